@@ -1,0 +1,1 @@
+"""Simplex meshes in any dimension. This package knows arrays, not networks."""

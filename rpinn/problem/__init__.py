@@ -1,0 +1,1 @@
+"""Problem files, and what they mean: domain, equations, conditions, data, references."""
