@@ -111,6 +111,10 @@ def _parse(text: str, place: Callable[[int], str]) -> tuple[Any, dict[Keys, int]
     except yaml.MarkedYAMLError as error:
         line, remedy = _explain(error)
         raise InputError(f"{place(line)}: {remedy}") from None
+    except InputError:
+        raise
+    except (ValueError, OverflowError):  # an escape such as "\UFFFFFFFF", beyond Unicode
+        raise InputError(f"{place(builder.parser.line + 1)}: {_REMEDIES['escape']}") from None
 
 
 def _explain(error: yaml.MarkedYAMLError) -> tuple[int, str]:

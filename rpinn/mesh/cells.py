@@ -56,8 +56,6 @@ _FLATNESS = 1e-12
 
 def block_of(cell_type: str, nodes: Indices) -> Block:
     """The corners of cells whose type is named as in meshio, such as `triangle6`."""
-    if cell_type == "pixel":
-        return Block("quad", nodes[:, [0, 1, 3, 2]].astype(np.int64))
     shape = re.sub(r"^vtk_lagrange_|\d+$", "", cell_type.lower())
     shape = _SYNONYMS.get(shape, shape)
     if shape not in _SHAPES:
@@ -141,7 +139,7 @@ def _split_solids(block: Block, vertices: Floats) -> tuple[Indices, Floats]:
 
 def _are_proper(simplices: Indices) -> Mask:
     """False where a vertex repeats: at a cone's own apex, or in a cell with collapsed edges."""
-    return np.diff(np.sort(simplices, axis=-1), axis=-1).all(axis=-1)
+    return np.diff(np.sort(simplices, axis=-1), axis=-1).min(axis=-1) > 0
 
 
 def _turn_alike(pieces: Indices, proper: Mask, vertices: Floats) -> Mask:

@@ -15,7 +15,7 @@ def check_mesh(mesh: Mesh) -> None:
     cells = np.sort(mesh.cells, axis=1)
     signs = orientations(mesh.vertices[cells])
     if len(flat := cells[signs == 0]):
-        measure = ("length", "area", "volume")[d - 1]
+        measure = {1: "length", 2: "area"}.get(d, "volume")
         raise MeshError(
             f"the cell {near(mesh.vertices[flat[0]])} is degenerate: it has no {measure} "
             f"({len(flat)} such in all). Mesh the domain again."

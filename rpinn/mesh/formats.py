@@ -21,6 +21,10 @@ from rpinn.mesh.cells import Block, MeshError, block_of
 _TAG_NAMES = ("gmsh:physical", "medit:ref", "cell_tags", "CellEntityIds", "netgen:index")
 # Readers that wait for ever at the end of a truncated file, and whether they expect text.
 _WAITING = {"ansys": False, "mdpa": False, "ply": False, "off": True, "tecplot": True}
+_UNREADABLE_CELLS = (
+    "some cells are pixels, voxels, strips, or quadratic wedges or pyramids, which cannot be read "
+    "from this format. Convert them to triangles or tetrahedra (in ParaView: Tetrahedralize)."
+)
 
 
 def read_with_meshio(path: Path, content: bytes) -> tuple[Floats, list[Block], dict[str, Indices]]:
@@ -42,6 +46,8 @@ def read_with_meshio(path: Path, content: bytes) -> tuple[Floats, list[Block], d
             f"reading the {name} format needs a further package: pip install {error.name}."
         ) from None
     except (Exception, SystemExit) as error:  # the readers raise whatever their parsing meets
+        if isinstance(error, KeyError) and error.args[0] in ("pixel", "wedge15", "pyramid13"):
+            raise MeshError(_UNREADABLE_CELLS) from None
         detail = " ".join(str(error).split())[:200]
         kind = "Gmsh or ANSYS" if name == "ansys" else name
         raise MeshError(
@@ -49,10 +55,7 @@ def read_with_meshio(path: Path, content: bytes) -> tuple[Floats, list[Block], d
             f"{f' ({detail})' if detail else ''}. Export the mesh again, best as Gmsh .msh or .vtu."
         ) from None
     if "cannot handle" in " ".join(printed.getvalue().split()):
-        raise MeshError(
-            "some cells are of a type that cannot be read, such as voxels or strips. "
-            "Convert them to triangles or tetrahedra."
-        )
+        raise MeshError(_UNREADABLE_CELLS)
     return points, blocks, node_sets
 
 
@@ -71,7 +74,7 @@ def _refuse_misread(path: Path, name: str, content: bytes) -> None:
     """Stop at files of which meshio would return only a piece, or on which it would hang."""
     if name == "vtu" and content.count(b"<Piece ") > 1:
         raise MeshError("the file has several pieces. Merge them into one, and save it again.")
-    if name == "stl" and b"endfacet" in content and b"endsolid" not in content[-1000:]:
+    if name == "stl" and b"facet normal" in content and b"endsolid" not in content[-1000:]:
         raise EOFError("it ends too soon")
     if name == "tetgen" and not all(
         re.search(rb"(?m)^[ \t]*\d", path.with_suffix(ending).read_bytes())

@@ -67,7 +67,7 @@ def _assemble(points: Floats, blocks: list[Block], node_sets: dict[str, Indices]
     chosen = {name: _among(boundary, np.concatenate(facets)) for name, facets in groups.items()}
     for name, nodes in node_sets.items():
         members = numbers[nodes[(nodes >= 0) & (nodes < len(points))]]
-        chosen.setdefault(name, np.isin(boundary, members).all(axis=1))
+        chosen.setdefault(name, np.isin(boundary, members).sum(axis=1) == d)
     return Mesh(vertices, cells, {name: boundary[on] for name, on in chosen.items() if on.any()})
 
 

@@ -9,7 +9,7 @@ from rpinn.errors import InputError
 from rpinn.problem.table_numbers import is_number
 
 MAX_HEADER_LINE = 1000
-MAX_HEADER_LENGTH = 100_000
+MAX_HEADER_END = 250_000  # characters from the start of the file
 COMMENT_MARKS = ("#", "%", "//")
 SPACES = " "
 
@@ -80,11 +80,11 @@ def find_header(
 ) -> Header:
     """The line that names the required columns and best fits the first row of numbers below it."""
     names = [*required, *optional]
-    top = [line[:MAX_HEADER_LENGTH] for line in lines[:MAX_HEADER_LINE]]
+    top = "\n".join(lines[:MAX_HEADER_LINE])[:MAX_HEADER_END].split("\n")
     candidates: list[Header] = []
     first_row = ""
     for number, line in enumerate(top, start=1):
-        if any(_is_row(line, header, names) for header in candidates[-8:]):
+        if any(_is_row(line, header, names) for header in candidates[-4:]):
             first_row = line
             break
         if not _is_numeric(line):

@@ -9,13 +9,17 @@ import numpy as np
 from rpinn.arrays import Floats
 from rpinn.errors import InputError
 
-_GAPS = {"", "-", "--", "?", ".", "na", "n/a", "n.a.", "#n/a", "#nv", "<na>", "null", "none"}
+_GAPS = {"", "-", "--", "?", ".", "na", "n/a", "n.a.", "#n/a", "#nv", "<na>", "nan", "null", "none"}
 _SIGNS = str.maketrans("\u2212\u2010\u2011\u2012\u2013\u2014", "------", "\u200b\u200e\u200f")
 _FORTRAN = re.compile(r"([-+]?[\d.]+)[dD]([-+]?\d+)")
 _GROUPED = re.compile(
     r"(?P<whole>[-+]?[1-9]\d{0,2}(?P<mark>[.,'’\s])\d{3}(?:(?P=mark)\d{3})*)"
     r"(?:(?!(?P=mark))[.,](?P<fraction>\d*))?"
 )
+
+
+def is_gap(cell: str) -> bool:
+    return cell.lower() in _GAPS
 
 
 def is_number(cell: str) -> bool:
@@ -57,7 +61,7 @@ def read_numbers(
 
 def _number(cell: str) -> float:
     cell = cell.translate(_SIGNS).strip().strip("'\"")
-    if cell.lower() in _GAPS:
+    if is_gap(cell):
         return math.nan
     try:
         return float(cell.replace(",", "."))

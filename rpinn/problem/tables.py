@@ -12,13 +12,13 @@ import numpy as np
 from rpinn.arrays import Floats, Indices
 from rpinn.errors import InputError
 from rpinn.problem.table_header import COMMENT_MARKS, SPACES, Header, find_header, split
-from rpinn.problem.table_numbers import is_number, read_numbers
+from rpinn.problem.table_numbers import is_gap, is_number, read_numbers
 from rpinn.text import read_text
 
 MAX_ROWS = 5_000_000
 
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|NV|[A-Z/0]+[!?]|#{3,}[,;\t])")
-_RULE = re.compile(r"[-=_+|:,;\s]*")
+_RULE = re.compile(r"[-=_+|:]{3,}")
 _UNIT = re.compile(r"\(.*\)|\[.*\]|(1/)?[^\d\s.+-]\S{0,11}|-|")
 
 log = logging.getLogger(__name__)
@@ -91,17 +91,19 @@ def _read_cells(
 ) -> tuple[list[list[str]], list[int]]:
     """The text of the used columns, and the line of each row."""
     width = len(header.titles)
+    # One flat list: a list for each row would keep the garbage collector busy.
     kept: list[str] = []
     numbers: list[int] = []
     for number, cells in _records(path, lines, header, used):
-        if len(cells) != width or not cells[used[0]][-1:].isdigit() or not numbers:
+        is_ordinary = len(cells) == width and cells[used[0]][-1:].isdigit()
+        if not (is_ordinary and numbers):
             if _holds_no_data(cells, header):
                 continue
             cells = _fitted(f"{path}, line {number}", cells, header)
             if number == header.line + 1 and _are_units(cells, used):
                 log.warning("%s, line %d: taken as units, which are not converted.", path, number)
                 continue
-        kept += [cells[column] for column in used]
+        kept += cells if len(used) == width else [cells[column] for column in used]
         numbers.append(number)
     if not numbers:
         raise InputError(
@@ -160,9 +162,8 @@ def _has_values(line: str, header: Header, used: list[int]) -> bool:
 
 def _holds_no_data(cells: list[str], header: Header) -> bool:
     """An empty row, a ruled line, or the header again where files were joined."""
-    text = "".join(cells)
-    is_rule = len(text) >= 3 * len(header.titles) and _RULE.fullmatch(text) is not None
-    return not text.strip() or is_rule or [cell.strip() for cell in cells] == header.titles
+    cells = [cell.strip() for cell in cells]
+    return all(_RULE.fullmatch(cell) for cell in cells if cell) or cells == header.titles
 
 
 def _fitted(place: str, cells: list[str], header: Header) -> list[str]:
@@ -188,4 +189,7 @@ def _fitted(place: str, cells: list[str], header: Header) -> list[str]:
 
 
 def _are_units(cells: list[str], used: list[int]) -> bool:
-    return not any(map(is_number, cells)) and all(_UNIT.fullmatch(cells[c].strip()) for c in used)
+    own = [cells[column].strip() for column in used]
+    return not (any(map(is_number, cells)) or all(map(is_gap, own))) and all(
+        map(_UNIT.fullmatch, own)
+    )
