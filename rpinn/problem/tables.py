@@ -19,7 +19,7 @@ MAX_ROWS = 5_000_000
 
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|NV|[A-Z/0]+[!?]|#{3,}[,;\t])")
 _RULE = re.compile(r"[-=_+|:]{3,}")
-_UNIT = re.compile(r"\(.*\)|\[.*\]|(1/)?[^\d\s.+-]\S{0,11}|-|")
+_UNIT = re.compile(r"\(.*\)|\[.*\]|(1/)?[^\d\s.+-]\S{0,11}")
 
 log = logging.getLogger(__name__)
 
@@ -190,6 +190,7 @@ def _fitted(place: str, cells: list[str], header: Header) -> list[str]:
 
 def _are_units(cells: list[str], used: list[int]) -> bool:
     own = [cells[column].strip() for column in used]
-    return not (any(map(is_number, cells)) or all(map(is_gap, own))) and all(
-        map(_UNIT.fullmatch, own)
+    # A dash is the unit of a pure number; other marks of a gap make this a row of data.
+    return not any(map(is_number, cells)) and all(
+        cell in ("", "-") or (_UNIT.fullmatch(cell) and not is_gap(cell)) for cell in own
     )
