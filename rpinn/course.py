@@ -1,0 +1,145 @@
+"""The course of a training stage: it joins a problem, a sampling method and the optimiser's loop."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from rpinn.arrays import Floats
+from rpinn.estimate.indicator import Estimate, estimate_eta
+from rpinn.mesh.simplex import Mesh
+from rpinn.network.model import Model
+from rpinn.sample.method import Method
+from rpinn.sample.points import PointSet
+from rpinn.sample.sampler import Sampler
+from rpinn.settings import Settings
+from rpinn.threads import Map
+from rpinn.train.objective import Objective
+from rpinn.train.state import TrainingState
+
+if TYPE_CHECKING:
+    from rpinn.network.engine import Batch, Engine
+
+import os
+X = lambda k, d: float(os.environ.get(k, d))
+# The weights of scaled residuals. A misfit of the conditions is an error of the same size, while
+# the equations smooth theirs. Data are noisy, so the equations must not bend to meet them.
+AUTOMATIC_WEIGHTS = {"equations": 1.0, "conditions": X("WB", 1000), "data": 0.01}
+_CONTINUATION_SHARE = X("CONT", 0.8)  # of pretraining
+_CONTINUATION_LEVELS = 16  # where no redrawing sets the pace
+_ATTENTION_BLOCK = {"lbfgs": 20}  # steps; a line search needs a fixed objective
+
+
+def eta_of(model: Model, mesh: Mesh, method: Method, settings: Settings) -> Estimate:
+    cells = method.refined_cells(settings)
+    # Even a mesh that starts fine must be able to follow a layer.
+    cells = cells and max(cells, len(mesh.cells) + cells // 2)
+    return estimate_eta(model, mesh, settings.estimator.recovery, settings.training.scaling, cells)
+
+
+@dataclass(frozen=True, eq=False)
+class Course:
+    """`mesh` is needed only where eta_K is computed within the stage."""
+
+    model: Model
+    mesh: Mesh | None
+    method: Method
+    settings: Settings
+    seed: int
+    iteration: int
+    spread: Map
+
+    @cached_property
+    def engine(self) -> "Engine":
+        from rpinn.network.engine import make_engine
+
+        return make_engine(self.model, self.settings, self.spread)
+
+    @cached_property
+    def _continuation(self) -> tuple[int, int]:
+        """The steps that each level takes, and the number of levels before the final values."""
+        training = self.settings.training
+        continued = any(p.start is not None for p in self.model.problem.parameters)
+        if self.iteration or not (training.continuation and continued):
+            return 1, 0
+        steps = int(_CONTINUATION_SHARE * (training.pretrain_steps or 0))
+        length = max(1, min(training.redraw_every or steps, steps // _CONTINUATION_LEVELS))
+        return length, steps // length
+
+    def parameters(self, step: int) -> dict[str, float]:
+        """The continued parameters at this step, while they are on their way."""
+        if self.iteration or step // self._continuation[0] >= self._continuation[1]:
+            return {}
+        way = step // self._continuation[0] / self._continuation[1]
+        moving = self.model.problem.parameters
+        return {p.name: p.start * (p.value / p.start) ** way for p in moving if p.start is not None}
+
+    def block_end(self, step: int) -> int:
+        lengths = [self.settings.training.redraw_every]
+        lengths.append(self._continuation[0] if self.parameters(step) else 0)
+        lengths.append(self._attention_block if self.method.attends else 0)
+        return min([2**62, *((step // length + 1) * length for length in lengths if length)])
+
+    @property
+    def _attention_block(self) -> int:
+        return _ATTENTION_BLOCK.get(self.settings.training.optimizer, 1)
+
+    def sampler(self, theta: Floats, step: int, estimate: Estimate | None = None) -> Sampler:
+        model = self.model.with_theta(theta)
+
+        def eta() -> Estimate:
+            if estimate is not None:
+                return estimate
+            assert self.mesh is not None
+            return eta_of(model, self.mesh, self.method, self.settings)
+
+        rng = np.random.default_rng([self.seed, 1 + self.iteration, step])
+        return Sampler(
+            model, self.method, self.settings, rng, lambda p: self.misfit(theta, p, step), eta
+        )
+
+    def misfit(self, theta: Floats, points: PointSet, step: int) -> Floats:
+        """The magnitude of the scaled residuals at points of one term."""
+        batch = self._batch(points, np.ones(len(points.points)), step)
+        residuals = np.nan_to_num(batch.residuals(theta), nan=1e100).clip(-1e100, 1e100)
+        return np.linalg.norm(residuals, axis=1)
+
+    def renew(self, state: TrainingState) -> bool:
+        every = self.settings.training.redraw_every
+        # A retraining stage starts from the sample stage's points.
+        redraw = bool(every and state.step % every == 0)
+        if redraw and (state.step or not self.iteration):
+            state.points = self.sampler(state.theta, state.step).next(state.points, False).points
+        if self.method.attends and state.step % self._attention_block == 0:
+            from rpinn.sample.weights import attend
+
+            inside, attention = state.points.term == 0, state.points.attention.copy()
+            residual = self.misfit(state.theta, state.points[inside], state.step)
+            attention[inside] = attend(
+                attention[inside], residual, self.settings.rba, self._attention_block
+            )
+            state.points = replace(state.points, attention=attention)
+        return redraw and not self.parameters(state.step)
+
+    def objective(self, state: TrainingState) -> Objective:
+        """w_f MSE(equations) + w_b MSE(conditions) + w_i MSE(data), as one sum of squares."""
+        training, terms = self.settings.training, self.model.problem.terms
+        sets = [state.points[state.points.term == number] for number in range(len(terms))]
+        batches = []
+        for term, own in zip(terms, sets, strict=True):
+            count = sum(len(s.points) for t, s in zip(terms, sets, strict=True) if t.kind == term.kind)
+            automatic = AUTOMATIC_WEIGHTS[term.kind] if training.scaling else 1.0
+            weight = getattr(training.weights, term.kind) or automatic
+            attention = own.attention if own.attention.any() else 1.0
+            batches.append(self._batch(own, attention * np.sqrt(weight * own.weight / count), state.step))
+        return Objective(batches, self.spread)
+
+    def _batch(self, points: PointSet, factor: Floats, step: int) -> "Batch":
+        problem, number = self.model.problem, int(points.term[0])
+        measured = problem.terms[number].measured
+        known = problem.known_values(points.points, points.normals, measured, self.parameters(step))
+        return self.engine.batch(number, points.points, known, factor)
+
+    def learned(self, theta: Floats) -> Floats:
+        return self.model.learned(theta)

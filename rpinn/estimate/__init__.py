@@ -1,0 +1,1 @@
+"""Gradient recovery and eta_K; and the error estimate that needs no reference."""

@@ -1,0 +1,1 @@
+"""The model and its file; engines that give residuals, gradients and Jacobians."""

@@ -1,0 +1,127 @@
+"""The engine that feeds the fused kernel."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from rpinn.arrays import Floats
+from rpinn.network import kernel
+from rpinn.network.channels import plan_channels
+from rpinn.network.engine import scaled_residuals
+from rpinn.network.kernel import TILE
+from rpinn.network.model import Model
+from rpinn.network.tape import record_tape
+from rpinn.problem.evaluate import evaluate
+from rpinn.threads import Map
+
+_PIECE = 16 * TILE  # points that one thread takes at a time
+_NOTHING = np.empty((0, 0))
+
+
+class _Program:
+    """What the kernel needs to know of one term, whatever its points."""
+
+    def __init__(self, model: Model, term: int) -> None:
+        problem = model.problem
+        channels = plan_channels(scaled_residuals(model, term), problem.variables)
+        learned = [parameter.symbol for parameter in problem.learned]
+        self.sums = channels.sums
+        self.tape = record_tape(channels.residuals, [*channels.slots, *learned])
+        second = [(c, a, w) for c, s in enumerate(self.sums) for a, w in s.items() if len(a) == 2]
+        pairs = [[c, *(self.sums.index({(i,): 1.0}) for i in axes)] for c, axes, _ in second]
+        self.arguments = (
+            np.array(model.sizes, np.int64),
+            np.array(pairs, np.int64).reshape(-1, 3),
+            np.array([weight for *_, weight in second], float),
+            np.array(list(channels.slots.values()), np.int64),
+            self.tape.instructions,
+            self.tape.outputs,
+        )
+
+
+class FusedEngine:
+    name = "fused"
+
+    def __init__(self, model: Model, spread: Map) -> None:
+        self.model, self.spread = model, spread
+        self.programs = [_Program(model, term) for term in range(len(model.problem.terms))]
+
+    def batch(
+        self, term: int, points: Floats, known: Mapping[sp.Symbol, Any], factor: Floats
+    ) -> "FusedBatch":
+        program = self.programs[term]
+        derivatives = [axes for channel in program.sums for axes in channel]
+        of = dict(zip(derivatives, self.model.inputs(points, derivatives), strict=True))
+        inputs = np.stack([sum(w * of[axes] for axes, w in s.items()) for s in program.sums])
+        coefficients = np.stack(evaluate(program.tape.coefficients, known))
+        shape = len(points), len(program.tape.outputs)
+        factor = np.array(factor, float)
+        return FusedBatch(shape, program, _tiled(inputs), _tiled(coefficients), factor, self.spread)
+
+
+def _tiled(array: Floats) -> Floats:
+    """(k, n, ...) as (tiles, k x TILE x ...). The last point fills the last tile."""
+    tiles = -(-array.shape[1] // TILE)
+    padding = np.repeat(array[:, -1:], tiles * TILE - array.shape[1], axis=1)
+    padded = np.concatenate([array, padding], axis=1).reshape(len(array), tiles, -1)
+    return np.ascontiguousarray(padded.transpose(1, 0, 2)).reshape(tiles, -1)
+
+
+@dataclass(eq=False)
+class FusedBatch:
+    shape: tuple[int, int]
+    program: _Program
+    inputs: Floats
+    coefficients: Floats
+    factor: Floats
+    spread: Map
+
+    def _sweep(
+        self, mode: int, theta: Floats, first: int, cotangent: Floats, residuals: Floats, out: Floats
+    ) -> None:
+        """Run the kernel on len(residuals) points from `first`, which begins a tile."""
+        last = first + len(residuals)
+        tiles = slice(first // TILE, -(-last // TILE))
+        kernel.sweep(
+            mode,
+            theta,
+            *self.program.arguments,
+            self.inputs[tiles],
+            self.coefficients[tiles],
+            self.factor[first:last],
+            cotangent[first:last],
+            residuals,
+            out,
+        )
+
+    def _run(self, mode: int, theta: Floats, cotangent: Floats) -> tuple[Floats, Floats]:
+        residuals, starts = np.empty(self.shape), range(0, self.shape[0], _PIECE)
+        sums = np.zeros((len(starts), 1, len(theta) * (mode != kernel.RESIDUALS)))
+        self.spread(
+            lambda at: self._sweep(
+                mode, theta, at, cotangent, residuals[at : at + _PIECE], sums[at // _PIECE]
+            ),
+            starts,
+        )
+        return residuals, sums.sum(axis=(0, 1))
+
+    def residuals(self, theta: Floats) -> Floats:
+        return self._run(kernel.RESIDUALS, theta, _NOTHING)[0]
+
+    def pullback(self, theta: Floats, cotangent: Floats | None) -> tuple[Floats, Floats]:
+        if cotangent is None:
+            return self._run(kernel.GRADIENT, theta, _NOTHING)
+        return self._run(kernel.PULLBACK, theta, cotangent)
+
+    def jacobian(self, theta: Floats, start: int, out: Floats) -> None:
+        assert start % TILE == 0
+
+        def run(at: int) -> None:
+            piece = out[at : at + _PIECE]
+            residuals, rows = np.empty(piece.shape[:2]), piece.reshape(-1, len(theta))
+            self._sweep(kernel.JACOBIAN, theta, start + at, _NOTHING, residuals, rows)
+
+        self.spread(run, range(0, len(out), _PIECE))

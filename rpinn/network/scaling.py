@@ -1,0 +1,168 @@
+"""Scales for coordinates, unknowns and residuals, from the problem's own data and coefficients.
+
+No solution is at hand, so each residual is probed: at points of its region, every jet is given a
+random value of the size that a smooth function of a trial amplitude would have.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import sympy as sp
+
+from rpinn.arrays import Floats
+from rpinn.network.model import Scaling
+from rpinn.problem.definition import Problem, Term
+from rpinn.problem.evaluate import evaluate
+from rpinn.problem.variables import Jet
+
+_PROBES = 8192
+_AMPLITUDES = 10.0 ** np.arange(-30, 30.5, 0.5)
+# A smooth function on [-1, 1] grows by about this factor with each derivative.
+_WAVENUMBER = 2.0
+# Forcing this far below what another unknown contributes is rounding, not data.
+_NEGLIGIBLE = 1e-12
+
+
+def unit_scaling(problem: Problem) -> Scaling:
+    """No scaling: the network works in physical units."""
+    d, n = problem.domain.dimension, len(problem.unknowns)
+    guess = np.array([parameter.value for parameter in problem.learned], float)
+    residual = np.ones(sum(len(term.residuals) for term in problem.terms))
+    return Scaling(
+        np.zeros(d), np.ones(d), np.zeros(n), np.ones(n), guess, np.ones_like(guess), residual
+    )
+
+
+def automatic_scaling(problem: Problem) -> Scaling:
+    """An unknown's offset is the middle of the values that conditions and data prescribe.
+
+    Its size is the largest of their half range and of the amplitudes that balance each source or
+    flux. A residual's scale is the size of its response to changes of those amplitudes.
+    """
+    rng = np.random.default_rng(0)
+    probes = [_Probe.of(problem, term, r, rng) for term in problem.terms for r in term.residuals]
+    offset, size = np.zeros((2, len(problem.unknowns)))
+    for unknown in range(len(size)):
+        # Where no value is given outright, a Robin condition's ambient value serves.
+        for outright in (True, False):
+            values = np.concatenate([probe.prescribed(unknown, outright) for probe in probes])
+            if len(values):
+                offset[unknown] = (values.max() + values.min()) / 2
+                size[unknown] = np.ptp(values) / 2
+                break
+    size[size <= _NEGLIGIBLE * np.abs(offset)] = 0
+
+    for probe in probes:
+        for unknown in probe.leading_unknowns():
+            size[unknown] = max(size[unknown], probe.balance(unknown, offset, np.zeros_like(size)))
+    # An unknown that nothing forces, such as a pressure, balances the other unknowns.
+    for _ in size:
+        for unknown in np.flatnonzero(size <= _NEGLIGIBLE**2 * size.max()):
+            driven = [probe.balance(unknown, offset, size) for probe in probes]
+            size[unknown] = min(filter(None, driven), default=0)
+    size = np.where(size > 0, size, np.where(offset != 0, np.abs(offset), 1))
+
+    domain, guess = problem.domain, unit_scaling(problem).guess
+    residual = np.array([probe.response(offset, size) or 1 for probe in probes], float)
+    step = np.where(guess != 0, np.abs(guess), 1)
+    return Scaling(domain.bounds.mean(1), domain.extent / 2, offset, size, guess, step, residual)
+
+
+@dataclass(frozen=True, eq=False)
+class _Probe:
+    """One residual at points of its region. `noise` is a random sign for each jet and point."""
+
+    term: Term
+    residual: sp.Expr
+    known: dict[sp.Symbol, Floats]
+    jets: dict[sp.Symbol, Jet]
+    noise: dict[sp.Symbol, Floats]
+    half_width: Floats
+
+    @classmethod
+    def of(cls, problem: Problem, term: Term, residual: sp.Expr, rng: np.random.Generator) -> "_Probe":
+        domain = problem.domain
+        unit = rng.random((_PROBES, domain.dimension))
+        if term.region is not None:
+            points, normals = term.region.points(unit)
+        else:
+            points, normals = domain.points(unit) if term.points is None else term.points, None
+        jets = problem.variables.jets(residual)
+        noise = {symbol: rng.uniform(-1, 1, len(points)) for symbol in jets}
+        known = problem.known_values(points, normals, term.measured)
+        return cls(term, residual, known, jets, noise, domain.extent / 2)
+
+    def _unit_of(self, jet: Jet) -> float:
+        return float(1 / self.half_width[list(jet.axes)].prod())
+
+    def _at(self, expression: sp.Expr, offset: Floats, size: Floats) -> Floats:
+        values = dict(self.known)
+        for symbol, jet in self.jets.items():
+            amplitude = size[jet.unknown] * self._unit_of(jet) * _WAVENUMBER ** len(jet.axes)
+            values[symbol] = 2 * amplitude * self.noise[symbol] if jet.axes else (
+                offset[jet.unknown] + amplitude * self.noise[symbol]
+            )
+        return evaluate([expression], values)[0]
+
+    def prescribed(self, unknown: int, outright: bool) -> Floats:
+        """The values at which a constant unknown meets this condition, by Newton's method."""
+        value = next((s for s, jet in self.jets.items() if jet == Jet(unknown, ())), None)
+        alone = {jet.unknown for jet in self.jets.values()} == {unknown}
+        if self.term.kind == "equations" or value is None or not alone:
+            return np.empty(0)
+        if outright and len(self.jets) > 1:
+            return np.empty(0)
+        flat = self.residual.xreplace(dict.fromkeys(set(self.jets) - {value}, sp.Integer(0)))
+        u, slope = np.ones_like(self.noise[value]), flat.diff(value)
+        with np.errstate(all="ignore"):
+            for _ in range(100 if slope.has(value) else 2):
+                step = np.divide(*evaluate([flat, slope], self.known | {value: u}))
+                u = u - step
+            return u[np.isfinite(u) & (np.abs(step) <= 1e-6 * np.maximum(np.abs(u), 1))]
+
+    def leading_unknowns(self) -> set[int]:
+        """Those with the highest derivative: a source is taken to drive them."""
+        highest = max(len(jet.axes) for jet in self.jets.values())
+        return {jet.unknown for jet in self.jets.values() if len(jet.axes) == highest}
+
+    def balance(self, unknown: int, offset: Floats, others: Floats) -> float:
+        """The amplitude of one unknown whose effect equals the residual without it; or 0.
+
+        Mean magnitudes are compared, since a narrow source acts through its integral.
+        """
+        if all(jet.unknown != unknown for jet in self.jets.values()):
+            return 0.0
+        size = others.copy()
+        size[unknown] = 0
+        base = self._at(self.residual, offset, size)
+        forcing = _mean_magnitude(base)
+
+        def effect(amplitude: float) -> float:
+            size[unknown] = amplitude
+            with np.errstate(all="ignore"):
+                return _mean_magnitude(self._at(self.residual, offset, size) - base, np.inf)
+
+        low, high = 0, len(_AMPLITUDES) - 1
+        if forcing == 0 or effect(_AMPLITUDES[high]) < forcing:
+            return 0.0
+        while high - low > 1:
+            middle = (low + high) // 2
+            low, high = (middle, high) if effect(_AMPLITUDES[middle]) < forcing else (low, middle)
+        # One secant step makes the answer exact for a linear residual, whatever the units.
+        amplitude = max(_AMPLITUDES[high] * forcing / effect(_AMPLITUDES[high]), _AMPLITUDES[low])
+        return float(amplitude) if amplitude > _NEGLIGIBLE * abs(offset[unknown]) else 0.0
+
+    def response(self, offset: Floats, size: Floats) -> float:
+        """sqrt(sum over jets of (mean |dr/d jet| * the jet's unit)^2)"""
+        slopes = [
+            _mean_magnitude(self._at(self.residual.diff(symbol), offset, size))
+            * size[jet.unknown]
+            * self._unit_of(jet)
+            for symbol, jet in self.jets.items()
+        ]
+        return float(np.linalg.norm(slopes))
+
+
+def _mean_magnitude(values: Floats, default: float = 0.0) -> float:
+    finite = values[np.isfinite(values)]
+    return float(np.abs(finite).mean()) if len(finite) else default

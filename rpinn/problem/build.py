@@ -1,0 +1,120 @@
+"""From a statement to a problem: parse its equations and find its places."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from rpinn.documents import Document
+from rpinn.problem.definition import Problem, Term
+from rpinn.problem.places import Places
+from rpinn.problem.scope import Scope, blame
+from rpinn.problem.statement import Statement
+from rpinn.problem.syntax import ExpressionError, Node, parse
+from rpinn.problem.variables import MEASURED, Jet, Variables
+
+
+def build_problem(statement: Statement, document: Document | None = None) -> Problem:
+    """`document` is the file that the statement came from, for the lines in messages."""
+    content, domain = statement.content, statement.domain
+    document = document or Document(Path("the model's problem"), content)
+    variables = Variables(domain.coordinates, statement.unknowns)
+    scope = Scope(document, content, variables)
+    values = {name: scope.value(name) for name in scope.meaning.names}
+    exact = exact_solution(scope, content.get("exact", {}))
+
+    def residuals(texts: list[str], has_normal: bool, *keys: str) -> tuple[sp.Expr, ...]:
+        found: list[sp.Expr] = []
+        for number, text in enumerate(texts):
+            with blame(document, text, *keys, number):
+                found += _residuals(parse(text), scope, exact, has_normal)
+        return tuple(found)
+
+    equations = Term("equations", "domain", residuals(content["equations"], False, "equations"))
+    places = Places(domain, scope.meaning, list(content["conditions"]))
+    conditions = []
+    for place in sorted(content["conditions"], key=places.is_rest):
+        with blame(document, place, "conditions", place):
+            region = places.region(place)
+        own = residuals(content["conditions"][place], region.normals.any(), "conditions", place)
+        conditions.append(Term("conditions", place, own, region))
+
+    warnings = []
+    if scope.meaning.differentiated_a_switch:
+        warnings.append(
+            f"{document.where('equations')}: a where(...) is differentiated branch by branch, so "
+            "a jump in it adds no interface condition and the flux across it is not conserved. "
+            "Smooth the jump with tanh, or make the flux an unknown of its own."
+        )
+    return Problem(
+        statement,
+        variables,
+        tuple(scope.moving[name] for name in content["parameters"] if name in scope.moving),
+        (equations, *conditions, *_data_terms(statement, variables)),
+        {name: values[name] for name in content["parameters"]},
+        places.uncovered(),
+        tuple(warnings),
+    )
+
+
+def exact_solution(scope: Scope, texts: dict[str, Any]) -> dict[str, sp.Expr]:
+    """Each unknown's exact solution, in terms of coordinates and parameters."""
+    variables, exact = scope.meaning.variables, {}
+    for name, text in texts.items():
+        with blame(scope.document, text, "exact", name):
+            exact[name] = scope.meaning.scalar(parse(text))
+            if variables.jets(exact[name]) or _has_normal(exact[name], variables):
+                raise ExpressionError("an exact solution may use only coordinates and parameters.")
+    return exact
+
+
+def _has_normal(expression: sp.Expr, variables: Variables) -> bool:
+    return any(expression.has(variables.normal(axis)) for axis in variables.space)
+
+
+def _residuals(
+    tree: Node, scope: Scope, exact: dict[str, sp.Expr], has_normal: bool
+) -> list[sp.Expr]:
+    """Left side less right side; one for each component of an equation between vectors."""
+    if tree.text != ("=", "="):
+        raise ExpressionError("an equation needs exactly one '=', as in `u = 0`.")
+    meaning, variables = scope.meaning, scope.meaning.variables
+    left, right = tree.children
+    from_exact = right == Node("name", "exact")
+    value = meaning.value(left if from_exact else Node("sum", ("+", "-"), (left, right)))
+    residuals = list(value) if isinstance(value, tuple) else [value]
+    if from_exact:
+        residuals = [r - _for_exact_solution(r, variables, exact) for r in residuals]
+    for residual in residuals:
+        if not variables.jets(residual):
+            unknowns = ", ".join(variables.unknowns)
+            raise ExpressionError(f"no unknown is left. It must involve one of: {unknowns}.")
+        if not has_normal and _has_normal(residual, variables):
+            raise ExpressionError(
+                "dn and the normal exist only on the boundary in space. Use u_x or u_t here."
+            )
+    return residuals
+
+
+def _for_exact_solution(left: sp.Expr, variables: Variables, exact: dict[str, sp.Expr]) -> sp.Expr:
+    replacements = {}
+    for symbol, jet in variables.jets(left).items():
+        name = variables.unknowns[jet.unknown]
+        if name not in exact:
+            raise ExpressionError(f"the file gives no exact {name}. Add `exact: {{{name}: ...}}`.")
+        replacements[symbol] = exact[name]
+        for axis in jet.axes:
+            replacements[symbol] = replacements[symbol].diff(variables.coordinate(axis))
+    return left.xreplace(replacements)
+
+
+def _data_terms(statement: Statement, variables: Variables) -> list[Term]:
+    terms = []
+    for number, name in enumerate(variables.unknowns):
+        measured = statement.arrays.get(f"data.{name}", np.empty(0))
+        if (present := ~np.isnan(measured)).any():
+            points = np.column_stack([statement.arrays[f"data.{c}"] for c in variables.coordinates])
+            misfit = variables.symbol(Jet(number, ())) - MEASURED
+            terms.append(Term("data", name, (misfit,), None, points[present], measured[present]))
+    return terms

@@ -1,0 +1,116 @@
+"""What can be found wrong with a problem before any training."""
+
+from pathlib import Path
+
+import numpy as np
+import sympy as sp
+
+from rpinn.documents import Document
+from rpinn.errors import InputError
+from rpinn.problem.definition import Problem, Term
+from rpinn.problem.domain import Domain
+from rpinn.problem.evaluate import evaluate
+from rpinn.problem.tables import Table
+
+_PROBES = 2000
+# A point on a curved boundary lies outside the mesh's straight facets by a part of a cell.
+_SLACK_OF_MESH, _SLACK_OF_BOX = 0.25, 1e-4
+
+
+def check_problem(problem: Problem, document: Document) -> tuple[str, ...]:
+    """Refuse a problem that cannot be solved, and return warnings about a doubtful one."""
+    _check_counts(problem, document)
+    _check_learned(problem, document)
+    for term in (problem.equations, *problem.conditions):
+        _check_finite(problem, term, document)
+    return _missing_conditions(problem, document)
+
+
+def check_rows_inside(path: Path, table: Table, domain: Domain) -> None:
+    points = np.column_stack([table.columns[name] for name in domain.coordinates])
+    inside = domain.contains(points, _SLACK_OF_MESH if domain.mesh else _SLACK_OF_BOX)
+    if domain.has_time:
+        inside &= np.abs(domain.to_unit(points)[:, -1] - 0.5) <= 0.5 + _SLACK_OF_BOX
+    if not inside.all():
+        first = inside.argmin()
+        raise InputError(
+            f"{path}, line {table.lines[first]}: the point {describe(domain, points[first])} is "
+            f"outside the domain ({np.sum(~inside)} of {len(inside)} rows are). Check the units, "
+            "or remove these rows."
+        )
+
+
+def describe(domain: Domain, point: np.ndarray) -> str:
+    return ", ".join(f"{c} = {v:.6g}" for c, v in zip(domain.coordinates, point, strict=True))
+
+
+def _check_counts(problem: Problem, document: Document) -> None:
+    residuals, unknowns = problem.equations.residuals, problem.unknowns
+    if len(residuals) != len(unknowns):
+        raise document.error(
+            ["equations"],
+            f"there are {len(residuals)} equation(s) for {len(unknowns)} unknown(s) "
+            f"({', '.join(unknowns)}). Give one equation for each name in `unknowns`.",
+        )
+    used = {jet.unknown for jet in problem.variables.jets(*residuals).values()}
+    for number, name in enumerate(unknowns):
+        if number not in used:
+            raise document.error(["unknowns"], f"{name} is in no equation. Use it or remove it.")
+
+
+def _check_learned(problem: Problem, document: Document) -> None:
+    for parameter in problem.learned:
+        keys, name = ("parameters", parameter.name), parameter.name
+        if all(term.kind != "data" for term in problem.terms):
+            raise document.error(
+                keys,
+                f"{name} has a `guess`, but there is no `data` to learn it from. "
+                f"Add `data: measurements.csv`, or give {name} a value.",
+            )
+        if not any(r.has(parameter.symbol) for term in problem.terms for r in term.residuals):
+            message = f"{name} is in no equation or condition, so it cannot be learned. Use it."
+            raise document.error(keys, message)
+
+
+def _check_finite(problem: Problem, term: Term, document: Document) -> None:
+    """Look at each largest part of a residual that holds no unknown: sources and coefficients."""
+
+    def known_parts(expression: sp.Expr) -> list[sp.Expr]:
+        if not problem.variables.jets(expression):
+            return [expression]
+        if not (expression.is_Add or expression.is_Mul):
+            return []
+        return [part for argument in expression.args for part in known_parts(argument)]
+
+    domain = problem.domain
+    unit = np.random.default_rng(0).random((_PROBES, domain.dimension))
+    points, normals = term.region.points(unit) if term.region else (domain.points(unit), None)
+    keys = ("conditions", term.place) if term.region else ("equations",)
+    for number, residual in enumerate(term.residuals):
+        for values in evaluate(known_parts(residual), problem.known_values(points, normals)):
+            if not (finite := np.isfinite(values)).all():
+                raise document.error(
+                    (*keys, number),
+                    f"a source or coefficient is not finite at "
+                    f"{describe(domain, points[finite.argmin()])}. Look for a division by zero, "
+                    "an overflow, or a root or logarithm of a negative number.",
+                )
+
+
+def _missing_conditions(problem: Problem, document: Document) -> tuple[str, ...]:
+    domain, where = problem.domain, document.where("conditions")
+    time = domain.dimension - 1
+    if not domain.has_time or time in domain.periodic:
+        if len(problem.terms) > 1 or problem.free_boundary is None:
+            return ()
+        return (f"{where}: there are no conditions, so the solution is not unique. Add some.",)
+    orders = [0] * len(problem.unknowns)
+    for jet in problem.variables.jets(*problem.equations.residuals).values():
+        orders[jet.unknown] = max(orders[jet.unknown], jet.axes.count(time))
+    given = sum(len(c.residuals) for c in problem.conditions if c.region and c.region.is_instant)
+    if given >= sum(orders):
+        return ()
+    return (
+        f"{where}: the equations need {sum(orders)} initial condition(s) and have {given}, so the "
+        f"solution may not be unique. Add them under `t = {domain.lower[-1]:g}`.",
+    )

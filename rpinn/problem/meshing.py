@@ -1,0 +1,26 @@
+"""The mesh of a domain, time included, on which the estimator runs."""
+
+import numpy as np
+
+from rpinn.mesh.build import box_mesh, extrude
+from rpinn.mesh.refine import refine_to
+from rpinn.mesh.simplex import Mesh
+from rpinn.problem.domain import Domain
+
+# Cells a side of a box by dimension: for a fixed mesh, and for one that will refine itself.
+_CELLS = {1: 2000, 2: 50, 3: 12, 4: 5}
+_CELLS_BEFORE_REFINING = {1: 200, 2: 20, 3: 6, 4: 3}
+_MOST_EXTRUDED = 300_000
+
+
+def domain_mesh(domain: Domain, cells: int | None = None, will_refine: bool = False) -> Mesh:
+    """A box gets `cells` a side. A user's mesh is refined until it is as fine as that."""
+    cells = cells or (_CELLS_BEFORE_REFINING if will_refine else _CELLS)[domain.dimension]
+    if domain.mesh is None:
+        return box_mesh(np.linspace(lower, upper, cells + 1) for lower, upper in domain.bounds)
+    d = domain.space_dimension
+    mesh = refine_to(domain.mesh, cells**d * int(np.prod(range(1, d + 1))))
+    if not domain.has_time:
+        return mesh
+    layers = max(2, min(cells, _MOST_EXTRUDED // ((d + 1) * len(mesh.cells))))
+    return extrude(mesh, np.linspace(*domain.bounds[-1], layers + 1))

@@ -1,0 +1,208 @@
+"""Where a condition holds: from the text of a place to a region of the domain."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import sympy as sp
+
+from rpinn.arrays import Floats, Mask
+from rpinn.errors import suggestion
+from rpinn.mesh.build import box_mesh
+from rpinn.mesh.simplex import row_labels
+from rpinn.problem.domain import TIME, Domain, Region
+from rpinn.problem.evaluate import evaluate
+from rpinn.problem.expressions import Meaning
+from rpinn.problem.syntax import ExpressionError, Node, parse
+
+WHOLE_BOUNDARY = "boundary"
+
+# Mesh files round their coordinates, sometimes to single precision.
+_TOLERANCE = 1e-6
+# A box has no facets of its own. A curved predicate gets this many cells a side, by dimension.
+_CELLS_FOR_CURVES = {0: 1, 1: 1, 2: 1000, 3: 100}
+
+
+class Places:
+    """Resolves the places of one problem, which must all be given first."""
+
+    def __init__(self, domain: Domain, meaning: Meaning, places: list[str]) -> None:
+        self.domain, self.meaning = domain, meaning
+        self.parts = domain.mesh.parts if domain.mesh else {}
+        if domain.mesh is None:
+            self.corners, self.normals = self._box_facets(places)
+        else:
+            facets, self.normals = domain.mesh.boundary
+            self.corners = domain.mesh.vertices[facets]
+        self.covered = np.zeros(len(self.corners), bool)
+
+    def region(self, place: str) -> Region:
+        """`boundary` is what other places leave, so ask for it last."""
+        if self.is_rest(place):
+            chosen = ~self.covered
+        elif (part := self._part(place)) is not None:
+            chosen = part
+        else:
+            tree = self._tree(place)
+            if (region := self._instant(tree) or self._point(tree)) is not None:
+                return region
+            chosen = self._select(tree)
+        if not chosen.any():
+            raise ExpressionError(f"it matches no part of the boundary. {self._what_exists()}")
+        self.covered |= chosen
+        return self._lateral(chosen)
+
+    def is_rest(self, place: str) -> bool:
+        return place.lower() == WHOLE_BOUNDARY
+
+    def uncovered(self) -> Region | None:
+        return None if self.covered.all() else self._lateral(~self.covered)
+
+    def _lateral(self, chosen: Mask) -> Region:
+        return Region(self.domain, self.corners[chosen], self.normals[chosen], self.domain.times)
+
+    def _what_exists(self) -> str:
+        domain = self.domain
+        spans = ", ".join(
+            f"{name} is periodic" if axis in domain.periodic else f"{name} spans [{a:g}, {b:g}]"
+            for axis, (name, (a, b)) in enumerate(zip(domain.coordinates, domain.bounds, strict=True))
+        )
+        parts = f" The named parts are: {', '.join(self.parts)}." if self.parts else ""
+        return f"In this domain {spans}; `boundary` is what other places leave.{parts}"
+
+    def _part(self, name: str) -> Mask | None:
+        """The facets of a named part. Letter case counts only where it tells parts apart."""
+        alike = [part for part in self.parts if part.lower() == name.lower()]
+        if self.domain.mesh is None or not (name in alike or len(alike) == 1):
+            return None
+        facets = self.domain.mesh.boundary[0]
+        part = np.sort(self.parts[name if name in alike else alike[0]], axis=1)
+        labels = row_labels(np.concatenate([facets, part]))
+        return np.isin(labels[: len(facets)], labels[len(facets) :])
+
+    def _tree(self, place: str) -> Node:
+        if not any(sign in place for sign in "<=>≤≥"):
+            words = place.replace(",", " ").split()
+            if len(words) == 1 or not any(word in self.parts for word in words):
+                raise self._unknown_part(place)
+        return parse(place.replace(",", " or ") if self._is_list_of_parts(place) else place)
+
+    def _is_list_of_parts(self, place: str) -> bool:
+        return all(name.strip().isidentifier() for name in place.split(","))
+
+    def _unknown_part(self, name: str) -> ExpressionError:
+        nearest = suggestion(name, [WHOLE_BOUNDARY, *self.parts])
+        return ExpressionError(
+            f"'{name}' is not a part of the boundary. {nearest} A face or a test serves too, "
+            f"such as {self.domain.coordinates[0]} = {self.domain.lower[0]:g}. "
+            f"{self._what_exists()}"
+        )
+
+    def _level(self, left: Node, right: Node) -> tuple[int, float] | None:
+        """The axis and the value, if one side is a coordinate and the other a number."""
+        for name, other in ((left, right), (right, left)):
+            if name.kind == "name" and name.text in self.domain.coordinates:
+                value = self.meaning.scalar(other)
+                if value.is_number:
+                    return self.domain.coordinates.index(name.text), float(value)
+        return None
+
+    def _fixed(self, tree: Node) -> dict[int, float]:
+        """The coordinates that `x = 1 and y = 2` fixes; empty for any other kind of place."""
+        tests = tree.children if tree.kind == "and" else (tree,)
+        levels = [self._level(*t.children) if t.text == ("=", "=") else None for t in tests]
+        return dict(filter(None, levels)) if all(levels) else {}
+
+    def _instant(self, tree: Node) -> Region | None:
+        domain, fixed = self.domain, self._fixed(tree)
+        if not domain.has_time or list(fixed) != [domain.dimension - 1]:
+            return None
+        time = fixed[domain.dimension - 1]
+        nearest = domain.bounds[-1, np.abs(domain.bounds[-1] - time).argmin()]
+        if abs(time - nearest) > _TOLERANCE * domain.extent[-1]:
+            raise ExpressionError(f"it is neither the start nor the end. {self._what_exists()}")
+        corners = (domain.mesh or box_mesh(domain.bounds[:-1])).corners
+        return Region(domain, corners, np.zeros_like(corners[:, 0]), (nearest, nearest))
+
+    def _point(self, tree: Node) -> Region | None:
+        """One point of space, as is needed to pin a pressure."""
+        domain, fixed = self.domain, self._fixed(tree)
+        if domain.space_dimension < 2 or sorted(fixed) != list(range(domain.space_dimension)):
+            return None
+        point = np.array([[fixed.get(axis, low) for axis, low in enumerate(domain.lower)]])
+        if not domain.contains(point, _TOLERANCE)[0]:
+            raise ExpressionError(f"this point is outside the domain. {self._what_exists()}")
+        corners = point[:, None, : domain.space_dimension]
+        return Region(domain, corners, np.zeros_like(corners[:, 0]), domain.times)
+
+    def _select(self, node: Node) -> Mask:
+        match node.kind:
+            case "not":
+                return ~self._select(node.children[0])
+            case "and":
+                return np.logical_and.reduce(list(map(self._select, node.children)))
+            case "or":
+                return np.logical_or.reduce(list(map(self._select, node.children)))
+            case "compare":
+                sides = list(map(self.meaning.scalar, node.children))
+                return np.logical_and.reduce(list(map(self._test, node.text[1:], sides, sides[1:])))
+            case "name" if self.is_rest(node.text):
+                return np.ones(len(self.corners), bool)
+            case "name" if (part := self._part(node.text)) is not None:
+                return part
+        raise self._unknown_part(str(node.text))
+
+    def _test(self, operator: str, left: sp.Expr, right: sp.Expr) -> Mask:
+        """An equality must hold at all of a facet's corners, an inequality at its centre."""
+        variables = self.meaning.variables
+        space = [variables.coordinate(axis) for axis in variables.space]
+        if not (left - right).free_symbols <= set(space) or not space:
+            raise ExpressionError(
+                f"a place may test only coordinates of space, or be `{TIME} = start`. "
+                "For a condition that changes with time, use where(...) in its equation."
+            )
+        at_corners, at_centres = (
+            evaluate([left - right], dict(zip(space, points.T, strict=True)))[0].T
+            for points in (self.corners, self.corners.mean(axis=1))
+        )
+        slack = _TOLERANCE * np.abs(at_corners[np.isfinite(at_corners)]).max(initial=0)
+        if operator == "=":
+            return (np.abs(at_corners) <= slack).all(axis=1)
+        excess = at_centres if operator[0] == ">" else -at_centres
+        return excess >= -slack if operator.endswith("=") else excess > slack
+
+    def _box_facets(self, places: list[str]) -> tuple[Floats, Floats]:
+        """The box's faces, less periodic ones, cut wherever a place may begin or end."""
+        domain, d = self.domain, self.domain.space_dimension
+        lines = [set(bounds) for bounds in domain.bounds[:d]]
+        for level in self._levels(places):
+            if level is None:
+                for cuts, (a, b) in zip(lines, domain.bounds, strict=False):
+                    cuts.update(np.linspace(a, b, _CELLS_FOR_CURVES.get(d, 12) + 1))
+            elif level[0] < d and _TOLERANCE < self._position(*level) < 1 - _TOLERANCE:
+                lines[level[0]].add(level[1])
+        corners, normals = [np.empty((0, d, d))], [np.empty((0, d))]
+        for axis in sorted(set(range(d)) - set(domain.periodic)):
+            face = box_mesh(np.array(sorted(lines[i])) for i in range(d) if i != axis).corners
+            for sign, level_of_face in zip((-1, 1), domain.bounds[axis], strict=True):
+                corners.append(np.insert(face, axis, level_of_face, axis=2))
+                normals.append(np.tile(sign * np.eye(d)[axis], (len(face), 1)))
+        return np.concatenate(corners), np.concatenate(normals)
+
+    def _position(self, axis: int, value: float) -> float:
+        return float((value - self.domain.lower[axis]) / self.domain.extent[axis])
+
+    def _levels(self, places: list[str]) -> Iterator[tuple[int, float] | None]:
+        """Each comparison's axis and value, or None for a curved one."""
+
+        def walk(node: Node) -> Iterator[tuple[int, float] | None]:
+            if node.kind == "compare":
+                yield from map(self._level, node.children, node.children[1:])
+            else:
+                for child in node.children:
+                    yield from walk(child)
+
+        for place in places:
+            try:
+                yield from walk(parse(place))
+            except ExpressionError:
+                continue  # `region` reports it, at its line

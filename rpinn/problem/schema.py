@@ -1,0 +1,103 @@
+"""The shape of a problem file: its keys, their types, and one spelling for each."""
+
+from typing import Any
+
+from rpinn.documents import Document
+from rpinn.errors import suggestion
+from rpinn.problem.syntax import normalise
+
+KEYS = (
+    *("domain", "unknowns", "parameters", "define", "equations", "conditions", "periodic"),
+    *("data", "exact", "reference", "settings"),
+)
+MAX_ENTRIES = 500
+MAX_UNKNOWNS = 20
+RESERVED = ("exact", "and", "or", "not")
+
+
+class Schema:
+    """Reads the sections of a document, and refuses what has the wrong shape."""
+
+    def __init__(self, document: Document) -> None:
+        self.document = document
+        self.only(document.content, KEYS)
+        for key, example in (("domain", "{x: [0, 1]}"), ("equations", "[u_xx = 1]")):
+            if not document.content.get(key):
+                raise document.error([key], f"`{key}` is missing. Add, say, `{key}: {example}`.")
+
+    def only(self, mapping: dict[str, Any], known: tuple[str, ...], *keys: str) -> None:
+        for key in mapping:
+            if key not in known:
+                message = f"'{key}' is not known here. {suggestion(key, known)}"
+                raise self.document.error([*keys, key], message)
+
+    def mapping(self, key: str, example: str) -> dict[str, Any]:
+        value = self.document.content.get(key)
+        if value is None:
+            return {}
+        if not isinstance(value, dict):
+            raise self.document.error([key], f"`{key}` takes entries such as `{example}`.")
+        self._limit(value, MAX_ENTRIES, key)
+        return value
+
+    def text(self, value: Any, *keys: str | int) -> str:
+        if isinstance(value, bool) or not isinstance(value, str | int | float):
+            found = "nothing" if value is None else f"`{str(value)[:60]}`"
+            message = f"an expression or a number should stand here, and there is {found}."
+            raise self.document.error(keys, message)
+        return normalise(str(value))
+
+    def texts(self, value: Any, *keys: str) -> list[str]:
+        """One text, or a list of them."""
+        items = value if isinstance(value, list) and value else [value]
+        self._limit(items, MAX_ENTRIES, *keys)
+        return [self.text(item, *keys, number) for number, item in enumerate(items)]
+
+    def names(self, key: str) -> list[str]:
+        value = self.document.content.get(key)
+        if value is None or value == []:
+            return []
+        names = [name.strip() for text in self.texts(value, key) for name in text.split(",")]
+        self._limit(names, MAX_UNKNOWNS, key)
+        return names
+
+    def parameters(self) -> dict[str, Any]:
+        found: dict[str, Any] = {}
+        for name, entry in self.mapping("parameters", "c: 3").items():
+            keys = ("parameters", name)
+            if isinstance(entry, dict):
+                self.only(entry, ("value", "continue_from", "guess"), *keys)
+                if sorted(entry) not in (["value"], ["guess"], ["continue_from", "value"]):
+                    raise self.document.error(
+                        keys,
+                        f"{name} takes `guess` alone (it is then learned), or `value`, "
+                        "perhaps with `continue_from`.",
+                    )
+                entry = {key: self.text(entry[key], *keys, key) for key in sorted(entry)}
+                found[normalise(name)] = entry["value"] if list(entry) == ["value"] else entry
+            else:
+                found[normalise(name)] = self.text(entry, *keys)
+        return found
+
+    def definitions(self) -> dict[str, str]:
+        found = {}
+        for name, entry in self.mapping("define", "r2: x^2 + y^2").items():
+            parts = self.texts(entry, "define", name)
+            found[normalise(name)] = f"[{', '.join(parts)}]" if parts[1:] else parts[0]
+        return found
+
+    def conditions(self) -> dict[str, list[str]]:
+        entries = self.mapping("conditions", "boundary: u = 0")
+        return {place: self.texts(entry, "conditions", place) for place, entry in entries.items()}
+
+    def exact(self, unknowns: list[str]) -> dict[str, str]:
+        entry = self.document.content.get("exact")
+        if len(unknowns) == 1 and isinstance(entry, str | int | float):
+            return {unknowns[0]: self.text(entry, "exact")}
+        entries = {normalise(k): v for k, v in self.mapping("exact", "u: sin(x)").items()}
+        self.only(entries, tuple(unknowns), "exact")
+        return {name: self.text(text, "exact", name) for name, text in entries.items()}
+
+    def _limit(self, items: Any, most: int, *keys: str) -> None:
+        if len(items) > most:
+            raise self.document.error(keys, f"there are {len(items)} entries; the limit is {most}.")

@@ -1,0 +1,1 @@
+"""Where collocation points go, and what each weighs."""

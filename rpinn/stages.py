@@ -1,0 +1,125 @@
+"""The stages of a solve, as plain functions of their inputs, their settings and a seed.
+
+    mesh -> pretrain -> [ estimate -> sample -> retrain ] x M
+
+A result never depends on `threads`. Slow imports wait until a stage needs them.
+"""
+
+import logging
+import time
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from rpinn.course import Course, eta_of
+from rpinn.estimate.indicator import Estimate
+from rpinn.mesh.simplex import Mesh
+from rpinn.network.model import Model, layer_sizes, new_model
+from rpinn.problem.domain import Domain
+from rpinn.problem.meshing import domain_mesh
+from rpinn.problem.statement import Statement
+from rpinn.sample.methods import METHODS
+from rpinn.sample.points import Sample
+from rpinn.settings import Settings
+from rpinn.threads import workers
+from rpinn.train.state import TrainingState
+
+log = logging.getLogger("rpinn")
+
+# Called after each step with the state, which is then fit to be a checkpoint, and the budget.
+OnStep = Callable[[TrainingState, int], None]
+
+
+def mesh(domain: Domain, method: str, settings: Settings) -> Mesh:
+    """The estimator's mesh, or the one from which it refines itself."""
+    return domain_mesh(domain, settings.mesh.cells, METHODS[method].refined_cells(settings) > 0)
+
+
+def pretrain(
+    statement: Statement,
+    mesh: Mesh | None,
+    method: str,
+    settings: Settings,
+    seed: int,
+    threads: int = 1,
+    on_step: OnStep | None = None,
+    checkpoint: TrainingState | None = None,
+) -> tuple[Model, TrainingState]:
+    """`mesh` is read only with redrawing, by a method that uses eta_K."""
+    from rpinn.network.engine import obstacle_to_fused
+    from rpinn.network.scaling import automatic_scaling, unit_scaling
+    from rpinn.problem.build import build_problem
+
+    problem, network = build_problem(statement), settings.network
+    if settings.training.engine == "auto" and (obstacle := obstacle_to_fused(problem, settings)):
+        log.info("The torch engine runs in place of the fused kernel, since %s.", obstacle)
+    with workers(threads) as spread:
+        scaling = (automatic_scaling if settings.training.scaling else unit_scaling)(problem)
+        sizes = layer_sizes(statement, network.depth, network.width)
+        rng = np.random.default_rng([seed, 0, 0, 1])
+        model = new_model(statement, sizes, network.activation, scaling, rng)
+        course = Course(model, mesh, METHODS[method], settings, seed, 0, spread)
+        state = checkpoint or TrainingState(model.theta, course.sampler(model.theta, 0).first())
+        return _train(course, state, settings.training.pretrain_steps or 0, on_step)
+
+
+def estimate(model: Model, mesh: Mesh, method: str, settings: Settings) -> Estimate:
+    with workers(1):
+        return eta_of(model, mesh, METHODS[method], settings)
+
+
+def sample(
+    model: Model, state: TrainingState, estimate: Estimate, method: str, settings: Settings, seed: int
+) -> Sample:
+    """The points of the iteration that follows `state`."""
+    with workers(1) as spread:
+        course = Course(model, None, METHODS[method], settings, seed, state.iteration + 1, spread)
+        return course.sampler(model.theta, 0, estimate).next(state.points, between_iterations=True)
+
+
+def retrain(
+    model: Model,
+    state: TrainingState,
+    sample: Sample,
+    mesh: Mesh | None,
+    method: str,
+    settings: Settings,
+    seed: int,
+    threads: int = 1,
+    on_step: OnStep | None = None,
+    checkpoint: TrainingState | None = None,
+    estimated_error: float | None = None,
+) -> tuple[Model, TrainingState]:
+    """`estimated_error` is the given model's estimated relative L2 error, for `tolerance`."""
+    following = replace(state, iteration=state.iteration + 1, step=0, history=[], snapshots={})
+    if state.finished:
+        return model, following
+    if settings.tolerance and estimated_error is not None and estimated_error < settings.tolerance:
+        reason = f"the estimated error, {estimated_error:.1e}, is below the tolerance"
+        return model, replace(following, finished=True, stop_reason=reason)
+    memory = {name: array.copy() for name, array in state.memory.items()}
+    following = checkpoint or replace(
+        following, points=sample.points, findings=sample.findings, memory=memory, stop_reason=""
+    )
+    with workers(threads) as spread:
+        course = Course(model, mesh, METHODS[method], settings, seed, following.iteration, spread)
+        return _train(course, following, settings.training.steps or 0, on_step)
+
+
+def _train(
+    course: Course, state: TrainingState, budget: int, on_step: OnStep | None
+) -> tuple[Model, TrainingState]:
+    from rpinn.train.loop import train
+
+    state.engine, begun = course.engine.name, time.perf_counter()
+    log.info("Iteration %d: up to %d steps, %s engine.", state.iteration, budget, state.engine)
+    train(state, budget, course, course.settings.training, on_step or (lambda *_: None))
+    model = course.model.with_theta(state.theta)
+    if model.problem.learned:
+        from rpinn.inverse import standard_errors
+
+        state.findings = state.findings | {"standard_errors": standard_errors(course, state)}
+    seconds = time.perf_counter() - begun
+    log.info("Loss %.3e after %.0f s: %s.", state.loss, seconds, state.stop_reason)
+    return model, state

@@ -1,0 +1,1 @@
+"""The least-squares objective, optimisers and checkpoints. It knows residuals, not PDEs."""

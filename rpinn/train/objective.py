@@ -1,0 +1,83 @@
+"""The loss |r(theta)|^2, whose residuals come in batches."""
+
+from collections.abc import Callable, Iterator, Sequence
+from itertools import combinations_with_replacement, pairwise
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from rpinn.arrays import Floats
+from rpinn.threads import Map, serial_map
+
+if TYPE_CHECKING:
+    from rpinn.network.engine import Batch
+
+JACOBIAN_BYTES = 256 * 2**20  # a larger Jacobian is never held whole
+_ALIGNMENT = 512  # points; a block of the Jacobian begins at a multiple of this
+_PANEL = 320  # about this many columns of J^T J make one thread's piece
+
+
+class Objective:
+    def __init__(self, batches: Sequence["Batch"], spread: Map = serial_map) -> None:
+        self.batches, self.spread = batches, spread
+        self.ends = np.cumsum([0, *(batch.shape[0] * batch.shape[1] for batch in batches)])
+        self._buffer = np.empty((0, 0))
+
+    def residuals(self, theta: Floats) -> Floats:
+        return np.concatenate([batch.residuals(theta).ravel() for batch in self.batches])
+
+    def loss_and_gradient(self, theta: Floats) -> tuple[float, Floats]:
+        pairs = [batch.pullback(theta, None) for batch in self.batches]
+        with np.errstate(all="ignore"):
+            return sum(squared(r.ravel()) for r, _ in pairs), 2 * sum(g for _, g in pairs)
+
+    def linearise(self, theta: Floats) -> tuple[Floats, Callable[[Floats], Floats]]:
+        """J^T J, and the map v -> J^T v. The map holds until the next call."""
+        normal, size = np.zeros((len(theta), len(theta))), len(theta)
+        cuts = np.linspace(0, size, max(1, round(size / _PANEL)) + 1).astype(int)
+        panels = [slice(*ends) for ends in pairwise(cuts)]
+        pieces = sorted(combinations_with_replacement(panels, 2), key=lambda p: p[0] == p[1])
+        for block in self._blocks(theta):
+
+            def add(piece: tuple[slice, slice], block: Floats = block) -> None:
+                with np.errstate(all="ignore"):
+                    normal[piece] += block[:, piece[0]].T @ block[:, piece[1]]
+
+            self.spread(add, pieces)
+        for rows, columns in pieces:
+            if rows != columns:
+                normal[columns, rows] = normal[rows, columns].T
+        if len(block) == self.ends[-1]:
+            return normal, lambda v: v @ block
+        return normal, lambda v: sum(
+            batch.pullback(theta, v[start:stop].reshape(batch.shape))[1]
+            for batch, (start, stop) in zip(self.batches, pairwise(self.ends), strict=True)
+        )
+
+    def _blocks(self, theta: Floats) -> Iterator[Floats]:
+        """Successive rows of J, as many at a time as the buffer holds."""
+        widest = max(batch.shape[1] for batch in self.batches)
+        rows = min(self.ends[-1], max(JACOBIAN_BYTES // (8 * len(theta)), _ALIGNMENT * widest))
+        if self._buffer.shape != (rows, len(theta)):
+            self._buffer = np.empty((rows, len(theta)))
+        filled = 0
+        for batch in self.batches:
+            (points, width), done = batch.shape, 0
+            while done < points:
+                room = (rows - filled) // width
+                count = points - done if points - done <= room else room - room % _ALIGNMENT
+                if count == 0:
+                    yield self._buffer[:filled]
+                    filled = 0
+                    continue
+                out = self._buffer[filled : (filled := filled + count * width)]
+                batch.jacobian(theta, done, out.reshape(count, width, -1))
+                done += count
+        yield self._buffer[:filled]
+
+
+def squared(residuals: Floats) -> float:
+    """|r|^2, and infinite where r is not finite, so that any comparison rejects it."""
+    with np.errstate(all="ignore"):
+        total = float(residuals @ residuals)
+    return total if np.isfinite(total) else np.inf
