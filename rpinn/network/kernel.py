@@ -12,7 +12,9 @@ import math
 from typing import Any
 
 import numpy as np
+from llvmlite import ir
 from numba import njit, types
+from numba.core import cgutils
 from numba.extending import intrinsic
 
 from rpinn.arrays import Floats, Indices
@@ -26,7 +28,8 @@ OPERATIONS = (
 )
 
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}, "nogil": True}
-_part = njit(**_OPTIONS, _nrt=False)  # parts allocate nothing, so they skip reference counts
+# Parts allocate nothing and are never called from Python, so they skip reference counts and wrappers.
+_part = njit(**_OPTIONS, _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True)
 _ROUNDER = 1.5 * 2.0**52  # adding this leaves the nearest integer in a double's low bits
 _TAYLOR = tuple(1 / math.factorial(k) for k in range(13, 0, -1))
 
@@ -41,6 +44,85 @@ def _power_of_two(context: Any, rounded: Any) -> Any:
         return builder.bitcast(builder.shl(biased, integer(52)), arguments[0].type)
 
     return types.float64(types.float64), build
+
+
+def _register_block(rows: int, lanes: tuple[int, ...]) -> Any:
+    """A `rows` x sum(lanes) block of c += a b, summed in vector registers.
+
+    For matrices this small, BLAS spends as long on packing them as on multiplying.
+    """
+
+    def build(target: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        a, b, c = (
+            target.make_array(kind)(target, builder, value).data
+            for kind, value in zip(signature.args[:3], arguments, strict=False)
+        )
+        i, j, n, depth, a_row, a_step, b_step, keep = arguments[3:]
+        vectors = [ir.VectorType(ir.DoubleType(), width) for width in lanes]
+
+        def at(data: Any, row: Any, stride: Any, part: int) -> Any:
+            column = builder.add(j, j.type(sum(lanes[:part])))
+            address = builder.gep(data, [builder.add(builder.mul(row, stride), column)])
+            return builder.bitcast(address, vectors[part].as_pointer())
+
+        lines = [builder.add(i, i.type(r)) for r in range(rows)]
+        cells = [(line, part) for line in lines for part in range(len(lanes))]
+        sums = [cgutils.alloca_once_value(builder, vectors[part](None)) for _, part in cells]
+        with builder.if_then(keep):
+            for (line, part), total in zip(cells, sums, strict=True):
+                builder.store(builder.load(at(c, line, n, part), align=8), total)
+        with cgutils.for_range(builder, depth) as loop:
+            right = [builder.load(at(b, loop.index, b_step, p), align=8) for p in range(len(lanes))]
+            for (line, part), total in zip(cells, sums, strict=True):
+                place = builder.add(builder.mul(line, a_row), builder.mul(loop.index, a_step))
+                scalar, zero = builder.load(builder.gep(a, [place])), ir.IntType(32)(0)
+                one = builder.insert_element(vectors[part](None), scalar, zero)
+                left = builder.shuffle_vector(one, one, ir.VectorType(zero.type, lanes[part])(None))
+                product = builder.fmul(left, right[part], flags=["contract"])
+                builder.store(builder.fadd(builder.load(total), product, flags=["contract"]), total)
+        for (line, part), total in zip(cells, sums, strict=True):
+            builder.store(builder.load(total), at(c, line, n, part), align=8)
+        return target.get_dummy_value()
+
+    @intrinsic
+    def block(
+        context: Any, a: Any, b: Any, c: Any, i: Any, j: Any, n: Any, depth: Any,
+        a_row: Any, a_step: Any, b_step: Any, keep: Any,
+    ) -> Any:  # fmt: skip
+        return types.void(a, b, c, *[types.int64] * 7, types.boolean), build
+
+    return block
+
+
+_4x12, _4x8, _4x4, _4x1 = (_register_block(4, lanes) for lanes in ((4, 4, 4), (8,), (4,), (1,)))
+_1x4, _1x1 = _register_block(1, (4,)), _register_block(1, (1,))
+
+
+@_part
+def _multiply(
+    a: Floats, b: Floats, c: Floats, m: int, n: int, depth: int,
+    a_row: int, a_step: int, b_step: int, keep: bool,
+) -> None:  # fmt: skip
+    """c[i n + j] = sum over k < depth of a[i a_row + k a_step] b[k b_step + j], plus c if `keep`."""
+    j = 0
+    while j < n:
+        left = n - j
+        width = 12 if left >= 12 and left != 16 else 8 if left >= 8 else 4 if left >= 4 else 1
+        for i in range(0, m - 3, 4):
+            if width == 12:
+                _4x12(a, b, c, i, j, n, depth, a_row, a_step, b_step, keep)
+            elif width == 8:
+                _4x8(a, b, c, i, j, n, depth, a_row, a_step, b_step, keep)
+            elif width == 4:
+                _4x4(a, b, c, i, j, n, depth, a_row, a_step, b_step, keep)
+            else:
+                _4x1(a, b, c, i, j, n, depth, a_row, a_step, b_step, keep)
+        for i in range(m - m % 4, m):
+            for column in range(j, j + width - 3, 4):
+                _1x4(a, b, c, i, column, n, depth, a_row, a_step, b_step, keep)
+            if width == 1:
+                _1x1(a, b, c, i, j, n, depth, a_row, a_step, b_step, keep)
+        j += width
 
 
 @_part
@@ -166,18 +248,52 @@ def _add(source: Floats, target: Floats) -> None:
         target[n] += source[n]
 
 
+@njit(**_OPTIONS)
+def _aligned(rows: int, size: int) -> Floats:
+    """Rows that begin on cache lines, an odd number apart, so that they share no cache sets."""
+    stride = ((size + 7) // 8 | 1) * 8
+    space = np.empty(rows * stride + 8)
+    skip = -(np.int64(space.ctypes.data) // 8) % 8
+    return space[skip : skip + rows * stride].reshape((rows, stride))
+
+
 @_part
-def _jacobian_row(h: Floats, dz: Floats, p: int, m: int, n: int, channels: int, row: Floats) -> None:
-    """One point's slopes in a layer's m x n weights, sum over channels of h^T dz, and biases."""
-    for k in range(m * n):
-        row[k] = 0.0
-    for c in range(channels):
-        left, right = h[(c * TILE + p) * m :], dz[(c * TILE + p) * n :]
-        for i in range(m):
-            target, factor = row[i * n :], left[i]
-            for j in range(n):
-                target[j] += factor * right[j]
-    _copy(dz[p * n : (p + 1) * n], row[m * n :])
+def _forward(
+    theta: Floats, biases: Floats, sizes: Indices, starts: Indices, channels: int,
+    pairs: Indices, w: Floats, h: Floats, z: Floats,
+) -> None:  # fmt: skip
+    for layer in range(len(z)):
+        m, n = sizes[layer], sizes[layer + 1]
+        _multiply(h[layer], theta[starts[layer] :], z[layer], channels * TILE, n, m, m, 1, n, False)
+        _add(biases[layer, : TILE * n], z[layer])
+        if layer + 1 < len(z):
+            _activate(z[layer], h[layer + 1], TILE * n, channels, pairs, w)
+
+
+@_part
+def _backward(
+    transposed: Floats, sizes: Indices, starts: Indices, channels: int, pairs: Indices, w: Floats,
+    h: Floats, z: Floats, back: Floats, ones: Floats, count: int, stride: int, out: Floats,
+) -> None:  # fmt: skip
+    """From the outputs' cotangent in back[0] to the slopes h^T dz in the weights.
+
+    Point p's go to row p x stride of `out`; with a stride of 0 they are all added to one row.
+    """
+    dz, g, rows = back[0], back[1], channels * TILE
+    for layer in range(len(z) - 1, -1, -1):
+        m, n, at = sizes[layer], sizes[layer + 1], starts[layer]
+        if stride:
+            for p in range(count):
+                row, own = out[p * stride, at:], dz[p * n :]
+                below = h[layer, p * m :]
+                _multiply(below, own, row, m, n, channels, 1, TILE * m, TILE * n, False)
+                _copy(own[:n], row[m * n :])
+        else:
+            _multiply(h[layer], dz, out[0, at:], m, n, rows, 1, m, n, True)
+            _multiply(ones, dz, out[0, at + m * n :], 1, n, TILE, 0, 0, n, True)
+        if layer > 0:
+            _multiply(dz, transposed[at:], g, rows, m, n, n, 1, m, False)
+            _activate_backward(z[layer - 1], h[layer], g, dz, TILE * m, channels, pairs, w)
 
 
 @njit(**_OPTIONS, cache=True)
@@ -203,85 +319,65 @@ def sweep(
     follow. coefficients: (tiles, count x TILE). factor: (n,). cotangent, residuals: (n, m).
     out: (1, theta) to which J^T v is added, or (n x m, theta) for J.
     """
-    layers, unknowns = len(sizes) - 1, sizes[-1]
+    layers, widest, variables = len(sizes) - 1, sizes.max(), outputs.shape[1] - 1
     channels = inputs.shape[1] // (TILE * sizes[0])
-    rows, widest = channels * TILE, sizes.max()
     starts = np.zeros(layers + 1, np.int64)
+    transposed, biases = np.empty(len(theta)), _aligned(layers, TILE * widest)
     for layer in range(layers):
-        starts[layer + 1] = starts[layer] + (sizes[layer] + 1) * sizes[layer + 1]
-    variables = outputs.shape[1] - 1
+        m, n, at = sizes[layer], sizes[layer + 1], starts[layer]
+        starts[layer + 1] = at + (m + 1) * n
+        for j in range(n):
+            for i in range(m):
+                transposed[at + j * m + i] = theta[at + i * n + j]
+            for p in range(TILE):
+                biases[layer, p * n + j] = theta[at + m * n + j]
     registers = np.empty((variables + coefficients.shape[1] // TILE + len(instructions), TILE))
+    fixed, learned = registers.reshape(-1)[variables * TILE :], starts[layers] - len(slots)
     for k in range(len(slots), variables):
         for p in range(TILE):
-            registers[k, p] = theta[starts[layers] + k - len(slots)]
-    # The odd padding keeps the layers' values from competing for the same cache sets.
-    h, z = np.empty((layers, rows * widest + 40)), np.empty((layers, rows * widest + 40))
-    g, dz = np.empty(rows * widest), np.empty(rows * widest)
-    product, seed = np.empty(widest * widest), np.zeros(TILE)
+            registers[k, p] = theta[learned + k]
+    size = channels * TILE * widest
+    h, z, back = _aligned(layers, size), _aligned(layers, size), _aligned(2, size)
+    dz, seed, ones = back[0], np.zeros(TILE), np.ones(1)
+    unknowns, equations = sizes[-1], len(outputs)
 
     for tile in range(len(inputs)):
         first = tile * TILE
         count = min(TILE, len(factor) - first)
         _copy(inputs[tile], h[0])
-        for layer in range(layers):
-            m, n, at = sizes[layer], sizes[layer + 1], starts[layer]
-            weights, sums = theta[at : at + m * n].reshape((m, n)), z[layer, : rows * n]
-            np.dot(h[layer, : rows * m].reshape((rows, m)), weights, sums.reshape((rows, n)))
-            bias = theta[at + m * n : starts[layer + 1]]
-            for p in range(TILE):
-                for j in range(n):
-                    sums[p * n + j] += bias[j]
-            if layer + 1 < layers:
-                _activate(sums, h[layer + 1], TILE * n, channels, pairs, pair_weights)
-
+        _forward(theta, biases, sizes, starts, channels, pairs, pair_weights, h, z)
         for k in range(len(slots)):
             for p in range(TILE):
                 registers[k, p] = z[-1, (slots[k, 0] * TILE + p) * unknowns + slots[k, 1]]
-        _copy(coefficients[tile], registers[variables:].reshape(-1))
+        _copy(coefficients[tile], fixed)
         _run_tape(instructions, registers)
-        for e in range(len(outputs)):
+        for e in range(equations):
             for p in range(count):
                 residuals[first + p, e] = factor[first + p] * registers[outputs[e, 0], p]
         if mode == RESIDUALS:
             continue
 
         # J^T v takes all residuals back in one pass; J takes a pass for each.
-        for e in range(len(outputs)):
-            if mode == JACOBIAN or e == 0:
-                dz[: rows * unknowns] = 0.0
+        by_point = mode == JACOBIAN
+        for e in range(equations):
+            row, stride = (first * equations + e, equations) if by_point else (0, 0)
+            if by_point or e == 0:
+                for k in range(channels * TILE * unknowns):
+                    dz[k] = 0.0
             for p in range(count):
                 v = residuals[first + p, e] if mode == GRADIENT else 1.0
                 seed[p] = factor[first + p] * (cotangent[first + p, e] if mode == PULLBACK else v)
             for k in range(variables):
-                slope = registers[outputs[e, 1 + k]]
                 for p in range(count):
+                    slope = seed[p] * registers[outputs[e, 1 + k], p]
                     if k < len(slots):
-                        dz[(slots[k, 0] * TILE + p) * unknowns + slots[k, 1]] += seed[p] * slope[p]
-                    elif mode == JACOBIAN:
-                        row = (first + p) * len(outputs) + e
-                        out[row, starts[layers] + k - len(slots)] = seed[p] * slope[p]
+                        dz[(slots[k, 0] * TILE + p) * unknowns + slots[k, 1]] += slope
+                    elif by_point:
+                        out[row + p * stride, learned + k] = slope
                     else:
-                        out[0, starts[layers] + k - len(slots)] += seed[p] * slope[p]
-            if mode != JACOBIAN and e + 1 < len(outputs):
-                continue
-            for layer in range(layers - 1, -1, -1):
-                m, n, at = sizes[layer], sizes[layer + 1], starts[layer]
-                back = dz[: rows * n].reshape((rows, n))
-                if mode == JACOBIAN:
-                    for p in range(count):
-                        row = (first + p) * len(outputs) + e
-                        _jacobian_row(h[layer], dz, p, m, n, channels, out[row, at:])
-                else:
-                    below = h[layer, : rows * m].reshape((rows, m))
-                    np.dot(below.T, back, product[: m * n].reshape((m, n)))
-                    _add(product[: m * n], out[0, at:])
-                    bias = out[0, at + m * n :]
-                    for p in range(count):
-                        for j in range(n):
-                            bias[j] += dz[p * n + j]
-                if layer > 0:
-                    weights = theta[at : at + m * n].reshape((m, n))
-                    np.dot(back, weights.T, g[: rows * m].reshape((rows, m)))
-                    _activate_backward(
-                        z[layer - 1], h[layer], g, dz, TILE * m, channels, pairs, pair_weights
-                    )
+                        out[0, learned + k] += slope
+            if by_point or e == equations - 1:
+                _backward(
+                    transposed, sizes, starts, channels, pairs, pair_weights, h, z, back, ones,
+                    count, stride, out[row:],
+                )  # fmt: skip
