@@ -1,0 +1,1 @@
+"""What people look at: VTK files, figures, tables and the report."""
