@@ -70,9 +70,16 @@ def estimate(model: Model, mesh: Mesh, method: str, settings: Settings) -> Estim
 
 
 def sample(
-    model: Model, state: TrainingState, estimate: Estimate, method: str, settings: Settings, seed: int
+    model: Model,
+    state: TrainingState,
+    estimate: Estimate | None,
+    method: str,
+    settings: Settings,
+    seed: int,
 ) -> Sample:
-    """The points of the iteration that follows `state`."""
+    """The points of the iteration that follows `state`. Only some methods read `estimate`."""
+    if state.finished:
+        return Sample(state.points, {})
     with workers(1) as spread:
         course = Course(model, None, METHODS[method], settings, seed, state.iteration + 1, spread)
         return course.sampler(model.theta, 0, estimate).next(state.points, between_iterations=True)
