@@ -1,0 +1,57 @@
+# Each target builds .venv from requirements.lock when it must. ARGS go to Snakemake or pytest.
+PYTHON ?= python3
+VENV := .venv
+BIN := $(VENV)/bin
+PIP := $(BIN)/python -m pip --disable-pip-version-check
+# Named by content, since a checkout or a copy changes the files' times.
+INSTALLED := $(VENV)/installed-$(firstword $(shell cat requirements.lock pyproject.toml | cksum))
+# The cluster plugins stay out of .venv: once installed, Slurm's is called even in local runs.
+PLUGINS := $(abspath $(VENV))/cluster-plugins
+SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
+APT := $(SUDO) apt-get update -qq && \
+	$(SUDO) env DEBIAN_FRONTEND=noninteractive apt-get install -qq -y --no-install-recommends
+
+.PHONY: run install lint test test-cluster test-paraview bench lock
+
+run: install
+	$(BIN)/snakemake --cores all $(ARGS)
+
+install: $(INSTALLED)
+
+$(INSTALLED):
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "rpinn needs Python 3.11 or later. Try: make PYTHON=python3.11")'
+	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
+	$(PIP) install --quiet --requirement requirements.lock
+	$(PIP) install --quiet --no-deps --editable .
+	rm -f $(VENV)/installed-*
+	touch $@
+
+lint: install
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	PATH="$(abspath $(BIN)):$$PATH" snakefmt --check Snakefile workflow
+	$(BIN)/snakemake --lint
+
+test: lint
+	$(BIN)/pytest --numprocesses auto --dist loadgroup $(ARGS)
+
+test-cluster: install
+	PATH="$$PATH:/usr/sbin" sh -c 'command -v slurmctld && command -v munged && command -v ip' \
+		>/dev/null || { $(APT) slurm-wlm munge iproute2; }
+	$(PIP) install --quiet --no-deps --upgrade --target "$(PLUGINS)" --requirement requirements-cluster.lock
+	$(SUDO) env PYTHONPATH="$(PLUGINS)" $(BIN)/pytest -m cluster $(ARGS)
+
+test-paraview: install
+	command -v pvpython >/dev/null && command -v xvfb-run >/dev/null \
+		|| { $(APT) paraview python3-paraview xvfb xauth; }
+	$(BIN)/pytest -m paraview $(ARGS)
+
+bench: install
+	$(PIP) install --quiet --constraint requirements.lock --editable '.[bench]'
+	$(BIN)/python benchmarks/speed.py
+	$(BIN)/python benchmarks/race.py
+
+# Pins what .venv holds. Upgrade a package there, run the tests, and then this.
+lock:
+	$(PIP) freeze --exclude-editable | sed 's/+cpu$$//' > requirements.lock

@@ -1,0 +1,26 @@
+# For conda: `conda env create -f environment.yml`, then `pip install --no-deps .` within it.
+name: rpinn
+channels:
+  - conda-forge
+  - bioconda
+  - nodefaults
+dependencies:
+  - python>=3.11
+  - pip
+  - h5py>=3.11
+  - jinja2>=3.1
+  - matplotlib-base>=3.8
+  - meshio>=5.3.5
+  - numba>=0.60
+  - numpy>=2.0
+  - psutil>=5.9
+  - pydantic>=2.7
+  - pytorch>=2.4
+  - pyvista>=0.44
+  - pyyaml>=6.0
+  - safetensors>=0.4
+  - scikit-fem>=10.0
+  - scipy>=1.15
+  - snakemake-minimal>=9.27
+  - sympy>=1.13
+  - threadpoolctl>=3.5

@@ -1,0 +1,3 @@
+from rpinn.cli import main
+
+raise SystemExit(main())

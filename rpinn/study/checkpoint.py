@@ -1,0 +1,41 @@
+"""The checkpoint of a training stage. It lies in the stage's folder, so its key is the stage's."""
+
+import logging
+import os
+import time
+from pathlib import Path
+
+from rpinn.errors import InputError
+from rpinn.train.state import TrainingState, load_state
+
+log = logging.getLogger("rpinn")
+
+
+class Checkpoint:
+    def __init__(self, folder: Path) -> None:
+        self.path = folder / "checkpoint.safetensors"
+        self.interval = float(os.environ.get("RPINN_CHECKPOINT_SECONDS", 10))
+        self.saved = time.monotonic()
+
+    def load(self) -> TrainingState | None:
+        if not self.path.exists():
+            return None
+        try:
+            state = load_state(self.path)
+        except InputError:
+            log.warning(
+                "The checkpoint %s is truncated or damaged; the stage starts over.", self.path
+            )
+            return None
+        log.info("Resuming from the checkpoint at step %d.", state.step)
+        return state
+
+    def save_if_due(self, state: TrainingState) -> None:
+        if time.monotonic() - self.saved >= self.interval:
+            state.save(self.path)
+            self.saved = time.monotonic()
+
+    def discard(self) -> None:
+        """With what a killed job left half written."""
+        for path in (self.path, *self.path.parent.glob(".*.part.*")):
+            path.unlink(missing_ok=True)

@@ -1,0 +1,88 @@
+"""What each stage depends on besides its inputs: the settings that it reads, and its code.
+
+Equal keys mean equal results, so runs share a stage wherever their keys agree. Settings are left
+out by name and never picked by name, so that a new one can only cause too much work.
+"""
+
+import hashlib
+import json
+from typing import Any
+
+from rpinn.problem.definition import Problem
+from rpinn.problem.read import ProblemFile
+from rpinn.problem.reference import Tabulated
+from rpinn.run import Run
+from rpinn.sample.methods import METHODS
+from rpinn.study.sources import code_digest
+from rpinn.train.optimizers import OPTIMIZERS
+
+_READ_OUTSIDE_TRAINING = {"iterations", "tolerance", "error_estimate", "plots"}
+_READ_BY_METHODS = {group for method in METHODS.values() for group in method.reads}
+_READ_BY_ONE_OPTIMIZER = {"learning_rate": "adam", "memory": "lbfgs"}
+_JOBS = ("rpinn.study.stage_jobs",)
+
+
+def key(*parts: Any) -> str:
+    return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()[:20]
+
+
+def problem_key(file: ProblemFile) -> str:
+    """Unlike the statement's digest, this covers the reference too."""
+    content, table = file.document.content, hashlib.sha256()
+    if isinstance(file.reference, Tabulated):
+        for name, column in sorted(file.reference.columns.items()):
+            table.update(name.encode() + column.tobytes())
+    references = content.get("exact"), content.get("reference"), table.hexdigest()
+    return key(file.problem.statement.digest, references)
+
+
+def uses_eta(run: Run) -> bool:
+    return "estimator" in METHODS[run.method].reads
+
+
+def places_in_training(run: Run) -> bool:
+    """Whether the method places points within a training stage, and not only between two."""
+    method = METHODS[run.method]
+    return bool(run.settings.training.redraw_every and method.place and not method.accumulates)
+
+
+def of_mesh(run: Run) -> Any:
+    refines = METHODS[run.method].refined_cells(run.settings) > 0
+    code = code_digest("rpinn.problem.meshing", alone=("rpinn.stages", *_JOBS))
+    return run.settings.mesh.model_dump(), refines, code
+
+
+def of_pretrain(run: Run, problem: Problem) -> Any:
+    optimizer = run.settings.training.optimizer
+    read = run.settings.model_dump(exclude=_READ_OUTSIDE_TRAINING | _READ_BY_METHODS)
+    del read["training"]["steps"]
+    for name, reader in _READ_BY_ONE_OPTIMIZER.items():
+        if reader != optimizer:
+            del read["training"][name]
+    if all(parameter.start is None for parameter in problem.parameters):
+        del read["training"]["continuation"]
+    del read["points"]["adaptive"], read["points"]["pool"]
+    acts = places_in_training(run) or METHODS[run.method].attends
+    code = code_digest("rpinn.stages", OPTIMIZERS[optimizer].__module__, alone=_JOBS)
+    return read, run.seed, acts and of_sample(run), code
+
+
+def of_estimate(run: Run) -> Any:
+    return run.settings.estimator.model_dump(), METHODS[run.method].refined_cells(run.settings)
+
+
+def of_sample(run: Run) -> Any:
+    method = METHODS[run.method]
+    if method.place is None:
+        return run.method, run.settings.model_dump(include=set(method.reads))
+    read = run.settings.model_dump(include={"points", *method.reads})
+    return run.method, read, code_digest(method.place.__module__)
+
+
+def of_retrain(run: Run) -> Any:
+    """All else that it reads is in the keys of the stages before it."""
+    return run.settings.training.steps, run.settings.tolerance
+
+
+def of_assess(run: Run) -> Any:
+    return run.settings.error_estimate.model_dump(), code_digest("rpinn.estimate.assess")

@@ -1,0 +1,149 @@
+"""Starts local jobs as forks of one process that has done their imports.
+
+Imports take two or three seconds, which is more than most jobs' work. A job's script hands its
+command line and its terminal to the launcher and waits; with no launcher, as on a cluster, it
+does the work itself. Either way each job has a process of its own, and ends if its parent does.
+"""
+
+import gc
+import json
+import os
+import select
+import signal
+import socket
+import sys
+import threading
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from importlib import import_module
+from pathlib import Path
+from typing import NoReturn
+
+ADDRESS = "RPINN_LAUNCHER"
+SERIAL_BLAS = dict.fromkeys(
+    ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
+)
+_POLL_SECONDS = 0.2
+# Neither torch nor VTK, which many studies do without, and which do not take well to a fork.
+_PRELOADED = (
+    "rpinn.study.stage_jobs",
+    "rpinn.study.publish_jobs",
+    "rpinn.study.keys",
+    "rpinn.train.loop",
+    "rpinn.network.scaling",
+    "rpinn.network.fused",
+    "rpinn.sample.weights",
+    "rpinn.estimate.assess",
+    "rpinn.view.publish",
+    "scipy.optimize",
+    "scipy.stats.qmc",
+    "meshio",
+)
+
+
+def start() -> None:
+    """Start a launcher for this process's children. It ends with this process."""
+    import subprocess
+    import tempfile
+
+    if sys.platform != "linux":
+        return  # there, system libraries forbid work after a fork
+    # Only its owner can enter the folder. If the socket cannot be made, jobs start on their own.
+    with suppress(OSError), socket.socket(socket.AF_UNIX, socket.SOCK_SEQPACKET) as listener:
+        address = Path(tempfile.mkdtemp(prefix="rpinn-"), "socket")
+        listener.bind(str(address))
+        listener.listen(socket.SOMAXCONN)
+        subprocess.Popen(
+            [sys.executable, "-P", "-m", __name__, str(listener.fileno()), str(os.getpid())],
+            pass_fds=[listener.fileno()],
+            stdin=subprocess.DEVNULL,
+            env=os.environ | SERIAL_BLAS,
+        )
+        os.environ[ADDRESS] = str(address)
+
+
+def launch(module: str, function: str) -> NoReturn:
+    """Run a job's function on this process's command line, and exit with its status."""
+    parent, request = os.getppid(), [module, function, str(Path.cwd()), *sys.argv[1:]]
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+    line = _hand_over(request)
+    if line is None:
+        sys.exit(_work(request, lambda: os.getppid() != parent))
+    with suppress(OSError):
+        while os.getppid() == parent:
+            if select.select([line], [], [], _POLL_SECONDS)[0]:
+                sys.exit(int(line.recv(8) or 1))  # no answer means that the job was killed
+    sys.exit(1)
+
+
+def _hand_over(request: list[str]) -> socket.socket | None:
+    with suppress(KeyError, OSError):
+        address, line = os.environ[ADDRESS], socket.socket(socket.AF_UNIX, socket.SOCK_SEQPACKET)
+        line.connect(address)
+        socket.send_fds(line, [json.dumps(request).encode()], [1, 2])
+        return line
+    return None
+
+
+def _work(request: list[str], is_orphaned: Callable[[], bool]) -> int:
+    """A job that outlived a killed Snakemake would work beside the one that resumes it."""
+
+    def watch() -> None:
+        while not is_orphaned():
+            time.sleep(_POLL_SECONDS)
+        os.kill(os.getpid(), signal.SIGTERM)
+
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, lambda received, _: sys.exit(128 + received))
+    threading.Thread(target=watch, daemon=True).start()
+    os.environ.update(SERIAL_BLAS)  # rpinn runs its own threads, each over a serial BLAS
+    from rpinn.study.task import execute
+
+    module, function, folder, *arguments = request
+    os.chdir(folder)
+    status = execute(getattr(import_module(module), function), *arguments)
+    gc.freeze()  # collecting SymPy's and numba's objects on the way out takes a third of a second
+    return status
+
+
+def _serve(listener: socket.socket, parent: int) -> None:
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, lambda *_: sys.exit())
+    try:
+        gc.disable()
+        for module in _PRELOADED:
+            import_module(module)
+        gc.freeze()
+        gc.enable()
+        while os.getppid() == parent:
+            if select.select([listener], [], [], _POLL_SECONDS)[0]:
+                with listener.accept()[0] as line:
+                    if os.fork() == 0:
+                        listener.close()
+                        _answer(line)
+            with suppress(ChildProcessError):
+                while os.waitpid(-1, os.WNOHANG)[0]:
+                    pass
+    finally:
+        address = Path(listener.getsockname())
+        address.unlink()
+        address.parent.rmdir()
+
+
+def _answer(line: socket.socket) -> NoReturn:
+    """Do one job in the forked process, which must never return to the launcher's loop."""
+    try:
+        message, streams, _, _ = socket.recv_fds(line, 1 << 16, 2)
+        for target, stream in enumerate(streams, start=1):
+            os.dup2(stream, target)
+        # The script says no more, so the line becomes readable only when the script is gone.
+        status = _work(json.loads(message), lambda: bool(select.select([line], [], [], 0)[0]))
+        sys.stdout.flush()
+        line.send(str(status).encode())
+    finally:
+        os._exit(0)
+
+
+if __name__ == "__main__":
+    _serve(socket.socket(fileno=int(sys.argv[1])), int(sys.argv[2]))

@@ -1,0 +1,154 @@
+"""Turn a study's runs into jobs. A stage that several runs share appears once."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from rpinn.run import Run
+from rpinn.study import keys
+from rpinn.study.plan import RESULTS, STAGE_FILES, STORE, Job, Plan, prefix
+from rpinn.study.read import Study
+from rpinn.study.resources import resources
+from rpinn.study.sources import assets_digest, code_digest
+
+_OF_AN_ITERATION = [
+    "metrics.json",
+    "model.safetensors",
+    "points.vtu",
+    "solution.vtu",
+    "history.csv",
+]
+_OF_A_RUN = [
+    "metrics.json",
+    "history.csv",
+    "mesh.vtu",
+    "solution.pvd",
+    "estimator.pvd",
+    "points.pvd",
+]
+_COPIED_UP = ["model.safetensors", "solution.vtu"]
+
+
+def plan_study(study: Study) -> Plan:
+    is_single = study.folder == Path()
+    plan = Plan(
+        study.name, prefix(study.folder), prefix((Path() if is_single else RESULTS) / STORE)
+    )
+    for name, file in study.problems.items():
+        statement = f"{plan.store}problem/{file.problem.statement.digest[:20]}.safetensors"
+        plan.problems[name] = {"key": keys.problem_key(file), "statement": statement}
+    shown: list[Job] = []
+    finished: dict[str, list[Job]] = {name: [] for name in study.problems}
+    for number, run in enumerate(study.runs):
+        plan.runs.append(_as_data(run))
+        chain = _Chain(plan, study, number)
+        finished[run.problem].append(chain.finish(chain.iterations(), is_single))
+        reads = run.settings.plots.model_dump(), _view_code("figures")
+        needs = {"run": finished[run.problem][-1]}
+        shown.append(chain.publish("figures", run.folder, ["figures"], needs, reads))
+    for name, jobs in {} if is_single else finished.items():
+        plots = [study.runs[job.run].settings.plots.model_dump() for job in jobs]
+        chain, reads = _Chain(plan, study, jobs[0].run), (plots, _view_code("figures"))
+        shown.append(chain.publish("compare", study.folder / name, ["figures"], _all(jobs), reads))
+    settings = [run["settings"] for run in plan.runs]
+    described = study.name, settings, _view_code("report"), assets_digest("view")
+    products = ["report.html", "summary.csv"]
+    _Chain(plan, study, 0).publish("summary", study.folder, products, _all(shown), described)
+    return plan
+
+
+def _as_data(run: Run) -> dict[str, Any]:
+    paths = {"problem_file": str(run.problem_file), "folder": str(run.folder)}
+    return vars(run) | paths | {"settings": run.settings.model_dump(mode="json")}
+
+
+def _all(jobs: list[Job]) -> dict[str, Job]:
+    return {str(number): job for number, job in enumerate(jobs)}
+
+
+def _view_code(module: str) -> str:
+    return code_digest(f"rpinn.view.{module}", alone=("rpinn.study.publish_jobs",))
+
+
+@dataclass(frozen=True)
+class _Chain:
+    """Adds the jobs of one run to the plan."""
+
+    plan: Plan
+    study: Study
+    number: int
+
+    @property
+    def run(self) -> Run:
+        return self.study.runs[self.number]
+
+    def iterations(self) -> dict[str, Job]:
+        """Add all stages, and return the jobs that publish the iterations, and the mesh's."""
+        run = self.run
+        problem = self.study.problems[run.problem].problem
+        digest = problem.statement.digest
+        mesh = self.stage("mesh", 0, {}, (digest, keys.of_mesh(run)))
+        meshed = {"mesh": mesh} if keys.uses_eta(run) and keys.places_in_training(run) else {}
+        trained = self.stage("pretrain", 0, meshed, (digest, keys.of_pretrain(run, problem)))
+        assessed = self.stage("assess", 0, {"trained": trained}, keys.of_assess(run))
+        published = [self.evaluate(0, {"trained": trained, "assessed": assessed})]
+        estimate: Job | None = None
+        for k in range(1, run.settings.iterations + 1):
+            last = {"trained": trained}
+            needs = last | {"mesh": mesh}
+            estimate = self.stage("estimate", k, needs, keys.of_estimate(run), estimate)
+            eta = {"estimate": estimate} if keys.uses_eta(run) else {}
+            sample = self.stage("sample", k, last | eta, keys.of_sample(run))
+            judged = {"assessed": assessed} if run.settings.tolerance else {}
+            needs = last | meshed | judged | {"sample": sample}
+            trained = self.stage("retrain", k, needs, keys.of_retrain(run))
+            assessed = self.stage("assess", k, {"trained": trained}, keys.of_assess(run), assessed)
+            needs = {"trained": trained, "assessed": assessed, "estimate": estimate}
+            published.append(self.evaluate(k, needs))
+        return _all(published) | {"mesh": mesh}
+
+    def evaluate(self, k: int, needs: dict[str, Job]) -> Job:
+        products = _OF_AN_ITERATION + ["estimator.vtu"] * (k > 0)
+        reads = self.plan.problems[self.run.problem]["key"], _view_code("publish")
+        return self.publish("evaluate", self.run.folder / f"iter_{k}", products, needs, reads, k)
+
+    def finish(self, needs: dict[str, Job], is_single: bool) -> Job:
+        run, products = self.run, _OF_A_RUN + _COPIED_UP * is_single
+        named = run.problem, run.method, run.seed, run.variant
+        reads = named, run.settings.model_dump(exclude={"plots"}), _view_code("publish")
+        return self.publish("finish", run.folder, products, needs, reads)
+
+    def stage(
+        self, rule: str, k: int, needs: Mapping[str, Job], reads: Any, earlier: Job | None = None
+    ) -> Job:
+        job = self._job(rule, "", list(STAGE_FILES[rule]), needs, reads, k)
+        folder = f"{self.plan.store}{rule}/{job.key}/"
+        job = replace(job, folder=folder, earlier=earlier.name if earlier else None)
+        return self.plan.jobs.setdefault(job.name, job)
+
+    def publish(
+        self,
+        rule: str,
+        folder: Path,
+        products: list[str],
+        needs: Mapping[str, Job],
+        reads: Any,
+        k: int = 0,
+    ) -> Job:
+        job = self._job(rule, prefix(folder), products, needs, reads, k)
+        return self.plan.jobs.setdefault(job.name, job)
+
+    def _job(
+        self,
+        rule: str,
+        folder: str,
+        products: list[str],
+        needs: Mapping[str, Job],
+        reads: Any,
+        k: int,
+    ) -> Job:
+        key = keys.key(rule, {role: job.key for role, job in needs.items()}, reads)
+        names = {role: job.name for role, job in needs.items()}
+        asked = resources(rule, self.study.problems[self.run.problem].problem, self.run)
+        return Job(rule, key, folder, products, names, self.number, k, None, *asked)

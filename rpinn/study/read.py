@@ -1,0 +1,179 @@
+"""Read and validate a study file: its problems, and the runs that it asks for."""
+
+import math
+import re
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from rpinn.documents import Document, read_document
+from rpinn.errors import suggestion
+from rpinn.problem.read import ProblemFile, read_problem
+from rpinn.run import Run
+from rpinn.sample.methods import DEFAULT_METHOD
+from rpinn.settings import Layer, Settings, resolve_settings
+from rpinn.study.fit import fitted_settings, method_name, seed_number
+from rpinn.study.plan import RESULTS
+from rpinn.study.sweep import for_method, read_sweep
+
+KEYS = ("name", "problems", "methods", "seeds", "settings", "overrides", "sweep")
+MAX_RUNS = 20_000
+
+_FOLDER_NAME = re.compile(r"\w([\w .-]{0,98}[\w-])?")
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    name: str
+    folder: Path
+    problems: dict[str, ProblemFile]
+    runs: list[Run]
+
+
+@dataclass(frozen=True)
+class _Override:
+    """`wanted` gives the values of `problem`, `method` or `seed` to which the layer applies."""
+
+    wanted: dict[str, list[Any]]
+    layer: Layer
+
+    def matches(self, **run: Any) -> bool:
+        return all(run[key] in values for key, values in self.wanted.items())
+
+
+def read_study(path: Path, replacements: Mapping[str, Any] | None = None) -> Study:
+    """`replacements` take the place of the file's top-level entries."""
+    document = read_document(path)
+    document.content.update(replacements or {})
+    if "equations" in document.content:
+        message = f"this is a problem, not a study. Run `rpinn solve {path.name} --out DIR`."
+        raise document.error([], message)
+    _only(document, document.content, KEYS, ())
+    name = _study_name(document)
+    methods = _listed(document, ("methods",), method_name) or [DEFAULT_METHOD]
+    seeds = _listed(document, ("seeds",), seed_number) or [0]
+    paths = _problem_paths(document)
+    overrides, variants = _overrides(document, paths), read_sweep(document, MAX_RUNS)
+    if (count := math.prod(map(len, (paths, methods, variants, seeds)))) > MAX_RUNS:
+        raise document.error([], f"this makes {count:,} runs; the limit is {MAX_RUNS:,}. Split it.")
+
+    common: Layer = (document.content.get("settings", {}), document, ("settings",))
+    problems, runs = {problem: read_problem(file) for problem, file in paths.items()}, []
+    for problem, file in problems.items():
+        for method in methods:
+            for label, variant in for_method(variants, method).items():
+                folder = RESULTS / name / problem / method / label
+                for seed in seeds:
+                    run = {"problem": problem, "method": method, "seed": seed}
+                    own = [override.layer for override in overrides if override.matches(**run)]
+                    settings = fitted_settings(file, method, common, *own, *variant.layers)
+                    place, swept = folder / f"seed_{seed}", variant.values(settings)
+                    runs.append(Run(problem, paths[problem], method, seed, settings, place, swept))
+    return Study(name, RESULTS / name, problems, runs)
+
+
+def single_run(path: Path, method: Any, seed: Any, given: Layer) -> Study:
+    """The study of one run that `solve` makes. Its folder, and the run's, is the current one."""
+    source, file = given[1], read_problem(path)
+    method, seed = method_name(method, source, ()), seed_number(seed, source, ())
+    run = Run(
+        path.stem, path.absolute(), method, seed, fitted_settings(file, method, given), Path()
+    )
+    return Study(path.stem, Path(), {path.stem: file}, [run])
+
+
+def _only(
+    document: Document, entries: Mapping[str, Any], known: Sequence[str], keys: Sequence[str | int]
+) -> None:
+    for key in entries:
+        if key not in known:
+            is_setting = key.partition(".")[0] in Settings.model_fields
+            advice = "Put it under `settings`." if is_setting else suggestion(key, known)
+            raise document.error((*keys, key), f"'{key}' is not known here. {advice}")
+
+
+def _listed(
+    document: Document,
+    keys: tuple[str | int, ...],
+    read: Callable[[Any, Document, Sequence[str | int]], Any],
+) -> list[Any]:
+    """One value or a list of different ones, each through `read`; empty if the entry is absent."""
+    entry: Any = document.content
+    for key in keys:
+        entry = entry.get(key) if isinstance(entry, dict) else entry[key]
+    if entry is None:
+        return []
+    if entry == []:
+        raise document.error(keys, f"`{keys[-1]}` is empty. List at least one.")
+    found: dict[Any, None] = {}
+    for number, item in enumerate(entry if isinstance(entry, list) else [entry]):
+        if (value := read(item, document, (*keys, number))) in found:
+            raise document.error((*keys, number), f"{item} is in `{keys[-1]}` twice. Keep one.")
+        found[value] = None
+    return list(found)
+
+
+def _study_name(document: Document) -> str:
+    name = document.content.get("name")
+    name = _as_folder(document.path.stem) if name is None else name
+    if type(name) not in (str, int) or not _FOLDER_NAME.fullmatch(str(name)):
+        raise document.error(
+            ["name"],
+            f"{str(name)[:60]!r} cannot name a folder. Start with a letter or a digit, and go on "
+            "with at most 100 letters, digits, spaces, '_', '-' or '.'.",
+        )
+    return str(name)
+
+
+def _as_folder(stem: str) -> str:
+    return re.sub(r"[^\w .-]|^\W|[ .]$", "_", stem[:100])
+
+
+def _problem_path(entry: Any, document: Document, keys: Sequence[str | int]) -> Path:
+    if not isinstance(entry, str):
+        raise document.error(keys, "`problems` takes the paths of problem files.")
+    path = document.path.parent / Path(entry.replace("\\", "/")).expanduser()
+    if not path.is_file():
+        near = [file.name for file in sorted(path.parent.glob("*.y*ml"))]
+        advice = suggestion(path.name, near) if near else "A path is relative to the study file."
+        raise document.error(keys, f"there is no file {path}. {advice}")
+    return path.absolute()
+
+
+def _problem_paths(document: Document) -> dict[str, Path]:
+    paths: dict[str, Path] = {}
+    for number, path in enumerate(_listed(document, ("problems",), _problem_path)):
+        # Some file systems take two spellings for one folder.
+        if (name := _as_folder(path.stem)).lower() in map(str.lower, paths):
+            message = f"two problems are named '{name}' and would share a folder. Rename one file."
+            raise document.error(("problems", number), message)
+        paths[name] = path
+    if not paths:
+        raise document.error([], "`problems` is missing. Add, say, `problems: [heat.yaml]`.")
+    return paths
+
+
+def _overrides(document: Document, paths: dict[str, Path]) -> list[_Override]:
+    def problem_name(name: Any, document: Document, keys: Sequence[str | int]) -> str:
+        # A problem may be left out of `problems` for a while and keep its override.
+        beside = {_as_folder(f.stem) for path in paths.values() for f in path.parent.glob("*.y*ml")}
+        if str(name) not in {*paths, *beside}:
+            raise document.error(
+                keys, f"no problem is named '{name}'. {suggestion(str(name), paths)}"
+            )
+        return str(name)
+
+    readers = {"problem": problem_name, "method": method_name, "seed": seed_number}
+    entries, found = document.content.get("overrides") or [], []
+    if not isinstance(entries, list) or not all(isinstance(e, dict) for e in entries):
+        message = "`overrides` takes a list of entries like `- {method: fi, settings: {...}}`."
+        raise document.error(["overrides"], message)
+    for number, entry in enumerate(entries):
+        keys = ("overrides", number)
+        _only(document, entry, (*readers, "settings"), keys)
+        layer: Layer = (entry.get("settings"), document, (*keys, "settings"))
+        resolve_settings(layer)  # even one that matches no run
+        wanted = {key: _listed(document, (*keys, key), read) for key, read in readers.items()}
+        found.append(_Override({key: values for key, values in wanted.items() if values}, layer))
+    return found

@@ -1,0 +1,124 @@
+"""What the Snakefile needs of a study: its plan, and what to do as it starts and if it fails."""
+
+import os
+import signal
+import subprocess
+import sys
+import threading
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import IO, TYPE_CHECKING, Any
+
+from rpinn.errors import InputError
+from rpinn.study import launcher
+from rpinn.study.faults import explain
+from rpinn.study.plan import PLAN, RESULTS, STORE, Job, Plan, load_plan
+
+if TYPE_CHECKING:
+    from rpinn.study.read import Study
+
+MOST_THREADS = 8  # more than these gain a training step little
+
+
+class Session:
+    """`study` is None where another process or command has planned and begun the work."""
+
+    interrupted = False  # a signal is for the whole process
+
+    def __init__(self, plan: Plan, study: "Study | None" = None) -> None:
+        self.plan, self.study = plan, study
+        self.stale = set(plan.stale)
+        self._lock: IO[str] | None = None
+
+    @classmethod
+    def of_study(cls, study: "Study") -> "Session":
+        from rpinn.study.planner import plan_study
+        from rpinn.study.stamps import mark_stale
+
+        mark_stale(plan := plan_study(study))
+        return cls(plan, study)
+
+    def job(self, rule: str, wildcards: Sequence[str]) -> Job:
+        return self.plan.jobs[f"{rule}:{wildcards[0]}"]
+
+    def inputs(self, job: Job) -> list[str]:
+        needed = [self.plan.jobs[name] for name in job.needs.values()]
+        return [path for n in needed for path in (n.paths if n.is_stage else n.paths[:1])]
+
+    def withdrawal(self, job: Job | None = None) -> list[str]:
+        """What a job must wait for. Being new, it also makes Snakemake rerun a stale job."""
+        waits = job is None or job.name in self.stale
+        return [self.plan.withdrawal] if self.plan.withdrawal and waits else []
+
+    def targets(self) -> list[str]:
+        published = [job.paths[0] for job in self.plan.jobs.values() if not job.is_stage]
+        return published + self.withdrawal()
+
+    def training_threads(self, cores: int) -> int:
+        return min(MOST_THREADS, max(1, cores // len(self.plan.runs)))
+
+    def take_folder(self) -> None:
+        from rpinn.study.store import install, lock
+
+        if self.study is not None:
+            self._lock = lock(Path(self.plan.store))
+            problems = self.study.problems
+            install(self.plan, {name: file.problem.statement for name, file in problems.items()})
+
+    def start(self, is_local: bool) -> None:
+        with refusals():
+            self.take_folder()
+        if is_local and self.study is not None:
+            launcher.start()
+        if threading.current_thread() is threading.main_thread():
+            signal.signal(signal.SIGINT, self._interrupt)
+            signal.signal(signal.SIGTERM, self._interrupt)
+
+    def salvage(self, script: str) -> None:
+        """After a failure, publish the summary of what did finish."""
+        if not self.interrupted and self.plan.folder:
+            subprocess.run([sys.executable, script, self.plan.path], check=False)
+
+    def _interrupt(self, *_: Any) -> None:
+        """Left to itself, Snakemake would wait for its local jobs, perhaps for hours."""
+        import psutil
+
+        Session.interrupted = True
+        for child in psutil.Process().children():
+            with suppress(psutil.Error):
+                child.terminate()
+        raise KeyboardInterrupt
+
+
+def open_session(
+    is_main: bool, given: Sequence[Path], default: Path, config: Mapping[str, Any]
+) -> Session:
+    """`given` and `config` are Snakemake's --configfile and --config."""
+    if "planned" in config:
+        return Session(load_plan(Path(config["planned"])))
+    if not is_main:
+        return Session(load_plan(RESULTS / STORE / PLAN))
+    from rpinn.study.read import read_study
+
+    with refusals():
+        if len(given) > 1:
+            raise InputError("--configfile takes one study. Run them one after the other.")
+        path = given[0] if given else default
+        nearby = path.is_relative_to(Path.cwd())
+        return Session.of_study(read_study(Path(os.path.relpath(path)) if nearby else path, config))
+
+
+@contextmanager
+def refusals() -> Iterator[None]:
+    """Snakemake would show a traceback."""
+    try:
+        yield
+    except (InputError, OSError) as error:
+        print(f"error: {explain(error)}", file=sys.stderr)
+        raise SystemExit(2 if isinstance(error, InputError) else 1) from None
+
+
+def available_cores() -> int:
+    """Those that this process may use, which within a cluster job are not all of the node's."""
+    return len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1

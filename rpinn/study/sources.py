@@ -1,0 +1,64 @@
+"""Digests of rpinn's own code, so that a change to it reruns the jobs that use it."""
+
+import ast
+import hashlib
+from collections.abc import Iterator
+from functools import cache
+from pathlib import Path
+
+PACKAGE = Path(__file__).parent.parent
+
+# What these decide is in a job's key already, as a setting's value or the problem's digest.
+_INERT = {"rpinn", "rpinn.documents", "rpinn.errors", "rpinn.settings", "rpinn.text"}
+# A run uses one entry of each of these tables, and names that entry's module itself.
+_TABLES = {"rpinn.sample.methods", "rpinn.train.optimizers"}
+
+
+@cache
+def code_digest(*modules: str, alone: tuple[str, ...] = ()) -> str:
+    """Of the modules with all that they import from rpinn, and of those that count `alone`."""
+    found, pending = set(), list(modules)
+    while pending:
+        if (name := pending.pop()) not in found and name not in _INERT:
+            found.add(name)
+            pending += () if name in _TABLES else _parsed(name)[1]
+    return _digest(" ".join(_parsed(name)[0] for name in sorted(found | set(alone))).encode())
+
+
+def assets_digest(folder: str) -> str:
+    """Of the files in one of the package's folders that are not Python, such as templates."""
+    files = sorted(f for f in (PACKAGE / folder).rglob("*.*") if f.suffix not in (".py", ".pyc"))
+    return _digest(b"".join(file.read_bytes() for file in files if file.is_file()))
+
+
+def _digest(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()
+
+
+def _file(module: str) -> Path | None:
+    base = PACKAGE.joinpath(*module.split(".")[1:])
+    return next((f for f in (base / "__init__.py", base.with_suffix(".py")) if f.is_file()), None)
+
+
+@cache
+def _parsed(module: str) -> tuple[str, tuple[str, ...]]:
+    """A digest that ignores comments, docstrings and layout; and the module's imports."""
+    file = _file(module)
+    assert file is not None, f"there is no module {module}"
+    tree, imports = ast.parse(file.read_bytes()), []
+    for node in (tree, *_statements(tree)):
+        if isinstance(node, ast.Import):
+            imports += [alias.name for alias in node.names]
+        elif isinstance(node, ast.ImportFrom):
+            imports += [f"{node.module}", *(f"{node.module}.{alias.name}" for alias in node.names)]
+        elif isinstance(node, ast.Module | ast.ClassDef | ast.FunctionDef):
+            node.body = node.body[ast.get_docstring(node, clean=False) is not None :]
+    own = tuple(name for name in imports if name.partition(".")[0] == "rpinn" and _file(name))
+    return _digest(ast.dump(tree).encode()), own
+
+
+def _statements(node: ast.AST) -> Iterator[ast.AST]:
+    for child in ast.iter_child_nodes(node):
+        if not isinstance(child, ast.expr):
+            yield child
+            yield from _statements(child)

@@ -1,0 +1,61 @@
+import sys
+from pathlib import Path
+
+from rpinn.study.session import open_session
+
+SCRIPTS = Path(workflow.snakefile).parent.parent / "scripts"
+ENVIRONMENT = str(SCRIPTS.parent.parent / "environment.yml")
+
+
+def default_study():
+    """That of the working folder, or else the one beside the Snakefile."""
+    beside = Path(workflow.basedir, "config", "config.yaml")
+    here = Path("config", "config.yaml")
+    return here if here.exists() or not beside.exists() else beside
+
+
+# rpinn reads the study itself: `configfile:` would merge two studies and lose the line numbers.
+session = open_session(
+    workflow.is_main_process,
+    workflow.config_settings.configfiles,
+    default_study(),
+    workflow.config_settings.config,
+)
+STORE = session.plan.store
+
+# `exec` lets signals reach the script.
+RUN = "exec {params.script:q} {log:q} {threads} {rule}:{wildcards[0]:q}"
+
+
+wildcard_constraints:
+    key="[0-9a-f]+",
+
+
+def script(name):
+    return [sys.executable, str(SCRIPTS / f"{name}.py"), session.plan.path]
+
+
+def needs(name):
+    """Keys decide what is out of date, so the inputs' times must not."""
+
+    def inputs(wildcards):
+        job = session.job(name, wildcards)
+        return [*map(ancient, session.inputs(job)), *session.withdrawal(job)]
+
+    return inputs
+
+
+def megabytes(name):
+    return lambda wildcards, attempt: attempt * session.job(name, wildcards).megabytes
+
+
+def minutes(name):
+    return lambda wildcards, attempt: attempt * session.job(name, wildcards).minutes
+
+
+def training_threads(wildcards):
+    return session.training_threads(workflow.global_resources["_cores"].value or 1)
+
+
+def labels(wildcards):
+    return {"of": wildcards[0].removeprefix(session.plan.folder).rstrip("/") or "run"}

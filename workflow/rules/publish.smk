@@ -1,0 +1,155 @@
+# What users see. `folder` ends with a slash, or is empty for the folder of `rpinn solve`.
+RUN_FOLDER = r"(?:results/.+/seed_\d+/)?"
+
+
+rule withdraw:
+    """Delete published files that no longer match the study."""
+    output:
+        touch(STORE + "withdraw/{key}"),
+    log:
+        STORE + "withdraw/{key}.log",
+    localrule: True
+    conda:
+        ENVIRONMENT
+    params:
+        script=script("withdraw"),
+    shell:
+        "{params.script:q} > {log:q}"
+
+
+rule evaluate:
+    """One iteration's errors, model and VTK files."""
+    input:
+        needs("evaluate"),
+    output:
+        "{folder}metrics.json",
+        "{folder}model.safetensors",
+        "{folder}points.vtu",
+        "{folder}solution.vtu",
+        "{folder}history.csv",
+    log:
+        "{folder}.evaluate.log",
+    wildcard_constraints:
+        folder=RUN_FOLDER + r"iter_\d+/",
+    group:
+        "score"
+    conda:
+        ENVIRONMENT
+    threads: 1
+    resources:
+        mem_mb=megabytes("evaluate"),
+        runtime=minutes("evaluate"),
+    params:
+        script=script("evaluate"),
+    shell:
+        RUN
+
+
+rule finish:
+    """A run's metrics, history and ParaView series."""
+    input:
+        needs("finish"),
+    output:
+        "{folder}metrics.json",
+        "{folder}history.csv",
+        "{folder}mesh.vtu",
+        "{folder}solution.pvd",
+        "{folder}estimator.pvd",
+        "{folder}points.pvd",
+    log:
+        "{folder}.finish.log",
+    wildcard_constraints:
+        folder=RUN_FOLDER,
+    group:
+        "show"
+    conda:
+        ENVIRONMENT
+    threads: 1
+    resources:
+        mem_mb=megabytes("finish"),
+        runtime=minutes("finish"),
+    params:
+        script=script("finish"),
+    shell:
+        RUN
+
+
+rule figures:
+    """A run's pictures."""
+    input:
+        needs("figures"),
+    output:
+        report(
+            directory("{folder}figures"),
+            patterns=["{figure}.png"],
+            caption="../report/figures.rst",
+            category="Runs",
+            labels=labels,
+        ),
+    log:
+        "{folder}.figures.log",
+    wildcard_constraints:
+        folder=RUN_FOLDER,
+    group:
+        "show"
+    conda:
+        ENVIRONMENT
+    threads: 1
+    resources:
+        mem_mb=megabytes("figures"),
+        runtime=minutes("figures"),
+    params:
+        script=script("figures"),
+    shell:
+        RUN
+
+
+rule compare:
+    """Pictures that set the runs of one problem side by side."""
+    input:
+        needs("compare"),
+    output:
+        report(
+            directory("{folder}figures"),
+            patterns=["{figure}.png"],
+            caption="../report/compare.rst",
+            category="Comparisons",
+            labels=labels,
+        ),
+    log:
+        "{folder}.compare.log",
+    wildcard_constraints:
+        folder="results/[^/]+/[^/]+/",
+    conda:
+        ENVIRONMENT
+    threads: 1
+    resources:
+        mem_mb=megabytes("compare"),
+        runtime=minutes("compare"),
+    params:
+        script=script("compare"),
+    shell:
+        RUN
+
+
+rule summary:
+    """The study's tables and report."""
+    input:
+        needs("summary"),
+    output:
+        report("{folder}report.html", caption="../report/report.rst", category="Summary"),
+        report("{folder}summary.csv", caption="../report/summary.rst", category="Summary"),
+    log:
+        "{folder}.summary.log",
+    wildcard_constraints:
+        folder="(?:results/[^/]+/)?",
+    conda:
+        ENVIRONMENT
+    threads: 1
+    resources:
+        mem_mb=megabytes("summary"),
+        runtime=minutes("summary"),
+    params:
+        script=script("summary"),
+    shell:
+        RUN

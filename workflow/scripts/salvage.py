@@ -1,0 +1,12 @@
+import sys
+from pathlib import Path
+
+from rpinn.study.plan import load_plan
+from rpinn.study.publish_jobs import salvage
+from rpinn.study.session import refusals
+
+with refusals():
+    plan = load_plan(Path(sys.argv[1]))
+    for folder, reason in salvage(plan).items():
+        print(f"{folder.relative_to(Path.cwd())}: {reason}", file=sys.stderr)
+    print(f"The summary of the rest is in {plan.folder}report.html.", file=sys.stderr)
