@@ -4,12 +4,16 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from rpinn.arrays import Floats
+from rpinn.estimate.error.field import Field
 from rpinn.files import read_arrays, write_arrays
 
 
 @dataclass(frozen=True, eq=False)
 class Assessment:
-    """The estimated errors of the network, or None with the `reason`; and warnings about it."""
+    """The estimated errors of the network, or None with the `reason`; and warnings about it.
+
+    arrays: those of the error's `Field`.
+    """
 
     relative_l2: float | None = None
     linf: float | None = None
@@ -19,7 +23,7 @@ class Assessment:
 
     def error(self, points: Floats) -> Floats | None:
         """The estimate (n, unknowns) of network less solution; None where there is none."""
-        return None
+        return Field(**self.arrays)(points) if self.arrays else None
 
     def save(self, path: Path) -> None:
         facts = {name: value for name, value in vars(self).items() if name != "arrays"}

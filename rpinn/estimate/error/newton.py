@@ -1,0 +1,104 @@
+"""Newton's method on a weak form, with sparse factorisations that are kept while they serve."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+from scipy.sparse import csc_array
+from scipy.sparse.linalg import splu
+
+from rpinn.arrays import Floats
+from rpinn.estimate.error.failure import Untrusted
+from rpinn.estimate.error.forms import Form
+
+Solver: TypeAlias = Callable[[Floats], Floats]
+
+_TOLERANCE = 1e-4
+_ROUNDING = 1e-14  # of the unknowns' magnitude
+_CONTRACTION = 0.25  # a factorisation that shrinks the step less than this is renewed
+_MOST_ITERATIONS = 40
+
+
+def assemble(
+    forms: Sequence[Form], rates: Sequence[Floats], chain: Sequence[Floats], times: slice
+) -> csc_array:
+    """The slope of the forms at these times in e (unknowns, dofs, times), flattened.
+
+    chain[k] (times, times) is the slope of the k-th rate in e.
+    """
+    size, count = rates[0].shape[1], len(chain[0])
+    data, rows, columns = [], [], []
+    for form in forms:
+        blocks: dict[tuple[int, int], dict[int, Floats]] = {}
+        for i, test, slot, coefficient in form.slopes(rates):
+            block = blocks.setdefault((i, slot.unknown), {})
+            local = form.patch.pairs(coefficient[..., times], test, slot.component)
+            block[slot.rate] = block.get(slot.rate, 0) + local
+        numbers = count * form.patch.dofs + np.arange(count)[:, None, None]
+        for (i, j), block in blocks.items():
+            local = sum(
+                chain[k][..., None, None, None] * part[:, None] for k, part in block.items()
+            )
+            row = i * size * count + numbers[:, None, :, :, None]
+            column = j * size * count + numbers[None, :, :, None, :]
+            for found, array in ((data, local), (rows, row), (columns, column)):
+                found.append(np.broadcast_to(array, np.shape(local)).ravel())
+    indices = np.concatenate(rows), np.concatenate(columns)
+    return csc_array((np.concatenate(data), indices), (len(rates[0]) * size * count,) * 2)
+
+
+def factorise(matrix: csc_array, scale: Floats) -> Solver:
+    """The inverse, for arrays whose first axis has the unknowns, of the sizes `scale`."""
+    columns = np.repeat(scale, matrix.shape[0] // len(scale))
+    matrix.data *= np.repeat(columns, np.diff(matrix.indptr))
+    rows = np.bincount(matrix.indices, np.abs(matrix.data), matrix.shape[0])
+    if not (np.isfinite(rows).all() and rows.all()):
+        raise Untrusted("the linearised equation is singular or not finite at the network")
+    matrix.data /= rows[matrix.indices]
+    try:
+        # The pattern is symmetric, and pivots near the diagonal keep the factors sparse.
+        factors = splu(matrix, "MMD_AT_PLUS_A", 1e-3, options={"SymmetricMode": True})
+    except RuntimeError:
+        raise Untrusted("the linearised equation is singular at the network") from None
+    return lambda load: (columns * factors.solve(load.ravel() / rows)).reshape(load.shape)
+
+
+@dataclass
+class Newton:
+    """scale, magnitude: (unknowns,), by which they compare, and at which they are rounded.
+
+    `solver` is the last factorisation, if it may serve again.
+    """
+
+    scale: Floats
+    magnitude: Floats
+    solver: Solver | None = None
+
+    def solve(self, residual: Solver, slope: Callable[[Floats], Solver], e: Floats) -> Floats:
+        """e -= J^-1 residual(e), with the step halved until the next one is shorter."""
+        is_fresh, damping = self.solver is None, 1.0
+        self.solver = self.solver or slope(e)
+        step = self.solver(residual(e))
+        floor = _ROUNDING * self._norm(self.magnitude)
+        for _ in range(_MOST_ITERATIONS):
+            length = self._norm(step)
+            if not np.isfinite(length):
+                raise Untrusted("the network's residual is not finite everywhere")
+            if length <= _TOLERANCE * self._norm(e) + floor:
+                return e - step
+            trial = e - damping * step
+            following = self.solver(residual(trial))
+            contraction = self._norm(following) / length
+            if contraction < _CONTRACTION:
+                e, step, is_fresh, damping = trial, following, False, 1.0
+            elif is_fresh and not contraction < 1:
+                damping /= 2
+            else:
+                e = trial if contraction < 1 else e
+                self.solver, is_fresh, damping = slope(e), True, 1.0
+                step = self.solver(residual(e))
+        raise Untrusted("Newton's method finds no solution of the problem near the network")
+
+    def _norm(self, array: Floats) -> float:
+        return float(np.sqrt(np.mean((array.T / self.scale) ** 2)))
