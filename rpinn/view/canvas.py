@@ -1,0 +1,90 @@
+"""What all figures share: style, layout and saving. No window is ever opened."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import matplotlib.style
+from matplotlib.figure import Figure
+
+from rpinn.files import atomic
+
+# Okabe and Ito's colours, which most colour-blind readers can tell apart.
+_COLOURS = ("#D55E00", "#0072B2", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#888888")
+_STYLE: dict[Any, Any] = {
+    "font.size": 9,
+    "axes.titlesize": 9,
+    "xtick.labelsize": 8,
+    "ytick.labelsize": 8,
+    "legend.fontsize": 8,
+    "legend.frameon": False,
+    "lines.linewidth": 1.3,
+    "axes.linewidth": 0.6,
+    "axes.formatter.useoffset": False,
+    "axes.formatter.limits": (-3, 5),
+    "axes.titley": 1.0,  # saves measuring every label to place the title
+    "ytick.minor.size": 0,
+    "grid.color": "#e4e4e4",
+    "grid.linewidth": 0.5,
+    "axes.axisbelow": True,
+}
+
+
+@contextmanager
+def canvas(path: Path, dpi: int, size: tuple[float, float]) -> Iterator[Figure]:
+    """A figure of this size in inches, saved on leaving. A user's matplotlibrc has no say."""
+    with matplotlib.style.context(["default", _STYLE]):
+        figure = Figure(size, dpi)
+        yield figure
+        with atomic(path) as scratch:
+            figure.savefig(scratch, metadata={"Software": None})
+
+
+@contextmanager
+def charts(
+    path: Path, dpi: int, rows: int, columns: int, labels: Sequence[str] = ()
+) -> Iterator[Any]:
+    """A (rows, columns) array of axes, with one legend below them that has room for `labels`.
+
+    Margins are fixed, since an automatic layout draws everything twice.
+    """
+    width = max(3.9 * columns, 4.8)
+    longest = max(map(len, labels), default=0)
+    across = max(1, int(width / (0.6 + 0.065 * longest)))
+    legend_height = 0.19 * -(-len(labels) // across) + 0.1 * bool(labels)
+    height = 2.9 * rows + legend_height
+    with canvas(path, dpi, (width, height)) as figure:
+        margins = {"left": 0.85 / width, "right": 1 - 0.2 / width, "wspace": 0.32, "hspace": 0.36}
+        margins |= {"bottom": (0.5 + legend_height) / height, "top": 1 - 0.3 / height}
+        axes = figure.subplots(rows, columns, squeeze=False, gridspec_kw=margins)
+        yield axes
+        entries = {}
+        for chart in axes.flat:
+            chart.grid(True)
+            handles, names = chart.get_legend_handles_labels()
+            entries |= dict(zip(names, handles, strict=True))
+        if entries:
+            figure.legend(list(entries.values()), list(entries), loc="lower center", ncols=across)
+
+
+def pen(number: int) -> dict[str, Any]:
+    """A colour, with another dash each time that the colours run out."""
+    turn, place = divmod(number, len(_COLOURS))
+    return {"color": _COLOURS[place], "linestyle": ("-", "--", "-.", ":")[turn % 4]}
+
+
+def log_axis(axis: Any) -> None:
+    """Make the y axis logarithmic, unless it shows nothing positive."""
+    if axis.dataLim.ymax > 0:
+        axis.set_yscale("log", nonpositive="mask")
+        low, high = axis.get_ylim()
+        if high > 30 * low:
+            axis.yaxis.minorticks_off()  # they are slow to draw, and the decades suffice
+
+
+def spaced(items: Sequence[Any], most: int) -> list[Any]:
+    """At most so many, evenly spread, with the first and the last."""
+    if len(items) <= most:
+        return list(items)
+    return [items[round(i * (len(items) - 1) / (most - 1))] for i in range(most)]

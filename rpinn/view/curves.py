@@ -1,0 +1,152 @@
+"""Line charts of solutions and of training."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rpinn.arrays import Floats
+from rpinn.network.model import Model
+from rpinn.problem.reference import Reference
+from rpinn.view.canvas import charts, log_axis, pen
+from rpinn.view.findings import with_standard_error
+from rpinn.view.outcomes import Group, Metrics, Outcome
+from rpinn.view.planes import Plane
+from rpinn.view.sheets import read_csv
+
+_MOST_SEEDS, _MOST_UNKNOWNS = 10, 4
+
+
+def draw_sections(
+    path: Path,
+    lines: Sequence[Plane],
+    models: Mapping[str, Model],
+    reference: Reference | None,
+    dpi: int,
+) -> None:
+    """A row for each line and unknown: the values, and beside them the errors."""
+    last = list(models.values())[-1]
+    unknowns = last.statement.unknowns[:_MOST_UNKNOWNS]
+    shape = len(lines) * len(unknowns), 2 if reference else 1
+    with charts(path, dpi, *shape, [*models, "reference"]) as axes:
+        for line, rows in zip(lines, np.split(axes, len(lines)), strict=True):
+            along = _resolving(line, last)
+            points = line.points(along[:, None])
+            gaps = np.where(line.domain.contains(points), 0, np.nan)[:, None]
+            exact = reference.values(points, last.parameters()) + gaps if reference else None
+            predicted = {name: model(points) + gaps for name, model in models.items()}
+            for i, (unknown, row) in enumerate(zip(unknowns, rows, strict=True)):
+                for number, (name, values) in enumerate(predicted.items()):
+                    row[0].plot(along, values[:, i], label=name, **pen(number))
+                    if exact is not None:
+                        row[1].plot(along, np.abs(values - exact)[:, i], linewidth=1, **pen(number))
+                if exact is not None:
+                    row[0].plot(along, exact[:, i], "k", dashes=(3, 3), lw=1, label="reference")
+                    log_axis(row[1])
+                for chart, name in zip(
+                    row, (unknown, f"absolute error of {unknown}"), strict=False
+                ):
+                    chart.set(title=line.place, xlabel=line.names[0], ylabel=name)
+
+
+def draw_training(path: Path, folder: Path, metrics: Metrics, dpi: int) -> None:
+    history, iterations = read_history(folder), metrics["iterations"]
+    marks = {
+        "estimated error": ("estimated_relative_l2", "o"),
+        "true error of the corrected field": ("corrected_relative_l2", "s"),
+    }
+    scored = np.isfinite(history["relative_l2"])
+    has_errors = scored.any() or any(i["estimated_relative_l2"] is not None for i in iterations)
+    with charts(path, dpi, 1, 1 + int(has_errors), list(marks) * int(has_errors)) as axes:
+        axes[0, 0].plot(history["steps"], history["loss"], color="black", linewidth=1)
+        if scored.any():
+            curve = history["steps"][scored], history["relative_l2"][scored]
+            axes[0, 1].plot(*curve, label="true error", **pen(0))
+        for number, (name, (key, marker)) in enumerate(marks.items(), 1):
+            if found := [(i["steps"], i[key]) for i in iterations if i[key] is not None]:
+                style = {"color": pen(number)["color"], "fillstyle": "none", "label": name}
+                axes[0, 1].plot(*np.transpose(found), marker, **style)
+        for chart, name in zip(axes[0], ("loss", "relative $L^2$ error"), strict=False):
+            chart.set(xlabel="step", ylabel=name)
+            log_axis(chart)
+            for iteration in iterations[:-1]:
+                chart.axvline(iteration["steps"], color="#999999", linewidth=0.6, dashes=(4, 3))
+
+
+def draw_parameters(path: Path, folder: Path, metrics: Metrics, dpi: int) -> None:
+    history, errors = read_history(folder), metrics["standard_errors"]
+    columns = min(len(errors), 2)
+    with charts(path, dpi, -(-len(errors) // columns), columns) as axes:
+        for chart, (name, error) in zip(axes.flat, errors.items(), strict=False):
+            values, final = history[f"parameter_{name}"], metrics["parameters"][name]
+            chart.plot(history["steps"], values, **pen(1))
+            title = f"{name} = {with_standard_error(final, error)}"
+            chart.set(xlabel="step", ylabel=name, title=title)
+            if final is not None and error is not None:
+                chart.axhspan(final - error, final + error, color=pen(0)["color"], alpha=0.4)
+            if len(values) and 0 < 30 * values.min() < values.max():
+                log_axis(chart)
+        for chart in axes.flat[len(errors) :]:
+            chart.set_visible(False)
+
+
+def draw_convergence(path: Path, groups: Sequence[Group], dpi: int) -> None:
+    """The error against steps and against time; the loss where there is no reference."""
+    histories = [[read_history(o.run.folder) for o in g.finished[:_MOST_SEEDS]] for g in groups]
+    scored = any(np.isfinite(own[0]["relative_l2"]).any() for own in histories)
+    key, name = ("relative_l2", "relative $L^2$ error") if scored else ("loss", "loss")
+    with charts(path, dpi, 1, 2, [group.label for group in groups]) as axes:
+        costs = {"steps": "step", "seconds": "CPU seconds of training"}
+        for chart, (cost, cost_name) in zip(axes[0], costs.items(), strict=True):
+            for number, (group, own) in enumerate(zip(groups, histories, strict=True)):
+                for seed, history in enumerate(own):
+                    rows = np.isfinite(history[key])
+                    style: dict[str, Any] = (
+                        {"lw": 0.7, "alpha": 0.5} if seed else {"label": group.label}
+                    )
+                    chart.plot(history[cost][rows], history[key][rows], **style, **pen(number))
+            chart.set(xlabel=cost_name, ylabel=name)
+            log_axis(chart)
+
+
+def draw_estimated_against_true(path: Path, outcomes: Sequence[Outcome], dpi: int) -> None:
+    """Nothing is drawn where no iteration has both."""
+    pairs: dict[str, list[tuple[float, float]]] = {}
+    for outcome in outcomes:
+        for entry in outcome.metrics.get("iterations", []):
+            if all(pair := (entry["relative_l2"], entry["estimated_relative_l2"])):
+                pairs.setdefault(outcome.run.problem, []).append(pair)
+    if not pairs:
+        return
+    with charts(path, dpi, 1, 2, list(pairs)) as ((plain, ratio),):
+        for number, (problem, found) in enumerate(pairs.items()):
+            true, estimated = np.transpose(found)
+            style = {"color": pen(number)["color"], "fillstyle": "none", "markersize": 4.5}
+            marker = "os^Dv"[number % 5]
+            plain.loglog(true, estimated, marker, label=f" {problem}", **style)
+            ratio.semilogx(true, estimated / true, marker, **style)
+        ends = np.array(plain.get_xlim())
+        plain.plot(ends, ends, color="black", linewidth=0.6)
+        ratio.axhline(1, color="black", linewidth=0.6)
+        ratio.axhspan(0.5, 2, color="#f0f0f0", zorder=0)
+        ratio.set_yscale("log", base=2)
+        ratio.yaxis.set_major_formatter("{x:.3g}")
+        plain.set(xlabel="true relative $L^2$ error", ylabel="estimated relative $L^2$ error")
+        ratio.set(xlabel="true relative $L^2$ error", ylabel="estimated / true")
+
+
+def read_history(folder: Path) -> dict[str, Floats]:
+    """The columns of history.csv, with NaN in the gaps."""
+    rows = read_csv(folder / "history.csv")
+    return {name: np.array([float(row[name] or "nan") for row in rows]) for name in rows[0]}
+
+
+def _resolving(line: Plane, model: Model) -> Floats:
+    """Places along the line, closer together where the model jumps."""
+    along = np.linspace(*line.bounds[0], 801)
+    for _ in range(6):
+        values = model(line.points(along[:, None]))
+        jumps = (np.abs(np.diff(values, axis=0)) > np.ptp(values, axis=0) / 100).any(axis=1)
+        along = np.sort(np.concatenate([along, ((along[1:] + along[:-1]) / 2)[jumps]]))
+    return along

@@ -1,0 +1,117 @@
+"""The figures of a run, and those that compare the runs of a problem."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from rpinn.arrays import Floats
+from rpinn.problem.domain import Domain
+from rpinn.problem.read import read_problem
+from rpinn.run import Run
+from rpinn.sample.points import ADAPTIVE
+from rpinn.view import curves, shown
+from rpinn.view.canvas import spaced
+from rpinn.view.fields import at_time
+from rpinn.view.grid import Grid
+from rpinn.view.outcomes import Group, grouped, known, read_outcome
+from rpinn.view.panels import Dots, Field, draw_panels, wrapped
+from rpinn.view.planes import Plane, lines, planes, steepest_line
+from rpinn.view.shown import Iteration
+from rpinn.view.sweeps import draw_sweeps
+
+_MOST_PANELS, _MOST_CURVES = 16, 6
+_SEQUENCES = ("grid", "random", "latin_hypercube", "halton", "hammersley", "sobol")
+_SEQUENCE_POINTS = 400
+
+
+def draw_run(run: Run) -> None:
+    folder, plots = run.folder / "figures", run.settings.plots
+    file, metrics = read_problem(run.problem_file), read_outcome(run).metrics
+    iterations = {
+        f"iteration {k}" if k else "pretrained": Iteration(run.folder / f"iter_{k}", file)
+        for k in spaced(range(run.settings.iterations + 1), _MOST_PANELS)
+    }
+    last = list(iterations.values())[-1]
+    domain, focus = file.problem.domain, _focus(last)
+    *_, plane = views = planes(domain, *focus)
+    figures = {
+        "solution": shown.solution_rows(last, views),
+        "error": wrapped(shown.error_panels(iterations, plane)),
+        "eta": wrapped(shown.eta_panels(dict(list(iterations.items())[1:]), plane)),
+        "points": wrapped(shown.point_panels(iterations, plane)),
+    }
+    _clear(folder, ("eta", "parameters"))
+    draw_panels(folder, figures, plots)
+    models = {title: own.model for title, own in spaced(list(iterations.items()), _MOST_CURVES)}
+    sections = lines(domain, *focus, plots.sections)
+    curves.draw_sections(folder / "sections.png", sections, models, file.reference, plots.dpi)
+    curves.draw_training(folder / "training.png", run.folder, metrics, plots.dpi)
+    if metrics["standard_errors"]:
+        curves.draw_parameters(folder / "parameters.png", run.folder, metrics, plots.dpi)
+
+
+def draw_problem(folder: Path, runs: Sequence[Run]) -> None:
+    """`runs` are finished runs of one problem. Pictures show the first seed of each method."""
+    folder, plots, file = (
+        folder / "figures",
+        runs[0].settings.plots,
+        read_problem(runs[0].problem_file),
+    )
+    (groups,) = grouped(map(read_outcome, runs)).values()
+    pictured = spaced(groups, _MOST_PANELS)
+    finals = {
+        group.label: Iteration(group.run.folder / f"iter_{group.run.settings.iterations}", file)
+        for group in pictured
+    }
+    titled = {name.replace(", ", "\n"): final for name, final in finals.items()}
+    # A poor solution is steepest in the wrong place.
+    best = min(pictured, key=lambda group: known(group.final()[:1], "relative_l2") or [np.inf])
+    domain, focus = file.problem.domain, _focus(finals[best.label])
+    plane = planes(domain, *focus)[-1]
+    figures = {
+        "error": wrapped(shown.error_panels(titled, plane)),
+        "points": wrapped(shown.point_panels(titled, plane)),
+        "mesh": wrapped(_mesh_panels(pictured, plane) if domain.dimension > 1 else []),
+        "sequences": wrapped(_sequence_panels()),
+    }
+    _clear(folder, ("mesh", "final", "sweep_*"))
+    draw_panels(folder, figures, plots)
+    models = {name: final.model for name, final in finals.items()}
+    sections = lines(domain, *focus, plots.sections)
+    curves.draw_sections(folder / "sections.png", sections, models, file.reference, plots.dpi)
+    curves.draw_convergence(folder / "convergence.png", pictured, plots.dpi)
+    draw_sweeps(folder, groups, plots.dpi)
+
+
+def _focus(iteration: Iteration) -> tuple[Floats, int]:
+    domain, vertices = iteration.problem_file.problem.domain, iteration.solution.mesh.vertices
+    candidates = at_time(vertices, domain.bounds[-1, 1])[:, : domain.dimension]
+    return steepest_line(iteration.model, candidates)
+
+
+def _clear(folder: Path, names: Sequence[str]) -> None:
+    """Remove figures that an earlier run may have drawn and this one may not."""
+    for stale in [path for name in names for path in folder.glob(f"{name}.png")]:
+        stale.unlink()
+
+
+def _mesh_panels(groups: Sequence[Group], plane: Plane) -> list[Field]:
+    """Each different mesh from which the estimator starts."""
+    from rpinn import stages
+
+    meshes = (stages.mesh(plane.domain, group.run.method, group.run.settings) for group in groups)
+    panels = []
+    for count, mesh in sorted({len(mesh.cells): mesh for mesh in meshes}.items()):
+        cut = plane.cut(Grid(mesh)).mesh
+        title = "\n".join(filter(None, [f"{count:,} cells", plane.place]))
+        panels.append(Field(title, plane, cut, np.zeros(len(cut.cells)), None, on_cells=True))
+    return panels
+
+
+def _sequence_panels() -> list[Dots]:
+    from rpinn.sample.sequences import unit_points
+
+    square = Plane(Domain(("x", "y"), np.array([[0.0, 1.0], [0.0, 1.0]])), {})
+    kinds, rng = np.full(_SEQUENCE_POINTS, ADAPTIVE), np.random.default_rng(0)
+    return [Dots(name, square, unit_points(name, len(kinds), 2, rng), kinds) for name in _SEQUENCES]

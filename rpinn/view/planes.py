@@ -1,0 +1,99 @@
+"""Where to look: the planes and the lines of a domain that pictures show."""
+
+import logging
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from rpinn.arrays import Floats
+from rpinn.network.model import Model
+from rpinn.problem.domain import Domain
+from rpinn.view.grid import Grid, section
+
+log = logging.getLogger("rpinn")
+
+
+@dataclass(frozen=True, eq=False)
+class Plane:
+    """A plane or a line, by the values of the coordinates that are `fixed` on it."""
+
+    domain: Domain
+    fixed: dict[int, float]
+
+    @property
+    def axes(self) -> list[int]:
+        return [axis for axis in range(self.domain.dimension) if axis not in self.fixed]
+
+    @property
+    def names(self) -> list[str]:
+        return [self.domain.coordinates[axis] for axis in self.axes]
+
+    @property
+    def bounds(self) -> Floats:
+        return self.domain.bounds[self.axes]
+
+    @property
+    def place(self) -> str:
+        names = self.domain.coordinates
+        return ", ".join(f"{names[a]} = {value + 0:g}" for a, value in sorted(self.fixed.items()))
+
+    def points(self, own: Floats) -> Floats:
+        """Points of the domain, from their coordinates in the plane."""
+        points = np.tile(
+            [self.fixed.get(a, 0.0) for a in range(self.domain.dimension)], (len(own), 1)
+        )
+        points[:, self.axes] = own
+        return points
+
+    def cut(self, grid: Grid) -> Grid:
+        """A grid with fewer coordinates than the domain is at the last instant already."""
+        for axis in sorted(self.fixed, reverse=True):
+            if axis < grid.mesh.dimension:
+                grid = section(grid, axis, self.fixed[axis])
+        return grid
+
+
+def steepest_line(model: Model, candidates: Floats) -> tuple[Floats, int]:
+    """The point at which a partial derivative in space is largest, and that derivative's axis.
+
+    Such a line crosses a shock, and runs through the top of a round peak.
+    """
+    domain = model.statement.domain
+    axes = range(max(1, domain.space_dimension))
+    found = model.derivatives(candidates, [(axis,) for axis in axes])
+    slopes = [np.abs(found[(a,)] / model.scaling.size).max(axis=1) * domain.extent[a] for a in axes]
+    axis, row = np.unravel_index(np.nan_to_num(slopes).argmax(), np.shape(slopes))
+    grain = 10 ** np.floor(np.log10(domain.extent / 100))  # for a title that can be read
+    rounded = np.clip(np.round(candidates[row] / grain) * grain, *domain.bounds.T)
+    return rounded if domain.contains(rounded[None])[0] else candidates[row], int(axis)
+
+
+def planes(domain: Domain, focus: Floats, steepest: int) -> list[Plane]:
+    """The planes that show a solution. The last serves where only one is shown."""
+    if domain.dimension <= 2:
+        return [Plane(domain, {})]
+    if domain.space_dimension == 2:
+        return [Plane(domain, {2: time}) for time in np.linspace(*domain.bounds[2], 3)]
+    end = {3: domain.bounds[3, 1]} if domain.has_time else {}
+    normals = sorted(range(3), key=lambda axis: axis != steepest)
+    return [Plane(domain, {axis: focus[axis]} | end) for axis in normals]
+
+
+def lines(
+    domain: Domain, focus: Floats, steepest: int, asked: Sequence[Mapping[str, float]]
+) -> list[Plane]:
+    """Each runs along the first coordinate left free, and through the focus in the others."""
+
+    def line(fixed: dict[int, float], along: int) -> Plane:
+        return Plane(domain, {a: x for a, x in enumerate(focus) if a != along} | fixed)
+
+    found = []
+    for entry in asked:
+        fixed = {a: entry[name] for a, name in enumerate(domain.coordinates) if name in entry}
+        inside = all(domain.bounds[a, 0] <= x <= domain.bounds[a, 1] for a, x in fixed.items())
+        if inside and len(entry) == len(fixed) < domain.dimension:
+            found.append(line(fixed, Plane(domain, fixed).axes[0]))
+        else:
+            log.warning("plots.sections: %s is no line in this domain, so it is left out.", entry)
+    return found or [line({}, steepest)]

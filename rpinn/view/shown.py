@@ -1,0 +1,117 @@
+"""Panels from the files of iterations, each set of them on one scale."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from rpinn.arrays import Floats
+from rpinn.network.model import Model, load_model
+from rpinn.problem.read import ProblemFile
+from rpinn.sample.points import ADAPTIVE, CONDITION
+from rpinn.view.fields import fields_at
+from rpinn.view.grid import Grid, quartered
+from rpinn.view.panels import Dots, Field, Rows, Scale
+from rpinn.view.planes import Plane
+from rpinn.view.vtk import read_grid
+
+_SLICE_CELLS = 8000  # at least
+_MOST_ROWS = 9
+
+
+@dataclass(frozen=True, eq=False)
+class Iteration:
+    """A folder iter_<k>."""
+
+    folder: Path
+    problem_file: ProblemFile
+
+    @cached_property
+    def model(self) -> Model:
+        return load_model(self.folder / "model.safetensors")
+
+    @cached_property
+    def solution(self) -> Grid:
+        return self.grid("solution")
+
+    def grid(self, name: str) -> Grid:
+        return read_grid(self.folder / f"{name}.vtu", self.problem_file.problem.domain.dimension)
+
+    def on(self, plane: Plane) -> Grid:
+        """A solid mesh is too coarse for a picture, so a slice is refined and evaluated anew."""
+        grid = plane.cut(self.solution)
+        if not plane.fixed:
+            return grid
+        while 0 < len(grid.mesh.cells) < _SLICE_CELLS:
+            grid = quartered(grid)
+        points = plane.points(grid.mesh.vertices)
+        fresh = fields_at(points, self.model, self.problem_file.reference)
+        return Grid(grid.mesh, grid.point_data | fresh)
+
+
+def error_panels(iterations: Mapping[str, Iteration], plane: Plane) -> list[Field]:
+    """The best kind of error that all have; of a system, the Euclidean norm over its unknowns."""
+    grids = {title: iteration.on(plane) for title, iteration in iterations.items()}
+    unknowns = next(iter(iterations.values())).problem_file.problem.unknowns
+    label, names = _error_arrays(list(grids.values()), unknowns)
+    errors = {title: _magnitude(grid, names) for title, grid in grids.items()}
+    scale = Scale.logarithmic(_at(label, plane), list(errors.values()))
+    return [Field(title, plane, grids[title].mesh, errors[title], scale) for title in grids]
+
+
+def eta_panels(iterations: Mapping[str, Iteration], plane: Plane) -> list[Field]:
+    grids = {
+        title: plane.cut(iteration.grid("estimator")) for title, iteration in iterations.items()
+    }
+    etas = [grid.cell_data["eta"] for grid in grids.values()]
+    scale = Scale.logarithmic(_at(r"$\eta_K$", plane), etas, "viridis")
+    return [Field(t, plane, g.mesh, g.cell_data["eta"], scale, True) for t, g in grids.items()]
+
+
+def point_panels(iterations: Mapping[str, Iteration], plane: Plane) -> list[Dots]:
+    """Beyond two coordinates the points are projected, less those of conditions, which hide all."""
+    panels = []
+    for title, iteration in iterations.items():
+        grid = iteration.grid("points")
+        kinds = grid.point_data["kind"]
+        kept = np.argsort(kinds, kind="stable")
+        kept = kept[kinds[kept] != CONDITION] if plane.fixed else kept
+        count = f"{np.sum(kinds == ADAPTIVE):,} adaptive points{', projected' * bool(plane.fixed)}"
+        points = grid.mesh.vertices[kept][:, plane.axes]
+        panels.append(Dots(f"{title}\n{count}", plane, points, kinds[kept]))
+    return panels
+
+
+def solution_rows(iteration: Iteration, planes: Sequence[Plane]) -> Rows:
+    """For each unknown and plane: the prediction, the reference if there is one, and the error."""
+    grids, rows = [iteration.on(plane) for plane in planes], []
+    for unknown in iteration.problem_file.problem.unknowns:
+        label, names = _error_arrays(grids, [unknown])
+        errors = [_magnitude(grid, names) for grid in grids]
+        columns = {"network": [grid.point_data[unknown] for grid in grids]}
+        if names == [f"{unknown}_error"]:
+            columns["reference"] = [g.point_data[unknown] - g.point_data[names[0]] for g in grids]
+        scale = Scale.linear(unknown, [array for column in columns.values() for array in column])
+        error_scale = Scale.logarithmic(label, errors)
+        for j, (plane, grid) in enumerate(zip(planes, grids, strict=True)):
+            row = [Field(_at(t, plane), plane, grid.mesh, c[j], scale) for t, c in columns.items()]
+            rows.append([*row, Field(_at(label, plane), plane, grid.mesh, errors[j], error_scale)])
+    return rows[:_MOST_ROWS]
+
+
+def _error_arrays(grids: Sequence[Grid], unknowns: Sequence[str]) -> tuple[str, list[str]]:
+    for label, suffix in (("absolute error", "_error"), ("estimated error", "_estimated_error")):
+        names = [u + suffix for u in unknowns if all(u + suffix in g.point_data for g in grids)]
+        if names:
+            return label, names
+    return "|residual|", ["residual"]
+
+
+def _magnitude(grid: Grid, names: Sequence[str]) -> Floats:
+    return np.abs(np.hypot.reduce([grid.point_data[name] for name in names]))
+
+
+def _at(text: str, plane: Plane) -> str:
+    return f"{text}, {plane.place}" if plane.fixed else text

@@ -1,0 +1,141 @@
+"""A study's figures as tables: for spreadsheets, Markdown and LaTeX."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from statistics import median
+from typing import Any
+
+from rpinn.view.findings import with_standard_error
+from rpinn.view.outcomes import Group, Metrics, Outcome, flattened, known, variant_text
+from rpinn.view.published import Published
+from rpinn.view.sheets import write_csv
+
+_ERRORS = {
+    "Relative L2": "relative_l2",
+    "L∞": "linf",
+    "Estimated relative L2": "estimated_relative_l2",
+    "Corrected field's relative L2": "corrected_relative_l2",
+}
+_SUMMARY = (
+    *("relative_l2", "linf", "estimated_relative_l2", "estimated_linf", "corrected_relative_l2"),
+    *("loss", "steps", "train_seconds", "engine", "stop_reason", "estimate_reason"),
+)
+_LATEX = {character: f"\\{character}" for character in "&%$#_{}"} | {
+    **{"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"},
+    **{"<": "$<$", ">": "$>$", "|": "$|$", "[": "{[}", "]": "{]}"},
+    **{"∞": r"$\infty$", "±": r"$\pm$", "–": "--"},
+}
+
+
+@dataclass(frozen=True)
+class Table:
+    title: str
+    header: list[str]
+    rows: list[list[str]]
+
+    @classmethod
+    def of(cls, title: str, rows: Sequence[dict[str, str]]) -> "Table":
+        """Columns that are empty throughout are left out."""
+        names = dict.fromkeys(name for row in sorted(rows, key=len, reverse=True) for name in row)
+        header = [name for name in names if any(row.get(name) for row in rows)]
+        return cls(title, header, [[row.get(name) or "–" for name in header] for row in rows])
+
+    def markdown(self) -> str:
+        def escaped(text: str) -> str:
+            return re.sub(r"[\\|<>*`\[&]|(?<!\w)_", r"\\\g<0>", " ".join(text.split()))
+
+        rows = [self.header, ["---"] * len(self.header), *self.rows]
+        lines = [f"| {' | '.join(map(escaped, row))} |" for row in rows]
+        return "\n".join([f"## {escaped(self.title)}", "", *lines, ""])
+
+    def latex(self) -> str:
+        header, *rows = (" & ".join(map(_latex, row)) + r" \\" for row in [self.header, *self.rows])
+        lines = [
+            r"\begin{table}[htbp]\centering",
+            rf"\caption{{{_latex(self.title)}}}",
+            r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%",
+            rf"\begin{{tabular}}{{{'l' * len(self.header)}}}",
+            *(r"\toprule", header, r"\midrule", *rows, r"\bottomrule"),
+            r"\end{tabular}}",
+            r"\end{table}",
+        ]
+        return "\n".join([*lines, ""])
+
+
+def overview_table(problems: dict[str, list[Group]], published: Published) -> Table:
+    rows = []
+    for problem, groups in problems.items():
+        for group in groups:
+            count, failed = len(group.finished), len(group.outcomes) - len(group.finished)
+            row = {"Problem": problem, "Method": group.label}
+            row["Seeds"] = f"{count} ({failed} failed)" if failed else str(count)
+            printed = published.final(problem, group.run.method)
+            rows.append(row | _cells(group.final(), printed))
+    return Table.of("Errors at the end of training", rows)
+
+
+def iteration_table(problem: str, groups: Sequence[Group], published: Published) -> Table:
+    rows = [
+        {"Method": group.label, "Iteration": str(k)}
+        | _cells(entries, published.at(problem, group.run.method, k))
+        | {"Steps": _spread(known(entries, "steps"), ",.0f")}
+        for group in groups
+        for k, entries in enumerate(group.by_iteration())
+    ]
+    return Table.of(f"{problem}: errors after each iteration", rows)
+
+
+def write_summary(path: Path, outcomes: Sequence[Outcome], published: Published) -> None:
+    """One row a run."""
+    rows = []
+    for outcome in outcomes:
+        run, metrics = outcome.run, outcome.metrics
+        row: dict[str, Any] = {"problem": run.problem, "method": run.method, "seed": run.seed}
+        row["variant"] = variant_text(run.variant)
+        row["status"] = "finished" if outcome.failure is None else "failed"
+        row |= {key: metrics.get(key) for key in _SUMMARY}
+        row |= {"warnings": " ".join(metrics.get("warnings", [])), "failure": outcome.failure}
+        row |= {f"published_{k}": x for k, x in published.final(run.problem, run.method).items()}
+        spread = metrics.get("standard_errors", {})
+        learned = {name: metrics["parameters"][name] for name in spread}
+        row |= flattened({"points": metrics.get("points", {}), "parameters": learned})
+        rows.append(row | flattened({"standard_errors": spread}) | flattened(run.variant))
+    write_csv(path, list(dict.fromkeys(name for row in rows for name in row)), rows)
+
+
+def _cells(entries: Sequence[Metrics], printed: dict[str, float]) -> dict[str, str]:
+    cells = {}
+    for title, key in _ERRORS.items():
+        values = known(entries, key)
+        partial = f", {len(values)} of {len(entries)}" if 0 < len(values) < len(entries) else ""
+        cells[title] = _spread(values, ".2e") + partial
+        cells[f"Published {title.replace('Rel', 'rel')}"] = (
+            f"{printed[key]:.2e}" if key in printed else ""
+        )
+    for name in entries[0]["standard_errors"] if entries else ():
+        values = known([entry["parameters"] for entry in entries], name)
+        cells[f"Learned {name}"] = (
+            with_standard_error(values[0], entries[0]["standard_errors"][name])
+            if len(entries) == len(values) == 1
+            else _spread(values, ".6g")
+        )
+    for kind in ("background", "adaptive"):
+        counts = [entry["points"][kind] for entry in entries]
+        cells[f"{kind.title()} points"] = _spread(counts, ",.0f")
+    return cells | {"CPU seconds": _spread(known(entries, "train_seconds"), ",.1f")}
+
+
+def _spread(values: Sequence[float], style: str) -> str:
+    """The median, with the range where the seeds differ."""
+    if not values:
+        return ""
+    middle, least, most = (format(pick(values), style) for pick in (median, min, max))
+    return middle if least == most else f"{middle} ({least} – {most})"
+
+
+def _latex(text: str) -> str:
+    text = "".join(_LATEX.get(character, character) for character in " ".join(text.split()))
+    number = r"(?<![\w.])(\d\.\d+)e([-+]\d+)\b"
+    return re.sub(number, lambda match: rf"${match[1]}\times10^{{{int(match[2])}}}$", text)
