@@ -1,4 +1,4 @@
-# For conda: `conda env create -f environment.yml`, then `pip install --no-deps .` within it.
+# For conda: `conda env create -f environment.yml` in a checkout, then `conda activate rpinn`.
 name: rpinn
 channels:
   - conda-forge
@@ -24,3 +24,5 @@ dependencies:
   - snakemake-minimal>=9.27
   - sympy>=1.13
   - threadpoolctl>=3.5
+  - pip:
+      - --editable .

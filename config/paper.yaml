@@ -7,6 +7,7 @@ problems:
   - problems/wave.yaml
 methods: [rpinn, fi, rba]
 seeds: [0]
+published: published_errors.csv
 
 settings:
   iterations: 4

@@ -11,6 +11,9 @@ from rpinn.commands import WORKFLOW
 
 
 include: str(WORKFLOW / "Snakefile")
+
+
+workflow.default_target = "all"
 """
 
 
@@ -30,6 +33,4 @@ def init(folder: Path) -> None:
     for path, content in files.items():
         path.parent.mkdir(parents=True, exist_ok=True)
         path.write_bytes(content)
-    print(
-        f"Wrote a study in {folder}. Edit config/config.yaml there, and run `snakemake --cores all`."
-    )
+    print(f"Wrote a study in {folder}. Edit its config/config.yaml; run `snakemake --cores all`.")

@@ -1,4 +1,4 @@
-"""What can be found wrong with a run before any job: a method, a seed or settings that do not fit."""
+"""What can be found wrong with a run before any job: its method, its seed or its settings."""
 
 import math
 import numbers
@@ -158,4 +158,4 @@ def _section_faults(problem: Problem, section: dict[str, float]) -> Iterator[_Fa
         if name not in bounds:
             yield ("plots.sections",), f"'{name}' is not a coordinate. {suggestion(name, bounds)}"
         elif not bounds[name][0] <= value <= bounds[name][1]:
-            yield ("plots.sections",), f"the section {name} = {value:g} misses the domain. Move it."
+            yield ("plots.sections",), f"{name} = {value:g} misses the domain. Move that section."

@@ -74,6 +74,7 @@ class Plan:
     name: str
     folder: str
     store: str
+    published: str | None = None
     problems: dict[str, dict[str, str]] = field(default_factory=dict)
     runs: list[dict[str, Any]] = field(default_factory=list)
     jobs: dict[str, Job] = field(default_factory=dict)

@@ -52,7 +52,9 @@ def plan_study(study: Study) -> Plan:
         chain, reads = _Chain(plan, study, jobs[0].run), (plots, _view_code("figures"))
         shown.append(chain.publish("compare", study.folder / name, ["figures"], _all(jobs), reads))
     settings = [run["settings"] for run in plan.runs]
-    described = study.name, settings, _view_code("report"), assets_digest("view")
+    printed = study.published and study.published.read_bytes().hex()
+    plan.published = str(study.published) if study.published else None
+    described = study.name, settings, printed, _view_code("report"), assets_digest("view")
     products = ["report.html", "summary.csv"]
     _Chain(plan, study, 0).publish("summary", study.folder, products, _all(shown), described)
     return plan

@@ -2,19 +2,22 @@
 
 import shutil
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from rpinn.errors import InputError
 from rpinn.files import atomic
 from rpinn.study.plan import Job, Plan
-from rpinn.study.stamps import is_current
+from rpinn.study.stamps import is_current, stamp_unfinished
 from rpinn.study.task import Task, failure_path, stored_run
 
 if TYPE_CHECKING:
     from rpinn.problem.read import ProblemFile
 
-_EXTRAS_OF_A_RUN = ("open_in_paraview.py", "time.pvd", "time")
+_EXTRAS_OF_A_RUN = ("open_in_paraview.py", "time.pvd", "time/solution_??.vtu")
+_EXTRAS_OF_A_STUDY = ("tables.md", "tables.tex", "estimated_error.png")
+_NO_REASON = "a job was killed, perhaps for lack of memory or time. See Snakemake's log."
 
 
 def evaluate(task: Task) -> None:
@@ -33,6 +36,7 @@ def finish(task: Task) -> list[str]:
     from rpinn.view.publish import publish_run
     from rpinn.view.vtk import write_mesh
 
+    _planned_problem(task)
     run, mesh = task.run, load_mesh(task)
     assert mesh is not None
     write_mesh(run.folder / "mesh.vtu", mesh)
@@ -40,7 +44,7 @@ def finish(task: Task) -> list[str]:
     for name in {"model.safetensors", "solution.vtu"} & set(task.job.products):
         with atomic(run.folder / name) as scratch:
             shutil.copyfile(run.folder / f"iter_{run.settings.iterations}" / name, scratch)
-    return [name for name in _EXTRAS_OF_A_RUN if (run.folder / name).exists()]
+    return _present(run.folder, _EXTRAS_OF_A_RUN)
 
 
 def figures(task: Task) -> None:
@@ -58,30 +62,32 @@ def compare(task: Task) -> None:
     draw_problem(Path(task.job.folder).absolute(), runs)
 
 
-def summary(task: Task) -> None:
-    _publish_study(task.plan, {})
+def summary(task: Task) -> list[str]:
+    return _publish_study(task.plan, {})
 
 
 def salvage(plan: Plan) -> dict[Path, str]:
     """Publish the summary of a study in which jobs failed, and return the reason for each run.
 
-    Nothing gets a stamp, so all this is made again once the study is whole.
+    None of it is stamped as current, so it is made again once the study is whole.
     """
     from rpinn.view.figures import draw_problem
 
-    failures = {}
-    for job in plan.jobs.values():
-        if job.rule == "finish" and not is_current(job):
-            reasons = _reasons(plan, job)
-            unknown = "it did not finish; a job was killed or never started. See Snakemake's log."
-            failures[Path(job.folder).absolute()] = next(reasons, unknown)
+    undone = [job for job in plan.jobs.values() if not job.is_stage and not is_current(job)]
+    failures = {
+        Path(job.folder).absolute(): next(_reasons(plan, job), _NO_REASON)
+        for job in undone
+        if job.rule == "finish"
+    }
     runs = [run for run in map(stored_run, plan.runs) if run.folder not in failures]
-    for job in plan.jobs.values():
-        if job.rule == "compare" and not is_current(job) and not failure_path(plan, job).exists():
-            problem = plan.runs[job.run]["problem"]
-            if finished := [run for run in runs if run.problem == problem]:
-                draw_problem(Path(job.folder).absolute(), finished)
-    _publish_study(plan, failures)
+    for job in undone:
+        if job.rule == "compare" and not failure_path(plan, job).exists():
+            finished = [run for run in runs if run.problem == plan.runs[job.run]["problem"]]
+            if finished:
+                stamp_unfinished(job)
+                with suppress(InputError):  # the problem file has changed, as the jobs have said
+                    draw_problem(Path(job.folder).absolute(), finished)
+    stamp_unfinished(plan.jobs[f"summary:{plan.folder}"], _publish_study(plan, failures))
     return failures
 
 
@@ -97,12 +103,18 @@ def _reasons(plan: Plan, job: Job) -> Iterator[str]:
         seen.update(job.needs.values())
 
 
-def _publish_study(plan: Plan, failures: dict[Path, str]) -> None:
+def _publish_study(plan: Plan, failures: dict[Path, str]) -> list[str]:
     from rpinn.view.report import publish_study
 
+    folder, runs = Path(plan.folder).absolute(), list(map(stored_run, plan.runs))
     publish_study(
-        Path(plan.folder).absolute(), plan.name, list(map(stored_run, plan.runs)), failures
+        folder, plan.name, runs, failures, Path(plan.published) if plan.published else None
     )
+    return _present(folder, _EXTRAS_OF_A_STUDY)
+
+
+def _present(folder: Path, patterns: tuple[str, ...]) -> list[str]:
+    return [path.relative_to(folder).as_posix() for p in patterns for path in folder.glob(p)]
 
 
 def _planned_problem(task: Task) -> "ProblemFile":

@@ -17,7 +17,7 @@ from rpinn.study.fit import fitted_settings, method_name, seed_number
 from rpinn.study.plan import RESULTS
 from rpinn.study.sweep import for_method, read_sweep
 
-KEYS = ("name", "problems", "methods", "seeds", "settings", "overrides", "sweep")
+KEYS = ("name", "problems", "methods", "seeds", "settings", "overrides", "sweep", "published")
 MAX_RUNS = 20_000
 
 _FOLDER_NAME = re.compile(r"\w([\w .-]{0,98}[\w-])?")
@@ -25,10 +25,13 @@ _FOLDER_NAME = re.compile(r"\w([\w .-]{0,98}[\w-])?")
 
 @dataclass(frozen=True, eq=False)
 class Study:
+    """published: a table of others' errors, to set beside these runs'."""
+
     name: str
     folder: Path
     problems: dict[str, ProblemFile]
     runs: list[Run]
+    published: Path | None = None
 
 
 @dataclass(frozen=True)
@@ -70,7 +73,7 @@ def read_study(path: Path, replacements: Mapping[str, Any] | None = None) -> Stu
                     settings = fitted_settings(file, method, common, *own, *variant.layers)
                     place, swept = folder / f"seed_{seed}", variant.values(settings)
                     runs.append(Run(problem, paths[problem], method, seed, settings, place, swept))
-    return Study(name, RESULTS / name, problems, runs)
+    return Study(name, RESULTS / name, problems, runs, _published(document))
 
 
 def single_run(path: Path, method: Any, seed: Any, given: Layer) -> Study:
@@ -130,12 +133,21 @@ def _as_folder(stem: str) -> str:
     return re.sub(r"[^\w .-]|^\W|[ .]$", "_", stem[:100])
 
 
-def _problem_path(entry: Any, document: Document, keys: Sequence[str | int]) -> Path:
+def _published(document: Document) -> Path | None:
+    if (entry := document.content.get("published")) is None:
+        return None
+    from rpinn.view.published import read_published
+
+    read_published(path := _path(entry, document, ["published"]))  # a fault should show now
+    return path
+
+
+def _path(entry: Any, document: Document, keys: Sequence[str | int]) -> Path:
     if not isinstance(entry, str):
-        raise document.error(keys, "`problems` takes the paths of problem files.")
+        raise document.error(keys, f"the path of a file should stand here, not {str(entry)[:60]}.")
     path = document.path.parent / Path(entry.replace("\\", "/")).expanduser()
     if not path.is_file():
-        near = [file.name for file in sorted(path.parent.glob("*.y*ml"))]
+        near = [file.name for file in sorted(path.parent.glob("*.*"))]
         advice = suggestion(path.name, near) if near else "A path is relative to the study file."
         raise document.error(keys, f"there is no file {path}. {advice}")
     return path.absolute()
@@ -143,7 +155,7 @@ def _problem_path(entry: Any, document: Document, keys: Sequence[str | int]) -> 
 
 def _problem_paths(document: Document) -> dict[str, Path]:
     paths: dict[str, Path] = {}
-    for number, path in enumerate(_listed(document, ("problems",), _problem_path)):
+    for number, path in enumerate(_listed(document, ("problems",), _path)):
         # Some file systems take two spellings for one folder.
         if (name := _as_folder(path.stem)).lower() in map(str.lower, paths):
             message = f"two problems are named '{name}' and would share a folder. Rename one file."

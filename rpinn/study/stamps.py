@@ -4,25 +4,34 @@ The stamps lie beside the files, so this holds without .snakemake/ and after a m
 """
 
 import json
+import re
 import shutil
 import uuid
+from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 from rpinn.study.plan import Job, Plan, prefix
 
 _SUFFIX = ".stamp"
+_OWN = re.compile(r"(\w+/)?\w[\w.]*")
 
 
 def stamp_path(job: Job) -> Path:
     return Path(f"{job.folder}.{job.rule}{_SUFFIX}")
 
 
-def stamp(job: Job, extras: list[str]) -> None:
+def stamp(job: Job, extras: Sequence[str]) -> None:
     """`extras` are the names of what the job wrote besides its products."""
     from rpinn.files import write_json
 
     write_json(stamp_path(job), {"key": job.key, "products": sorted({*job.products, *extras})})
+
+
+def stamp_unfinished(job: Job, extras: Sequence[str] = ()) -> None:
+    """Claim the job's files, so that they are withdrawn even if the study drops the job."""
+    stamp(replace(job, key=""), extras)
 
 
 def is_current(job: Job) -> bool:
@@ -43,7 +52,9 @@ def mark_stale(plan: Plan) -> None:
 def withdraw(plan: Plan) -> list[Path]:
     """Delete what is stale or no longer in the study. Other people's files are left alone."""
     stale = [plan.jobs[name] for name in plan.stale]
-    stamps = {path: [] for path in _abandoned(plan)} | {stamp_path(j): j.products for j in stale}
+    stamps: dict[Path, list[str]] = {path: [] for path in _abandoned(plan)} | {
+        stamp_path(j): j.products for j in stale
+    }
     removed = []
     for path, products in stamps.items():
         for name in sorted({*products, *_read(path)[1]}):
@@ -51,7 +62,7 @@ def withdraw(plan: Plan) -> list[Path]:
             shutil.rmtree(product) if product.is_dir() else product.unlink(missing_ok=True)
         path.unlink(missing_ok=True)
         path.with_suffix(".log").unlink(missing_ok=True)
-    for folder in sorted({path.parent for path in stamps}, reverse=True):
+    for folder in sorted({path.parent for path in removed}, reverse=True):
         with suppress(OSError):  # at the first folder that is not empty
             for empty in (folder, *folder.parents):
                 empty.rmdir()
@@ -67,11 +78,9 @@ def _abandoned(plan: Plan) -> list[Path]:
 
 
 def _read(path: Path) -> tuple[str | None, list[str]]:
+    """A damaged stamp is no stamp, and no stamp can claim what lies outside its folder."""
     try:
         content = json.loads(path.read_text(encoding="utf-8"))
-        names = [
-            name for name in content["products"] if name == Path(name).name and name.strip(".")
-        ]
-        return content["key"], names
+        return content["key"], [name for name in content["products"] if _OWN.fullmatch(name)]
     except (OSError, ValueError, KeyError, TypeError):
         return None, []

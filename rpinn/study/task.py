@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 from rpinn.progress import Console
 from rpinn.study.faults import explain
 from rpinn.study.plan import Job, Plan, load_plan
-from rpinn.study.stamps import stamp, stamp_path
+from rpinn.study.stamps import stamp, stamp_unfinished
 
 if TYPE_CHECKING:
     from rpinn.run import Run
@@ -70,7 +70,7 @@ def execute(
         _log_to(Path(log_file), console)
         log.debug("%s for %s", job.name, plan.runs[job.run]["folder"])
         if not job.is_stage:
-            stamp_path(job).unlink(missing_ok=True)
+            stamp_unfinished(job)
         extras = work(Task(plan, job, int(threads), console))
         if not job.is_stage:
             stamp(job, extras or [])

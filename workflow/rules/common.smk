@@ -21,18 +21,25 @@ session = open_session(
     default_study(),
     workflow.config_settings.config,
 )
-STORE = session.plan.store
 
 # `exec` lets signals reach the script.
-RUN = "exec {params.script:q} {log:q} {threads} {rule}:{wildcards[0]:q}"
+RUN = "exec {params.script:q} {log:q} {threads} {params.job:q}"
 
 
 wildcard_constraints:
     key="[0-9a-f]+",
 
 
+def stored(path):
+    return session.plan.store + path
+
+
 def script(name):
     return [sys.executable, str(SCRIPTS / f"{name}.py"), session.plan.path]
+
+
+def job_name(name):
+    return lambda wildcards: session.job(name, wildcards).name
 
 
 def needs(name):
@@ -58,4 +65,4 @@ def training_threads(wildcards):
 
 
 def labels(wildcards):
-    return {"of": wildcards[0].removeprefix(session.plan.folder).rstrip("/") or "run"}
+    return {"of": str(Path(wildcards[0]).relative_to(session.plan.folder))}

@@ -5,9 +5,9 @@ RUN_FOLDER = r"(?:results/.+/seed_\d+/)?"
 rule withdraw:
     """Delete published files that no longer match the study."""
     output:
-        touch(STORE + "withdraw/{key}"),
+        touch(stored("withdraw/{key}")),
     log:
-        STORE + "withdraw/{key}.log",
+        stored("withdraw/{key}.log"),
     localrule: True
     conda:
         ENVIRONMENT
@@ -31,8 +31,6 @@ rule evaluate:
         "{folder}.evaluate.log",
     wildcard_constraints:
         folder=RUN_FOLDER + r"iter_\d+/",
-    group:
-        "score"
     conda:
         ENVIRONMENT
     threads: 1
@@ -41,6 +39,7 @@ rule evaluate:
         runtime=minutes("evaluate"),
     params:
         script=script("evaluate"),
+        job=job_name("evaluate"),
     shell:
         RUN
 
@@ -60,8 +59,6 @@ rule finish:
         "{folder}.finish.log",
     wildcard_constraints:
         folder=RUN_FOLDER,
-    group:
-        "show"
     conda:
         ENVIRONMENT
     threads: 1
@@ -70,6 +67,7 @@ rule finish:
         runtime=minutes("finish"),
     params:
         script=script("finish"),
+        job=job_name("finish"),
     shell:
         RUN
 
@@ -90,8 +88,6 @@ rule figures:
         "{folder}.figures.log",
     wildcard_constraints:
         folder=RUN_FOLDER,
-    group:
-        "show"
     conda:
         ENVIRONMENT
     threads: 1
@@ -100,6 +96,7 @@ rule figures:
         runtime=minutes("figures"),
     params:
         script=script("figures"),
+        job=job_name("figures"),
     shell:
         RUN
 
@@ -128,6 +125,7 @@ rule compare:
         runtime=minutes("compare"),
     params:
         script=script("compare"),
+        job=job_name("compare"),
     shell:
         RUN
 
@@ -151,5 +149,6 @@ rule summary:
         runtime=minutes("summary"),
     params:
         script=script("summary"),
+        job=job_name("summary"),
     shell:
         RUN

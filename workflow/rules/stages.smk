@@ -6,9 +6,9 @@ rule mesh:
     input:
         needs("mesh"),
     output:
-        STORE + "mesh/{key}/mesh.safetensors",
+        stored("mesh/{key}/mesh.safetensors"),
     log:
-        STORE + "mesh/{key}/log.txt",
+        stored("mesh/{key}/log.txt"),
     localrule: True
     conda:
         ENVIRONMENT
@@ -18,6 +18,7 @@ rule mesh:
         runtime=minutes("mesh"),
     params:
         script=script("mesh"),
+        job=job_name("mesh"),
     shell:
         RUN
 
@@ -27,10 +28,10 @@ rule pretrain:
     input:
         needs("pretrain"),
     output:
-        STORE + "pretrain/{key}/model.safetensors",
-        STORE + "pretrain/{key}/state.safetensors",
+        stored("pretrain/{key}/model.safetensors"),
+        stored("pretrain/{key}/state.safetensors"),
     log:
-        STORE + "pretrain/{key}/log.txt",
+        stored("pretrain/{key}/log.txt"),
     conda:
         ENVIRONMENT
     threads: training_threads
@@ -39,6 +40,7 @@ rule pretrain:
         runtime=minutes("pretrain"),
     params:
         script=script("pretrain"),
+        job=job_name("pretrain"),
     shell:
         RUN
 
@@ -48,11 +50,9 @@ rule estimate:
     input:
         needs("estimate"),
     output:
-        STORE + "estimate/{key}/estimate.safetensors",
+        stored("estimate/{key}/estimate.safetensors"),
     log:
-        STORE + "estimate/{key}/log.txt",
-    group:
-        "adapt"
+        stored("estimate/{key}/log.txt"),
     conda:
         ENVIRONMENT
     threads: 1
@@ -61,6 +61,7 @@ rule estimate:
         runtime=minutes("estimate"),
     params:
         script=script("estimate"),
+        job=job_name("estimate"),
     shell:
         RUN
 
@@ -70,11 +71,9 @@ rule sample:
     input:
         needs("sample"),
     output:
-        STORE + "sample/{key}/points.safetensors",
+        stored("sample/{key}/points.safetensors"),
     log:
-        STORE + "sample/{key}/log.txt",
-    group:
-        "adapt"
+        stored("sample/{key}/log.txt"),
     conda:
         ENVIRONMENT
     threads: 1
@@ -83,6 +82,7 @@ rule sample:
         runtime=minutes("sample"),
     params:
         script=script("sample"),
+        job=job_name("sample"),
     shell:
         RUN
 
@@ -92,10 +92,10 @@ rule retrain:
     input:
         needs("retrain"),
     output:
-        STORE + "retrain/{key}/model.safetensors",
-        STORE + "retrain/{key}/state.safetensors",
+        stored("retrain/{key}/model.safetensors"),
+        stored("retrain/{key}/state.safetensors"),
     log:
-        STORE + "retrain/{key}/log.txt",
+        stored("retrain/{key}/log.txt"),
     conda:
         ENVIRONMENT
     threads: training_threads
@@ -104,6 +104,7 @@ rule retrain:
         runtime=minutes("retrain"),
     params:
         script=script("retrain"),
+        job=job_name("retrain"),
     shell:
         RUN
 
@@ -113,11 +114,9 @@ rule assess:
     input:
         needs("assess"),
     output:
-        STORE + "assess/{key}/assessment.safetensors",
+        stored("assess/{key}/assessment.safetensors"),
     log:
-        STORE + "assess/{key}/log.txt",
-    group:
-        "score"
+        stored("assess/{key}/log.txt"),
     conda:
         ENVIRONMENT
     threads: 1
@@ -126,5 +125,6 @@ rule assess:
         runtime=minutes("assess"),
     params:
         script=script("assess"),
+        job=job_name("assess"),
     shell:
         RUN

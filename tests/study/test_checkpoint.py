@@ -1,0 +1,89 @@
+import errno
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from rpinn import stages
+from rpinn.study.checkpoint import Checkpoint
+from rpinn.study.faults import explain
+from rpinn.train.state import load_state
+
+SMALL = """
+network: {depth: 2, width: 5}, mesh.cells: 4, training.pretrain_steps: 7, training.steps: 4,
+points: {background: 60, adaptive: 10, conditions: 20, pool: 100}, training.memory: 3
+"""
+
+
+def contents(state):
+    """All but the clock."""
+    history = [row[:1] + row[2:] for row in state.history]
+    arrays = state.theta, vars(state.points), state.memory, state.snapshots
+    return arrays, history, state.steps, state.loss, state.stop_reason, state.findings
+
+
+@pytest.mark.parametrize("optimizer", ["gauss_newton", "lbfgs", "adam"])
+@pytest.mark.parametrize(("method", "redraw"), [("hybrid", 3), ("rba", 3), ("rba", 0), ("fi", 0)])
+def test_resuming_after_any_step_gives_the_same_bits(study, optimizer, method, redraw):
+    training = f"training.optimizer: {optimizer}, training.redraw_every: {redraw}"
+    read = study(f"settings: {{{SMALL}, {training}}}")
+    problem, settings = read.problems["bowl"].problem, read.runs[0].settings
+    mesh, how = stages.mesh(problem.domain, method, settings), (method, settings, 0)
+
+    def unbroken(stage, *inputs):
+        saved = []
+
+        def save(state, budget):
+            saved.append(Path(f"{state.step}.safetensors"))
+            state.save(saved[-1])
+
+        model, state = stage(*inputs, mesh, *how, 1, save)
+        assert len(saved) >= 4
+        for path in saved:
+            resumed = stage(*inputs, mesh, *how, 2, None, load_state(path))[1]
+            np.testing.assert_equal(contents(resumed), contents(state), err_msg=path.name)
+        return model, state
+
+    model, state = unbroken(stages.pretrain, problem.statement)
+    sample = stages.sample(model, state, stages.estimate(model, mesh, method, settings), *how)
+    unbroken(stages.retrain, model, state, sample)
+
+
+@pytest.fixture
+def state(study):
+    read = study(f"settings: {{{SMALL}}}")
+    statement = read.problems["bowl"].problem.statement
+    return stages.pretrain(statement, None, "uniform", read.runs[0].settings, 0)[1]
+
+
+def test_a_checkpoint_is_due_within_twenty_seconds(state):
+    checkpoint = Checkpoint(Path())
+    checkpoint.save_if_due(state)
+    assert checkpoint.load() is None
+    checkpoint.saved -= 20
+    checkpoint.save_if_due(state)
+    assert checkpoint.load().step == 7
+
+
+def test_a_truncated_checkpoint_is_reported_and_passed_over(state, caplog):
+    checkpoint = Checkpoint(Path())
+    state.save(checkpoint.path)
+    checkpoint.path.write_bytes(checkpoint.path.read_bytes()[:-100])
+    assert checkpoint.load() is None
+    assert "truncated or damaged; the stage starts over" in caplog.text
+
+
+def test_a_full_disk_is_named_and_leaves_the_last_checkpoint(state, monkeypatch):
+    checkpoint = Checkpoint(Path())
+    state.save(checkpoint.path)
+
+    def fill(path, content):
+        path.write_text("the first few bytes")
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(Path, "write_bytes", fill)
+    checkpoint.interval = 0
+    with pytest.raises(OSError) as raised:
+        checkpoint.save_if_due(state)
+    assert explain(raised.value).startswith("checkpoint.safetensors: the disk is full. Free")
+    assert checkpoint.load().step == 7

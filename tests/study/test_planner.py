@@ -1,0 +1,144 @@
+"""Which jobs an edit makes new. tests/workflow shows that just those then run."""
+
+import shutil
+from collections import Counter
+from pathlib import Path
+
+import pytest
+
+from rpinn.study import sources
+from rpinn.study.planner import plan_study
+
+ADAPTING = {"estimate", "sample", "retrain", "assess"}
+TRAINING = {"pretrain", *ADAPTING}
+PUBLISHING = {"evaluate", "finish", "figures", "compare", "summary"}
+PICTURES = {"figures", "compare", "summary"}
+
+
+def jobs(study):
+    return {(job.rule, job.folder, job.key) for job in plan_study(study).jobs.values()}
+
+
+def renewed(before, study):
+    return Counter(rule for rule, _, _ in jobs(study) - before)
+
+
+@pytest.mark.parametrize(
+    ("method", "setting", "rules"),
+    [
+        ("hybrid", "plots.dpi: 77", PICTURES),
+        ("hybrid", "error_estimate.enabled: false", {"assess"} | PUBLISHING),
+        ("hybrid", "training.steps: 7", ADAPTING | PUBLISHING),
+        ("hybrid", "tolerance: 0.1", ADAPTING | PUBLISHING),
+        ("hybrid", "network.width: 7", TRAINING | PUBLISHING),
+        ("hybrid", "training.continuation: false", TRAINING | PUBLISHING),
+        ("hybrid", "hybrid.eta_share: 0.77", TRAINING | PUBLISHING),
+        ("hybrid", "mesh.cells: 7", {"mesh"} | TRAINING | PUBLISHING),
+        ("hybrid", "training.learning_rate: 0.5, fi.samples: 77", {"finish"} | PICTURES),
+        ("fi", "fi.samples: 77", ADAPTING | PUBLISHING),
+        ("fi", "points.adaptive: 77", ADAPTING | PUBLISHING),
+        ("fi", "estimator.recovery: zz", {"estimate"} | PUBLISHING),
+        ("rba", "rba.rate: 0.5", TRAINING | PUBLISHING),
+        ("uniform", "points.adaptive: 77", TRAINING | PUBLISHING),
+    ],
+)
+def test_a_setting_renews_just_what_reads_it(study, method, setting, rules):
+    before = jobs(study(f"methods: {method}"))
+    assert set(renewed(before, study(f"methods: {method}\nsettings: {{{setting}}}"))) == rules
+
+
+def test_one_more_iteration_adds_one_of_each_stage(study):
+    new = renewed(jobs(study("settings: {iterations: 2}")), study("settings: {iterations: 3}"))
+    assert new == dict.fromkeys(ADAPTING | PUBLISHING, 1)
+
+
+@pytest.mark.parametrize(("redraw", "count"), [(0, 2), (5, 6)])
+def test_methods_share_the_pretraining_that_they_would_do_alike(study, redraw, count):
+    methods = "methods: [hybrid, rpinn, fi, rba, rar, rar_d, rad, uniform]"
+    whole = study(f"{methods}\nsettings: {{training.redraw_every: {redraw}}}")
+    assert renewed(set(), whole)["pretrain"] == count
+
+
+def test_studies_share_stages_and_seeds_do_not(study):
+    before = jobs(study("name: a"))
+    assert set(renewed(before, study("name: b"))) == PUBLISHING
+    assert set(renewed(before, study("name: a\nseeds: 1"))) == TRAINING | PUBLISHING
+
+
+def test_training_waits_for_the_error_estimate_only_with_a_tolerance(study):
+    for text, waits in (("", False), ("settings: {tolerance: 0.1}", True)):
+        retrains = [job for job in plan_study(study(text)).jobs.values() if job.rule == "retrain"]
+        assert {"assessed" in job.needs for job in retrains} == {waits}
+
+
+@pytest.mark.parametrize(
+    ("file", "old", "new", "rules"),
+    [
+        ("bowl.yaml", "equations:", "# A comment.\n\nequations:", set()),
+        ("bowl.yaml", "= 1", "= 2", {"mesh"} | TRAINING | PUBLISHING),
+        ("data.csv", "0.25", "0.26", {"mesh"} | TRAINING | PUBLISHING),
+        ("data.csv", ",", ";", set()),
+        ("line.msh", "2 0.5 0 0", "2 0.4 0 0", {"mesh"} | TRAINING | PUBLISHING),
+        ("reference.csv", "0.25", "0.26", PUBLISHING),
+    ],
+)
+def test_a_file_counts_by_its_meaning(study, file, old, new, rules):
+    Path("bowl.yaml").write_text(
+        "domain: {mesh: line.msh}\nequations: u_xx = 1\ndata: data.csv\nreference: reference.csv"
+    )
+    Path("line.msh").write_text(
+        "$MeshFormat\n2.2 0 8\n$EndMeshFormat\n$Nodes\n3\n1 0 0 0\n2 0.5 0 0\n3 1 0 0\n$EndNodes\n"
+        "$Elements\n2\n1 1 2 1 1 1 2\n2 1 2 1 1 2 3\n$EndElements\n"
+    )
+    for table in ("data.csv", "reference.csv"):
+        Path(table).write_text("x,u\n0.5,0.25\n1,1\n")
+    before, text = jobs(study()), Path(file).read_text()
+    assert old in text
+    Path(file).write_text(text.replace(old, new))
+    assert set(renewed(before, study())) == rules
+
+
+@pytest.fixture
+def edit_code(tmp_path, monkeypatch):
+    copy = tmp_path / "copy"
+    shutil.copytree(sources.PACKAGE, copy, ignore=shutil.ignore_patterns("__pycache__"))
+    monkeypatch.setattr(sources, "PACKAGE", copy)
+
+    def forget():
+        sources._parsed.cache_clear()
+        sources.code_digest.cache_clear()
+
+    def append(file, line):
+        with (copy / file).open("a") as source:
+            source.write(line + "\n")
+        forget()
+
+    forget()
+    yield append
+    forget()
+
+
+def test_code_renews_just_what_uses_it(study, edit_code):
+    read = study()
+    for file, line, rules in [
+        ("network/kernel.py", "# A comment.", set()),
+        ("sample/fi.py", "X = 1", set()),
+        ("train/adam.py", "X = 1", set()),
+        ("view/figures.py", "X = 1", PICTURES),
+        ("estimate/assess.py", "X = 1", {"assess"} | PUBLISHING),
+        ("network/kernel.py", "X = 1", TRAINING | PUBLISHING),
+        ("sample/hybrid.py", "X = 1", TRAINING | PUBLISHING),
+        ("train/gauss_newton.py", "X = 1", TRAINING | PUBLISHING),
+    ]:
+        before = jobs(read)
+        edit_code(file, line)
+        assert set(renewed(before, read)) == rules, file
+
+
+def test_resources_grow_with_the_problem(study):
+    def pretrain(text):
+        return next(j for j in plan_study(study(text)).jobs.values() if j.rule == "pretrain")
+
+    small, wide = pretrain(""), pretrain("settings: {network: {depth: 4, width: 50}}")
+    assert wide.megabytes > 32 * 7851**2 / 1e6 > small.megabytes
+    assert wide.minutes > small.minutes

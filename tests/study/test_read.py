@@ -1,0 +1,136 @@
+import re
+from pathlib import Path
+
+import pytest
+
+from rpinn import InputError
+from rpinn.settings import Settings
+from rpinn.study.read import KEYS, read_study
+from rpinn.study.sweep import dotted
+
+CONFIG = Path(__file__).parents[2] / "config"
+
+
+def test_a_list_of_problems_is_a_study(study):
+    (run,) = study().runs
+    assert (run.method, run.seed, run.folder) == ("hybrid", 0, Path("results/s/bowl/hybrid/seed_0"))
+
+
+def test_later_layers_win(study):
+    with Path("bowl.yaml").open("a") as file:
+        file.write("settings: {iterations: 7, network: {depth: 2, width: 3}, mesh.cells: 9}")
+    runs = study("""
+methods: [rpinn, FI]
+settings: {network: {depth: 5, width: 5}}
+overrides:
+  - {problem: bowl, method: [fi, rar], settings: {network.width: 6, mesh.cells: 10}}
+sweep: {mesh.cells: 11}
+""").runs
+    found = [
+        (s.iterations, s.network.depth, s.network.width, s.mesh.cells)
+        for s in (r.settings for r in runs)
+    ]
+    assert found == [(7, 5, 5, 11), (7, 5, 6, 11)]
+
+
+def test_a_list_of_sweeps_unites_their_combinations(study):
+    runs = study("""
+sweep:
+  - {}
+  - {mesh.cells: [4, 8], training: {scaling: [false]}}
+  - {training.scaling: false, mesh.cells: [8, 16]}
+""").runs
+    assert [run.folder.parent.name for run in runs] == [
+        "base",
+        "mesh.cells=4+training.scaling=false",
+        "mesh.cells=8+training.scaling=false",
+        "training.scaling=false+mesh.cells=16",
+    ]
+    assert runs[1].variant == {"mesh.cells": 4, "training.scaling": False}
+
+
+def test_a_methods_own_setting_is_swept_for_it_alone(study):
+    runs = study("methods: [rad, uniform]\nsweep: {rad.power: [1, 2]}").runs
+    folders = [run.folder.parent.relative_to("results/s/bowl").as_posix() for run in runs]
+    assert folders == ["rad/rad.power=1", "rad/rad.power=2", "uniform"]
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("method: [fi]", "Did you mean 'methods'"),
+        ("iterations: 3", "Put it under `settings`"),
+        ("methods: [hybird]", "Did you mean 'hybrid'"),
+        ("methods: []", "is empty"),
+        ("seeds: [1, 1]", "twice"),
+        ("seeds: [-1]", "whole number"),
+        ("seeds: [true]", "whole number"),
+        ("seeds: [[1]]", "whole number"),
+        ("name: ../elsewhere", "cannot name a folder"),
+        ("name: .stages", "cannot name a folder"),
+        ("name: '{x}'", "cannot name a folder"),
+        ("\nproblems: [bowl.yml]", "Did you mean 'bowl.yaml'"),
+        ("\nproblems: [{a: 1}]", "path of a file"),
+        ("published: none.csv", "there is no file"),
+        ("settings: {network: {widht: 3}}", "Did you mean 'network.width'"),
+        ("settings: [1]", "takes entries"),
+        ("overrides: {method: fi}", "takes a list"),
+        ("overrides: [{problem: bowls}]", "Did you mean 'bowl'"),
+        ("overrides: [{method: fi, settings: {iteration: 1}}]", "Did you mean 'iterations'"),
+        ("sweep: [3]", "takes entries"),
+        ("sweep: {mesh.cells: []}", "no values"),
+        ("sweep: {mesh.cell: [2]}", "Did you mean 'mesh.cells'"),
+        ("sweep: {fi.samples: [1]}", "fi.samples cannot be"),
+        (f"sweep: {{mesh.cells: {[*range(1, 200)]}, iterations: {[*range(200)]}}}", "Sweep less"),
+        ("settings: {network.width: 1000}", "Gauss-Newton needs"),
+        ("settings: {network.width: 4000, training.optimizer: adam}", "weights; the limit"),
+        ("settings: {training.engine: fused, network.activation: sin}", "activation is sin"),
+        ("settings: {mesh.cells: 2000}", "8,000,000 cells"),
+        ("settings: {points.background: 9000000}", "points; the limit"),
+        ("settings: {recad.epsilon: 0.02, mesh.cells: 5}\nmethods: rpinn", "must exceed 1/50"),
+        ("settings: {tolerance: 0.1, error_estimate.enabled: false}", "needs the error estimate"),
+        ("settings: {plots.sections: [{t: 1}]}", "not a coordinate"),
+        ("settings: {plots.sections: [{y: 2}]}", "misses the domain"),
+    ],
+)
+def test_a_refusal_gives_the_line_and_a_remedy(study, text, words):
+    with pytest.raises(InputError, match=rf"^s\.yaml, line 2: .*{re.escape(words)}"):
+        study(text)
+
+
+def test_the_default_epsilon_suits_any_mesh(study):
+    assert study("methods: rpinn\nsettings: {mesh.cells: 2}").runs
+
+
+def test_problems_get_folders_of_their_own_within_the_study(study):
+    Path("other").mkdir()
+    for name in ("...yaml", "other/Bowl.yaml"):
+        Path(name).write_text(Path("bowl.yaml").read_text())
+    assert study("problems: ['...yaml']").runs[0].folder == Path("results/s/__/hybrid/seed_0")
+    with pytest.raises(InputError, match="would share a folder"):
+        study("problems: [bowl.yaml, other/Bowl.yaml]")
+
+
+@pytest.mark.parametrize(
+    ("name", "count"),
+    [("paper", 12), ("ablation_mesh", 48), ("ablation_background", 12), ("recovery", 9)],
+)
+def test_the_papers_studies_have_none_of_our_additions(name, count):
+    runs = read_study(CONFIG / f"{name}.yaml").runs
+    assert len(runs) == count
+    for training in (run.settings.training for run in runs):
+        assert training.optimizer == "lbfgs"
+        additions = ("scaling", "volume_weights", "continuation", "redraw_every", "stop_early")
+        assert not any(getattr(training, addition) for addition in additions)
+
+
+@pytest.mark.parametrize(
+    ("name", "count"), [("config", 8), ("ablation_hybrid", 96), ("all_methods", 108)]
+)
+def test_the_other_studies_are_valid(name, count):
+    assert len(read_study(CONFIG / f"{name}.yaml").runs) == count
+
+
+def test_the_manual_lists_exactly_the_keys_and_settings():
+    listed = set(re.findall(r"^\| `([\w.]+)` \|", (CONFIG / "README.md").read_text(), re.MULTILINE))
+    assert listed == {*KEYS, *(name for name, _, _ in dotted(Settings().model_dump(), ()))}

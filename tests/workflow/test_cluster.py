@@ -1,0 +1,122 @@
+"""The cluster profiles, on a real one-node Slurm in a network namespace with only loopback."""
+
+import json
+import os
+import socket
+import subprocess
+import tempfile
+import time
+from contextlib import ExitStack
+from pathlib import Path
+
+import pytest
+
+import rpinn
+
+pytestmark = pytest.mark.cluster
+
+DEFAULT_CONFIGURATION = Path("/etc/slurm/slurm.conf")
+CONFIGURATION = """\
+ClusterName=local
+SlurmctldHost={host}(127.0.0.1)
+CommunicationParameters=NoCtldInAddrAny,NoInAddrAny
+SlurmUser=root
+AuthInfo=socket={home}/munge.socket
+StateSaveLocation={home}/state
+SlurmdSpoolDir={home}/spool
+SlurmctldPidFile={home}/slurmctld.pid
+SlurmdPidFile={home}/slurmd.pid
+SlurmctldLogFile={home}/slurmctld.log
+SlurmdLogFile={home}/slurmd.log
+ProctrackType=proctrack/linuxproc
+SelectType=select/cons_tres
+SelectTypeParameters=CR_Core_Memory
+SchedulerParameters=batch_sched_delay=0,sched_min_interval=0
+SlurmdParameters=config_overrides
+NodeName={host} NodeAddr=127.0.0.1 CPUs=2 RealMemory=8000
+PartitionName=main Nodes=ALL Default=YES State=UP
+"""
+SETTINGS = {
+    "training.optimizer": "adam",
+    "training.pretrain_steps": 1500,
+    "training.redraw_every": 200,
+}
+
+
+def output_of(*command):
+    return subprocess.run(command, check=True, capture_output=True, text=True).stdout.strip()
+
+
+def wait_for(condition):
+    deadline = time.monotonic() + 60
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.1)
+
+
+@pytest.fixture
+def slurm(monkeypatch):
+    """The start of a command line that reaches the cluster."""
+    if os.path.lexists(DEFAULT_CONFIGURATION):
+        pytest.fail(f"{DEFAULT_CONFIGURATION} exists. Run this test where no Slurm is set up.")
+    monkeypatch.setenv("PATH", f"{os.environ['PATH']}:/usr/sbin")
+    with ExitStack() as undo:
+        home = Path(undo.enter_context(tempfile.TemporaryDirectory(prefix="slurm-")))
+        home.chmod(0o755)  # munged insists that anyone can reach its socket
+        output_of("ip", "netns", "add", home.name)
+        undo.callback(output_of, "ip", "netns", "delete", home.name)
+        inside = ["nsenter", f"--net=/run/netns/{home.name}"]
+        output_of(*inside, "ip", "link", "set", "lo", "up")
+        # Slurm's address lookup wants an address other than 127.0.0.1 to exist.
+        output_of(*inside, "ip", "address", "add", "127.0.0.2/8", "dev", "lo")
+
+        host = socket.gethostname().partition(".")[0]
+        (home / "slurm.conf").write_text(CONFIGURATION.format(host=host, home=home))
+        DEFAULT_CONFIGURATION.symlink_to(home / "slurm.conf")  # jobs look nowhere else
+        undo.callback(DEFAULT_CONFIGURATION.unlink)
+        (home / "munge.key-file").touch(0o600)
+        (home / "munge.key-file").write_bytes(os.urandom(128))
+
+        def daemon(*command):
+            process = subprocess.Popen([*inside, *command])
+            undo.callback(process.wait, 30)
+            undo.callback(process.terminate)
+
+        files = ("socket", "key-file", "pid-file", "seed-file", "log-file")
+        daemon("munged", "--foreground", *(f"--{name}={home}/munge.{name}" for name in files))
+        wait_for((home / "munge.socket").exists)
+        daemon("slurmctld", "-D")
+        daemon("slurmd", "-D")
+        wait_for(lambda: output_of(*inside, "sinfo", "--noheader", "--format=%T") == "idle")
+        undo.callback(wait_for, lambda: not output_of(*inside, "squeue", "--noheader"))
+        undo.callback(output_of, *inside, "scancel", "--partition=main")
+        yield inside
+
+
+@pytest.fixture
+def local_model(folder, tmp_path):
+    """The model that a local run gives for the study which this writes."""
+    folder.write("config/config.yaml", json.dumps({"problems": "rod.yaml", "settings": SETTINGS}))
+    solution = rpinn.solve(folder.path / "config/rod.yaml", settings=SETTINGS, progress=False)
+    solution.save(tmp_path / "local.safetensors")
+    return (tmp_path / "local.safetensors").read_bytes()
+
+
+def test_a_cancelled_job_resumes_and_ends_with_the_local_result(slurm, folder, local_model):
+    folder.prefix = slurm
+    folder.environment["RPINN_CHECKPOINT_SECONDS"] = "0"  # which also slows training enough
+    haste = ["--slurm-init-seconds-before-status-checks=1", "--seconds-between-status-checks=1"]
+    process = folder.start("snakemake", "--profile", "profiles/slurm", *haste)
+    folder.wait_until(process, lambda: any(folder.path.glob("results/**/checkpoint.safetensors")))
+    output_of(*slurm, "scancel", output_of(*slurm, "squeue", "--noheader", "--format=%i"))
+    # What has begun must not notice.
+    folder.write("config/config.yaml", "problems: [none.yaml]")
+    output = folder.wait(process)
+
+    (log,) = folder.path.glob("results/.stages/pretrain/*/log.txt")
+    assert "Resuming from the checkpoint" in log.read_text()
+    run = folder.path / "results/config/rod/hybrid/seed_0"
+    assert (run / "iter_1/model.safetensors").read_bytes() == local_model
+    assert (folder.path / "results/config/report.html").is_file()
+    # Twice pretrain; adapt, retrain, two of score, show, compare and summary.
+    assert output.count("has been submitted with SLURM jobid") == 9
