@@ -132,8 +132,8 @@ def _faded(model: Model, fresh: _Fresh, values: Floats) -> str | None:
             moved = np.abs(fresh.residuals[:, row]).mean() / mass * domain.extent[time] ** k / k
             if moved > _UNEXPLAINED * initial[j]:
                 return (
-                    f"The solution may have collapsed to a trivial one: {problem.unknowns[j]} fades "
-                    "to a constant, and the residual is large enough to be the cause. Train "
-                    "longer, solve over a shorter time, or give a parameter `continue_from`."
+                    f"The solution may have collapsed to a trivial one: {problem.unknowns[j]} "
+                    "fades to a constant, and the residual is large enough to be the cause. "
+                    "Train longer, solve over a shorter time, or give a parameter `continue_from`."
                 )
     return None

@@ -57,7 +57,8 @@ def sides(system: Linearisation, space: Space, order: int) -> list[Side]:
     corners, cells = space.mesh.vertices[facets], space.owners(facets)
     found, holds = [], np.zeros((len(facets), len(system.lateral)), bool)
     for number, term in enumerate(system.lateral):
-        assert (region := term.region)
+        region = term.region
+        assert region is not None
         if region.normals.any():
             holds[:, number] = _on(region, corners.mean(axis=1), normals)
             if not holds[:, number].any():

@@ -16,7 +16,7 @@ log = logging.getLogger("rpinn")
 
 # The L2 distance between two meshes' errors, over the norm of the finer one's. Above the first
 # figure another mesh is tried, if the effort allows; above the second there is no estimate.
-_CLOSE, _AGREED = 0.25, 0.5
+_CLOSE, _AGREED = 1 / 3, 1 / 2
 _ROUNDING = 1e-12  # relative errors that are noise, on which no two meshes agree
 
 

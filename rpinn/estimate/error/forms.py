@@ -27,7 +27,7 @@ class Entry(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Form:
-    """The integral over a patch of: the entries, plus mixing[i, r] * residual_r(network - e) v_i."""
+    """The integral over a patch of the entries and of mixing[i, r] F_r(network - e) v_i."""
 
     patch: Patch
     term: Linearised

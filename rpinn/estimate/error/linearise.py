@@ -169,6 +169,9 @@ def linearise(model: Model) -> Linearisation:
     )
     lateral = tuple(t for t in problem.conditions if d and t.region and not t.region.is_instant)
     initial = [r for term in problem.conditions if term not in lateral for r in term.residuals]
+    if span and not problem.domain.has_time:
+        outward = {variables.normal(0): sp.Integer(-1 if span[0] < span[1] else 1)}
+        initial = [residual.xreplace(outward) for residual in initial]
     start = Linearised.of(initial, variables, d)
     return Linearisation(model, d, span, equations, diffusion, drift, orders, start, lateral)
 

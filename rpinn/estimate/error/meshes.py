@@ -20,35 +20,37 @@ from rpinn.problem.evaluate import evaluate
 
 
 class Effort(NamedTuple):
-    """Of the first mesh: its even start and its size after grading, in cells and in steps.
+    """The first mesh begins with `even_cells` and `even_steps`, and is graded up to the others.
 
-    order: of the quadrature. slices: the times at which space is graded. meshes: at most.
+    order: of the quadrature. most_cells: of a user's mesh. meshes: tried at most.
+    stages: of a step. slices: the times at which space is graded.
     """
 
     degree: int
     order: int
     even_cells: int
     cells: int
+    most_cells: int
+    meshes: int
     even_steps: int = 0
     steps: int = 0
     stages: int = 0
     slices: int = 1
-    meshes: int = 3
 
 
 # By the dimension of space, and whether there is time.
 _EFFORTS = {
-    (1, False): Effort(4, 15, 100, 300, meshes=5),
-    (2, False): Effort(4, 12, 400, 1400),
-    (3, False): Effort(3, 7, 750, 2000, meshes=2),
-    (0, True): Effort(0, 0, 1, 1, 32, 64, 4, meshes=5),
-    (1, True): Effort(4, 11, 24, 80, 16, 28, 4, 32),
-    (2, True): Effort(3, 8, 200, 500, 4, 8, 3, 6, meshes=2),
-    (3, True): Effort(2, 5, 380, 600, 3, 5, 3, 4, meshes=2),
+    (1, False): Effort(4, 15, 100, 300, 20_000, meshes=5),
+    (2, False): Effort(4, 12, 400, 1400, 20_000, meshes=3),
+    (3, False): Effort(3, 7, 750, 1800, 8000, meshes=2),
+    (0, True): Effort(0, 0, 1, 1, 1, meshes=5, even_steps=32, steps=64, stages=4),
+    (1, True): Effort(4, 11, 24, 72, 1000, meshes=3, even_steps=20, steps=28, stages=6, slices=32),
+    (2, True): Effort(3, 8, 200, 500, 5000, meshes=2, even_steps=4, steps=7, stages=3, slices=6),
+    (3, True): Effort(2, 5, 380, 600, 2500, meshes=2, even_steps=3, steps=5, stages=3, slices=4),
 }
 _ETA_SHARE = 0.35  # of the cells that grading adds; the residual places the others
 _GROWTH = 1.15  # by the bending of the last error, and the least by which a user's mesh is graded
-_MOST_OVERRUN = 4  # times the usual number of dofs, for a user's mesh
+_MOST_OVERRUN = 1.75  # times the usual number of dofs, before the degree is lowered
 _MOST_CUTS = 8  # lines of a box's mesh, along one axis, that follow the ends of conditions
 _MOST_PLACES = 300  # at which time is graded
 
@@ -67,18 +69,26 @@ class Mesher:
 
     @cached_property
     def effort(self) -> Effort:
-        """The usual effort, with a lower degree if the user's mesh has more cells than that."""
+        """The usual effort, less for a system, and of a lower degree on a user's fine mesh."""
         d, mesh = self.system.d, self.system.problem.domain.mesh
         effort = _EFFORTS[d, self.system.span is not None]
+        # The factors of a system fill in faster, the more dimensions there are.
+        share = self.system.unknowns ** -(max(d - 1, 0) / 2)
+        sizes = {n: int(share * getattr(effort, n)) for n in ("even_cells", "cells", "most_cells")}
+        effort = effort._replace(**sizes)
         if mesh is None or d == 0 or (cells := _GROWTH * len(mesh.cells)) <= effort.cells:
             return effort
-        dofs = effort.cells * effort.degree**d
-        fitting = [p for p in degrees(d) if p <= effort.degree and cells * p**d <= 2 * dofs]
+        if len(mesh.cells) > effort.most_cells:
+            raise OutOfReach(
+                f"the mesh has {len(mesh.cells):,} cells, more than the {effort.most_cells:,} "
+                "that the estimate can afford"
+            )
+        dofs = _MOST_OVERRUN * effort.cells * effort.degree**d
+        fitting = [p for p in degrees(d) if p <= effort.degree and cells * p**d <= dofs]
         degree = max(fitting, default=degrees(d)[-1])
-        if len(mesh.cells) > (most := _MOST_OVERRUN * dofs // degree**d):
-            raise OutOfReach(f"the mesh has {len(mesh.cells):,} cells, more than {most:,}")
         order = effort.order - 2 * (effort.degree - degree)
-        return effort._replace(degree=degree, order=order, cells=int(cells))
+        meshes = effort.meshes if fitting else 2
+        return effort._replace(degree=degree, order=order, cells=int(cells), meshes=meshes)
 
     def first(self) -> Meshes:
         """Graded by eta_K of the network, and then by the oscillation of its residual."""
@@ -92,7 +102,7 @@ class Mesher:
                 lambda places: self._residual(places, slices).reshape(len(places), -1),
                 (effort.degree, effort.order, effort.cells),
             )
-        if not self.system.span:
+        if not (span := self.system.span):
             return Meshes(space, None)
         places, volumes = self.sample(space, max(1, 64 // len(space.cells)))
         stride = 1 + len(places) // _MOST_PLACES
@@ -103,19 +113,20 @@ class Mesher:
 
         time = _graded(
             self._time_refiner,
-            box_mesh([np.linspace(*sorted(self.system.span), effort.even_steps + 1)]),
+            box_mesh([np.linspace(min(span), max(span), effort.even_steps + 1)]),
             lambda times: by_time(self._network(places, times[:, 0])),
             lambda times: by_time(self._residual(places, times[:, 0])),
             (effort.stages - 1, 2 * effort.stages + 1, effort.steps),
         )
         return Meshes(space, time)
 
-    def finer(self, meshes: Meshes, error: Field | None) -> Meshes:
+    def finer(self, meshes: Meshes, error: Field) -> Meshes:
         """Every cell and step is halved; and some again, by eta_K of the error found so far."""
         space, time = meshes.space, meshes.time and self._time_refiner.halved(meshes.time)
         if self.system.d:
             space = self._refiner.halved(space)
-        if self.system.d and error:
+        # In three coordinates, halving alone takes all the time that there is.
+        if self.system.d and self.system.problem.domain.dimension < 3:
             slices, size = self.slices(self.effort.slices), self.system.model.scaling.size
             eta = self._refiner.bending(
                 lambda places: (error.on_grid(places, slices) / size).reshape(len(places), -1)
@@ -159,7 +170,7 @@ class Mesher:
         for axis in range(d):
             cuts = np.unique(ends[:, axis])
             cuts = cuts if len(cuts) <= 2 + _MOST_CUTS else cuts[[0, -1]]
-            lines = np.linspace(*domain.bounds[axis], count + 1)
+            lines = np.linspace(cuts[0], cuts[-1], count + 1)
             apart = np.abs(lines[:, None] - cuts).min(axis=1) > 0.3 * domain.extent[axis] / count
             axes.append(np.union1d(cuts, lines[apart]))
         return box_mesh(axes)

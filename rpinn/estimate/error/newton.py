@@ -8,7 +8,7 @@ import numpy as np
 from scipy.sparse import csc_array
 from scipy.sparse.linalg import splu
 
-from rpinn.arrays import Floats
+from rpinn.arrays import Floats, Indices
 from rpinn.estimate.error.failure import Untrusted
 from rpinn.estimate.error.forms import Form
 
@@ -28,13 +28,15 @@ def assemble(
     chain[k] (times, times) is the slope of the k-th rate in e.
     """
     size, count = rates[0].shape[1], len(chain[0])
-    data, rows, columns = [], [], []
+    data: list[Floats] = []
+    rows: list[Indices] = []
+    columns: list[Indices] = []
     for form in forms:
         blocks: dict[tuple[int, int], dict[int, Floats]] = {}
         for i, test, slot, coefficient in form.slopes(rates):
             block = blocks.setdefault((i, slot.unknown), {})
-            local = form.patch.pairs(coefficient[..., times], test, slot.component)
-            block[slot.rate] = block.get(slot.rate, 0) + local
+            part = form.patch.pairs(coefficient[..., times], test, slot.component)
+            block[slot.rate] = block.get(slot.rate, 0) + part
         numbers = count * form.patch.dofs + np.arange(count)[:, None, None]
         for (i, j), block in blocks.items():
             local = sum(
