@@ -54,7 +54,7 @@ def run_metrics(iterations: list[dict[str, Any]], tolerance: float | None = None
     warnings, estimate = list(last["warnings"]), last["estimated_relative_l2"]
     if tolerance and estimate is None:
         warnings.append(
-            f"The tolerance of {tolerance:g} could not be checked, since there is no error estimate."
+            f"The tolerance of {tolerance:g} could not be checked: there is no error estimate."
         )
     elif tolerance and estimate >= tolerance:
         warnings.append(

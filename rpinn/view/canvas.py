@@ -7,16 +7,18 @@ from typing import Any
 
 import matplotlib.style
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, MaxNLocator
 
 from rpinn.files import atomic
 
 # Okabe and Ito's colours, which most colour-blind readers can tell apart.
 _COLOURS = ("#D55E00", "#0072B2", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#888888")
+_SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _STYLE: dict[Any, Any] = {
     "font.size": 9,
     "axes.titlesize": 9,
-    "xtick.labelsize": 8,
-    "ytick.labelsize": 8,
+    "xtick.labelsize": 8.5,
+    "ytick.labelsize": 8.5,
     "legend.fontsize": 8,
     "legend.frameon": False,
     "lines.linewidth": 1.3,
@@ -24,7 +26,7 @@ _STYLE: dict[Any, Any] = {
     "axes.formatter.useoffset": False,
     "axes.formatter.limits": (-3, 5),
     "axes.titley": 1.0,  # saves measuring every label to place the title
-    "ytick.minor.size": 0,
+    "text.parse_math": False,
     "grid.color": "#e4e4e4",
     "grid.linewidth": 0.5,
     "axes.axisbelow": True,
@@ -51,7 +53,7 @@ def charts(
     """
     width = max(3.9 * columns, 4.8)
     longest = max(map(len, labels), default=0)
-    across = max(1, int(width / (0.6 + 0.065 * longest)))
+    across = max(1, int(width / (0.55 + 0.06 * longest)))
     legend_height = 0.19 * -(-len(labels) // across) + 0.1 * bool(labels)
     height = 2.9 * rows + legend_height
     with canvas(path, dpi, (width, height)) as figure:
@@ -74,13 +76,26 @@ def pen(number: int) -> dict[str, Any]:
     return {"color": _COLOURS[place], "linestyle": ("-", "--", "-.", ":")[turn % 4]}
 
 
-def log_axis(axis: Any) -> None:
+def log_axis(chart: Any) -> None:
     """Make the y axis logarithmic, unless it shows nothing positive."""
-    if axis.dataLim.ymax > 0:
-        axis.set_yscale("log", nonpositive="mask")
-        low, high = axis.get_ylim()
-        if high > 30 * low:
-            axis.yaxis.minorticks_off()  # they are slow to draw, and the decades suffice
+    if chart.dataLim.ymax > 0:
+        chart.set_yscale("log", nonpositive="mask")
+        label_powers(chart.yaxis)
+
+
+def label_powers(axis: Any) -> None:
+    """Tick a logarithmic axis in plain text: typesetting formulas would take most of the time."""
+    low, high = axis.get_view_interval()
+    axis.minorticks_off()
+    if high < 30 * low:
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5)) if high > 4 * low else MaxNLocator(4))
+    axis.set_major_formatter(_power)
+
+
+def _power(value: float, _position: int | None) -> str:
+    digits, exponent = f"{value:.3e}".split("e")
+    power = "10" + str(int(exponent)).translate(_SUPERSCRIPTS)
+    return power if float(digits) == 1 else f"{float(digits):g}×{power}"
 
 
 def spaced(items: Sequence[Any], most: int) -> list[Any]:

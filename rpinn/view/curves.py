@@ -9,13 +9,13 @@ import numpy as np
 from rpinn.arrays import Floats
 from rpinn.network.model import Model
 from rpinn.problem.reference import Reference
-from rpinn.view.canvas import charts, log_axis, pen
+from rpinn.view.canvas import charts, label_powers, log_axis, pen
 from rpinn.view.findings import with_standard_error
 from rpinn.view.outcomes import Group, Metrics, Outcome
 from rpinn.view.planes import Plane
 from rpinn.view.sheets import read_csv
 
-_MOST_SEEDS, _MOST_UNKNOWNS = 10, 4
+_MOST_SEEDS, _MOST_UNKNOWNS, _MOST_PROBLEMS = 10, 4, 30
 
 
 def draw_sections(
@@ -44,6 +44,7 @@ def draw_sections(
                 if exact is not None:
                     row[0].plot(along, exact[:, i], "k", dashes=(3, 3), lw=1, label="reference")
                     log_axis(row[1])
+                    _hide_zero_crossings(row[1])
                 for chart, name in zip(
                     row, (unknown, f"absolute error of {unknown}"), strict=False
                 ):
@@ -54,11 +55,13 @@ def draw_training(path: Path, folder: Path, metrics: Metrics, dpi: int) -> None:
     history, iterations = read_history(folder), metrics["iterations"]
     marks = {
         "estimated error": ("estimated_relative_l2", "o"),
-        "true error of the corrected field": ("corrected_relative_l2", "s"),
+        "corrected field's error": ("corrected_relative_l2", "s"),
     }
     scored = np.isfinite(history["relative_l2"])
     has_errors = scored.any() or any(i["estimated_relative_l2"] is not None for i in iterations)
-    with charts(path, dpi, 1, 1 + int(has_errors), list(marks) * int(has_errors)) as axes:
+    with charts(
+        path, dpi, 1, 1 + int(has_errors), ["true error", *marks] * int(has_errors)
+    ) as axes:
         axes[0, 0].plot(history["steps"], history["loss"], color="black", linewidth=1)
         if scored.any():
             curve = history["steps"][scored], history["relative_l2"][scored]
@@ -67,8 +70,8 @@ def draw_training(path: Path, folder: Path, metrics: Metrics, dpi: int) -> None:
             if found := [(i["steps"], i[key]) for i in iterations if i[key] is not None]:
                 style = {"color": pen(number)["color"], "fillstyle": "none", "label": name}
                 axes[0, 1].plot(*np.transpose(found), marker, **style)
-        for chart, name in zip(axes[0], ("loss", "relative $L^2$ error"), strict=False):
-            chart.set(xlabel="step", ylabel=name)
+        for chart, name in zip(axes[0], ("loss", "relative L² error"), strict=False):
+            chart.set(xlabel="step", ylabel=name, xlim=axes[0, 0].get_xlim())
             log_axis(chart)
             for iteration in iterations[:-1]:
                 chart.axvline(iteration["steps"], color="#999999", linewidth=0.6, dashes=(4, 3))
@@ -95,7 +98,7 @@ def draw_convergence(path: Path, groups: Sequence[Group], dpi: int) -> None:
     """The error against steps and against time; the loss where there is no reference."""
     histories = [[read_history(o.run.folder) for o in g.finished[:_MOST_SEEDS]] for g in groups]
     scored = any(np.isfinite(own[0]["relative_l2"]).any() for own in histories)
-    key, name = ("relative_l2", "relative $L^2$ error") if scored else ("loss", "loss")
+    key, name = ("relative_l2", "relative L² error") if scored else ("loss", "loss")
     with charts(path, dpi, 1, 2, [group.label for group in groups]) as axes:
         costs = {"steps": "step", "seconds": "CPU seconds of training"}
         for chart, (cost, cost_name) in zip(axes[0], costs.items(), strict=True):
@@ -116,7 +119,8 @@ def draw_estimated_against_true(path: Path, outcomes: Sequence[Outcome], dpi: in
     for outcome in outcomes:
         for entry in outcome.metrics.get("iterations", []):
             if all(pair := (entry["relative_l2"], entry["estimated_relative_l2"])):
-                pairs.setdefault(outcome.run.problem, []).append(pair)
+                named = outcome.run.problem in pairs or len(pairs) < _MOST_PROBLEMS
+                pairs.setdefault(outcome.run.problem if named else "others", []).append(pair)
     if not pairs:
         return
     with charts(path, dpi, 1, 2, list(pairs)) as ((plain, ratio),):
@@ -128,18 +132,29 @@ def draw_estimated_against_true(path: Path, outcomes: Sequence[Outcome], dpi: in
             ratio.semilogx(true, estimated / true, marker, **style)
         ends = np.array(plain.get_xlim())
         plain.plot(ends, ends, color="black", linewidth=0.6)
+        for axis in (plain.xaxis, plain.yaxis, ratio.xaxis):
+            label_powers(axis)
         ratio.axhline(1, color="black", linewidth=0.6)
         ratio.axhspan(0.5, 2, color="#f0f0f0", zorder=0)
         ratio.set_yscale("log", base=2)
         ratio.yaxis.set_major_formatter("{x:.3g}")
-        plain.set(xlabel="true relative $L^2$ error", ylabel="estimated relative $L^2$ error")
-        ratio.set(xlabel="true relative $L^2$ error", ylabel="estimated / true")
+        plain.set(xlabel="true relative L² error", ylabel="estimated relative L² error")
+        ratio.set(xlabel="true relative L² error", ylabel="estimated / true")
 
 
 def read_history(folder: Path) -> dict[str, Floats]:
     """The columns of history.csv, with NaN in the gaps."""
     rows = read_csv(folder / "history.csv")
     return {name: np.array([float(row[name] or "nan") for row in rows]) for name in rows[0]}
+
+
+def _hide_zero_crossings(chart: Any) -> None:
+    """Where an error changes sign its logarithm plunges, and would take up most of the axis."""
+    errors = [line.get_ydata() for line in chart.lines]
+    floors = [np.quantile(error[error > 0], 0.1) for error in errors if (error > 0).any()]
+    if floors:
+        chart.set_ylim(min(floors) / 5, 2 * chart.dataLim.ymax)
+        label_powers(chart.yaxis)
 
 
 def _resolving(line: Plane, model: Model) -> Floats:

@@ -7,6 +7,8 @@ The animation controls step through the iterations. This runs in ParaView's Pyth
 """
 
 import inspect
+import json
+import math
 import sys
 from pathlib import Path
 from typing import Any
@@ -15,7 +17,7 @@ from paraview import simple
 
 KINDS = {"background": (0.6, 0.6, 0.6), "adaptive": (0.84, 0.37, 0.0)}
 KINDS |= {"condition": (0.0, 0.45, 0.7), "data": (0.0, 0.62, 0.45)}
-PANEL = (620, 560)
+PANEL = (620, 640)
 
 
 def main(folder: Path, screenshot: str | None) -> None:
@@ -31,7 +33,6 @@ def main(folder: Path, screenshot: str | None) -> None:
     for source in sources.values():
         source.UpdatePipeline(time)
     bounds = sources["solution"].GetDataInformation().GetBounds()
-    sides = [upper - lower for lower, upper in zip(bounds[::2], bounds[1::2], strict=True)]
 
     layout, place = simple.CreateLayout("rpinn"), 0
     for number, (name, source) in enumerate(sources.items()):
@@ -41,7 +42,8 @@ def main(folder: Path, screenshot: str | None) -> None:
             place = layout.SplitHorizontal(place, 1 / (remaining + 1))
         layout.AssignView(place, view)
         place += 1
-        show(name, source, view, sides)
+        show(name, source, view, bounds)
+        frame(view, bounds, coordinates(folder))
     scene.AnimationTime = time
     if screenshot:
         size = (PANEL[0] * len(sources), PANEL[1])
@@ -51,66 +53,99 @@ def main(folder: Path, screenshot: str | None) -> None:
         simple.RenderAllViews()
 
 
-def show(name: str, source: Any, view: Any, sides: list[float]) -> None:
-    solid = min(sides) > 0
-    shown = source
-    if solid and name != "points":
-        shown = simple.Clip(registrationName=f"{name}, cut open", Input=source, Crinkleclip=1)
-        bounds = source.GetDataInformation().GetBounds()
-        shown.ClipType.Origin = [(bounds[i] + bounds[i + 1]) / 2 for i in (0, 2, 4)]
-        shown.ClipType.Normal = [0, 1, 0]
-        shown.Invert = 0
-    display = simple.Show(shown, view)
-    # Metres and seconds differ by any factor, so a box far from a cube is stretched to one.
-    if max(sides) > 5 * min(side for side in sides if side):
-        display.Scale = [max(sides) / side if side else 1 for side in sides]
-        view.AxesGrid.DataScale = display.Scale
-    {"solution": colour_error, "estimator": colour_eta, "points": colour_kinds}[name](
-        source, display
-    )
-    display.Ambient, display.Diffuse, display.LineWidth = 1, 0, 1 if sides[1] else 8
+def coordinates(folder: Path) -> list[str]:
+    """Their names, from the JSON header of a model file."""
+    with (folder / "iter_0" / "model.safetensors").open("rb") as file:
+        header = json.loads(file.read(int.from_bytes(file.read(8), "little")))
+    return list(json.loads(header["__metadata__"]["rpinn"])["facts"]["problem"]["domain"])
+
+
+def sides(bounds: Any) -> list[float]:
+    return [bounds[i + 1] - bounds[i] for i in (0, 2, 4)]
+
+
+def middle(bounds: Any) -> list[float]:
+    return [(bounds[i + 1] + bounds[i]) / 2 for i in (0, 2, 4)]
+
+
+def stretch(bounds: Any) -> list[float]:
+    """Metres and seconds differ by any factor, so a box far from a cube is stretched to one."""
+    longest, shortest = max(sides(bounds)), min(filter(None, sides(bounds)))
+    return [longest / side if side and longest > 5 * shortest else 1 for side in sides(bounds)]
+
+
+def show(name: str, source: Any, view: Any, bounds: Any) -> None:
+    if name == "solution":
+        source, array = with_error_magnitude(source)
+    if all(sides(bounds)) and name != "points":
+        source = simple.Clip(registrationName=f"{name}, cut open", Input=source, Invert=0)
+        source.ClipType.Origin, source.ClipType.Normal = middle(bounds), [0, 1, 0]
+        source.Crinkleclip = name == "estimator"
+    source.UpdatePipeline(view.ViewTime)
+    display = simple.Show(source, view)
+    display.Scale, display.Ambient, display.Diffuse = stretch(bounds), 0.8, 0.2
+    display.LineWidth = 1 if sides(bounds)[1] else 12
+    if name == "solution":
+        colour_by_decades(display, "POINTS", source.PointData[array], "Inferno (matplotlib)")
+    elif name == "estimator":
+        colour_by_decades(display, "CELLS", source.CellData["eta"], "Viridis (matplotlib)")
+        display.SetRepresentationType("Surface With Edges")
+        display.EdgeColor = [0.25, 0.25, 0.25]
+    else:
+        colour_kinds(display)
     display.SetScalarBarVisibility(view, True)
     bar = simple.GetScalarBar(display.LookupTable, view)
     bar.TitleColor = bar.LabelColor = [0, 0, 0]
-    bar.ComponentTitle = ""
-    bar.WindowLocation = "Upper Right Corner"
+    bar.AutoOrient, bar.Orientation, bar.WindowLocation = 0, "Horizontal", "Lower Center"
+    bar.ComponentTitle, bar.ScalarBarLength, bar.LabelFontSize = "", 0.75, 13
+    if name != "points":
+        low, high = (math.log10(display.LookupTable.RGBPoints[i]) for i in (0, -4))
+        bar.UseCustomLabels, bar.AddRangeLabels = 1, 0
+        bar.CustomLabels = [10.0**power for power in range(math.ceil(low), math.floor(high) + 1)]
+        bar.AutomaticLabelFormat, bar.LabelFormat = 0, "%.0e"
 
+
+def frame(view: Any, bounds: Any, names: list[str]) -> None:
     view.UseColorPaletteForBackground, view.Background = 0, [1, 1, 1]
-    view.OrientationAxesVisibility, view.AxesGrid.Visibility = 0, 1
-    for label in (f"{axis}{part}Color" for axis in "XYZ" for part in ("Title", "Label")):
-        setattr(view.AxesGrid, label, [0, 0, 0])
-    view.AxesGrid.GridColor = [0, 0, 0]
+    view.OrientationAxesVisibility, grid = 0, view.AxesGrid
+    grid.Visibility, grid.GridColor, grid.DataScale = 1, [0, 0, 0], stretch(bounds)
+    for axis, name in zip("XYZ", [*names, "", ""], strict=False):
+        setattr(grid, f"{axis}Title", f" {name} ")
+        setattr(grid, f"{axis}TitleColor", [0, 0, 0])
+        setattr(grid, f"{axis}LabelColor", [0, 0, 0])
+
+    def stretched(vector: list[float]) -> list[float]:
+        return [x * factor for x, factor in zip(vector, stretch(bounds), strict=True)]
+
+    simple.Render(view)  # the first render moves the camera, so let it be over
+    solid, diagonal = all(sides(bounds)), math.hypot(*stretched(sides(bounds)))
+    centre, towards = stretched(middle(bounds)), (1, -2.5, 1.2) if solid else (0, 0, 3)
     view.InteractionMode, view.CameraParallelProjection = "3D" if solid else "2D", 1
-    view.CameraFocalPoint = [0, 0, 0]
-    view.CameraPosition = [1, -2.5, 1.2] if solid else [0, 0, 1]
-    view.CameraViewUp = [0, 0, 1] if solid else [0, 1, 0]
-    simple.Render(view)  # the first render resets the camera
-    view.ResetCamera()
-    view.CameraParallelScale *= 1.2
+    view.CameraFocalPoint = view.CenterOfRotation = centre
+    view.CameraPosition = [x + diagonal * step for x, step in zip(centre, towards, strict=True)]
+    view.CameraViewUp, view.CameraParallelScale = [0, 0, 1] if solid else [0, 1, 0], 0.62 * diagonal
 
 
-def colour_error(source: Any, display: Any) -> None:
-    """The true error; else the estimated one; else the residual."""
+def with_error_magnitude(source: Any) -> tuple[Any, str]:
+    """Of the true error; else of the estimated one; else of the residual."""
     names = source.PointData.keys()
     errors = [name for name in names if name.endswith("_error")]
     name = min(errors, key=lambda n: n.endswith("_estimated_error"), default="residual")
-    simple.ColorBy(display, ("POINTS", name))
-    largest = max(map(abs, source.PointData[name].GetRange())) or 1
-    display.LookupTable.RescaleTransferFunction(-largest, largest)
+    magnitude = simple.Calculator(registrationName="error", Input=source)
+    magnitude.Function, magnitude.ResultArrayName = f'abs("{name}")', f"abs({name})"
+    return magnitude, magnitude.ResultArrayName
 
 
-def colour_eta(source: Any, display: Any) -> None:
-    simple.ColorBy(display, ("CELLS", "eta"))
-    display.SetRepresentationType("Surface With Edges")
-    display.EdgeColor = [0.25, 0.25, 0.25]
-    largest, colours = source.CellData["eta"].GetRange()[1] or 1, display.LookupTable
-    colours.ApplyPreset("Viridis (matplotlib)", True)
+def colour_by_decades(display: Any, place: str, array: Any, preset: str) -> None:
+    simple.ColorBy(display, (place, array.GetName()))
+    largest, colours = max(array.GetRange()[1], 1e-300), display.LookupTable
+    colours.ApplyPreset(preset, True)
     colours.RescaleTransferFunction(1e-4 * largest, largest)
     colours.MapControlPointsToLogSpace()
     colours.UseLogScale, colours.AutomaticRescaleRangeMode = 1, "Never"
 
 
-def colour_kinds(source: Any, display: Any) -> None:
+def colour_kinds(display: Any) -> None:
     simple.ColorBy(display, ("POINTS", "kind"))
     display.PointSize, colours = 3, display.LookupTable
     colours.InterpretValuesAsCategories = 1

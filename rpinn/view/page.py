@@ -94,6 +94,7 @@ def report_page(
         problems_left_out=len(problems) - len(shown),
         pictures_left_out=album.left_out,
         settings=_settings_table(outcomes),
+        renderers=_renderers(shown),
         versions=dict(_versions()),
         most_rows=_MOST_ROWS,
         most_notes=_MOST_NOTES,
@@ -101,10 +102,11 @@ def report_page(
 
 
 class _Album:
-    """Embeds pictures until the page is full."""
+    """Embeds pictures until the page is full. The sequences are alike for all problems."""
 
     def __init__(self) -> None:
         self.room, self.left_out = _PICTURE_BYTES, 0
+        self.held: set[str] = set()
 
     def pictures(self, paths: Iterable[Path]) -> list[tuple[str, str]]:
         """The caption and the content of each that exists."""
@@ -114,8 +116,11 @@ class _Album:
                 if (size := path.stat().st_size) > self.room:
                     self.left_out += 1
                     continue
-                self.room -= size
-                found.append((caption, base64.b64encode(path.read_bytes()).decode()))
+                content = base64.b64encode(path.read_bytes()).decode()
+                if kind != "sequences" or content not in self.held:
+                    self.room -= size
+                    self.held.add(content)
+                    found.append((caption, content))
         return found
 
 
@@ -131,7 +136,11 @@ def _verdict(groups: Sequence[Group]) -> str:
             best = min(errors, key=errors.__getitem__)
             among = f", the lowest of {len(errors)}" if len(errors) > 1 else ""
             return f"{kind} L2 error {errors[best]:.2e} by {best}{among}."
-    if any(group.finished for group in groups):
+    if finals := [metrics for group in groups for metrics in group.final()]:
+        parameters = [metrics["parameters"] for metrics in finals]
+        learned = {name: known(parameters, name) for name in finals[0]["standard_errors"]}
+        if texts := [f"{name} = {median(found):.6g}" for name, found in learned.items() if found]:
+            return f"learned {', '.join(texts)}."
         return "the error is not known, since there is neither a reference nor an estimate."
     return "no run finished."
 
@@ -188,6 +197,13 @@ def _whose(outcomes: Sequence[Outcome], total: int) -> str:
         return ""
     names = dict.fromkeys(f"{o.run.problem} by {o.run.method}" for o in outcomes)
     return f" ({', '.join(names)})" if len(names) <= 4 else f" ({len(outcomes):,} runs)"
+
+
+def _renderers(problems: dict[str, list[Group]]) -> list[str]:
+    """What drew the figures, and how to get pyvista's renderer where it was missing."""
+    runs = [g.run for groups in problems.values() for g in groups[:_MOST_GALLERIES] if g.finished]
+    notes = [run.folder / "figures" / "renderer.txt" for run in runs]
+    return sorted({note.read_text(encoding="utf-8").strip() for note in notes if note.is_file()})
 
 
 def _versions() -> Iterator[tuple[str, str]]:

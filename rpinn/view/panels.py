@@ -24,7 +24,7 @@ from rpinn.files import write_text
 from rpinn.mesh.simplex import Mesh
 from rpinn.sample.points import KINDS
 from rpinn.settings import Plots
-from rpinn.view.canvas import canvas, pen
+from rpinn.view.canvas import canvas, label_powers, pen
 from rpinn.view.planes import Plane
 from rpinn.view.render import Scene, render
 
@@ -37,7 +37,7 @@ NO_RENDERER = (
 )
 _KIND_COLOURS = ("#b4b4b4", "#D55E00", "#0072B2", "#009E73")
 _SIDE = 2.1  # inches, of a square panel
-_MOST_DECADES = 7
+_MOST_DECADES = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,10 +56,12 @@ class Scale:
 
     @classmethod
     def logarithmic(cls, label: str, arrays: Sequence[Floats], palette: str = "magma") -> "Scale":
-        """From the largest value to well below the largest of the smallest array."""
-        tops = [top for a in arrays if (top := a[np.isfinite(a)].max(initial=0)) > 0] or [1.0]
-        low = max(min(tops) / 1e3, max(tops) / 10**_MOST_DECADES)
-        return cls(label, LogNorm(low, max(tops)), palette)
+        """From the largest value down to below the bulk of the smallest array."""
+        positive = [found for a in arrays if len(found := a[np.isfinite(a) & (a > 0)])]
+        positive = positive or [np.ones(1)]
+        high = max(a.max() for a in positive)
+        low = min(max(a.min(), np.quantile(a, 0.25) / 8) for a in positive)
+        return cls(label, LogNorm(np.clip(low, high / 10**_MOST_DECADES, high / 10), high), palette)
 
     def shade(self, values: Floats) -> Floats:
         """Positions on the colour bar, in [0, 1]. NaN stays."""
@@ -79,8 +81,12 @@ class Field:
     on_cells: bool = False
 
     @property
+    def is_empty(self) -> bool:
+        return not len(self.shaded()[0])
+
+    @property
     def edge_opacity(self) -> float:
-        return 0.0 if not self.on_cells else 0.3 if self.scale else 0.8
+        return 0.0 if not self.on_cells else 0.25 if self.scale else 0.8
 
     @property
     def palette(self) -> Any:
@@ -105,6 +111,10 @@ class Dots:
     scale: None = None
 
     @property
+    def is_empty(self) -> bool:
+        return not len(self.points)
+
+    @property
     def diameter(self) -> float:
         """In printer's points."""
         return float(np.clip(70 / np.sqrt(1 + len(self.points)), 0.8, 3))
@@ -126,16 +136,19 @@ def wrapped(panels: Sequence[Panel]) -> Rows:
 def draw_panels(folder: Path, figures: Mapping[str, Rows], plots: Plots) -> None:
     """Draw each figure as <name>.png. They come together because the renderer is slow to start."""
     panels = [panel for rows in figures.values() for row in rows for panel in row]
-    flat = [panel for panel in panels if len(panel.plane.axes) == 2]
+    flat = [panel for panel in panels if len(panel.plane.axes) == 2 and not panel.is_empty]
     images: dict[Panel, Floats] = {}
-    note = "Drawn by matplotlib."
+    note = "The figures were drawn by matplotlib."
     if flat and plots.renderer != "matplotlib":
         if rendered := render([_scene(panel, plots.dpi) for panel in flat]):
-            images, note = dict(zip(flat, rendered, strict=True)), "Rendered by pyvista."
+            images, note = (
+                dict(zip(flat, rendered, strict=True)),
+                "The figures were rendered by pyvista.",
+            )
         elif plots.renderer == "pyvista":
             raise InputError(f"{NO_RENDERER} Or set plots.renderer to auto.")
         else:
-            note = f"Drawn by matplotlib: {NO_RENDERER}"
+            note = f"The figures were drawn by matplotlib: {NO_RENDERER}"
             log.warning(note)
     for name, rows in figures.items():
         if rows:
@@ -183,11 +196,13 @@ def _draw_figure(path: Path, rows: Rows, images: Mapping[Panel, Floats], dpi: in
             labelled = is_line or number == 0
             ends = number + 1 == len(row) or row[number + 1].scale is not panel.scale
             barred = ends and panel.scale is not None and not is_line
-            left += 0.75 if labelled else 0.32
+            letters = max(len(line) for other in row for line in other.title.split("\n"))
+            overhang = max(0, 0.072 * letters - size[0] - 0.3) / 2  # of a title, on either side
+            left += overhang + (0.75 if labelled else 0.38)
             boxes.append(
                 (panel, labelled, barred, np.array([left, height + title + size[1], *size]))
             )
-            left += size[0] + 0.8 * barred
+            left += size[0] + max(overhang, 0.85 * barred)
         width = max(width, left + 0.2)
         height += title + max(_size(panel.plane)[1] for panel in row) + 0.45
     kinds = sorted(
@@ -201,24 +216,33 @@ def _draw_figure(path: Path, rows: Rows, images: Mapping[Panel, Floats], dpi: in
             box[1] = height - box[1]
             axes = figure.add_axes(tuple(box / [width, height, width, height]))
             axes.set(title=panel.title, xlabel=panel.plane.names[0], xlim=panel.plane.bounds[0])
-            axes.xaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 2.5, 5, 10]))
+            _tick(axes.xaxis, box[2])
             if len(panel.plane.axes) == 1:
                 _paint_line(axes, panel)
                 continue
             _paint_plane(axes, panel, images.get(panel))
-            axes.yaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 2.5, 5, 10]))
+            _tick(axes.yaxis, 1.5 * box[3])
             axes.set(ylim=panel.plane.bounds[1], ylabel=panel.plane.names[1] * labelled)
             axes.tick_params(labelleft=labelled)
             if barred and panel.scale:
                 box[0], box[2] = box[0] + box[2] + 0.12, 0.11
                 place = figure.add_axes(tuple(box / [width, height, width, height]))
                 colours = ScalarMappable(panel.scale.norm, panel.scale.palette)
-                figure.colorbar(colours, place, label=panel.scale.label).minorticks_off()
+                figure.colorbar(colours, place, label=panel.scale.label)
+                if isinstance(panel.scale.norm, LogNorm):
+                    label_powers(place.yaxis)
+                else:
+                    place.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
         if len(kinds) > 1:
             marks = [
                 Line2D([], [], color=_KIND_COLOURS[k], marker="o", linestyle="") for k in kinds
             ]
             figure.legend(marks, [KINDS[k] for k in kinds], loc="lower center", ncols=len(kinds))
+
+
+def _tick(axis: Any, inches: float) -> None:
+    axis.set_major_locator(MaxNLocator(int(np.clip(2 * inches, 1, 4)), steps=[1, 2, 5, 10]))
+    axis.set_major_formatter(lambda value, _: f"{value:g}".replace("-", "−"))
 
 
 def _paint_plane(axes: Any, panel: Panel, image: Floats | None) -> None:
@@ -228,20 +252,19 @@ def _paint_plane(axes: Any, panel: Panel, image: Floats | None) -> None:
         )
     elif isinstance(panel, Dots):
         axes.scatter(*panel.points.T, s=panel.diameter**2, c=panel.colours, linewidths=0)
-    elif len((shaded := panel.shaded())[0]):
-        cells, shade = shaded
+    elif not panel.is_empty:
+        cells, shade = panel.shaded()
         style = {"triangles": cells, "cmap": panel.palette, "vmin": 0, "vmax": 1}
         if panel.on_cells:
-            style |= {"facecolors": shade, "linewidth": 0.2}
-            axes.tripcolor(
-                *panel.mesh.vertices.T, edgecolors=(0, 0, 0, panel.edge_opacity), **style
-            )
+            style |= {"facecolors": shade, "linewidth": 0.2, "edgecolors": "black"}
+            edges = (0, 0, 0, panel.edge_opacity)
+            axes.tripcolor(*panel.mesh.vertices.T, **style).set_edgecolor(edges)
         else:
             axes.tripcolor(*panel.mesh.vertices.T, shade, shading="gouraud", **style)
     outline = panel.plane.domain.mesh
     if outline is not None and outline.dimension == 2 and panel.plane.axes == [0, 1]:
-        edges = outline.vertices[outline.boundary[0]]
-        axes.add_collection(LineCollection(list(edges), colors="black", linewidths=0.5))
+        facets = outline.vertices[outline.boundary[0]]
+        axes.add_collection(LineCollection(list(facets), colors="black", linewidths=0.5))
 
 
 def _paint_line(axes: Any, panel: Panel) -> None:
@@ -259,7 +282,7 @@ def _paint_line(axes: Any, panel: Panel) -> None:
         low, high = panel.scale.norm.vmin or 0, panel.scale.norm.vmax or 0
         if isinstance(panel.scale.norm, LogNorm):
             axes.set(ylim=(low, 2 * high), yscale="log")
-            axes.yaxis.minorticks_off()
+            label_powers(axes.yaxis)
         else:
             axes.set_ylim(low - (high - low) / 20, high + (high - low) / 20)
         axes.set_ylabel(panel.scale.label)

@@ -8,10 +8,12 @@ import numpy as np
 
 from rpinn.arrays import Floats
 from rpinn.network.model import Model
-from rpinn.problem.domain import Domain
+from rpinn.problem.domain import TIME, Domain
 from rpinn.view.grid import Grid, section
 
 log = logging.getLogger("rpinn")
+
+_MARGIN = 0.04  # of a side
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +65,10 @@ def steepest_line(model: Model, candidates: Floats) -> tuple[Floats, int]:
     axes = range(max(1, domain.space_dimension))
     found = model.derivatives(candidates, [(axis,) for axis in axes])
     slopes = [np.abs(found[(a,)] / model.scaling.size).max(axis=1) * domain.extent[a] for a in axes]
+    # A line within the boundary would show only how well the conditions are met.
+    unit = domain.to_unit(candidates)
+    clear = (unit > _MARGIN) & ((unit < 1 - _MARGIN) | (np.array(domain.coordinates) == TIME))
+    slopes = [slopes[a] * np.delete(clear, a, axis=1).all(axis=1) for a in axes]
     axis, row = np.unravel_index(np.nan_to_num(slopes).argmax(), np.shape(slopes))
     grain = 10 ** np.floor(np.log10(domain.extent / 100))  # for a title that can be read
     rounded = np.clip(np.round(candidates[row] / grain) * grain, *domain.bounds.T)
@@ -77,7 +83,8 @@ def planes(domain: Domain, focus: Floats, steepest: int) -> list[Plane]:
         return [Plane(domain, {2: time}) for time in np.linspace(*domain.bounds[2], 3)]
     end = {3: domain.bounds[3, 1]} if domain.has_time else {}
     normals = sorted(range(3), key=lambda axis: axis != steepest)
-    return [Plane(domain, {axis: focus[axis]} | end) for axis in normals]
+    inner = focus.clip(*(domain.lower + share * domain.extent for share in (_MARGIN, 1 - _MARGIN)))
+    return [Plane(domain, {axis: inner[axis]} | end) for axis in normals]
 
 
 def lines(

@@ -3,6 +3,9 @@
 Without OpenGL libraries VTK does not raise but crashes, and no test short of rendering tells.
 """
 
+import faulthandler
+import gc
+import multiprocessing
 import os
 import subprocess
 import sys
@@ -30,16 +33,39 @@ def render(scenes: Sequence[Scene]) -> list[Floats] | None:
         folder = Path(name)
         for number, scene in enumerate(scenes):
             np.savez(folder / f"{number}.npz", **scene)
-        # Mesa would otherwise start a thread on every core of a shared machine.
-        environment = os.environ | {"LP_NUM_THREADS": "0", "OPENBLAS_NUM_THREADS": "1"}
-        command = [sys.executable, "-P", __file__, name]
-        try:
-            subprocess.run(
-                command, env=environment, capture_output=True, check=True, timeout=_TIMEOUT
-            )
-        except subprocess.SubprocessError:
+        if not _child_succeeds(folder):
             return None
         return [np.load(folder / f"{number}.npy") for number in range(len(scenes))]
+
+
+def _child_succeeds(folder: Path) -> bool:
+    if sys.platform != "linux":
+        command = [sys.executable, "-P", __file__, str(folder)]
+        try:
+            return subprocess.run(command, capture_output=True, timeout=_TIMEOUT).returncode == 0
+        except subprocess.TimeoutExpired:
+            return False
+    # Forking is safe here, and spares pyvista a second import of matplotlib.
+    child = multiprocessing.get_context("fork").Process(target=_render_quietly, args=[folder])
+    child.start()
+    try:
+        child.join(_TIMEOUT)
+        return child.exitcode == 0
+    finally:
+        child.kill()
+        child.join()
+
+
+def _render_quietly(folder: Path) -> None:
+    """A crash is expected, so it leaves neither a core file nor an alarming message."""
+    import resource
+
+    resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+    faulthandler.disable()
+    os.dup2(os.open(os.devnull, os.O_WRONLY), 2)
+    os.environ["LP_NUM_THREADS"] = "0"  # or Mesa starts a thread on every core of a shared machine
+    gc.freeze()  # a collection would copy all the parent's pages
+    _render_folder(folder)
 
 
 def _render_folder(folder: Path) -> None:
@@ -70,6 +96,7 @@ def _render_folder(folder: Path) -> None:
             content = pyvista.PolyData(points)
             diameter = _OVERSAMPLING * float(scene["diameter"])
             style = {"scalars": scene["colour"], "rgb": True, "point_size": diameter}
+            style["render_points_as_spheres"] = True
         actor = plotter.add_mesh(content, lighting=False, show_scalar_bar=False, **style)
         plotter.window_size = [width, height]
         centre = (width / height / 2, 0.5)
@@ -87,8 +114,4 @@ def _render_folder(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    if sys.platform != "win32":
-        import resource
-
-        resource.setrlimit(resource.RLIMIT_CORE, (0, 0))  # a crash is expected, so leave no core
     _render_folder(Path(sys.argv[1]))

@@ -52,13 +52,16 @@ class Iteration:
 
 
 def error_panels(iterations: Mapping[str, Iteration], plane: Plane) -> list[Field]:
-    """The best kind of error that all have; of a system, the Euclidean norm over its unknowns."""
+    """The best kind of error that half have; of a system, the Euclidean norm over its unknowns."""
     grids = {title: iteration.on(plane) for title, iteration in iterations.items()}
     unknowns = next(iter(iterations.values())).problem_file.problem.unknowns
     label, names = _error_arrays(list(grids.values()), unknowns)
     errors = {title: _magnitude(grid, names) for title, grid in grids.items()}
     scale = Scale.logarithmic(_at(label, plane), list(errors.values()))
-    return [Field(title, plane, grids[title].mesh, errors[title], scale) for title in grids]
+    return [
+        Field(title + ": none" * int(np.isnan(error).all()), plane, grids[title].mesh, error, scale)
+        for title, error in errors.items()
+    ]
 
 
 def eta_panels(iterations: Mapping[str, Iteration], plane: Plane) -> list[Field]:
@@ -66,7 +69,7 @@ def eta_panels(iterations: Mapping[str, Iteration], plane: Plane) -> list[Field]
         title: plane.cut(iteration.grid("estimator")) for title, iteration in iterations.items()
     }
     etas = [grid.cell_data["eta"] for grid in grids.values()]
-    scale = Scale.logarithmic(_at(r"$\eta_K$", plane), etas, "viridis")
+    scale = Scale.logarithmic(_at("η of each cell", plane), etas, "viridis")
     return [Field(t, plane, g.mesh, g.cell_data["eta"], scale, True) for t, g in grids.items()]
 
 
@@ -86,31 +89,42 @@ def point_panels(iterations: Mapping[str, Iteration], plane: Plane) -> list[Dots
 
 def solution_rows(iteration: Iteration, planes: Sequence[Plane]) -> Rows:
     """For each unknown and plane: the prediction, the reference if there is one, and the error."""
-    grids, rows = [iteration.on(plane) for plane in planes], []
+    grids, rows = {plane: iteration.on(plane) for plane in planes}, []
     for unknown in iteration.problem_file.problem.unknowns:
-        label, names = _error_arrays(grids, [unknown])
-        errors = [_magnitude(grid, names) for grid in grids]
-        columns = {"network": [grid.point_data[unknown] for grid in grids]}
-        if names == [f"{unknown}_error"]:
-            columns["reference"] = [g.point_data[unknown] - g.point_data[names[0]] for g in grids]
-        scale = Scale.linear(unknown, [array for column in columns.values() for array in column])
-        error_scale = Scale.logarithmic(label, errors)
-        for j, (plane, grid) in enumerate(zip(planes, grids, strict=True)):
-            row = [Field(_at(t, plane), plane, grid.mesh, c[j], scale) for t, c in columns.items()]
-            rows.append([*row, Field(_at(label, plane), plane, grid.mesh, errors[j], error_scale)])
+        for plane, grid in grids.items():
+            label, names = _error_arrays([grid], [unknown])
+            shown = {"network": grid.point_data[unknown]}
+            if names == [f"{unknown}_error"]:
+                shown["reference"] = shown["network"] - grid.point_data[names[0]]
+            scale = Scale.linear(unknown, list(shown.values()))
+            row = [Field(_at(t, plane), plane, grid.mesh, shown[t], scale) for t in shown]
+            error = _magnitude(grid, names)
+            scale = Scale.logarithmic(label, [error])
+            rows.append([*row, Field(_at(label, plane), plane, grid.mesh, error, scale)])
     return rows[:_MOST_ROWS]
 
 
 def _error_arrays(grids: Sequence[Grid], unknowns: Sequence[str]) -> tuple[str, list[str]]:
     for label, suffix in (("absolute error", "_error"), ("estimated error", "_estimated_error")):
-        names = [u + suffix for u in unknowns if all(u + suffix in g.point_data for g in grids)]
+        counts = {u + suffix: sum(u + suffix in g.point_data for g in grids) for u in unknowns}
+        names = [name for name, count in counts.items() if 2 * count >= len(grids)]
         if names:
             return label, names
     return "|residual|", ["residual"]
 
 
 def _magnitude(grid: Grid, names: Sequence[str]) -> Floats:
-    return np.abs(np.hypot.reduce([grid.point_data[name] for name in names]))
+    """On a logarithmic scale, vertices that chance to lie near a change of sign would show as
+    beads. So none of a cell with such a change is drawn below a fifth of the cell's range."""
+    parts = []
+    for name in names:
+        signed = grid.point_data.get(name, np.full(len(grid.mesh.vertices), np.nan))
+        part, corners = np.abs(signed), signed[grid.mesh.cells]
+        crossed = (corners.min(axis=1) < 0) & (corners.max(axis=1) > 0)
+        floors = np.ptp(corners[crossed], axis=1, keepdims=True) / 5
+        np.maximum.at(part, grid.mesh.cells[crossed], floors)
+        parts.append(part)
+    return np.hypot.reduce(parts)
 
 
 def _at(text: str, plane: Plane) -> str:

@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from rpinn.view.canvas import canvas, charts, log_axis, pen
+from rpinn.view.canvas import canvas, charts, label_powers, log_axis, pen
 from rpinn.view.outcomes import Group, known, setting_text, variant_text
 
 # The first set of figures that any run has is the one drawn.
 _MEASURES = (
-    {"relative_l2": "relative $L^2$ error", "linf": r"$L^\infty$ error"},
+    {"relative_l2": "relative L² error", "linf": "L∞ error"},
     {
-        "estimated_relative_l2": "estimated relative $L^2$",
-        "estimated_linf": r"estimated $L^\infty$",
+        "estimated_relative_l2": "estimated relative L²",
+        "estimated_linf": "estimated L∞",
     },
     {"loss": "loss"},
 )
@@ -75,9 +75,9 @@ def _draw_lines(
             log_axis(chart)
             if numeric and 0 < 8 * min(places.values()) <= max(places.values()):
                 chart.set_xscale("log")
+                label_powers(chart.xaxis)
             if len(places) <= _MOST_TICKS or not numeric:
                 chart.set_xticks(list(places.values()), list(places))
-                chart.xaxis.minorticks_off()
 
 
 def _draw_bars(path: Path, groups: Sequence[Group], measures: dict[str, str], dpi: int) -> None:
@@ -96,8 +96,5 @@ def _draw_bars(path: Path, groups: Sequence[Group], measures: dict[str, str], dp
             chart.set(xlabel=name, ylim=(len(groups) - 0.5, -0.5))
             chart.grid(True)
             if (middle > 0).any():
-                # Whole decades, so that there are always two labels and no crowded minor ones.
                 chart.set_xscale("log")
-                low, high = np.log10(chart.get_xlim())
-                chart.set_xlim(10 ** np.floor(low), 10 ** np.ceil(high))
-                chart.tick_params(which="minor", labelbottom=False)
+                label_powers(chart.xaxis)
