@@ -1,8 +1,9 @@
 """Open the run in this folder in ParaView: its error field, its estimator's mesh and its points.
 
     paraview --script=open_in_paraview.py
-    pvbatch open_in_paraview.py picture.png     # a screenshot; with no display, under xvfb-run -a
+    pvbatch open_in_paraview.py picture.png
 
+The second saves a screenshot; with no display, put `xvfb-run -a -s -noreset` before it.
 The animation controls step through the iterations. This runs in ParaView's Python, without rpinn.
 """
 

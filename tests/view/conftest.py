@@ -1,0 +1,85 @@
+"""Result folders made from untrained networks: nothing here depends on how good a model is."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from rpinn import stages
+from rpinn.documents import Document
+from rpinn.estimate.assessment import Assessment
+from rpinn.network.model import layer_sizes, new_model
+from rpinn.network.scaling import unit_scaling
+from rpinn.problem.read import read_problem
+from rpinn.run import Run
+from rpinn.sample.points import ADAPTIVE, BACKGROUND, PointSet, join
+from rpinn.settings import resolve_settings
+from rpinn.train.state import TrainingState
+from rpinn.view.publish import publish_iteration, publish_run
+from rpinn.view.vtk import write_mesh
+
+MESHES = Path(__file__).parents[2] / "config" / "problems" / "meshes"
+PROBLEMS = {
+    "ode": "domain: {t: [0, 2]}\nequations: [u_t = -u]\nconditions: {t = 0: u = 1}\n"
+    "exact: {u: exp(-t)}",
+    "square": "domain: {x: [0, 1], y: [0, 2]}\nequations: [laplace(u) = 2]\n"
+    "conditions: {boundary: u = exact}\nexact: {u: x^2 + y}",
+    "ring": f"domain: {{mesh: '{MESHES / 'annulus.msh'}'}}\nequations: [laplace(u) = 1]\n"
+    "conditions: {boundary: u = 0}",
+    "inverse": "domain: {x: [0, 1]}\nunknowns: [u, v]\nparameters: {k: {guess: 2}}\n"
+    "equations: [u_x = k*v, v_x = -u]\nconditions: {x = 0: [u = 0, v = 1]}\ndata: data.csv",
+    "plate": "domain: {x: [0, 1], y: [0, 1], t: [1, 3]}\nequations: [u_t = laplace(u)]\n"
+    "conditions: {t = 1: u = exact, boundary: u = exact}\nexact: {u: x^2 + 2*t}",
+    "block": "domain: {x: [0, 1], y: [0, 1], z: [0, 2], t: [0, 4]}\nequations: [u_t = laplace(u)]\n"
+    "conditions: {t = 0: u = exact, boundary: u = exact}\nexact: {u: z^2 + 2*t}",
+}
+
+
+class QuarterTooHigh(Assessment):
+    def error(self, points):
+        return np.full((len(points), 1), 0.25)
+
+
+def _publish(folder, name, settings):
+    path = folder / f"{name}.yaml"
+    path.write_text(PROBLEMS[name])
+    (folder / "data.csv").write_text("x,u\n0.2,0.1\n0.5,0.4\n0.9,0.7\n")
+    file, rng = read_problem(path), np.random.default_rng(0)
+    problem, domain = file.problem, file.problem.domain
+    given = {"iterations": 1, "mesh.cells": 4, "plots.dpi": 50, "plots.renderer": "matplotlib"}
+    settings = resolve_settings((given | settings, Document(path, {}), ()))
+    run = Run(name, path, "rpinn", 0, settings, folder / name)
+    mesh, sizes = stages.mesh(domain, "rpinn", settings), layer_sizes(problem.statement, 1, 4)
+    write_mesh(run.folder / "mesh.vtu", mesh)
+    assessment = (
+        QuarterTooHigh(0.5, 0.25) if name in ("square", "ring") else Assessment(reason="too hard")
+    )
+    estimate = None
+    for k in range(settings.iterations + 1):
+        model = new_model(problem.statement, sizes, "tanh", unit_scaling(problem), rng)
+        drawn = domain.points(rng.random((60, domain.dimension)))
+        points = join(PointSet.of(drawn[:50], BACKGROUND), PointSet.of(drawn[50:], ADAPTIVE))
+        steps = [10 * k + 1, 10 * k + 5, 10 * k + 10]
+        history = [[s, s / 10, 1 / s, *model.learned(model.theta)] for s in steps]
+        snapshots = {steps[0]: 0 * model.theta, steps[-1]: model.theta}
+        state = TrainingState(model.theta, points, {}, history, snapshots, k, steps=steps[-1])
+        state = replace(state, loss=1 / steps[-1], engine="fused", stop_reason="it is a test")
+        publish_iteration(run.folder / f"iter_{k}", file, model, state, estimate, assessment)
+        estimate = stages.estimate(model, mesh, "rpinn", settings)
+    publish_run(run)
+    return run
+
+
+@pytest.fixture(scope="session")
+def published(tmp_path_factory):
+    """The run of a problem by its name, made once. A test that changes its files takes a copy."""
+    runs = {}
+
+    def run_of(name, **settings):
+        key = name, str(settings)
+        if key not in runs:
+            runs[key] = _publish(tmp_path_factory.mktemp("run"), name, settings)
+        return runs[key]
+
+    return run_of

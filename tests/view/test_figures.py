@@ -1,0 +1,138 @@
+import json
+import os
+import shutil
+import signal
+import sys
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from matplotlib.image import imread
+
+from rpinn.errors import InputError
+from rpinn.network.model import load_model
+from rpinn.problem.read import read_problem
+from rpinn.settings import Plots
+from rpinn.view import render, shown
+from rpinn.view.figures import draw_problem, draw_run
+from rpinn.view.outcomes import Group, Outcome
+from rpinn.view.panels import Field, Scale, draw_panels
+from rpinn.view.planes import Plane, lines, steepest_line
+from rpinn.view.sweeps import draw_sweeps
+
+OF_A_RUN = {"solution", "error", "eta", "points", "sections", "training"}
+
+
+def drawn(folder):
+    """The figures that are not blank."""
+    return {path.stem for path in folder.glob("*.png") if imread(path)[..., :3].std() > 0.03}
+
+
+def copied(run, folder, **changes):
+    return replace(run, folder=shutil.copytree(run.folder, folder), **changes)
+
+
+def iterations_of(run):
+    file = read_problem(run.problem_file)
+    return {str(k): shown.Iteration(run.folder / f"iter_{k}", file) for k in range(2)}
+
+
+@pytest.fixture
+def ramp_on_a_ring(published):
+    iteration = iterations_of(published("ring"))["1"]
+    mesh, plane = iteration.solution.mesh, Plane(iteration.problem_file.problem.domain, {})
+    values = mesh.vertices @ [1, 3]
+    return {"ramp": [[Field("", plane, mesh, values, Scale.linear("u", [values]))]]}
+
+
+@pytest.mark.parametrize("name", ["ode", "ring", "inverse", "plate", "block"])
+def test_every_kind_of_domain_gets_its_figures(published, tmp_path, name):
+    draw_run(copied(published(name), tmp_path / "run"))
+    assert drawn(tmp_path / "run/figures") == OF_A_RUN | (
+        {"parameters"} if name == "inverse" else set()
+    )
+
+
+def test_a_run_without_iterations_drops_an_earlier_estimator_figure(published, tmp_path):
+    run = copied(published("ode", iterations=0), tmp_path / "run")
+    (run.folder / "figures").mkdir()
+    (run.folder / "figures/eta.png").touch()
+    draw_run(run)
+    assert drawn(run.folder / "figures") == OF_A_RUN - {"eta"}
+
+
+def test_a_problem_gets_its_comparisons(published, tmp_path):
+    run = published("square")
+    draw_problem(tmp_path, [replace(run, variant={"mesh.cells": cells}) for cells in (4, 8)])
+    pictures = {"error", "points", "mesh", "sequences", "sections", "convergence"}
+    assert drawn(tmp_path / "figures") == pictures | {"final", "sweep_mesh.cells"}
+
+
+@pytest.mark.parametrize(
+    ("variants", "expected"),
+    [
+        ([{"a": a, "b": b} for a in (1, 50) for b in ("l2", "zz")], {"sweep_a", "sweep_b"}),
+        ([{}, {"a": False}, {"b": None}], set()),
+    ],
+)
+def test_a_sweep_gets_a_chart_for_each_setting_that_varies(published, tmp_path, variants, expected):
+    run = published("square")
+    metrics = json.loads((run.folder / "metrics.json").read_text())
+    groups = [Group(str(v), [Outcome(replace(run, variant=v), metrics)]) for v in variants]
+    draw_sweeps(tmp_path, groups, 50)
+    assert drawn(tmp_path) == expected | {"final"}
+
+
+@pytest.mark.parametrize(
+    ("name", "label"),
+    [("square", "absolute error"), ("ring", "estimated error"), ("inverse", "|residual|")],
+)
+def test_errors_share_one_scale_and_say_what_they_are(published, name, label):
+    iterations = iterations_of(published(name))
+    first, second = shown.error_panels(
+        iterations, Plane(iterations["0"].model.statement.domain, {})
+    )
+    assert first.scale is second.scale
+    assert first.scale.label == label
+    assert first.scale.norm.vmax == max(first.values.max(), second.values.max())
+
+
+def test_sections_cross_the_steepest_place_unless_others_are_asked_for(published):
+    model = load_model(published("plate").folder / "iter_0/model.safetensors")
+    weights, bias = model.layers(model.theta)[0]
+    weights[:], bias[:] = [[0], [40], [0]], -40 * (0.3 - model.scaling.centre[1])
+    domain = model.statement.domain
+    focus, axis = steepest_line(model, domain.points(np.random.default_rng(0).random((999, 3))))
+    assert focus[1] == pytest.approx(0.3, abs=0.011)
+    assert [line.names for line in lines(domain, focus, axis, [])] == [["y"]]
+    (line,) = lines(domain, focus, axis, [{"t": 2, "y": 0.5}, {"z": 0}])
+    assert (line.names, line.place) == (["x"], "y = 0.5, t = 2")
+
+
+def test_both_renderers_paint_the_same_picture(ramp_on_a_ring, tmp_path):
+    for renderer in ("auto", "matplotlib"):
+        draw_panels(tmp_path / renderer, ramp_on_a_ring, Plots(renderer=renderer, dpi=100))
+    if "OpenGL" in (tmp_path / "auto/renderer.txt").read_text():
+        pytest.skip("this machine has no OpenGL")
+    rendered, painted = (imread(tmp_path / name / "ramp.png") for name in ("auto", "matplotlib"))
+    assert 0 < np.abs(rendered - painted).mean() < 0.005
+    assert rendered[140, 180].min() == 1  # in the hole
+    assert rendered[140, 90].min() < 0.5
+
+
+def test_pictures_are_drawn_where_vtk_finds_no_opengl(ramp_on_a_ring, tmp_path, monkeypatch):
+    monkeypatch.setenv("VTK_DEFAULT_OPENGL_WINDOW", "vtkEGLRenderWindow")
+    monkeypatch.setenv("__EGL_VENDOR_LIBRARY_FILENAMES", str(tmp_path / "none.json"))
+    draw_panels(tmp_path, ramp_on_a_ring, Plots(dpi=50))
+    assert drawn(tmp_path) == {"ramp"}
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only a forked renderer sees the patch")
+def test_a_renderer_that_crashes_costs_no_picture(ramp_on_a_ring, tmp_path, monkeypatch, caplog):
+    monkeypatch.setattr(render, "_render_folder", lambda _: os.kill(os.getpid(), signal.SIGSEGV))
+    draw_panels(tmp_path, ramp_on_a_ring, Plots(dpi=50))
+    assert drawn(tmp_path) == {"ramp"}
+    assert "libosmesa6" in caplog.text
+    assert "libosmesa6" in (tmp_path / "renderer.txt").read_text()
+    with pytest.raises(InputError, match="libosmesa6"):
+        draw_panels(tmp_path, ramp_on_a_ring, Plots(renderer="pyvista"))

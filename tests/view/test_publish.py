@@ -1,0 +1,104 @@
+import csv
+import json
+import shutil
+import subprocess
+import sys
+from dataclasses import replace
+from xml.etree import ElementTree
+
+import meshio
+import numpy as np
+import pytest
+
+from rpinn.network.model import load_model
+from rpinn.view.fields import display_mesh
+from rpinn.view.publish import publish_run
+
+
+def series(path):
+    entries = ElementTree.parse(path).iter("DataSet")
+    return {float(entry.get("timestep")): entry.get("file") for entry in entries}
+
+
+def test_the_solution_holds_the_network_and_its_errors(published):
+    folder = published("square").folder / "iter_1"
+    grid, model = meshio.read(folder / "solution.vtu"), load_model(folder / "model.safetensors")
+    points, arrays = grid.points[:, :2], grid.point_data
+    u, second = model(points)[:, 0], model.derivatives(points, [(0, 0), (1, 1)])
+    expected = {
+        "u": u,
+        "u_error": u - points[:, 0] ** 2 - points[:, 1],
+        "u_estimated_error": 0 * u + 0.25,
+        "u_corrected": u - 0.25,
+        "residual": (second[0, 0] + second[1, 1] - 2)[:, 0],
+    }
+    assert set(arrays) == set(expected)
+    for name, values in expected.items():
+        np.testing.assert_allclose(arrays[name], values, atol=1e-12)
+
+
+def test_no_array_is_made_up(published):
+    grid = meshio.read(published("inverse").folder / "iter_0" / "solution.vtu")
+    assert set(grid.point_data) == {"u", "v", "residual"}
+
+
+def test_the_mesh_of_a_solution_follows_a_front(published):
+    model = load_model(published("square").folder / "iter_0" / "model.safetensors")
+    weights, bias = model.layers(model.theta)[0]
+    weights[:], bias[:] = [[500], [0]], -500 * (0.3 - model.scaling.centre[0])
+    x = display_mesh(model).vertices[:, 0]
+    assert np.mean(np.abs(x - 0.3) < 0.02) > 0.3
+
+
+@pytest.mark.parametrize(("name", "volume"), [("plate", 2), ("block", 2)])
+@pytest.mark.parametrize("file", ["mesh.vtu", "iter_1/estimator.vtu", "iter_1/solution.vtu"])
+def test_tetrahedra_fill_the_domain_with_positive_volumes(published, name, volume, file):
+    grid = meshio.read(published(name).folder / file)
+    corners = grid.points[grid.cells_dict["tetra"]]
+    assert np.linalg.det(corners[:, 1:] - corners[:, :1]).sum() / 6 == pytest.approx(volume)
+
+
+@pytest.mark.parametrize(("name", "times", "axis"), [("plate", (1, 3), 0), ("block", (0, 4), 2)])
+def test_the_series_over_time_shows_the_last_model(published, name, times, axis):
+    run = published(name)
+    frames = series(run.folder / "time.pvd")
+    assert (min(frames), max(frames)) == times
+    time, file = list(frames.items())[7]
+    grid, model = (
+        meshio.read(run.folder / file),
+        load_model(run.folder / "iter_1/model.safetensors"),
+    )
+    space = grid.points[:, : model.statement.domain.space_dimension]
+    u = model(np.column_stack([space, np.full(len(space), time)]))[:, 0]
+    np.testing.assert_allclose(grid.point_data["u_error"], u - space[:, axis] ** 2 - 2 * time)
+
+
+def test_the_history_scores_the_snapshots(published):
+    folder = published("square").folder
+    rows = list(csv.DictReader((folder / "history.csv").read_text().splitlines()))
+    assert [row["steps"] for row in rows] == ["1", "5", "10", "11", "15", "20"]
+    zero_network, unscored, last = (row["relative_l2"] for row in rows[3:])
+    assert (float(zero_network), unscored) == (pytest.approx(1), "")
+    metrics = json.loads((folder / "metrics.json").read_text())
+    assert float(last) == pytest.approx(metrics["relative_l2"], 0.01)
+
+
+def test_a_shorter_run_leaves_out_later_folders_and_warns_of_its_tolerance(published, tmp_path):
+    run = published("square")
+    assert series(run.folder / "estimator.pvd") == {1: "iter_1/estimator.vtu"}
+    settings = run.settings.model_copy(update={"iterations": 0, "tolerance": 0.1})
+    folder = shutil.copytree(run.folder, tmp_path / "run")
+    publish_run(replace(run, settings=settings, folder=folder))
+    assert series(folder / "points.pvd") == {0: "iter_0/points.vtu"}
+    metrics = json.loads((folder / "metrics.json").read_text())
+    assert (len(metrics["iterations"]), metrics["steps"]) == (1, 10)
+    assert "tolerance of 0.1 was not reached" in metrics["warnings"][0]
+
+
+@pytest.mark.parametrize(
+    ("module", "slow"),
+    [("report", {"numpy", "jinja2", "pydantic"}), ("publish", {"pyvista", "matplotlib", "torch"})],
+)
+def test_imports_stay_light(module, slow):
+    code = f"import sys, rpinn.view.{module}; print(*sys.modules)"
+    assert not slow & set(subprocess.check_output([sys.executable, "-c", code], text=True).split())

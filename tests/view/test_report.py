@@ -1,0 +1,109 @@
+import csv
+import json
+import re
+from dataclasses import replace
+from pathlib import Path
+
+import pytest
+
+from rpinn.errors import InputError
+from rpinn.view import page
+from rpinn.view.published import read_published
+from rpinn.view.report import closing_line, publish_study
+
+PAPER = Path(__file__).parents[2] / "config" / "published_errors.csv"
+
+
+@pytest.fixture
+def metrics(published):
+    return json.loads((published("square").folder / "metrics.json").read_text())
+
+
+@pytest.fixture
+def run_with(published, metrics, tmp_path):
+    def make(error, seed, **changes):
+        (folder := tmp_path / f"seed_{seed}").mkdir()
+        last = metrics["iterations"][-1] | {"relative_l2": error}
+        content = last | {"iterations": [metrics["iterations"][0], last]}
+        (folder / "metrics.json").write_text(json.dumps(content))
+        return replace(published("square"), folder=folder, seed=seed, **changes)
+
+    return make
+
+
+def text(folder, name):
+    return (folder / name).read_text(encoding="utf-8")
+
+
+def test_tables_give_the_median_and_range_beside_the_published_figure(run_with, tmp_path):
+    runs = [run_with(e, seed, problem="two_peaks") for seed, e in enumerate([0.9, 0.001, 0.02])]
+    publish_study(tmp_path, "study", runs, {}, PAPER)
+    ours = "2.00e-02 (1.00e-03 – 9.00e-01)"
+    assert f"| two_peaks | rpinn | 3 | {ours} | 8.40e-02 |" in text(tmp_path, "tables.md")
+    assert f"| rpinn | 1 | {ours} | 6.78e-01 |" in text(tmp_path, "tables.md")
+    assert r"two\_peaks & rpinn & 3 & $2.00\times10^{-2}$ (" in text(tmp_path, "tables.tex")
+    assert "Lu, Jia, Lee, Lu and Zhang" in text(tmp_path, "report.html")
+    rows = list(csv.DictReader(text(tmp_path, "summary.csv").splitlines()))
+    assert [row["relative_l2"] for row in rows] == ["0.9", "0.001", "0.02"]
+    assert (tmp_path / "estimated_error.png").is_file()
+
+
+@pytest.mark.parametrize("others", [0, 1])
+def test_a_failed_run_is_named_and_its_text_does_no_harm(published, run_with, tmp_path, others):
+    failed = replace(published("square"), problem="<i>|", folder=tmp_path / "absent", seed=7)
+    runs = [failed] + [run_with(0.1, s) for s in range(others)]
+    publish_study(tmp_path, "<script>", runs, {failed.folder: "=1+1 <script>"})
+    row = next(csv.DictReader(text(tmp_path, "summary.csv").splitlines()))
+    assert (row["status"], row["failure"], row["relative_l2"]) == ("failed", "'=1+1 <script>", "")
+    html = text(tmp_path, "report.html")
+    assert f"1 of {1 + others} runs failed" in html
+    assert "&lt;i&gt;|, rpinn, seed 7: =1+1 &lt;script&gt;" in html
+    assert not re.search("<script|<i>", html)
+    assert r"| \<i\>\| | rpinn | 0 (1 failed) |" in text(tmp_path, "tables.md")
+
+
+def test_a_single_run_leads_with_its_error_and_needs_no_other_file(published, tmp_path):
+    publish_study(tmp_path, "one", [published("square")], {})
+    html = text(tmp_path, "report.html")
+    order = ["Estimated relative L2 error: 5.00e-01", "x<sup>2</sup> + y", "network.depth", "numpy"]
+    places = [html.index(part) for part in order]
+    assert places == sorted(places)
+    assert not re.search(r'(src|href)="(?!data:|#)', html)
+
+
+def test_the_page_of_a_large_study_is_bounded(run_with, tmp_path, monkeypatch):
+    run = run_with(None, 0)
+    (run.folder / "figures").mkdir()
+    (run.folder / "figures/error.png").write_bytes(bytes(30_000))
+    monkeypatch.setattr(page, "_PICTURE_BYTES", 100_000)
+    runs = [replace(run, problem=f"p{n % 2}", variant={"iterations": n}) for n in range(1500)]
+    publish_study(tmp_path, "large", runs, {})
+    html = text(tmp_path, "report.html")
+    assert len(html) < 300_000
+    assert "more rows are in tables.md" in html
+    assert "figures did not fit" in html
+    assert len(text(tmp_path, "summary.csv").splitlines()) == 1501
+
+
+def test_the_closing_line(metrics):
+    metrics |= {"relative_l2": 0.03, "corrected_relative_l2": None, "warnings": ["Mind."]}
+    metrics |= {"parameters": {"k": 0.1003, "c": 3}, "standard_errors": {"k": 0.0004}}
+    assert closing_line(metrics).splitlines() == [
+        "Estimated relative L2 error: 5.00e-01. True relative L2 error: 3.00e-02.",
+        "Learned k = 0.1003 ± 0.0004.",
+        "Stopped after 20 steps and 0 CPU seconds: it is a test.",
+        "Warning: Mind.",
+    ]
+    metrics |= dict.fromkeys(["estimated_relative_l2", "relative_l2", "linf"])
+    assert closing_line(metrics | {"estimate_reason": "why"}).startswith(
+        "No error estimate: why.\n"
+    )
+
+
+@pytest.mark.parametrize("row", ["a,fi,one,0.1,0.1", "a,fi,1,nan,0.1", "a,fi"])
+def test_a_bad_table_of_published_errors_is_refused(tmp_path, row):
+    (path := tmp_path / "errors.csv").write_text(
+        f"problem,method,iteration,relative_l2,linf\n{row}"
+    )
+    with pytest.raises(InputError, match="the columns problem"):
+        read_published(path)
