@@ -18,6 +18,7 @@ _TOLERANCE = 1e-4
 _ROUNDING = 1e-14  # of the unknowns' magnitude
 _CONTRACTION = 0.25  # a factorisation that shrinks the step less than this is renewed
 _MOST_ITERATIONS = 40
+_STRONG_DIAGONAL = 1e-3  # of a row's sum of magnitudes
 
 
 def assemble(
@@ -59,8 +60,12 @@ def factorise(matrix: csc_array, scale: Floats) -> Solver:
         raise Untrusted("the linearised equation is singular or not finite at the network")
     matrix.data /= rows[matrix.indices]
     try:
-        # The pattern is symmetric, and pivots near the diagonal keep the factors sparse.
-        factors = splu(matrix, "MMD_AT_PLUS_A", 1e-3, options={"SymmetricMode": True})
+        # A symmetric ordering gives far sparser factors, but only while pivots stay on the
+        # diagonal. Convection, or equations in another order than their unknowns, prevent that.
+        if np.quantile(np.abs(matrix.diagonal()), 0.1) > _STRONG_DIAGONAL:
+            factors = splu(matrix, "MMD_AT_PLUS_A", 1e-4, options={"SymmetricMode": True})
+        else:
+            factors = splu(matrix, "COLAMD", 0.1)
     except RuntimeError:
         raise Untrusted("the linearised equation is singular at the network") from None
     return lambda load: (columns * factors.solve(load.ravel() / rows)).reshape(load.shape)
