@@ -1,4 +1,4 @@
-"""The course of a training stage: it joins a problem, a sampling method and the optimiser's loop."""
+"""The course of a training stage: it joins a problem, a method and the optimiser's loop."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -21,12 +21,10 @@ from rpinn.train.state import TrainingState
 if TYPE_CHECKING:
     from rpinn.network.engine import Batch, Engine
 
-import os
-X = lambda k, d: float(os.environ.get(k, d))
 # The weights of scaled residuals. A misfit of the conditions is an error of the same size, while
 # the equations smooth theirs. Data are noisy, so the equations must not bend to meet them.
-AUTOMATIC_WEIGHTS = {"equations": 1.0, "conditions": X("WB", 1000), "data": 0.01}
-_CONTINUATION_SHARE = X("CONT", 0.8)  # of pretraining
+AUTOMATIC_WEIGHTS = {"equations": 1.0, "conditions": 1000.0, "data": 0.01}
+_CONTINUATION_SHARE = 0.8  # of pretraining
 _CONTINUATION_LEVELS = 16  # where no redrawing sets the pace
 _ATTENTION_BLOCK = {"lbfgs": 20}  # steps; a line search needs a fixed objective
 
@@ -128,11 +126,15 @@ class Course:
         sets = [state.points[state.points.term == number] for number in range(len(terms))]
         batches = []
         for term, own in zip(terms, sets, strict=True):
-            count = sum(len(s.points) for t, s in zip(terms, sets, strict=True) if t.kind == term.kind)
+            count = sum(
+                len(s.points) for t, s in zip(terms, sets, strict=True) if t.kind == term.kind
+            )
             automatic = AUTOMATIC_WEIGHTS[term.kind] if training.scaling else 1.0
             weight = getattr(training.weights, term.kind) or automatic
             attention = own.attention if own.attention.any() else 1.0
-            batches.append(self._batch(own, attention * np.sqrt(weight * own.weight / count), state.step))
+            batches.append(
+                self._batch(own, attention * np.sqrt(weight * own.weight / count), state.step)
+            )
         return Objective(batches, self.spread)
 
     def _batch(self, points: PointSet, factor: Floats, step: int) -> "Batch":

@@ -30,7 +30,9 @@ def standard_errors(course: Course, state: TrainingState) -> dict[str, float | N
     split = len(theta) - len(names)
     values, vectors = np.linalg.eigh(normal[:split, :split])
     kept = values > _RANK_TOLERANCE * values[-1]
-    following = vectors[:, kept] @ (vectors[:, kept].T @ normal[:split, split:] / values[kept, None])
+    following = vectors[:, kept] @ (
+        vectors[:, kept].T @ normal[:split, split:] / values[kept, None]
+    )
     paths = np.vstack([-following, np.eye(len(names))])
     curvature, noise = paths.T @ normal @ paths, np.zeros((len(names), len(names)))
     for term, batch in zip(model.problem.terms, objective.batches, strict=True):

@@ -16,7 +16,9 @@ def _no_boolean(value: Any) -> Any:
 
 
 def _lower_case(value: Any) -> Any:
-    return value.lower().replace("-", "_").replace("l_bfgs", "lbfgs") if type(value) is str else value
+    return (
+        value.lower().replace("-", "_").replace("l_bfgs", "lbfgs") if type(value) is str else value
+    )
 
 
 _WORD = BeforeValidator(_lower_case)

@@ -35,7 +35,9 @@ class Batch(Protocol):
 class Engine(Protocol):
     name: str
 
-    def batch(self, term: int, points: Floats, known: Mapping[sp.Symbol, Any], factor: Floats) -> Batch:
+    def batch(
+        self, term: int, points: Floats, known: Mapping[sp.Symbol, Any], factor: Floats
+    ) -> Batch:
         """`known` comes from `Problem.known_values`."""
 
 

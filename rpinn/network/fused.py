@@ -80,7 +80,13 @@ class FusedBatch:
     spread: Map
 
     def _sweep(
-        self, mode: int, theta: Floats, first: int, cotangent: Floats, residuals: Floats, out: Floats
+        self,
+        mode: int,
+        theta: Floats,
+        first: int,
+        cotangent: Floats,
+        residuals: Floats,
+        out: Floats,
     ) -> None:
         """Run the kernel on len(residuals) points from `first`, which begins a tile."""
         last = first + len(residuals)

@@ -28,7 +28,7 @@ OPERATIONS = (
 )
 
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}, "nogil": True}
-# Parts allocate nothing and are never called from Python, so they skip reference counts and wrappers.
+# Parts allocate nothing and Python never calls them, so they skip reference counts and wrappers.
 _part = njit(**_OPTIONS, _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True)
 _ROUNDER = 1.5 * 2.0**52  # adding this leaves the nearest integer in a double's low bits
 _TAYLOR = tuple(1 / math.factorial(k) for k in range(13, 0, -1))
@@ -103,7 +103,7 @@ def _multiply(
     a: Floats, b: Floats, c: Floats, m: int, n: int, depth: int,
     a_row: int, a_step: int, b_step: int, keep: bool,
 ) -> None:  # fmt: skip
-    """c[i n + j] = sum over k < depth of a[i a_row + k a_step] b[k b_step + j], plus c if `keep`."""
+    """c[i n + j] = sum of a[i a_row + k a_step] b[k b_step + j], k < depth; plus c if `keep`."""
     j = 0
     while j < n:
         left = n - j

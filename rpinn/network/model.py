@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
     from rpinn.problem.definition import Problem
 
-_BLOCK = 1024  # points evaluated at once, to stay in cache
+_BLOCK = 384  # points evaluated at once, to stay in cache
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,7 +106,9 @@ class Model:
                 column = next(columns)
                 for c, order in orders.items():
                     if order < 2:
-                        features[c, :, column] = (1 if order else shifted) / scaling.half_width[axis]
+                        features[c, :, column] = (1 if order else shifted) / scaling.half_width[
+                            axis
+                        ]
         return features
 
     def derivatives(self, points: Floats, wanted: Iterable[Axes]) -> dict[Axes, Floats]:

@@ -80,7 +80,9 @@ class _Probe:
     half_width: Floats
 
     @classmethod
-    def of(cls, problem: Problem, term: Term, residual: sp.Expr, rng: np.random.Generator) -> "_Probe":
+    def of(
+        cls, problem: Problem, term: Term, residual: sp.Expr, rng: np.random.Generator
+    ) -> "_Probe":
         domain = problem.domain
         unit = rng.random((_PROBES, domain.dimension))
         if term.region is not None:
@@ -99,8 +101,10 @@ class _Probe:
         values = dict(self.known)
         for symbol, jet in self.jets.items():
             amplitude = size[jet.unknown] * self._unit_of(jet) * _WAVENUMBER ** len(jet.axes)
-            values[symbol] = 2 * amplitude * self.noise[symbol] if jet.axes else (
-                offset[jet.unknown] + amplitude * self.noise[symbol]
+            values[symbol] = (
+                2 * amplitude * self.noise[symbol]
+                if jet.axes
+                else (offset[jet.unknown] + amplitude * self.noise[symbol])
             )
         return evaluate([expression], values)[0]
 

@@ -60,6 +60,9 @@ def record_tape(residuals: list[sp.Expr], variables: list[sp.Symbol]) -> Tape:
     first["result"] = len(variables) + len(coefficients)
     table = np.zeros((len(instructions), 4), np.int64)
     for row, (operation, arguments) in zip(table, instructions, strict=True):
-        row[: 1 + len(arguments)] = OPERATIONS.index(operation), *(first[k] + n for k, n in arguments)
+        row[: 1 + len(arguments)] = (
+            OPERATIONS.index(operation),
+            *(first[k] + n for k, n in arguments),
+        )
     registers = np.array([[first[kind] + n for kind, n in row] for row in outputs], np.int64)
     return Tape(coefficients, table, registers)

@@ -13,7 +13,9 @@ Axes: TypeAlias = tuple[int, ...]  # a derivative, as sorted coordinate numbers;
 
 def with_lower_orders(wanted: Iterable[Axes]) -> list[Axes]:
     """The derivatives that the chain rule needs for those wanted, the value first."""
-    parts = {part for axes in wanted for k in range(len(axes)) for part in combinations(axes, k + 1)}
+    parts = {
+        part for axes in wanted for k in range(len(axes)) for part in combinations(axes, k + 1)
+    }
     return [(), *sorted(parts, key=lambda axes: (len(axes), axes))]
 
 

@@ -61,7 +61,7 @@ class TorchBatch:
         self.factor = engine.tensor(factor)
 
     def _forward(self, theta: torch.Tensor, rows: slice) -> tuple[Any, list[Any], list[Any], Any]:
-        """Residuals (k, m), each layer's inputs and sums, and each point's copy of the parameters."""
+        """Residuals (k, m), each layer's inputs and sums, and each point's own parameters."""
         model = self.model
         layers, inputs = model.layers(theta), self.inputs[:, rows]
         h, z = propagate(layers, model.activation, self.channels, inputs, torch)

@@ -64,7 +64,9 @@ class Places:
         domain = self.domain
         spans = ", ".join(
             f"{name} is periodic" if axis in domain.periodic else f"{name} spans [{a:g}, {b:g}]"
-            for axis, (name, (a, b)) in enumerate(zip(domain.coordinates, domain.bounds, strict=True))
+            for axis, (name, (a, b)) in enumerate(
+                zip(domain.coordinates, domain.bounds, strict=True)
+            )
         )
         parts = f" The named parts are: {', '.join(self.parts)}." if self.parts else ""
         return f"In this domain {spans}; `boundary` is what other places leave.{parts}"

@@ -39,7 +39,9 @@ class Scope:
         if name not in self._values and name in self.meaning.names:
             if name in self._open:
                 circle = " -> ".join([*self._open[self._open.index(name) :], name])
-                raise ExpressionError(f"'{name}' is defined by itself ({circle}). Break the circle.")
+                raise ExpressionError(
+                    f"'{name}' is defined by itself ({circle}). Break the circle."
+                )
             self._open.append(name)
             self._values[name] = self._resolve(name)
             self._open.pop()

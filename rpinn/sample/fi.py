@@ -1,4 +1,4 @@
-"""FI-PINN (Gao, Yan and Zhou): points where the residual fails, by self-adaptive importance sampling.
+"""FI-PINN (Gao, Yan and Zhou): self-adaptive importance sampling of where the residual fails.
 
 Gaussians live in the unit box, and are truncated to the domain by rejection.
 """

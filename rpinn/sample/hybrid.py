@@ -24,5 +24,7 @@ def place(request: Request) -> Placement:
     if count:
         estimate = request.estimate()
         weights = estimate.eta if estimate.eta.any() else estimate.mesh.volumes
-        points.append(scatter(estimate.mesh, proportional(weights, count, request.rng), request.rng))
+        points.append(
+            scatter(estimate.mesh, proportional(weights, count, request.rng), request.rng)
+        )
     return Placement(np.concatenate(points))

@@ -28,7 +28,9 @@ class PointSet:
     attention: Floats
 
     @classmethod
-    def of(cls, points: Floats, kind: int, term: int = 0, normals: Floats | None = None) -> "PointSet":
+    def of(
+        cls, points: Floats, kind: int, term: int = 0, normals: Floats | None = None
+    ) -> "PointSet":
         """Normals are padded with zeros to the shape of the points."""
         n, padded = len(points), np.zeros_like(points)
         if normals is not None:

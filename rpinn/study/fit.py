@@ -139,8 +139,8 @@ def _faults(
                 yield (
                     ("recad.epsilon",),
                     (
-                        f"recad.epsilon must exceed 1/{count}, one over the number of cells, and it "
-                        f"is {epsilon:g}. Raise it, or raise mesh.cells."
+                        f"recad.epsilon must exceed 1/{count}, one over the number of cells, and "
+                        f"it is {epsilon:g}. Raise it, or raise mesh.cells."
                     ),
                 )
     if settings.tolerance and not settings.error_estimate.enabled:

@@ -59,10 +59,13 @@ def _step(objective, theta, loss, normal, pull, gradient, damping):
         f = solve(pull(r) + damping * d)
         if k == 0 and squared(f) > X("ALPHA", 0.75) ** 2 * squared(first):
             break
-        ds.append(d + f); fs.append(f)
+        ds.append(d + f)
+        fs.append(f)
         d = d + f
         if X("AND", 0) and k > 0:
-            F = np.array(fs); dF = F[1:] - F[:-1]; D = np.diff(ds, axis=0)
+            F = np.array(fs)
+            dF = F[1:] - F[:-1]
+            D = np.diff(ds, axis=0)
             if X("AND", 0) == 2:
                 W = dF @ normal + damping * dF
                 gamma = np.linalg.lstsq(W @ dF.T, W @ f)[0]
@@ -73,4 +76,5 @@ def _step(objective, theta, loss, normal, pull, gradient, damping):
 
 
 import collections
+
 STAT = collections.Counter()

@@ -33,7 +33,11 @@ class Course(Protocol):
 
 
 def train(
-    state: TrainingState, budget: int, course: Course, settings: Training, on_step: Callable[[TrainingState, int], None]
+    state: TrainingState,
+    budget: int,
+    course: Course,
+    settings: Training,
+    on_step: Callable[[TrainingState, int], None],
 ) -> None:
     """Advance the state to the end of its stage, from any step, and say why it stopped."""
     start = time.process_time() - state.seconds

@@ -76,7 +76,7 @@ class Folder:
         while not condition():
             assert process.poll() is None, process.communicate()[0]
             assert time.monotonic() < deadline
-            time.sleep(0.02)
+            time.sleep(0.05)
 
 
 @pytest.fixture

@@ -107,7 +107,9 @@ def test_a_cancelled_job_resumes_and_ends_with_the_local_result(slurm, folder, l
     folder.environment["RPINN_CHECKPOINT_SECONDS"] = "0"  # which also slows training enough
     haste = ["--slurm-init-seconds-before-status-checks=1", "--seconds-between-status-checks=1"]
     process = folder.start("snakemake", "--profile", "profiles/slurm", *haste)
-    folder.wait_until(process, lambda: any(folder.path.glob("results/**/checkpoint.safetensors")))
+    folder.wait_until(
+        process, lambda: any(folder.path.glob("results/.stages/*/*/checkpoint.safetensors"))
+    )
     output_of(*slurm, "scancel", output_of(*slurm, "squeue", "--noheader", "--format=%i"))
     # What has begun must not notice.
     folder.write("config/config.yaml", "problems: [none.yaml]")

@@ -12,9 +12,8 @@ SETTINGS["training.redraw_every"] = 200
 
 
 def checkpointed_step(folder):
-    return max(
-        (load_state(p).step for p in folder.path.glob("**/checkpoint.safetensors")), default=0
-    )
+    found = folder.path.glob("*/.stages/pretrain/*/checkpoint.safetensors")
+    return max((load_state(path).step for path in found), default=0)
 
 
 def interrupt(folder, command, send, status):

@@ -65,4 +65,7 @@ def training_threads(wildcards):
 
 
 def labels(wildcards):
-    return {"of": str(Path(wildcards[0]).relative_to(session.plan.folder))}
+    return {
+        "of": str(Path(wildcards.folder).relative_to(session.plan.folder)),
+        "figure": wildcards.figure,
+    }

@@ -8,6 +8,5 @@ nolock: true
 ignore-incomplete: true
 # Keys, not Snakemake's records, say what is out of date.
 rerun-triggers: mtime
-drop-metadata: true
 # The default scheduler starts an integer solver for each choice.
 scheduler: greedy
