@@ -11,7 +11,7 @@ from rpinn.estimate.indicator import Estimate, estimate_eta
 from rpinn.mesh.simplex import Mesh
 from rpinn.network.model import Model
 from rpinn.sample.method import Method
-from rpinn.sample.points import PointSet
+from rpinn.sample.points import BACKGROUND, PointSet
 from rpinn.sample.sampler import Sampler
 from rpinn.settings import Settings
 from rpinn.threads import Map
@@ -102,6 +102,10 @@ class Course:
         batch = self._batch(points, np.ones(len(points.points)), step)
         residuals = np.nan_to_num(batch.residuals(theta), nan=1e100).clip(-1e100, 1e100)
         return np.linalg.norm(residuals, axis=1)
+
+    def forcing(self, points: Floats) -> Floats:
+        """The equations' misfit for a network that gives zero."""
+        return self.misfit(np.zeros_like(self.model.theta), PointSet.of(points, BACKGROUND), 0)
 
     def renew(self, state: TrainingState) -> bool:
         every = self.settings.training.redraw_every

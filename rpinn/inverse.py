@@ -3,6 +3,7 @@
 import numpy as np
 
 from rpinn.course import Course
+from rpinn.train.normal import NormalEquations
 from rpinn.train.objective import Objective
 from rpinn.train.state import TrainingState
 
@@ -21,7 +22,7 @@ def standard_errors(course: Course, state: TrainingState) -> dict[str, float | N
     if len(theta) > _MOST_WEIGHTS:
         return dict.fromkeys(names)
     objective = course.objective(state)
-    normal = objective.linearise(theta)[0]
+    normal = NormalEquations(objective, theta).gram
     if not np.isfinite(normal).all():
         return dict.fromkeys(names)
 
@@ -40,7 +41,7 @@ def standard_errors(course: Course, state: TrainingState) -> dict[str, float | N
             if batch.shape[0] <= len(names):
                 return dict.fromkeys(names)
             variance = np.sum(batch.residuals(theta) ** 2) / (batch.shape[0] - len(names))
-            noise += variance * paths.T @ Objective([batch]).linearise(theta)[0] @ paths
+            noise += variance * paths.T @ NormalEquations(Objective([batch]), theta).gram @ paths
     try:
         inverse = np.linalg.inv(curvature)
     except np.linalg.LinAlgError:

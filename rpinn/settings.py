@@ -34,8 +34,8 @@ class _Group(BaseModel):
 
 
 class Network(_Group):
-    depth: Size = Field(4, le=64)
-    width: Size = Field(16, le=4096)
+    depth: Size = Field(6, le=64)
+    width: Size = Field(12, le=4096)
     activation: Annotated[Literal["tanh", "sin", "sigmoid", "silu", "softplus"], _WORD] = "tanh"
 
 
@@ -135,7 +135,7 @@ class Settings(_Group):
 
 # What `null` means for pretrain_steps, steps and redraw_every: about the same time in each row.
 _SCHEDULES = {
-    "gauss_newton": (300, 120, 15),
+    "gauss_newton": (120, 80, 4),
     "lbfgs": (8000, 3000, 500),
     "adam": (10_000, 4000, 500),
 }

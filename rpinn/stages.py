@@ -15,6 +15,7 @@ import numpy as np
 from rpinn.course import Course, eta_of
 from rpinn.estimate.indicator import Estimate
 from rpinn.mesh.simplex import Mesh
+from rpinn.network.initial import aimed
 from rpinn.network.model import Model, layer_sizes, new_model
 from rpinn.problem.domain import Domain
 from rpinn.problem.meshing import domain_mesh
@@ -60,8 +61,12 @@ def pretrain(
         rng = np.random.default_rng([seed, 0, 0, 1])
         model = new_model(statement, sizes, network.activation, scaling, rng)
         course = Course(model, mesh, METHODS[method], settings, seed, 0, spread)
-        state = checkpoint or TrainingState(model.theta, course.sampler(model.theta, 0).first())
-        return _train(course, state, settings.training.pretrain_steps or 0, on_step)
+        if checkpoint is None:
+            theta = (
+                aimed(model, course.forcing, rng) if settings.training.scaling else model
+            ).theta
+            checkpoint = TrainingState(theta, course.sampler(theta, 0).first())
+        return _train(course, checkpoint, settings.training.pretrain_steps or 0, on_step)
 
 
 def estimate(model: Model, mesh: Mesh, method: str, settings: Settings) -> Estimate:

@@ -4,10 +4,11 @@ import numpy as np
 
 from rpinn.sample.method import Placement, Request
 from rpinn.sample.recad import proportional, scatter
-from rpinn.sample.residual import draw
+from rpinn.sample.residual import choose, density, draw
 from rpinn.settings import Settings
 
 _CELLS_A_POINT = 8
+_POOL = 40  # candidates for each point that the residual places
 
 
 def _from_eta(settings: Settings) -> int:
@@ -19,12 +20,20 @@ def cells(settings: Settings) -> int:
 
 
 def place(request: Request) -> Placement:
-    count = _from_eta(request.settings)
-    points = [draw(request, request.settings.points.adaptive - count, power=1, offset=0)]
-    if count:
-        estimate = request.estimate()
-        weights = estimate.eta if estimate.eta.any() else estimate.mesh.volumes
-        points.append(
-            scatter(estimate.mesh, proportional(weights, count, request.rng), request.rng)
-        )
+    settings, rng = request.settings, request.rng
+    count = _from_eta(settings)
+    rest = settings.points.adaptive - count
+    if count == 0:
+        return Placement(draw(request, rest, power=1, offset=0))
+    estimate = request.estimate()
+    mesh, eta = estimate.mesh, estimate.eta if estimate.eta.any() else estimate.mesh.volumes
+    points = [scatter(mesh, proportional(eta, count, rng), rng)]
+    if rest:
+        # A uniform pool would hardly touch a shock. This one is dense where the mesh is fine.
+        volumes = mesh.volumes / mesh.volumes.sum()
+        share = volumes + (eta / eta.sum() + 1 / len(eta)) / 2
+        counts = proportional(share, max(min(settings.points.pool, _POOL * rest), 2 * rest), rng)
+        pool, stands_for = scatter(mesh, counts, rng), np.repeat(volumes / share, counts)
+        chance = density(request.residual(pool), power=1, offset=0) * np.sqrt(stands_for)
+        points.append(pool[choose(chance, rest, rng)])
     return Placement(np.concatenate(points))

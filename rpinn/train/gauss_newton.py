@@ -1,80 +1,91 @@
 """Levenberg-Marquardt, with corrections that follow the curve of the valley."""
 
-import os
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import lapack
 
 from rpinn.arrays import Floats
 from rpinn.settings import Training
+from rpinn.train.normal import NormalEquations
 from rpinn.train.objective import Objective, squared
 
 _MOST_TRIES = 16
-X = lambda k, d: float(os.environ.get(k, d))
+_MOST_CORRECTIONS = 24
+_EASY = 8  # a step that lowers the loss within so many corrections can do with far less damping
+_WORTHWHILE = 0.02  # of the step's gain, which the last two corrections must add
+# The damping, over J^T J's largest entry, below which J is sheared; and the least of all.
+_SHEAR_BELOW, _LEAST_DAMPING = 1e-14, 1e-23
+
+
+@dataclass(frozen=True)
+class _Step:
+    theta: Floats
+    residuals: Floats
+    loss: float
+    easy: bool
 
 
 def gauss_newton(
     objective: Objective, theta: Floats, memory: dict[str, Floats], settings: Training
 ) -> Iterator[tuple[Floats, float]]:
-    r = objective.residuals(theta)
-    while 0 < (loss := squared(r)) < np.inf:
-        normal, pull = objective.linearise(theta)
-        damping = float(memory.get("damping", np.ones(1))[0])
-        damping = max(damping, X("FLOOR", 1e-17) * normal.diagonal().max())
-        gradient = pull(r)
-        for _ in range(_MOST_TRIES):
-            found = _step(objective, theta, loss, normal, pull, gradient, damping)
-            if found is not None:
+    """`memory` holds the damping, and the largest entry of the last J^T J."""
+    residuals = objective.residuals(theta)
+    loss = squared(residuals)
+    while 0 < loss < np.inf:
+        damping, largest = memory.get("damping", np.array([1.0, 0.0]))
+        normal = NormalEquations(objective, theta, sheared=damping < _SHEAR_BELOW * largest)
+        if not np.isfinite(normal.largest):
+            return
+        damping = max(damping, _LEAST_DAMPING * normal.largest)
+        gradient = normal.pull(residuals)
+        for tries in range(_MOST_TRIES):
+            if step := _corrected_step(normal, loss, gradient, damping):
                 break
-            damping *= X("UP", 2.5)
+            damping *= 3 if tries < 4 else 10
         else:
             return
-        theta, r = found
-        memory["damping"] = np.array([damping / X("DOWN", 3)])
-        yield theta, squared(r)
+        theta, residuals, loss = step.theta, step.residuals, step.loss
+        damping /= 3 if step.easy and tries == 0 else 1.5
+        memory["damping"] = np.array([damping, normal.largest])
+        yield theta, loss
 
 
-def _step(objective, theta, loss, normal, pull, gradient, damping):
-    damped = normal.copy()
-    damped[np.diag_indices(len(theta))] += damping
-    factor, failed = lapack.dpotrf(damped.T, lower=True, clean=False, overwrite_a=True)
-    STAT["chol"] += 1
-    if failed:
+def _corrected_step(
+    normal: NormalEquations, loss: float, gradient: Floats, damping: float
+) -> _Step | None:
+    """The best of the iterates d <- d - (J^T J + mu I)^-1 (J^T r(theta + d) + mu d), from d = 0.
+
+    The first is Levenberg's step and the second adds geodesic acceleration. Each further one costs
+    a small part of a new J^T J. Anderson's mixing speeds them up.
+    """
+    if (solve := normal.solver(damping)) is None:
         return None
-    solve = lambda g: -lapack.dpotrs(factor, g, lower=True)[0]
-    d = first = solve(gradient)
-    best = None
-    ds, fs = [], []
-    last = np.inf
-    for k in range(int(X("CORR", 1)) + 1):
-        r = objective.residuals(theta + d)
-        STAT["res"] += 1
-        value = squared(r)
-        if value < loss and (best is None or value < best[0]):
-            best = value, theta + d, r
-        if k == X("CORR", 1) or not value < last * (X("GAIN", 1) if best else 1):
+    d, best = -solve(gradient), None
+    targets: list[Floats] = []
+    changes: list[Floats] = []
+    losses: list[float] = []
+    for count in range(_MOST_CORRECTIONS + 1):
+        theta = normal.theta + d
+        residuals = normal.objective.residuals(theta)
+        losses.append(squared(residuals))
+        if losses[-1] < (best.loss if best else loss):
+            best = _Step(theta, residuals, losses[-1], best.easy if best else count <= _EASY)
+        if count == _MOST_CORRECTIONS or losses[-1] == np.inf or _exhausted(losses, loss):
             break
-        last = value
-        f = solve(pull(r) + damping * d)
-        if k == 0 and squared(f) > X("ALPHA", 0.75) ** 2 * squared(first):
+        change = -solve(normal.pull(residuals) + damping * d)
+        if not squared(change) <= 4 * squared(d):
             break
-        ds.append(d + f)
-        fs.append(f)
-        d = d + f
-        if X("AND", 0) and k > 0:
-            F = np.array(fs)
-            dF = F[1:] - F[:-1]
-            D = np.diff(ds, axis=0)
-            if X("AND", 0) == 2:
-                W = dF @ normal + damping * dF
-                gamma = np.linalg.lstsq(W @ dF.T, W @ f)[0]
-            else:
-                gamma = np.linalg.lstsq(dF.T, f)[0]
-            d = d - gamma @ D
-    return best and best[1:]
+        changes.append(change)
+        targets.append(d := d + change)
+        if count:
+            mix = np.linalg.lstsq(np.diff(changes, axis=0).T, change)[0]
+            d = d - mix @ np.diff(targets, axis=0)
+    return best
 
 
-import collections
-
-STAT = collections.Counter()
+def _exhausted(losses: list[float], start: float) -> bool:
+    if len(losses) < 3:
+        return False
+    earlier, lately = min(losses[:-2]), min(losses[-2:])
+    return earlier - lately <= _WORTHWHILE * max(start - lately, 0)

@@ -14,7 +14,7 @@ from rpinn.train.optimizers import OPTIMIZERS
 from rpinn.train.state import TrainingState
 
 # The scaled loss on fresh points below which more digits are hardly to be had in float64.
-CONVERGED_LOSS = 1e-14
+CONVERGED_LOSS = 1e-19
 _SNAPSHOTS, _HISTORY_ROWS = 12, 400  # in a stage
 
 

@@ -1,7 +1,7 @@
 """The loss |r(theta)|^2, whose residuals come in batches."""
 
-from collections.abc import Callable, Iterator, Sequence
-from itertools import combinations_with_replacement, pairwise
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -14,7 +14,6 @@ if TYPE_CHECKING:
 
 JACOBIAN_BYTES = 256 * 2**20  # a larger Jacobian is never held whole
 _ALIGNMENT = 512  # points; a block of the Jacobian begins at a multiple of this
-_PANEL = 320  # about this many columns of J^T J make one thread's piece
 
 
 class Objective:
@@ -31,30 +30,15 @@ class Objective:
         with np.errstate(all="ignore"):
             return sum(squared(r.ravel()) for r, _ in pairs), 2 * sum(g for _, g in pairs)
 
-    def linearise(self, theta: Floats) -> tuple[Floats, Callable[[Floats], Floats]]:
-        """J^T J, and the map v -> J^T v. The map holds until the next call."""
-        normal, size = np.zeros((len(theta), len(theta))), len(theta)
-        cuts = np.linspace(0, size, max(1, round(size / _PANEL)) + 1).astype(int)
-        panels = [slice(*ends) for ends in pairwise(cuts)]
-        pieces = sorted(combinations_with_replacement(panels, 2), key=lambda p: p[0] == p[1])
-        for block in self._blocks(theta):
+    def pullback(self, theta: Floats, v: Floats) -> Floats:
+        """J^T v, without J."""
+        parts = zip(self.batches, pairwise(self.ends), strict=True)
+        pulled = [
+            b.pullback(theta, v[start:stop].reshape(b.shape))[1] for b, (start, stop) in parts
+        ]
+        return np.sum(pulled, axis=0)
 
-            def add(piece: tuple[slice, slice], block: Floats = block) -> None:
-                with np.errstate(all="ignore"):
-                    normal[piece] += block[:, piece[0]].T @ block[:, piece[1]]
-
-            self.spread(add, pieces)
-        for rows, columns in pieces:
-            if rows != columns:
-                normal[columns, rows] = normal[rows, columns].T
-        if len(block) == self.ends[-1]:
-            return normal, lambda v: v @ block
-        return normal, lambda v: sum(
-            batch.pullback(theta, v[start:stop].reshape(batch.shape))[1]
-            for batch, (start, stop) in zip(self.batches, pairwise(self.ends), strict=True)
-        )
-
-    def _blocks(self, theta: Floats) -> Iterator[Floats]:
+    def jacobian_blocks(self, theta: Floats) -> Iterator[Floats]:
         """Successive rows of J, as many at a time as the buffer holds."""
         widest = max(batch.shape[1] for batch in self.batches)
         rows = min(self.ends[-1], max(JACOBIAN_BYTES // (8 * len(theta)), _ALIGNMENT * widest))
