@@ -17,7 +17,7 @@ def _tanh_polynomial(order: int) -> Polynomial:
 
 def _tanh(z: Any, n: int, xp: Any) -> list[Any]:
     derivatives = [a := xp.tanh(z)]
-    square = a * a if n else None
+    square = a * a if n else a
     for order in range(1, n + 1):
         # The polynomial is even or odd, so Horner's rule runs in the square.
         value, *lower = map(float, _tanh_polynomial(order).coef[::-2])

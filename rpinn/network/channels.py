@@ -25,7 +25,8 @@ def plan_channels(residuals: list[sp.Expr], variables: Variables) -> Channels:
     jets = variables.jets(*residuals)
     first = sorted({axis for jet in jets.values() for axis in jet.axes})
     second = sorted({jet.axes for jet in jets.values() if len(jet.axes) == 2})
-    sums: list[dict[Axes, float]] = [{(): 1.0}, *({(axis,): 1.0} for axis in first)]
+    sums: list[dict[Axes, float]] = [{(): 1.0}]
+    sums += [{(axis,): 1.0} for axis in first]
     merged = _merge(residuals, variables)
     if merged is None or len(merged.sums) >= len(second):
         sums += [{axes: 1.0} for axes in second]

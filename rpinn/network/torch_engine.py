@@ -12,6 +12,7 @@ from rpinn.errors import SolveError
 from rpinn.network.engine import scaled_residuals
 from rpinn.network.model import Model, count_weights
 from rpinn.network.taylor import propagate, with_lower_orders
+from rpinn.problem.coefficients import split_coefficients
 from rpinn.problem.evaluate import evaluate
 from rpinn.threads import Map
 
@@ -19,12 +20,26 @@ from rpinn.threads import Map
 _PIECE_ON_CPU, _PIECE_ELSEWHERE = 2048, 65_536
 
 
+class _Program:
+    """One term's residuals, then their slopes in the variables, and the coefficients of both.
+
+    The slopes are SymPy's, since autograd gives NaN if the branch of a where not taken is NaN.
+    """
+
+    def __init__(self, model: Model, term: int) -> None:
+        residuals = scaled_residuals(model, term)
+        self.count, self.jets = len(residuals), model.problem.variables.jets(*residuals)
+        self.variables = [*self.jets, *(parameter.symbol for parameter in model.problem.learned)]
+        slopes = [residual.diff(v) for residual in residuals for v in self.variables]
+        self.expressions, self.coefficients = split_coefficients(residuals + slopes, self.variables)
+
+
 class TorchEngine:
     name = "torch"
 
     def __init__(self, model: Model, device: str, spread: Map) -> None:
         self.model, self.device, self.spread = model, device, spread
-        self.residuals = [scaled_residuals(model, term) for term in range(len(model.problem.terms))]
+        self.programs = [_Program(model, term) for term in range(len(model.problem.terms))]
         try:
             self.tensor(np.zeros(1))
         except (AssertionError, RuntimeError, TypeError, ImportError) as error:
@@ -39,38 +54,46 @@ class TorchEngine:
     def batch(
         self, term: int, points: Floats, known: Mapping[sp.Symbol, Any], factor: Floats
     ) -> "TorchBatch":
-        return TorchBatch(self, self.residuals[term], points, known, factor)
+        return TorchBatch(self, self.programs[term], points, known, factor)
 
 
 class TorchBatch:
     def __init__(
         self,
         engine: TorchEngine,
-        residuals: list[sp.Expr],
+        program: _Program,
         points: Floats,
         known: Mapping[sp.Symbol, Any],
         factor: Floats,
     ) -> None:
-        self.engine, self.model, self.expressions = engine, engine.model, residuals
-        self.shape = len(points), len(residuals)
+        self.engine, self.model, self.program = engine, engine.model, program
+        self.shape = len(points), program.count
         self.piece = _PIECE_ON_CPU if engine.device == "cpu" else _PIECE_ELSEWHERE
-        self.jets = self.model.problem.variables.jets(*residuals)
-        self.channels = with_lower_orders(jet.axes for jet in self.jets.values())
+        self.channels = with_lower_orders(jet.axes for jet in program.jets.values())
         self.inputs = engine.tensor(self.model.inputs(points, self.channels))
-        self.known = {s: engine.tensor(np.broadcast_to(v, len(points))) for s, v in known.items()}
+        columns = map(engine.tensor, evaluate(program.coefficients.values(), known))
+        self.known = dict(zip(program.coefficients, columns, strict=True))
         self.factor = engine.tensor(factor)
 
     def _forward(self, theta: torch.Tensor, rows: slice) -> tuple[Any, list[Any], list[Any], Any]:
         """Residuals (k, m), each layer's inputs and sums, and each point's own parameters."""
-        model = self.model
+        model, program = self.model, self.program
         layers, inputs = model.layers(theta), self.inputs[:, rows]
         h, z = propagate(layers, model.activation, self.channels, inputs, torch)
         learned = theta[count_weights(model.sizes) :].repeat(inputs.shape[1], 1)
         values = {symbol: column[rows] for symbol, column in self.known.items()}
         values |= {p.symbol: learned[:, k] for k, p in enumerate(model.problem.learned)}
-        for symbol, jet in self.jets.items():
+        for symbol, jet in program.jets.items():
             values[symbol] = z[-1][self.channels.index(jet.axes), :, jet.unknown]
-        residuals = torch.stack(evaluate(self.expressions, values, torch), dim=1)
+        wanted = program.expressions[: None if theta.requires_grad else program.count]
+        with torch.no_grad():
+            found = torch.stack(evaluate(wanted, values, torch), dim=1)
+        residuals = found[:, : program.count]
+        if theta.requires_grad:
+            # Adding slope x (v - v) changes no value, and hands autograd the slopes.
+            slopes = found[:, program.count :].unflatten(1, (program.count, -1))
+            moving = torch.stack([values[symbol] for symbol in program.variables], dim=1)
+            residuals = residuals + (slopes * (moving - moving.detach())[:, None]).sum(dim=2)
         return residuals * self.factor[rows, None], h, z, learned
 
     def _map(self, function: Callable[[slice], Any], start: int, stop: int) -> list[Any]:

@@ -12,7 +12,7 @@ from rpinn.problem.places import Places
 from rpinn.problem.scope import Scope, blame
 from rpinn.problem.statement import Statement
 from rpinn.problem.syntax import ExpressionError, Node, parse
-from rpinn.problem.variables import MEASURED, Jet, Variables
+from rpinn.problem.variables import MEASURED, Jet, Variables, without_abs
 
 
 def build_problem(statement: Statement, document: Document | None = None) -> Problem:
@@ -37,7 +37,8 @@ def build_problem(statement: Statement, document: Document | None = None) -> Pro
     for place in sorted(content["conditions"], key=places.is_rest):
         with blame(document, place, "conditions", place):
             region = places.region(place)
-        own = residuals(content["conditions"][place], region.normals.any(), "conditions", place)
+        has_normal = bool(region.normals.any())
+        own = residuals(content["conditions"][place], has_normal, "conditions", place)
         conditions.append(Term("conditions", place, own, region))
 
     warnings = []
@@ -106,7 +107,7 @@ def _for_exact_solution(left: sp.Expr, variables: Variables, exact: dict[str, sp
         replacements[symbol] = exact[name]
         for axis in jet.axes:
             replacements[symbol] = replacements[symbol].diff(variables.coordinate(axis))
-    return left.xreplace(replacements)
+    return without_abs(left.xreplace(replacements))
 
 
 def _data_terms(statement: Statement, variables: Variables) -> list[Term]:

@@ -7,10 +7,12 @@ import sympy as sp
 
 from rpinn.documents import Document
 from rpinn.errors import InputError
+from rpinn.problem.coefficients import split_coefficients
 from rpinn.problem.definition import Problem, Term
 from rpinn.problem.domain import Domain
 from rpinn.problem.evaluate import evaluate
 from rpinn.problem.tables import Table
+from rpinn.problem.variables import Where
 
 _PROBES = 2000
 # A point on a curved boundary lies outside the mesh's straight facets by a part of a cell.
@@ -76,11 +78,12 @@ def _check_finite(problem: Problem, term: Term, document: Document) -> None:
     """Look at each largest part of a residual that holds no unknown: sources and coefficients."""
 
     def known_parts(expression: sp.Expr) -> list[sp.Expr]:
-        if not problem.variables.jets(expression):
-            return [expression]
-        if not (expression.is_Add or expression.is_Mul):
-            return []
-        return [part for argument in expression.args for part in known_parts(argument)]
+        jets = problem.variables.jets(expression)
+        # A branch need not be finite where it is not taken.
+        stand_ins = {where: sp.Dummy() for where in expression.atoms(Where) if where.has(*jets)}
+        variables = [*jets, *stand_ins.values()]
+        (rest,), parts = split_coefficients([expression.xreplace(stand_ins)], variables)
+        return [*parts.values(), *rest.atoms(sp.Number, type(sp.zoo), type(sp.I))]
 
     domain = problem.domain
     unit = np.random.default_rng(0).random((_PROBES, domain.dimension))

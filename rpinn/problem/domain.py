@@ -68,7 +68,7 @@ class Domain:
     def contains(self, points: Floats, slack: float = 1e-9) -> Mask:
         """`slack` is relative to the box's sides, or to a mesh's cells."""
         first = 0 if self.mesh is None else self.space_dimension
-        inside = (np.abs(self.to_unit(points)[:, first:] - 0.5) <= 0.5 + slack).all(axis=1)
+        inside = np.abs(self.to_unit(points)[:, first:] - 0.5).max(axis=1, initial=0) <= 0.5 + slack
         if self.mesh is not None:
             from rpinn.mesh.locate import locate  # scipy.spatial is slow to import
 

@@ -1,13 +1,14 @@
 """Evaluate SymPy expressions on arrays by walking them. No code is generated or executed."""
 
 import operator
-from collections.abc import Iterable, Mapping
-from functools import reduce
+from collections.abc import Callable, Iterable, Mapping
+from functools import cache, reduce
 from typing import Any
 
 import numpy as np
 import sympy as sp
 
+from rpinn.problem import wide
 from rpinn.problem.variables import Where
 
 
@@ -17,9 +18,13 @@ def evaluate(
     """The expressions' values, with the symbols' values from numpy or torch (`xp`).
 
     Each result has the shape that the values broadcast to. What is undefined comes out NaN.
+    With numpy, an exponential may overflow on the way to a finite result.
     """
-    known: dict[sp.Expr, Any] = dict(values)
+    known = {s: np.float64(v) if isinstance(v, int | float) else v for s, v in values.items()}
     zero = sum(xp.zeros_like(value) for value in values.values() if not np.isscalar(value))
+
+    def full(value: Any) -> Any:
+        return zero + float(value) if isinstance(value, float) else value
 
     def walk(node: sp.Expr) -> Any:
         if node not in known:
@@ -33,27 +38,51 @@ def evaluate(
             raise KeyError(node)
         arguments = [walk(argument) for argument in node.args]
         if node.is_Add or node.is_Mul:
-            arguments = [float(a) if xp is not np and np.isscalar(a) else a for a in arguments]
+            if xp is not np:
+                arguments = [float(a) if isinstance(a, float) else a for a in arguments]
             return reduce(operator.add if node.is_Add else operator.mul, arguments)
         if node.is_Pow and node.exp.is_number:
             return arguments[0] ** float(arguments[1])
-        arguments = [zero + float(a) if np.isscalar(a) else a for a in arguments]
-        if node.is_Pow:
-            return arguments[0] ** arguments[1]
-        if isinstance(node, Where):
-            return xp.where(arguments[0] > 0, *arguments[1:])
-        return _function(type(node).__name__, xp)(*arguments)
+        return _function(node, xp)(*map(full, arguments))
+
+    def result(expression: sp.Expr) -> Any:
+        found = zero + full(walk(expression))
+        if xp is np and not np.isfinite(found).all() and wide.may_overflow(expression):
+            found = np.array(found)
+            lost = ~np.isfinite(found)
+            there = {
+                s: np.broadcast_to(values[s], lost.shape)[lost] for s in expression.free_symbols
+            }
+            found[lost] = _without_overflow(expression, there)
+        return found
 
     with np.errstate(all="ignore"):
-        results = [walk(expression) for expression in expressions]
-        return [zero + (float(result) if np.isscalar(result) else result) for result in results]
+        return list(map(result, expressions))
 
 
-def _function(name: str, xp: Any) -> Any:
+def _without_overflow(expression: sp.Expr, values: Mapping[sp.Symbol, Any]) -> Any:
+    @cache
+    def walk(node: sp.Expr) -> wide.Wide:
+        if node.is_number:
+            return wide.constant(node)
+        if node.is_Symbol:
+            return wide.Wide(values[node])
+        arguments = list(map(walk, node.args))
+        if rule := wide.RULES.get(type(node).__name__):
+            return rule(*arguments)
+        return wide.Wide(_function(node, np)(*(argument.plain() for argument in arguments)))
+
+    return walk(expression).plain()
+
+
+def _function(node: sp.Expr, xp: Any) -> Callable[..., Any]:
+    if node.is_Pow:
+        return operator.pow
+    if isinstance(node, Where):
+        return lambda test, a, b: xp.where(test > 0, a, b)
+    name = type(node).__name__
     if name == "sech":
-        # Unlike 1/cosh, this and its derivatives stay finite however large the argument.
-        return lambda a: 2 * xp.exp(-xp.abs(a)) / (1 + xp.exp(-2 * xp.abs(a)))
-    name = {"Abs": "abs"}.get(name, name)
+        return lambda a: 1 / xp.cosh(a)
     if hasattr(xp, name):
         return getattr(xp, name)
     import scipy.special

@@ -9,18 +9,22 @@ import sympy as sp
 
 from rpinn.errors import suggestion
 from rpinn.problem.syntax import ExpressionError, Node
-from rpinn.problem.variables import Jet, Variables, Where
+from rpinn.problem.variables import Jet, Variables, Where, exp, without_abs
 
 MAX_EXPONENT = 1000
 MAX_ORDER = 6
 MAX_TERMS = 50_000
+# A constant may pass a double's range on the way, as in sinh(x/eps)/sinh(1/eps).
+_HUGE = sp.Float(10) ** 10**12
+_TOO_LARGE = "a constant in it is too large, or is not a real number."
 
 Value: TypeAlias = sp.Expr | tuple[sp.Expr, ...]
 
-_DIRECT = "sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh exp log sqrt erf erfc"
+_DIRECT = "sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh log sqrt erf erfc"
 _FUNCTIONS: dict[str, Callable[..., sp.Expr]] = {
     **{name: getattr(sp, name) for name in _DIRECT.split()},
     **{f"arc{n}": getattr(sp, f"a{n}") for n in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
+    "exp": exp,
     "sec": lambda a: 1 / sp.cos(a),
     "csc": lambda a: 1 / sp.sin(a),
     "cot": lambda a: sp.cos(a) / sp.sin(a),
@@ -83,12 +87,12 @@ class Meaning:
         if self._size(expression) > MAX_TERMS:
             raise ExpressionError(f"written out, it has over {MAX_TERMS:,} terms. Simplify it.")
         constant = expression if expression.is_number else expression.as_coeff_Mul()[0]
-        if not (constant.is_extended_real and math.isfinite(float(constant))):
-            raise ExpressionError("a constant in it is too large, or is not a real number.")
+        if not (constant.is_extended_real and abs(constant) < _HUGE):
+            raise ExpressionError(_TOO_LARGE)
         if expression.is_number and not expression.is_Rational:
-            return sp.Float(float(expression))
+            return expression.evalf()
         if constant.is_Rational and max(abs(constant.p), constant.q) > 10**15:
-            return sp.Float(float(constant)) * (expression / constant)
+            return constant.evalf() * (expression / constant)
         return expression
 
     def _size(self, expression: sp.Expr) -> int:
@@ -149,6 +153,8 @@ class Meaning:
             case "dot":
                 return sp.Add(*map(sp.Mul, *map(self._vector, nodes)))
         first, *others = map(self.scalar, nodes)
+        if name not in ("log", "ln", "log10", "sqrt", "abs", *_OPERATORS, *_VARIADIC):
+            check_range(first)
         match name:
             case "grad":
                 return tuple(self._derivative(first, axis) for axis in space)
@@ -163,7 +169,7 @@ class Meaning:
                 return reduce(lambda a, b: Where(a - b, a, b), others, first)
             case "atan2":
                 return sp.atan2(first, *others)
-        return _FUNCTIONS[name](first)
+        return without_abs(_FUNCTIONS[name](first))
 
     def _vector(self, node: Node) -> tuple[sp.Expr, ...]:
         value, size = self.value(node), len(self.variables.space)
@@ -214,6 +220,11 @@ class Meaning:
         raise ExpressionError("the first argument of where must be a test, such as x < 0.5.")
 
 
+def check_range(expression: sp.Expr) -> None:
+    if not all(math.isfinite(float(number)) for number in expression.atoms(sp.Float)):
+        raise ExpressionError(_TOO_LARGE)
+
+
 def _comparison(operator: str, a: sp.Expr, b: sp.Expr) -> sp.Expr:
     at_most, at_least = Where(a - b, 0, 1), Where(b - a, 0, 1)
     strict = {"<": Where(b - a, 1, 0), ">": Where(a - b, 1, 0)}
@@ -258,4 +269,4 @@ def _power(base: sp.Expr, exponent: sp.Expr) -> sp.Expr:
         raise ExpressionError(f"an exponent is too large: the limit is {MAX_EXPONENT}.")
     if exponent.is_Float and float(exponent).is_integer():
         exponent = sp.Integer(exponent)
-    return base**exponent
+    return without_abs(base**exponent)

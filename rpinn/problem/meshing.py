@@ -23,4 +23,5 @@ def domain_mesh(domain: Domain, cells: int | None = None, will_refine: bool = Fa
     if not domain.has_time:
         return mesh
     layers = max(2, min(cells, _MOST_EXTRUDED // ((d + 1) * len(mesh.cells))))
-    return extrude(mesh, np.linspace(*domain.bounds[-1], layers + 1))
+    start, end = domain.bounds[-1]
+    return extrude(mesh, np.linspace(start, end, layers + 1))

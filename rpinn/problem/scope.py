@@ -8,7 +8,7 @@ import sympy as sp
 
 from rpinn.documents import Document
 from rpinn.problem.definition import Parameter
-from rpinn.problem.expressions import Meaning, Value
+from rpinn.problem.expressions import Meaning, Value, check_range
 from rpinn.problem.syntax import ExpressionError, parse
 from rpinn.problem.variables import Variables
 
@@ -53,6 +53,7 @@ class Scope:
             if not value.is_number:
                 names = ", ".join(sorted(map(str, value.free_symbols)))
                 raise ExpressionError(f"a constant is needed, but {names} varies. Give a number.")
+            check_range(value)
         return float(value)
 
     def _resolve(self, name: str) -> Value:
@@ -66,6 +67,8 @@ class Scope:
                 isinstance(value, tuple) or {s.name for s in value.free_symbols} - set(self.moving)
             ):
                 raise ExpressionError("a parameter must be one constant. Move it to `define`.")
+            if section == "parameters":
+                check_range(value)
         return value
 
     def _moving(self, name: str, entry: dict[str, float]) -> sp.Expr:

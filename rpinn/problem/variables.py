@@ -26,13 +26,31 @@ class Where(sp.Function):
 
     @classmethod
     def eval(cls, g: sp.Expr, a: sp.Expr, b: sp.Expr) -> sp.Expr | None:
-        if g.is_Number:
+        if g.is_number and g.is_extended_real:
             return a if g > 0 else b
         return a if a == b else None
 
     def _eval_derivative(self, symbol: sp.Symbol) -> sp.Expr:
         g, a, b = self.args
         return Where(g, a.diff(symbol), b.diff(symbol))
+
+
+class exp(sp.Function):
+    """SymPy's own would split exp(1e4*x - 1e4) into exp(-1e4)*exp(1e4*x), which is 0*inf."""
+
+    is_positive = True
+
+    @classmethod
+    def eval(cls, argument: sp.Expr) -> sp.Expr | None:
+        return sp.exp(argument).evalf() if argument.is_number else None
+
+    def fdiff(self, argindex: int = 1) -> sp.Expr:
+        return self
+
+
+def without_abs(expression: sp.Expr) -> sp.Expr:
+    """SymPy turns sqrt(a^2) into its own |a|, whose second derivative is a Dirac delta."""
+    return expression.replace(sp.Abs, lambda a: Where(a, a, -a))
 
 
 def real(name: str) -> sp.Symbol:

@@ -66,13 +66,13 @@ def place(request: Request) -> Placement:
     """
     own, count = request.settings.fi, request.settings.points.adaptive
     gaussian, size = _proposal(request), max(count, 1000)
-    batches = []
+    batches: list[tuple[Floats, Floats, Floats]] = []
     failing = 0
     while len(batches) < _MOST_BATCHES and (failing < count or not batches):
         points, density = gaussian.draw(request, size)
         residual = request.residual(points) if len(points) else density
         batches.append((points, density, residual))
-        failing += np.sum(residual > own.threshold)
+        failing += int(np.sum(residual > own.threshold))
     points, density, residual = map(np.concatenate, zip(*batches, strict=True))
     fails = residual > own.threshold
     probability = float(np.sum(fails / density) / (size * len(batches) * request.domain.fill))

@@ -1,0 +1,29 @@
+"""The sources and coefficients of residuals: their largest parts that hold no variable."""
+
+from collections.abc import Collection, Iterable
+from functools import cache
+
+import sympy as sp
+
+
+def split_coefficients(
+    expressions: Iterable[sp.Expr], variables: Collection[sp.Symbol]
+) -> tuple[list[sp.Expr], dict[sp.Symbol, sp.Expr]]:
+    """The expressions with a symbol for each such part but a number, and what each stands for."""
+    symbols: dict[sp.Expr, sp.Symbol] = {}
+
+    @cache
+    def walk(node: sp.Expr) -> sp.Expr:
+        if not node.args:
+            return node if node.is_number or node in variables else name(node)
+        if not node.has(*variables):
+            return name(node)
+        if node.is_Add or node.is_Mul:
+            fixed = node.func(*(part for part in node.args if not part.has(*variables)))
+            return node.func(walk(fixed), *(walk(p) for p in node.args if p.has(*variables)))
+        return node.func(*map(walk, node.args))
+
+    def name(part: sp.Expr) -> sp.Symbol:
+        return symbols.setdefault(part, sp.Symbol(f"coefficient {len(symbols)}"))
+
+    return list(map(walk, expressions)), {symbol: part for part, symbol in symbols.items()}
