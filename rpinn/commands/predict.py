@@ -27,7 +27,7 @@ def predict(model: Path, points: Path) -> None:
         log.warning(
             "%s: %d of %d points lie outside the domain, the first on line %d. "
             "The network was not trained there.",
-            *(points, np.sum(~inside), len(inside), table.lines[inside.argmin()]),
+            *(points, np.sum(~inside), len(places), table.lines[inside.argmin()]),
         )
     print(",".join((*domain.coordinates, *network.statement.unknowns)))
     rows = np.column_stack([places, network(places)])

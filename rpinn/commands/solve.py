@@ -17,6 +17,7 @@ from rpinn.study.read import single_run
 from rpinn.study.session import Session, available_cores
 from rpinn.study.stamps import is_current
 from rpinn.study.task import failure_path
+from rpinn.view.findings import closing_line
 
 log = logging.getLogger("rpinn")
 
@@ -48,8 +49,6 @@ def solve(
             _run_workflow(session.plan, cores or available_cores(), out)
         else:
             print("Nothing to be done: the results are up to date.")
-
-    from rpinn.view.report import closing_line
 
     metrics = json.loads((out / "metrics.json").read_text(encoding="utf-8"))
     print(closing_line(metrics))

@@ -35,6 +35,7 @@ _PRELOADED = (
     "rpinn.network.fused",
     "rpinn.sample.weights",
     "rpinn.estimate.assess",
+    "rpinn.estimate.error.estimate",
     "rpinn.view.publish",
     "scipy.optimize",
     "scipy.stats.qmc",

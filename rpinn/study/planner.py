@@ -27,6 +27,7 @@ _OF_A_RUN = [
     "estimator.pvd",
     "points.pvd",
 ]
+_TABLES = ["summary.csv", "tables.md", "tables.tex"]
 _COPIED_UP = ["model.safetensors", "solution.vtu"]
 
 
@@ -49,14 +50,17 @@ def plan_study(study: Study) -> Plan:
         shown.append(chain.publish("figures", run.folder, ["figures"], needs, reads))
     for name, jobs in {} if is_single else finished.items():
         plots = [study.runs[job.run].settings.plots.model_dump() for job in jobs]
-        chain, reads = _Chain(plan, study, jobs[0].run), (plots, _view_code("figures"))
-        shown.append(chain.publish("compare", study.folder / name, ["figures"], _all(jobs), reads))
+        chain, drawn = _Chain(plan, study, jobs[0].run), (plots, _view_code("figures"))
+        shown.append(chain.publish("compare", study.folder / name, ["figures"], _all(jobs), drawn))
     settings = [run["settings"] for run in plan.runs]
     printed = study.published and study.published.read_bytes().hex()
     plan.published = str(study.published) if study.published else None
-    described = study.name, settings, printed, _view_code("report"), assets_digest("view")
-    products = ["report.html", "summary.csv"]
-    _Chain(plan, study, 0).publish("summary", study.folder, products, _all(shown), described)
+    whole, ended = _Chain(plan, study, 0), _all([job for jobs in finished.values() for job in jobs])
+    shown.append(
+        whole.publish("summary", study.folder, _TABLES, ended, (printed, _view_code("summary")))
+    )
+    described = study.name, settings, _view_code("report"), assets_digest("view")
+    whole.publish("page", study.folder, ["report.html"], _all(shown), described)
     return plan
 
 

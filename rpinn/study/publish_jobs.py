@@ -14,9 +14,11 @@ from rpinn.study.task import Task, failure_path, stored_run
 
 if TYPE_CHECKING:
     from rpinn.problem.read import ProblemFile
+    from rpinn.view.outcomes import Group
+    from rpinn.view.summary import Summary
 
 _EXTRAS_OF_A_RUN = ("open_in_paraview.py", "time.pvd", "time/solution_??.vtu")
-_EXTRAS_OF_A_STUDY = ("tables.md", "tables.tex", "estimated_error.png")
+_EXTRAS_OF_A_STUDY = ("estimated_error.png",)
 _NO_REASON = "a job was killed, perhaps for lack of memory or time. See Snakemake's log."
 
 
@@ -62,33 +64,44 @@ def compare(task: Task) -> None:
     draw_problem(Path(task.job.folder).absolute(), runs)
 
 
-def summary(task: Task) -> list[str]:
-    return _publish_study(task.plan, {})
+def summary(task: Task) -> None:
+    _summary(task.plan, {}).write(Path(task.plan.folder))
 
 
-def salvage(plan: Plan) -> dict[Path, str]:
+def page(task: Task) -> list[str]:
+    return _write_page(task.plan, _summary(task.plan, {}))
+
+
+def salvage(plan: Plan, with_page: bool) -> dict[Path, str]:
     """Publish the summary of a study in which jobs failed, and return the reason for each run.
 
     None of it is stamped as current, so it is made again once the study is whole.
     """
-    from rpinn.view.figures import draw_problem
-
     undone = [job for job in plan.jobs.values() if not job.is_stage and not is_current(job)]
     failures = {
         Path(job.folder).absolute(): next(_reasons(plan, job), _NO_REASON)
         for job in undone
         if job.rule == "finish"
     }
-    runs = [run for run in map(stored_run, plan.runs) if run.folder not in failures]
+    partial = _summary(plan, failures)
     for job in undone:
-        if job.rule == "compare" and not failure_path(plan, job).exists():
-            finished = [run for run in runs if run.problem == plan.runs[job.run]["problem"]]
-            if finished:
-                stamp_unfinished(job)
-                with suppress(InputError):  # the problem file has changed, as the jobs have said
-                    draw_problem(Path(job.folder).absolute(), finished)
-    stamp_unfinished(plan.jobs[f"summary:{plan.folder}"], _publish_study(plan, failures))
+        if job.rule == "summary":
+            stamp_unfinished(job)
+            partial.write(Path(plan.folder))
+        elif with_page and job.rule == "compare" and not failure_path(plan, job).exists():
+            _compare_the_rest(job, partial.problems[plan.runs[job.run]["problem"]])
+        elif with_page and job.rule == "page":
+            stamp_unfinished(job, _write_page(plan, partial))
     return failures
+
+
+def _compare_the_rest(job: Job, groups: list["Group"]) -> None:
+    from rpinn.view.figures import draw_problem
+
+    if finished := [outcome.run for group in groups for outcome in group.finished]:
+        stamp_unfinished(job)
+        with suppress(InputError):  # the problem file has changed, as the jobs have said
+            draw_problem(Path(job.folder).absolute(), finished)
 
 
 def _reasons(plan: Plan, job: Job) -> Iterator[str]:
@@ -103,13 +116,17 @@ def _reasons(plan: Plan, job: Job) -> Iterator[str]:
         seen.update(job.needs.values())
 
 
-def _publish_study(plan: Plan, failures: dict[Path, str]) -> list[str]:
-    from rpinn.view.report import publish_study
+def _summary(plan: Plan, failures: dict[Path, str]) -> "Summary":
+    from rpinn.view.summary import summarise
 
-    folder, runs = Path(plan.folder).absolute(), list(map(stored_run, plan.runs))
-    publish_study(
-        folder, plan.name, runs, failures, Path(plan.published) if plan.published else None
-    )
+    published = Path(plan.published) if plan.published else None
+    return summarise(list(map(stored_run, plan.runs)), failures, published)
+
+
+def _write_page(plan: Plan, summary: "Summary") -> list[str]:
+    from rpinn.view.report import write_report
+
+    write_report(folder := Path(plan.folder).absolute(), plan.name, summary)
     return _present(folder, _EXTRAS_OF_A_STUDY)
 
 

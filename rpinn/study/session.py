@@ -5,7 +5,7 @@ import signal
 import subprocess
 import sys
 import threading
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any
@@ -51,9 +51,10 @@ class Session:
         waits = job is None or job.name in self.stale
         return [self.plan.withdrawal] if self.plan.withdrawal and waits else []
 
-    def targets(self) -> list[str]:
-        published = [job.paths[0] for job in self.plan.jobs.values() if not job.is_stage]
-        return published + self.withdrawal()
+    def targets(self, *rules: str) -> list[str]:
+        """Snakemake makes a missing input only if a job that must run needs it, so name all."""
+        wanted = [job.paths[0] for job in self.plan.jobs.values() if job.rule in rules]
+        return wanted + self.withdrawal()
 
     def training_threads(self, cores: int) -> int:
         return min(MOST_THREADS, max(1, cores // len(self.plan.runs)))
@@ -75,10 +76,11 @@ class Session:
             signal.signal(signal.SIGINT, self._interrupt)
             signal.signal(signal.SIGTERM, self._interrupt)
 
-    def salvage(self, script: str) -> None:
+    def salvage(self, script: str, targets: Collection[str]) -> None:
         """After a failure, publish the summary of what did finish."""
         if not self.interrupted and self.plan.folder:
-            subprocess.run([sys.executable, script, self.plan.path], check=False)
+            last = "report.html" if not targets or "all" in targets else "summary.csv"
+            subprocess.run([sys.executable, script, self.plan.path, last], check=False)
 
     def _interrupt(self, *_: Any) -> None:
         """Left to itself, Snakemake would wait for its local jobs, perhaps for hours."""

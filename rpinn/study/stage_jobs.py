@@ -69,7 +69,8 @@ def load_trained(task: Task) -> tuple[Model, TrainingState]:
 
 
 def load_mesh(task: Task) -> Mesh | None:
-    return next((Mesh(**read_arrays(path, "mesh")[0]) for path in task.inputs("mesh")), None)
+    stored = (read_arrays(path, "mesh")[0] for path in task.inputs("mesh"))
+    return next((Mesh(arrays["vertices"], arrays["cells"]) for arrays in stored), None)
 
 
 def _statement(task: Task) -> Statement:
@@ -86,8 +87,9 @@ def _train(
         checkpoint.save_if_due(state)
         progress(state, budget)
 
-    for result, path in zip(stage(on_step, checkpoint.load()), task.outputs, strict=True):
-        result.save(path)
+    model, state = stage(on_step, checkpoint.load())
+    model.save(task.outputs[0])
+    state.save(task.outputs[1])
     checkpoint.discard()
 
 

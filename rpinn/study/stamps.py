@@ -42,7 +42,7 @@ def is_current(job: Job) -> bool:
 def mark_stale(plan: Plan) -> None:
     """Note in the plan what must be withdrawn. This changes no file, so a dry run may do it."""
     published = [job for job in plan.jobs.values() if not job.is_stage]
-    begun = [j for j in published if any(Path(p).exists() for p in (stamp_path(j), *j.paths))]
+    begun = [j for j in published if any(map(Path.exists, [stamp_path(j), *map(Path, j.paths)]))]
     plan.stale = [job.name for job in begun if not is_current(job)]
     if plan.stale or _abandoned(plan):
         # A new name each time, or one left by an earlier run would pass for this one.

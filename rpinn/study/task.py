@@ -1,6 +1,8 @@
 """Run one job of a stored plan: its log, its stamp, and what it says if it fails."""
 
 import logging
+import os
+import time
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
@@ -48,8 +50,9 @@ def stored_run(fields: dict[str, Any]) -> "Run":
     from rpinn.run import Run
     from rpinn.settings import Settings
 
-    paths = {name: Path(fields[name]).absolute() for name in ("problem_file", "folder")}
-    return Run(**fields | paths | {"settings": Settings.model_validate(fields["settings"])})
+    fields = fields | {name: Path(fields[name]).absolute() for name in ("problem_file", "folder")}
+    fields["settings"] = Settings.model_validate(fields["settings"])
+    return Run(**fields)
 
 
 def failure_path(plan: Plan, job: Job) -> Path:
@@ -64,14 +67,17 @@ def execute(
     job = plan.jobs[name]
     # Only a lone run has the terminal to itself.
     label = plan.runs[job.run]["folder"].removeprefix(plan.folder) + ": " if plan.folder else ""
-    console = Console("" if job.rule == "summary" else label, live=not plan.folder)
+    console = Console("" if job.rule in ("summary", "page") else label, live=not plan.folder)
     console.setLevel(logging.INFO if job.rule in ("pretrain", "retrain") else logging.WARNING)
     try:
         _log_to(Path(log_file), console)
         log.debug("%s for %s", job.name, plan.runs[job.run]["folder"])
         if not job.is_stage:
             stamp_unfinished(job)
+        begun = time.monotonic(), _cpu_seconds()
         extras = work(Task(plan, job, int(threads), console))
+        spent = time.monotonic() - begun[0], _cpu_seconds() - begun[1]
+        log.debug("Done in %.2f s, and %.2f s of CPU.", *spent)
         if not job.is_stage:
             stamp(job, extras or [])
     except Exception as error:
@@ -82,6 +88,11 @@ def execute(
             note.write_text(explain(error), encoding="utf-8")
         return 1
     return 0
+
+
+def _cpu_seconds() -> float:
+    """With those of the renderer, which is a child process."""
+    return sum(os.times()[:4])
 
 
 def _log_to(path: Path, console: Console) -> None:

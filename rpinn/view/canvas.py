@@ -1,6 +1,6 @@
 """What all figures share: style, layout and saving. No window is ever opened."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -61,13 +61,17 @@ def charts(
         margins |= {"bottom": (0.5 + legend_height) / height, "top": 1 - 0.3 / height}
         axes = figure.subplots(rows, columns, squeeze=False, gridspec_kw=margins)
         yield axes
-        entries = {}
+        entries: dict[str, Any] = {}
         for chart in axes.flat:
             chart.grid(True)
             handles, names = chart.get_legend_handles_labels()
             entries |= dict(zip(names, handles, strict=True))
         if entries:
-            figure.legend(list(entries.values()), list(entries), loc="lower center", ncols=across)
+            legend_below(figure, entries, across)
+
+
+def legend_below(figure: Figure, handles: Mapping[str, Any], columns: int) -> None:
+    figure.legend(handles=[*handles.values()], labels=[*handles], loc="lower center", ncols=columns)
 
 
 def pen(number: int) -> dict[str, Any]:

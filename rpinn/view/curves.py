@@ -159,7 +159,7 @@ def _hide_zero_crossings(chart: Any) -> None:
 
 def _resolving(line: Plane, model: Model) -> Floats:
     """Places along the line, closer together where the model jumps."""
-    along = np.linspace(*line.bounds[0], 801)
+    along = line.spaced(801)
     for _ in range(6):
         values = model(line.points(along[:, None]))
         jumps = (np.abs(np.diff(values, axis=0)) > np.ptp(values, axis=0) / 100).any(axis=1)

@@ -24,6 +24,11 @@ def findings(metrics: Mapping[str, Any]) -> list[str]:
     return [*lines, f"Stopped after {cost}: {metrics['stop_reason']}."]
 
 
+def closing_line(metrics: Mapping[str, Any]) -> str:
+    """The errors on the first line; then the learned parameters, the stop and any warnings."""
+    return "\n".join([*findings(metrics), *(f"Warning: {text}" for text in metrics["warnings"])])
+
+
 def with_standard_error(value: float | None, error: float | None) -> str:
     if value is None:
         return "not finite"

@@ -79,7 +79,7 @@ def known(entries: Sequence[Metrics], key: str) -> list[float]:
 
 def flattened(entries: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     """Nested entries under dotted keys."""
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, value in entries.items():
         nested = isinstance(value, Mapping)
         flat |= flattened(value, f"{prefix}{key}.") if nested else {prefix + key: value}

@@ -24,7 +24,7 @@ from rpinn.files import write_text
 from rpinn.mesh.simplex import Mesh
 from rpinn.sample.points import KINDS
 from rpinn.settings import Plots
-from rpinn.view.canvas import canvas, label_powers, pen
+from rpinn.view.canvas import canvas, label_powers, legend_below, pen
 from rpinn.view.planes import Plane
 from rpinn.view.render import Scene, render
 
@@ -234,10 +234,8 @@ def _draw_figure(path: Path, rows: Rows, images: Mapping[Panel, Floats], dpi: in
                 else:
                     place.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
         if len(kinds) > 1:
-            marks = [
-                Line2D([], [], color=_KIND_COLOURS[k], marker="o", linestyle="") for k in kinds
-            ]
-            figure.legend(marks, [KINDS[k] for k in kinds], loc="lower center", ncols=len(kinds))
+            marks = {KINDS[k]: Line2D([], [], lw=0, c=_KIND_COLOURS[k], marker="o") for k in kinds}
+            legend_below(figure, marks, len(kinds))
 
 
 def _tick(axis: Any, inches: float) -> None:
@@ -269,7 +267,7 @@ def _paint_plane(axes: Any, panel: Panel, image: Floats | None) -> None:
 
 def _paint_line(axes: Any, panel: Panel) -> None:
     if isinstance(panel, Dots):
-        bins = np.linspace(*panel.plane.bounds[0], 61)
+        bins = panel.plane.spaced(61)
         for kind in np.unique(panel.kinds):
             counts = np.histogram(panel.points[panel.kinds == kind], bins)[0]
             axes.stairs(counts, bins, color=_KIND_COLOURS[kind], linewidth=1.3)

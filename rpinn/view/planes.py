@@ -40,6 +40,11 @@ class Plane:
         names = self.domain.coordinates
         return ", ".join(f"{names[a]} = {value + 0:g}" for a, value in sorted(self.fixed.items()))
 
+    def spaced(self, count: int) -> Floats:
+        """Even steps along the first axis, from end to end."""
+        low, high = self.bounds[0]
+        return np.linspace(low, high, count)
+
     def points(self, own: Floats) -> Floats:
         """Points of the domain, from their coordinates in the plane."""
         points = np.tile(
@@ -80,7 +85,8 @@ def planes(domain: Domain, focus: Floats, steepest: int) -> list[Plane]:
     if domain.dimension <= 2:
         return [Plane(domain, {})]
     if domain.space_dimension == 2:
-        return [Plane(domain, {2: time}) for time in np.linspace(*domain.bounds[2], 3)]
+        first, last = domain.bounds[2]
+        return [Plane(domain, {2: time}) for time in (first, (first + last) / 2, last)]
     end = {3: domain.bounds[3, 1]} if domain.has_time else {}
     normals = sorted(range(3), key=lambda axis: axis != steepest)
     inner = focus.clip(*(domain.lower + share * domain.extent for share in (_MARGIN, 1 - _MARGIN)))

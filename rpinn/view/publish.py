@@ -83,7 +83,8 @@ def _write_history(path: Path, model: Model, state: TrainingState, truth: Truth 
     truth = thinned(truth, model, _HISTORY_POINTS) if truth and state.snapshots else None
     rows = []
     for steps, seconds, loss, *parameters in state.history:
-        row = dict(zip(learned, parameters, strict=True)) | {"seconds": seconds, "loss": loss}
+        row: dict[str, float | None] = {"seconds": seconds, "loss": loss}
+        row |= zip(learned, parameters, strict=True)
         if truth and steps in state.snapshots:
             row["relative_l2"] = score(model.with_theta(state.snapshots[int(steps)]), truth)[0]
         finite = {name: float(x) for name, x in row.items() if x is not None and np.isfinite(x)}

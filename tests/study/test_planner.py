@@ -11,8 +11,8 @@ from rpinn.study.planner import plan_study
 
 ADAPTING = {"estimate", "sample", "retrain", "assess"}
 TRAINING = {"pretrain", *ADAPTING}
-PUBLISHING = {"evaluate", "finish", "figures", "compare", "summary"}
-PICTURES = {"figures", "compare", "summary"}
+PUBLISHING = {"evaluate", "finish", "figures", "compare", "summary", "page"}
+PICTURES = {"figures", "compare", "page"}
 
 
 def jobs(study):
@@ -34,7 +34,7 @@ def renewed(before, study):
         ("hybrid", "training.continuation: false", TRAINING | PUBLISHING),
         ("hybrid", "hybrid.eta_share: 0.77", TRAINING | PUBLISHING),
         ("hybrid", "mesh.cells: 7", {"mesh"} | TRAINING | PUBLISHING),
-        ("hybrid", "training.learning_rate: 0.5, fi.samples: 77", {"finish"} | PICTURES),
+        ("hybrid", "training.learning_rate: 0.5, fi.samples: 77", {"finish", "summary"} | PICTURES),
         ("fi", "fi.samples: 77", ADAPTING | PUBLISHING),
         ("fi", "points.adaptive: 77", ADAPTING | PUBLISHING),
         ("fi", "estimator.recovery: zz", {"estimate"} | PUBLISHING),

@@ -124,11 +124,10 @@ def test_the_papers_studies_have_none_of_our_additions(name, count):
         assert not any(getattr(training, addition) for addition in additions)
 
 
-@pytest.mark.parametrize(
-    ("name", "count"), [("config", 8), ("ablation_hybrid", 96), ("all_methods", 108)]
-)
-def test_the_other_studies_are_valid(name, count):
-    assert len(read_study(CONFIG / f"{name}.yaml").runs) == count
+@pytest.mark.parametrize("path", sorted(CONFIG.glob("*.yaml")), ids=lambda path: path.stem)
+def test_every_study_is_valid_and_gives_each_run_a_folder_of_its_own(path):
+    runs = read_study(path).runs
+    assert 0 < len({run.folder for run in runs}) == len(runs)
 
 
 def test_the_manual_lists_exactly_the_keys_and_settings():

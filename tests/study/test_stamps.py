@@ -45,7 +45,7 @@ def test_what_the_study_dropped_goes_but_for_the_users_own_files(plan):
 
 
 def test_a_stamp_cannot_claim_files_outside_its_folder(plan):
-    job = plan().jobs["summary:results/s/"]
+    job = plan().jobs["page:results/s/"]
     claims = ["../../bowl.yaml", str(Path("bowl.yaml").absolute()), "..", ""]
     stamp_path(job).write_text(json.dumps({"key": "old", "products": claims}))
     withdraw(plan())

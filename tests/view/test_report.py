@@ -7,9 +7,10 @@ from pathlib import Path
 import pytest
 
 from rpinn.errors import InputError
-from rpinn.view import page
+from rpinn.view import report
+from rpinn.view.findings import closing_line
 from rpinn.view.published import read_published
-from rpinn.view.report import closing_line, publish_study
+from rpinn.view.summary import summarise
 
 PAPER = Path(__file__).parents[2] / "config" / "published_errors.csv"
 
@@ -29,6 +30,11 @@ def run_with(published, metrics, tmp_path):
         return replace(published("square"), folder=folder, seed=seed, **changes)
 
     return make
+
+
+def publish_study(folder, name, *given):
+    (summary := summarise(*given)).write(folder)
+    report.write_report(folder, name, summary)
 
 
 def text(folder, name):
@@ -75,7 +81,7 @@ def test_the_page_of_a_large_study_is_bounded(run_with, tmp_path, monkeypatch):
     run = run_with(None, 0)
     (run.folder / "figures").mkdir()
     (run.folder / "figures/error.png").write_bytes(bytes(30_000))
-    monkeypatch.setattr(page, "_PICTURE_BYTES", 100_000)
+    monkeypatch.setattr(report, "_PICTURE_BYTES", 100_000)
     runs = [replace(run, problem=f"p{n % 2}", variant={"iterations": n}) for n in range(1500)]
     publish_study(tmp_path, "large", runs, {})
     html = text(tmp_path, "report.html")

@@ -9,7 +9,7 @@ import rpinn
 
 STUDY = "name: s\nproblems: [rod.yaml]\nmethods: [rpinn]\n"
 RUN = Path("results/s/rod/rpinn/seed_0")
-SHOWING = {"finish": 1, "figures": 1, "compare": 1, "summary": 1}
+SHOWING = {"finish": 1, "figures": 1, "compare": 1, "summary": 1, "page": 1}
 
 
 def metrics(folder):

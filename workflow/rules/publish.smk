@@ -131,12 +131,13 @@ rule compare:
 
 
 rule summary:
-    """The study's tables and report."""
+    """The study's tables."""
     input:
         needs("summary"),
     output:
-        report("{folder}report.html", caption="../report/report.rst", category="Summary"),
         report("{folder}summary.csv", caption="../report/summary.rst", category="Summary"),
+        "{folder}tables.md",
+        "{folder}tables.tex",
     log:
         "{folder}.summary.log",
     wildcard_constraints:
@@ -150,5 +151,28 @@ rule summary:
     params:
         script=script("summary"),
         job=job_name("summary"),
+    shell:
+        RUN
+
+
+rule page:
+    """The study on one page."""
+    input:
+        needs("page"),
+    output:
+        report("{folder}report.html", caption="../report/report.rst", category="Summary"),
+    log:
+        "{folder}.page.log",
+    wildcard_constraints:
+        folder="(?:results/[^/]+/)?",
+    conda:
+        ENVIRONMENT
+    threads: 1
+    resources:
+        mem_mb=megabytes("page"),
+        runtime=minutes("page"),
+    params:
+        script=script("page"),
+        job=job_name("page"),
     shell:
         RUN

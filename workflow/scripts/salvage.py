@@ -6,7 +6,7 @@ from rpinn.study.publish_jobs import salvage
 from rpinn.study.session import refusals
 
 with refusals():
-    plan = load_plan(Path(sys.argv[1]))
-    for folder, reason in salvage(plan).items():
+    plan, last = load_plan(Path(sys.argv[1])), sys.argv[2]
+    for folder, reason in salvage(plan, last == "report.html").items():
         print(f"{folder.relative_to(Path.cwd())}: {reason}", file=sys.stderr)
-    print(f"The summary of the rest is in {plan.folder}report.html.", file=sys.stderr)
+    print(f"The summary of the rest is in {plan.folder}{last}.", file=sys.stderr)

@@ -1,0 +1,48 @@
+"""A study's runs, gathered into its tables."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from rpinn.files import write_text
+from rpinn.run import Run
+from rpinn.view import tables
+from rpinn.view.outcomes import Group, Outcome, grouped, read_outcome
+from rpinn.view.published import Published, read_published
+
+_NOTE = "Medians over seeds, with their range in brackets. Iteration 0 is pretraining."
+
+
+@dataclass(frozen=True, eq=False)
+class Summary:
+    """overview: the final errors of all. details: each problem's errors by iteration."""
+
+    outcomes: list[Outcome]
+    published: Published
+    problems: dict[str, list[Group]]
+    overview: tables.Table
+    details: dict[str, tables.Table]
+
+    @property
+    def note(self) -> str:
+        return f"{_NOTE} {self.published.credit}".strip()
+
+    def write(self, folder: Path) -> None:
+        """summary.csv, tables.md and tables.tex."""
+        tables.write_summary(folder / "summary.csv", self.outcomes, self.published)
+        filled = [table for table in (self.overview, *self.details.values()) if table.rows]
+        markdown = [f"{self.note}\n", *(table.markdown() for table in filled)]
+        write_text(folder / "tables.md", "\n".join(markdown))
+        preamble = f"% {self.note}\n% Needs \\usepackage{{booktabs, graphicx}}.\n"
+        write_text(folder / "tables.tex", "\n".join([preamble, *(t.latex() for t in filled)]))
+
+
+def summarise(
+    runs: Sequence[Run], failures: Mapping[Path, str], published: Path | None = None
+) -> Summary:
+    """`failures` has the reason of each run that failed, by its folder, which is not read."""
+    printed = read_published(published) if published else Published()
+    outcomes = [read_outcome(run, failures.get(run.folder)) for run in runs]
+    problems = grouped(outcomes)
+    details = {p: tables.iteration_table(p, groups, printed) for p, groups in problems.items()}
+    return Summary(outcomes, printed, problems, tables.overview_table(problems, printed), details)

@@ -1,0 +1,3 @@
+from rpinn.study.launcher import launch
+
+launch("rpinn.study.publish_jobs", "page")
