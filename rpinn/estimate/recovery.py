@@ -12,6 +12,8 @@ from rpinn.arrays import Floats, Indices, Mask
 from rpinn.mesh.simplex import Mesh
 
 _MOST_RINGS = 3
+# A fit through a few barycentres that lie almost in a plane magnifies their errors without bound.
+_MOST_GAIN = 2.0  # the sum of its squared weights
 
 
 def cell_gradients(mesh: Mesh, values: Floats) -> Floats:
@@ -66,7 +68,7 @@ def _linear_fit(mesh: Mesh, vertex: Indices, cell: Indices, integrate: bool) -> 
 
     The fit is in L2 over the patch, or else at the barycentres c. With the patch's mean m and
     covariance S, the weight is w (1 + (z - m)^T S^-1 (c - m)). Also returns the vertices whose
-    patch cannot fix a slope; they get the plain mean.
+    patch is too small to fix a slope; they get the plain mean.
     """
     n, d = mesh.vertices.shape
     corners = mesh.corners
@@ -91,7 +93,10 @@ def _linear_fit(mesh: Mesh, vertex: Indices, cell: Indices, integrate: bool) -> 
     singular = np.linalg.det(covariance) <= (0 if integrate else 1e-9) * scale
     covariance[singular], mean[singular] = np.eye(d), 0
     slope = np.linalg.solve(covariance, mean[:, :, None])[:, :, 0]
-    return w * (1 - sum(slope[vertex, i] * offsets[i] for i in range(d))), singular & (scale > 0)
+    weights = w * (1 - sum(slope[vertex, i] * offsets[i] for i in range(d)))
+    if not integrate:
+        singular |= np.bincount(vertex, weights**2, n) > _MOST_GAIN
+    return np.where(singular[vertex], w, weights), singular & (scale > 0)
 
 
 def _widen(mesh: Mesh, vertex: Indices, cell: Indices) -> tuple[Indices, Indices]:
