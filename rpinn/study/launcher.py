@@ -39,6 +39,8 @@ _PRELOADED = (
     "rpinn.view.publish",
     "scipy.optimize",
     "scipy.stats.qmc",
+    "sympy.assumptions.wrapper",
+    "sympy.tensor.tensor",
     "meshio",
 )
 
@@ -108,15 +110,21 @@ def _work(request: list[str], is_orphaned: Callable[[], bool]) -> int:
     return status
 
 
+def _preload() -> None:
+    gc.disable()
+    for module in _PRELOADED:
+        import_module(module)
+    # numba fills its tables at its first use, which would cost each job a quarter of a second.
+    import_module("numba").njit(lambda: None)()
+    gc.freeze()
+    gc.enable()
+
+
 def _serve(listener: socket.socket, parent: int) -> None:
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda *_: sys.exit())
     try:
-        gc.disable()
-        for module in _PRELOADED:
-            import_module(module)
-        gc.freeze()
-        gc.enable()
+        _preload()
         while os.getppid() == parent:
             if select.select([listener], [], [], _POLL_SECONDS)[0]:
                 with listener.accept()[0] as line:
