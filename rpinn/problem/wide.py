@@ -4,7 +4,6 @@ Textbooks write layers and fronts as sinh(x/eps)/sinh(1/eps) or 1/(1 + exp(-k x)
 these, or their derivatives, are inf/inf.
 """
 
-from collections.abc import Callable
 from functools import reduce
 from typing import Any, NamedTuple
 
@@ -53,7 +52,7 @@ def _hyperbolic(a: Wide, sign: int) -> Wide:
 
 
 # By the name of a node's class. Any other function takes and gives plain numbers.
-RULES: dict[str, Callable[..., Wide]] = {
+RULES: dict[str, Any] = {
     "Add": lambda *terms: reduce(_add, terms),
     "Mul": lambda *factors: reduce(lambda a, b: Wide(a.m * b.m, a.e + b.e), factors),
     "Pow": _power,

@@ -1,0 +1,61 @@
+import numpy as np
+import pytest
+
+from rpinn.network.model import Model, Scaling, count_weights, layer_sizes
+
+
+@pytest.fixture(scope="session")
+def random_model():
+    """A model in which no weight, bias or scale has a special value."""
+
+    def random_model(problem, depth, width, activation="tanh", seed=0):
+        rng, domain = np.random.default_rng(seed), problem.domain
+        unknowns, learned = len(problem.unknowns), len(problem.learned)
+        scaling = Scaling(
+            centre=domain.bounds.mean(axis=1),
+            half_width=domain.extent * rng.uniform(0.4, 0.6, domain.dimension),
+            offset=rng.uniform(-1, 1, unknowns),
+            size=rng.uniform(0.5, 2, unknowns),
+            guess=np.array([parameter.value for parameter in problem.learned]),
+            step=rng.uniform(0.05, 0.1, learned),
+            residual=rng.uniform(0.5, 2, sum(len(term.residuals) for term in problem.terms)),
+        )
+        sizes = layer_sizes(problem.statement, depth, width)
+        theta = rng.uniform(-1, 1, count_weights(sizes) + learned) * min(1, 2 / np.sqrt(width))
+        return Model(problem.statement, sizes, activation, scaling, theta)
+
+    return random_model
+
+
+@pytest.fixture(scope="session")
+def outputs():
+    """All that an engine computes for one term, at points and factors that the seed fixes."""
+
+    def outputs(engine, number, count, seed=0):
+        model, rng = engine.model, np.random.default_rng(seed)
+        problem, term, theta = model.problem, model.problem.terms[number], model.theta
+        unit, normals = rng.random((count, problem.domain.dimension)), None
+        if term.region:
+            points, normals = term.region.points(unit)
+        else:
+            points = problem.domain.points(unit) if term.points is None else term.points
+        factor = rng.uniform(0.5, 2, len(points))
+        known = problem.known_values(points, normals, term.measured)
+        batch = engine.batch(number, points, known, factor)
+        cotangent, jacobian = rng.normal(size=batch.shape), np.empty((*batch.shape, len(theta)))
+        batch.jacobian(theta, 0, jacobian[:32])
+        if len(points) > 32:
+            batch.jacobian(theta, 32, jacobian[32:])
+        again, gradient = batch.pullback(theta, None)
+        return {
+            "points": points,
+            "factor": factor,
+            "cotangent": cotangent,
+            "residuals": batch.residuals(theta),
+            "residuals with the gradient": again,
+            "gradient": gradient,
+            "pullback": batch.pullback(theta, cotangent)[1],
+            "jacobian": jacobian,
+        }
+
+    return outputs

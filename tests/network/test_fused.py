@@ -1,0 +1,146 @@
+"""The fused kernel against the torch engine, which test_torch_engine.py holds to autograd."""
+
+import json
+
+import numpy as np
+import pytest
+from hypothesis import HealthCheck, Phase, given, settings
+from hypothesis import strategies as st
+
+from rpinn.network.channels import plan_channels
+from rpinn.network.fused import FusedEngine
+from rpinn.network.torch_engine import TorchEngine
+from rpinn.threads import serial_map, workers
+
+# Each keeps its argument where the function is smooth.
+FUNCTIONS = [
+    *(
+        f"{name}({{}})"
+        for name in ["sin", "cos", "tanh", "sech", "atan", "asinh", "erf", "erfc", "abs"]
+    ),
+    *(f"{name}(sin({{}})/2)" for name in ["exp", "tan", "asin", "acos", "atanh", "sinh", "cosh"]),
+    *(f"{name}(2 + sin({{}}))" for name in ["log", "sqrt", "acosh"]),
+    "({})^3",
+    "sin({})^9",
+    "(1 + ({})^2)^-1.5",
+    "2^sin({})",
+    "atan2({}, x - 5)",
+    "max({}, x)",
+    "sign({})*u",
+    "where({0} > 0, sqrt(1 + {0}), x)",
+]
+SYSTEM = """
+    domain: {x: [0, 1], y: [-1, 2], t: [0, 3]}
+    unknowns: [u, v]
+    parameters: {k: {guess: 2}}
+    equations: [u_t + v*u_x = k*laplace(u), v_tt = u_xy + sin(k*v)]
+    conditions: {t = 0: u = 0}
+    data: data.csv
+"""
+
+
+@st.composite
+def problems(draw):
+    """The text of a problem file, and of its measurements."""
+    coordinates = draw(st.sampled_from(["x", "xt", "xy", "xyt", "xyz", "xyzt"]))
+    unknowns = draw(st.sampled_from(["u", "uv", "uvw"]))
+    learned = draw(st.sampled_from(["", "k", "km"]))
+    axis, unknown = st.sampled_from(coordinates), st.sampled_from(unknowns)
+    suffix = st.lists(axis, min_size=1, max_size=2).map("".join)
+    jet = unknown | st.builds("{}_{}".format, unknown, suffix) | unknown.map("laplace({})".format)
+    factor = st.sampled_from(["3", "0.25", "nu", "sin(x)", *coordinates, *learned])
+    product = st.builds("{}*{}".format, factor | jet, jet)
+    term = product | st.builds(str.format, st.sampled_from(FUNCTIONS), product)
+    side = st.lists(term, min_size=1, max_size=3).map(" + ".join)
+    periodic = draw(st.lists(axis, unique=True, max_size=2))
+    source = "*".join([*learned, "cos(x)"])
+    content = {
+        "domain": {name: [-0.5, 1 + number] for number, name in enumerate(coordinates)},
+        "unknowns": list(unknowns),
+        "parameters": {name: {"guess": 0.7} for name in learned}
+        | {"nu": {"value": 0.1, "continue_from": 1}},
+        "equations": [f"{draw(side)} + 7*{name} = {source}" for name in unknowns],
+        "periodic": periodic,
+        "data": "data.csv",
+    }
+    if set(coordinates) - {"t", *periodic}:
+        content["conditions"] = {"boundary": f"dn({draw(unknown)}) + {draw(term)} = n_x"}
+    rows = [[*coordinates, unknowns[-1]], *([v] * (len(coordinates) + 1) for v in ("0.1", "0.6"))]
+    return json.dumps(content), "\n".join(map(",".join, rows))
+
+
+def assert_engines_agree(model, outputs, count, seed=0):
+    fused, oracle = FusedEngine(model, serial_map), TorchEngine(model, "cpu", serial_map)
+    for term in range(len(model.problem.terms)):
+        found, expected = (outputs(engine, term, count, seed) for engine in (fused, oracle))
+        for name, value in expected.items():
+            assert np.abs(found[name] - value).max() <= 1e-11 * np.abs(value).max(), (term, name)
+
+
+@settings(
+    max_examples=40,
+    derandomize=True,
+    deadline=None,
+    database=None,
+    phases=[Phase.generate],
+    suppress_health_check=list(HealthCheck),
+)
+@given(
+    files=problems(),
+    depth=st.integers(1, 4),
+    width=st.integers(1, 30),
+    count=st.integers(1, 100),
+    seed=st.integers(0, 1000),
+)
+def test_drawn_networks_and_equations(
+    read, random_model, outputs, files, depth, width, count, seed
+):
+    problem = read(files[0], data_csv=files[1]).problem
+    assert_engines_agree(random_model(problem, depth, width, seed=seed), outputs, count, seed)
+
+
+@pytest.mark.parametrize("function", FUNCTIONS)
+def test_every_function_of_an_unknown(read, random_model, outputs, function):
+    equation = f"u_xx = {function.format('(5*u_x + u + x)')}"
+    problem = read(f"domain: {{x: [-2, 2]}}\nequations: {equation}").problem
+    assert_engines_agree(random_model(problem, 1, 4), outputs, 40)
+
+
+@pytest.mark.parametrize("width", [*range(1, 18), 20, 28, 64])
+def test_every_way_of_blocking_a_layer(read, random_model, outputs, width):
+    problem = read("domain: {x: [0, 1], t: [0, 1]}\nequations: u_t + u*u_x = u_xx").problem
+    assert_engines_agree(random_model(problem, 2, width), outputs, 33)
+
+
+def test_saturated_neurons(read, random_model, outputs):
+    model = random_model(read("domain: {x: [0, 1]}\nequations: u_x = u").problem, 1, 8)
+    assert_engines_agree(model.with_theta(model.theta * 200), outputs, 500)
+
+
+@pytest.mark.parametrize(
+    ("equation", "channels"),
+    [
+        ("laplace(u) = 1", 4),
+        ("u_xx - 3*u_yy + u_xy = u", 4),
+        ("(1 + u^2)*laplace(u) = 1", 4),
+        ("u_xx + x*u_yy = 1", 5),
+        ("u_xx*u_yy - u_xy^2 = 1", 6),
+        ("where(u_xx > 0, u_xx + u_yy, 0) = 1", 5),
+        ("u_x = 1", 2),
+    ],
+)
+def test_only_a_fixed_sum_shares_a_channel(read, random_model, outputs, equation, channels):
+    problem = read(f"domain: {{x: [0, 1], y: [0, 1]}}\nequations: {equation}").problem
+    assert len(plan_channels(list(problem.equations.residuals), problem.variables).sums) == channels
+    assert_engines_agree(random_model(problem, 2, 5), outputs, 20)
+
+
+@pytest.mark.parametrize("engine", [FusedEngine, lambda m, spread: TorchEngine(m, "cpu", spread)])
+def test_threads_give_the_same_bits(read, random_model, outputs, engine):
+    model = random_model(read(SYSTEM, data_csv="x,y,t,u\n0,0,0,1").problem, 2, 6)
+    found = []
+    for threads in (1, 3):
+        with workers(threads) as spread:
+            found.append(outputs(engine(model, spread), 0, 4500))
+    for name, value in found[0].items():
+        np.testing.assert_array_equal(found[1][name], value, err_msg=name)
