@@ -120,5 +120,5 @@ def test_a_cancelled_job_resumes_and_ends_with_the_local_result(slurm, folder, l
     run = folder.path / "results/config/rod/hybrid/seed_0"
     assert (run / "iter_1/model.safetensors").read_bytes() == local_model
     assert (folder.path / "results/config/report.html").is_file()
-    # Twice pretrain; adapt, retrain, two of score, show, compare and summary.
-    assert output.count("has been submitted with SLURM jobid") == 9
+    # Twice pretrain; adapt, retrain, two of score, show and compare.
+    assert output.count("has been submitted with SLURM jobid") == 8

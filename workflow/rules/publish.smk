@@ -142,6 +142,7 @@ rule summary:
         "{folder}.summary.log",
     wildcard_constraints:
         folder="(?:results/[^/]+/)?",
+    localrule: True
     conda:
         ENVIRONMENT
     threads: 1
@@ -165,6 +166,7 @@ rule page:
         "{folder}.page.log",
     wildcard_constraints:
         folder="(?:results/[^/]+/)?",
+    localrule: True
     conda:
         ENVIRONMENT
     threads: 1
