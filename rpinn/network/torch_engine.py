@@ -34,19 +34,23 @@ class _Program:
         self.expressions, self.coefficients = split_coefficients(residuals + slopes, self.variables)
 
 
+def require_device(device: str) -> None:
+    try:
+        torch.zeros(1, dtype=torch.float64, device=device)
+    except (AssertionError, RuntimeError, TypeError, ImportError) as error:
+        raise SolveError(
+            f"torch cannot use float64 on the device '{device}' here "
+            f"({str(error).splitlines()[0]}). Set training.device to cpu."
+        ) from None
+
+
 class TorchEngine:
     name = "torch"
 
     def __init__(self, model: Model, device: str, spread: Map) -> None:
         self.model, self.device, self.spread = model, device, spread
         self.programs = [_Program(model, term) for term in range(len(model.problem.terms))]
-        try:
-            self.tensor(np.zeros(1))
-        except (AssertionError, RuntimeError, TypeError, ImportError) as error:
-            raise SolveError(
-                f"torch cannot use float64 on the device '{device}' here "
-                f"({str(error).splitlines()[0]}). Set training.device to cpu."
-            ) from None
+        require_device(device)
 
     def tensor(self, array: Floats) -> torch.Tensor:
         return torch.tensor(np.ascontiguousarray(array), dtype=torch.float64, device=self.device)
