@@ -15,6 +15,7 @@ from rpinn.evaluate import evaluate, run_metrics
 from rpinn.progress import Console, Progress
 from rpinn.sample.methods import DEFAULT_METHOD
 from rpinn.solution import Solution
+from rpinn.study.fit import refuse_absent_device
 from rpinn.study.keys import uses_eta
 from rpinn.study.read import single_run
 from rpinn.study.session import MOST_THREADS, available_cores
@@ -43,9 +44,10 @@ def solve(
     if threads is not None and (type(threads) is not int or threads < 1):
         raise InputError(f"rpinn.solve: threads is a whole number from 1, not {threads!r}.")
     threads = threads or min(MOST_THREADS, available_cores())
-    given = settings or {}, Document(Path("rpinn.solve"), {}), ()
+    given = _with_text_keys(settings or {}), Document(Path("rpinn.solve"), {}), ()
     study = single_run(Path(problem), method, seed, given)
     (run,), (file,) = study.runs, study.problems.values()
+    refuse_absent_device(run.settings)
     how = run.method, run.settings, run.seed
 
     with _reporting(progress) as console, workers(1):
@@ -70,6 +72,13 @@ def solve(
                 assessment = assess(model, state.points, run.settings)
             iterations.append(evaluate(model, state, file.reference, assessment))
     return Solution(model, run_metrics(iterations, run.settings.tolerance))
+
+
+def _with_text_keys(entries: Any) -> Any:
+    """As a file would have them, so that a wrong key gets the same message."""
+    if not isinstance(entries, Mapping):
+        return entries
+    return {str(key): _with_text_keys(value) for key, value in entries.items()}
 
 
 @contextmanager

@@ -17,7 +17,7 @@ from rpinn.run import Run
 from rpinn.sample.methods import DEFAULT_METHOD
 from rpinn.settings import resolve_settings
 from rpinn.study.fit import weight_count
-from rpinn.study.read import read_study, single_run
+from rpinn.study.read import is_study, read_study, single_run
 from rpinn.study.sweep import dotted
 
 _WIDEST = 160  # characters of an expression
@@ -25,8 +25,7 @@ _MOST_RUNS = 40
 
 
 def check(file: Path) -> None:
-    content = read_document(file).content
-    if is_study := bool({"problems", "methods", "seeds"} & set(content)):
+    if lists_runs := is_study(read_document(file)):
         study = read_study(file)
         print(f"Study {study.name}: {len(study.runs)} run(s), with results in {study.folder}\n")
     else:
@@ -35,7 +34,10 @@ def check(file: Path) -> None:
         runs = [run for run in study.runs if run.problem == name]
         print(f"Problem {name}")
         last = ""
-        for title, text in (*_describe(problem), *_describe_runs(problem.problem, runs, is_study)):
+        for title, text in (
+            *_describe(problem),
+            *_describe_runs(problem.problem, runs, lists_runs),
+        ):
             print(f"  {title if title != last else '':<14} {text}")
             last = title
         print()
@@ -117,7 +119,9 @@ def _reference(file: ProblemFile) -> str:
     return f"the table {file.document.content['reference']}"
 
 
-def _describe_runs(problem: Problem, runs: list[Run], is_study: bool) -> Iterator[tuple[str, str]]:
+def _describe_runs(
+    problem: Problem, runs: list[Run], lists_runs: bool
+) -> Iterator[tuple[str, str]]:
     settings = runs[0].settings
     network, training = settings.network, settings.training
     first = _flat(settings.model_dump())
@@ -138,7 +142,7 @@ def _describe_runs(problem: Problem, runs: list[Run], is_study: bool) -> Iterato
     )
     if changed := _differences(first, _flat(resolve_settings().model_dump())):
         yield "not default", changed
-    for run in runs[:_MOST_RUNS] if is_study else []:
+    for run in runs[:_MOST_RUNS] if lists_runs else []:
         changed = _differences(_flat(run.settings.model_dump()), first)
         yield "runs", f"{run.method}, seed {run.seed}" + (f", with {changed}" if changed else "")
     if len(runs) > _MOST_RUNS:

@@ -12,6 +12,7 @@ from rpinn.documents import Document, parse_value
 from rpinn.errors import InputError, SolveError
 from rpinn.sample.methods import DEFAULT_METHOD
 from rpinn.study import launcher
+from rpinn.study.fit import refuse_absent_device
 from rpinn.study.plan import STORE, Plan
 from rpinn.study.read import single_run
 from rpinn.study.session import Session, available_cores
@@ -32,6 +33,7 @@ def solve(
 ) -> None:
     given = dict(map(_assignment, assignments)), Document(Path("the command line"), {}), ()
     study = single_run(problem, method or DEFAULT_METHOD, seed, given)
+    refuse_absent_device(study.runs[0].settings)
     for file in study.problems.values():
         for warning in file.problem.warnings:
             log.warning("%s", warning)
@@ -40,7 +42,6 @@ def solve(
     except (FileExistsError, NotADirectoryError, PermissionError) as error:
         message = f"{out}: this cannot be a folder ({error.strerror}). Give another --out."
         raise InputError(message) from None
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
     with chdir(out):
         session = Session.of_study(study)
         _refuse_to_overwrite(session.plan, out)
@@ -82,6 +83,7 @@ def _run_workflow(plan: Plan, cores: int, out: Path) -> None:
 
     Only its own output goes to the log: the jobs inherit the terminal.
     """
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
     launcher.start()
     from snakemake.cli import args_to_api, parse_args
 

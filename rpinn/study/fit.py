@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from rpinn.documents import Document
-from rpinn.errors import suggestion
+from rpinn.errors import InputError, SolveError, suggestion
 from rpinn.network.engine import obstacle_to_fused
 from rpinn.network.model import count_weights, layer_sizes
 from rpinn.problem.definition import Problem
@@ -62,6 +62,17 @@ def fitted_settings(file: ProblemFile, method: str, *layers: Layer) -> Settings:
         document, at = origins[-1] if origins else (file.document, ())
         raise document.error(at, f"for {file.document.path.stem}, {message}")
     return settings
+
+
+def refuse_absent_device(settings: Settings) -> None:
+    """Only for a run on this machine: a study's jobs may go to nodes that have other devices."""
+    if settings.training.device != "cpu":
+        from rpinn.network.torch_engine import require_device
+
+        try:
+            require_device(settings.training.device)
+        except SolveError as error:
+            raise InputError(str(error)) from None
 
 
 def weight_count(problem: Problem, settings: Settings) -> int:

@@ -45,6 +45,11 @@ class _Override:
         return all(run[key] in values for key, values in self.wanted.items())
 
 
+def is_study(document: Document) -> bool:
+    keys = set(document.content)
+    return "equations" not in keys and bool(keys & {"problems", "methods", "seeds"})
+
+
 def read_study(path: Path, replacements: Mapping[str, Any] | None = None) -> Study:
     """`replacements` take the place of the file's top-level entries."""
     document = read_document(path)
@@ -78,6 +83,9 @@ def read_study(path: Path, replacements: Mapping[str, Any] | None = None) -> Stu
 
 def single_run(path: Path, method: Any, seed: Any, given: Layer) -> Study:
     """The study of one run that `solve` makes. Its folder, and the run's, is the current one."""
+    if is_study(document := read_document(path)):
+        advice = f"Run `snakemake --cores all --configfile {path}`."
+        raise document.error([], f"this is a study, not a problem. {advice}")
     source, file = given[1], read_problem(path)
     method, seed = method_name(method, source, ()), seed_number(seed, source, ())
     run = Run(
