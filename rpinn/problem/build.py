@@ -1,5 +1,7 @@
 """From a statement to a problem: parse its equations and find its places."""
 
+from collections.abc import Iterator
+from functools import reduce
 from pathlib import Path
 from typing import Any
 
@@ -8,11 +10,16 @@ import sympy as sp
 
 from rpinn.documents import Document
 from rpinn.problem.definition import Problem, Term
+from rpinn.problem.domain import TIME
+from rpinn.problem.expressions import Meaning
 from rpinn.problem.places import Places
 from rpinn.problem.scope import Scope, blame
 from rpinn.problem.statement import Statement
 from rpinn.problem.syntax import ExpressionError, Node, parse
 from rpinn.problem.variables import MEASURED, Jet, Variables, without_abs
+
+_CURVILINEAR = ("r", "R", "rho", "ρ", "theta", "θ", "phi", "φ")
+_TIMELIKE = ("time", "Time", "T", "tau", "τ")
 
 
 def build_problem(statement: Statement, document: Document | None = None) -> Problem:
@@ -41,13 +48,6 @@ def build_problem(statement: Statement, document: Document | None = None) -> Pro
         own = residuals(content["conditions"][place], has_normal, "conditions", place)
         conditions.append(Term("conditions", place, own, region))
 
-    warnings = []
-    if scope.meaning.differentiated_a_switch:
-        warnings.append(
-            f"{document.where('equations')}: a where(...) is differentiated branch by branch, so "
-            "a jump in it adds no interface condition and the flux across it is not conserved. "
-            "Smooth the jump with tanh, or make the flux an unknown of its own."
-        )
     return Problem(
         statement,
         variables,
@@ -55,8 +55,32 @@ def build_problem(statement: Statement, document: Document | None = None) -> Pro
         (equations, *conditions, *_data_terms(statement, variables)),
         {name: values[name] for name in content["parameters"]},
         places.uncovered(),
-        tuple(warnings),
+        tuple(_warnings(scope.meaning, document)),
     )
+
+
+def _warnings(meaning: Meaning, document: Document) -> Iterator[str]:
+    """What is valid, but probably not what its author meant."""
+    coordinates = meaning.variables.coordinates
+    if meaning.differentiated_a_switch:
+        yield (
+            f"{document.where('equations')}: a where(...) is differentiated branch by branch, so "
+            "a jump in it adds no interface condition and the flux across it is not conserved. "
+            "Smooth the jump with tanh, or make the flux an unknown of its own."
+        )
+    curved = [name for name in coordinates if name in _CURVILINEAR]
+    if curved and meaning.operators & {"laplace", "div"}:
+        yield (
+            f"{document.where('equations')}: laplace and div are Cartesian, whatever the "
+            f"coordinates are called. If {curved[0]} is a radius or an angle, write the operator "
+            "out, as in u_rr + u_r/r."
+        )
+    for name in coordinates:
+        if name in _TIMELIKE and TIME not in coordinates:
+            yield (
+                f"{document.where('domain', name)}: only `{TIME}` is time, so {name} is space, and "
+                f"`boundary` and laplace include it. If it is time, call it {TIME}."
+            )
 
 
 def exact_solution(scope: Scope, texts: dict[str, Any]) -> dict[str, sp.Expr]:
@@ -86,7 +110,7 @@ def _residuals(
     value = meaning.value(left if from_exact else Node("sum", ("+", "-"), (left, right)))
     residuals = list(value) if isinstance(value, tuple) else [value]
     if from_exact:
-        residuals = [r - _for_exact_solution(r, variables, exact) for r in residuals]
+        residuals = [r - _for_exact_solution(r, meaning, exact) for r in residuals]
     for residual in residuals:
         if not variables.jets(residual):
             unknowns = ", ".join(variables.unknowns)
@@ -98,15 +122,13 @@ def _residuals(
     return residuals
 
 
-def _for_exact_solution(left: sp.Expr, variables: Variables, exact: dict[str, sp.Expr]) -> sp.Expr:
-    replacements = {}
+def _for_exact_solution(left: sp.Expr, meaning: Meaning, exact: dict[str, sp.Expr]) -> sp.Expr:
+    variables, replacements = meaning.variables, {}
     for symbol, jet in variables.jets(left).items():
         name = variables.unknowns[jet.unknown]
         if name not in exact:
             raise ExpressionError(f"the file gives no exact {name}. Add `exact: {{{name}: ...}}`.")
-        replacements[symbol] = exact[name]
-        for axis in jet.axes:
-            replacements[symbol] = replacements[symbol].diff(variables.coordinate(axis))
+        replacements[symbol] = reduce(meaning.derivative, jet.axes, exact[name])
     return without_abs(left.xreplace(replacements))
 
 

@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 import sympy as sp
 
 from rpinn.errors import suggestion
+from rpinn.problem import notation
 from rpinn.problem.syntax import ExpressionError, Node
 from rpinn.problem.variables import Jet, Variables, Where, exp, without_abs
 
@@ -16,6 +17,7 @@ MAX_ORDER = 6
 MAX_TERMS = 50_000
 # A constant may pass a double's range on the way, as in sinh(x/eps)/sinh(1/eps).
 _HUGE = sp.Float(10) ** 10**12
+_TOO_LONG = f"written out, it has over {MAX_TERMS:,} terms. Simplify it."
 _TOO_LARGE = "a constant in it is too large, or is not a real number."
 
 Value: TypeAlias = sp.Expr | tuple[sp.Expr, ...]
@@ -49,7 +51,8 @@ class Meaning:
         self.variables, self.named, self.names = variables, named, names
         self.switches: set[sp.Expr] = set()
         self.differentiated_a_switch = False
-        self._sizes: dict[sp.Expr, int] = {}
+        self.operators: set[str] = set()
+        self._sizes: dict[sp.Expr, tuple[int, int]] = {}
 
     def scalar(self, node: Node) -> sp.Expr:
         return _scalar(self.value(node))
@@ -84,8 +87,8 @@ class Meaning:
 
     def _tame(self, expression: sp.Expr) -> sp.Expr:
         """Fold a constant to a number at once, so that SymPy never works on a giant."""
-        if self._size(expression) > MAX_TERMS:
-            raise ExpressionError(f"written out, it has over {MAX_TERMS:,} terms. Simplify it.")
+        if self._size(expression)[0] > MAX_TERMS:
+            raise ExpressionError(_TOO_LONG)
         constant = expression if expression.is_number else expression.as_coeff_Mul()[0]
         if not (constant.is_extended_real and abs(constant) < _HUGE):
             raise ExpressionError(_TOO_LARGE)
@@ -95,9 +98,13 @@ class Meaning:
             return constant.evalf() * (expression / constant)
         return expression
 
-    def _size(self, expression: sp.Expr) -> int:
+    def _size(self, expression: sp.Expr) -> tuple[int, int]:
+        """The number of its terms, and about that of its derivative's."""
         if expression not in self._sizes:
-            self._sizes[expression] = 1 + sum(map(self._size, expression.args))
+            parts = list(map(self._size, expression.args))
+            size, slopes = 1 + sum(own for own, _ in parts), [slope for _, slope in parts if slope]
+            copies = 0 if expression.is_Add else len(slopes)
+            self._sizes[expression] = size, expression.is_Symbol + sum(slopes) + copies * size
         return self._sizes[expression]
 
     def _name(self, name: str) -> Value:
@@ -113,28 +120,30 @@ class Meaning:
             return sp.Float(math.pi)
         stem, _, suffix = name.rpartition("_")
         axes = variables.axes(suffix)
-        if axes and stem and (value := self.named(stem)) is not None:
-            return reduce(self._derivative, axes, _scalar(value))
+        if axes and stem and (value := self.named(stem)) is not None and self._varies(value):
+            return reduce(self.derivative, axes, _scalar(value))
         if stem == "n" and axes and len(axes) == 1 and axes[0] in variables.space:
             return variables.normal(axes[0])
         if name == "exact":
             raise ExpressionError("`exact` may only be the whole right-hand side of an equation.")
-        if stem in variables.unknowns:
-            advice = f"The coordinates are {', '.join(variables.coordinates)}."
-        elif name == "e":
-            advice = "For Euler's number, write exp(...)."
-        else:
-            advice = suggestion(
-                name, [*variables.coordinates, *variables.unknowns, *self.names, "pi"]
-            )
-        raise ExpressionError(f"'{name}' is not defined. {advice} Or add it to `parameters`.")
+        advice = notation.for_name(name, variables, self.names)
+        raise ExpressionError(f"'{name}' is not defined. {advice}")
+
+    def _varies(self, value: Value) -> bool:
+        """With a constant k, the name k_x is a parameter that was forgotten, and not 0."""
+        return isinstance(value, tuple) or any(s.name not in self.names for s in value.free_symbols)
 
     def _call(self, name: str, nodes: tuple[Node, ...]) -> Value:
         known = [*_FUNCTIONS, *_OPERATORS, *_VARIADIC]
         if name not in known:
             if name in (*self.variables.unknowns, *self.variables.coordinates, *self.names):
-                raise ExpressionError(f"'{name}' is not a function. Write {name} or {name}*(...).")
-            raise ExpressionError(f"'{name}' is not a known function. {suggestion(name, known)}")
+                raise ExpressionError(
+                    f"'{name}' is not a function. Write {name} alone, or {name}*(...) for a "
+                    "product. A condition's place stands before its colon: `x = 0: u = 1`."
+                )
+            advice = notation.FUNCTIONS.get(name.lower()) or suggestion(name, known)
+            raise ExpressionError(f"'{name}' is not a known function. {advice}")
+        self.operators.add(name)
         wanted = _OPERATORS.get(name, 1)
         if name in _VARIADIC and len(nodes) < 2:
             raise ExpressionError(f"{name} takes at least 2 arguments, and got 1.")
@@ -147,9 +156,9 @@ class Meaning:
                 self.switches.add(test)
                 return Where(test, self.scalar(nodes[1]), self.scalar(nodes[2]))
             case "diff":
-                return reduce(self._derivative, self._axes(nodes[1:]), self.scalar(nodes[0]))
+                return reduce(self.derivative, self._axes(nodes[1:]), self.scalar(nodes[0]))
             case "div":
-                return sp.Add(*map(self._derivative, self._vector(nodes[0]), space))
+                return sp.Add(*map(self.derivative, self._vector(nodes[0]), space))
             case "dot":
                 return sp.Add(*map(sp.Mul, *map(self._vector, nodes)))
         first, *others = map(self.scalar, nodes)
@@ -157,16 +166,18 @@ class Meaning:
             check_range(first)
         match name:
             case "grad":
-                return tuple(self._derivative(first, axis) for axis in space)
+                return tuple(self.derivative(first, axis) for axis in space)
             case "laplace":
-                return sp.Add(*(reduce(self._derivative, (i, i), first) for i in space))
+                return sp.Add(*(reduce(self.derivative, (i, i), first) for i in space))
             case "dn":
                 normal = self.variables.normal
-                return sp.Add(*(normal(i) * self._derivative(first, i) for i in space))
+                return sp.Add(*(normal(i) * self.derivative(first, i) for i in space))
             case "min":
                 return reduce(lambda a, b: Where(b - a, a, b), others, first)
             case "max":
                 return reduce(lambda a, b: Where(a - b, a, b), others, first)
+            case "sign":
+                self.switches.add(first)
             case "atan2":
                 return sp.atan2(first, *others)
         return without_abs(_FUNCTIONS[name](first))
@@ -195,11 +206,13 @@ class Meaning:
                 )
         return axes
 
-    def _derivative(self, expression: sp.Expr, axis: int) -> sp.Expr:
+    def derivative(self, expression: sp.Expr, axis: int) -> sp.Expr:
         along = self.variables.coordinate(axis)
         if self.variables.jets(expression):
             tests = {where.args[0] for where in expression.atoms(Where)} & self.switches
             self.differentiated_a_switch |= any(test.has(along) for test in tests)
+        if self._size(expression)[1] > MAX_TERMS:  # SymPy would take minutes to find that out
+            raise ExpressionError(_TOO_LONG)
         result = self._tame(self.variables.derivative(expression, axis))
         for jet in self.variables.jets(result).values():
             _check_order(jet)
@@ -245,6 +258,7 @@ def _scalar(value: Value) -> sp.Expr:
 
 
 def _sum(terms: list[Any]) -> Value:
+    terms = [term for term in terms if term != 0] or terms  # 0 is also the zero vector
     vectors = [term if isinstance(term, tuple) else (term,) for term in terms]
     if len({len(vector) for vector in vectors}) > 1:
         raise ExpressionError("it adds a vector to something of another size. Use dot or div.")

@@ -1,5 +1,6 @@
 """Where a condition holds: from the text of a place to a region of the domain."""
 
+import re
 from collections.abc import Iterator
 
 import numpy as np
@@ -18,6 +19,8 @@ WHOLE_BOUNDARY = "boundary"
 
 # Mesh files round their coordinates, sometimes to single precision.
 _TOLERANCE = 1e-6
+# On a curve or a slanted line, each vertex is rounded in its own way, perhaps to six digits.
+_TOLERANCE_OF_CURVES = 1e-4
 # A box has no facets of its own. A curved predicate gets this many cells a side, by dimension.
 _CELLS_FOR_CURVES = {0: 1, 1: 1, 2: 1000, 3: 100}
 
@@ -39,8 +42,8 @@ class Places:
         """`boundary` is what other places leave, so ask for it last."""
         if self.is_rest(place):
             chosen = ~self.covered
-        elif (part := self._part(place)) is not None:
-            chosen = part
+        elif (parts := self._listed(place)) is not None:
+            chosen = parts
         else:
             tree = self._tree(place)
             if (region := self._instant(tree) or self._point(tree)) is not None:
@@ -81,22 +84,36 @@ class Places:
         labels = row_labels(np.concatenate([facets, part]))
         return np.isin(labels[: len(facets)], labels[len(facets) :])
 
-    def _tree(self, place: str) -> Node:
-        if not any(sign in place for sign in "<=>≤≥"):
-            words = place.replace(",", " ").split()
-            if len(words) == 1 or not any(word in self.parts for word in words):
-                raise self._unknown_part(place)
-        return parse(place.replace(",", " or ") if self._is_list_of_parts(place) else place)
+    def _listed(self, place: str) -> Mask | None:
+        """The facets of `inlet` or `inlet, top wall, 3`; None for a place that has a test."""
+        if (whole := self._part(place)) is not None or re.search("[<=>≤≥]", place):
+            return whole
+        chosen = np.zeros(len(self.corners), bool)
+        for name in map(str.strip, re.split(r",|\bor\b", place)):
+            if (part := self._part(name)) is not None:
+                chosen |= part
+            elif re.search(r"\b(and|not)\b", name):
+                return None
+            else:
+                raise self._unknown_part(name if self.parts else place)
+        return chosen
 
-    def _is_list_of_parts(self, place: str) -> bool:
-        return all(name.strip().isidentifier() for name in place.split(","))
+    def _tree(self, place: str) -> Node:
+        if "," in place and "(" not in place:
+            raise ExpressionError(
+                "a comma could mean several things. Join places with `or`, join the coordinates of "
+                "one point with `and`, and write decimals with a point."
+            )
+        return parse(place)
 
     def _unknown_part(self, name: str) -> ExpressionError:
-        nearest = suggestion(name, [WHOLE_BOUNDARY, *self.parts])
+        domain, nearest = self.domain, suggestion(name, [WHOLE_BOUNDARY, *self.parts])
+        faces = [
+            f"`{c} = {low:g}`" for c, low in zip(domain.coordinates, domain.lower, strict=True)
+        ]
         return ExpressionError(
             f"'{name}' is not a part of the boundary. {nearest} A face or a test serves too, "
-            f"such as {self.domain.coordinates[0]} = {self.domain.lower[0]:g}. "
-            f"{self._what_exists()}"
+            f"such as {' or '.join(faces)}. {self._what_exists()}"
         )
 
     def _level(self, left: Node, right: Node) -> tuple[int, float] | None:
@@ -154,7 +171,7 @@ class Places:
         raise self._unknown_part(str(node.text))
 
     def _test(self, operator: str, left: sp.Expr, right: sp.Expr) -> Mask:
-        """An equality must hold at all of a facet's corners, an inequality at its centre."""
+        """An equality must hold at all of a facet's corners, a strict inequality at its centre."""
         variables = self.meaning.variables
         space = [variables.coordinate(axis) for axis in variables.space]
         if not (left - right).free_symbols <= set(space) or not space:
@@ -162,15 +179,21 @@ class Places:
                 f"a place may test only coordinates of space, or be `{TIME} = start`. "
                 "For a condition that changes with time, use where(...) in its equation."
             )
-        at_corners, at_centres = (
+        # The whole boundary of a disc gives zero, so the scale must come from its inside too.
+        mesh = self.domain.mesh
+        everywhere = self.corners if mesh is None else mesh.vertices
+        at_corners, at_centres, spread = (
             evaluate([left - right], dict(zip(space, points.T, strict=True)))[0].T
-            for points in (self.corners, self.corners.mean(axis=1))
+            for points in (self.corners, self.corners.mean(axis=1), everywhere)
         )
-        slack = _TOLERANCE * np.abs(at_corners[np.isfinite(at_corners)]).max(initial=0)
+        scale = max(np.abs(v[np.isfinite(v)]).max(initial=0) for v in (at_centres, spread))
+        is_curve = mesh is not None and len((left - right).free_symbols) > 1
+        slack = scale * (_TOLERANCE_OF_CURVES if is_curve else _TOLERANCE)
+        equal = (np.abs(at_corners) <= slack).all(axis=1)
         if operator == "=":
-            return (np.abs(at_corners) <= slack).all(axis=1)
-        excess = at_centres if operator[0] == ">" else -at_centres
-        return excess >= -slack if operator.endswith("=") else excess > slack
+            return equal
+        excess, slack = at_centres if operator[0] == ">" else -at_centres, scale * _TOLERANCE
+        return equal | (excess >= -slack) if operator.endswith("=") else excess > slack
 
     def _box_facets(self, places: list[str]) -> tuple[Floats, Floats]:
         """The box's faces, less periodic ones, cut wherever a place may begin or end."""

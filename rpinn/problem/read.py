@@ -107,6 +107,9 @@ def _interval(scope: Scope, name: str, ends: Any) -> list[float]:
     if lower >= upper:
         message = f"{name} runs from {lower:g} to {upper:g}. Put the smaller end first."
         raise scope.document.error(("domain", name), message)
+    if not 1e-50 < upper - lower < 1e50:
+        message = f"{name} runs from {lower:g} to {upper:g}, which is out of range. Change units."
+        raise scope.document.error(("domain", name), message)
     return [lower, upper]
 
 

@@ -102,7 +102,7 @@ class Tabulated:
 
         known, _, values = self.truth(parameters)
         to_unit = self.problem.domain.to_unit
-        spread = np.linalg.matrix_rank(to_unit(known) - to_unit(known[:1]), 1e-9)
+        spread = int(np.linalg.matrix_rank(to_unit(known) - to_unit(known[:1]), 1e-9))
         if spread < known.shape[1]:
             return np.full((len(points), values.shape[1]), np.nan)
         # Triangulating a large table, or one in many dimensions, would take minutes.

@@ -13,6 +13,12 @@ KEYS = (
 MAX_ENTRIES = 500
 MAX_UNKNOWNS = 20
 RESERVED = ("exact", "and", "or", "not")
+_EXAMPLES = {
+    "unknowns": "names, such as [u, v]",
+    "periodic": "names of coordinates, such as [x]",
+    "equations": "a list of equations, such as [u_xx = 1]",
+    "conditions": "an equation such as u = 0, or a list of them",
+}
 
 
 class Schema:
@@ -36,15 +42,18 @@ class Schema:
         if value is None:
             return {}
         if not isinstance(value, dict):
-            raise self.document.error([key], f"`{key}` takes entries such as `{example}`.")
+            dash = ", without a dash before them" if isinstance(value, list) else ""
+            raise self.document.error([key], f"`{key}` takes entries such as `{example}`{dash}.")
         self._limit(value, MAX_ENTRIES, key)
         return value
 
     def text(self, value: Any, *keys: str | int) -> str:
         if isinstance(value, bool) or not isinstance(value, str | int | float):
             found = "nothing" if value is None else f"`{str(value)[:60]}`"
-            message = f"an expression or a number should stand here, and there is {found}."
-            raise self.document.error(keys, message)
+            name = next(key for key in reversed(keys) if isinstance(key, str))
+            wanted = _EXAMPLES.get(str(keys[0]), "an expression or a number")
+            comma = " Write decimals with a point." if name.isdecimal() and value is None else ""
+            raise self.document.error(keys, f"`{name}` takes {wanted}, and has {found}.{comma}")
         return normalise(str(value))
 
     def texts(self, value: Any, *keys: str) -> list[str]:

@@ -21,6 +21,8 @@ def blame(document: Document, text: Any, *keys: str | int) -> Iterator[None]:
         yield
     except ExpressionError as error:
         raise document.error(keys, f"in `{quoted}`, {error}") from None
+    except OverflowError:
+        raise document.error(keys, f"in `{quoted}`, a constant is too large. Check it.") from None
     except RecursionError:
         raise document.error(keys, f"`{quoted}` is nested too deep. Write it flatter.") from None
 

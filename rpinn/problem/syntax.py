@@ -4,15 +4,18 @@ import re
 import unicodedata
 from typing import Any, NamedTuple
 
+from rpinn.problem import notation
+
 MAX_LENGTH = 20_000
 MAX_DEPTH = 50
 
 COMPARISONS = ("=", "<", "<=", ">", ">=")
 
 _SPELLINGS = str.maketrans(
-    {"−": "-", "–": "-", "×": "*", "·": "*", "⋅": "*", "≤": "<=", "≥": ">="}
-    | {"²": "^2", "³": "^3", "⁴": "^4"}
+    {"−": "-", "–": "-", "×": "*", "·": "*", "⋅": "*", "∗": "*", "÷": "/", "≤": "<=", "≥": ">="}
 )
+# NFKC alone would turn 10⁵ into 105.
+_SUPERSCRIPT = re.compile("[⁺⁻⁰¹²³⁴-⁹ⁿⁱˣʸᵗ]+")
 _SYNONYMS = {"**": "^", "==": "=", "&": "and", "&&": "and", "|": "or", "||": "or"}
 _TOKEN = re.compile(
     r"(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)|(?P<name>[^\W\d]\w*)"
@@ -37,7 +40,8 @@ class Node(NamedTuple):
 
 def normalise(text: str) -> str:
     """One spelling for signs and letters that keyboards give in several."""
-    return " ".join(unicodedata.normalize("NFKC", text.translate(_SPELLINGS)).split())
+    text = _SUPERSCRIPT.sub(lambda run: f"^({run[0]})" if run[0][1:] else f"^{run[0]}", text)
+    return " ".join(unicodedata.normalize("NFKC", text).translate(_SPELLINGS).split())
 
 
 def parse(text: str) -> Node:
@@ -58,6 +62,10 @@ class _Parser:
         ]
         self.tokens.append((None, ""))
         self.position = self.depth = 0
+        self.text = text
+
+    def fault(self, what: str, remedy: str) -> ExpressionError:
+        return ExpressionError(f"{what}. {notation.for_text(self.text) or remedy}")
 
     @property
     def next(self) -> str:
@@ -80,7 +88,7 @@ class _Parser:
         else:
             remedy = "Check the brackets and the operators (+ - * / ^)."
         found = f"'{self.next}' is unexpected" if self.next else f"'{token}' is missing"
-        raise ExpressionError(f"{found} after '{before}'. {remedy}")
+        raise self.fault(f"{found} after '{before}'", remedy)
 
     def chain(self, kind: str, operators: tuple[str, ...], operand: Any) -> Node:
         signs, children = [operators[0]], [operand()]
@@ -121,7 +129,8 @@ class _Parser:
             return items[0] if len(items) == 1 and text == "(" else Node("vector", "", items)
         if kind is None:
             found = f"'{text}'" if text else "the end"
-            raise ExpressionError(f"a number, a name or '(' should stand in place of {found}.")
+            what = f"a number, a name or '(' should stand in place of {found}"
+            raise self.fault(what, "Check the brackets and the operators (+ - * / ^).")
         self.position += 1
         if kind == "name" and self.take("("):
             return Node("call", text, self.items(")"))

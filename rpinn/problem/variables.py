@@ -5,7 +5,7 @@ an ordinary function of jets, and its linearisation an ordinary derivative.
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import sympy as sp
 
@@ -33,6 +33,13 @@ class Where(sp.Function):
     def _eval_derivative(self, symbol: sp.Symbol) -> sp.Expr:
         g, a, b = self.args
         return Where(g, a.diff(symbol), b.diff(symbol))
+
+    def _sympystr(self, printer: Any) -> str:
+        g, a, b = self.args
+        sign = ">"
+        if isinstance(g, Where) and g.args[1:] in ((1, 0), (0, 1)):  # a single comparison
+            g, sign = g.args[0], ">" if g.args[1] == 1 else "<="
+        return f"where({printer.doprint(g)} {sign} 0, {printer.doprint(a)}, {printer.doprint(b)})"
 
 
 class exp(sp.Function):

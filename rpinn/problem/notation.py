@@ -1,0 +1,62 @@
+"""Advice for notation from textbooks and other programs that a problem file does not take."""
+
+import re
+
+from rpinn.errors import suggestion
+from rpinn.problem.variables import Variables
+
+_DERIVATIVES = "Write derivatives as u_x, u_xx, diff(u, x), grad(u) or laplace(u)."
+_NORMAL = "The outward normal derivative is dn(u), and the normal is n_x, n_y, n_z."
+_FUNCTION = "A function takes its argument in parentheses: sin(x), sin(x)^2."
+_STEP = "For a step, write where(x > 0, 1, 0)."
+
+# Tried in order on an expression that could not be read.
+_HABITS = {
+    r"['\"]\w+['\"]|\b(np|numpy|math|torch)\.": "This is not Python: write sin(x), pi and so on.",
+    r"/ ?[d∂]n\b": _NORMAL,
+    r"[\w)]['′’]|[∂∇∆]|_\{|\bd\^\d ?\w+ ?/ ?d\w": _DERIVATIVES,
+    r"\b(sin|cos|tan|sinh|cosh|tanh|sech|exp|log|ln|sqrt)( \w|\^)": _FUNCTION,
+    r"(^|[-+*/=(]) ?\|": "For a magnitude, write abs(...).",
+    r"√": "For a root, write sqrt(...).",
+    r"!=|≠": "For 'differs from', write not a = b.",
+    r"[{}]": "Group with parentheses.",
+    r"^[-+]?[\d.]+([eE][-+]?\d+)? [^\W\d]": "For a product, write *. Put units after a #.",
+}
+FUNCTIONS = {
+    **dict.fromkeys(["heaviside", "step", "if", "piecewise"], _STEP),
+    **dict.fromkeys(["pow", "power"], "For a power, write a^b."),
+    **dict.fromkeys(["delta", "dirac"], "For a point source, write a narrow Gaussian."),
+    "norm": "For a vector's length, write sqrt(dot(a, a)).",
+}
+
+
+def for_text(text: str) -> str | None:
+    return next((advice for habit, advice in _HABITS.items() if re.search(habit, text)), None)
+
+
+def for_name(name: str, variables: Variables, names: list[str]) -> str:
+    """What to do about a name that is not defined; `names` are the parameters and definitions."""
+    stem, _, suffix = name.rpartition("_")
+    for unknown in variables.unknowns:
+        if name in (f"{unknown}_n", "nx", "ny", "nz"):
+            return _NORMAL
+        if stem == unknown:
+            return f"The coordinates are {', '.join(variables.coordinates)}."
+        if name.startswith(unknown) and variables.axes(
+            axes := name[len(unknown) :].replace("_", "")
+        ):
+            return f"For a derivative, write {unknown}_{axes}. Or add it to `parameters`."
+        if re.fullmatch(rf"(d\d?|Δ){unknown}", name):
+            return f"{_DERIVATIVES} {_NORMAL}"
+    if stem in names and variables.axes(suffix):
+        return f"Add it to `parameters`; or for the derivative of the constant {stem}, write 0."
+    if stem and variables.axes(suffix) and len(stem) == 1:
+        return (
+            f"If {stem} is to be solved for, list it in `unknowns`. Or add {name} to `parameters`."
+        )
+    if name == "e":
+        return "For Euler's number, write exp(...). Or add it to `parameters`."
+    if name.lower() in ("inf", "infinity"):
+        return "Every number must be finite: cut an infinite domain off."
+    known = [*variables.coordinates, *variables.unknowns, *names, "pi"]
+    return f"{suggestion(name, known)} Or add it to `parameters`."
