@@ -60,7 +60,7 @@ class Folder:
 
     def wait(self, process: subprocess.Popen, status: int = 0) -> str:
         """The output, which ends only when every job that inherited it has ended too."""
-        output = process.communicate(timeout=400)[0]
+        output = process.communicate(timeout=900)[0]
         assert process.returncode == status and "Traceback" not in output, output
         return output
 

@@ -1,7 +1,8 @@
-"""The cluster profiles, on a real one-node Slurm in a network namespace with only loopback."""
+"""The cluster profiles. Slurm is real: one node, in a network namespace with only loopback."""
 
 import json
 import os
+import re
 import socket
 import subprocess
 import tempfile
@@ -35,6 +36,14 @@ SchedulerParameters=batch_sched_delay=0,sched_min_interval=0
 SlurmdParameters=config_overrides
 NodeName={host} NodeAddr=127.0.0.1 CPUs=2 RealMemory=8000
 PartitionName=main Nodes=ALL Default=YES State=UP
+"""
+# In place of PBS: notes the request, and runs the script that comes last in it.
+QSUB = """\
+#!/bin/sh
+echo "$@" >> submitted
+for script; do :; done
+sh "$script" >/dev/null 2>&1 &
+echo $!
 """
 SETTINGS = {
     "training.optimizer": "adam",
@@ -122,3 +131,18 @@ def test_a_cancelled_job_resumes_and_ends_with_the_local_result(slurm, folder, l
     assert (folder.path / "results/config/report.html").is_file()
     # Twice pretrain; adapt, retrain, two of score, show and compare.
     assert output.count("has been submitted with SLURM jobid") == 8
+
+
+def test_the_generic_profile_submits_each_job_with_its_needs(folder):
+    folder.write("qsub", QSUB)
+    (folder.path / "qsub").chmod(0o755)
+    folder.environment["PATH"] += f"{os.pathsep}{folder.path}"
+    folder.write("config/config.yaml", "problems: rod.yaml\nsettings: {iterations: 0}")
+    haste = "--seconds-between-status-checks=1"
+    folder.run("snakemake", "tables", "--profile", "profiles/generic", haste)
+    assert ",finished," in (folder.path / "results/config/summary.csv").read_text()
+    # Pretrain, score and show.
+    asked = re.findall(
+        r"ncpus=(\d):mem=\d+mb -l walltime=\d+:00 ", (folder.path / "submitted").read_text()
+    )
+    assert asked == ["2", "1", "1"]

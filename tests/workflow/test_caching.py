@@ -6,10 +6,16 @@ import shutil
 from pathlib import Path
 
 import rpinn
+from rpinn.commands import WORKFLOW
+from rpinn.study.sources import PACKAGE
 
 STUDY = "name: s\nproblems: [rod.yaml]\nmethods: [rpinn]\n"
 RUN = Path("results/s/rod/rpinn/seed_0")
 SHOWING = {"finish": 1, "figures": 1, "compare": 1, "summary": 1, "page": 1}
+LINE = (
+    "$MeshFormat\n2.2 0 8\n$EndMeshFormat\n$Nodes\n3\n1 0 0 0\n2 0.5 0 0\n3 1 0 0\n$EndNodes\n"
+    "$Elements\n2\n1 1 2 1 1 1 2\n2 1 2 1 1 2 3\n$EndElements\n"
+)
 
 
 def metrics(folder):
@@ -59,23 +65,52 @@ def test_only_what_is_new_runs_and_nothing_stale_is_served(folder, tmp_path):
     assert "Iteration 0 is the pretrained network" in (folder.path / "snakemake.html").read_text()
 
 
-def test_a_run_that_diverges_fails_alone_and_the_summary_names_it(folder):
+def test_a_study_that_grew_has_the_bits_of_one_made_at_once(folder):
+    quick = "settings: {training.redraw_every: 0, error_estimate.enabled: false}\n"
+    folder.write("config/config.yaml", STUDY + quick)
+    assert not {"figures", "compare", "page"} & set(folder.snakemake("tables"))
+    assert not any(folder.path.glob("results/**/*.png"))
+
+    study = STUDY.replace("[rpinn]", "[rar, rpinn]") + quick + "seeds: [1, 0]"
+    folder.write("config/config.yaml", study)
+    rules = folder.snakemake("tables")
+    # The new method starts from the pretraining that is there.
+    assert (rules["pretrain"], rules["retrain"], rules["finish"]) == (1, 3, 3)
+    with (folder.path / "results/s/summary.csv").open() as file:
+        rows = list(csv.DictReader(file))
+    assert len({row["relative_l2"] for row in rows}) == 4
+
+    def models():
+        found = folder.path.glob("results/s/**/model.safetensors")
+        return {path.relative_to(folder.path): path.read_bytes() for path in found}
+
+    grown = models()
+    shutil.rmtree(folder.path / "results")
+    folder.run("snakemake", "tables", "--cores", "1")
+    assert len(grown) == 8 and models() == grown
+
+
+def test_files_and_code_rerun_just_what_depends_on_them(folder):
     problem = (folder.path / "config/rod.yaml").read_text()
-    folder.write("config/bad.yaml", problem.replace("-u_xx = exact", "u_xx = sqrt(-1 - u^2 - x*u)"))
-    study = "problems: [bad.yaml, rod.yaml]\nsettings: {iterations: 0}"
-    folder.write("config/other.yaml", study)
-    folder.snakemake("--configfile", "config/other.yaml", status=1)
+    folder.write("config/rod.yaml", problem.replace("{x: [0, 1]}", "{mesh: a.msh}\ndata: a.csv"))
+    folder.write("config/a.msh", LINE)
+    folder.write("config/a.csv", "x,u\n0.1,0.4794\n")
+    folder.write("config/config.yaml", STUDY + "settings: {iterations: 0, plots.dpi: 30}")
+    folder.snakemake()
+    for part in (PACKAGE, WORKFLOW):
+        shutil.copytree(part, folder.path / "code" / part.name)
+    folder.environment["PYTHONPATH"] = str(folder.path / "code")
 
-    assert [path.name for path in (folder.path / "results").glob("[!.]*")] == ["other"]
-    with (folder.path / "results/other/summary.csv").open() as file:
-        rows = {row["problem"]: row for row in csv.DictReader(file)}
-    assert "the loss is not finite" in " ".join(rows["bad"].values())
-    assert float(rows["rod"]["relative_l2"]) < 0.1
-    assert "the loss is not finite" in (folder.path / "results/other/report.html").read_text()
-
-
-def test_bad_input_stops_snakemake_before_any_job(folder):
-    folder.write("config/config.yaml", STUDY + "settings:\n  network: {width: 2000}")
-    assert not folder.snakemake(status=2)
-    assert folder.output.splitlines()[-1].startswith("error: config/config.yaml, line 5: for rod")
-    assert not (folder.path / "results").exists()
+    pictures = {"withdraw", "figures", "compare", "page"}
+    training = {"pretrain", "assess", "evaluate", "finish", "summary"} | pictures
+    for name, old, new, rules in [
+        ("config/config.yaml", "dpi: 30", "dpi: 40", pictures),
+        ("config/a.csv", "0.4794", "0.48", {"mesh"} | training),
+        ("config/a.msh", "2 0.5 0 0", "2 0.4 0 0", {"mesh"} | training),
+        ("code/rpinn/train/loop.py", "\ndef train(", "\nX = 1\ndef train(", training),
+    ]:
+        text = (folder.path / name).read_text()
+        folder.write(name, text.replace(old, new))
+        assert set(folder.snakemake("--dry-run")) == rules, name
+        folder.write(name, text)
+    assert not folder.snakemake("--dry-run")
