@@ -90,14 +90,49 @@ def _check_finite(problem: Problem, term: Term, document: Document) -> None:
     points, normals = term.region.points(unit) if term.region else (domain.points(unit), None)
     keys = ("conditions", term.place) if term.region else ("equations",)
     for number, residual in enumerate(term.residuals):
-        for values in evaluate(known_parts(residual), problem.known_values(points, normals)):
-            if not (finite := np.isfinite(values)).all():
+        parts, known = known_parts(residual), problem.known_values(points, normals)
+        for part, values in zip(parts, evaluate(parts, known), strict=True):
+            faults = points[~np.isfinite(values)]
+            if not len(faults) and term.region is None:
+                faults = _poles(problem, part, points, np.median(np.abs(values)))
+            if len(faults):
                 raise document.error(
                     (*keys, number),
-                    f"a source or coefficient is not finite at "
-                    f"{describe(domain, points[finite.argmin()])}. Look for a division by zero, "
-                    "an overflow, or a root or logarithm of a negative number.",
+                    f"a source or coefficient is not finite at {describe(domain, faults[0])}. "
+                    "Look for a division by zero, an overflow, or a root or logarithm of a "
+                    "negative number.",
                 )
+
+
+def _poles(problem: Problem, part: sp.Expr, points: np.ndarray, typical: float) -> np.ndarray:
+    """A point where a divisor changes sign and the part grows like 1/distance, if one is found.
+
+    No probe ever hits it. A pole on the boundary, as in u_r/r, does no harm; nor does sin(x)/x.
+    """
+
+    def at(expression: sp.Expr, places: np.ndarray) -> np.ndarray:
+        return evaluate([expression], problem.known_values(places))[0]
+
+    divisors = {power.base for power in part.atoms(sp.Pow) if power.exp.is_negative}
+    divisors |= {sp.cos(*tangent.args) for tangent in part.atoms(sp.tan)}
+    for divisor in sorted(divisors, key=sp.default_sort_key):
+        values = at(divisor, points)
+        if not values.min() < 0 < values.max():
+            continue
+        ends = points[[values.argmin(), values.argmax()]]
+        along = ends[1] - ends[0]
+        for _ in range(60):
+            root = ends.mean(axis=0, keepdims=True)
+            ends[int(at(divisor, root)[0] > 0)] = root
+        nearer = at(part, root + 1e-2 / 3 ** np.arange(5)[:, None] * along)
+        if np.isfinite(nearer).all() and abs(nearer[-1]) > 10 * typical:
+            rises = np.abs(np.diff(nearer))
+            # Rounding near a removable zero grows too, but not by a steady factor.
+            growth = rises[1:] / np.maximum(rises[:-1], 1e-100)
+            steady = growth.min() > max(2.5, 0.8 * growth.max())
+            if steady and problem.domain.contains(root)[0]:
+                return np.where(np.abs(root) < 1e-12 * problem.domain.extent, 0, root)
+    return points[:0]
 
 
 def _missing_conditions(problem: Problem, document: Document) -> tuple[str, ...]:

@@ -19,6 +19,9 @@ REFUSALS = [
     (ROD + "unknowns: [u, v]\nequations: [u_x = v]", 3, r"1 equation\(s\) for 2 unknown"),
     (ROD + "unknowns: [u, v]\nequations: [u_x = 1, u = x]", 2, "v is in no equation"),
     (ROD + "equations: u_xx = log(x - 0.5)", 2, "not finite at x = 0.[0-4]"),
+    (ROD + "equations: u_xx = 1/(x - 0.3)", 2, "not finite at x = 0.3[.]"),
+    (ROD + "equations: u_xx = u/(x - 0.5)^2", 2, "not finite at x = 0.5[.]"),
+    (ROD + "equations: u_xx = tan(2*x)", 2, "not finite at x = 0.785398"),
     (ROD + "equations: sqrt(x - 2)*u_xx = 1", 2, "not finite"),
     (ROD + "equations: u_xx = 9^9^9", 2, "exponent is too large"),
     (ROD + "equations: dn(u) = 0", 2, "only on the boundary"),
@@ -61,6 +64,21 @@ REFUSALS = [
 def test_refusals(read, text, line, cause):
     with pytest.raises(InputError, match=rf"problem.yaml, line {line}: .*{cause}"):
         read(text, good_csv="x,u\n0.5,1", other_csv="x,v\n0.5,1")
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        "u_x/x",
+        "diff(sin(x - 0.5)/(x - 0.5), x, 4)",
+        "where(abs(x - 0.5) > 0.1, 1/(x - 0.5), 0)",
+        "1/where(x < 0.5, -1, 2)",
+        "1/sqrt(abs(x - 0.5))",
+    ],
+)
+def test_harmless_singularities_pass(read, source):
+    text = ROD + f"equations: [u_xx = {source}]\nconditions: {{boundary: u = 0}}"
+    assert read(text).problem.warnings == ()
 
 
 @pytest.mark.parametrize("row", ["1.01,0.5,1", "0.5,-0.01,1"])
