@@ -40,7 +40,13 @@ class Session:
         return cls(plan, study)
 
     def job(self, rule: str, wildcards: Sequence[str]) -> Job:
-        return self.plan.jobs[f"{rule}:{wildcards[0]}"]
+        if (job := self.plan.jobs.get(f"{rule}:{wildcards[0]}")) is None:
+            with refusals():
+                raise InputError(
+                    f"{wildcards[0]} is no part of the study '{self.plan.name}'. "
+                    "Check the path, and name its study with --configfile."
+                )
+        return job
 
     def inputs(self, job: Job) -> list[str]:
         needed = [self.plan.jobs[name] for name in job.needs.values()]

@@ -57,7 +57,7 @@ def test_only_what_is_new_runs_and_nothing_stale_is_served(folder, tmp_path):
 
     shutil.rmtree(folder.path / ".snakemake")
     folder.write("config/rod.yaml", problem.replace("5*x", "4*x"))
-    rules = folder.snakemake("--dry-run")
+    rules = folder.snakemake("--dry-run", "results/s/summary.csv")
     assert (rules["pretrain"], rules["evaluate"], rules["summary"]) == (1, 2, 1)
 
     folder.write("config/rod.yaml", problem)

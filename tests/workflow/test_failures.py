@@ -38,6 +38,12 @@ def test_bad_input_stops_snakemake_before_any_job(folder):
     assert not (folder.path / "results").exists()
 
 
+def test_a_target_outside_the_study_is_refused(folder):
+    folder.write("config/config.yaml", STUDY)
+    assert not folder.snakemake("results/other/summary.csv", status=2)
+    assert "error: results/other/ is no part of the study 's'" in folder.output
+
+
 def test_a_truncated_stage_is_named_and_made_again_once_deleted(folder):
     folder.write("config/config.yaml", STUDY + "settings: {iterations: 0}")
     folder.snakemake("tables")

@@ -47,6 +47,8 @@ def needs(name):
 
     def inputs(wildcards):
         job = session.job(name, wildcards)
+        # Or Snakemake would take a stale file, asked for by its path, as finished.
+        workflow.dag.forcefiles.update(session.withdrawal(job))
         return [*map(ancient, session.inputs(job)), *session.withdrawal(job)]
 
     return inputs
