@@ -53,11 +53,8 @@ def draw_run(run: Run) -> None:
 
 def draw_problem(folder: Path, runs: Sequence[Run]) -> None:
     """`runs` are finished runs of one problem. Pictures show the first seed of each method."""
-    folder, plots, file = (
-        folder / "figures",
-        runs[0].settings.plots,
-        read_problem(runs[0].problem_file),
-    )
+    folder, plots = folder / "figures", runs[0].settings.plots
+    file = read_problem(runs[0].problem_file)
     (groups,) = grouped(map(read_outcome, runs)).values()
     pictured = spaced(groups, _MOST_PANELS)
     finals = {

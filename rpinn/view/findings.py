@@ -20,7 +20,7 @@ def findings(metrics: Mapping[str, Any]) -> list[str]:
         lines.append(f"The corrected field in solution.vtu has a true error of {corrected:.2e}.")
     for name, error in metrics["standard_errors"].items():
         lines.append(f"Learned {name} = {with_standard_error(metrics['parameters'][name], error)}.")
-    cost = f"{metrics['steps']:,} steps and {metrics['train_seconds']:,.0f} CPU seconds"
+    cost = f"{metrics['steps']:,} steps and {metrics['train_seconds']:,.1f} CPU seconds"
     return [*lines, f"Stopped after {cost}: {metrics['stop_reason']}."]
 
 

@@ -198,7 +198,7 @@ def _draw_figure(path: Path, rows: Rows, images: Mapping[Panel, Floats], dpi: in
             barred = ends and panel.scale is not None and not is_line
             letters = max(len(line) for other in row for line in other.title.split("\n"))
             overhang = max(0, 0.072 * letters - size[0] - 0.3) / 2  # of a title, on either side
-            left += overhang + (0.75 if labelled else 0.38)
+            left += overhang + (0.9 if is_line else 0.75 if labelled else 0.38)
             boxes.append(
                 (panel, labelled, barred, np.array([left, height + title + size[1], *size]))
             )
@@ -232,7 +232,7 @@ def _draw_figure(path: Path, rows: Rows, images: Mapping[Panel, Floats], dpi: in
                 if isinstance(panel.scale.norm, LogNorm):
                     label_powers(place.yaxis)
                 else:
-                    place.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+                    place.yaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
         if len(kinds) > 1:
             marks = {KINDS[k]: Line2D([], [], lw=0, c=_KIND_COLOURS[k], marker="o") for k in kinds}
             legend_below(figure, marks, len(kinds))
@@ -267,11 +267,14 @@ def _paint_plane(axes: Any, panel: Panel, image: Floats | None) -> None:
 
 def _paint_line(axes: Any, panel: Panel) -> None:
     if isinstance(panel, Dots):
-        bins = panel.plane.spaced(61)
+        count = int(np.clip(len(panel.points) // 5, 10, 60))
+        bins, below = panel.plane.spaced(count + 1), np.zeros(count)
         for kind in np.unique(panel.kinds):
-            counts = np.histogram(panel.points[panel.kinds == kind], bins)[0]
-            axes.stairs(counts, bins, color=_KIND_COLOURS[kind], linewidth=1.3)
-        axes.set_ylabel("points in each 60th")
+            above = below + np.histogram(panel.points[panel.kinds == kind], bins)[0]
+            axes.stairs(above, bins, baseline=below, color=_KIND_COLOURS[kind], fill=True)
+            below = above
+        axes.yaxis.set_major_locator(MaxNLocator(5, integer=True))
+        axes.set_ylabel(f"points in each of {count} bins")
         return
     places = panel.mesh.corners.mean(axis=1) if panel.on_cells else panel.mesh.vertices
     order = np.argsort(places[:, 0])

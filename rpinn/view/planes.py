@@ -75,9 +75,22 @@ def steepest_line(model: Model, candidates: Floats) -> tuple[Floats, int]:
     clear = (unit > _MARGIN) & ((unit < 1 - _MARGIN) | (np.array(domain.coordinates) == TIME))
     slopes = [slopes[a] * np.delete(clear, a, axis=1).all(axis=1) for a in axes]
     axis, row = np.unravel_index(np.nan_to_num(slopes).argmax(), np.shape(slopes))
+    focus = candidates[row]
+    if domain.space_dimension == 3:  # a plane across the line would cut only the peak's flank
+        focus = _summit(model, focus, int(axis))
     grain = 10 ** np.floor(np.log10(domain.extent / 100))  # for a title that can be read
-    rounded = np.clip(np.round(candidates[row] / grain) * grain, *domain.bounds.T)
-    return rounded if domain.contains(rounded[None])[0] else candidates[row], int(axis)
+    rounded = np.clip(np.round(focus / grain) * grain, *domain.bounds.T)
+    return rounded if domain.contains(rounded[None])[0] else focus, int(axis)
+
+
+def _summit(model: Model, through: Floats, axis: int) -> Floats:
+    """The point of the line at which the solution is furthest from its median there."""
+    domain = model.statement.domain
+    line = Plane(domain, {a: x for a, x in enumerate(through) if a != axis})
+    points = line.points(line.spaced(201)[:, None])
+    points = np.vstack([through, points[domain.contains(points)]])
+    values = model(points) / model.scaling.size
+    return points[np.abs(values - np.median(values, axis=0)).max(axis=1).argmax()]
 
 
 def planes(domain: Domain, focus: Floats, steepest: int) -> list[Plane]:

@@ -27,13 +27,13 @@ _PACKAGES = "rpinn numpy scipy sympy numba torch scikit-fem meshio pyvista matpl
 # By the start of a figure's name, in the order in which they are shown.
 _CAPTIONS = {
     "solution": "The solution after the last iteration.",
-    "convergence": "The error against training steps, for each method.",
+    "convergence": "The error along training, for each method. Faint lines are further seeds.",
     "final": "The final errors: medians and ranges over seeds.",
     "sweep": "The final error against the swept settings: medians and ranges over seeds.",
     "error": "The absolute error, on one scale. With no reference: its estimate, or the residual.",
     "sections": "Cross-sections through the solution.",
     "training": "The loss and the error along training. Grey lines mark the iterations.",
-    "parameters": "The learned parameters along training.",
+    "parameters": "The learned parameters along training, and the final value ± a standard error.",
     "points": "The collocation points at the end of training, or of each iteration.",
     "eta": "The recovery estimator. It marks where the network bends, and is not its error.",
     "mesh": "The mesh on which the estimator runs.",

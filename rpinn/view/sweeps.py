@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib.transforms import offset_copy
 
 from rpinn.view.canvas import canvas, charts, label_powers, log_axis, pen
 from rpinn.view.outcomes import Group, known, setting_text, variant_text
@@ -12,13 +13,11 @@ from rpinn.view.outcomes import Group, known, setting_text, variant_text
 # The first set of figures that any run has is the one drawn.
 _MEASURES = (
     {"relative_l2": "relative L² error", "linf": "L∞ error"},
-    {
-        "estimated_relative_l2": "estimated relative L²",
-        "estimated_linf": "estimated L∞",
-    },
+    {"estimated_relative_l2": "estimated relative L²", "estimated_linf": "estimated L∞"},
     {"loss": "loss"},
 )
 _MOST_LINES, _MOST_BARS, _MOST_TICKS = 16, 60, 10
+_DODGE = 12  # printer's points, over which the lines of a chart are spread
 
 
 def draw_sweeps(folder: Path, groups: Sequence[Group], dpi: int) -> None:
@@ -68,9 +67,10 @@ def _draw_lines(
             for number, (label, line) in enumerate(lines.items()):
                 line = sorted(line, key=place)
                 style = pen(number) | {"marker": "o", "markersize": 4, "capsize": 2, "label": label}
-                chart.errorbar(
+                bars = chart.errorbar(
                     list(map(place, line)), *_spreads(line, measure), elinewidth=0.7, **style
                 )
+                _shift(chart, bars, _DODGE * (number - (len(lines) - 1) / 2) / max(len(lines), 3))
             chart.set(xlabel=key, ylabel=name)
             log_axis(chart)
             if numeric and 0 < 8 * min(places.values()) <= max(places.values()):
@@ -78,6 +78,12 @@ def _draw_lines(
                 label_powers(chart.xaxis)
             if len(places) <= _MOST_TICKS or not numeric:
                 chart.set_xticks(list(places.values()), list(places))
+
+
+def _shift(chart: Any, bars: Any, points: float) -> None:
+    """Sideways on the page, so that the ranges at one value do not hide each other."""
+    for artist in bars.get_children():
+        artist.set_transform(offset_copy(chart.transData, chart.figure, points, units="points"))
 
 
 def _draw_bars(path: Path, groups: Sequence[Group], measures: dict[str, str], dpi: int) -> None:

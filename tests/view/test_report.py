@@ -97,7 +97,7 @@ def test_the_closing_line(metrics):
     assert closing_line(metrics).splitlines() == [
         "Estimated relative L2 error: 5.00e-01. True relative L2 error: 3.00e-02.",
         "Learned k = 0.1003 ± 0.0004.",
-        "Stopped after 20 steps and 0 CPU seconds: it is a test.",
+        "Stopped after 20 steps and 0.0 CPU seconds: it is a test.",
         "Warning: Mind.",
     ]
     metrics |= dict.fromkeys(["estimated_relative_l2", "relative_l2", "linf"])
