@@ -7,11 +7,14 @@ PIP := $(BIN)/python -m pip --disable-pip-version-check
 INSTALLED := $(VENV)/installed-$(firstword $(shell cat requirements.lock pyproject.toml | cksum))
 # The cluster plugins stay out of .venv: once installed, Slurm's is called even in local runs.
 PLUGINS := $(abspath $(VENV))/cluster-plugins
+# One step of training compiles the kernel, which the first jobs would otherwise each do.
+FIRST_STEP := import rpinn; rpinn.solve("config/problems/poisson_peak.yaml", progress=False, \
+	settings={"iterations": 0, "training.pretrain_steps": 1, "error_estimate.enabled": False})
 SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
 APT := $(SUDO) apt-get update -qq && \
 	$(SUDO) env DEBIAN_FRONTEND=noninteractive apt-get install -qq -y --no-install-recommends
 
-.PHONY: run install lint test test-cluster test-paraview bench lock
+.PHONY: run install lint test test-cluster test-install test-paraview bench lock
 
 run: install
 	$(BIN)/snakemake --cores all $(ARGS)
@@ -23,6 +26,7 @@ $(INSTALLED):
 	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
 	$(PIP) install --quiet --requirement requirements.lock
 	$(PIP) install --quiet --no-deps --editable .
+	$(BIN)/python -c '$(FIRST_STEP)'
 	rm -f $(VENV)/installed-*
 	touch $@
 
@@ -40,12 +44,15 @@ test-cluster: install
 	PATH="$$PATH:/usr/sbin" sh -c 'command -v slurmctld && command -v munged && command -v ip' \
 		>/dev/null || { $(APT) slurm-wlm munge iproute2; }
 	$(PIP) install --quiet --no-deps --upgrade --target "$(PLUGINS)" --requirement requirements-cluster.lock
-	$(SUDO) env PYTHONPATH="$(PLUGINS)" $(BIN)/pytest -m cluster $(ARGS)
+	$(SUDO) env PYTHONPATH="$(PLUGINS)" $(BIN)/pytest -m cluster tests/workflow $(ARGS)
+
+test-install: install
+	$(BIN)/pytest -m install tests/workflow $(ARGS)
 
 test-paraview: install
 	command -v pvpython >/dev/null && command -v xvfb-run >/dev/null \
 		|| { $(APT) paraview python3-paraview xvfb xauth; }
-	$(BIN)/pytest -m paraview $(ARGS)
+	$(BIN)/pytest -m paraview tests/view $(ARGS)
 
 bench: install
 	$(PIP) install --quiet --constraint requirements.lock --editable '.[bench]'

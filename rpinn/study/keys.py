@@ -59,7 +59,7 @@ def of_pretrain(run: Run, problem: Problem) -> Any:
     for name, reader in _READ_BY_ONE_OPTIMIZER.items():
         if reader != optimizer:
             del read["training"][name]
-    if all(parameter.start is None for parameter in problem.parameters):
+    if problem.origin_in_time is None and all(p.start is None for p in problem.parameters):
         del read["training"]["continuation"]
     del read["points"]["adaptive"], read["points"]["pool"]
     acts = places_in_training(run) or METHODS[run.method].attends

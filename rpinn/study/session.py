@@ -84,7 +84,9 @@ class Session:
 
     def salvage(self, script: str, targets: Collection[str]) -> None:
         """After a failure, publish the summary of what did finish."""
-        if not self.interrupted and self.plan.folder:
+        if self.interrupted:
+            print("Interrupted. The same command goes on from here.", file=sys.stderr)
+        elif self.plan.folder:
             last = "report.html" if not targets or "all" in targets else "summary.csv"
             subprocess.run([sys.executable, script, self.plan.path, last], check=False)
 

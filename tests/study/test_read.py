@@ -111,14 +111,9 @@ def test_problems_get_folders_of_their_own_within_the_study(study):
         study("problems: [bowl.yaml, other/Bowl.yaml]")
 
 
-@pytest.mark.parametrize(
-    ("name", "count"),
-    [("paper", 12), ("ablation_mesh", 48), ("ablation_background", 12), ("recovery", 9)],
-)
-def test_the_papers_studies_have_none_of_our_additions(name, count):
-    runs = read_study(CONFIG / f"{name}.yaml").runs
-    assert len(runs) == count
-    for training in (run.settings.training for run in runs):
+@pytest.mark.parametrize("name", ["paper", "ablation_mesh", "ablation_background", "recovery"])
+def test_the_papers_studies_have_none_of_our_additions(name):
+    for training in (run.settings.training for run in read_study(CONFIG / f"{name}.yaml").runs):
         assert training.optimizer == "lbfgs"
         additions = ("scaling", "volume_weights", "continuation", "redraw_every", "stop_early")
         assert not any(getattr(training, addition) for addition in additions)

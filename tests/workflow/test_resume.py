@@ -7,7 +7,7 @@ import pytest
 import rpinn
 from rpinn.train.state import load_state
 
-SETTINGS = {"iterations": 0, "training.optimizer": "adam", "training.pretrain_steps": 3000}
+SETTINGS = {"iterations": 0, "training.optimizer": "adam", "training.pretrain_steps": 6000}
 SETTINGS["training.redraw_every"] = 200
 
 
@@ -56,7 +56,8 @@ def test_solve_goes_on_after_ctrl_c_and_sigkill(folder, unbroken):
 def test_snakemake_goes_on_after_sigterm_and_sigkill_and_works_alone(folder, unbroken):
     folder.write("config/config.yaml", json.dumps({"problems": "rod.yaml", "settings": SETTINGS}))
     command = ["snakemake", "--cores", "all"]
-    interrupt(folder, command, lambda pid: os.kill(pid, signal.SIGTERM), 1)
+    output = interrupt(folder, command, lambda pid: os.kill(pid, signal.SIGTERM), 1)
+    assert "The same command goes on from here." in output
 
     def meet_a_second_run_and_kill(pid):
         os.killpg(pid, signal.SIGSTOP)

@@ -1,0 +1,92 @@
+"""rpinn away from its checkout."""
+
+import json
+import os
+import re
+import subprocess
+import sys
+import tomllib
+import zipfile
+from pathlib import Path
+
+import pytest
+import yaml
+from packaging.requirements import Requirement
+
+CHECKOUT = Path(__file__).parents[2]
+CONDA_NAMES = {
+    "matplotlib": "matplotlib-base",
+    "snakemake": "snakemake-minimal",
+    "torch": "pytorch",
+}
+
+
+@pytest.fixture(scope="module")
+def requirements():
+    project = tomllib.loads((CHECKOUT / "pyproject.toml").read_text())["project"]
+    return list(map(Requirement, project["dependencies"]))
+
+
+@pytest.fixture(scope="module")
+def wheel(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("wheel")
+    build = [sys.executable, "-m", "hatchling", "build", "--target=wheel", f"--directory={folder}"]
+    subprocess.run(build, cwd=CHECKOUT, check=True)
+    return next(folder.glob("*.whl"))
+
+
+def test_conda_gets_what_pip_gets(requirements):
+    listed = yaml.safe_load((CHECKOUT / "environment.yml").read_text())["dependencies"]
+    wanted = {f"{CONDA_NAMES.get(r.name, r.name)}{r.specifier}" for r in requirements}
+    assert {entry for entry in listed if isinstance(entry, str)} == wanted | {"python>=3.11", "pip"}
+
+
+def test_the_lock_file_meets_the_requirements(requirements):
+    pins = re.findall(r"^(\S+)==(\S+)$", (CHECKOUT / "requirements.lock").read_text(), re.M)
+    locked = {name.lower().replace("_", "-"): version for name, version in pins}
+    assert not [r for r in requirements if locked[r.name] not in r.specifier]
+
+
+def test_the_wheel_carries_the_workflow_the_studies_and_the_template(wheel):
+    with zipfile.ZipFile(wheel) as archive:
+        packed = {name.removeprefix("rpinn/bundle/") for name in archive.namelist()}
+    found = [
+        path for top in ("workflow", "config", "rpinn") for path in (CHECKOUT / top).rglob("*")
+    ]
+    own = [path for path in found if path.is_file() and "__pycache__" not in path.parts]
+    assert {path.relative_to(CHECKOUT).as_posix() for path in own} | {"environment.yml"} <= packed
+    assert not [name for name in packed if "__pycache__" in name]
+
+
+@pytest.fixture(scope="module")
+def environment(tmp_path_factory):
+    """The folder of commands of a new virtual environment."""
+    folder = tmp_path_factory.mktemp("install") / "mes outils à part"
+    subprocess.run([sys.executable, "-m", "venv", folder], check=True)
+    return folder / "bin"
+
+
+@pytest.mark.install
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_an_installed_rpinn_runs_a_study_and_a_solve(environment, folder, wheel, source):
+    """Git gives the last commit. The second source finds its dependencies there already."""
+    folder.environment["PATH"] = f"{environment}{os.pathsep}{os.environ['PATH']}"
+    folder.environment.pop("PYTHONPATH", None)
+    pip = ["python", "-m", "pip", "--quiet"]
+    package = str(wheel) if source == "wheel" else f"git+{CHECKOUT.as_uri()}"
+    folder.run(*pip, "uninstall", "--yes", "rpinn")
+    folder.run(*pip, "install", "--no-compile", f"-c{CHECKOUT / 'requirements.lock'}", package)
+    assert str(environment.parent) in folder.run("python", "-c", "import rpinn; print(rpinn)")
+
+    problem = str(folder.path / "config/rod.yaml")
+    folder.run("rpinn", "init", "à neuf")
+    folder.path /= "à neuf"
+    folder.write("config/config.yaml", json.dumps({"problems": problem}))
+    folder.run("snakemake", "--cores", "all")
+    folder.run("rpinn", "solve", problem, "--out", "un résultat", "--set=plots.renderer=auto")
+
+    (run,), solved = folder.path.glob("results/config/rod/*/seed_0"), folder.path / "un résultat"
+    model = (run / "iter_1/model.safetensors").read_bytes()
+    assert model == (solved / "model.safetensors").read_bytes()
+    assert json.loads((solved / "metrics.json").read_text())["relative_l2"] < 1e-3
+    assert "<img" in (solved / "report.html").read_text()
