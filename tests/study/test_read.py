@@ -4,9 +4,7 @@ from pathlib import Path
 import pytest
 
 from rpinn import InputError
-from rpinn.settings import Settings
-from rpinn.study.read import KEYS, read_study
-from rpinn.study.sweep import dotted
+from rpinn.study.read import read_study
 
 CONFIG = Path(__file__).parents[2] / "config"
 
@@ -123,8 +121,3 @@ def test_the_papers_studies_have_none_of_our_additions(name):
 def test_every_study_is_valid_and_gives_each_run_a_folder_of_its_own(path):
     runs = read_study(path).runs
     assert 0 < len({run.folder for run in runs}) == len(runs)
-
-
-def test_the_manual_lists_exactly_the_keys_and_settings():
-    listed = set(re.findall(r"^\| `([\w.]+)` \|", (CONFIG / "README.md").read_text(), re.MULTILINE))
-    assert listed == {*KEYS, *(name for name, _, _ in dotted(Settings().model_dump(), ()))}

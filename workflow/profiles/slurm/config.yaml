@@ -36,3 +36,5 @@ seconds-between-status-checks: 10
 # set-resources:
 #   pretrain: {gpu: 1, slurm_partition: gpu}
 #   retrain: {gpu: 1, slurm_partition: gpu}
+#   sample: {gpu: 1, slurm_partition: gpu}
+#   estimate: {slurm_partition: gpu}
