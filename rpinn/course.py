@@ -7,12 +7,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from rpinn.arrays import Floats
+from rpinn.continuation import Continuation
 from rpinn.estimate.indicator import Estimate, estimate_eta
 from rpinn.mesh.simplex import Mesh
 from rpinn.network.model import Model
 from rpinn.sample.method import Method
 from rpinn.sample.points import BACKGROUND, PointSet
-from rpinn.sample.sampler import Sampler
+from rpinn.sample.sampler import UNDEFINED, Sampler
 from rpinn.settings import Settings
 from rpinn.threads import Map
 from rpinn.train.objective import Objective
@@ -24,8 +25,6 @@ if TYPE_CHECKING:
 # The weights of scaled residuals. A misfit of the conditions is an error of the same size, while
 # the equations smooth theirs. Data are noisy, so the equations must not bend to meet them.
 AUTOMATIC_WEIGHTS = {"equations": 1.0, "conditions": 1000.0, "data": 0.01}
-_CONTINUATION_SHARE = 0.8  # of pretraining
-_CONTINUATION_LEVELS = 16  # where no redrawing sets the pace
 _ATTENTION_BLOCK = {"lbfgs": 20}  # steps; a line search needs a fixed objective
 
 
@@ -55,27 +54,12 @@ class Course:
         return make_engine(self.model, self.settings, self.spread)
 
     @cached_property
-    def _continuation(self) -> tuple[int, int]:
-        """The steps that each level takes, and the number of levels before the final values."""
-        training = self.settings.training
-        continued = any(p.start is not None for p in self.model.problem.parameters)
-        if self.iteration or not (training.continuation and continued):
-            return 1, 0
-        steps = int(_CONTINUATION_SHARE * (training.pretrain_steps or 0))
-        length = max(1, min(training.redraw_every or steps, steps // _CONTINUATION_LEVELS))
-        return length, steps // length
-
-    def parameters(self, step: int) -> dict[str, float]:
-        """The continued parameters at this step, while they are on their way."""
-        if self.iteration or step // self._continuation[0] >= self._continuation[1]:
-            return {}
-        way = step // self._continuation[0] / self._continuation[1]
-        moving = self.model.problem.parameters
-        return {p.name: p.start * (p.value / p.start) ** way for p in moving if p.start is not None}
+    def continuation(self) -> Continuation:
+        return Continuation.of(self.model.problem, self.settings.training, self.iteration)
 
     def block_end(self, step: int) -> int:
         lengths = [self.settings.training.redraw_every]
-        lengths.append(self._continuation[0] if self.parameters(step) else 0)
+        lengths.append(self.continuation.length if self.continuation.goes_on(step) else 0)
         lengths.append(self._attention_block if self.method.attends else 0)
         return min([2**62, *((step // length + 1) * length for length in lengths if length)])
 
@@ -100,7 +84,7 @@ class Course:
     def misfit(self, theta: Floats, points: PointSet, step: int) -> Floats:
         """The magnitude of the scaled residuals at points of one term."""
         batch = self._batch(points, np.ones(len(points.points)), step)
-        residuals = np.nan_to_num(batch.residuals(theta), nan=1e100).clip(-1e100, 1e100)
+        residuals = np.nan_to_num(batch.residuals(theta), nan=UNDEFINED).clip(-UNDEFINED, UNDEFINED)
         return np.linalg.norm(residuals, axis=1)
 
     def forcing(self, points: Floats) -> Floats:
@@ -122,7 +106,7 @@ class Course:
                 attention[inside], residual, self.settings.rba, self._attention_block
             )
             state.points = replace(state.points, attention=attention)
-        return redraw and not self.parameters(state.step)
+        return redraw and not self.continuation.goes_on(state.step)
 
     def objective(self, state: TrainingState) -> Objective:
         """w_f MSE(equations) + w_b MSE(conditions) + w_i MSE(data), as one sum of squares."""
@@ -136,15 +120,16 @@ class Course:
             automatic = AUTOMATIC_WEIGHTS[term.kind] if training.scaling else 1.0
             weight = getattr(training.weights, term.kind) or automatic
             attention = own.attention if own.attention.any() else 1.0
-            batches.append(
-                self._batch(own, attention * np.sqrt(weight * own.weight / count), state.step)
-            )
+            factor = attention * np.sqrt(weight * own.weight / count)
+            factor *= self.continuation.fading(own.points, state.step)
+            batches.append(self._batch(own, factor, state.step))
         return Objective(batches, self.spread)
 
     def _batch(self, points: PointSet, factor: Floats, step: int) -> "Batch":
         problem, number = self.model.problem, int(points.term[0])
         measured = problem.terms[number].measured
-        known = problem.known_values(points.points, points.normals, measured, self.parameters(step))
+        parameters = self.continuation.parameters(step)
+        known = problem.known_values(points.points, points.normals, measured, parameters)
         return self.engine.batch(number, points.points, known, factor)
 
     def learned(self, theta: Floats) -> Floats:

@@ -34,8 +34,8 @@ class _Group(BaseModel):
 
 
 class Network(_Group):
-    depth: Size = Field(6, le=64)
-    width: Size = Field(12, le=4096)
+    depth: Size = Field(5, le=64)
+    width: Size = Field(16, le=4096)
     activation: Annotated[Literal["tanh", "sin", "sigmoid", "silu", "softplus"], _WORD] = "tanh"
 
 
@@ -62,8 +62,8 @@ class Training(_Group):
 
 
 class Points(_Group):
-    background: Size = 2500
-    adaptive: Count = 1500
+    background: Size = 2000
+    adaptive: Count = 2000
     conditions: Size | None = None
     sequence: Annotated[
         Literal["grid", "random", "latin_hypercube", "halton", "hammersley", "sobol"], _WORD
@@ -135,7 +135,7 @@ class Settings(_Group):
 
 # What `null` means for pretrain_steps, steps and redraw_every: about the same time in each row.
 _SCHEDULES = {
-    "gauss_newton": (120, 80, 4),
+    "gauss_newton": (120, 48, 4),
     "lbfgs": (8000, 3000, 500),
     "adam": (10_000, 4000, 500),
 }

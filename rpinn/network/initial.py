@@ -9,7 +9,7 @@ from rpinn.network.model import Model
 
 _POOL = 50_000
 _RIVALS = 8  # a neuron is as steep as the nearest of this many other draws is close
-_SLOPE = 0.5
+_SLOPE = 1.3  # where the forcing is even
 _QUIET = 0.01
 
 
@@ -25,11 +25,21 @@ def aimed(model: Model, forcing_at: Callable[[Floats], Floats], rng: np.random.G
     forcing = forcing_at(pool)
     chance = forcing / forcing.sum() if forcing.any() else None
     features = model.inputs(pool, [()])[0]
-    centres = features[rng.choice(_POOL, len(biases), p=chance)]
-    rivals = features[rng.choice(_POOL, (len(biases), 15, _RIVALS), p=chance)]
-    distances = np.linalg.norm(rivals - centres[:, None, None], axis=3)
-    reach = np.maximum(np.median(distances.min(axis=2), axis=1), 1e-3)
-    weights *= _SLOPE / reach / np.linalg.norm(weights, axis=0)
+    centres, reach = _centres(features, chance, len(biases), rng)
+    usual = np.median(_centres(features, None, 64, rng)[1])
+    # High derivatives of steep neurons swamp the loss.
+    slope = _SLOPE / max(1, model.problem.order - 1)
+    weights *= slope * usual / reach / np.linalg.norm(weights, axis=0)
     biases[:] = -np.sum(centres.T * weights, axis=0)
     layers[-1][0][:] *= _QUIET
     return model.with_theta(theta)
+
+
+def _centres(
+    features: Floats, chance: Floats | None, count: int, rng: np.random.Generator
+) -> tuple[Floats, Floats]:
+    """Draws from the features, and how far each typically is from the nearest of its rivals."""
+    centres = features[rng.choice(_POOL, count, p=chance)]
+    rivals = features[rng.choice(_POOL, (count, 15, _RIVALS), p=chance)]
+    distances = np.linalg.norm(rivals - centres[:, None, None], axis=3)
+    return centres, np.maximum(np.median(distances.min(axis=2), axis=1), 1e-3)

@@ -2,8 +2,10 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, Literal
 
+import numpy as np
 import sympy as sp
 
 from rpinn.arrays import Floats
@@ -83,6 +85,18 @@ class Problem:
         """The highest order of derivative in any residual."""
         jets = self.variables.jets(*(r for term in self.terms for r in term.residuals))
         return max(len(jet.axes) for jet in jets.values())
+
+    @cached_property
+    def origin_in_time(self) -> float | None:
+        """The end of the time interval that has conditions, if just one end has and no data."""
+        domain, ends = self.domain, set()
+        if not domain.has_time or any(term.kind == "data" for term in self.terms):
+            return None
+        unit = np.random.default_rng(0).random((8, domain.dimension))
+        for region in filter(None, (term.region for term in self.conditions)):
+            times = domain.to_unit(region.points(unit)[0])[:, -1]
+            ends |= {end for end in (0, 1) if np.allclose(times, end)}
+        return float(domain.bounds[-1, ends.pop()]) if len(ends) == 1 else None
 
     def known_values(
         self,

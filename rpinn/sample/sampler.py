@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rpinn.arrays import Floats
+from rpinn.arrays import Floats, Mask
 from rpinn.estimate.indicator import Estimate
 from rpinn.network.model import Model
 from rpinn.sample.conditions import condition_points
@@ -13,6 +13,8 @@ from rpinn.sample.method import Method, Request
 from rpinn.sample.points import ADAPTIVE, BACKGROUND, CONDITION, DATA, PointSet, Sample, join
 from rpinn.sample.sequences import domain_points
 from rpinn.settings import Settings
+
+UNDEFINED = 1e100  # the misfit where a residual is not finite
 
 
 @dataclass(frozen=True)
@@ -55,7 +57,17 @@ class Sampler:
             adaptive = join(adaptive, new) if method.accumulates else new
             if placement.background is not None:
                 background = PointSet.of(placement.background, BACKGROUND)
-        return Sample(self._weighed(join(background, adaptive, *others)), findings)
+        points = join(background, adaptive, *others)
+        return Sample(self._weighed(points[self._defined(points)]), findings)
+
+    def _defined(self, points: PointSet) -> Mask:
+        """A new point where the network leaves a root's or a logarithm's domain cannot be used."""
+        defined = np.ones(len(points.points), bool)
+        for term in np.unique(points.term[points.kind != DATA]):
+            own = points.term == term
+            if (finite := self.misfit(points[own]) < UNDEFINED).any():
+                defined[own] = finite
+        return defined
 
     def _residual(self, points: Floats) -> Floats:
         return self.misfit(PointSet.of(points, BACKGROUND))

@@ -13,8 +13,9 @@ from rpinn.train.objective import Objective, squared
 from rpinn.train.optimizers import OPTIMIZERS
 from rpinn.train.state import TrainingState
 
-# The scaled loss on fresh points below which more digits are hardly to be had in float64.
-CONVERGED_LOSS = 1e-19
+# Scaled losses on fresh points. Below the first, more digits are hardly to be had in float64.
+# Below the second, training ends once so many redraws in a row have failed to halve the loss.
+_CONVERGED, _SMALL, _PATIENCE = 1e-18, 1e-14, 8
 _SNAPSHOTS, _HISTORY_ROWS = 12, 400  # in a stage
 
 
@@ -61,7 +62,7 @@ def train(
             if state.loss is None:
                 _require_finite(loss)
                 record(loss, force=True)
-            if fresh and settings.stop_early and loss < CONVERGED_LOSS:
+            if fresh and settings.stop_early and _converged(loss, state.memory):
                 state.loss, state.finished = loss, True
                 state.stop_reason = f"converged early: the loss on fresh points is {loss:.1e}"
                 break
@@ -81,6 +82,13 @@ def train(
             state.stop_reason = "the budget of steps is used"
     assert state.loss is not None
     record(state.loss, force=True)
+
+
+def _converged(loss: float, memory: dict[str, Floats]) -> bool:
+    mark, waited = memory.get("progress", np.array([np.inf, 0]))
+    mark, waited = (loss, 0) if loss < mark / 2 else (mark, waited + 1)
+    memory["progress"] = np.array([mark, waited])
+    return loss < _CONVERGED or (loss < _SMALL and waited >= _PATIENCE)
 
 
 def _require_finite(loss: float) -> None:
