@@ -5,12 +5,13 @@ from itertools import combinations_with_replacement, pairwise
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import lapack, solve_triangular
+from scipy.linalg import blas, lapack, solve_triangular
 
 from rpinn.arrays import Floats, Indices
 from rpinn.train.objective import Objective
 
-_PANEL = 320  # about this many columns of J^T J make one thread's piece
+# Threads share J^T J by strips of J's rows, which is the faster, or if it is large by panels.
+_STRIPS, _PANEL = 4, 600
 _ROWS = 512  # of J, sheared by one thread at a time
 _SKETCH = 512  # rows in the sketch of J, from which the shear is found
 _SHEAR_TOLERANCE = 1e-6  # the squared norm left in a sheared column, over the largest
@@ -30,16 +31,10 @@ class NormalEquations:
         self.objective, self.theta, size = objective, theta, len(theta)
         self.leading, self.shear = np.empty(0, np.int64), np.empty((0, size))
         self.gram = np.zeros((size, size))
-        cuts = np.linspace(0, size, max(1, round(size / _PANEL)) + 1).astype(int)
-        panels = [slice(*ends) for ends in pairwise(cuts)]
-        pieces = sorted(combinations_with_replacement(panels, 2), key=lambda p: p[0] == p[1])
         for number, block in enumerate(objective.jacobian_blocks(theta)):
             if sheared and number == 0:
                 self.leading, self.shear = _find_shear(block)
-            self._add(block, pieces)
-        for rows, columns in pieces:
-            if rows != columns:
-                self.gram[columns, rows] = self.gram[rows, columns].T
+            self._add(block)
         self._held = block if len(block) == objective.ends[-1] else None
         self.largest = float(self.gram.diagonal().max())
         self._metric = None  # T^T T
@@ -48,19 +43,31 @@ class NormalEquations:
             self._metric[self.leading] -= self.shear
             self._metric[:, self.leading] -= self.shear.T
 
-    def _add(self, block: Floats, pieces: list[tuple[slice, slice]]) -> None:
+    def _add(self, block: Floats) -> None:
         @np.errstate(all="ignore")
         def shear(start: int) -> None:
             rows = block[start : start + _ROWS]
             rows -= rows[:, self.leading] @ self.shear
 
         @np.errstate(all="ignore")
-        def multiply(piece: tuple[slice, slice]) -> None:
-            self.gram[piece] += block[:, piece[0]].T @ block[:, piece[1]]
+        def square(strip: Floats) -> Floats:
+            return strip.T @ strip
 
+        @np.errstate(all="ignore")
+        def multiply(pair: tuple[slice, slice]) -> None:
+            self.gram[pair] += block[:, pair[0]].T @ block[:, pair[1]]
+            self.gram[pair[::-1]] = self.gram[pair].T
+
+        spread, size = self.objective.spread, len(self.gram)
         if len(self.leading):
-            self.objective.spread(shear, range(0, len(block), _ROWS))
-        self.objective.spread(multiply, pieces)
+            spread(shear, range(0, len(block), _ROWS))
+        if size < 3 * _PANEL:
+            for product in spread(square, np.array_split(block, _STRIPS)):
+                with np.errstate(all="ignore"):
+                    self.gram += product
+        else:
+            cuts = np.linspace(0, size, size // _PANEL + 1).astype(int)
+            spread(multiply, combinations_with_replacement([slice(*e) for e in pairwise(cuts)], 2))
 
     def pull(self, v: Floats) -> Floats:
         """J^T v, until the objective's next Jacobian is made."""
@@ -79,7 +86,8 @@ class NormalEquations:
         factor, failed = lapack.dpotrf(damped.T, lower=True, clean=False, overwrite_a=True)
 
         def solve(g: Floats) -> Floats:
-            x = lapack.dpotrs(factor, g - g[self.leading] @ self.shear, lower=True)[0]
+            x = blas.dtrsv(factor, g - g[self.leading] @ self.shear, lower=True)
+            x = blas.dtrsv(factor, x, lower=True, trans=1)
             x[self.leading] -= self.shear @ x
             return x
 

@@ -1,0 +1,117 @@
+"""The speed of a loss and gradient beside DeepXDE's, and the cost of the largest inputs."""
+
+import multiprocessing
+import resource
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from itertools import pairwise
+
+import numpy as np
+from common import example, header, processor, row
+
+from rpinn import stages
+from rpinn.course import Course
+from rpinn.estimate.recovery import recovery_estimator
+from rpinn.mesh.build import box_mesh
+from rpinn.sample.methods import METHODS
+from rpinn.threads import serial_map, workers
+
+_BOUNDARY = 200
+_CHANNELS = 4  # u, u_x, u_y and the Laplacian
+
+
+def least_seconds(*tasks: Callable[[], object], rounds: int = 7) -> list[float]:
+    """The tasks take turns, so that a noisy machine treats them alike."""
+
+    def seconds(task: Callable[[], object]) -> float:
+        begun, calls = time.process_time(), 0
+        while (spent := time.process_time() - begun) < 0.2:
+            task()
+            calls += 1
+        return spent / calls
+
+    return list(np.min([[seconds(task) for task in tasks] for _ in range(rounds)], axis=0))
+
+
+def gradient_row(depth: int, width: int, points: int) -> str:
+    import peer
+
+    inside = points - _BOUNDARY
+    file, settings = example(
+        "poisson_peak",
+        {
+            "network": {"depth": depth, "width": width},
+            "training": {"optimizer": "lbfgs", "pretrain_steps": 0, "redraw_every": 0},
+            "points": {"background": inside, "conditions": _BOUNDARY},
+        },
+    )
+    model, state = stages.pretrain(file.problem.statement, None, "uniform", settings, 0)
+    objective = Course(model, None, METHODS["uniform"], settings, 0, 0, serial_map).objective(state)
+    square = np.random.default_rng(0).random((1500, 1500))
+    ours, theirs, dgemm = least_seconds(
+        lambda: objective.loss_and_gradient(model.theta),
+        peer.loss_and_gradient(depth, width, inside, _BOUNDARY),
+        lambda: square @ square,
+    )
+    # A layer takes one product forward and two back, for each channel of each point.
+    flops = 6 * sum(m * n for m, n in pairwise(model.sizes)) * (_CHANNELS * inside + _BOUNDARY)
+    rate = 2 * len(square) ** 3 / dgemm
+    return row(
+        f"{depth} x {width}",
+        f"{points:,}",
+        f"{ours * 1e3:.1f}",
+        f"{theirs * 1e3:.0f}",
+        f"{theirs / ours:.1f}",
+        f"{flops / ours / rate:.0%} of {rate / 1e9:.0f} GFLOP/s",
+    )
+
+
+def eta_seconds(scheme: str) -> float:
+    mesh = box_mesh([np.linspace(0, 1, 709)] * 2)
+    values = np.exp(-1000 * ((mesh.vertices - 0.5) ** 2).sum(axis=1, keepdims=True))
+    begun = time.process_time()
+    recovery_estimator(mesh, values, scheme)
+    return time.process_time() - begun
+
+
+def step_seconds(points: int) -> float:
+    changes = {"points.background": points, "training.pretrain_steps": 1}
+    file, settings = example("poisson_peak", changes)
+    mesh = stages.mesh(file.problem.domain, "hybrid", settings)
+    return stages.pretrain(file.problem.statement, mesh, "hybrid", settings, 0)[1].seconds
+
+
+def _measured(task: Callable[..., float], argument: object) -> tuple[str, str]:
+    with workers(1):
+        seconds = task(argument)
+    return f"{seconds:.1f}", f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20:.2f}"
+
+
+def main() -> None:
+    print(f"One thread of {processor()}.\n")
+    print(header("Task", "CPU seconds", "Peak memory of the process, GB"))
+    tasks: list[tuple[str, Callable[..., float], object]] = [
+        *(
+            (f"eta_K on a million triangles, `{s}`", eta_seconds, s)
+            for s in ("average", "l2", "zz")
+        ),
+        ("A Gauss-Newton step on 500,000 points", step_seconds, 500_000),
+    ]
+    for name, task, argument in tasks:
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+            print(row(name, *process.submit(_measured, task, argument).result()), flush=True)
+
+    import peer
+    import torch
+
+    torch.set_num_threads(1)
+    names = "rpinn, ms", f"DeepXDE {peer.VERSION}, ms", "Ratio", "Share of dgemm"
+    print("\n" + header("Network", "Points", *names))
+    with workers(1):
+        for case in ((7, 20, 4200), (5, 64, 2200), (7, 20, 50_000)):
+            print(gradient_row(*case), flush=True)
+
+
+if __name__ == "__main__":
+    main()
