@@ -11,7 +11,7 @@ from rpinn.problem.definition import Problem
 from rpinn.run import Run
 from rpinn.study.fit import cell_count, gauss_newton_bytes, point_count, weight_count
 
-_BASE_MEGABYTES, _BASE_MINUTES = 1000, 10  # Python, its libraries, and compiling the kernel
+_BASE_MEGABYTES, _BASE_MINUTES = 2000, 10  # Snakemake, the libraries, and compiling the kernel
 _FLOPS = 4e9
 _TORCH_SLOWDOWN = 8
 _CELL_BYTES, _CELL_SECONDS = 2000, 1e-4

@@ -116,7 +116,19 @@ def open_session(
             raise InputError("--configfile takes one study. Run them one after the other.")
         path = given[0] if given else default
         nearby = path.is_relative_to(Path.cwd())
-        return Session.of_study(read_study(Path(os.path.relpath(path)) if nearby else path, config))
+        path = Path(os.path.relpath(path)) if nearby else path
+        return Session.of_study(read_study(path, {k: _typed(v) for k, v in config.items()}))
+
+
+def _typed(entry: Any) -> Any:
+    """Within a list or a mapping, --config leaves every value as text."""
+    from rpinn.documents import parse_value
+
+    if isinstance(entry, dict):
+        return {key: _typed(value) for key, value in entry.items()}
+    if isinstance(entry, list):
+        return list(map(_typed, entry))
+    return parse_value(entry) if isinstance(entry, str) else entry
 
 
 @contextmanager

@@ -139,6 +139,6 @@ def test_resources_grow_with_the_problem(study):
     def pretrain(text):
         return next(j for j in plan_study(study(text)).jobs.values() if j.rule == "pretrain")
 
-    small, wide = pretrain(""), pretrain("settings: {network: {depth: 4, width: 50}}")
-    assert wide.megabytes > 32 * 7851**2 / 1e6 > small.megabytes
+    small, wide = (pretrain(f"settings: {{network: {{depth: 4, width: {n}}}}}") for n in (5, 50))
+    assert wide.megabytes - small.megabytes > 32 * 7851**2 / 1e6 - 2
     assert wide.minutes > small.minutes

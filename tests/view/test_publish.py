@@ -97,7 +97,10 @@ def test_a_shorter_run_leaves_out_later_folders_and_warns_of_its_tolerance(publi
 
 @pytest.mark.parametrize(
     ("module", "slow"),
-    [("report", {"numpy", "jinja2", "pydantic"}), ("publish", {"pyvista", "matplotlib", "torch"})],
+    [
+        ("findings", {"numpy", "jinja2", "pydantic"}),
+        ("publish", {"pyvista", "matplotlib", "torch"}),
+    ],
 )
 def test_imports_stay_light(module, slow):
     code = f"import sys, rpinn.view.{module}; print(*sys.modules)"

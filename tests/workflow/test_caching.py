@@ -71,9 +71,8 @@ def test_a_study_that_grew_has_the_bits_of_one_made_at_once(folder):
     assert not {"figures", "compare", "page"} & set(folder.snakemake("tables"))
     assert not any(folder.path.glob("results/**/*.png"))
 
-    study = STUDY.replace("[rpinn]", "[rar, rpinn]") + quick + "seeds: [1, 0]"
-    folder.write("config/config.yaml", study)
-    rules = folder.snakemake("tables")
+    more = "--config", "methods=[rar, rpinn]", "seeds=[1, 0]"
+    rules = folder.snakemake("tables", *more)
     # The new method starts from the pretraining that is there.
     assert (rules["pretrain"], rules["retrain"], rules["finish"]) == (1, 3, 3)
     with (folder.path / "results/s/summary.csv").open() as file:
@@ -86,7 +85,7 @@ def test_a_study_that_grew_has_the_bits_of_one_made_at_once(folder):
 
     grown = models()
     shutil.rmtree(folder.path / "results")
-    folder.run("snakemake", "tables", "--cores", "1")
+    folder.run("snakemake", "tables", "--cores", "1", *more)
     assert len(grown) == 8 and models() == grown
 
 

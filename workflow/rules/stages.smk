@@ -96,6 +96,8 @@ rule retrain:
         stored("retrain/{key}/state.safetensors"),
     log:
         stored("retrain/{key}/log.txt"),
+    # With that of `assess`, so that a lone run's short jobs fall within that long one.
+    priority: 1
     conda:
         ENVIRONMENT
     threads: training_threads
@@ -117,6 +119,7 @@ rule assess:
         stored("assess/{key}/assessment.safetensors"),
     log:
         stored("assess/{key}/log.txt"),
+    priority: 1
     conda:
         ENVIRONMENT
     threads: 1
