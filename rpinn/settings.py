@@ -135,7 +135,7 @@ class Settings(_Group):
 
 # What `null` means for pretrain_steps, steps and redraw_every: about the same time in each row.
 _SCHEDULES = {
-    "gauss_newton": (120, 40, 4),
+    "gauss_newton": (120, 40, 2),
     "lbfgs": (8000, 3000, 500),
     "adam": (10_000, 4000, 500),
 }

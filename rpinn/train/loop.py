@@ -15,7 +15,7 @@ from rpinn.train.state import TrainingState
 
 # Scaled losses on fresh points. Below the first, more digits are hardly to be had in float64.
 # Below the second, training ends once so many redraws in a row have failed to halve the loss.
-_CONVERGED, _SMALL, _PATIENCE = 1e-18, 1e-14, 8
+_CONVERGED, _SMALL, _PATIENCE = 1e-18, 1e-14, 12
 _SNAPSHOTS, _HISTORY_ROWS = 12, 400  # in a stage
 
 
