@@ -57,7 +57,7 @@ def automatic_scaling(problem: Problem) -> Scaling:
             size[unknown] = max(size[unknown], probe.balance(unknown, offset, np.zeros_like(size)))
     # An unknown that nothing forces, such as a pressure, balances the other unknowns.
     for _ in size:
-        for unknown in np.flatnonzero(size <= _NEGLIGIBLE**2 * size.max()):
+        for unknown in np.flatnonzero(size <= _NEGLIGIBLE**2 * size.max()).tolist():
             driven = [probe.balance(unknown, offset, size) for probe in probes]
             size[unknown] = min(filter(None, driven), default=0)
     size = np.where(size > 0, size, np.where(offset != 0, np.abs(offset), 1))

@@ -28,7 +28,8 @@ class Objective:
     def loss_and_gradient(self, theta: Floats) -> tuple[float, Floats]:
         pairs = [batch.pullback(theta, None) for batch in self.batches]
         with np.errstate(all="ignore"):
-            return sum(squared(r.ravel()) for r, _ in pairs), 2 * sum(g for _, g in pairs)
+            gradient = 2 * np.sum([g for _, g in pairs], axis=0)
+            return sum(squared(r.ravel()) for r, _ in pairs), gradient
 
     def pullback(self, theta: Floats, v: Floats) -> Floats:
         """J^T v, without J."""
