@@ -13,9 +13,9 @@ from rpinn.train.objective import Objective, squared
 from rpinn.train.optimizers import OPTIMIZERS
 from rpinn.train.state import TrainingState
 
-# Scaled losses on fresh points. Below the first, more digits are hardly to be had in float64.
-# Below the second, training ends once so many redraws in a row have failed to halve the loss.
-_CONVERGED, _SMALL, _PATIENCE = 1e-18, 1e-14, 12
+# Training ends once the scaled loss on fresh points is small and so many redraws have failed to
+# halve it. No loss is small enough by itself: unstable growth magnifies the least residual.
+_SMALL, _PATIENCE = 1e-14, 12
 _SNAPSHOTS, _HISTORY_ROWS = 12, 400  # in a stage
 
 
@@ -88,7 +88,7 @@ def _converged(loss: float, memory: dict[str, Floats]) -> bool:
     mark, waited = memory.get("progress", np.array([np.inf, 0]))
     mark, waited = (loss, 0) if loss < mark / 2 else (mark, waited + 1)
     memory["progress"] = np.array([mark, waited])
-    return loss < _CONVERGED or (loss < _SMALL and waited >= _PATIENCE)
+    return loss < _SMALL and waited >= _PATIENCE
 
 
 def _require_finite(loss: float) -> None:
