@@ -15,7 +15,7 @@ from rpinn.course import Course
 from rpinn.estimate.recovery import recovery_estimator
 from rpinn.mesh.build import box_mesh
 from rpinn.sample.methods import METHODS
-from rpinn.threads import serial_map, workers
+from rpinn.threads import Map, workers
 
 _BOUNDARY = 200
 _CHANNELS = 4  # u, u_x, u_y and the Laplacian
@@ -25,8 +25,8 @@ def least_seconds(*tasks: Callable[[], object], rounds: int = 7) -> list[float]:
     """The tasks take turns, so that a noisy machine treats them alike."""
 
     def seconds(task: Callable[[], object]) -> float:
-        begun, calls = time.process_time(), 0
-        while (spent := time.process_time() - begun) < 0.2:
+        begun, calls = time.perf_counter(), 0
+        while (spent := time.perf_counter() - begun) < 0.2:
             task()
             calls += 1
         return spent / calls
@@ -34,9 +34,11 @@ def least_seconds(*tasks: Callable[[], object], rounds: int = 7) -> list[float]:
     return list(np.min([[seconds(task) for task in tasks] for _ in range(rounds)], axis=0))
 
 
-def gradient_row(depth: int, width: int, points: int) -> str:
+def gradient_row(depth: int, width: int, points: int, threads: int, spread: Map) -> str:
     import peer
+    import torch
 
+    torch.set_num_threads(threads)
     inside = points - _BOUNDARY
     file, settings = example(
         "poisson_peak",
@@ -47,7 +49,7 @@ def gradient_row(depth: int, width: int, points: int) -> str:
         },
     )
     model, state = stages.pretrain(file.problem.statement, None, "uniform", settings, 0)
-    objective = Course(model, None, METHODS["uniform"], settings, 0, 0, serial_map).objective(state)
+    objective = Course(model, None, METHODS["uniform"], settings, 0, 0, spread).objective(state)
     square = np.random.default_rng(0).random((1500, 1500))
     ours, theirs, dgemm = least_seconds(
         lambda: objective.loss_and_gradient(model.theta),
@@ -56,10 +58,11 @@ def gradient_row(depth: int, width: int, points: int) -> str:
     )
     # A layer takes one product forward and two back, for each channel of each point.
     flops = 6 * sum(m * n for m, n in pairwise(model.sizes)) * (_CHANNELS * inside + _BOUNDARY)
-    rate = 2 * len(square) ** 3 / dgemm
+    rate = threads * 2 * len(square) ** 3 / dgemm
     return row(
         f"{depth} x {width}",
         f"{points:,}",
+        threads,
         f"{ours * 1e3:.1f}",
         f"{theirs * 1e3:.0f}",
         f"{theirs / ours:.1f}",
@@ -89,7 +92,7 @@ def _measured(task: Callable[..., float], argument: object) -> tuple[str, str]:
 
 
 def main() -> None:
-    print(f"One thread of {processor()}.\n")
+    print(f"On {processor()}.\n")
     print(header("Task", "CPU seconds", "Peak memory of the process, GB"))
     tasks: list[tuple[str, Callable[..., float], object]] = [
         *(
@@ -103,14 +106,13 @@ def main() -> None:
             print(row(name, *process.submit(_measured, task, argument).result()), flush=True)
 
     import peer
-    import torch
 
-    torch.set_num_threads(1)
     names = "rpinn, ms", f"DeepXDE {peer.VERSION}, ms", "Ratio", "Share of dgemm"
-    print("\n" + header("Network", "Points", *names))
-    with workers(1):
-        for case in ((7, 20, 4200), (5, 64, 2200), (7, 20, 50_000)):
-            print(gradient_row(*case), flush=True)
+    print("\n" + header("Network", "Points", "Threads", *names))
+    for threads in (1, 2):
+        with workers(threads) as spread:
+            for case in ((7, 20, 4200), (5, 64, 2200), (7, 20, 50_000)):
+                print(gradient_row(*case, threads, spread), flush=True)
 
 
 if __name__ == "__main__":
