@@ -65,16 +65,17 @@ def race(name: str, seconds: float, seed: int) -> dict[str, Curve]:
 
 
 def table(results: dict[str, dict[str, Curve]]) -> str:
-    """DeepXDE counts with its least error at any time; the others once they stay below it."""
-    names = "Least error", "After, CPU s", "Below DeepXDE's least error from, CPU s"
-    lines = [header("Problem", "Solver", *names)]
+    """A solver has passed an error from the time at which it stays below it."""
+    passes = "Passes DeepXDE's last error at, s", "Passes its least error at, s"
+    lines = [header("Problem", "Solver", "Last error", "CPU s", "Least error", *passes)]
     for problem, curves in results.items():
-        mark = min(error for _, error in curves[PEER])
-        for solver, curve in curves.items():
-            times, errors = np.array(curve).reshape(-1, 2).T
-            below = times[np.maximum.accumulate(errors[::-1])[::-1] < mark]
-            least = (f"{errors.min():.1e}", f"{times[errors.argmin()]:.3g}") if curve else ("", "")
-            lines.append(row(problem, solver, *least, f"{below[0]:.3g}" if len(below) else ""))
+        marks = curves[PEER][-1][1], min(error for _, error in curves[PEER])
+        for solver, curve in filter(lambda entry: entry[1], curves.items()):
+            times, errors = np.array(curve).T
+            worst_from = np.maximum.accumulate(errors[::-1])[::-1]
+            passed = [next((f"{t:.3g}" for t in times[worst_from < mark]), "") for mark in marks]
+            figures = f"{errors[-1]:.1e}", f"{times[-1]:.3g}", f"{errors.min():.1e}"
+            lines.append(row(problem, solver, *figures, *passed))
     return "\n".join(lines)
 
 
