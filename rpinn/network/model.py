@@ -12,7 +12,7 @@ import numpy as np
 from rpinn.arrays import Floats
 from rpinn.errors import InputError
 from rpinn.files import nested, read_arrays, unnested, write_arrays
-from rpinn.network.taylor import Axes, propagate, with_lower_orders
+from rpinn.network.taylor import Axes, outputs_of, with_lower_orders
 from rpinn.problem.statement import Statement
 
 if TYPE_CHECKING:
@@ -118,7 +118,7 @@ class Model:
         for start in range(0, len(points), _BLOCK):
             rows = slice(start, start + _BLOCK)
             inputs = self.inputs(points[rows], channels)
-            found[:, rows] = propagate(layers, self.activation, channels, inputs, np)[1][-1]
+            found[:, rows] = outputs_of(layers, self.activation, channels, inputs)
         found *= self.scaling.size
         found[0] += self.scaling.offset
         return dict(zip(channels, found, strict=True))

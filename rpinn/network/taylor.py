@@ -6,6 +6,9 @@ from functools import cache
 from itertools import combinations
 from typing import Any, TypeAlias
 
+import numpy as np
+
+from rpinn.arrays import Floats
 from rpinn.network.activations import ACTIVATIONS
 
 Axes: TypeAlias = tuple[int, ...]  # a derivative, as sorted coordinate numbers; () is the value
@@ -62,3 +65,26 @@ def propagate(
             outputs.append(sum(terms[1:], terms[0]))
         h = xp.stack(outputs)
     return inputs, sums
+
+
+def outputs_of(
+    layers: Sequence[tuple[Floats, Floats]], activation: str, channels: list[Axes], h: Floats
+) -> Floats:
+    """The last z of `propagate`, in numpy. It works in place, and so stays within the cache."""
+    for number, (weights, bias) in enumerate(layers):
+        h = h @ weights
+        h[0] += bias
+        if number == len(layers) - 1:
+            break
+        of = dict(zip(channels, h, strict=True))
+        slopes = ACTIVATIONS[activation](h[0], len(channels[-1]), np)
+        for axes in channels[:0:-1]:  # each needs only those of a lower order
+            of[axes] *= slopes[1]
+            for blocks, count in _partitions(axes).items():
+                if len(blocks) > 1:
+                    term = slopes[len(blocks)] * of[blocks[0]]
+                    for block in blocks[1:]:
+                        term *= of[block]
+                    of[axes] += term if count == 1 else count * term
+        h[0] = slopes[0]
+    return h

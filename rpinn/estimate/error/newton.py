@@ -2,11 +2,12 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import TypeAlias
 
 import numpy as np
 from scipy.sparse import csc_array
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import bicgstab, splu
 
 from rpinn.arrays import Floats, Indices
 from rpinn.estimate.error.failure import Untrusted
@@ -18,6 +19,7 @@ _TOLERANCE = 1e-4
 _ROUNDING = 1e-14  # of the unknowns' magnitude
 _CONTRACTION = 0.25  # a factorisation that shrinks the step less than this is renewed
 _MOST_ITERATIONS = 40
+_KRYLOV_TOLERANCE, _KRYLOV_STEPS = 1e-6, 400
 _STRONG_DIAGONAL = 1e-3  # of a row's sum of magnitudes
 
 
@@ -51,24 +53,45 @@ def assemble(
     return csc_array((np.concatenate(data), indices), (len(rates[0]) * size * count,) * 2)
 
 
-def factorise(matrix: csc_array, scale: Floats) -> Solver:
-    """The inverse, for arrays whose first axis has the unknowns, of the sizes `scale`."""
+def factorise(matrix: csc_array, scale: Floats, iterate: bool = False) -> Solver:
+    """The inverse, for arrays whose first axis has the unknowns, of the sizes `scale`.
+
+    `iterate` tries a Krylov method first, for a matrix whose factors would fill in.
+    """
     columns = np.repeat(scale, matrix.shape[0] // len(scale))
     matrix.data *= np.repeat(columns, np.diff(matrix.indptr))
     rows = np.bincount(matrix.indices, np.abs(matrix.data), matrix.shape[0])
     if not (np.isfinite(rows).all() and rows.all()):
         raise Untrusted("the linearised equation is singular or not finite at the network")
     matrix.data /= rows[matrix.indices]
+    direct = cache(lambda: _decompose(matrix))
+
+    def solve(load: Floats) -> Floats:
+        scaled = load.ravel() / rows
+        found = _iterate(matrix, scaled) if iterate and not direct.cache_info().currsize else None
+        return (columns * (direct()(scaled) if found is None else found)).reshape(load.shape)
+
+    return solve
+
+
+def _decompose(matrix: csc_array) -> Solver:
     try:
         # A symmetric ordering gives far sparser factors, but only while pivots stay on the
         # diagonal. Convection, or equations in another order than their unknowns, prevent that.
         if np.quantile(np.abs(matrix.diagonal()), 0.1) > _STRONG_DIAGONAL:
-            factors = splu(matrix, "MMD_AT_PLUS_A", 1e-4, options={"SymmetricMode": True})
-        else:
-            factors = splu(matrix, "COLAMD", 0.1)
+            return splu(matrix, "MMD_AT_PLUS_A", 1e-4, options={"SymmetricMode": True}).solve
+        return splu(matrix, "COLAMD", 0.1).solve
     except RuntimeError:
         raise Untrusted("the linearised equation is singular at the network") from None
-    return lambda load: (columns * factors.solve(load.ravel() / rows)).reshape(load.shape)
+
+
+def _iterate(matrix: csc_array, load: Floats) -> Floats | None:
+    """The solution by BiCGSTAB, if that soon converges."""
+    if not 0 < (size := np.linalg.norm(load)) < np.inf:
+        return None
+    found = bicgstab(matrix, load / size, rtol=_KRYLOV_TOLERANCE / 10, maxiter=_KRYLOV_STEPS)[0]
+    converged = np.linalg.norm(matrix @ found - load / size) < _KRYLOV_TOLERANCE
+    return size * found if converged else None
 
 
 @dataclass

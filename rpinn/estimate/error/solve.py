@@ -18,6 +18,7 @@ from rpinn.problem.evaluate import evaluate
 
 _MOST_DIFFUSION_CHANGE = 0.25
 _INITIAL_ITERATIONS = 8
+_MOST_FACTORISED = 12_000  # unknowns in 3D; beyond them a Krylov method is tried first
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +42,8 @@ def solve_stationary(system: Linearisation, space: Space, order: int) -> Solutio
         return np.sum([form.residual([e]) for form in forms], axis=0)
 
     def slope(e: Floats) -> Solver:
-        return factorise(assemble(forms, [e], [np.ones((1, 1))], slice(None)), scale)
+        matrix = assemble(forms, [e], [np.ones((1, 1))], slice(None))
+        return factorise(matrix, scale, iterate=system.d == 3 and e.size > _MOST_FACTORISED)
 
     newton = Newton(scale, _magnitude(system, forms[0]))
     e = newton.solve(residual, slope, np.zeros((system.unknowns, space.size, 1)))
