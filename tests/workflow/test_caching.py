@@ -113,3 +113,14 @@ def test_files_and_code_rerun_just_what_depends_on_them(folder):
         assert set(folder.snakemake("--dry-run")) == rules, name
         folder.write(name, text)
     assert not folder.snakemake("--dry-run")
+
+
+def test_finished_jobs_leave_no_timers_behind(folder):
+    folder.write("config/config.yaml", STUDY + "settings: {iterations: 0}")
+    count = (
+        "\nonsuccess:\n    import threading\n"
+        "    print('timers:', sum(isinstance(t, threading.Timer) for t in threading.enumerate()))\n"
+    )
+    folder.write("Snakefile", (folder.path / "Snakefile").read_text() + count)
+    folder.snakemake("tables")
+    assert "timers: 0" in folder.output

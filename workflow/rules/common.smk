@@ -22,18 +22,20 @@ session = open_session(
     workflow.config_settings.config,
 )
 
-# Snakemake's default limit of 100 jobs a second starts a perpetual timer for each finished job,
-# and a few thousand of those take a whole core. A limit that the user sets stays.
-limit = workflow.scheduling_settings and workflow.scheduling_settings.max_jobs_per_timespan
-if limit and (limit.max_jobs, limit.timespan) == (100, 1):
-    workflow.scheduling_settings.max_jobs_per_timespan = None
-
 # `exec` lets signals reach the script.
 RUN = "exec {params.script:q} {log:q} {threads} {params.job:q}"
 
 
 wildcard_constraints:
     key="[0-9a-f]+",
+
+
+def lift_default_rate_limit():
+    """Snakemake's default of 100 jobs a second starts a perpetual timer for each finished job,
+    and a few hundred of those take a whole core. A limit that the user sets stays."""
+    limiter = workflow.scheduler.job_rate_limiter
+    if limiter and (limiter.max_jobs, limiter.timespan) == (100, 1):
+        workflow.scheduler.job_rate_limiter = None
 
 
 def stored(path):
