@@ -18,6 +18,8 @@ REFERENCE = (ROOT / "docs/problem-file.md").read_text(encoding="utf-8")
 TUTORIAL = (ROOT / "docs/tutorial.md").read_text(encoding="utf-8")
 # A block of code: the name of its file if the line before ends with one, its language, its text.
 BLOCK = re.compile(r"(?:`([\w.]+)`:\n\n)?^```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
+README = (ROOT / "README.md").read_text(encoding="utf-8")
+PROBLEMS = [text for _, language, text in BLOCK.findall(REFERENCE + README) if language == "yaml"]
 QUICK = ["--cores", "1", "--set", "plots.renderer=matplotlib", "--set", "plots.dpi=30"]
 
 
@@ -40,8 +42,8 @@ def test_relative_links_resolve(page):
         assert not anchor or anchor in anchors(target), link
 
 
-@pytest.mark.parametrize("text", [block[2] for block in BLOCK.findall(REFERENCE)], ids=len)
-def test_the_references_problems_train(read, text):
+@pytest.mark.parametrize("text", PROBLEMS, ids=len)
+def test_the_manuals_problems_train(read, text):
     file = read(text)
     assert (file.problem.warnings, file.problem.free_boundary) == ((), None)
     settings = {
