@@ -27,6 +27,7 @@ settings:
 #   - settings:
 #       network: {depth: 4, width: 16}
 #       training: {optimizer: gauss_newton, pretrain_steps: 150, steps: 60}
+#       error_estimate: {enabled: false}
 
 sweep:
   points.background: [1000, 2000, 4000, 8000]
