@@ -121,3 +121,14 @@ def test_a_stretched_mesh_recovers_as_its_unit_twin(scheme):
 def test_a_mesh_too_small_for_any_fit(scheme, d):
     mesh = box_mesh([np.array([0.0, 1.0])] * d)
     assert recovery_estimator(mesh, mesh.vertices[:, :1], scheme)[0].max() < 1e-12
+
+
+@pytest.mark.parametrize("scheme", ["l2", "zz"])
+def test_the_schemes_coincide_on_the_symmetric_patches_of_a_uniform_mesh(scheme):
+    mesh = box_mesh([np.linspace(0, 1, 9)] * 2)
+    inner = ((mesh.vertices > 0) & (mesh.vertices < 1)).all(axis=1)
+    average, other = (
+        recovery_estimator(mesh, wavy(mesh.vertices), name)[1] for name in ("average", scheme)
+    )
+    np.testing.assert_allclose(other[inner], average[inner], atol=1e-12)
+    assert np.abs(other - average)[~inner].max() > 1e-2
