@@ -38,7 +38,7 @@ lint: install
 	$(BIN)/snakemake --lint
 
 test: lint
-	$(BIN)/pytest --numprocesses auto --dist loadgroup $(ARGS)
+	$(BIN)/pytest --numprocesses auto --dist worksteal $(ARGS)
 
 test-cluster: install
 	PATH="$$PATH:/usr/sbin" sh -c 'command -v slurmctld && command -v munged && command -v ip' \
