@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from rpinn.arrays import Floats
+from rpinn.arrays import Floats, Indices
 from rpinn.network import kernel
 from rpinn.network.channels import plan_channels
 from rpinn.network.engine import scaled_residuals
 from rpinn.network.kernel import TILE
 from rpinn.network.model import Model
 from rpinn.network.tape import record_tape
+from rpinn.network.taylor import Axes
 from rpinn.problem.evaluate import evaluate
 from rpinn.threads import Map
 
@@ -26,20 +27,31 @@ class _Program:
 
     def __init__(self, model: Model, term: int) -> None:
         problem = model.problem
-        channels = plan_channels(scaled_residuals(model, term), problem.variables)
         learned = [parameter.symbol for parameter in problem.learned]
+        continued = {parameter.symbol for parameter in problem.parameters} - {*learned}
+        channels = plan_channels(scaled_residuals(model, term), problem.variables, continued)
         self.sums = channels.sums
         self.tape = record_tape(channels.residuals, [*channels.slots, *learned])
-        second = [(c, a, w) for c, s in enumerate(self.sums) for a, w in s.items() if len(a) == 2]
-        pairs = [[c, *(self.sums.index({(i,): 1.0}) for i in axes)] for c, axes, _ in second]
-        self.arguments = (
-            np.array(model.sizes, np.int64),
-            np.array(pairs, np.int64).reshape(-1, 3),
-            np.array([weight for *_, weight in second], float),
-            np.array(list(channels.slots.values()), np.int64),
-            self.tape.instructions,
-            self.tape.outputs,
-        )
+        second = [(c, axes) for c, s in enumerate(self.sums) for axes in s if len(axes) == 2]
+        pairs = [[c, *(self.sums.index({(i,): 1.0}) for i in axes)] for c, axes in second]
+        self.sizes = np.array(model.sizes, np.int64)
+        self.pairs = np.array(pairs, np.int64).reshape(-1, 3)
+        self.slots = np.array(list(channels.slots.values()), np.int64)
+
+    def sums_at(self, known: Mapping[sp.Symbol, Any]) -> list[dict[Axes, float]]:
+        """The channels' weights, for the present values of the continued parameters."""
+
+        def number(weight: float | sp.Expr) -> float:
+            if isinstance(weight, float):
+                return weight
+            return float(weight.xreplace({s: known[s] for s in weight.free_symbols}))
+
+        return [{axes: number(weight) for axes, weight in s.items()} for s in self.sums]
+
+    def arguments(self, sums: list[dict[Axes, float]]) -> tuple[Floats | Indices, ...]:
+        weights = np.array([w for s in sums for axes, w in s.items() if len(axes) == 2], float)
+        tape = self.tape
+        return self.sizes, self.pairs, weights, self.slots, tape.instructions, tape.outputs
 
 
 class FusedEngine:
@@ -53,13 +65,15 @@ class FusedEngine:
         self, term: int, points: Floats, known: Mapping[sp.Symbol, Any], factor: Floats
     ) -> "FusedBatch":
         program = self.programs[term]
-        derivatives = [axes for channel in program.sums for axes in channel]
+        sums = program.sums_at(known)
+        derivatives = [axes for channel in sums for axes in channel]
         of = dict(zip(derivatives, self.model.inputs(points, derivatives), strict=True))
-        inputs = np.stack([sum(w * of[axes] for axes, w in s.items()) for s in program.sums])
+        inputs = np.stack([sum(w * of[axes] for axes, w in s.items()) for s in sums])
         coefficients = np.stack(evaluate(program.tape.coefficients, known))
         shape = len(points), len(program.tape.outputs)
         factor = np.array(factor, float)
-        return FusedBatch(shape, program, _tiled(inputs), _tiled(coefficients), factor, self.spread)
+        tiled = _tiled(inputs), _tiled(coefficients)
+        return FusedBatch(shape, program.arguments(sums), *tiled, factor, self.spread)
 
 
 def _tiled(array: Floats) -> Floats:
@@ -73,7 +87,7 @@ def _tiled(array: Floats) -> Floats:
 @dataclass(eq=False)
 class FusedBatch:
     shape: tuple[int, int]
-    program: _Program
+    arguments: tuple[Floats | Indices, ...]
     inputs: Floats
     coefficients: Floats
     factor: Floats
@@ -94,7 +108,7 @@ class FusedBatch:
         kernel.sweep(
             mode,
             theta,
-            *self.program.arguments,
+            *self.arguments,
             self.inputs[tiles],
             self.coefficients[tiles],
             self.factor[first:last],

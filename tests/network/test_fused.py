@@ -135,6 +135,54 @@ def test_only_a_fixed_sum_shares_a_channel(read, random_model, outputs, equation
     assert_engines_agree(random_model(problem, 2, 5), outputs, 20)
 
 
+@pytest.mark.parametrize(
+    ("equations", "channels"),
+    [
+        ("u_t + u*u_x = 0.01*u_xx", 3),
+        ("u_t + u*u_x = nu*u_xx", 3),
+        ("u_t = (1 - nu)^2*u_xx + u^3", 3),
+        ("exp(u)*(u_t - nu*u_xx) = 1", 3),
+        ("u_t + 2*u_x = 0", 2),
+        ("u_t + u*u_x = 0", 3),
+        ("(1 - nu)*u_t = u_xx", 4),
+        ("u_t = x*u_xx", 4),
+        ("u_t = k*u_xx", 4),
+        ("u_t^2 = u_xx", 4),
+        ("nu*u_tt + u_t = u_xx", 4),
+        ("u_t = nu*u_xx + v, v_t = nu*v_xx - u", 3),
+        ("u_t = u_xx + v, v_t = 2*v_xx - u", 4),
+        ("u_t = u_xx + v_t, v_t = v_xx", 4),
+    ],
+)
+def test_a_time_derivative_joins_a_fixed_sum(read, random_model, outputs, equations, channels):
+    learned = ", k: {guess: 2}}\ndata: data.csv" if "k" in equations else "}"
+    text = f"""domain: {{x: [0, 1], t: [0, 1]}}
+unknowns: [{"u, v" if "v" in equations else "u"}]
+equations: [{equations}]
+parameters: {{nu: {{value: 0.1, continue_from: 1}}{learned}"""
+    model = random_model(read(text, data_csv="x,t,u\n0,0,1").problem, 2, 5)
+    assert len(FusedEngine(model, serial_map).programs[0].sums) == channels
+    assert_engines_agree(model, outputs, 20)
+
+
+def test_a_shared_channel_follows_a_continued_parameter(read, random_model):
+    problem = read("""
+        domain: {x: [0, 1], t: [0, 1]}
+        parameters: {nu: {value: 0.1, continue_from: 1}}
+        equations: u_t + u*u_x = nu*u_xx
+    """).problem
+    model, points = random_model(problem, 2, 5), np.random.default_rng(0).random((20, 2))
+    engines = FusedEngine(model, serial_map), TorchEngine(model, "cpu", serial_map)
+    for nu in (1.0, 0.4, 0.1):
+        known = problem.known_values(points, parameters={"nu": nu})
+        found, expected = (
+            engine.batch(0, points, known, np.ones(20)).pullback(model.theta, None)
+            for engine in engines
+        )
+        np.testing.assert_allclose(found[0], expected[0], rtol=1e-10)
+        np.testing.assert_allclose(found[1], expected[1], rtol=1e-10)
+
+
 @pytest.mark.parametrize("engine", [FusedEngine, lambda m, spread: TorchEngine(m, "cpu", spread)])
 def test_threads_give_the_same_bits(read, random_model, outputs, engine):
     model = random_model(read(SYSTEM, data_csv="x,y,t,u\n0,0,0,1").problem, 2, 6)
