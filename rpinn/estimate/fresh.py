@@ -17,6 +17,7 @@ _OUTLIERS = 2
 _FAR_ABOVE = 5.0
 _HARMLESS = 1e-4  # a scaled residual
 _FLAT = 0.05  # of an unknown's scale, or of its variation at the start
+_TALL = 0.5  # of an unknown's scale: a peak or layer, too narrow to show in the deviation
 _UNEXPLAINED = 0.1  # of the variation at the start
 
 
@@ -80,7 +81,8 @@ def _overfitted(model: Model, fresh: _Fresh, seen: PointSet) -> str | None:
 
 def _constant(model: Model, samples: list[_Fresh], values: Floats) -> str | None:
     """The network is nearly flat, and its residuals are hardly below those of its own mean."""
-    if (values.std(axis=0) > _FLAT * model.scaling.size).any():
+    scaled = values / model.scaling.size
+    if (scaled.std(axis=0) > _FLAT).any() or (np.ptp(scaled, axis=0) > _TALL).any():
         return None
     problem, mean, own, flat = model.problem, values.mean(axis=0), 0.0, 0.0
     for sample in samples:

@@ -76,6 +76,18 @@ def test_a_flat_network_is_trivial_unless_it_is_right(network, equation, height,
     assert ("collapsed" in warnings(model, EVEN)) == collapsed
 
 
+@pytest.mark.parametrize(
+    ("steps", "heights"),
+    [([0.4995, 0.5005], [0.5, -0.5]), ([0.4995, 0.5005], [-0.5, 0.5]), ([0.999], [0.5])],
+    ids=["peak", "trough", "layer"],
+)
+def test_a_narrow_feature_of_full_height_is_no_collapse(network, steps, heights):
+    text = "{domain: {x: [0, 1]}, equations: [u_xx = 1], conditions: {x = 0: u = 0}}"
+    model = network(text, [5000] * len(steps), -5000 * np.array(steps), heights)
+    assert model(EVEN.points).std() < 0.05
+    assert "collapsed" not in warnings(model, EVEN)
+
+
 @pytest.mark.parametrize(("speed", "collapsed"), [(3, False), (0, True)])
 def test_fading_is_a_collapse_unless_the_equation_asks_for_it(network, speed, collapsed):
     """The network is a front that leaves the domain at a speed of 3."""
