@@ -25,8 +25,8 @@ settings:
 
 # overrides:
 #   - settings:
-#       network: {depth: 4, width: 16}
-#       training: {optimizer: gauss_newton, pretrain_steps: 150, steps: 60}
+#       network: {depth: 3, width: 12}
+#       training: {optimizer: gauss_newton, pretrain_steps: 150, steps: 25}
 #       error_estimate: {enabled: false}
 
 sweep:
