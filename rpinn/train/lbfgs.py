@@ -23,7 +23,8 @@ def lbfgs(
     s, y, sy, count = (memory[name] for name in ("s", "y", "sy", "count"))
     while np.isfinite(loss + squared(gradient)) and gradient.any():
         rows = [k % len(s) for k in range(max(0, count[0] - len(s)), count[0])]
-        found = _search(objective, theta, loss, gradient, _direction(gradient, s, y, sy, rows))
+        direction = _direction(gradient, s, y, sy, rows)
+        found = _search(objective, theta, loss, gradient, direction, last_resort=not rows)
         if found is None:
             if not rows:
                 return
@@ -53,7 +54,12 @@ def _direction(gradient: Floats, s: Floats, y: Floats, sy: Floats, rows: list[in
 
 
 def _search(
-    objective: Objective, theta: Floats, loss: float, gradient: Floats, direction: Floats
+    objective: Objective,
+    theta: Floats,
+    loss: float,
+    gradient: Floats,
+    direction: Floats,
+    last_resort: bool,
 ) -> tuple[Floats, float, Floats] | None:
     """A point along the direction that meets the strong Wolfe conditions, its loss and gradient."""
     from scipy.optimize import line_search
@@ -73,7 +79,9 @@ def _search(
             )[0]
         if length is not None and at(point := theta + length * direction)[0] < loss:
             return point, *at(point)
-        if np.isfinite(at(theta + direction)[0]):
+        # The search cannot interpolate from an infinite loss, nor come back from far too long
+        # a step, such as steepest descent takes where the network holds a shock.
+        if at(theta + direction)[0] < (loss if last_resort else np.inf):
             break
-        direction = direction / 10  # the search cannot interpolate from an infinite loss
+        direction = direction / 10
     return None

@@ -55,3 +55,13 @@ def test_a_step_out_of_the_logarithms_domain_is_rejected(objective_of, name):
     taken = steps(name, objective, np.array([0.55]), 40, learning_rate=1.0)
     assert all(theta[0] > 0 and np.isfinite(loss) for theta, loss in taken)
     assert min(loss for _, loss in taken) < 0.2 * (10 * np.log(55)) ** 2
+
+
+@pytest.mark.parametrize("name", ["gauss_newton", "lbfgs"])
+@pytest.mark.parametrize("width", [1e-2, 1e-5, 1e-8, 1e-11])
+def test_a_well_far_narrower_than_the_first_step_is_no_stall(objective_of, name, width):
+    objective = objective_of(
+        lambda p: np.tanh(p / width), lambda p: (1 - np.tanh(p[None] / width) ** 2) / width, 1
+    )
+    taken = steps(name, objective, np.array([width / 2]), 30)
+    assert taken and abs(taken[-1][0][0]) < 1e-6 * width
