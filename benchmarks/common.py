@@ -5,9 +5,9 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from rpinn.documents import Document
+from rpinn.base.document import Document
+from rpinn.base.settings import Settings
 from rpinn.problem.read import ProblemFile
-from rpinn.settings import Settings
 from rpinn.study.read import single_run
 
 ROOT = Path(__file__).resolve().parents[1]

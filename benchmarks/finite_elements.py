@@ -8,7 +8,7 @@ import numpy as np
 import skfem
 from skfem.models.poisson import laplace
 
-from rpinn.arrays import Floats
+from rpinn.base.arrays import Floats
 
 _SECONDS = 3.0  # past these, no finer mesh is tried
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from rpinn.arrays import Floats
+from rpinn.base.arrays import Floats
 
 os.environ["DDE_BACKEND"] = "pytorch"
 import deepxde as dde  # isort: skip

@@ -12,12 +12,12 @@ from common import OUT, example, header, processor, row
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 
-from rpinn import stages
-from rpinn.estimate.assess import assess
-from rpinn.files import write_json
+from rpinn.assess.assess import assess
+from rpinn.base.files import write_json
+from rpinn.base.threads import workers
+from rpinn.evaluate.scoring import error_norms, thinned
 from rpinn.problem.reference import Truth
-from rpinn.scoring import error_norms, thinned
-from rpinn.threads import workers
+from rpinn.solver import stages
 from rpinn.train.state import TrainingState
 
 Curve = list[tuple[float, float]]  # CPU seconds, relative L2

@@ -11,8 +11,8 @@ from common import header, row
 from scipy.io import loadmat
 
 import rpinn
-from rpinn.arrays import Floats
-from rpinn.problem.tables import read_table
+from rpinn.base.arrays import Floats
+from rpinn.formats.tables import read_table
 
 _FILES = {
     "burgers_mild": "Burgers.npz",  # lu-group/pinn-sampling

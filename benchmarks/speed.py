@@ -10,12 +10,12 @@ from itertools import pairwise
 import numpy as np
 from common import example, header, processor, row
 
-from rpinn import stages
-from rpinn.course import Course
-from rpinn.estimate.recovery import recovery_estimator
+from rpinn.base.threads import Map, workers
 from rpinn.mesh.build import box_mesh
+from rpinn.recovery.eta import recovery_estimator
 from rpinn.sample.methods import METHODS
-from rpinn.threads import Map, workers
+from rpinn.solver import stages
+from rpinn.solver.course import Course
 
 _BOUNDARY = 200
 _CHANNELS = 4  # u, u_x, u_y and the Laplacian

@@ -3,24 +3,28 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from rpinn.errors import InputError, SolveError
+from rpinn.base import moved
+from rpinn.base.errors import InputError, SolveError
 
 if TYPE_CHECKING:
     from rpinn.api import solve
-    from rpinn.solution import Solution, load
+    from rpinn.solver.solution import Solution, load
 
 __version__ = "0.1.0"
 __all__ = ["InputError", "Solution", "SolveError", "__version__", "load", "solve"]
 
 # Every job imports this package, and none should pay for modules that it does not use.
-_LAZY = {"solve": "rpinn.api", "load": "rpinn.solution", "Solution": "rpinn.solution"}
+_LAZY = {"solve": "api", "load": "solver.solution", "Solution": "solver.solution"}
 
 
 def __getattr__(name: str) -> Any:
     if name not in _LAZY:
         raise AttributeError(f"module 'rpinn' has no attribute {name!r}")
-    return getattr(import_module(_LAZY[name]), name)
+    return getattr(import_module(f"rpinn.{_LAZY[name]}"), name)
 
 
 def __dir__() -> list[str]:
     return __all__
+
+
+moved.install()

@@ -8,7 +8,7 @@ import meshio
 import numpy as np
 from scipy.spatial import Delaunay, KDTree
 
-from rpinn.arrays import Floats, Mask
+from rpinn.base.arrays import Floats, Mask
 from rpinn.mesh.simplex import Mesh
 
 HERE = Path(__file__).parent

@@ -1,1 +1,4 @@
-"""Simplex meshes in any dimension. This package knows arrays, not networks."""
+"""Meshes of simplices in any dimension: build, refine, locate.
+
+Takes arrays, and gives arrays. May import `base`.
+"""

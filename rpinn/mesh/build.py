@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from rpinn.arrays import Floats
+from rpinn.base.arrays import Floats
 from rpinn.mesh.simplex import Mesh
 
 

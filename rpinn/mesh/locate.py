@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from rpinn.arrays import Floats, Indices
+from rpinn.base.arrays import Floats, Indices
 from rpinn.mesh.simplex import Mesh, barycentric_gradients
 
 _PAIRS = 1_000_000  # point-cell pairs tested at once

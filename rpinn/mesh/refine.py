@@ -4,7 +4,7 @@ from itertools import combinations
 
 import numpy as np
 
-from rpinn.arrays import Indices
+from rpinn.base.arrays import Indices
 from rpinn.mesh.simplex import Mesh
 
 

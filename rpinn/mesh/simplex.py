@@ -7,7 +7,7 @@ from math import factorial
 
 import numpy as np
 
-from rpinn.arrays import Floats, Indices
+from rpinn.base.arrays import Floats, Indices
 
 
 @dataclass(frozen=True, eq=False)

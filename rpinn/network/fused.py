@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from rpinn.arrays import Floats, Indices
+from rpinn.base.arrays import Floats, Indices
+from rpinn.base.threads import Map
 from rpinn.network import kernel
+from rpinn.network.batch import scaled_residuals
 from rpinn.network.channels import plan_channels
-from rpinn.network.engine import scaled_residuals
 from rpinn.network.kernel import TILE
 from rpinn.network.model import Model
 from rpinn.network.tape import record_tape
 from rpinn.network.taylor import Axes
 from rpinn.problem.evaluate import evaluate
-from rpinn.threads import Map
 
 _PIECE = 16 * TILE  # points that one thread takes at a time
 _NOTHING = np.empty((0, 0))

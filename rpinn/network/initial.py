@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from rpinn.arrays import Floats
+from rpinn.base.arrays import Floats
 from rpinn.network.model import Model
 
 _POOL = 50_000

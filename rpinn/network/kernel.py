@@ -17,7 +17,7 @@ from numba import njit, types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from rpinn.arrays import Floats, Indices
+from rpinn.base.arrays import Floats, Indices
 
 TILE = 32
 RESIDUALS, GRADIENT, PULLBACK, JACOBIAN = range(4)

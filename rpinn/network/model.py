@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from rpinn.arrays import Floats
-from rpinn.errors import InputError
-from rpinn.files import nested, read_arrays, unnested, write_arrays
+from rpinn.base.arrays import Floats
+from rpinn.base.errors import InputError
+from rpinn.base.files import nested, read_arrays, unnested, write_arrays
 from rpinn.network.taylor import Axes, outputs_of, with_lower_orders
 from rpinn.problem.statement import Statement
 

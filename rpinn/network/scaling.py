@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 import sympy as sp
 
-from rpinn.arrays import Floats
+from rpinn.base.arrays import Floats
 from rpinn.network.model import Scaling
 from rpinn.problem.definition import Problem, Term
 from rpinn.problem.evaluate import evaluate

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import sympy as sp
 
-from rpinn.arrays import Indices
+from rpinn.base.arrays import Indices
 from rpinn.network.kernel import OPERATIONS
 
 

@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from rpinn.arrays import Floats
+from rpinn.base.arrays import Floats
 from rpinn.network.activations import ACTIVATIONS
 
 Axes: TypeAlias = tuple[int, ...]  # a derivative, as sorted coordinate numbers; () is the value

@@ -1,1 +1,4 @@
-"""Problem files, and what they mean: domain, equations, conditions, data, references."""
+"""A problem file as SymPy expressions on a domain.
+
+Takes a file, and gives a `Problem`. May import `formats` and all below it.
+"""

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from rpinn.documents import Document
+from rpinn.base.document import Document
 from rpinn.problem.definition import Problem, Term
 from rpinn.problem.domain import TIME
 from rpinn.problem.expressions import Meaning

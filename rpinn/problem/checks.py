@@ -5,13 +5,13 @@ from pathlib import Path
 import numpy as np
 import sympy as sp
 
-from rpinn.documents import Document
-from rpinn.errors import InputError
+from rpinn.base.document import Document
+from rpinn.base.errors import InputError
+from rpinn.formats.tables import Table
 from rpinn.problem.coefficients import split_coefficients
 from rpinn.problem.definition import Problem, Term
 from rpinn.problem.domain import Domain
 from rpinn.problem.evaluate import evaluate
-from rpinn.problem.tables import Table
 from rpinn.problem.variables import Where
 
 _PROBES = 2000

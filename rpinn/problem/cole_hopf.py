@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rpinn.arrays import Floats
+from rpinn.base.arrays import Floats
 
 _BLOCK = 200_000  # integrand values held at once
 

@@ -8,7 +8,7 @@ from typing import Any, Literal
 import numpy as np
 import sympy as sp
 
-from rpinn.arrays import Floats
+from rpinn.base.arrays import Floats
 from rpinn.problem.domain import Domain, Region
 from rpinn.problem.statement import Statement
 from rpinn.problem.variables import MEASURED, Variables, real

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from rpinn.arrays import Floats, Mask
+from rpinn.base.arrays import Floats, Mask
 from rpinn.mesh.simplex import Mesh, measures, points_in
 
 TIME = "t"

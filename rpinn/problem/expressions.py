@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 
 import sympy as sp
 
-from rpinn.errors import suggestion
+from rpinn.base.errors import suggestion
 from rpinn.problem import notation
 from rpinn.problem.syntax import ExpressionError, Node
 from rpinn.problem.variables import Jet, Variables, Where, exp, without_abs

@@ -2,7 +2,7 @@
 
 import re
 
-from rpinn.errors import suggestion
+from rpinn.base.errors import suggestion
 from rpinn.problem.variables import Variables
 
 _DERIVATIVES = "Write derivatives as u_x, u_xx, diff(u, x), grad(u) or laplace(u)."

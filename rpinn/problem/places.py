@@ -6,8 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 import sympy as sp
 
-from rpinn.arrays import Floats, Mask
-from rpinn.errors import suggestion
+from rpinn.base.arrays import Floats, Mask
+from rpinn.base.errors import suggestion
 from rpinn.mesh.build import box_mesh
 from rpinn.mesh.simplex import row_labels
 from rpinn.problem.domain import TIME, Domain, Region

@@ -7,10 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from rpinn.arrays import Floats
-from rpinn.documents import Document, read_document
-from rpinn.errors import suggestion
-from rpinn.files import nested
+from rpinn.base.arrays import Floats
+from rpinn.base.document import Document
+from rpinn.base.errors import suggestion
+from rpinn.base.files import nested
+from rpinn.formats.documents import read_document
+from rpinn.formats.tables import read_table
 from rpinn.problem.build import build_problem, exact_solution
 from rpinn.problem.checks import check_problem, check_rows_inside
 from rpinn.problem.definition import Problem
@@ -20,7 +22,6 @@ from rpinn.problem.schema import RESERVED, Schema
 from rpinn.problem.scope import Scope
 from rpinn.problem.statement import Statement
 from rpinn.problem.syntax import normalise
-from rpinn.problem.tables import read_table
 from rpinn.problem.variables import Variables
 
 MAX_COORDINATES = 4
@@ -85,7 +86,7 @@ def _axes(schema: Schema) -> tuple[dict[str, Any], dict[str, Floats]]:
     axes = {normalise(k): v for k, v in schema.mapping("domain", "x: [0, 1]").items()}
     arrays: dict[str, Floats] = {}
     if "mesh" in axes:
-        from rpinn.mesh.read import read_mesh  # meshio is slow to import
+        from rpinn.formats.mesh.read import read_mesh  # meshio is slow to import
 
         schema.only(axes, ("mesh", TIME), "domain")
         mesh = read_mesh(_path(document, axes.pop("mesh"), "domain", "mesh"))

@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 import sympy as sp
 
-from rpinn.arrays import Floats
+from rpinn.base.arrays import Floats
 from rpinn.problem.checks import describe
 from rpinn.problem.cole_hopf import cole_hopf
 from rpinn.problem.definition import Problem

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from rpinn.documents import Document
-from rpinn.errors import suggestion
+from rpinn.base.document import Document
+from rpinn.base.errors import suggestion
 from rpinn.problem.syntax import normalise
 
 KEYS = (

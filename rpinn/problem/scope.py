@@ -6,7 +6,7 @@ from typing import Any
 
 import sympy as sp
 
-from rpinn.documents import Document
+from rpinn.base.document import Document
 from rpinn.problem.definition import Parameter
 from rpinn.problem.expressions import Meaning, Value, check_range
 from rpinn.problem.syntax import ExpressionError, parse

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from rpinn.arrays import Floats
-from rpinn.files import unnested
+from rpinn.base.arrays import Floats
+from rpinn.base.files import unnested
 from rpinn.mesh.simplex import Mesh
 from rpinn.problem.domain import Domain
 

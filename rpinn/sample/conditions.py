@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from rpinn.arrays import Floats, Indices
+from rpinn.base.arrays import Floats, Indices
+from rpinn.base.settings import Points
 from rpinn.sample.points import CONDITION, PointSet
 from rpinn.sample.recad import proportional
 from rpinn.sample.residual import density
 from rpinn.sample.sequences import unit_points
-from rpinn.settings import Points
 
 if TYPE_CHECKING:
     from rpinn.problem.definition import Problem

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rpinn.arrays import Floats
+from rpinn.base.arrays import Floats
 from rpinn.sample.method import Placement, Request
 
 _MOST_ROUNDS = 10

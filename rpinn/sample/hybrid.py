@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from rpinn.base.settings import Settings
 from rpinn.sample.method import Placement, Request
 from rpinn.sample.recad import proportional, scatter
 from rpinn.sample.residual import choose, density, draw
-from rpinn.settings import Settings
 
 _CELLS_A_POINT = 8
 _POOL = 40  # candidates for each point that the residual places

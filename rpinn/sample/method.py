@@ -5,10 +5,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from rpinn.arrays import Floats
-from rpinn.estimate.indicator import Estimate
+from rpinn.base.arrays import Floats
+from rpinn.base.settings import Settings
+from rpinn.mesh.simplex import Mesh
 from rpinn.problem.domain import Domain
-from rpinn.settings import Settings
+from rpinn.problem.meshing import domain_mesh
+from rpinn.recovery.estimate import Estimate
 
 
 @dataclass(frozen=True)
@@ -50,3 +52,7 @@ class Method:
     accumulates: bool = False
     attends: bool = False
     refined_cells: Callable[[Settings], int] = lambda settings: 0
+
+    def first_mesh(self, domain: Domain, settings: Settings) -> Mesh:
+        """The estimator's mesh, or the one from which it refines itself."""
+        return domain_mesh(domain, settings.mesh.cells, self.refined_cells(settings) > 0)

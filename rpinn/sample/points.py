@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from rpinn.arrays import Floats, Indices, Mask
-from rpinn.files import read_arrays, write_arrays
+from rpinn.base.arrays import Floats, Indices, Mask
+from rpinn.base.files import read_arrays, write_arrays
 
 KINDS = ("background", "adaptive", "condition", "data")
 BACKGROUND, ADAPTIVE, CONDITION, DATA = range(len(KINDS))

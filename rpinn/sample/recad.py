@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rpinn.arrays import Floats, Indices
+from rpinn.base.arrays import Floats, Indices
 from rpinn.mesh.simplex import Mesh, points_in
 from rpinn.sample.method import Placement, Request
 

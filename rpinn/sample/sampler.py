@@ -5,14 +5,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rpinn.arrays import Floats, Mask
-from rpinn.estimate.indicator import Estimate
+from rpinn.base.arrays import Floats, Mask
+from rpinn.base.settings import Settings
 from rpinn.network.model import Model
+from rpinn.recovery.estimate import Estimate
 from rpinn.sample.conditions import condition_points
 from rpinn.sample.method import Method, Request
 from rpinn.sample.points import ADAPTIVE, BACKGROUND, CONDITION, DATA, PointSet, Sample, join
 from rpinn.sample.sequences import domain_points
-from rpinn.settings import Settings
 
 UNDEFINED = 1e100  # the misfit where a residual is not finite
 

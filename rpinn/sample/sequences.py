@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 
-from rpinn.arrays import Floats
+from rpinn.base.arrays import Floats
 from rpinn.problem.domain import Domain
 
 _MOST_DRAWS = 20  # for each point wanted, when drawing in a mesh's bounding box

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from rpinn.arrays import Floats
-from rpinn.settings import Rba
+from rpinn.base.arrays import Floats
+from rpinn.base.settings import Rba
 
 _NEIGHBOUR = 12
 

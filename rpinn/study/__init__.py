@@ -1,1 +1,4 @@
-"""From a study file to a plan of cached jobs, and those jobs' input and output."""
+"""Many runs: plans, keys, jobs and checkpoints. The only package that knows Snakemake.
+
+Takes a study file, and gives cached results. May import `api` and all below it.
+"""

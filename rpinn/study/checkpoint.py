@@ -5,7 +5,7 @@ import os
 import time
 from pathlib import Path
 
-from rpinn.errors import InputError
+from rpinn.base.errors import InputError
 from rpinn.train.state import TrainingState, load_state
 
 log = logging.getLogger("rpinn")

@@ -11,15 +11,15 @@ from typing import Any
 from rpinn.problem.definition import Problem
 from rpinn.problem.read import ProblemFile
 from rpinn.problem.reference import Tabulated
-from rpinn.run import Run
 from rpinn.sample.methods import METHODS
+from rpinn.solver.run import Run
 from rpinn.study.sources import code_digest
 from rpinn.train.optimizers import OPTIMIZERS
 
 _READ_OUTSIDE_TRAINING = {"iterations", "tolerance", "error_estimate", "plots"}
 _READ_BY_METHODS = {group for method in METHODS.values() for group in method.reads}
 _READ_BY_ONE_OPTIMIZER = {"learning_rate": "adam", "memory": "lbfgs"}
-_JOBS = ("rpinn.study.stage_jobs",)
+_JOBS = ("rpinn.solver.work", "rpinn.study.stage_jobs")
 
 
 def key(*parts: Any) -> str:
@@ -36,19 +36,18 @@ def problem_key(file: ProblemFile) -> str:
     return key(file.problem.statement.digest, references)
 
 
-def uses_eta(run: Run) -> bool:
-    return "estimator" in METHODS[run.method].reads
-
-
-def places_in_training(run: Run) -> bool:
-    """Whether the method places points within a training stage, and not only between two."""
-    method = METHODS[run.method]
-    return bool(run.settings.training.redraw_every and method.place and not method.accumulates)
+def of_stage(stage: str, run: Run, problem: Problem) -> Any:
+    if stage == "mesh":
+        return problem.statement.digest, of_mesh(run)
+    if stage == "pretrain":
+        return problem.statement.digest, of_pretrain(run, problem)
+    later = {"estimate": of_estimate, "sample": of_sample, "retrain": of_retrain}
+    return later.get(stage, of_assess)(run)
 
 
 def of_mesh(run: Run) -> Any:
     refines = METHODS[run.method].refined_cells(run.settings) > 0
-    code = code_digest("rpinn.problem.meshing", alone=("rpinn.stages", *_JOBS))
+    code = code_digest("rpinn.problem.meshing", alone=("rpinn.sample.method", *_JOBS))
     return run.settings.mesh.model_dump(), refines, code
 
 
@@ -62,8 +61,8 @@ def of_pretrain(run: Run, problem: Problem) -> Any:
     if problem.origin_in_time is None and all(p.start is None for p in problem.parameters):
         del read["training"]["continuation"]
     del read["points"]["adaptive"], read["points"]["pool"]
-    acts = places_in_training(run) or METHODS[run.method].attends
-    code = code_digest("rpinn.stages", OPTIMIZERS[optimizer].__module__, alone=_JOBS)
+    acts = run.places_in_training or METHODS[run.method].attends
+    code = code_digest("rpinn.solver.stages", OPTIMIZERS[optimizer].__module__, alone=_JOBS)
     return read, run.seed, acts and of_sample(run), code
 
 
@@ -85,4 +84,4 @@ def of_retrain(run: Run) -> Any:
 
 
 def of_assess(run: Run) -> Any:
-    return run.settings.error_estimate.model_dump(), code_digest("rpinn.estimate.assess")
+    return run.settings.error_estimate.model_dump(), code_digest("rpinn.assess.assess")

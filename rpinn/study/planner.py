@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from rpinn.run import Run
+from rpinn.solver.order import follow
+from rpinn.solver.run import Run
 from rpinn.study import keys
 from rpinn.study.plan import RESULTS, STAGE_FILES, STORE, Job, Plan, prefix
 from rpinn.study.read import Study
@@ -91,28 +92,8 @@ class _Chain:
 
     def iterations(self) -> dict[str, Job]:
         """Add all stages, and return the jobs that publish the iterations, and the mesh's."""
-        run = self.run
-        problem = self.study.problems[run.problem].problem
-        digest = problem.statement.digest
-        mesh = self.stage("mesh", 0, {}, (digest, keys.of_mesh(run)))
-        meshed = {"mesh": mesh} if keys.uses_eta(run) and keys.places_in_training(run) else {}
-        trained = self.stage("pretrain", 0, meshed, (digest, keys.of_pretrain(run, problem)))
-        assessed = self.stage("assess", 0, {"trained": trained}, keys.of_assess(run))
-        published = [self.evaluate(0, {"trained": trained, "assessed": assessed})]
-        estimate: Job | None = None
-        for k in range(1, run.settings.iterations + 1):
-            last = {"trained": trained}
-            needs = last | {"mesh": mesh}
-            estimate = self.stage("estimate", k, needs, keys.of_estimate(run), estimate)
-            eta = {"estimate": estimate} if keys.uses_eta(run) else {}
-            sample = self.stage("sample", k, last | eta, keys.of_sample(run))
-            judged = {"assessed": assessed} if run.settings.tolerance else {}
-            needs = last | meshed | judged | {"sample": sample}
-            trained = self.stage("retrain", k, needs, keys.of_retrain(run))
-            assessed = self.stage("assess", k, {"trained": trained}, keys.of_assess(run), assessed)
-            needs = {"trained": trained, "assessed": assessed, "estimate": estimate}
-            published.append(self.evaluate(k, needs))
-        return _all(published) | {"mesh": mesh}
+        mesh, iterations = follow(self.run, self.stage)
+        return _all([self.evaluate(*pair) for pair in enumerate(iterations)]) | {"mesh": mesh}
 
     def evaluate(self, k: int, needs: dict[str, Job]) -> Job:
         products = _OF_AN_ITERATION + ["estimator.vtu"] * (k > 0)
@@ -125,9 +106,8 @@ class _Chain:
         reads = named, run.settings.model_dump(exclude={"plots"}), _view_code("publish")
         return self.publish("finish", run.folder, products, needs, reads)
 
-    def stage(
-        self, rule: str, k: int, needs: Mapping[str, Job], reads: Any, earlier: Job | None = None
-    ) -> Job:
+    def stage(self, rule: str, k: int, needs: Mapping[str, Job], earlier: Job | None) -> Job:
+        reads = keys.of_stage(rule, self.run, self.study.problems[self.run.problem].problem)
         job = self._job(rule, "", list(STAGE_FILES[rule]), needs, reads, k)
         folder = f"{self.plan.store}{rule}/{job.key}/"
         job = replace(job, folder=folder, earlier=earlier.name if earlier else None)

@@ -6,8 +6,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from rpinn.errors import InputError
-from rpinn.files import atomic
+from rpinn.base.errors import InputError
+from rpinn.base.files import atomic
 from rpinn.study.plan import Job, Plan
 from rpinn.study.stamps import is_current, stamp_unfinished
 from rpinn.study.task import Task, failure_path, stored_run
@@ -23,24 +23,22 @@ _NO_REASON = "a job was killed, perhaps for lack of memory or time. See Snakemak
 
 
 def evaluate(task: Task) -> None:
-    from rpinn.estimate.assessment import load_assessment
-    from rpinn.estimate.indicator import load_estimate
-    from rpinn.study.stage_jobs import load_trained
+    from rpinn.study.stage_jobs import load_needs
     from rpinn.view.publish import publish_iteration
 
-    estimate = next(map(load_estimate, task.inputs("estimate")), None)
-    assessment, folder = load_assessment(*task.inputs("assessed")), Path(task.job.folder)
-    publish_iteration(folder, _planned_problem(task), *load_trained(task), estimate, assessment)
+    needs = load_needs(task, *task.job.needs)
+    model, state = needs["trained"]
+    results = model, state, needs.get("estimate"), needs["assessed"]
+    publish_iteration(Path(task.job.folder), _planned_problem(task), *results)
 
 
 def finish(task: Task) -> list[str]:
-    from rpinn.study.stage_jobs import load_mesh
+    from rpinn.study.stage_jobs import load_needs
     from rpinn.view.publish import publish_run
     from rpinn.view.vtk import write_mesh
 
     _planned_problem(task)
-    run, mesh = task.run, load_mesh(task)
-    assert mesh is not None
+    run, mesh = task.run, load_needs(task, "mesh")["mesh"]
     write_mesh(run.folder / "mesh.vtu", mesh)
     publish_run(run)
     for name in {"model.safetensors", "solution.vtu"} & set(task.job.products):

@@ -7,13 +7,15 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from rpinn.documents import Document, read_document
-from rpinn.errors import suggestion
+from rpinn.api.fit import fitted_settings, method_name, seed_number
+from rpinn.api.runs import lone_run
+from rpinn.base.document import Document
+from rpinn.base.errors import suggestion
+from rpinn.base.settings import Layer, Settings, resolve_settings
+from rpinn.formats.documents import read_document
 from rpinn.problem.read import ProblemFile, read_problem
-from rpinn.run import Run
 from rpinn.sample.methods import DEFAULT_METHOD
-from rpinn.settings import Layer, Settings, resolve_settings
-from rpinn.study.fit import fitted_settings, method_name, seed_number
+from rpinn.solver.run import Run
 from rpinn.study.plan import RESULTS
 from rpinn.study.sweep import for_method, read_sweep
 
@@ -43,11 +45,6 @@ class _Override:
 
     def matches(self, **run: Any) -> bool:
         return all(run[key] in values for key, values in self.wanted.items())
-
-
-def is_study(document: Document) -> bool:
-    keys = set(document.content)
-    return "equations" not in keys and bool(keys & {"problems", "methods", "seeds"})
 
 
 def read_study(path: Path, replacements: Mapping[str, Any] | None = None) -> Study:
@@ -83,15 +80,8 @@ def read_study(path: Path, replacements: Mapping[str, Any] | None = None) -> Stu
 
 def single_run(path: Path, method: Any, seed: Any, given: Layer) -> Study:
     """The study of one run that `solve` makes. Its folder, and the run's, is the current one."""
-    if is_study(document := read_document(path)):
-        advice = f"Run `snakemake --cores all --configfile {path}`."
-        raise document.error([], f"this is a study, not a problem. {advice}")
-    source, file = given[1], read_problem(path)
-    method, seed = method_name(method, source, ()), seed_number(seed, source, ())
-    run = Run(
-        path.stem, path.absolute(), method, seed, fitted_settings(file, method, given), Path()
-    )
-    return Study(path.stem, Path(), {path.stem: file}, [run])
+    file, run = lone_run(path, method, seed, given)
+    return Study(run.problem, Path(), {run.problem: file}, [run])
 
 
 def _only(

@@ -6,10 +6,10 @@ checkpoint when it is retried.
 
 import math
 
+from rpinn.api.fit import cell_count, gauss_newton_bytes, point_count, weight_count
 from rpinn.network.engine import engine_name
 from rpinn.problem.definition import Problem
-from rpinn.run import Run
-from rpinn.study.fit import cell_count, gauss_newton_bytes, point_count, weight_count
+from rpinn.solver.run import Run
 
 _BASE_MEGABYTES, _BASE_MINUTES = 2000, 10  # Snakemake, the libraries, and compiling the kernel
 _FLOPS = 4e9

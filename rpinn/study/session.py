@@ -10,15 +10,13 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any
 
-from rpinn.errors import InputError
+from rpinn.base.errors import InputError, explain
+from rpinn.base.threads import MOST_THREADS
 from rpinn.study import launcher
-from rpinn.study.faults import explain
 from rpinn.study.plan import PLAN, RESULTS, STORE, Job, Plan, load_plan
 
 if TYPE_CHECKING:
     from rpinn.study.read import Study
-
-MOST_THREADS = 8  # more than these gain a training step little
 
 
 class Session:
@@ -122,7 +120,7 @@ def open_session(
 
 def _typed(entry: Any) -> Any:
     """Within a list or a mapping, --config leaves every value as text."""
-    from rpinn.documents import parse_value
+    from rpinn.formats.documents import parse_value
 
     if isinstance(entry, dict):
         return {key: _typed(value) for key, value in entry.items()}
@@ -139,8 +137,3 @@ def refusals() -> Iterator[None]:
     except (InputError, OSError) as error:
         print(f"error: {explain(error)}", file=sys.stderr)
         raise SystemExit(2 if isinstance(error, InputError) else 1) from None
-
-
-def available_cores() -> int:
-    """Those that this process may use, which within a cluster job are not all of the node's."""
-    return len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1

@@ -9,7 +9,14 @@ from pathlib import Path
 PACKAGE = Path(__file__).parent.parent
 
 # What these decide is in a job's key already, as a setting's value or the problem's digest.
-_INERT = {"rpinn", "rpinn.documents", "rpinn.errors", "rpinn.settings", "rpinn.text"}
+_INERT = {
+    "rpinn",
+    "rpinn.base.document",
+    "rpinn.formats.documents",
+    "rpinn.base.errors",
+    "rpinn.base.settings",
+    "rpinn.formats.text",
+}
 # A run uses one entry of each of these tables, and names that entry's module itself.
 _TABLES = {"rpinn.sample.methods", "rpinn.train.optimizers"}
 

@@ -24,7 +24,7 @@ def stamp_path(job: Job) -> Path:
 
 def stamp(job: Job, extras: Sequence[str]) -> None:
     """`extras` are the names of what the job wrote besides its products."""
-    from rpinn.files import write_json
+    from rpinn.base.files import write_json
 
     write_json(stamp_path(job), {"key": job.key, "products": sorted({*job.products, *extras})})
 

@@ -9,8 +9,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import IO
 
-from rpinn.errors import InputError
-from rpinn.files import read_arrays, write_arrays, write_text
+from rpinn.base.errors import InputError
+from rpinn.base.files import read_arrays, write_arrays, write_text
 from rpinn.problem.statement import Statement
 from rpinn.study.plan import Plan
 

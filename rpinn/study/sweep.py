@@ -3,14 +3,13 @@
 import itertools
 import math
 import re
-from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any
 
-from rpinn.documents import Document, Keys
+from rpinn.base.document import Document, Keys, dotted
+from rpinn.base.settings import Layer, Settings, resolve_settings
 from rpinn.sample.methods import METHODS
-from rpinn.settings import Layer, Settings, resolve_settings
 
 UNSWEPT = "base"  # the folder of the empty combination, where there are others beside it
 
@@ -66,15 +65,6 @@ def for_method(variants: list[Variant], method: str) -> dict[str, Variant]:
         kept.setdefault(frozenset(Variant(tuple(own)).labels), Variant(tuple(own)))
     unswept = UNSWEPT if len(kept) > 1 else ""
     return {"+".join(variant.labels) or unswept: variant for variant in kept.values()}
-
-
-def dotted(entries: Mapping[str, Any], keys: Keys) -> Iterator[tuple[str, Keys, Any]]:
-    """Each setting among nested entries: its dotted name, its keys in the document, its value."""
-    for key, value in entries.items():
-        if isinstance(value, Mapping):
-            yield from ((f"{key}.{n}", at, v) for n, at, v in dotted(value, (*keys, key)))
-        else:
-            yield key, (*keys, key), value
 
 
 def _axis(document: Document, name: str, keys: Keys, values: Any) -> list[Layer]:

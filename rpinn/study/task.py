@@ -10,13 +10,13 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from rpinn.progress import Console
-from rpinn.study.faults import explain
+from rpinn.base.errors import explain
+from rpinn.solver.progress import Console
 from rpinn.study.plan import Job, Plan, load_plan
 from rpinn.study.stamps import stamp, stamp_unfinished
 
 if TYPE_CHECKING:
-    from rpinn.run import Run
+    from rpinn.solver.run import Run
 
 log = logging.getLogger("rpinn")
 
@@ -47,8 +47,8 @@ class Task:
 
 
 def stored_run(fields: dict[str, Any]) -> "Run":
-    from rpinn.run import Run
-    from rpinn.settings import Settings
+    from rpinn.base.settings import Settings
+    from rpinn.solver.run import Run
 
     fields = fields | {name: Path(fields[name]).absolute() for name in ("problem_file", "folder")}
     fields["settings"] = Settings.model_validate(fields["settings"])

@@ -1,1 +1,4 @@
-"""The least-squares objective, optimisers and checkpoints. It knows residuals, not PDEs."""
+"""The least-squares objective and its optimisers. It knows residuals, not equations.
+
+Takes batches of residuals, and gives weights. May import `sample` and all below it.
+"""

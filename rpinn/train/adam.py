@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from rpinn.arrays import Floats
-from rpinn.settings import Training
+from rpinn.base.arrays import Floats
+from rpinn.base.settings import Training
 from rpinn.train.objective import Objective, squared
 
 _DECAY, _DECAY_OF_SQUARES, _EPSILON = 0.9, 0.999, 1e-8

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rpinn.arrays import Floats
-from rpinn.settings import Training
+from rpinn.base.arrays import Floats
+from rpinn.base.settings import Training
 from rpinn.train.normal import NormalEquations
 from rpinn.train.objective import Objective, squared
 

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from rpinn.arrays import Floats
-from rpinn.settings import Training
+from rpinn.base.arrays import Floats
+from rpinn.base.settings import Training
 from rpinn.train.objective import Objective, squared
 
 _MOST_SHRINKINGS = 12

@@ -6,9 +6,9 @@ from typing import Protocol
 
 import numpy as np
 
-from rpinn.arrays import Floats
-from rpinn.errors import SolveError
-from rpinn.settings import Training
+from rpinn.base.arrays import Floats
+from rpinn.base.errors import SolveError
+from rpinn.base.settings import Training
 from rpinn.train.objective import Objective, squared
 from rpinn.train.optimizers import OPTIMIZERS
 from rpinn.train.state import TrainingState

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import blas, lapack, solve_triangular
 
-from rpinn.arrays import Floats, Indices
+from rpinn.base.arrays import Floats, Indices
 from rpinn.train.objective import Objective
 
 # Threads share J^T J by strips of J's rows, which is the faster, or if it is large by panels.

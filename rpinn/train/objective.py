@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from rpinn.arrays import Floats
-from rpinn.threads import Map, serial_map
+from rpinn.base.arrays import Floats
+from rpinn.base.threads import Map, serial_map
 
 if TYPE_CHECKING:
-    from rpinn.network.engine import Batch
+    from rpinn.network.batch import Batch
 
 JACOBIAN_BYTES = 256 * 2**20  # a larger Jacobian is never held whole
 _ALIGNMENT = 512  # points; a block of the Jacobian begins at a multiple of this

@@ -8,8 +8,8 @@ step is in `memory`, so a run may stop after any step and go on with the same bi
 from collections.abc import Callable, Iterator
 from typing import TypeAlias
 
-from rpinn.arrays import Floats
-from rpinn.settings import Training
+from rpinn.base.arrays import Floats
+from rpinn.base.settings import Training
 from rpinn.train.adam import adam
 from rpinn.train.gauss_newton import gauss_newton
 from rpinn.train.lbfgs import lbfgs

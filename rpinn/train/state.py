@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from rpinn.arrays import Floats
-from rpinn.files import nested, read_arrays, unnested, write_arrays
+from rpinn.base.arrays import Floats
+from rpinn.base.files import nested, read_arrays, unnested, write_arrays
 from rpinn.sample.points import PointSet
 
 

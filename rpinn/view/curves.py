@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from rpinn.arrays import Floats
+from rpinn.base.arrays import Floats
 from rpinn.network.model import Model
 from rpinn.problem.reference import Reference
 from rpinn.view.canvas import charts, label_powers, log_axis, pen

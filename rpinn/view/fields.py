@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from rpinn.arrays import Floats
-from rpinn.estimate.assessment import Assessment
-from rpinn.estimate.indicator import estimate_eta
+from rpinn.assess.assessment import Assessment
+from rpinn.base.arrays import Floats
 from rpinn.mesh.simplex import Mesh
 from rpinn.network.model import Model
 from rpinn.problem.domain import Domain
 from rpinn.problem.meshing import domain_mesh
 from rpinn.problem.reference import Reference
+from rpinn.recovery.estimate import estimate_eta
 
 # By dimension: cells a side to start from, and the cells that eta_K adds at peaks and shocks.
 _CELLS = {1: (1000, 500), 2: (80, 8000), 3: (16, 10_000)}

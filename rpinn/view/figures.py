@@ -5,11 +5,12 @@ from pathlib import Path
 
 import numpy as np
 
-from rpinn.arrays import Floats
+from rpinn.base.arrays import Floats
 from rpinn.problem.domain import Domain
 from rpinn.problem.read import read_problem
-from rpinn.run import Run
+from rpinn.sample.methods import METHODS
 from rpinn.sample.points import ADAPTIVE
+from rpinn.solver.run import Run
 from rpinn.view import curves, shown
 from rpinn.view.canvas import spaced
 from rpinn.view.fields import at_time
@@ -95,9 +96,7 @@ def _clear(folder: Path, names: Sequence[str]) -> None:
 
 def _mesh_panels(groups: Sequence[Group], plane: Plane) -> list[Field]:
     """Each different mesh from which the estimator starts."""
-    from rpinn import stages
-
-    meshes = (stages.mesh(plane.domain, group.run.method, group.run.settings) for group in groups)
+    meshes = (METHODS[g.run.method].first_mesh(plane.domain, g.run.settings) for g in groups)
     panels = []
     for count, mesh in sorted({len(mesh.cells): mesh for mesh in meshes}.items()):
         cut = plane.cut(Grid(mesh)).mesh

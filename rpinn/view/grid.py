@@ -5,7 +5,7 @@ from itertools import combinations
 
 import numpy as np
 
-from rpinn.arrays import Floats
+from rpinn.base.arrays import Floats
 from rpinn.mesh.simplex import Mesh
 
 

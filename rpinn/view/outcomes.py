@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from rpinn.run import Run
+    from rpinn.solver.run import Run
 
 Metrics = dict[str, Any]
 

@@ -18,12 +18,12 @@ from matplotlib.colors import LogNorm, Normalize, to_rgb
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from rpinn.arrays import Floats, Indices
-from rpinn.errors import InputError
-from rpinn.files import write_text
+from rpinn.base.arrays import Floats, Indices
+from rpinn.base.errors import InputError
+from rpinn.base.files import write_text
+from rpinn.base.settings import Plots
 from rpinn.mesh.simplex import Mesh
 from rpinn.sample.points import KINDS
-from rpinn.settings import Plots
 from rpinn.view.canvas import canvas, label_powers, legend_below, pen
 from rpinn.view.planes import Plane
 from rpinn.view.render import Scene, render

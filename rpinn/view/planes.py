@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rpinn.arrays import Floats
+from rpinn.base.arrays import Floats
 from rpinn.network.model import Model
 from rpinn.problem.domain import TIME, Domain
 from rpinn.view.grid import Grid, section

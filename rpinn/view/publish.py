@@ -6,17 +6,17 @@ from pathlib import Path
 
 import numpy as np
 
-from rpinn.estimate.assessment import Assessment
-from rpinn.estimate.indicator import Estimate
-from rpinn.evaluate import metrics_against, run_metrics
-from rpinn.files import write_json, write_text
+from rpinn.assess.assessment import Assessment
+from rpinn.base.files import write_json, write_text
+from rpinn.base.threads import workers
+from rpinn.evaluate.metrics import metrics_against, run_metrics
+from rpinn.evaluate.scoring import score, thinned
 from rpinn.network.model import Model, load_model
 from rpinn.problem.domain import TIME
 from rpinn.problem.read import ProblemFile, read_problem
 from rpinn.problem.reference import Truth
-from rpinn.run import Run
-from rpinn.scoring import score, thinned
-from rpinn.threads import workers
+from rpinn.recovery.estimate import Estimate
+from rpinn.solver.run import Run
 from rpinn.train.state import TrainingState
 from rpinn.view import vtk
 from rpinn.view.fields import at_time, display_mesh, fields_at, space_mesh

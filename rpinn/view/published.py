@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from rpinn.errors import InputError
+from rpinn.base.errors import InputError
 from rpinn.view.sheets import read_csv
 
 _ERRORS = ("relative_l2", "linf")

@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from rpinn.arrays import Floats
+from rpinn.base.arrays import Floats
 
 # Each scene has `points` (n, 2) in the unit square and `size`, in pixels. Dots have a `colour`
 # (n, 3) and a `diameter`. A surface has `cells` (m, 3), a `palette` (256, 4), `point_shade` or

@@ -12,7 +12,7 @@ from typing import Any
 import jinja2
 from markupsafe import Markup, escape
 
-from rpinn.files import write_text
+from rpinn.base.files import write_text
 from rpinn.network.model import load_model
 from rpinn.problem.statement import Statement
 from rpinn.view.findings import findings

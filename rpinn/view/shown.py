@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from rpinn.arrays import Floats
+from rpinn.base.arrays import Floats
 from rpinn.network.model import Model, load_model
 from rpinn.problem.read import ProblemFile
 from rpinn.sample.points import ADAPTIVE, CONDITION

@@ -4,8 +4,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from rpinn.files import write_text
-from rpinn.run import Run
+from rpinn.base.files import write_text
+from rpinn.solver.run import Run
 from rpinn.view import tables
 from rpinn.view.outcomes import Group, Outcome, grouped, read_outcome
 from rpinn.view.published import Published, read_published

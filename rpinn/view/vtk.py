@@ -11,12 +11,12 @@ from xml.sax.saxutils import quoteattr
 import meshio
 import numpy as np
 
-from rpinn.arrays import Floats
-from rpinn.estimate.indicator import Estimate
-from rpinn.files import atomic, write_text
+from rpinn.base.arrays import Floats
+from rpinn.base.files import atomic, write_text
 from rpinn.mesh.simplex import Mesh
 from rpinn.network.model import Model
 from rpinn.problem.domain import TIME
+from rpinn.recovery.estimate import Estimate
 from rpinn.sample.points import PointSet
 from rpinn.view.grid import Grid, section
 

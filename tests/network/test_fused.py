@@ -7,10 +7,10 @@ import pytest
 from hypothesis import HealthCheck, Phase, given, settings
 from hypothesis import strategies as st
 
+from rpinn.base.threads import serial_map, workers
 from rpinn.network.channels import plan_channels
 from rpinn.network.fused import FusedEngine
 from rpinn.network.torch_engine import TorchEngine
-from rpinn.threads import serial_map, workers
 
 # Each keeps its argument where the function is smooth.
 FUNCTIONS = [

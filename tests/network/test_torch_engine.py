@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 import torch
 
-from rpinn.errors import SolveError
+from rpinn.base.errors import SolveError
+from rpinn.base.threads import serial_map
 from rpinn.network.activations import ACTIVATIONS
 from rpinn.network.module import Network
 from rpinn.network.torch_engine import TorchEngine
-from rpinn.threads import serial_map
 
 SYSTEM = """
     domain: {x: [-1, 2], t: [0, 0.5]}

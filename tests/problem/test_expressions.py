@@ -7,8 +7,8 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from rpinn.documents import Document
-from rpinn.errors import InputError
+from rpinn.base.document import Document
+from rpinn.base.errors import InputError
 from rpinn.problem.evaluate import evaluate
 from rpinn.problem.scope import Scope, blame
 from rpinn.problem.syntax import parse

@@ -4,7 +4,7 @@ import meshio
 import numpy as np
 import pytest
 
-from rpinn.errors import InputError
+from rpinn.base.errors import InputError
 
 BOX = "{x: [0, 2], y: [0, 1]}"
 

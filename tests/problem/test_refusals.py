@@ -2,8 +2,8 @@
 
 import pytest
 
-from rpinn.errors import InputError
-from rpinn.study.fit import fitted_settings
+from rpinn.api.fit import fitted_settings
+from rpinn.base.errors import InputError
 
 ROD = "domain: {x: [0, 1]}\n"
 HEAT = "domain: {x: [0, 1], t: [0, 1]}\n"

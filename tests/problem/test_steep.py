@@ -4,7 +4,7 @@ import mpmath
 import numpy as np
 import pytest
 
-from rpinn.errors import InputError
+from rpinn.base.errors import InputError
 from rpinn.problem.evaluate import evaluate
 
 LAYER = """

@@ -1,12 +1,12 @@
 import numpy as np
 import pytest
 
-from rpinn.estimate.indicator import Estimate
+from rpinn.base.settings import Settings
 from rpinn.mesh.build import box_mesh
 from rpinn.mesh.simplex import Mesh
 from rpinn.problem.domain import Domain
+from rpinn.recovery.estimate import Estimate
 from rpinn.sample.method import Request
-from rpinn.settings import Settings
 
 
 @pytest.fixture(scope="session")

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
+from rpinn.base.settings import Rba
 from rpinn.sample.weights import attend, carry_over
-from rpinn.settings import Rba
 
 RBA = Rba(decay=0.999, rate=0.001)
 RESIDUAL = np.array([1.0, 4.0, 2.0, 0.0])

@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
 
+from rpinn.base.settings import Points
 from rpinn.mesh.build import box_mesh
 from rpinn.sample import hybrid
 from rpinn.sample.conditions import condition_counts, condition_points
 from rpinn.sample.weights import volume_weights
-from rpinn.settings import Points
 
 PLATE = """
 domain: {x: [0, 1], y: [0, 1]}

@@ -3,10 +3,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-
-from rpinn import stages
-from rpinn.study.checkpoint import Checkpoint
 from rpinn.study.faults import explain
+
+from rpinn.solver import stages
+from rpinn.study.checkpoint import Checkpoint
 from rpinn.train.state import load_state
 
 SMALL = """

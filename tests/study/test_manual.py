@@ -6,9 +6,9 @@ from pathlib import Path
 import pytest
 import yaml
 
-from rpinn.settings import Settings
+from rpinn.base.document import dotted
+from rpinn.base.settings import Settings
 from rpinn.study.read import KEYS
-from rpinn.study.sweep import dotted
 from rpinn.train.optimizers import OPTIMIZERS
 
 MANUAL = (Path(__file__).parents[2] / "config" / "README.md").read_text(encoding="utf-8")

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from rpinn.threads import workers
+from rpinn.base.threads import workers
 from rpinn.train.normal import NormalEquations
 
 

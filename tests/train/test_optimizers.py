@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from rpinn.settings import Training
+from rpinn.base.settings import Training
 from rpinn.train.optimizers import OPTIMIZERS
 
 START = np.array([-1.2, 1.0])

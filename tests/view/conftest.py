@@ -6,15 +6,15 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from rpinn import stages
-from rpinn.documents import Document
-from rpinn.estimate.assessment import Assessment
+from rpinn.assess.assessment import Assessment
+from rpinn.base.document import Document
+from rpinn.base.settings import resolve_settings
 from rpinn.network.model import layer_sizes, new_model
 from rpinn.network.scaling import unit_scaling
 from rpinn.problem.read import read_problem
-from rpinn.run import Run
 from rpinn.sample.points import ADAPTIVE, BACKGROUND, PointSet, join
-from rpinn.settings import resolve_settings
+from rpinn.solver import stages
+from rpinn.solver.run import Run
 from rpinn.train.state import TrainingState
 from rpinn.view.publish import publish_iteration, publish_run
 from rpinn.view.vtk import write_mesh

@@ -9,10 +9,10 @@ import numpy as np
 import pytest
 from matplotlib.image import imread
 
-from rpinn.errors import InputError
+from rpinn.base.errors import InputError
+from rpinn.base.settings import Plots
 from rpinn.network.model import load_model
 from rpinn.problem.read import read_problem
-from rpinn.settings import Plots
 from rpinn.view import render, shown
 from rpinn.view.figures import draw_problem, draw_run
 from rpinn.view.outcomes import Group, Outcome

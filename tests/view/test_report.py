@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from rpinn.errors import InputError
+from rpinn.base.errors import InputError
 from rpinn.view import report
 from rpinn.view.findings import closing_line
 from rpinn.view.published import read_published

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from rpinn.commands.init import init
+from rpinn.cli.init import init
 
 ROD = """\
 domain: {x: [0, 1]}

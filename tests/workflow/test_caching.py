@@ -6,7 +6,7 @@ import shutil
 from pathlib import Path
 
 import rpinn
-from rpinn.commands import WORKFLOW
+from rpinn.study.bundle import WORKFLOW
 from rpinn.study.sources import PACKAGE
 
 STUDY = "name: s\nproblems: [rod.yaml]\nmethods: [rpinn]\n"

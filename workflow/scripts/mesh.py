@@ -1,3 +1,3 @@
 from rpinn.study.launcher import launch
 
-launch("rpinn.study.stage_jobs", "mesh")
+launch("rpinn.study.stage_jobs", "stage")

@@ -1,0 +1,171 @@
+"""What can be found wrong with a run before any job: its method, its seed or its settings."""
+
+import math
+import numbers
+import os
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from rpinn.base.document import Document, dotted
+from rpinn.base.errors import InputError, SolveError, suggestion
+from rpinn.base.settings import Layer, Settings, resolve_settings
+from rpinn.network.engine import obstacle_to_fused
+from rpinn.network.model import count_weights, layer_sizes
+from rpinn.problem.definition import Problem
+from rpinn.problem.meshing import domain_mesh
+from rpinn.problem.read import ProblemFile
+from rpinn.sample.methods import METHODS
+
+MAX_SEED = 2**32 - 1
+MAX_CELLS = 5_000_000
+MAX_POINTS = 5_000_000
+MAX_WEIGHTS = 10_000_000
+
+# The settings at fault, of which the last to be set gets the blame, and the message.
+_Fault = tuple[tuple[str, ...], str]
+_SIZE = ("network.width", "network.depth")
+
+
+def method_name(name: Any, document: Document, keys: Sequence[str | int]) -> str:
+    word = str(name).lower().replace("-", "_")
+    if word not in METHODS:
+        raise document.error(
+            keys, f"'{str(name)[:60]}' is not a method. {suggestion(word, METHODS)}"
+        )
+    return word
+
+
+def seed_number(seed: Any, document: Document, keys: Sequence[str | int]) -> int:
+    if (
+        isinstance(seed, bool)
+        or not isinstance(seed, numbers.Integral)
+        or not 0 <= int(seed) <= MAX_SEED
+    ):
+        message = f"a seed is a whole number from 0 to {MAX_SEED}, not {str(seed)[:60]!r}."
+        raise document.error(keys, message)
+    return int(seed)
+
+
+def fitted_settings(file: ProblemFile, method: str, *layers: Layer) -> Settings:
+    """The problem's own settings under these layers, refused unless they suit the problem."""
+    layers = ((file.settings, file.document, ("settings",)), *layers)
+    settings = resolve_settings(*layers)
+    given = [
+        (name, document, at)
+        for entries, document, keys in layers
+        for name, at, _ in dotted(entries or {}, tuple(keys))
+    ]
+    set_by_user = {name for name, _, _ in given}
+    for names, message in _faults(file.problem, method, settings, set_by_user):
+        origins = [(document, at) for name, document, at in given if name in names]
+        document, at = origins[-1] if origins else (file.document, ())
+        raise document.error(at, f"for {file.document.path.stem}, {message}")
+    return settings
+
+
+def refuse_absent_device(settings: Settings) -> None:
+    """Only for a run on this machine: a study's jobs may go to nodes that have other devices."""
+    if settings.training.device != "cpu":
+        from rpinn.network.torch_engine import require_device
+
+        try:
+            require_device(settings.training.device)
+        except SolveError as error:
+            raise InputError(str(error)) from None
+
+
+def weight_count(problem: Problem, settings: Settings) -> int:
+    network = settings.network
+    return count_weights(layer_sizes(problem.statement, network.depth, network.width))
+
+
+def gauss_newton_bytes(weights: int) -> int:
+    """J^T J, its damped copy, and the sums from which it is made."""
+    return 4 * 8 * weights**2
+
+
+def point_count(method: str, settings: Settings) -> int:
+    """About the most points on which the run will train."""
+    points = settings.points
+    rounds = settings.iterations if METHODS[method].accumulates else 1
+    return points.background + rounds * points.adaptive + (points.conditions or 0)
+
+
+def cell_count(problem: Problem, method: str, settings: Settings) -> int:
+    """About the most cells that the estimator's mesh will have."""
+    domain, cells = problem.domain, settings.mesh.cells
+    d = domain.space_dimension if domain.mesh else domain.dimension
+    own = len(domain.mesh.cells) if domain.mesh else 0
+    asked = cells**d * math.factorial(d) if cells else 0
+    return max(own, asked, METHODS[method].refined_cells(settings))
+
+
+def _faults(
+    problem: Problem, method: str, settings: Settings, set_by_user: set[str]
+) -> Iterator[_Fault]:
+    training, weights = settings.training, weight_count(problem, settings)
+    memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    if training.optimizer == "gauss_newton" and gauss_newton_bytes(weights) > memory:
+        yield (
+            (*_SIZE, "training.optimizer"),
+            (
+                f"the network has {weights:,} weights, so Gauss-Newton needs "
+                f"{gauss_newton_bytes(weights) / 1e9:,.0f} GB of memory, and this machine has "
+                f"{memory / 1e9:.0f}. Lower network.width or network.depth, or set "
+                "training.optimizer to lbfgs."
+            ),
+        )
+    if weights > MAX_WEIGHTS:
+        yield (
+            _SIZE,
+            (
+                f"the network has {weights:,} weights; the limit is {MAX_WEIGHTS:,}. "
+                "Lower network.width or network.depth."
+            ),
+        )
+    if training.engine == "fused" and (obstacle := obstacle_to_fused(problem, settings)):
+        yield (
+            ("training.engine",),
+            (f"the fused engine cannot serve, since {obstacle}. Set training.engine to auto."),
+        )
+    if (count := point_count(method, settings)) > MAX_POINTS:
+        yield (
+            ("points.background", "points.adaptive", "points.conditions"),
+            (f"training would use {count:,} points; the limit is {MAX_POINTS:,}. Use fewer."),
+        )
+    if (count := cell_count(problem, method, settings)) > MAX_CELLS:
+        yield (
+            ("mesh.cells", "points.adaptive"),
+            (
+                f"the estimator's mesh would have {count:,} cells; the limit is {MAX_CELLS:,}. "
+                "Lower mesh.cells, which counts along one side, or points.adaptive."
+            ),
+        )
+    if "recad" in METHODS[method].reads and "recad.epsilon" in set_by_user:
+        epsilon = settings.recad.epsilon
+        if epsilon * cell_count(problem, method, settings) <= 1:  # else no need to build it
+            count = len(domain_mesh(problem.domain, settings.mesh.cells).cells)
+            if epsilon * count <= 1:
+                yield (
+                    ("recad.epsilon",),
+                    (
+                        f"recad.epsilon must exceed 1/{count}, one over the number of cells, and "
+                        f"it is {epsilon:g}. Raise it, or raise mesh.cells."
+                    ),
+                )
+    if settings.tolerance and not settings.error_estimate.enabled:
+        yield (
+            ("tolerance", "error_estimate.enabled"),
+            ("`tolerance` needs the error estimate. Remove it, or enable error_estimate."),
+        )
+    for section in settings.plots.sections:
+        yield from _section_faults(problem, section)
+
+
+def _section_faults(problem: Problem, section: dict[str, float]) -> Iterator[_Fault]:
+    bounds = dict(zip(problem.domain.coordinates, problem.domain.bounds, strict=True))
+    for name, value in section.items():
+        if name not in bounds:
+            yield ("plots.sections",), f"'{name}' is not a coordinate. {suggestion(name, bounds)}"
+        elif not bounds[name][0] <= value <= bounds[name][1]:
+            yield ("plots.sections",), f"{name} = {value:g} misses the domain. Move that section."

@@ -1,0 +1,92 @@
+"""`rpinn.solve`: the workflow's stages in one process, with no files."""
+
+import logging
+import os
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeAlias
+
+from rpinn.api.fit import refuse_absent_device
+from rpinn.api.runs import lone_run
+from rpinn.base.document import Document
+from rpinn.base.errors import InputError
+from rpinn.base.threads import MOST_THREADS, available_cores, workers
+from rpinn.evaluate.metrics import evaluate, run_metrics
+from rpinn.sample.methods import DEFAULT_METHOD
+from rpinn.solver.order import follow
+from rpinn.solver.progress import Console, Progress
+from rpinn.solver.solution import Solution
+from rpinn.solver.work import Work
+
+log = logging.getLogger("rpinn")
+
+_Lazy: TypeAlias = Callable[[], Any]  # a stage runs only if its result is asked for
+
+
+def solve(
+    problem: str | os.PathLike[str],
+    *,
+    method: str = DEFAULT_METHOD,
+    seed: int = 0,
+    settings: Mapping[str, Any] | None = None,
+    threads: int | None = None,
+    progress: bool = True,
+) -> Solution:
+    """Solve a problem file. The model has the same bits as that of `rpinn solve`.
+
+    settings: nested or dotted, as in {"network.width": 24}; they override the file's own.
+    threads: all cores up to eight by default; the result does not depend on them.
+    progress: whether to report on stderr.
+
+    Raises InputError before any training, or SolveError if training diverges.
+    """
+    if threads is not None and (type(threads) is not int or threads < 1):
+        raise InputError(f"rpinn.solve: threads is a whole number from 1, not {threads!r}.")
+    threads = threads or min(MOST_THREADS, available_cores())
+    given = _with_text_keys(settings or {}), Document(Path("rpinn.solve"), {}), ()
+    file, run = lone_run(Path(problem), method, seed, given)
+    refuse_absent_device(run.settings)
+
+    def stage(name: str, k: int, needs: dict[str, _Lazy], earlier: _Lazy | None) -> _Lazy:
+        @cache
+        def result() -> Any:
+            given = {role: need() for role, need in needs.items()}
+            if earlier and not given["trained"][1].history:
+                return earlier()
+            on_step = Progress(console, run.settings) if progress else None
+            return getattr(Work(file.problem.statement, run, threads, on_step), name)(**given)
+
+        return result
+
+    with _reporting(progress) as console, workers(1):
+        for warning in file.problem.warnings:
+            log.warning("%s", warning)
+        iterations = []
+        for results in follow(run, stage)[1]:
+            model, state = results["trained"]()
+            iterations.append(evaluate(model, state, file.reference, results["assessed"]()))
+    return Solution(model, run_metrics(iterations, run.settings.tolerance))
+
+
+def _with_text_keys(entries: Any) -> Any:
+    """As a file would have them, so that a wrong key gets the same message."""
+    if not isinstance(entries, Mapping):
+        return entries
+    return {str(key): _with_text_keys(value) for key, value in entries.items()}
+
+
+@contextmanager
+def _reporting(enabled: bool) -> Iterator[Console]:
+    console, level, propagate = Console(), log.level, log.propagate
+    if enabled:
+        log.addHandler(console)
+        log.setLevel(logging.INFO)
+        log.propagate = False  # or a program's own handlers would repeat each line
+    try:
+        yield console
+    finally:
+        log.removeHandler(console)
+        log.setLevel(level)
+        log.propagate = propagate

@@ -1,0 +1,41 @@
+"""The stage that assesses a model without a reference solution."""
+
+import logging
+
+import numpy as np
+
+from rpinn.assess.assessment import Assessment
+from rpinn.assess.error.failure import OutOfReach, Untrusted
+from rpinn.assess.fresh import fresh_warnings
+from rpinn.base.settings import Settings
+from rpinn.base.threads import workers
+from rpinn.network.model import Model
+from rpinn.sample.points import PointSet
+
+log = logging.getLogger("rpinn")
+
+
+def assess(model: Model, points: PointSet, settings: Settings) -> Assessment:
+    """`points` are those on which the model was last trained."""
+    with workers(1), np.errstate(all="ignore"):
+        warnings = fresh_warnings(model, points)
+        if not settings.error_estimate.enabled:
+            return Assessment(reason="error_estimate.enabled is false", warnings=warnings)
+        from rpinn.assess.error.estimate import estimate_error  # slow to import
+
+        try:
+            error = estimate_error(model)
+        except OutOfReach as limit:
+            return Assessment(reason=str(limit), warnings=warnings)
+        except Untrusted as failure:
+            reason = str(failure)
+        except Exception as failure:  # a trained network is worth more than its estimate
+            log.debug("The error estimate failed.", exc_info=True)
+            reason = f"the finite-element solve failed ({type(failure).__name__}: {failure})"
+        else:
+            linf = float(np.abs(error.field.values).max())
+            return Assessment(float(error.relative_l2), linf, None, warnings, vars(error.field))
+    doubt = (
+        f"The solution is unchecked and may be wrong: {reason}. Train longer, or on more points."
+    )
+    return Assessment(reason=reason, warnings=(*warnings, doubt))

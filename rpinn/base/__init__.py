@@ -1,0 +1,1 @@
+"""Errors, array types, settings, atomic files and threads. It imports no other package."""

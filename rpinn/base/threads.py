@@ -1,0 +1,35 @@
+"""Threads that never change a result.
+
+Work is cut into pieces that do not depend on the number of threads, each piece runs on one
+thread with a serial BLAS, and sums are taken in the pieces' order.
+"""
+
+import os
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from typing import Any, TypeAlias
+
+MOST_THREADS = 8  # more than these gain a training step little
+
+Map: TypeAlias = Callable[[Callable[[Any], Any], Iterable[Any]], list[Any]]
+
+
+def serial_map(function: Callable[[Any], Any], pieces: Iterable[Any]) -> list[Any]:
+    return list(map(function, pieces))
+
+
+@contextmanager
+def workers(threads: int) -> Iterator[Map]:
+    """A map over this many threads. BLAS is serial while it is open."""
+    import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that the limit reaches it)
+    from threadpoolctl import threadpool_limits
+
+    with threadpool_limits(1, user_api="blas"), ThreadPoolExecutor(threads) as pool:
+        yield serial_map if threads == 1 else lambda f, pieces: list(pool.map(f, pieces))
+
+
+def available_cores() -> int:
+    """Those that this process may use, which within a cluster job are not all of the node's."""
+    return len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1

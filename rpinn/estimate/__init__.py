@@ -1,1 +1,0 @@
-"""Gradient recovery and eta_K; and the error estimate that needs no reference."""

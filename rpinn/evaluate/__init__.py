@@ -1,0 +1,8 @@
+"""Errors against a reference, and the figures of metrics.json.
+
+Takes a trained model and its reference, and gives numbers. May import `solver` and all below it.
+"""
+
+from rpinn.evaluate.metrics import evaluate, metrics_against, run_metrics
+
+__all__ = ["evaluate", "metrics_against", "run_metrics"]

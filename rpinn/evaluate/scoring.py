@@ -1,0 +1,45 @@
+"""Errors against a reference."""
+
+import numpy as np
+
+from rpinn.base.arrays import Floats
+from rpinn.network.model import Model
+from rpinn.problem.reference import Truth
+
+
+def score(model: Model, truth: Truth) -> tuple[float | None, float | None]:
+    """Relative L2 and absolute L-infinity errors, over all the unknowns that the truth has.
+
+    The relative error is None where the truth is zero throughout.
+    """
+    return error_norms(model(truth.points), truth)
+
+
+def error_norms(predicted: Floats, truth: Truth) -> tuple[float | None, float | None]:
+    """The `score` of values (n, unknowns) at the truth's points."""
+    known = np.isfinite(truth.values)
+    if not known.any():
+        return None, None
+    values = np.where(known, truth.values, 0)
+    error = np.where(known, predicted - values, 0)
+    norm = (truth.weights @ values**2).sum()
+    relative = float(np.sqrt((truth.weights @ error**2).sum() / norm)) if norm else None
+    return relative, float(np.abs(error).max())
+
+
+def thinned(truth: Truth, model: Model, count: int) -> Truth:
+    """About `count` of the points, weighted to give the relative L2 of models like this one.
+
+    A plain subset would miss a narrow peak. So a point is kept with a chance that grows with its
+    share of the domain, of the solution's norm and of the model's error, and weighs 1/chance more.
+    """
+    if len(truth.points) <= count:
+        return truth
+    densities = [np.ones_like(truth.values), truth.values, model(truth.points) - truth.values]
+    shares = [truth.weights * np.nansum(density**2, axis=1) for density in densities]
+    share = np.mean([s / s.sum() for s in shares if 0 < s.sum() < np.inf], axis=0)
+    chance = np.minimum(1, count * share)
+    # Taking every so many in order of chance has far less variance than drawing lots.
+    order = np.argsort(chance, kind="stable")
+    kept = order[np.diff(np.floor(np.cumsum(chance[order])), prepend=0) > 0]
+    return Truth(truth.points[kept], truth.weights[kept] / chance[kept], truth.values[kept])

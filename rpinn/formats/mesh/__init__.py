@@ -1,0 +1,1 @@
+"""Mesh files, as conforming meshes of simplices with their named parts."""

@@ -1,0 +1,181 @@
+"""Find a table's header line, its delimiter, and the column that each name means."""
+
+import re
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from rpinn.base.errors import InputError
+from rpinn.formats.table_numbers import is_number
+
+MAX_HEADER_LINE = 1000
+MAX_HEADER_END = 250_000  # characters from the start of the file
+COMMENT_MARKS = ("#", "%", "//")
+SPACES = " "
+
+_DELIMITERS = "\t;,|"
+_GROUP = r'"[^"]*"|\([^()]*\)|\[[^\[\]]*\]'
+# A title between spaces keeps its unit, and the `@ t=0.1` with which COMSOL marks a time.
+_SPACED_TITLE = re.compile(rf"(?:{_GROUP}|\S)+(?:\s+(?:\([^()]*\)|\[[^\[\]]*\]|[/@]\s+\S+))*")
+_SPACED_CELL = re.compile(r'"[^"]*"|\S+')
+_TITLE = re.compile(
+    r"(?P<name>[^\s(\[/,@]+)"
+    r"(?:\s*(?:\([^;\t]*\)|\[[^\[\]]*\]|/\s*[^\s,;]+|\sin\s+[^\s,;]+))?"
+    r"(?:\s*@\s*t\s*=\s*(?P<time>[-+]?[\d.]+(?:[eE][-+]?\d+)?))?"
+)
+
+
+@dataclass(frozen=True)
+class Header:
+    """A header on `line`, counted from 1. The delimiter SPACES stands for any run of blanks."""
+
+    line: int
+    delimiter: str
+    titles: list[str]
+
+    def matches(self, names: Sequence[str]) -> dict[str, list[int]]:
+        """The columns that each name may mean: by title, else less its unit, else in any case."""
+        bare = [match["name"] if (match := _TITLE.fullmatch(t)) else t for t in self.titles]
+        rounds: list[tuple[list[str], Callable[[str], str]]] = [
+            (self.titles, str),
+            (bare, str),
+            (bare, str.casefold),
+        ]
+        found: dict[str, list[int]] = {}
+        for titles, fold in rounds:
+            for name in names:
+                taken = {column for columns in found.values() for column in columns}
+                columns = [
+                    column
+                    for column, title in enumerate(titles)
+                    if fold(title) == fold(name) and column not in taken
+                ]
+                if columns and name not in found:
+                    found[name] = columns
+        return found
+
+    def time_of(self, column: int) -> str | None:
+        """The time in a title such as `u (K) @ t=0.5`."""
+        match = _TITLE.fullmatch(self.titles[column])
+        return match["time"] if match and match["time"] and is_number(match["time"]) else None
+
+    def missing(self, required: Sequence[str], optional: Sequence[str]) -> list[str]:
+        found = self.matches([*required, *optional])
+        timed = any(self.time_of(columns[0]) for columns in found.values())
+        return [name for name in required if name not in found and not (name == "t" and timed)]
+
+
+def split(line: str, delimiter: str) -> list[str]:
+    """The cells of one line. Quotes and brackets protect a delimiter."""
+    if delimiter == SPACES:
+        cells = _SPACED_CELL.findall(line)
+    else:
+        mark = re.escape(delimiter)
+        cells = re.findall(rf"((?:{_GROUP}|[^{mark}])*){mark}", line + delimiter)
+    return [_unquoted(cell) for cell in cells]
+
+
+def find_header(
+    path: Path, lines: Sequence[str], required: Sequence[str], optional: Sequence[str]
+) -> Header:
+    """The line that names the required columns and best fits the first row of numbers below it."""
+    names = [*required, *optional]
+    top = "\n".join(lines[:MAX_HEADER_LINE])[:MAX_HEADER_END].split("\n")
+    candidates: list[Header] = []
+    first_row = ""
+    for number, line in enumerate(top, start=1):
+        if any(_is_row(line, header, names) for header in candidates[-4:]):
+            first_row = line
+            break
+        if not _is_numeric(line):
+            readings = _readings(number, line)
+            candidates += [h for h in readings if not h.missing(required, optional)]
+    if not candidates:
+        raise _no_header(path, top, required, optional)
+
+    # A title or a comment may mention the names too, but seldom in the shape of the rows.
+    def fit(header: Header) -> tuple[bool, int, bool, int]:
+        return (
+            len(split(first_row, header.delimiter)) == len(header.titles),
+            len(header.matches(names)),
+            not top[header.line - 1].lstrip().startswith(COMMENT_MARKS),
+            header.line,
+        )
+
+    header = max(candidates, key=fit)
+    for number, line in enumerate(top[: header.line - 1], start=1):
+        if len(header.titles) > 1 and _is_numeric(line) and _is_full_row(line, header):
+            raise InputError(
+                f"{path}, line {number}: this row of numbers is above the header on line "
+                f"{header.line}. Move it below, or start it with # if it is not data."
+            )
+    return header
+
+
+def _readings(number: int, line: str) -> Iterator[Header]:
+    """The ways in which a line could be a header, the likeliest first."""
+    line = re.sub(r"^ *(?:[#%]+|//)", "", line)
+    for delimiter in _DELIMITERS:
+        if delimiter in line:
+            yield Header(number, delimiter, split(line, delimiter))
+    if line.strip():
+        yield Header(number, SPACES, [_unquoted(title) for title in _SPACED_TITLE.findall(line)])
+        yield Header(number, SPACES, [_unquoted(t) for t in re.split(r"\s{2,}", line.strip())])
+
+
+def _unquoted(cell: str) -> str:
+    return cell.strip().strip("\"'“”‘’\u200b").strip()
+
+
+def _is_row(line: str, header: Header, names: Sequence[str]) -> bool:
+    if line.lstrip().startswith(COMMENT_MARKS):
+        return False
+    cells = split(line, header.delimiter)
+    columns = [found[0] for found in header.matches(names).values()]
+    return any(is_number(cells[column]) for column in columns if column < len(cells))
+
+
+def _is_full_row(line: str, header: Header) -> bool:
+    return sum(map(is_number, split(line, header.delimiter))) == len(header.titles)
+
+
+def _words(line: str) -> list[str]:
+    return re.findall(r'[^\s,;|"]+', line)
+
+
+def _is_numeric(line: str) -> bool:
+    words = _words(line)
+    return bool(words) and all(map(is_number, words))
+
+
+def _no_header(
+    path: Path, lines: Sequence[str], required: Sequence[str], optional: Sequence[str]
+) -> InputError:
+    names = [*required, *optional]
+    filled = [(number, line) for number, line in enumerate(lines, start=1) if _words(line)]
+    if not filled:
+        return InputError(
+            f"{path}: the table is empty. Give it the header `{','.join(names)}` and a row a point."
+        )
+    first_row = next((row for row in filled if _is_numeric(row[1])), None)
+    above = [row for row in filled if first_row is None or row[0] < first_row[0]]
+    readings = [header for row in above for header in _readings(*row)]
+    if first_row and not any(h.matches(names) or _is_full_row(first_row[1], h) for h in readings):
+        delimiter = next((mark for mark in _DELIMITERS if mark in first_row[1]), SPACES)
+        count = max(len(split(first_row[1], delimiter)), len(required))
+        return InputError(
+            f"{path}, line {first_row[0]}: the table has no header. Above this line, add one "
+            f"that names the columns in their order, such as `{delimiter.join(names[:count])}`."
+        )
+    if not readings:
+        return InputError(f"{path}: there is no header. Add the line `{','.join(names)}` on top.")
+    nearest = max(
+        readings,
+        key=lambda h: (len(h.matches(names)), bool(first_row and _is_full_row(first_row[1], h))),
+    )
+    missing = " or ".join(f"'{name}'" for name in nearest.missing(required, optional))
+    return InputError(
+        f"{path}, line {nearest.line}: there is no column {missing}; the header has "
+        f"{', '.join(repr(title[:30]) for title in nearest.titles[:12])}. "
+        f"Rename or add columns, so that it has {', '.join(required)}."
+    )

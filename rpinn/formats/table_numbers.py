@@ -1,0 +1,104 @@
+"""The numbers in a table's cells, in either decimal convention."""
+
+import math
+import re
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from rpinn.base.arrays import Floats
+from rpinn.base.errors import InputError
+
+_GAPS = {"", "-", "--", "?", ".", "na", "n/a", "n.a.", "#n/a", "#nv", "<na>", "nan", "null", "none"}
+_SIGNS = str.maketrans("\u2212\u2010\u2011\u2012\u2013\u2014", "------", "\u200b\u200e\u200f")
+_FORTRAN = re.compile(r"([-+]?[\d.]+)[dD]([-+]?\d+)")
+_GROUPED = re.compile(
+    r"(?P<whole>[-+]?[1-9]\d{0,2}(?P<mark>[.,'’\s])\d{3}(?:(?P=mark)\d{3})*)"
+    r"(?:(?!(?P=mark))[.,](?P<fraction>\d*))?"
+)
+
+
+def is_gap(cell: str) -> bool:
+    return cell.lower() in _GAPS
+
+
+def is_number(cell: str) -> bool:
+    try:
+        return not math.isnan(_number(cell))
+    except ValueError:
+        return False
+
+
+def read_numbers(
+    columns: Sequence[list[str]], delimiter: str, place: Callable[[int, int], str]
+) -> list[Floats]:
+    """Each column as floats, with NaN for a gap. `place(column, row)` starts a message."""
+    texts = ["\n".join(cells) for cells in columns]
+    if any("," in text for text in texts):
+        _refuse_doubtful_marks(texts, delimiter, place)
+    arrays = []
+    for column, cells in enumerate(columns):
+        values = []
+        for row, cell in enumerate(cells):
+            try:
+                values.append(float(cell.replace(",", ".")))
+            except ValueError:
+                try:
+                    values.append(_number(cell))
+                except ValueError:
+                    raise InputError(
+                        f"{place(column, row)}: {cell.strip()[:40]!r} is not a number. "
+                        "Correct it, or start the line with # if it is not data."
+                    ) from None
+        arrays.append(np.array(values))
+        for row in np.flatnonzero(np.isinf(arrays[-1]))[:1].tolist():
+            raise InputError(
+                f"{place(column, row)}: {cells[row].strip()[:40]!r} is not finite. "
+                "Correct it, or delete the row."
+            )
+    return arrays
+
+
+def _number(cell: str) -> float:
+    cell = cell.translate(_SIGNS).strip().strip("'\"")
+    if is_gap(cell):
+        return math.nan
+    try:
+        return float(cell.replace(",", "."))
+    except ValueError:
+        if grouped := _GROUPED.fullmatch(cell):
+            whole = grouped["whole"].replace(grouped["mark"], "")
+            return float(f"{whole}.{grouped['fraction'] or 0}")
+        if fortran := _FORTRAN.fullmatch(cell):
+            return float(f"{fortran[1]}e{fortran[2]}")
+        raise
+
+
+def _refuse_doubtful_marks(
+    texts: Sequence[str], delimiter: str, place: Callable[[int, int], str]
+) -> None:
+    """Refuse `1,234` or `1.234` where the rest of the table suggests that it may be thousands."""
+
+    def doubtful(mark: str) -> str:
+        return rf"[^\w\n.,]*[1-9]\d{{0,2}}[{mark}]\d{{3}}[^\w\n.,]*$"
+
+    def is_decimal(mark: str, other: str) -> bool:
+        plainly = rf"^(?!{doubtful(mark)})[^\n{mark}]*[{mark}]\d[^\n.,]*$"
+        other_groups = rf"[{other}]\d{{3}}[{other}]"
+        pattern = re.compile(f"{plainly}|{other_groups}", re.MULTILINE)
+        return any(
+            pattern.search(text) for text in texts if mark in text or re.search(other_groups, text)
+        )
+
+    comma, point = is_decimal(",", "."), is_decimal(".", ",")
+    # Spreadsheets separate by semicolons just where the comma is the decimal mark.
+    in_doubt = {",": point or not (comma or delimiter == ";"), ".": comma or not point}
+    for mark in (mark for mark, doubt in in_doubt.items() if doubt):
+        for column, text in enumerate(texts):
+            if mark in text and (found := re.search(f"^{doubtful(mark)}", text, re.MULTILINE)):
+                cell = found[0].strip()
+                row = text.count("\n", 0, found.start())
+                raise InputError(
+                    f"{place(column, row)}: in '{cell}', the '{mark}' may mark decimals or "
+                    "thousands. Save the table with decimal points and no thousands separators."
+                )

@@ -1,0 +1,55 @@
+"""What an engine gives to training, and the residuals that it computes."""
+
+from collections.abc import Mapping
+from typing import Any, Protocol
+
+import sympy as sp
+
+from rpinn.base.arrays import Floats
+from rpinn.network.model import Model
+
+
+class Batch(Protocol):
+    """The scaled residuals of one term at fixed points, each point's times its `factor`.
+
+    `shape` is (points, residuals).
+    """
+
+    shape: tuple[int, int]
+
+    def residuals(self, theta: Floats) -> Floats:
+        """r, of that shape."""
+
+    def pullback(self, theta: Floats, cotangent: Floats | None) -> tuple[Floats, Floats]:
+        """r and J^T v, where v is the cotangent, or else r itself."""
+
+    def jacobian(self, theta: Floats, start: int, out: Floats) -> None:
+        """Write J into `out` (k, residuals, theta), for the k points from `start`."""
+
+
+class Engine(Protocol):
+    name: str
+
+    def batch(
+        self, term: int, points: Floats, known: Mapping[sp.Symbol, Any], factor: Floats
+    ) -> Batch:
+        """`known` comes from `Problem.known_values`."""
+
+
+def scaled_residuals(model: Model, term: int) -> list[sp.Expr]:
+    """A term's residuals over their scales, in symbols that now stand for the network's own.
+
+    A jet's symbol stands for that derivative of the output, a learned parameter's for its theta.
+    """
+    problem, scaling = model.problem, model.scaling
+    residuals = problem.terms[term].residuals
+    physical = {
+        symbol: float(scaling.size[jet.unknown]) * symbol
+        + (0 if jet.axes else float(scaling.offset[jet.unknown]))
+        for symbol, jet in problem.variables.jets(*residuals).items()
+    }
+    for parameter, guess, step in zip(problem.learned, scaling.guess, scaling.step, strict=True):
+        physical[parameter.symbol] = float(guess) + float(step) * parameter.symbol
+    first = sum(len(earlier.residuals) for earlier in problem.terms[:term])
+    scales = scaling.residual[first : first + len(residuals)]
+    return [r.xreplace(physical) / float(s) for r, s in zip(residuals, scales, strict=True)]

@@ -1,0 +1,111 @@
+"""The recovery estimator eta_K = ||grad u_I - G||_L2(K), on simplices of any dimension.
+
+It measures how badly the mesh interpolates a function, and so marks where the function bends.
+It says nothing of a network's error.
+"""
+
+from itertools import combinations_with_replacement
+
+import numpy as np
+
+from rpinn.base.arrays import Floats, Indices, Mask
+from rpinn.mesh.simplex import Mesh
+
+_MOST_RINGS = 3
+# A fit through a few barycentres that lie almost in a plane magnifies their errors without bound.
+_MOST_GAIN = 2.0  # the sum of its squared weights
+
+
+def cell_gradients(mesh: Mesh, values: Floats) -> Floats:
+    """The gradient (cells, d, k) of the linear interpolant of values (vertices, k)."""
+    corners, at_corners = mesh.corners, values[mesh.cells]
+    return np.linalg.solve(corners[:, 1:] - corners[:, :1], at_corners[:, 1:] - at_corners[:, :1])
+
+
+def recover(mesh: Mesh, gradients: Floats, scheme: str) -> Floats:
+    """G (vertices, d, k). Every scheme is a weighted sum of the gradients on a vertex's patch."""
+    vertex = mesh.cells.ravel()
+    cell = np.repeat(np.arange(len(mesh.cells)), mesh.dimension + 1)
+    if scheme == "average":
+        weights = _normalised(vertex, mesh.volumes[cell])
+    elif scheme == "l2":
+        weights = _linear_fit(mesh, vertex, cell, integrate=True)[0]
+    else:
+        weights, too_small = _linear_fit(mesh, vertex, cell, integrate=False)
+        for _ in range(_MOST_RINGS):
+            if not too_small.any():
+                break
+            keep = ~too_small[vertex]
+            wide = _widen(mesh, vertex[~keep], cell[~keep])
+            wide_weights, too_small = _linear_fit(mesh, *wide, integrate=False)
+            vertex, cell = np.append(vertex[keep], wide[0]), np.append(cell[keep], wide[1])
+            weights = np.append(weights[keep], wide_weights)
+    columns = gradients.reshape(len(gradients), -1).T
+    sums = [np.bincount(vertex, weights * column[cell], len(mesh.vertices)) for column in columns]
+    return np.stack(sums, axis=1).reshape(-1, *gradients.shape[1:])
+
+
+def recovery_estimator(mesh: Mesh, values: Floats, scheme: str) -> tuple[Floats, Floats]:
+    """eta (cells,) and G (vertices, d, k), for values (vertices, k).
+
+    With e_i = G(z_i) - grad u_I: eta_K^2 = |K| (sum |e_i|^2 + |sum e_i|^2) / ((d + 1)(d + 2)).
+    """
+    d = mesh.dimension
+    gradients = cell_gradients(mesh, values)
+    recovered = recover(mesh, gradients, scheme)
+    e = recovered[mesh.cells] - gradients[:, None]
+    total = e.sum(axis=1)
+    squares = np.einsum("cidk,cidk->c", e, e) + np.einsum("cdk,cdk->c", total, total)
+    return np.sqrt(mesh.volumes * squares / ((d + 1) * (d + 2))), recovered
+
+
+def _normalised(vertex: Indices, weights: Floats) -> Floats:
+    return weights / np.bincount(vertex, weights)[vertex]
+
+
+def _linear_fit(mesh: Mesh, vertex: Indices, cell: Indices, integrate: bool) -> tuple[Floats, Mask]:
+    """The weight of each (vertex, cell) pair in the value at the vertex of a linear fit.
+
+    The fit is in L2 over the patch, or else at the barycentres c. With the patch's mean m and
+    covariance S, the weight is w (1 + (z - m)^T S^-1 (c - m)). Also returns the vertices whose
+    patch is too small to fix a slope; they get the plain mean.
+    """
+    n, d = mesh.vertices.shape
+    corners = mesh.corners
+    centres = corners.mean(axis=1)
+    w = _normalised(vertex, mesh.volumes[cell] if integrate else np.ones(len(cell)))
+    offsets = [centres[cell, i] - mesh.vertices[vertex, i] for i in range(d)]
+    mean = np.stack([np.bincount(vertex, w * offset, n) for offset in offsets], axis=1)
+    for i in range(d):
+        offsets[i] -= mean[vertex, i]
+    covariance = np.empty((n, d, d))
+    corners -= centres[:, None]
+    for i, j in combinations_with_replacement(range(d), 2):
+        moment = offsets[i] * offsets[j]
+        if integrate:
+            within = np.einsum("ck,ck->c", corners[:, :, i], corners[:, :, j])
+            moment += within[cell] / ((d + 1) * (d + 2))
+        covariance[:, i, j] = covariance[:, j, i] = np.bincount(vertex, w * moment, n)
+
+    # Measured against the cells' own extent, so that a stretched mesh does not look singular.
+    extent = np.abs(corners).max(axis=1)
+    scale = np.prod([np.bincount(vertex, w * extent[cell, i] ** 2, n) for i in range(d)], axis=0)
+    singular = np.linalg.det(covariance) <= (0 if integrate else 1e-9) * scale
+    covariance[singular], mean[singular] = np.eye(d), 0
+    slope = np.linalg.solve(covariance, mean[:, :, None])[:, :, 0]
+    weights = w * (1 - sum(slope[vertex, i] * offsets[i] for i in range(d)))
+    if not integrate:
+        singular |= np.bincount(vertex, weights**2, n) > _MOST_GAIN
+    return np.where(singular[vertex], w, weights), singular & (scale > 0)
+
+
+def _widen(mesh: Mesh, vertex: Indices, cell: Indices) -> tuple[Indices, Indices]:
+    """The pairs of these patches, with every cell that touches them."""
+    from scipy.sparse import csr_array
+
+    cells, corners = mesh.cells.shape
+    starts = np.arange(0, mesh.cells.size + 1, corners)
+    has_vertex = csr_array((np.ones(mesh.cells.size), mesh.cells.ravel(), starts))
+    patches = csr_array((np.ones(len(cell)), (vertex, cell)), (has_vertex.shape[1], cells))
+    wide = ((patches @ has_vertex) @ has_vertex.T).tocoo()
+    return wide.row, wide.col

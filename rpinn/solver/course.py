@@ -1,0 +1,136 @@
+"""The course of a training stage: it joins a problem, a method and the optimiser's loop."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from rpinn.base.arrays import Floats
+from rpinn.base.settings import Settings
+from rpinn.base.threads import Map
+from rpinn.mesh.simplex import Mesh
+from rpinn.network.model import Model
+from rpinn.recovery.estimate import Estimate, estimate_eta
+from rpinn.sample.method import Method
+from rpinn.sample.points import BACKGROUND, PointSet
+from rpinn.sample.sampler import UNDEFINED, Sampler
+from rpinn.solver.continuation import Continuation
+from rpinn.train.objective import Objective
+from rpinn.train.state import TrainingState
+
+if TYPE_CHECKING:
+    from rpinn.network.batch import Batch, Engine
+
+# The weights of scaled residuals. A misfit of the conditions is an error of the same size, while
+# the equations smooth theirs. Data are noisy, so the equations must not bend to meet them.
+AUTOMATIC_WEIGHTS = {"equations": 1.0, "conditions": 1000.0, "data": 0.01}
+_ATTENTION_BLOCK = {"lbfgs": 20}  # steps; a line search needs a fixed objective
+
+
+def eta_of(model: Model, mesh: Mesh, method: Method, settings: Settings) -> Estimate:
+    cells = method.refined_cells(settings)
+    # Even a mesh that starts fine must be able to follow a layer.
+    cells = cells and max(cells, len(mesh.cells) + cells // 2)
+    return estimate_eta(model, mesh, settings.estimator.recovery, settings.training.scaling, cells)
+
+
+@dataclass(frozen=True, eq=False)
+class Course:
+    """`mesh` is needed only where eta_K is computed within the stage."""
+
+    model: Model
+    mesh: Mesh | None
+    method: Method
+    settings: Settings
+    seed: int
+    iteration: int
+    spread: Map
+
+    @cached_property
+    def engine(self) -> "Engine":
+        from rpinn.network.engine import make_engine
+
+        return make_engine(self.model, self.settings, self.spread)
+
+    @cached_property
+    def continuation(self) -> Continuation:
+        return Continuation.of(self.model.problem, self.settings.training, self.iteration)
+
+    def block_end(self, step: int) -> int:
+        lengths = [self.settings.training.redraw_every]
+        lengths.append(self.continuation.length if self.continuation.goes_on(step) else 0)
+        lengths.append(self._attention_block if self.method.attends else 0)
+        return min([2**62, *((step // length + 1) * length for length in lengths if length)])
+
+    @property
+    def _attention_block(self) -> int:
+        return _ATTENTION_BLOCK.get(self.settings.training.optimizer, 1)
+
+    def sampler(self, theta: Floats, step: int, estimate: Estimate | None = None) -> Sampler:
+        model = self.model.with_theta(theta)
+
+        def eta() -> Estimate:
+            if estimate is not None:
+                return estimate
+            assert self.mesh is not None
+            return eta_of(model, self.mesh, self.method, self.settings)
+
+        rng = np.random.default_rng([self.seed, 1 + self.iteration, step])
+        return Sampler(
+            model, self.method, self.settings, rng, lambda p: self.misfit(theta, p, step), eta
+        )
+
+    def misfit(self, theta: Floats, points: PointSet, step: int) -> Floats:
+        """The magnitude of the scaled residuals at points of one term."""
+        batch = self._batch(points, np.ones(len(points.points)), step)
+        residuals = np.nan_to_num(batch.residuals(theta), nan=UNDEFINED).clip(-UNDEFINED, UNDEFINED)
+        return np.linalg.norm(residuals, axis=1)
+
+    def forcing(self, points: Floats) -> Floats:
+        """The equations' misfit for a network that gives zero."""
+        return self.misfit(np.zeros_like(self.model.theta), PointSet.of(points, BACKGROUND), 0)
+
+    def renew(self, state: TrainingState) -> bool:
+        every = self.settings.training.redraw_every
+        # A retraining stage starts from the sample stage's points.
+        redraw = bool(every and state.step % every == 0)
+        if redraw and (state.step or not self.iteration):
+            state.points = self.sampler(state.theta, state.step).next(state.points, False).points
+        if self.method.attends and state.step % self._attention_block == 0:
+            from rpinn.sample.weights import attend
+
+            inside, attention = state.points.term == 0, state.points.attention.copy()
+            residual = self.misfit(state.theta, state.points[inside], state.step)
+            attention[inside] = attend(
+                attention[inside], residual, self.settings.rba, self._attention_block
+            )
+            state.points = replace(state.points, attention=attention)
+        return redraw and not self.continuation.goes_on(state.step)
+
+    def objective(self, state: TrainingState) -> Objective:
+        """w_f MSE(equations) + w_b MSE(conditions) + w_i MSE(data), as one sum of squares."""
+        training, terms = self.settings.training, self.model.problem.terms
+        sets = [state.points[state.points.term == number] for number in range(len(terms))]
+        batches = []
+        for term, own in zip(terms, sets, strict=True):
+            count = sum(
+                len(s.points) for t, s in zip(terms, sets, strict=True) if t.kind == term.kind
+            )
+            automatic = AUTOMATIC_WEIGHTS[term.kind] if training.scaling else 1.0
+            weight = getattr(training.weights, term.kind) or automatic
+            attention = own.attention if own.attention.any() else 1.0
+            factor = attention * np.sqrt(weight * own.weight / count)
+            factor *= self.continuation.fading(own.points, state.step)
+            batches.append(self._batch(own, factor, state.step))
+        return Objective(batches, self.spread)
+
+    def _batch(self, points: PointSet, factor: Floats, step: int) -> "Batch":
+        problem, number = self.model.problem, int(points.term[0])
+        measured = problem.terms[number].measured
+        parameters = self.continuation.parameters(step)
+        known = problem.known_values(points.points, points.normals, measured, parameters)
+        return self.engine.batch(number, points.points, known, factor)
+
+    def learned(self, theta: Floats) -> Floats:
+        return self.model.learned(theta)

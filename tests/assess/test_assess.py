@@ -1,0 +1,360 @@
+"""The estimate against errors that are planted, and so known exactly.
+
+The network has one hidden layer, and so a formula. The problem is made for that formula less a
+chosen perturbation, which is then the network's error.
+"""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import yaml
+from rpinn.estimate.error import estimate, meshes
+
+from rpinn.assess.assess import assess
+from rpinn.assess.assessment import load_assessment
+from rpinn.assess.error.elements import Space, quadrature
+from rpinn.assess.error.linearise import linearise
+from rpinn.assess.error.solve import solve_in_time, solve_stationary
+from rpinn.base.settings import Settings
+from rpinn.evaluate.scoring import score
+from rpinn.mesh.build import box_mesh
+from rpinn.network.model import Model, layer_sizes, new_model
+from rpinn.network.scaling import unit_scaling
+from rpinn.problem.read import read_problem
+from rpinn.sample.points import BACKGROUND, PointSet
+
+MESHES = Path(__file__).parents[2] / "config" / "problems" / "meshes"
+LINE, SQUARE, STRIP = {"x": [0, 1]}, {"x": [0, 1], "y": [0, 1]}, {"x": [0, 1], "t": [0, 1]}
+NO_POINTS = PointSet.of(np.empty((0, 1)), BACKGROUND)
+
+
+def problem(domain, equations, conditions, error, **others):
+    """Each side of `equations` and `conditions` is a left-hand side; `error` is by unknown."""
+
+    def exact(sides):
+        return [f"{side} = exact" for side in sides.split(";")]
+
+    conditions = {place: exact(sides) for place, sides in conditions.items()}
+    error = {"u": error} if isinstance(error, str) else error
+    content = {"domain": domain, "equations": exact(equations), "conditions": conditions}
+    return content | {"unknowns": list(error), "exact": error} | others
+
+
+def plant(folder, content, size):
+    """A model, and the truth from which it differs by `size` times content["exact"]."""
+
+    def read(content):
+        (folder / "problem.yaml").write_text(yaml.safe_dump(content, sort_keys=False))
+        return read_problem(folder / "problem.yaml")
+
+    draft = read(content | {"exact": dict.fromkeys(content["unknowns"], "2")}).problem
+    sizes, domain = layer_sizes(draft.statement, 1, 1), draft.domain
+    model = new_model(draft.statement, sizes, "tanh", unit_scaling(draft), np.random.default_rng(1))
+    (inner, bias), (outer, level) = model.layers(model.theta)
+    level[:] = 2
+    inputs = [
+        feature
+        for axis, name in enumerate(domain.coordinates)
+        for feature in (
+            [f"{f}(2*pi*{name})" for f in ("cos", "sin")] if axis in domain.periodic else [name]
+        )
+    ]
+    terms = " + ".join(f"({w})*{name}" for w, name in zip(inner[:, 0], inputs, strict=True))
+    exact = {
+        name: f"2 + ({w})*tanh({terms} + ({bias[0]})) - {size}*({error})"
+        for (name, error), w in zip(content["exact"].items(), outer[0], strict=True)
+    }
+    file = read(content | {"exact": exact})
+    model = Model(file.problem.statement, sizes, "tanh", model.scaling, model.theta)
+    truth = file.reference.truth({})
+    return model, truth._make(array[::13] for array in truth)
+
+
+def missed(model, truth, error):
+    """The share of the true error that the estimated one misses, in L2."""
+    true = model(truth.points) - truth.values
+    left = true - error(truth.points)
+    return np.sqrt((truth.weights @ left**2).sum() / (truth.weights @ true**2).sum())
+
+
+@pytest.fixture
+def coarse(monkeypatch):
+    """A third of the cells and steps, which smooth perturbations do not need."""
+    for key, effort in meshes._EFFORTS.items():
+        sizes = ("even_cells", "cells", "most_cells", "even_steps", "steps")
+        smaller = {name: getattr(effort, name) // 3 + 1 for name in sizes}
+        monkeypatch.setitem(meshes._EFFORTS, key, effort._replace(**smaller))
+
+
+WAVY = "cos(5*x + 1)*cos(4*y) + x"
+MOVING = "cos(5*x - 3*t) + x*t"
+START = {"t = 0": "u", "boundary": "u"}
+CASES = {
+    "1D, Robin": problem(LINE, "-u_xx + u_x", {"x = 0": "u", "x = 1": "dn(u) + 3*u"}, "cos(40*x)"),
+    "variable and mixed coefficients, oblique flux": problem(
+        SQUARE,
+        "(1 + x*y)*u_xx + x*u_xy + 2*u_yy - 3*u_y",
+        {"x = 1": "u_x + u_y/2", "y = 0 and x < 0.37": "dn(u)", "boundary": "u"},
+        WAVY,
+    ),
+    "quasilinear, radiation": problem(
+        SQUARE, "-div((1 + u^2)*grad(u)) + u^3", {"x = 0": "u^3", "boundary": "dn(u) + u^4"}, WAVY
+    ),
+    "fully nonlinear": problem(SQUARE, "laplace(u) + u_xx^3/9", {"boundary": "u"}, WAVY),
+    "Helmholtz": problem(SQUARE, "laplace(u) + 400*u", {"boundary": "u"}, WAVY),
+    "Neumann and a pinned point": problem(
+        SQUARE, "laplace(u)", {"boundary": "dn(u)", "x = 0.3 and y = 0.6": "u"}, WAVY
+    ),
+    "periodic in 2D": problem(
+        SQUARE, "laplace(u) + u_x", {"boundary": "u"}, "sin(4*pi*x + y)", periodic=["x"]
+    ),
+    "doubly periodic": problem(
+        SQUARE, "laplace(u) - u", {}, "sin(2*pi*x + 1)*cos(2*pi*y) + 1", periodic=["x", "y"]
+    ),
+    "degenerate on a free axis": problem(
+        SQUARE, "x*laplace(u) + u_x", {"x = 1": "u", "y = 0": "u", "y = 1": "dn(u)"}, WAVY
+    ),
+    "mesh file": problem(
+        {"mesh": str(MESHES / "annulus.msh")},
+        "laplace(u)",
+        {"inner": "u", "outer": "dn(u) + 2*u"},
+        WAVY,
+    ),
+    "elasticity, with slip and traction": problem(
+        SQUARE,
+        "3*u_xx + u_yy + 2*v_xy; v_xx + 3*v_yy + 2*u_xy",
+        {"x = 1": "3*u_x + v_y; u_y + v_x", "y = 0": "v; u_y + v_x", "boundary": "u + v; u - v"},
+        {"u": WAVY, "v": "sin(3*x*y)"},
+    ),
+    "3D": problem(
+        SQUARE | {"z": [0, 1]},
+        "laplace(u) + u_z",
+        {"z = 1": "dn(u)", "boundary": "u"},
+        "cos(3*x + y)*cos(2*z)",
+    ),
+    "heat, flux": problem(STRIP, "u_t - (1 + t)*u_xx", START | {"x = 1": "dn(u)"}, MOVING),
+    "Burgers": problem(STRIP, "u_t + u*u_x - 1e-5*u_xx", START, MOVING),
+    "damped wave, absorbing end": problem(
+        STRIP, "u_tt + u_t - u_xx", START | {"t = 0": "u; u_t", "x = 1": "u_t + u_x"}, MOVING
+    ),
+    "periodic reaction": problem(
+        STRIP, "u_t - u_xx/100 + u^3", {"t = 0": "u"}, "sin(2*pi*x - 3*t)", periodic=["x"]
+    ),
+    "advection": problem(STRIP, "u_t + u_x", {"t = 0": "u", "x = 0": "u"}, MOVING),
+    "backward from the end": problem(STRIP, "u_t + u_xx", {"t = 1": "u", "boundary": "u"}, MOVING),
+    "Schrödinger": problem(
+        STRIP,
+        "u_t + v_xx/9; v_t - u_xx/9",
+        {"t = 0": "u; v", "boundary": "u; v"},
+        {"u": MOVING, "v": "sin(x + t)"},
+    ),
+    "parabolic and elliptic": problem(
+        STRIP,
+        "u_t - u_xx + u*v; v_xx + u",
+        {"t = 0": "u", "boundary": "u; v"},
+        {"u": MOVING, "v": "cos(x + t)"},
+    ),
+    "2D and time, nonlinear": problem(
+        SQUARE | {"t": [0, 1]}, "u_t + u*u_x - laplace(u)/9", START, "cos(3*x + 2*y - 2*t)"
+    ),
+    "3D and time": problem(
+        SQUARE | {"z": [0, 1], "t": [0, 1]}, "u_t - laplace(u)", START, "cos(x + y - z - t)"
+    ),
+    "pendulum": problem({"t": [0, 5]}, "u_tt + sin(u)", {"t = 0": "u; u_t"}, "cos(9*t)"),
+    "spring in x": problem(LINE, "u_xx + 30*u", {"x = 1": "u; dn(u)"}, "cos(9*x)"),
+    "ODEs in x": problem(LINE, "u_x - v; v_x + u^2", {"x = 0": "u; v"}, {"u": "x", "v": "cos(x)"}),
+}
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_finds_a_planted_error(case, tmp_path, coarse):
+    model, truth = plant(tmp_path, CASES[case], 1e-7)
+    found = assess(model, NO_POINTS, Settings())
+    relative_l2, linf = score(model, truth)
+    assert (found.reason, found.warnings) == (None, ())
+    assert found.relative_l2 == pytest.approx(relative_l2, rel=0.02)
+    assert found.linf == pytest.approx(linf, rel=0.15)
+    assert missed(model, truth, found.error) < 0.01
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        problem(LINE, "-u_xx + 50*u^3", {"x = 0": "u", "x = 1": "dn(u) + u^4"}, "cos(7*x)"),
+        problem(STRIP, "u_t + u*u_x - u_xx/100 + u^3", START | {"t = 0": "u^3"}, MOVING),
+    ],
+    ids=["stationary", "in time"],
+)
+def test_finds_an_error_too_large_to_linearise(content, tmp_path, coarse):
+    model, truth = plant(tmp_path, content, 0.6)
+    assert missed(model, truth, assess(model, NO_POINTS, Settings()).error) < 1e-3
+
+
+def test_finds_a_narrow_peak_that_the_network_missed(tmp_path):
+    peak = "exp(-20000*((x - 0.31)^2 + (y - 0.77)^2))"
+    model, _ = plant(tmp_path, problem(SQUARE, "laplace(u)", {"boundary": "u"}, peak), 1)
+    found = assess(model, NO_POINTS, Settings())
+    assert found.error(np.array([[0.31, 0.77], [0.5, 0.5]]))[:, 0] == pytest.approx(
+        [1, 0], abs=1e-3
+    )
+
+
+def test_a_layer_too_thin_for_the_mesh_does_not_spread(tmp_path, coarse):
+    layer = "y*(1 - y)*(x - exp((x - 1)*10^7))"
+    content = problem(SQUARE, "u_x - 1e-7*laplace(u)", {"boundary": "u"}, layer)
+    model, truth = plant(tmp_path, content, 1e-3)
+    inside = truth._replace(weights=truth.weights * (truth.points[:, 0] < 0.99))
+    assert missed(model, inside, assess(model, NO_POINTS, Settings()).error) < 0.02
+
+
+def test_follows_a_moving_shock(tmp_path):
+    """The network is the travelling wave of Burgers' equation, a little too fast."""
+    content = {
+        "domain": {"x": [-1, 1], "t": [0, 1]},
+        "equations": ["u_t + u*u_x = 0.002*u_xx"],
+        "conditions": {"t = 0": "u = exact", "boundary": "u = exact"},
+        "exact": {"u": "(1 - tanh(125*(x - t/2)))/2"},
+    }
+    (tmp_path / "shock.yaml").write_text(yaml.safe_dump(content, sort_keys=False))
+    file = read_problem(tmp_path / "shock.yaml")
+    theta = np.array([125, -63.5, 0, -0.5, 0.5])
+    model = Model(file.problem.statement, (2, 1, 1), "tanh", unit_scaling(file.problem), theta)
+    found = assess(model, NO_POINTS, Settings())
+    assert missed(model, file.reference.truth({}), found.error) < 0.01
+
+
+def test_an_exact_network_has_an_error_of_rounding(tmp_path, coarse):
+    model, _ = plant(tmp_path, CASES["Burgers"], 0)
+    assert assess(model, NO_POINTS, Settings()).relative_l2 < 1e-12
+
+
+@pytest.mark.parametrize(("d", "degree"), [(1, 4), (2, 2), (2, 3), (2, 4), (3, 2), (3, 3)])
+def test_converges_in_space_at_the_elements_order(d, degree, tmp_path):
+    names = "xyz"[:d]
+    domain, error = {name: [0, 1] for name in names}, f"sin(3*({' + '.join(names)})/{d})"
+    model, truth = plant(tmp_path, problem(domain, "laplace(u)", {"boundary": "u"}, error), 1)
+    errors = []
+    for cells in (2, 4):
+        space = Space.on(box_mesh([np.linspace(0, 1, cells + 1)] * d), degree, ())
+        errors.append(missed(model, truth, solve_stationary(linearise(model), space, 8).field))
+    assert np.log2(errors[0] / errors[1]) == pytest.approx(degree + 1, abs=0.35)
+
+
+@pytest.mark.parametrize("stages", [3, 4])
+def test_converges_in_time_at_the_order_of_collocation(stages, tmp_path):
+    spring = problem({"t": [0, 5]}, "u_tt + u", {"t = 0": "u; u_t"}, "cos(4*t)")
+    model, truth = plant(tmp_path, spring, 1)
+    system, space = linearise(model), Space.on(box_mesh([]), 0, ())
+    errors = [
+        missed(model, truth, solve_in_time(system, space, 0, np.linspace(0, 5, n), stages).field)
+        for n in (21, 41)
+    ]
+    assert np.log2(errors[0] / errors[1]) > stages + 0.8
+
+
+def test_the_rule_for_tetrahedra_integrates_a_monomial():
+    points, weights = quadrature(3, 7)
+    # The mean of x^a y^b z^c is 3! a! b! c! / (a + b + c + 3)!.
+    assert weights @ (points ** [1, 2, 4]).prod(axis=1) == pytest.approx(6 * 2 * 24 / 3628800)
+
+
+REFUSED = {
+    "order 3": problem(STRIP, "u_t + u_xxx", START, "x"),
+    "saddle-point": problem(
+        SQUARE,
+        "laplace(u) - p_x; laplace(v) - p_y; u_x + v_y",
+        {"boundary": "u; v"},
+        dict.fromkeys("uvp", "x"),
+    ),
+    "no condition": problem(SQUARE, "laplace(u)", {"x = 0": "u"}, "x"),
+    "not unique": problem(STRIP, "u_t + u_x", {"t = 0": "u", "x = 1": "u"}, "x"),
+    "nothing fixes the constant": problem(SQUARE, "laplace(u)", {"boundary": "dn(u)"}, "x"),
+    "not elliptic": problem(SQUARE, "u_xx - u_yy", {"boundary": "u"}, "x"),
+    "one end of time": problem(STRIP, "u_t - u_xx", {"boundary": "u"}, "x"),
+    "initial conditions do not match": problem(STRIP, "u_tt - u_xx", START, "x"),
+    "more conditions": problem(SQUARE, "laplace(u)", {"boundary": "u; dn(u)"}, "x"),
+    "fewer conditions": problem(LINE, "u_xx; v_xx + v", {"boundary": "u"}, {"u": "x", "v": "x"}),
+    "neither a value": problem(SQUARE, "laplace(u)", {"x = 0": "u_y", "boundary": "u"}, "x"),
+    "may jump": problem(LINE, "where(x < 0.5, 1, 9)*u_xx", {"boundary": "u"}, "x"),
+    "cells, more than": problem(
+        {"mesh": str(MESHES / "four_holes.msh"), "t": [0, 1]}, "u_t - laplace(u)", START, "x"
+    ),
+}
+
+
+@pytest.mark.parametrize("reason", REFUSED)
+def test_gives_the_reason_for_a_problem_out_of_reach(reason, tmp_path, coarse):
+    model, _ = plant(tmp_path, REFUSED[reason], 1e-6)
+    found = assess(model, NO_POINTS, Settings())
+    assert reason in found.reason
+    assert (found.relative_l2, found.linf, found.error(np.zeros((1, 2)))) == (None, None, None)
+
+
+def test_an_inverse_problem_has_no_estimate():
+    inverse = read_problem(MESHES.parent / "diffusivity.yaml").problem
+    scaling, rng = unit_scaling(inverse), np.random.default_rng(0)
+    model = new_model(inverse.statement, (2, 3, 1), "tanh", scaling, rng)
+    assert "inverse" in assess(model, NO_POINTS, Settings()).reason
+
+
+DOUBTED = {
+    "two meshes disagree": (
+        problem(SQUARE, "laplace(u)", {"boundary": "u"}, "sin(2000*x*y)"),
+        1e-9,
+    ),
+    "cannot be trusted": (problem(LINE, "u^2*u_xx", {"boundary": "u"}, "1 + x"), 0.4),
+    # Bratu's equation has no solution with so strong a source.
+    "finds no solution": (
+        problem(LINE, "u", {"boundary": "u"}, "0") | {"equations": ["u_xx + 9*exp(u) = 0"]},
+        0,
+    ),
+}
+
+
+@pytest.mark.parametrize("reason", DOUBTED)
+def test_warns_and_gives_no_number_where_the_method_fails(reason, tmp_path, coarse):
+    found = assess(plant(tmp_path, *DOUBTED[reason])[0], NO_POINTS, Settings())
+    assert found.relative_l2 is None
+    assert reason in found.reason
+    assert any(reason in warning for warning in found.warnings)
+
+
+def test_a_crash_becomes_a_reason(tmp_path, monkeypatch):
+    def run_out(*_):
+        raise MemoryError("no room")
+
+    monkeypatch.setattr(estimate, "solve_stationary", run_out)
+    found = assess(plant(tmp_path, CASES["1D, Robin"], 1e-3)[0], NO_POINTS, Settings())
+    assert found.relative_l2 is None
+    assert "no room" in found.reason
+
+
+def test_does_not_depend_on_the_units(tmp_path, coarse):
+    rod = problem(
+        {"x": [0, 1e-3], "t": [1e4, 2e4]},
+        "1e16*u_t - 1e6*u_xx",
+        {"t = 1e4": "u", "x = 0": "1e9*dn(u) + 1e12*u", "boundary": "u"},
+        "cos(5e3*x - 3e-4*t)",
+    )
+    model, truth = plant(tmp_path, rod, 1e-5)
+    assert missed(model, truth, assess(model, NO_POINTS, Settings()).error) < 1e-3
+
+
+def test_is_repeatable_and_loads_without_sympy(tmp_path, coarse):
+    model, truth = plant(tmp_path, CASES["heat, flux"], 1e-3)
+    paths = tmp_path / "first.safetensors", tmp_path / "second.safetensors"
+    for path in paths:
+        (found := assess(model, NO_POINTS, Settings())).save(path)
+    assert paths[0].read_bytes() == paths[1].read_bytes()
+    loaded = load_assessment(paths[0])
+    assert loaded.relative_l2 == found.relative_l2
+    assert np.allclose(loaded.error(truth.points), found.error(truth.points), rtol=0, atol=1e-15)
+    script = (
+        "import sys, pathlib, numpy; from rpinn.assess.assessment import load_assessment;"
+        "load_assessment(pathlib.Path(sys.argv[1])).error(numpy.zeros((1, 2)));"
+        "sys.exit('sympy' in sys.modules or 'skfem' in sys.modules)"
+    )
+    subprocess.run([sys.executable, "-c", script, paths[0]], check=True)
