@@ -4,10 +4,12 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import combinations
 from math import factorial
+from pathlib import Path
 
 import numpy as np
 
 from rpinn.base.arrays import Floats, Indices
+from rpinn.base.files import read_arrays, write_arrays
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,11 +18,13 @@ class Mesh:
 
     vertices: (n, d). cells: (m, d + 1) vertex numbers.
     parts: each named part of the boundary, as (k, d) vertex numbers of its facets.
+    groups: each named group of cells, as their numbers.
     """
 
     vertices: Floats
     cells: Indices
     parts: dict[str, Indices] = field(default_factory=dict)
+    groups: dict[str, Indices] = field(default_factory=dict)
 
     @property
     def dimension(self) -> int:
@@ -50,7 +54,15 @@ class Mesh:
         return facets[alone], -inward / np.linalg.norm(inward, axis=1, keepdims=True)
 
     def moved(self, vertices: Floats) -> "Mesh":
-        return Mesh(vertices, self.cells, self.parts)
+        return Mesh(vertices, self.cells, self.parts, self.groups)
+
+    def save(self, path: Path) -> None:
+        write_arrays(path, "mesh", {"vertices": self.vertices, "cells": self.cells}, {})
+
+
+def load_mesh(path: Path) -> Mesh:
+    arrays = read_arrays(path, "mesh")[0]
+    return Mesh(arrays["vertices"], arrays["cells"])
 
 
 def row_labels(rows: Indices) -> Indices:

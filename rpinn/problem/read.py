@@ -9,22 +9,18 @@ import numpy as np
 
 from rpinn.base.arrays import Floats
 from rpinn.base.document import Document
-from rpinn.base.errors import suggestion
 from rpinn.base.files import nested
 from rpinn.formats.documents import read_document
 from rpinn.formats.tables import read_table
 from rpinn.problem.build import build_problem, exact_solution
 from rpinn.problem.checks import check_problem, check_rows_inside
 from rpinn.problem.definition import Problem
-from rpinn.problem.domain import TIME
+from rpinn.problem.read_domain import finish_domain, read_axes
 from rpinn.problem.reference import ColeHopf, Exact, Reference, Tabulated
-from rpinn.problem.schema import RESERVED, Schema
+from rpinn.problem.schema import RESERVED, Schema, file_path
 from rpinn.problem.scope import Scope
 from rpinn.problem.statement import Statement
-from rpinn.problem.syntax import normalise
 from rpinn.problem.variables import Variables
-
-MAX_COORDINATES = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,12 +46,11 @@ def read_problem(path: Path) -> ProblemFile:
         "conditions": schema.conditions(),
         "periodic": schema.names("periodic"),
     }
-    axes, arrays = _axes(schema)
+    axes, arrays = read_axes(schema)
     variables = Variables(tuple(axes), tuple(unknowns))
     _check_names(document, content, variables)
     scope = Scope(document, content, variables)
-    content["domain"] = {name: _interval(scope, name, ends) for name, ends in axes.items()}
-    _check_periodic(document, content, is_box=not arrays)
+    finish_domain(scope, content, axes, arrays)
 
     exact = schema.exact(unknowns)
     texts = [*content["equations"], *(t for ts in content["conditions"].values() for t in ts)]
@@ -68,50 +63,6 @@ def read_problem(path: Path) -> ProblemFile:
     problem = replace(problem, warnings=problem.warnings + check_problem(problem, document))
     reference = _reference(schema, scope, problem, exact)
     return ProblemFile(document, problem, reference, schema.mapping("settings", "iterations: 4"))
-
-
-def _path(document: Document, entry: Any, *keys: str) -> Path:
-    if not isinstance(entry, str):
-        raise document.error(keys, f"`{keys[-1]}` takes the name of a file.")
-    path = document.path.parent / Path(entry.replace("\\", "/")).expanduser()
-    if not path.is_file():
-        message = f"there is no file {path}. A path is relative to the problem file."
-        raise document.error(keys, message)
-    return path
-
-
-def _axes(schema: Schema) -> tuple[dict[str, Any], dict[str, Floats]]:
-    """Each coordinate's ends as written, space first; and the arrays of a mesh."""
-    document = schema.document
-    axes = {normalise(k): v for k, v in schema.mapping("domain", "x: [0, 1]").items()}
-    arrays: dict[str, Floats] = {}
-    if "mesh" in axes:
-        from rpinn.formats.mesh.read import read_mesh  # meshio is slow to import
-
-        schema.only(axes, ("mesh", TIME), "domain")
-        mesh = read_mesh(_path(document, axes.pop("mesh"), "domain", "mesh"))
-        ends = np.column_stack([mesh.vertices.min(axis=0), mesh.vertices.max(axis=0)])
-        axes = dict(zip("xyz", ends.tolist(), strict=False)) | axes
-        arrays = {"mesh.vertices": mesh.vertices, "mesh.cells": mesh.cells.astype(np.int64)}
-        arrays |= nested("part", mesh.parts)
-    if len(axes) > MAX_COORDINATES or len(set(axes) - {TIME}) == MAX_COORDINATES:
-        raise document.error(["domain"], f"a domain has at most three coordinates and `{TIME}`.")
-    return dict(sorted(axes.items(), key=lambda item: item[0] == TIME)), arrays
-
-
-def _interval(scope: Scope, name: str, ends: Any) -> list[float]:
-    if not isinstance(ends, list) or len(ends) != 2:
-        raise scope.document.error(
-            ("domain", name), f"{name} takes two ends, with decimal points: `{name}: [0, 1.5]`."
-        )
-    lower, upper = (scope.number(end, "domain", name) for end in ends)
-    if lower >= upper:
-        message = f"{name} runs from {lower:g} to {upper:g}. Put the smaller end first."
-        raise scope.document.error(("domain", name), message)
-    if not 1e-50 < upper - lower < 1e50:
-        message = f"{name} runs from {lower:g} to {upper:g}, which is out of range. Change units."
-        raise scope.document.error(("domain", name), message)
-    return [lower, upper]
 
 
 def _check_names(document: Document, content: dict[str, Any], variables: Variables) -> None:
@@ -131,19 +82,9 @@ def _check_names(document: Document, content: dict[str, Any], variables: Variabl
             raise document.error((section, name), f"'{name}' {fault}.")
 
 
-def _check_periodic(document: Document, content: dict[str, Any], is_box: bool) -> None:
-    for name in content["periodic"]:
-        if name not in content["domain"]:
-            message = f"'{name}' is not a coordinate. {suggestion(name, content['domain'])}"
-            raise document.error(["periodic"], message)
-        if not is_box and name != TIME:
-            raise document.error(["periodic"], "only a box can be periodic in space. Use a box.")
-    content["periodic"] = [name for name in content["domain"] if name in content["periodic"]]
-
-
 def _table(document: Document, key: str, statement: Statement) -> dict[str, Floats]:
     """The columns of a table of points and of values of some unknowns."""
-    path, domain = _path(document, document.content[key], key), statement.domain
+    path, domain = file_path(document, document.content[key], key), statement.domain
     table = read_table(path, domain.coordinates, statement.unknowns)
     values = [table.columns[name] for name in statement.unknowns if name in table.columns]
     if all(np.isnan(column).all() for column in values):

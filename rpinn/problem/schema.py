@@ -1,5 +1,6 @@
 """The shape of a problem file: its keys, their types, and one spelling for each."""
 
+from pathlib import Path
 from typing import Any
 
 from rpinn.base.document import Document
@@ -110,3 +111,13 @@ class Schema:
     def _limit(self, items: Any, most: int, *keys: str) -> None:
         if len(items) > most:
             raise self.document.error(keys, f"there are {len(items)} entries; the limit is {most}.")
+
+
+def file_path(document: Document, entry: Any, *keys: str) -> Path:
+    if not isinstance(entry, str):
+        raise document.error(keys, f"`{keys[-1]}` takes the name of a file.")
+    path = document.path.parent / Path(entry.replace("\\", "/")).expanduser()
+    if not path.is_file():
+        message = f"there is no file {path}. A path is relative to the problem file."
+        raise document.error(keys, message)
+    return path

@@ -37,7 +37,8 @@ class Work:
         return stages.estimate(trained[0], mesh, self.run.method, self.run.settings)
 
     def sample(self, trained: Trained, estimate: Estimate | None = None) -> Sample:
-        return stages.sample(*trained, estimate, *self._how)
+        model, state = trained
+        return stages.sample(model, state, estimate, *self._how)
 
     def retrain(
         self,

@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from rpinn.assess.assessment import load_assessment
-from rpinn.base.files import atomic, read_arrays, write_arrays
-from rpinn.mesh.simplex import Mesh
+from rpinn.base.files import atomic
+from rpinn.mesh.simplex import load_mesh
 from rpinn.network.model import load_model
 from rpinn.recovery.estimate import load_estimate
 from rpinn.sample.points import load_sample
@@ -19,9 +19,7 @@ from rpinn.study.task import Task
 from rpinn.train.state import TrainingState, load_state
 
 _LOADERS: dict[str, Callable[..., Any]] = {
-    "mesh": lambda path: Mesh(
-        *map(read_arrays(path, "mesh")[0].__getitem__, ("vertices", "cells"))
-    ),
+    "mesh": load_mesh,
     "trained": lambda model, state: (load_model(model), load_state(state)),
     "estimate": load_estimate,
     "sample": load_sample,
@@ -43,11 +41,8 @@ def stage(task: Task) -> None:
     statement = load_statement(Path(task.plan.problems[task.run.problem]["statement"]))
     work = Work(statement, task.run, task.threads, on_step, checkpoint.load())
     made = getattr(work, task.job.rule)(**needs)
-    if isinstance(made, Mesh):
-        write_arrays(task.outputs[0], "mesh", {"vertices": made.vertices, "cells": made.cells}, {})
-    else:
-        for part, path in zip(made if type(made) is tuple else [made], task.outputs, strict=True):
-            part.save(path)
+    for part, path in zip(made if type(made) is tuple else [made], task.outputs, strict=True):
+        part.save(path)
     checkpoint.discard()
 
 
