@@ -151,6 +151,21 @@ def test_groups_in_other_formats(folder):
     }
 
 
+@pytest.mark.parametrize("options", [options for _, options in FORMATS[:2]])
+def test_groups_of_cells_follow_the_splitting(folder, options):
+    """A triangle, a square and a dart, which is split later than the square."""
+    points = [*SQUARE, [2, 0, 0], [3, 2, 0], [1.5, 0.75, 0], [-1, 0, 0]]
+    cells = [("triangle", [[7, 0, 3]]), ("quad", [[4, 5, 2, 6], [0, 1, 2, 3], [3, 2, 1, 0]])]
+    tags = dict.fromkeys(["gmsh:physical", "gmsh:geometrical"], ([1], [1, 2, 3]))
+    tags = {key: list(value) for key, value in tags.items()}
+    names = {"steel": [1, 2], "wool": [2, 2]}
+    mesh = read_mesh(
+        write(folder / "a.msh", points, cells, options, cell_data=tags, field_data=names)
+    )
+    areas = {name: mesh.volumes[cells].sum() for name, cells in mesh.groups.items()}
+    assert areas == pytest.approx({"steel": 0.5 + 1.375, "wool": 1, "3": 1})
+
+
 def test_interval_with_named_ends(folder):
     cells = [("vertex", [[2]]), ("line3", [[0, 2, 1]])]
     tags = {"gmsh:physical": [[1], [1]], "gmsh:geometrical": [[1], [1]]}

@@ -79,12 +79,12 @@ def split_facets(corners: Indices) -> Indices:
     return _fans(corners, corners.argmin(axis=1)).reshape(-1, 3)
 
 
-def split_cells(block: Block, vertices: Floats) -> tuple[Indices, Floats]:
-    """Simplices that fill the cells and meet face to face, and the vertices with any new ones."""
+def split_cells(block: Block, vertices: Floats) -> tuple[Indices, Indices, Floats]:
+    """Simplices that meet face to face, the cell of each, and the vertices with any new ones."""
     if block.corners.shape[1] == block.dimension + 1:
-        return block.corners, vertices
+        return block.corners, np.arange(len(block.corners)), vertices
     if block.dimension == 2:
-        return _split_polygons(block.corners, vertices), vertices
+        return *_split_polygons(block.corners, vertices), vertices
     return _split_solids(block, vertices)
 
 
@@ -108,21 +108,23 @@ def _fans(corners: Indices, apex: Indices) -> Indices:
     return turned[:, [[0, i, i + 1] for i in range(1, k - 1)]]
 
 
-def _split_polygons(corners: Indices, vertices: Floats) -> Indices:
+def _split_polygons(corners: Indices, vertices: Floats) -> tuple[Indices, Indices]:
     """Fans about the first corner that sees all of its polygon, which need not be convex."""
-    pieces = []
+    pieces, parents, left = [], [], np.arange(len(corners))
     for position in range(corners.shape[1]):
         fans = _fans(corners, np.full(len(corners), position))
         proper = _are_proper(fans)
         sound = _turn_alike(fans, proper, vertices)
-        pieces.append(fans[proper & sound[:, None]])
-        corners = corners[~sound]
+        kept = proper & sound[:, None]
+        pieces.append(fans[kept])
+        parents.append(left[np.nonzero(kept)[0]])
+        corners, left = corners[~sound], left[~sound]
     if len(corners):
         raise _twisted(vertices[corners[0]])
-    return np.concatenate(pieces)
+    return np.concatenate(pieces), np.concatenate(parents)
 
 
-def _split_solids(block: Block, vertices: Floats) -> tuple[Indices, Floats]:
+def _split_solids(block: Block, vertices: Floats) -> tuple[Indices, Indices, Floats]:
     """Cones over the faces, from a cell's lowest vertex or, if it is too warped, its centre."""
     faces = [block.corners[:, face] for face in _FACES[block.shape]]
     triangles = np.concatenate([_fans(face, face.argmin(axis=1)) for face in faces], axis=1)
@@ -134,7 +136,7 @@ def _split_solids(block: Block, vertices: Floats) -> tuple[Indices, Floats]:
     twisted = block.corners[warped][~_turn_alike(cones[warped], proper[warped], vertices)]
     if len(twisted):
         raise _twisted(vertices[twisted[0]])
-    return cones[proper], vertices
+    return cones[proper], np.nonzero(proper)[0], vertices
 
 
 def _are_proper(simplices: Indices) -> Mask:

@@ -1,10 +1,11 @@
 """A mesh file as a conforming simplex mesh with named boundary parts."""
 
 from collections import defaultdict
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from scipy.sparse import coo_array
+from scipy.sparse import coo_array, csr_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
@@ -26,7 +27,7 @@ _OFF_PLANE = 1e-6
 
 
 def read_mesh(path: Path) -> Mesh:
-    """The cells of the highest dimension in the file, and the groups on their boundary."""
+    """The cells of the highest dimension in the file, with their groups and boundary parts."""
     content = read_bytes(path, MAX_BYTES)
     try:
         if not content.strip():
@@ -55,8 +56,7 @@ def _assemble(points: Floats, blocks: list[Block], node_sets: dict[str, Indices]
     numbers = np.full(len(points), -1)
     numbers[used] = merged
 
-    cells, vertices = _simplices(solids, numbers, vertices)
-    mesh = Mesh(vertices, cells)
+    mesh = _simplices(solids, numbers, vertices)
     check_mesh(mesh)
 
     boundary = mesh.boundary[0]
@@ -68,7 +68,7 @@ def _assemble(points: Floats, blocks: list[Block], node_sets: dict[str, Indices]
     for name, nodes in node_sets.items():
         members = numbers[nodes[(nodes >= 0) & (nodes < len(points))]]
         chosen.setdefault(name, np.isin(boundary, members).sum(axis=1) == d)
-    return Mesh(vertices, cells, {name: boundary[on] for name, on in chosen.items() if on.any()})
+    return replace(mesh, parts={name: boundary[on] for name, on in chosen.items() if on.any()})
 
 
 def _flatten(points: Floats, d: int) -> Floats:
@@ -103,20 +103,31 @@ def _merge(points: Floats) -> tuple[Floats, Indices]:
     return points[kept], numbers
 
 
-def _simplices(blocks: list[Block], numbers: Indices, vertices: Floats) -> tuple[Indices, Floats]:
-    alike: dict[tuple[str, int], list[Indices]] = defaultdict(list)
+def _simplices(blocks: list[Block], numbers: Indices, vertices: Floats) -> Mesh:
+    """The distinct cells split into simplices, each in the groups of its cell."""
+    alike: dict[tuple[str, int], list[Block]] = defaultdict(list)
     for block in blocks:
-        alike[block.shape, block.corners.shape[1]].append(numbers[block.corners])
+        alike[block.shape, block.corners.shape[1]].append(block)
     pieces: list[Indices] = []
+    groups: dict[str, list[Indices]] = defaultdict(list)
     for (shape, _), listed in alike.items():
-        corners = np.concatenate(listed)
+        corners = numbers[np.concatenate([block.corners for block in listed])]
         # A cell is listed once for each group that it is in.
-        first = np.unique(row_labels(np.sort(corners, axis=1)), return_index=True)[1]
+        labels = row_labels(np.sort(corners, axis=1))
+        first = np.sort(np.unique(labels, return_index=True)[1])
         _limit(len(first))
-        simplices, vertices = split_cells(Block(shape, corners[np.sort(first)]), vertices)
+        simplices, parents, vertices = split_cells(Block(shape, corners[first]), vertices)
+        rows = np.arange(len(simplices))
+        pieces_of = csr_array((np.ones(len(rows), bool), (labels[first[parents]], rows)))
+        start, offset = 0, sum(map(len, pieces))
+        for block in listed:
+            own = labels[start : (start := start + len(block.corners))]
+            for name in block.groups:
+                groups[name].append(offset + pieces_of[own].indices.astype(np.int64))
         pieces.append(simplices)
-        _limit(sum(map(len, pieces)))
-    return np.concatenate(pieces), vertices
+        _limit(offset + len(simplices))
+    members = {name: np.unique(np.concatenate(cells)) for name, cells in groups.items()}
+    return Mesh(vertices, np.concatenate(pieces), groups=members)
 
 
 def _limit(cells: int) -> None:
