@@ -14,6 +14,7 @@ from rpinn.problem.read import read_problem
 from rpinn.study.read import read_study
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
+KINDS = sorted(FIXTURES.glob("format_*/kinds/*.yaml"))
 
 
 @pytest.fixture(params=range(1, FORMAT_VERSION + 1))
@@ -41,6 +42,37 @@ def test_a_kept_problem_means_what_it_did(kept):
     np.testing.assert_allclose(exact, table[:, 2:], rtol=1e-5)
     assert [parameter.name for parameter in file.problem.learned] == ["k"]
     assert sorted({term.kind for term in file.problem.terms}) == ["conditions", "data", "equations"]
+
+
+@pytest.mark.parametrize("path", KINDS, ids=lambda path: path.stem)
+def test_each_kind_of_model_gives_the_values_and_residuals_that_it_did(path, tmp_path):
+    then = json.loads(path.with_suffix(".json").read_text())
+    rpinn.load(path.with_suffix(".safetensors")).save(again := tmp_path / "again.safetensors")
+    for file in (path.with_suffix(".safetensors"), again):
+        solution, model, points = rpinn.load(file), load_model(file), np.array(then["points"])
+        assert list(solution.coordinates) == then["coordinates"]
+        assert list(solution.unknowns) == then["unknowns"]
+        assert solution.parameters == pytest.approx(then["parameters"], rel=1e-14)
+        np.testing.assert_allclose(solution(points), then["values"], rtol=1e-11)
+        residuals = model.evaluate(model.problem.equations.residuals, points)
+        np.testing.assert_allclose(residuals, then["residuals"], rtol=1e-6, atol=1e-11)
+
+
+@pytest.mark.parametrize("path", KINDS, ids=lambda path: path.stem)
+def test_each_kind_of_problem_states_what_its_model_carries(path):
+    now, then = read_problem(path).problem, load_model(path.with_suffix(".safetensors")).problem
+    assert [(t.kind, t.residuals) for t in now.terms] == [(t.kind, t.residuals) for t in then.terms]
+    assert now.warnings == ()
+
+
+@pytest.mark.parametrize("path", KINDS, ids=lambda path: path.stem)
+def test_each_kind_of_model_becomes_a_torch_module(path):
+    import torch
+
+    then = json.loads(path.with_suffix(".json").read_text())
+    module = rpinn.load(path.with_suffix(".safetensors")).to_torch()
+    values = module(torch.tensor(then["points"], dtype=torch.float64))
+    np.testing.assert_allclose(values.detach().numpy(), then["values"], rtol=1e-11)
 
 
 def test_a_kept_study_has_the_runs_that_it_had(kept):

@@ -125,7 +125,7 @@ def test_code_renews_just_what_uses_it(study, edit_code):
         ("sample/fi.py", "X = 1", set()),
         ("train/adam.py", "X = 1", set()),
         ("view/figures.py", "X = 1", PICTURES),
-        ("estimate/assess.py", "X = 1", {"assess"} | PUBLISHING),
+        ("assess/assess.py", "X = 1", {"assess"} | PUBLISHING),
         ("network/kernel.py", "X = 1", TRAINING | PUBLISHING),
         ("sample/hybrid.py", "X = 1", TRAINING | PUBLISHING),
         ("train/gauss_newton.py", "X = 1", TRAINING | PUBLISHING),
