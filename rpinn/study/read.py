@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -19,7 +20,11 @@ from rpinn.solver.run import Run
 from rpinn.study.plan import RESULTS
 from rpinn.study.sweep import for_method, read_sweep
 
-KEYS = ("name", "problems", "methods", "seeds", "settings", "overrides", "sweep", "published")
+KEYS = (
+    *("name", "include", "problems", "methods", "seeds", "settings", "overrides", "sweep"),
+    "published",
+)
+MAX_INCLUDES = 10
 MAX_RUNS = 20_000
 
 _FOLDER_NAME = re.compile(r"\w([\w .-]{0,98}[\w-])?")
@@ -51,37 +56,63 @@ def read_study(path: Path, replacements: Mapping[str, Any] | None = None) -> Stu
     """`replacements` take the place of the file's top-level entries."""
     document = read_document(path)
     document.content.update(replacements or {})
-    if "equations" in document.content:
-        message = f"this is a problem, not a study. Run `rpinn solve {path.name} --out DIR`."
-        raise document.error([], message)
-    _only(document, document.content, KEYS, ())
-    name = _study_name(document)
-    methods = _listed(document, ("methods",), method_name) or [DEFAULT_METHOD]
-    seeds = _listed(document, ("seeds",), seed_number) or [0]
-    paths = _problem_paths(document)
-    overrides, variants = _overrides(document, paths), read_sweep(document, MAX_RUNS)
+    chain, name = _chain(document), _study_name(document)
+
+    def giving(key: str) -> Document:
+        return next((each for each in chain if key in each.content), document)
+
+    methods = _listed(giving("methods"), ("methods",), method_name) or [DEFAULT_METHOD]
+    seeds = _listed(giving("seeds"), ("seeds",), seed_number) or [0]
+    paths, variants = _problem_paths(giving("problems")), read_sweep(giving("sweep"), MAX_RUNS)
+    overrides = [override for each in reversed(chain) for override in _overrides(each, paths)]
     if (count := math.prod(map(len, (paths, methods, variants, seeds)))) > MAX_RUNS:
         raise document.error([], f"this makes {count:,} runs; the limit is {MAX_RUNS:,}. Split it.")
 
-    common: Layer = (document.content.get("settings", {}), document, ("settings",))
     problems, runs = {problem: read_problem(file) for problem, file in paths.items()}, []
     for problem, file in problems.items():
+        # Methods are compared at equal, fixed effort, unless somebody asks for a tolerance.
+        is_fixed = len(methods) > 1 and "tolerance" not in (file.settings or {})
+        effort: Layer = ({"tolerance": None} if is_fixed else {}, giving("methods"), ("methods",))
         for method in methods:
             for label, variant in for_method(variants, method).items():
                 folder = RESULTS / name / problem / method / label
                 for seed in seeds:
                     run = {"problem": problem, "method": method, "seed": seed}
                     own = [override.layer for override in overrides if override.matches(**run)]
-                    settings = fitted_settings(file, method, common, *own, *variant.layers)
+                    settings = fitted_settings(file, method, effort, *own, *variant.layers)
                     place, swept = folder / f"seed_{seed}", variant.values(settings)
                     runs.append(Run(problem, paths[problem], method, seed, settings, place, swept))
-    return Study(name, RESULTS / name, problems, runs, _published(document))
+    return Study(name, RESULTS / name, problems, runs, _published(giving("published")))
 
 
 def single_run(path: Path, method: Any, seed: Any, given: Layer) -> Study:
     """The study of one run that `solve` makes. Its folder, and the run's, is the current one."""
     file, run = lone_run(path, method, seed, given)
     return Study(run.problem, Path(), {run.problem: file}, [run])
+
+
+def _chain(document: Document) -> list[Document]:
+    """The study, the one that it includes, and so on."""
+    chain = [document]
+    while True:
+        if "equations" in document.content:
+            advice = f"Run `rpinn solve {document.path.name} --out DIR`, or list it in `problems`."
+            raise document.error([], f"this is a problem, not a study. {advice}")
+        _only(document, document.content, KEYS, ())
+        if (entry := document.content.get("include")) is None:
+            return chain
+        path = _path(entry, document, ["include"])
+        if any(path.samefile(each.path) for each in chain):
+            raise document.error(["include"], f"{entry} would include itself. Remove this line.")
+        if len(chain) > MAX_INCLUDES:
+            message = f"studies include each other over {MAX_INCLUDES} deep. Join some."
+            raise document.error(["include"], message)
+        chain.append(document := read_document(shortened(path)))
+
+
+def shortened(path: Path) -> Path:
+    """As a message should show it."""
+    return path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path
 
 
 def _only(
@@ -118,17 +149,22 @@ def _listed(
 def _study_name(document: Document) -> str:
     name = document.content.get("name")
     name = _as_folder(document.path.stem) if name is None else name
-    if type(name) not in (str, int) or not _FOLDER_NAME.fullmatch(str(name)):
+    if type(name) not in (str, int) or not _FOLDER_NAME.fullmatch(_composed(name)):
         raise document.error(
             ["name"],
             f"{str(name)[:60]!r} cannot name a folder. Start with a letter or a digit, and go on "
             "with at most 100 letters, digits, spaces, '_', '-' or '.'.",
         )
-    return str(name)
+    return _composed(name)
+
+
+def _composed(name: Any) -> str:
+    """macOS writes an accented letter as two characters."""
+    return unicodedata.normalize("NFC", str(name))
 
 
 def _as_folder(stem: str) -> str:
-    return re.sub(r"[^\w .-]|^\W|[ .]$", "_", stem[:100])
+    return re.sub(r"[^\w .-]|^\W|[ .]$", "_", _composed(stem)[:100])
 
 
 def _published(document: Document) -> Path | None:
@@ -143,7 +179,9 @@ def _published(document: Document) -> Path | None:
 def _path(entry: Any, document: Document, keys: Sequence[str | int]) -> Path:
     if not isinstance(entry, str):
         raise document.error(keys, f"the path of a file should stand here, not {str(entry)[:60]}.")
-    path = document.path.parent / Path(entry.replace("\\", "/")).expanduser()
+    spellings = [entry, *(unicodedata.normalize(form, entry) for form in ("NFC", "NFD"))]
+    found = [document.path.parent / Path(s.replace("\\", "/")).expanduser() for s in spellings]
+    path = next(filter(Path.is_file, found), found[0])
     if not path.is_file():
         near = [file.name for file in sorted(path.parent.glob("*.*"))]
         advice = suggestion(path.name, near) if near else "A path is relative to the study file."
@@ -165,17 +203,22 @@ def _problem_paths(document: Document) -> dict[str, Path]:
 
 
 def _overrides(document: Document, paths: dict[str, Path]) -> list[_Override]:
+    """First come the document's `settings`, which match every run."""
+    own = _problem_paths(document) if document.content.get("problems") else {}
+    folders = {path.parent for path in (*paths.values(), *own.values())}
+
     def problem_name(name: Any, document: Document, keys: Sequence[str | int]) -> str:
         # A problem may be left out of `problems` for a while and keep its override.
-        beside = {_as_folder(f.stem) for path in paths.values() for f in path.parent.glob("*.y*ml")}
-        if str(name) not in {*paths, *beside}:
+        beside = {_as_folder(f.stem) for folder in folders for f in folder.glob("*.y*ml")}
+        if _composed(name) not in {*paths, *own, *beside}:
             raise document.error(
                 keys, f"no problem is named '{name}'. {suggestion(str(name), paths)}"
             )
-        return str(name)
+        return _composed(name)
 
     readers = {"problem": problem_name, "method": method_name, "seed": seed_number}
-    entries, found = document.content.get("overrides") or [], []
+    entries = document.content.get("overrides") or []
+    found = [_Override({}, (document.content.get("settings", {}), document, ("settings",)))]
     if not isinstance(entries, list) or not all(isinstance(e, dict) for e in entries):
         message = "`overrides` takes a list of entries like `- {method: fi, settings: {...}}`."
         raise document.error(["overrides"], message)

@@ -1,6 +1,5 @@
 """What the Snakefile needs of a study: its plan, and what to do as it starts and if it fails."""
 
-import os
 import signal
 import subprocess
 import sys
@@ -107,14 +106,12 @@ def open_session(
         return Session(load_plan(Path(config["planned"])))
     if not is_main:
         return Session(load_plan(RESULTS / STORE / PLAN))
-    from rpinn.study.read import read_study
+    from rpinn.study.read import read_study, shortened
 
     with refusals():
         if len(given) > 1:
             raise InputError("--configfile takes one study. Run them one after the other.")
-        path = given[0] if given else default
-        nearby = path.is_relative_to(Path.cwd())
-        path = Path(os.path.relpath(path)) if nearby else path
+        path = shortened(given[0] if given else default)
         return Session.of_study(read_study(path, {k: _typed(v) for k, v in config.items()}))
 
 

@@ -31,6 +31,52 @@ sweep: {mesh.cells: 11}
     assert found == [(7, 5, 5, 11), (7, 5, 6, 11)]
 
 
+def test_an_included_study_lies_beneath_the_one_that_includes_it(study):
+    Path("base").mkdir()
+    Path("base/dish.yaml").write_text(Path("bowl.yaml").read_text())
+    Path("base/first.yaml").write_text("seeds: [3, 4]\nsettings: {iterations: 5, mesh.cells: 5}")
+    Path("base/second.yaml").write_text(
+        "name: second\ninclude: first.yaml\nproblems: [dish.yaml]\nsweep: {network.depth: [1, 2]}\n"
+        "overrides: [{problem: dish, settings: {network.width: 6, mesh.cells: 6, iterations: 6}}]"
+    )
+    Path("s.yaml").write_text("include: base/second.yaml\nseeds: 7\nsettings: {iterations: 7}")
+    run, _ = read_study(Path("s.yaml")).runs
+    assert run.folder == Path("results/s/dish/hybrid/network.depth=1/seed_7")
+    assert (run.settings.iterations, run.settings.mesh.cells) == (7, 6)
+
+    other, _ = study("include: base/second.yaml\nsweep: null").runs
+    assert other.folder == Path("results/s/bowl/hybrid/seed_3")
+    assert (other.settings.iterations, other.settings.mesh.cells) == (5, 5)
+
+
+def test_a_fault_in_an_included_study_is_named_there(study):
+    Path("base.yaml").write_text("\n\nsettings: {iteration: 1}")
+    with pytest.raises(InputError, match=r"^base\.yaml, line 3: 'iteration' is not a setting"):
+        study("include: base.yaml")
+    for k in range(11):
+        Path(f"{k}.yaml").write_text(f"include: {k + 1}.yaml")
+    with pytest.raises(InputError, match="over 10 deep"):
+        study("include: 0.yaml")
+
+
+def test_methods_are_compared_at_fixed_effort_unless_a_tolerance_is_asked_for(study):
+    def tolerances(text=""):
+        return {run.settings.tolerance for run in study(f"methods: [fi, rar]\n{text}").runs}
+
+    assert tolerances() == {None}
+    assert tolerances("settings: {tolerance: 0.1}") == {0.1}
+    with Path("bowl.yaml").open("a") as file:
+        file.write("settings: {tolerance: 0.2}")
+    assert tolerances() == {0.2}
+
+
+def test_an_accent_may_be_a_character_of_its_own(study):
+    Path("bowl.yaml").rename("cre\u0300me.yaml")
+    text = "name: e\u0301tude\nproblems: [crème.yaml]\n"
+    (run,) = study(text + "overrides: [{problem: cre\u0300me, settings: {iterations: 9}}]").runs
+    assert (run.folder.parts[1:3], run.settings.iterations) == (("étude", "crème"), 9)
+
+
 def test_a_list_of_sweeps_unites_their_combinations(study):
     runs = study("""
 sweep:
@@ -69,6 +115,8 @@ def test_a_methods_own_setting_is_swept_for_it_alone(study):
         ("name: '{x}'", "cannot name a folder"),
         ("\nproblems: [bowl.yml]", "Did you mean 'bowl.yaml'"),
         ("\nproblems: [{a: 1}]", "path of a file"),
+        ("include: s.yaml", "would include itself"),
+        ("include: [a.yaml]", "path of a file"),
         ("published: none.csv", "there is no file"),
         ("settings: {network: {widht: 3}}", "Did you mean 'network.width'"),
         ("settings: [1]", "takes entries"),
