@@ -1,12 +1,14 @@
 """The stage that assesses a model without a reference solution."""
 
 import logging
+from dataclasses import replace
 
 import numpy as np
 
 from rpinn.assess.assessment import Assessment
 from rpinn.assess.error.failure import OutOfReach, Untrusted
 from rpinn.assess.fresh import fresh_warnings
+from rpinn.assess.work import tallied
 from rpinn.base.settings import Settings
 from rpinn.base.threads import workers
 from rpinn.network.model import Model
@@ -15,27 +17,35 @@ from rpinn.sample.points import PointSet
 log = logging.getLogger("rpinn")
 
 
-def assess(model: Model, points: PointSet, settings: Settings) -> Assessment:
-    """`points` are those on which the model was last trained."""
-    with workers(1), np.errstate(all="ignore"):
-        warnings = fresh_warnings(model, points)
-        if not settings.error_estimate.enabled:
-            return Assessment(reason="error_estimate.enabled is false", warnings=warnings)
-        from rpinn.assess.error.estimate import estimate_error  # slow to import
+def assess(model: Model, points: PointSet, settings: Settings, rough: bool = False) -> Assessment:
+    """`points` are those on which the model was last trained.
 
-        try:
-            error = estimate_error(model)
-        except OutOfReach as limit:
-            return Assessment(reason=str(limit), warnings=warnings)
-        except Untrusted as failure:
-            reason = str(failure)
-        except Exception as failure:  # a trained network is worth more than its estimate
-            log.debug("The error estimate failed.", exc_info=True)
-            reason = f"the finite-element solve failed ({type(failure).__name__}: {failure})"
-        else:
-            linf = float(np.abs(error.field.values).max())
-            return Assessment(float(error.relative_l2), linf, None, warnings, vars(error.field))
+    A `rough` assessment is from one coarse mesh, unchecked, and skips the fresh points.
+    """
+    with workers(1), np.errstate(all="ignore"), tallied() as tally:
+        warnings = () if rough else fresh_warnings(model, points)
+        found = _estimated(model, settings, rough)
+    return replace(found, warnings=(*warnings, *found.warnings), work=tally.seconds)
+
+
+def _estimated(model: Model, settings: Settings, rough: bool) -> Assessment:
+    if not settings.error_estimate.enabled:
+        return Assessment(reason="error_estimate.enabled is false")
+    from rpinn.assess.error.estimate import estimate_error  # slow to import
+
+    try:
+        error = estimate_error(model, rough)
+    except OutOfReach as limit:
+        return Assessment(reason=str(limit))
+    except Untrusted as failure:
+        reason = str(failure)
+    except Exception as failure:  # a trained network is worth more than its estimate
+        log.debug("The error estimate failed.", exc_info=True)
+        reason = f"the finite-element solve failed ({type(failure).__name__}: {failure})"
+    else:
+        linf = float(np.abs(error.field.values).max())
+        return Assessment.of(error.moments, linf, error.field.arrays)
     doubt = (
         f"The solution is unchecked and may be wrong: {reason}. Train longer, or on more points."
     )
-    return Assessment(reason=reason, warnings=(*warnings, doubt))
+    return Assessment(reason=reason, warnings=(doubt,))

@@ -1,18 +1,29 @@
 """How wrong a model is, as far as its own problem can tell."""
 
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
+from typing import Any
 
+import numpy as np
+
+from rpinn.assess.corrected import Corrected
 from rpinn.assess.error.field import Field
+from rpinn.assess.moments import Moments, pooled
 from rpinn.base.arrays import Floats
-from rpinn.base.files import read_arrays, write_arrays
+from rpinn.base.files import nested, read_arrays, write_arrays
+from rpinn.network.taylor import Axes
 
 
 @dataclass(frozen=True, eq=False)
 class Assessment:
     """The estimated errors of the network, or None with the `reason`; and warnings about it.
 
-    arrays: those of the error's `Field`.
+    arrays: those of the error's `Field`, or of several in a row in time, under their numbers.
+    by_variation: the worst unknown's RMS error over its own standard deviation.
+    worst_relative_l2: that of a family's worst member found.
+    work: what it cost, counted in CPU seconds of the benchmark machine.
     """
 
     relative_l2: float | None = None
@@ -20,16 +31,79 @@ class Assessment:
     reason: str | None = None
     warnings: tuple[str, ...] = ()
     arrays: dict[str, Floats] = field(default_factory=dict)
+    by_variation: float | None = None
+    worst_relative_l2: float | None = None
+    work: float = 0.0
+    moments: Moments | None = None
+
+    @classmethod
+    def of(cls, moments: Moments, linf: float, arrays: dict[str, Floats]) -> "Assessment":
+        ratios = moments.relative_l2, moments.by_variation
+        return cls(ratios[0], linf, arrays=arrays, by_variation=ratios[1], moments=moments)
 
     def error(self, points: Floats) -> Floats | None:
         """The estimate (n, unknowns) of network less solution; None where there is none."""
-        return Field(**self.arrays)(points) if self.arrays else None
+        return self.error_derivatives(points, [()])[()] if self.arrays else None
+
+    def error_derivatives(self, points: Floats, wanted: Sequence[Axes]) -> dict[Axes, Floats]:
+        """Each (n, unknowns). Where two fields meet in time, the earlier one counts."""
+        fields = self._fields
+        if len(fields) == 1 or not len(points):
+            return fields[0].derivatives(points, wanted)
+        which = np.searchsorted([own.levels.max() for own in fields[:-1]], points[:, -1])
+        found = np.empty((len(wanted), len(points), fields[0].values.shape[-1]))
+        for number in np.unique(which):
+            own = fields[number].derivatives(points[which == number], wanted)
+            found[:, which == number] = [own[axes] for axes in wanted]
+        return dict(zip(wanted, found, strict=True))
+
+    def corrected(self, model: Any) -> Corrected | None:
+        """The model that was assessed, less its error; None where there is no estimate."""
+        return Corrected(model, self) if self.arrays else None
+
+    @property
+    def facts(self) -> dict[str, Any]:
+        """All but the arrays, for JSON."""
+        names = [name for name in Assessment.__dataclass_fields__ if name != "arrays"]
+        facts = {name: getattr(self, name) for name in names}
+        if self.moments:
+            facts["moments"] = {k: np.asarray(v).tolist() for k, v in vars(self.moments).items()}
+        return facts
 
     def save(self, path: Path) -> None:
-        facts = {name: value for name, value in vars(self).items() if name != "arrays"}
-        write_arrays(path, "assessment", self.arrays, facts)
+        write_arrays(path, "assessment", self.arrays, self.facts)
+
+    @cached_property
+    def _fields(self) -> list[Field]:
+        groups: dict[str, dict[str, Floats]] = {}
+        for key, array in self.arrays.items():
+            number, _, name = key.rpartition(".")
+            groups.setdefault(number, {})[name] = array
+        return sorted((Field(**own) for own in groups.values()), key=lambda own: own.levels.min())
+
+
+def restored(arrays: dict[str, Floats], facts: Mapping[str, Any]) -> Assessment:
+    """The assessment with these `arrays` and `facts`."""
+    parsed: dict[str, Any] = {"warnings": tuple(facts["warnings"]), "arrays": arrays}
+    if moments := facts.get("moments"):
+        given: dict[str, Any] = {k: np.array(v) if np.ndim(v) else v for k, v in moments.items()}
+        parsed["moments"] = Moments(**given)
+    return Assessment(**{**facts, **parsed})
 
 
 def load_assessment(path: Path) -> Assessment:
-    arrays, facts = read_arrays(path, "assessment")
-    return Assessment(**facts | {"warnings": tuple(facts["warnings"])}, arrays=arrays)
+    return restored(*read_arrays(path, "assessment"))
+
+
+def joined(assessments: Sequence[Assessment]) -> Assessment:
+    """One for a whole span of time, from those of its windows. Each must have an estimate."""
+    warnings = tuple(dict.fromkeys(w for own in assessments for w in own.warnings))
+    work = sum(own.work for own in assessments)
+    if lacking := [own for own in assessments if own.moments is None]:
+        return Assessment(reason=lacking[0].reason, warnings=warnings, work=work)
+    arrays: dict[str, Floats] = {}
+    for number, piece in enumerate(piece for own in assessments for piece in own._fields):
+        arrays |= nested(str(number), piece.arrays)
+    moments = pooled([own.moments for own in assessments if own.moments])
+    whole = Assessment.of(moments, max(own.linf or 0.0 for own in assessments), arrays)
+    return replace(whole, warnings=warnings, work=work)

@@ -14,7 +14,7 @@ import yaml
 from rpinn.estimate.error import estimate, meshes
 
 from rpinn.assess.assess import assess
-from rpinn.assess.assessment import load_assessment
+from rpinn.assess.assessment import joined, load_assessment
 from rpinn.assess.error.elements import Space, quadrature
 from rpinn.assess.error.linearise import linearise
 from rpinn.assess.error.solve import solve_in_time, solve_stationary
@@ -320,6 +320,27 @@ def test_warns_and_gives_no_number_where_the_method_fails(reason, tmp_path, coar
     assert found.relative_l2 is None
     assert reason in found.reason
     assert any(reason in warning for warning in found.warnings)
+
+
+def test_windows_join_into_one_assessment_whose_corrected_field_has_its_rates(tmp_path, coarse):
+    parts = []
+    for start, end in ((0, 1), (1, 3)):
+        ends = {f"t = {start}": "u", "boundary": "u"}
+        content = problem(LINE | {"t": [start, end]}, "u_t - u_xx", ends, "cos(x - t)")
+        model, _ = plant(tmp_path, content, 1e-3)
+        parts.append(assess(model, NO_POINTS, Settings(), rough=True))
+    joined(parts).save(tmp_path / "whole.safetensors")
+    whole = load_assessment(tmp_path / "whole.safetensors")
+    points = np.array([[0.3, 0.5], [0.6, 1], [0.2, 3]])
+    network, corrected = (m.derivatives(points, [(0, 1)]) for m in (model, whole.corrected(model)))
+    phase = points[:, :1] - points[:, 1:]
+    for axes, error in {(): np.cos(phase), (1,): np.sin(phase), (0, 1): np.cos(phase)}.items():
+        assert network[axes] - corrected[axes] == pytest.approx(1e-3 * error, abs=1e-6)
+    squared = 1.5 + (np.cos(4) - np.cos(6) - np.cos(2) + 1) / 8
+    assert whole.moments.error_squared == pytest.approx(1e-6 * squared, rel=1e-4)
+    deviation = model(np.random.default_rng(0).random((20_000, 2)) * [1, 3]).std()
+    assert whole.by_variation == pytest.approx(1e-3 * np.sqrt(squared / 3) / deviation, rel=0.03)
+    assert whole.work == parts[0].work + parts[1].work > 0
 
 
 def test_a_crash_becomes_a_reason(tmp_path, monkeypatch):

@@ -160,7 +160,8 @@ class Space:
 
     def _patch(self, cells: Indices, points: Floats, weights: Floats, reference: Floats) -> Patch:
         axes = range(self.mesh.dimension)
-        value, *slopes = (lagrange(self.nodes, self.degree, reference, a) for a in (None, *axes))
+        value = lagrange(self.nodes, self.degree, reference)
+        slopes = [lagrange(self.nodes, self.degree, reference, (a,)) for a in axes]
         inverse = barycentric_gradients(self.mesh.corners[cells])[:, 1:]
         shapes = [np.broadcast_to(value, (len(cells), *value.shape[1:]))]
         for axis in axes:

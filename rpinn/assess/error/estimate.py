@@ -1,6 +1,7 @@
 """Solve for the error on finer and finer meshes, until two in a row agree."""
 
 import logging
+from dataclasses import replace
 
 import numpy as np
 
@@ -17,34 +18,42 @@ log = logging.getLogger("rpinn")
 # The L2 distance between two meshes' errors, over the norm of the finer one's. Above the first
 # figure another mesh is tried, if the effort allows; above the second there is no estimate.
 _CLOSE, _AGREED = 1 / 3, 1 / 2
+_UNSURE, _ROUGHLY_UNSURE = 0.03, 0.5  # the least share of the error that is taken as unknown
 _ROUNDING = 1e-12  # relative errors that are noise, on which no two meshes agree
 
 
-def estimate_error(model: Model) -> Solution:
+def estimate_error(model: Model, rough: bool = False) -> Solution:
     """Raises OutOfReach or Untrusted, with the reason."""
     check_form(model.problem)
     system = linearise(model)
     check_well_posed(system)
-    mesher = Mesher(system)
+    mesher = Mesher(system, rough)
     meshes = mesher.first()
     fine = _solve(mesher, meshes)
+    if rough:
+        return _unsure(fine, _ROUGHLY_UNSURE)
     for _ in range(mesher.effort.meshes - 1):
         coarse, meshes = fine, mesher.finer(meshes, fine.field)
         fine = _solve(mesher, meshes)
-        if not np.isfinite(fine.relative_l2):
-            raise Untrusted("the solution is zero or the error unbounded, so there is no ratio")
-        if max(coarse.relative_l2, fine.relative_l2) < _ROUNDING:
-            return fine
+        sizes = coarse.moments.relative_l2, fine.moments.relative_l2
+        if sizes[1] < _ROUNDING > sizes[0] or not fine.moments.error_squared:
+            return _unsure(fine, _UNSURE)
         distance = _distance(mesher, meshes, coarse, fine)
         log.debug("The errors on the last two meshes differ by %.2g of their size.", distance)
         if distance <= _CLOSE:
-            return fine
+            break
     if distance <= _AGREED:
-        return fine
+        return _unsure(fine, max(distance / 2, _UNSURE))
     raise Untrusted(
-        f"two meshes disagree: their errors, of relative sizes {coarse.relative_l2:.1e} and "
-        f"{fine.relative_l2:.1e}, differ by {distance:.0%}"
+        f"two meshes disagree: their errors, of relative sizes {sizes[0]:.1e} and "
+        f"{sizes[1]:.1e}, differ by {distance:.0%}"
     )
+
+
+def _unsure(solution: Solution, share: float) -> Solution:
+    if not np.isfinite(solution.moments.error_squared):
+        raise Untrusted("the error is unbounded")
+    return replace(solution, moments=replace(solution.moments, unsure=share))
 
 
 def _solve(mesher: Mesher, meshes: Meshes) -> Solution:
@@ -58,7 +67,7 @@ def _solve(mesher: Mesher, meshes: Meshes) -> Solution:
     else:
         found = solve_stationary(system, space, effort.order)
     sizes = len(meshes.space.cells), effort.degree, len(found.field.values)
-    log.debug("%d cells of degree %d, %d steps: relative error %.3e.", *sizes, found.relative_l2)
+    log.debug("%d cells of degree %d, %d steps: error %.3e.", *sizes, found.moments.relative_l2)
     return found
 
 

@@ -1,32 +1,48 @@
 """A piecewise polynomial in space and time, as stored and evaluated. It needs only arrays."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from functools import cache, cached_property
 from itertools import product
+from math import perm
 
 import numpy as np
 
 from rpinn.base.arrays import Floats, Indices
 from rpinn.mesh.simplex import Mesh, barycentric_gradients
+from rpinn.network.taylor import Axes
 
 _BLOCK = 8192
 _SLACK = 1e-6  # mesh files round their coordinates
 
 
-def monomials(points: Floats, degree: int, axis: int | None = None) -> Floats:
-    """(..., d) -> (..., terms): all monomials up to this degree, or their slopes along an axis."""
-    d = points.shape[-1]
-    powers = np.ones((degree + 1, d, *points.shape[:-1]))
-    for n in range(degree):
-        powers[n + 1] = powers[n] * np.moveaxis(points, -1, 0)
-    if axis is not None:
-        powers[:, axis] = [n * powers[n - 1, axis] for n in range(degree + 1)]
-    exponents = [e for e in product(range(degree + 1), repeat=d) if sum(e) <= degree]
-    return np.stack([powers[list(e), list(range(d))].prod(axis=0) for e in exponents], axis=-1)
+def monomials(points: Floats, degree: int, axes: Axes = ()) -> Floats:
+    """(..., d) -> (..., terms): all monomials up to this degree, differentiated along the axes."""
+    exponents = _exponents(points.shape[-1], degree)
+    found = np.ones((*points.shape[:-1], len(exponents)))
+    for axis, own in enumerate(exponents.T):
+        order, powers = axes.count(axis), np.ones((*points.shape[:-1], degree + 1))
+        for n in range(degree):
+            powers[..., n + 1] = powers[..., n] * points[..., axis]
+        found *= powers[..., np.maximum(own - order, 0)] * [perm(n, order) for n in own]
+    return found
 
 
-def lagrange(nodes: Floats, degree: int, points: Floats, axis: int | None = None) -> Floats:
+@cache
+def _exponents(d: int, degree: int) -> Indices:
+    return np.array([e for e in product(range(degree + 1), repeat=d) if sum(e) <= degree], int)
+
+
+def lagrange(nodes: Floats, degree: int, points: Floats, axes: Axes = ()) -> Floats:
     """(..., d) -> (..., nodes): the polynomials that are 1 at one node and 0 at the others."""
-    return monomials(points, degree, axis) @ np.linalg.inv(monomials(nodes, degree))
+    centre = nodes.mean(axis=0)  # about which monomials lose the fewest digits
+    return monomials(points - centre, degree, axes) @ _inverse(nodes.tobytes(), nodes.shape, degree)
+
+
+@cache
+def _inverse(nodes: bytes, shape: tuple[int, int], degree: int) -> Floats:
+    array = np.frombuffer(nodes).reshape(shape)
+    return np.linalg.inv(monomials(array - array.mean(axis=0), degree))
 
 
 def cells_of(mesh: Mesh, points: Floats) -> Indices:
@@ -72,32 +88,61 @@ class Field:
     stages: Floats
     values: Floats
 
+    @property
+    def arrays(self) -> dict[str, Floats]:
+        return {own.name: getattr(self, own.name) for own in fields(self)}
+
     def __call__(self, points: Floats) -> Floats:
         """(n, coordinates) -> (n, unknowns)"""
-        found = np.empty((len(points), self.values.shape[-1]))
-        dofs, shapes = self._in_space(points[:, : self.nodes.shape[1]])
-        steps, weights = self._in_time(points[:, -1])
+        return self.derivatives(points, [()])[()]
+
+    def derivatives(self, points: Floats, wanted: Sequence[Axes]) -> dict[Axes, Floats]:
+        """Each (n, unknowns), within the cells and steps."""
+        d = self._mesh.dimension
+        found = np.empty((len(wanted), len(points), self.values.shape[-1]))
+        cells = cells_of(self._mesh, points[:, :d])
         for start in range(0, len(points), _BLOCK):
             rows = slice(start, start + _BLOCK)
-            near = self.values[steps[rows, None], :, dofs[rows]]
-            found[rows] = np.einsum("pnsk,pn,ps->pk", near, shapes[rows], weights[rows])
-        return found
+            places, times = points[rows, :d], points[rows, -1]
+            near = self.values[self._steps(times)[:, None], :, self.dofs[cells[rows]]]
+            for own, axes in zip(found, wanted, strict=True):
+                shapes = self._in_space(cells[rows], places, tuple(a for a in axes if a < d))
+                weights = self._in_time(times, axes.count(d))
+                own[rows] = np.einsum(
+                    "psk,ps->pk", np.einsum("pnsk,pn->psk", near, shapes), weights
+                )
+        return dict(zip(wanted, found, strict=True))
 
     def on_grid(self, places: Floats, times: Floats) -> Floats:
         """Each of the places (n, d) at each of the times: (n, times, unknowns)."""
-        dofs, shapes = self._in_space(places)
-        steps, weights = self._in_time(times)
-        slices = np.einsum("tsik,ts->itk", self.values[steps], weights)
-        return np.einsum("pntk,pn->ptk", slices[dofs], shapes)
+        cells = cells_of(self._mesh, places)
+        slices = np.einsum("tsik,ts->itk", self.values[self._steps(times)], self._in_time(times))
+        return np.einsum("pntk,pn->ptk", slices[self.dofs[cells]], self._in_space(cells, places))
 
-    def _in_space(self, places: Floats) -> tuple[Indices, Floats]:
-        mesh = Mesh(self.vertices, self.cells)
-        cells = cells_of(mesh, places)
-        reference = reference_points(mesh, cells, places[:, None])[:, 0]
-        return self.dofs[cells], lagrange(self.nodes, int(self.degree), reference)
+    @cached_property
+    def _mesh(self) -> Mesh:
+        return Mesh(self.vertices, self.cells)
 
-    def _in_time(self, times: Floats) -> tuple[Indices, Floats]:
+    @cached_property
+    def _inverses(self) -> Floats:
+        return barycentric_gradients(self._mesh.corners)[:, 1:]
+
+    def _in_space(self, cells: Indices, places: Floats, axes: Axes = ()) -> Floats:
+        inverse = self._inverses[cells]
+        reference = np.einsum("prd,pd->pr", inverse, places - self.vertices[self.cells[cells, 0]])
+        shapes = np.zeros((len(cells), len(self.nodes)))
+        for along in product(range(self._mesh.dimension), repeat=len(axes)):
+            factor = inverse[:, list(along), list(axes)].prod(axis=1, keepdims=True)
+            shapes += factor * lagrange(self.nodes, int(self.degree), reference, along)
+        return shapes
+
+    def _steps(self, times: Floats) -> Indices:
         direction = np.sign(self.levels[-1] - self.levels[0])
-        steps = np.searchsorted(direction * self.levels[1:-1], direction * times)
-        within = (times - self.levels[steps]) / np.diff(self.levels)[steps]
-        return steps, lagrange(self.stages[:, None], len(self.stages) - 1, within[:, None])
+        return np.searchsorted(direction * self.levels[1:-1], direction * times)
+
+    def _in_time(self, times: Floats, order: int = 0) -> Floats:
+        steps = self._steps(times)
+        lengths = np.diff(self.levels)[steps, None]
+        within = (times - self.levels[steps])[:, None] / lengths
+        degree = len(self.stages) - 1
+        return lagrange(self.stages[:, None], degree, within, (0,) * order) / lengths**order

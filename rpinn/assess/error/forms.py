@@ -12,6 +12,7 @@ import numpy as np
 
 from rpinn.assess.error.elements import Patch
 from rpinn.assess.error.linearise import Linearisation, Linearised, Slot, Values, evaluated
+from rpinn.assess.work import count
 from rpinn.base.arrays import Floats
 from rpinn.problem.evaluate import evaluate
 
@@ -42,6 +43,7 @@ class Form:
     def residual(self, rates: Sequence[Floats]) -> Floats:
         """(equations, dofs, times)"""
         errors = self.errors(rates)
+        count("residual", self.patch.shapes[0].size * rates[0][:, 0].size)
         if self.term.is_linear:
             misfits, entries = self._misfits, self._constant_slopes
         else:

@@ -9,6 +9,7 @@ from typing import TypeAlias
 
 import numpy as np
 
+from rpinn.assess import work
 from rpinn.assess.error.elements import points_on, quadrature
 from rpinn.assess.error.field import monomials
 from rpinn.base.arrays import Floats, Indices
@@ -36,6 +37,7 @@ class Refiner:
     def graded(self, mesh: Mesh, indicator: Indicator, cells: float) -> Mesh:
         """Refine where the indicator is largest, until there are this many cells."""
         while len(mesh.cells) < cells:
+            work.count("grading", len(mesh.cells))
             widths = (np.ptp(mesh.corners, axis=1) / self.extent).max(axis=1)
             squares = np.nan_to_num(indicator(mesh) ** 2, posinf=0) * (widths > _SMALLEST)
             if not squares.any():

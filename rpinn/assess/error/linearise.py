@@ -12,6 +12,7 @@ import numpy as np
 import sympy as sp
 
 from rpinn.assess.error.failure import OutOfReach
+from rpinn.assess.work import count
 from rpinn.base.arrays import Floats
 from rpinn.network.model import Model
 from rpinn.problem.definition import Problem, Term
@@ -120,6 +121,7 @@ class Linearisation:
         wanted = [jet.axes for jet in jets.values()]
         starts = range(0, len(points), _BLOCK)
         blocks = [self.model.derivatives(points[at : at + _BLOCK], wanted) for at in starts]
+        count("network", len(points) * len(blocks[0]) * (len(self.model.theta) + 300))
         plain = {self.symbol(j): Jet(j, ()) for j in range(self.unknowns)}
         for symbol, jet in {**plain, **jets}.items():
             column = np.concatenate([block[jet.axes][:, jet.unknown] for block in blocks])

@@ -66,6 +66,7 @@ class Meshes:
 @dataclass(frozen=True, eq=False)
 class Mesher:
     system: Linearisation
+    rough: bool = False
 
     @cached_property
     def effort(self) -> Effort:
@@ -74,7 +75,10 @@ class Mesher:
         effort = _EFFORTS[d, self.system.span is not None]
         # The factors of a system fill in faster, the more dimensions there are.
         share = self.system.unknowns ** -(max(d - 1, 0) / 2)
-        sizes = {n: int(share * getattr(effort, n)) for n in ("even_cells", "cells", "most_cells")}
+        if self.rough:
+            share /= 3 if d else 1
+            effort = effort._replace(even_steps=effort.even_steps // 2, steps=effort.steps // 2)
+        sizes = {n: int(share * getattr(effort, n)) for n in ("even_cells", "cells")}
         effort = effort._replace(**sizes)
         if mesh is None or d == 0 or (cells := _GROWTH * len(mesh.cells)) <= effort.cells:
             return effort

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.sparse import csc_array
 from scipy.sparse.linalg import bicgstab, splu
 
+from rpinn.assess import work
 from rpinn.assess.error.failure import Untrusted
 from rpinn.assess.error.forms import Form
 from rpinn.base.arrays import Floats, Indices
@@ -50,6 +51,7 @@ def assemble(
             for found, array in ((data, local), (rows, row), (columns, column)):
                 found.append(np.broadcast_to(array, np.shape(local)).ravel())
     indices = np.concatenate(rows), np.concatenate(columns)
+    work.count("assembly", len(indices[0]))
     return csc_array((np.concatenate(data), indices), (len(rates[0]) * size * count,) * 2)
 
 
@@ -79,10 +81,18 @@ def _decompose(matrix: csc_array) -> Solver:
         # A symmetric ordering gives far sparser factors, but only while pivots stay on the
         # diagonal. Convection, or equations in another order than their unknowns, prevent that.
         if np.quantile(np.abs(matrix.diagonal()), 0.1) > _STRONG_DIAGONAL:
-            return splu(matrix, "MMD_AT_PLUS_A", 1e-4, options={"SymmetricMode": True}).solve
-        return splu(matrix, "COLAMD", 0.1).solve
+            factors = splu(matrix, "MMD_AT_PLUS_A", 1e-4, options={"SymmetricMode": True})
+        else:
+            factors = splu(matrix, "COLAMD", 0.1)
     except RuntimeError:
         raise Untrusted("the linearised equation is singular at the network") from None
+    work.count("factors", factors.nnz)
+
+    def solve(load: Floats) -> Floats:
+        work.count("solve", factors.nnz)
+        return factors.solve(load)
+
+    return solve
 
 
 def _iterate(matrix: csc_array, load: Floats) -> Floats | None:

@@ -29,7 +29,7 @@ class Step:
     @staticmethod
     def differentiation(nodes: Floats) -> Floats:
         """D (s, s): p' = D (p - p(0)) at the stages, for any polynomial p of degree s."""
-        return lagrange(nodes[:, None], len(nodes) - 1, nodes[1:, None], 0)[:, 1:]
+        return lagrange(nodes[:, None], len(nodes) - 1, nodes[1:, None], (0,))[:, 1:]
 
     def rates(self, e: Floats) -> list[Floats]:
         """e, e_t = D (e - e(0)) and e_tt = D (e_t - e_t(0)), each (unknowns, dofs, stages)."""

@@ -13,6 +13,7 @@ from rpinn.assess.error.forms import Entry, Form, diffusion_change, interior_for
 from rpinn.assess.error.linearise import Linearisation, Slot
 from rpinn.assess.error.newton import Newton, Solver, assemble, factorise
 from rpinn.assess.error.radau import Step, radau_nodes
+from rpinn.assess.moments import Moments, pooled
 from rpinn.base.arrays import Floats
 from rpinn.problem.evaluate import evaluate
 
@@ -23,15 +24,10 @@ _MOST_FACTORISED = 12_000  # unknowns in 3D; beyond them a Krylov method is trie
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """The error, with the L2 norms of it and of network - error, over space and time."""
+    """The error, with its integrals over space and time."""
 
     field: Field
-    error_norm: float
-    norm: float
-
-    @property
-    def relative_l2(self) -> float:
-        return self.error_norm / self.norm if self.norm else np.inf
+    moments: Moments
 
 
 def solve_stationary(system: Linearisation, space: Space, order: int) -> Solution:
@@ -49,7 +45,7 @@ def solve_stationary(system: Linearisation, space: Space, order: int) -> Solutio
     e = newton.solve(residual, slope, np.zeros((system.unknowns, space.size, 1)))
     _check_diffusion(diffusion_change(system, forms[0], [e]))
     field = _field(space, np.array([0.0, 1.0]), np.zeros(1), e[None])
-    return Solution(field, *np.sqrt(_squares(system, forms[0], e)[:, 0]))
+    return Solution(field, _moments(system, forms[0], e, np.ones(1)))
 
 
 def solve_in_time(
@@ -62,7 +58,7 @@ def solve_in_time(
     weights = np.linalg.inv(slope)[-1]
     start = _initial_error(system, patch)
     newton = Newton(scale, scale)
-    history, squares, change, previous = [], np.zeros(2), 0.0, 0.0
+    history, moments, change, previous = [], [], 0.0, 0.0
     for begin, end in pairwise(levels):
         length = end - begin
         forms = _forms(system, patch, boundary, begin + length * nodes[1:])
@@ -75,14 +71,14 @@ def solve_in_time(
         rates = step.rates(e)
         history.append(np.concatenate([start[0][..., None], e], axis=2))
         start = [rate[..., -1] for rate in rates[:-1]]
-        squares += abs(length) * _squares(system, forms[0], e) @ weights
+        moments.append(_moments(system, forms[0], e, abs(length) * weights))
         change += diffusion_change(system, forms[0], rates) * length / (levels[-1] - levels[0])
     _check_diffusion(change)
     # An unknown without a rate has no initial condition; its first stages say where it began.
     follows = np.equal(system.orders, 0)
     back = lagrange(nodes[1:, None], stages - 1, np.zeros(1))
     history[0][follows, :, 0] = history[0][follows, :, 1:] @ back
-    return Solution(_field(space, levels, nodes, np.array(history)), *np.sqrt(squares))
+    return Solution(_field(space, levels, nodes, np.array(history)), pooled(moments))
 
 
 def _forms(system: Linearisation, patch: Patch, boundary: list[Side], times: Floats) -> list[Form]:
@@ -124,11 +120,11 @@ def _magnitude(system: Linearisation, form: Form) -> Floats:
     return np.maximum(largest, system.model.scaling.size)
 
 
-def _squares(system: Linearisation, form: Form, e: Floats) -> Floats:
-    """The integrals over space of |e|^2 and |network - e|^2: (2, times)."""
+def _moments(system: Linearisation, form: Form, e: Floats, durations: Floats) -> Moments:
     errors = np.array([form.patch.interpolate(own) for own in e])
     network = np.array([form.values[system.symbol(j)] for j in range(system.unknowns)])
-    return np.einsum("aknqt,nq->at", np.square([errors, network - errors]), form.patch.weights)
+    weights = form.patch.weights[..., None] * durations
+    return Moments.of(errors, network, weights, system.model.scaling.size)
 
 
 def _check_diffusion(change: float) -> None:

@@ -1,0 +1,76 @@
+"""The integrals of an error and of its solution, from which the relative errors follow."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from rpinn.base.arrays import Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Moments:
+    """Means over a domain of this `measure`, each (unknowns,).
+
+    error: of e^2. mean, variance: of the solution, network - e.
+    size: the scale by which an unknown is judged if it is constant or zero.
+    unsure: the share of e that may be wrong. A variation below that cannot be told from none.
+    """
+
+    measure: float
+    error: Floats
+    mean: Floats
+    variance: Floats
+    size: Floats
+    unsure: float = 0.0
+
+    @classmethod
+    def of(cls, errors: Floats, network: Floats, weights: Floats, size: Floats) -> "Moments":
+        """From values (unknowns, ...) and a quadrature's weights (...)."""
+        measure, shape = float(weights.sum()), (len(errors), -1)
+        shares, solution = weights.ravel() / measure, (network - errors).reshape(shape)
+        mean = solution @ shares
+        variance = (solution - mean[:, None]) ** 2 @ shares
+        return cls(measure, errors.reshape(shape) ** 2 @ shares, mean, variance, size)
+
+    @property
+    def error_squared(self) -> float:
+        """||e||^2, over all unknowns."""
+        return float(self.measure * self.error.sum())
+
+    @property
+    def solution_squared(self) -> float:
+        """||network - e||^2, over all unknowns."""
+        return float(self.measure * (self.mean**2 + self.variance).sum())
+
+    @property
+    def relative_l2(self) -> float:
+        norm = self.solution_squared
+        if norm <= self.unsure**2 * self.error_squared:
+            norm = self.measure * (self.size**2).sum()
+        return float(np.sqrt(self.error_squared / norm))
+
+    @property
+    def by_variation(self) -> float:
+        """The worst unknown's RMS error over its standard deviation."""
+        rounding = (_ROUNDING * self.mean) ** 2
+        is_flat = self.variance <= self.unsure**2 * self.error + rounding
+        return float(np.sqrt((self.error / np.where(is_flat, self.size**2, self.variance)).max()))
+
+
+_ROUNDING = 1e-12
+
+
+def pooled(parts: Sequence[Moments]) -> Moments:
+    """Those of the parts' domains together."""
+    measures = np.array([part.measure for part in parts])
+    shares, means = measures / measures.sum(), np.array([part.mean for part in parts])
+    mean = shares @ means
+    return Moments(
+        float(measures.sum()),
+        shares @ np.array([part.error for part in parts]),
+        mean,
+        shares @ (np.array([part.variance for part in parts]) + (means - mean) ** 2),
+        np.max([part.size for part in parts], axis=0),
+        max(part.unsure for part in parts),
+    )
