@@ -1,6 +1,7 @@
 """From a statement to a problem: parse its equations and find its places."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import reduce
 from pathlib import Path
 from typing import Any
@@ -12,13 +13,15 @@ from rpinn.base.document import Document
 from rpinn.problem.definition import Problem, Term
 from rpinn.problem.domain import TIME
 from rpinn.problem.expressions import Meaning
+from rpinn.problem.fluxes import Unexpanded
 from rpinn.problem.places import Places
 from rpinn.problem.scope import Scope, blame
 from rpinn.problem.statement import Statement
 from rpinn.problem.syntax import ExpressionError, Node, parse
-from rpinn.problem.variables import MEASURED, Jet, Variables, without_abs
+from rpinn.problem.variables import MEASURED, Jet, Variables, Where, without_abs
 
 _CURVILINEAR = ("r", "R", "rho", "ρ", "theta", "θ", "phi", "φ")
+_EXACT = Node("name", "exact")
 _TIMELIKE = ("time", "Time", "T", "tau", "τ")
 
 
@@ -27,8 +30,8 @@ def build_problem(statement: Statement, document: Document | None = None) -> Pro
     content, domain = statement.content, statement.domain
     document = document or Document(Path("the model's problem"), content)
     variables = Variables(domain.coordinates, statement.unknowns)
-    scope = Scope(document, content, variables)
-    values = {name: scope.value(name) for name in scope.meaning.names}
+    scope = Scope(document, content, variables, statement.arrays)
+    values = {name: scope.value(name) for name in (*content["parameters"], *content["define"])}
     exact = exact_solution(scope, content.get("exact", {}))
 
     def residuals(texts: list[str], has_normal: bool, *keys: str) -> tuple[sp.Expr, ...]:
@@ -39,6 +42,9 @@ def build_problem(statement: Statement, document: Document | None = None) -> Pro
         return tuple(found)
 
     equations = Term("equations", "domain", residuals(content["equations"], False, "equations"))
+    if switches := _switches(equations, scope.meaning):
+        _check_switches(switches, scope)
+        equations = replace(equations, fluxes=_fluxes(statement, scope))
     places = Places(domain, scope.meaning, list(content["conditions"]))
     conditions = []
     for place in sorted(content["conditions"], key=places.is_rest):
@@ -59,10 +65,36 @@ def build_problem(statement: Statement, document: Document | None = None) -> Pro
     )
 
 
+def _switches(equations: Term, meaning: Meaning) -> set[sp.Expr]:
+    """The indicators of the tests at which the equations jump."""
+    return {w.args[0] for r in equations.residuals for w in r.atoms(Where)} & meaning.switches
+
+
+def _check_switches(switches: set[sp.Expr], scope: Scope) -> None:
+    variables = scope.meaning.variables
+    space = set(map(variables.coordinate, variables.space))
+    family = {parameter.symbol for parameter in scope.moving.values() if parameter.range}
+    for symbols in (switch.free_symbols for switch in switches):
+        if symbols & space and symbols & family and symbols <= space | family:
+            name = min(map(str, symbols & family))
+            raise scope.document.error(
+                ("parameters", name),
+                f"{name} has a range, and moves the edge of a region in where(...). Regions must "
+                f"stay fixed: give {name} one value and sweep it, or smooth the edge with tanh.",
+            )
+
+
+def _fluxes(statement: Statement, scope: Scope) -> tuple[tuple[sp.Expr, ...], ...]:
+    meaning = scope.again(Unexpanded).meaning
+    assert isinstance(meaning, Unexpanded)
+    trees = map(parse, statement.content["equations"])
+    return meaning.fluxes([side for tree in trees for side in _difference(tree, meaning)])
+
+
 def _warnings(meaning: Meaning, document: Document) -> Iterator[str]:
     """What is valid, but probably not what its author meant."""
     coordinates = meaning.variables.coordinates
-    if meaning.differentiated_a_switch:
+    if meaning.differentiated:
         yield (
             f"{document.where('equations')}: a where(...) is differentiated branch by branch, so "
             "a jump in it adds no interface condition and the flux across it is not conserved. "
@@ -105,11 +137,8 @@ def _residuals(
     if tree.text != ("=", "="):
         raise ExpressionError("an equation needs exactly one '=', as in `u = 0`.")
     meaning, variables = scope.meaning, scope.meaning.variables
-    left, right = tree.children
-    from_exact = right == Node("name", "exact")
-    value = meaning.value(left if from_exact else Node("sum", ("+", "-"), (left, right)))
-    residuals = list(value) if isinstance(value, tuple) else [value]
-    if from_exact:
+    residuals = _difference(tree, meaning)
+    if tree.children[1] == _EXACT:
         residuals = [r - _for_exact_solution(r, meaning, exact) for r in residuals]
     for residual in residuals:
         if not variables.jets(residual):
@@ -120,6 +149,13 @@ def _residuals(
                 "dn and the normal exist only on the boundary in space. Use u_x or u_t here."
             )
     return residuals
+
+
+def _difference(equation: Node, meaning: Meaning) -> list[sp.Expr]:
+    """Its components; of the left side alone, if the right is `exact`."""
+    left, right = equation.children
+    value = meaning.value(left if right == _EXACT else Node("sum", ("+", "-"), (left, right)))
+    return list(value) if isinstance(value, tuple) else [value]
 
 
 def _for_exact_solution(left: sp.Expr, meaning: Meaning, exact: dict[str, sp.Expr]) -> sp.Expr:

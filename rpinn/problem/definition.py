@@ -8,20 +8,25 @@ from typing import Any, Literal
 import numpy as np
 import sympy as sp
 
-from rpinn.base.arrays import Floats
+from rpinn.base.arrays import Floats, Indices
 from rpinn.problem.domain import Domain, Region
+from rpinn.problem.family import Range
 from rpinn.problem.statement import Statement
 from rpinn.problem.variables import MEASURED, Variables, real
 
 
 @dataclass(frozen=True)
 class Parameter:
-    """A parameter that moves: it is learned from `value`, or continued from `start` to `value`."""
+    """A parameter that moves: it is learned from `value`, or continued from `start` to `value`.
+
+    Or it spans the `range` of a family, of which `value` is the middle.
+    """
 
     name: str
     value: float
     start: float | None = None
     learned: bool = False
+    range: Range | None = None
 
     @property
     def symbol(self) -> sp.Symbol:
@@ -33,23 +38,29 @@ class Term:
     """Residuals (left side less right side) that share their points.
 
     A condition has a `region`. Data have `points` (n, d) and `measured` (n,) of one unknown.
+    An interface has a `region`, whose normals point from the material `sides[0]` to `sides[1]`;
+    its residuals are one side's values, and it is their jump that should vanish.
+    Equations that hold a `where` have `fluxes`: for each, the vector F of its div(F).
     """
 
-    kind: Literal["equations", "conditions", "data"]
+    kind: Literal["equations", "conditions", "data", "interfaces"]
     place: str
     residuals: tuple[sp.Expr, ...]
     region: Region | None = None
     points: Floats | None = None
     measured: Floats | None = None
+    sides: tuple[int, int] | None = None
+    fluxes: tuple[tuple[sp.Expr, ...], ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
     """Fixed parameters are already numbers in the residuals; `parameters` are the others.
 
-    terms: the equations first, then the conditions, then the data.
+    terms: the equations first, then the conditions, the data and the interfaces.
     constants: every parameter of the file, in terms of `parameters`.
     free_boundary: the boundary with no condition, if any.
+    materials: the regions of space between which coefficients jump; None for one region.
     """
 
     statement: Statement
@@ -59,6 +70,7 @@ class Problem:
     constants: dict[str, sp.Expr] = field(default_factory=dict)
     free_boundary: Region | None = None
     warnings: tuple[str, ...] = ()
+    materials: Any = None
 
     @property
     def domain(self) -> Domain:
@@ -79,6 +91,10 @@ class Problem:
     @property
     def learned(self) -> tuple[Parameter, ...]:
         return tuple(parameter for parameter in self.parameters if parameter.learned)
+
+    @property
+    def family(self) -> tuple[Parameter, ...]:
+        return tuple(parameter for parameter in self.parameters if parameter.range)
 
     @property
     def order(self) -> int:
@@ -104,15 +120,25 @@ class Problem:
         normals: Floats | None = None,
         measured: Floats | None = None,
         parameters: Mapping[str, float] | None = None,
+        material: Indices | None = None,
     ) -> dict[sp.Symbol, Any]:
-        """The value of each symbol but the jets. A parameter not given takes its `value`."""
-        variables = self.variables
+        """The value of each symbol but the jets. A parameter not given takes its `value`.
+
+        points: (n, coordinates), perhaps followed by a column for each parameter of the family.
+        material: (n,) the region whose coefficients each point takes; by default its own.
+        """
+        variables, given = self.variables, parameters or {}
         values: dict[sp.Symbol, Any] = {
-            variables.coordinate(axis): column for axis, column in enumerate(points.T)
+            p.symbol: given.get(p.name, p.value) for p in self.parameters
         }
+        columns = [*map(real, variables.coordinates), *(p.symbol for p in self.family)]
+        values |= zip(columns, points.T, strict=False)
         if normals is not None:
             values |= {variables.normal(axis): column for axis, column in enumerate(normals.T)}
         if measured is not None:
             values[MEASURED] = measured
-        given = parameters or {}
-        return values | {p.symbol: given.get(p.name, p.value) for p in self.parameters}
+        if self.materials is not None:
+            values |= self.materials.values(
+                self.materials.of(points) if material is None else material
+            )
+        return values

@@ -9,6 +9,7 @@ import numpy as np
 import sympy as sp
 
 from rpinn.problem import wide
+from rpinn.problem.known import Known
 from rpinn.problem.variables import Where
 
 
@@ -80,6 +81,8 @@ def _function(node: sp.Expr, xp: Any) -> Callable[..., Any]:
         return operator.pow
     if isinstance(node, Where):
         return lambda test, a, b: xp.where(test > 0, a, b)
+    if isinstance(node, Known):
+        return lambda *arguments: xp.asarray(node.compute(*arguments))
     name = type(node).__name__
     if name == "sech":
         return lambda a: 1 / xp.cosh(a)

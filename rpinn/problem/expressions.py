@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import reduce
 from typing import Any, TypeAlias
 
@@ -21,6 +22,15 @@ _TOO_LONG = f"written out, it has over {MAX_TERMS:,} terms. Simplify it."
 _TOO_LARGE = "a constant in it is too large, or is not a real number."
 
 Value: TypeAlias = sp.Expr | tuple[sp.Expr, ...]
+
+
+@dataclass(frozen=True)
+class Switch:
+    """A named test: a definition, which has a `tree`, or a mesh's group of cells."""
+
+    indicator: sp.Expr
+    tree: Node | None = None
+
 
 _DIRECT = "sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh log sqrt erf erfc"
 _FUNCTIONS: dict[str, Callable[..., sp.Expr]] = {
@@ -43,14 +53,18 @@ _VARIADIC = ("min", "max", "diff")
 
 
 class Meaning:
-    """Gives trees their meaning. `named` returns the value of a user's own name, or None."""
+    """Gives trees their meaning. `named` returns the value of a user's own name, or None.
+
+    It keeps the `operators` that it has met, the `switches` (indicators of the tests of `where`),
+    and those of them that were `differentiated` along a coordinate that they test.
+    """
 
     def __init__(
-        self, variables: Variables, named: Callable[[str], Value | None], names: list[str]
+        self, variables: Variables, named: Callable[[str], Value | Switch | None], names: list[str]
     ) -> None:
         self.variables, self.named, self.names = variables, named, names
         self.switches: set[sp.Expr] = set()
-        self.differentiated_a_switch = False
+        self.differentiated: set[sp.Expr] = set()
         self.operators: set[str] = set()
         self._sizes: dict[sp.Expr, tuple[int, int]] = {}
 
@@ -114,14 +128,16 @@ class Meaning:
         if jet := variables.jet(name):
             _check_order(jet)
             return variables.symbol(jet)
-        if (value := self.named(name)) is not None:
+        if isinstance(value := self.named(name), Switch):
+            raise ExpressionError(f"{name} is a test, not a value. Write where({name}, a, b).")
+        if value is not None:
             return value
         if name in ("pi", "π"):
             return sp.Float(math.pi)
         stem, _, suffix = name.rpartition("_")
         axes = variables.axes(suffix)
         if axes and stem and (value := self.named(stem)) is not None and self._varies(value):
-            return reduce(self.derivative, axes, _scalar(value))
+            return reduce(self.derivative, axes, _scalar(self._name(stem)))
         if stem == "n" and axes and len(axes) == 1 and axes[0] in variables.space:
             return variables.normal(axes[0])
         if name == "exact":
@@ -129,9 +145,11 @@ class Meaning:
         advice = notation.for_name(name, variables, self.names)
         raise ExpressionError(f"'{name}' is not defined. {advice}")
 
-    def _varies(self, value: Value) -> bool:
+    def _varies(self, value: Value | Switch) -> bool:
         """With a constant k, the name k_x is a parameter that was forgotten, and not 0."""
-        return isinstance(value, tuple) or any(s.name not in self.names for s in value.free_symbols)
+        if isinstance(value, tuple | Switch):
+            return True
+        return any(symbol.name not in self.names for symbol in value.free_symbols)
 
     def _call(self, name: str, nodes: tuple[Node, ...]) -> Value:
         known = [*_FUNCTIONS, *_OPERATORS, *_VARIADIC]
@@ -152,7 +170,7 @@ class Meaning:
         space = self.variables.space
         match name:
             case "where":
-                test = self._indicator(nodes[0])
+                test = self.indicator(nodes[0])
                 self.switches.add(test)
                 return Where(test, self.scalar(nodes[1]), self.scalar(nodes[2]))
             case "diff":
@@ -210,7 +228,7 @@ class Meaning:
         along = self.variables.coordinate(axis)
         if self.variables.jets(expression):
             tests = {where.args[0] for where in expression.atoms(Where)} & self.switches
-            self.differentiated_a_switch |= any(test.has(along) for test in tests)
+            self.differentiated |= {t for t in tests if t.has(along) or self.variables.jets(t)}
         if self._size(expression)[1] > MAX_TERMS:  # SymPy would take minutes to find that out
             raise ExpressionError(_TOO_LONG)
         result = self._tame(self.variables.derivative(expression, axis))
@@ -218,9 +236,31 @@ class Meaning:
             _check_order(jet)
         return result
 
-    def _indicator(self, node: Node) -> sp.Expr:
+    def is_test(self, node: Node) -> bool:
+        if node.kind == "name":
+            return isinstance(self.named(node.text), Switch)
+        return node.kind in ("compare", "not", "and", "or")
+
+    def indicator(self, node: Node) -> sp.Expr:
         """1 where a test holds, and 0 elsewhere."""
+        return self._tame(self._indicator(node))
+
+    def fixed_indicator(self, node: Node) -> sp.Expr:
+        """The indicator of a part of space that never moves."""
+        indicator, variables = self.indicator(node), self.variables
+        if others := indicator.free_symbols - set(map(variables.coordinate, variables.space)):
+            raise ExpressionError(
+                f"a shape must stay fixed, but {min(map(str, others))} varies. It may test only "
+                "coordinates of space, against numbers and parameters that have one value."
+            )
+        return indicator
+
+    def _indicator(self, node: Node) -> sp.Expr:
         match node.kind:
+            case "name" if isinstance(named := self.named(node.text), Switch):
+                return named.indicator
+            case "name":
+                self._name(node.text)  # says so, if the name is not defined
             case "not":
                 return 1 - self._indicator(node.children[0])
             case "and":
@@ -230,7 +270,7 @@ class Meaning:
             case "compare":
                 sides = list(map(self.scalar, node.children))
                 return sp.Mul(*map(_comparison, node.text[1:], sides, sides[1:]))
-        raise ExpressionError("the first argument of where must be a test, such as x < 0.5.")
+        raise ExpressionError("a value stands where there must be a test, such as x < 0.5.")
 
 
 def check_range(expression: sp.Expr) -> None:

@@ -15,6 +15,7 @@ from rpinn.formats.tables import read_table
 from rpinn.problem.build import build_problem, exact_solution
 from rpinn.problem.checks import check_problem, check_rows_inside
 from rpinn.problem.definition import Problem
+from rpinn.problem.family import ranges
 from rpinn.problem.read_domain import finish_domain, read_axes
 from rpinn.problem.reference import ColeHopf, Exact, Reference, Tabulated
 from rpinn.problem.schema import RESERVED, Schema, file_path
@@ -49,8 +50,11 @@ def read_problem(path: Path) -> ProblemFile:
     axes, arrays = read_axes(schema)
     variables = Variables(tuple(axes), tuple(unknowns))
     _check_names(document, content, variables)
-    scope = Scope(document, content, variables)
+    scope = Scope(document, content, variables, arrays)
     finish_domain(scope, content, axes, arrays)
+    for name in ranges(content):
+        scope.value(name)
+        content["parameters"][name] = {"range": list(scope.moving[name].range or ())}
 
     exact = schema.exact(unknowns)
     texts = [*content["equations"], *(t for ts in content["conditions"].values() for t in ts)]

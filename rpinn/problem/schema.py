@@ -5,6 +5,7 @@ from typing import Any
 
 from rpinn.base.document import Document
 from rpinn.base.errors import suggestion
+from rpinn.problem.family import MAX_RANGES
 from rpinn.problem.syntax import normalise
 
 KEYS = (
@@ -72,22 +73,37 @@ class Schema:
         return names
 
     def parameters(self) -> dict[str, Any]:
-        found: dict[str, Any] = {}
-        for name, entry in self.mapping("parameters", "c: 3").items():
-            keys = ("parameters", name)
-            if isinstance(entry, dict):
-                self.only(entry, ("value", "continue_from", "guess"), *keys)
-                if sorted(entry) not in (["value"], ["guess"], ["continue_from", "value"]):
-                    raise self.document.error(
-                        keys,
-                        f"{name} takes `guess` alone (it is then learned), or `value`, "
-                        "perhaps with `continue_from`.",
-                    )
-                entry = {key: self.text(entry[key], *keys, key) for key in sorted(entry)}
-                found[normalise(name)] = entry["value"] if list(entry) == ["value"] else entry
-            else:
-                found[normalise(name)] = self.text(entry, *keys)
+        entries = self.mapping("parameters", "c: 3")
+        found = {normalise(name): self._parameter(name, entry) for name, entry in entries.items()}
+        ranged = [name for name, e in entries.items() if isinstance(e, dict) and "range" in e]
+        if len(ranged) > MAX_RANGES:
+            raise self.document.error(
+                ("parameters", ranged[MAX_RANGES]),
+                f"{len(ranged)} parameters have a range; the limit is {MAX_RANGES}. Fix some.",
+            )
         return found
+
+    def _parameter(self, name: str, entry: Any) -> Any:
+        keys = ("parameters", name)
+        if isinstance(entry, list) and len(entry) == 2:
+            message = f"{name} takes one value. For a family, write `{name}: {{range: [a, b]}}`."
+            raise self.document.error(keys, message)
+        if not isinstance(entry, dict):
+            return self.text(entry, *keys)
+        self.only(entry, ("value", "continue_from", "guess", "range"), *keys)
+        if sorted(entry) not in (["value"], ["guess"], ["continue_from", "value"], ["range"]):
+            raise self.document.error(
+                keys,
+                f"{name} takes `guess` alone (it is then learned), `range` alone, or `value`, "
+                "perhaps with `continue_from`.",
+            )
+        if "range" in entry:
+            if not isinstance(entry["range"], list) or len(entry["range"]) != 2:
+                message = "`range` takes two ends, with decimal points: `range: [0.1, 2.5]`."
+                raise self.document.error(keys, message)
+            return {"range": self.texts(entry["range"], *keys, "range")}
+        entry = {key: self.text(entry[key], *keys, key) for key in sorted(entry)}
+        return entry["value"] if list(entry) == ["value"] else entry
 
     def definitions(self) -> dict[str, str]:
         found = {}

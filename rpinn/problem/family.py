@@ -1,0 +1,39 @@
+"""The ranges of a family of problems. They need no SymPy, so that a prediction stays quick."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+MAX_RANGES = 6
+
+
+class Range(NamedTuple):
+    lower: float
+    upper: float
+
+    @property
+    def is_logarithmic(self) -> bool:
+        """Whether it has one sign and spans more than a decade."""
+        small, large = sorted(map(abs, self))
+        return self.lower * self.upper > 0 and large > 10 * small
+
+    def at(self, unit: Any) -> Any:
+        """Map [0, 1] onto the range: evenly, or evenly in the logarithm."""
+        if self.is_logarithmic:
+            return self.lower * (self.upper / self.lower) ** unit
+        return self.lower + unit * (self.upper - self.lower)
+
+    def to_unit(self, values: Any) -> Any:
+        if self.is_logarithmic:
+            return np.log(values / self.lower) / np.log(self.upper / self.lower)
+        return (values - self.lower) / (self.upper - self.lower)
+
+
+def ranges(content: Mapping[str, Any]) -> dict[str, Range]:
+    """Those of a statement's content, in the file's order."""
+    return {
+        name: Range(*entry["range"])
+        for name, entry in content["parameters"].items()
+        if isinstance(entry, dict) and "range" in entry
+    }

@@ -1,0 +1,59 @@
+"""Known fields: functions that numpy computes, and that SymPy differentiates."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any, ClassVar, TypeAlias
+
+import numpy as np
+import sympy as sp
+
+from rpinn.base.arrays import Floats
+
+Field: TypeAlias = Callable[..., Floats]
+"""field(orders, *arguments): the derivative of those orders, at (n,) values of each argument."""
+
+
+class Known(sp.Function):
+    """A derivative of the field called `label`. `orders` is empty for the field itself."""
+
+    is_real = True
+    label: ClassVar[str]
+    orders: ClassVar[tuple[int, ...]]
+    field: ClassVar[Field]
+    of_orders: ClassVar[Callable[[tuple[int, ...]], "type[Known]"]]
+
+    @classmethod
+    def eval(cls, *arguments: sp.Expr) -> sp.Expr | None:
+        if all(argument.is_number for argument in arguments):
+            return sp.Float(float(cls.compute(*map(float, arguments))))
+        return None
+
+    @classmethod
+    def compute(cls, *arguments: Any) -> Floats:
+        """The values, in the shape that the arguments broadcast to."""
+        arrays = np.broadcast_arrays(*(np.asarray(argument, float) for argument in arguments))
+        found = cls.field(cls.orders or (0,) * len(arrays), *(array.ravel() for array in arrays))
+        return np.reshape(found, arrays[0].shape)
+
+    def fdiff(self, argindex: int = 1) -> sp.Expr:
+        orders = list(self.orders or (0,) * len(self.args))
+        orders[argindex - 1] += 1
+        return type(self).of_orders(tuple(orders))(*self.args)
+
+    def _sympystr(self, printer: Any) -> str:
+        names = list(map(printer.doprint, self.args))
+        along = "".join(name * order for name, order in zip(names, self.orders, strict=False))
+        return f"{self.label}{along and '_'}{along}({', '.join(names)})"
+
+
+def known(name: str, field: Field, kind: type[Known] = Known) -> type[Known]:
+    """A function f whose instances, such as f(x, y), differentiate to any order."""
+
+    @cache
+    def of_orders(orders: tuple[int, ...]) -> type[Known]:
+        members = {"label": name, "orders": orders}
+        methods = {"field": staticmethod(field), "of_orders": staticmethod(of_orders)}
+        # SymPy orders terms by the names of their classes, and so fixes the order of rounding.
+        return type(f"known {name} {orders}", (kind,), members | methods)
+
+    return of_orders(())
