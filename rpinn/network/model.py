@@ -1,6 +1,6 @@
 """The network with its scaling, and its file."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
@@ -9,9 +9,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from rpinn.base.arrays import Floats
+from rpinn.base.arrays import Floats, Indices
 from rpinn.base.errors import InputError
 from rpinn.base.files import nested, read_arrays, unnested, write_arrays
+from rpinn.network.features import Feature, Level, Range, as_facts, from_facts
+from rpinn.network.inputs import InputMap
 from rpinn.network.taylor import Axes, outputs_of, with_lower_orders
 from rpinn.problem.statement import Statement
 
@@ -21,6 +23,7 @@ if TYPE_CHECKING:
     from rpinn.problem.definition import Problem
 
 _BLOCK = 384  # points evaluated at once, to stay in cache
+_MAPPED = 16 * _BLOCK  # points whose inputs are made at once
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,10 +44,22 @@ class Scaling:
 
 
 @dataclass(frozen=True, eq=False)
+class Piece:
+    """One material's scales and features, and the first layer's row for each of its inputs."""
+
+    scaling: Scaling
+    features: tuple[Feature, ...]
+    rows: Indices
+
+
+@dataclass(frozen=True, eq=False)
 class Model:
     """sizes: the widths of all layers, inputs and outputs included.
 
-    theta: for each layer W (in, out) and then b (out,); after them the learned parameters.
+    theta: for each layer W (in, out) and then b (out,); after them the learned parameters, and
+    then whatever else is learned.
+    pieces: one for each material, or none. They share the hidden layers, and each has outputs of
+    its own. `scaling` is then that of the whole.
     """
 
     statement: Statement
@@ -52,6 +67,8 @@ class Model:
     activation: str
     scaling: Scaling
     theta: Floats
+    features: tuple[Feature, ...] = ()
+    pieces: tuple[Piece, ...] = ()
 
     @cached_property
     def problem(self) -> "Problem":
@@ -59,11 +76,15 @@ class Model:
 
         return build_problem(self.statement)
 
-    def with_theta(self, theta: Floats) -> "Model":
-        model = replace(self, theta=theta)
-        if "problem" in vars(self):
-            vars(model)["problem"] = self.problem
+    def changed(self, problem: "Problem | None" = None, **fields: Any) -> "Model":
+        """As `replace`, but it takes this problem, or keeps the one that is built already."""
+        model = replace(self, **fields)
+        if problem := problem or vars(self).get("problem"):
+            vars(model)["problem"] = problem
         return model
+
+    def with_theta(self, theta: Floats) -> "Model":
+        return self.changed(theta=theta)
 
     def layers(self, theta: Any) -> list[tuple[Any, Any]]:
         """Views (W, b) into a numpy or torch theta."""
@@ -75,7 +96,10 @@ class Model:
 
     def learned(self, theta: Floats) -> Floats:
         """The learned parameters' values."""
-        return self.scaling.guess + self.scaling.step * theta[count_weights(self.sizes) :]
+        scaling = self.scaling
+        return (
+            scaling.guess + scaling.step * theta[count_weights(self.sizes) :][: len(scaling.step)]
+        )
 
     def parameters(self) -> dict[str, float]:
         """The value of every parameter that the problem file names."""
@@ -84,78 +108,186 @@ class Model:
         values |= zip((p.symbol for p in problem.learned), self.learned(self.theta), strict=True)
         return {name: float(value.subs(values)) for name, value in problem.constants.items()}
 
-    def inputs(self, points: Floats, channels: Sequence[Axes]) -> Floats:
-        """What the first layer sees, and its derivatives: (channels, n, sizes[0]).
+    def member(self, values: Mapping[str, float] | None = None) -> "Model":
+        """The model of the forward problem in which the family's and learned parameters are fixed.
 
-        A periodic coordinate enters as a cosine and a sine, so the network is exactly periodic.
+        A family's parameter that is not among the values stands at the middle of its range.
         """
-        domain, scaling = self.statement.domain, self.scaling
-        features = np.zeros((len(channels), len(points), self.sizes[0]))
-        columns = iter(range(self.sizes[0]))
-        for axis in range(domain.dimension):
-            shifted = points[:, axis] - scaling.centre[axis]
-            orders = {c: len(axes) for c, axes in enumerate(channels) if set(axes) <= {axis}}
-            if axis in domain.periodic:
-                frequency = 2 * np.pi / domain.extent[axis]
-                wave = np.exp(1j * frequency * shifted)
-                cosine, sine = next(columns), next(columns)
-                for c, order in orders.items():
-                    derivative = (1j * frequency) ** order * wave
-                    features[c, :, cosine], features[c, :, sine] = derivative.real, derivative.imag
-            else:
-                column = next(columns)
-                for c, order in orders.items():
-                    if order < 2:
-                        features[c, :, column] = (1 if order else shifted) / scaling.half_width[
-                            axis
-                        ]
-        return features
+        problem, content = self.problem, self.statement.content
+        chosen = {p.name: p.value for p in getattr(problem, "family", ())}
+        if not chosen and not problem.learned:
+            return self
+        chosen = {name: float((values or {}).get(name, middle)) for name, middle in chosen.items()}
+        columns = dict(enumerate(chosen.values(), start=problem.domain.dimension))
+        learned = zip(problem.learned, self.learned(self.theta).tolist(), strict=True)
+        chosen |= {parameter.name: value for parameter, value in learned}
+        parameters = content["parameters"] | {name: repr(value) for name, value in chosen.items()}
+        arrays = {k: a for k, a in self.statement.arrays.items() if not k.startswith("data.")}
+        statement = Statement(content | {"parameters": parameters}, arrays)
+        vars(statement)["domain"] = self.statement.domain  # the same, and its mesh is dear
+        kept = np.array([t.kind != "data" for t in problem.terms for _ in t.residuals])
 
-    def derivatives(self, points: Floats, wanted: Iterable[Axes]) -> dict[Axes, Floats]:
-        """Derivatives (n, unknowns) in physical units: those wanted, and the lower ones."""
-        channels, layers = with_lower_orders(wanted), self.layers(self.theta)
-        found = np.empty((len(channels), len(points), self.sizes[-1]))
-        for start in range(0, len(points), _BLOCK):
-            rows = slice(start, start + _BLOCK)
-            inputs = self.inputs(points[rows], channels)
-            found[:, rows] = outputs_of(layers, self.activation, channels, inputs)
+        def fixed(part: "Model | Piece") -> dict[str, Any]:
+            none, residual = np.empty(0), part.scaling.residual[kept]
+            features = tuple(
+                Level(float(f.position(columns[f.axis]))) if isinstance(f, Range) else f
+                for f in part.features
+            )
+            scaling = replace(part.scaling, guess=none, step=none, residual=residual)
+            return {"scaling": scaling, "features": features}
+
+        theta = np.delete(self.theta, count_weights(self.sizes) + np.arange(len(problem.learned)))
+        pieces = tuple(replace(piece, **fixed(piece)) for piece in self.pieces)
+        return replace(self, statement=statement, theta=theta, pieces=pieces, **fixed(self))
+
+    def entries(self, material: int) -> Indices:
+        """The entries of theta that make up the network of one material."""
+        layers = [list(layer) for layer in self.layers(np.arange(len(self.theta)))]
+        unknowns = len(self.scaling.size)
+        own = slice(material * unknowns, (material + 1) * unknowns)
+        layers[0][0] = layers[0][0][self.pieces[material].rows]
+        layers[-1] = [array[..., own] for array in layers[-1]]
+        rest = np.arange(count_weights(self.sizes), len(self.theta))
+        return np.concatenate([*(array.ravel() for layer in layers for array in layer), rest])
+
+    def piece(self, material: int) -> "Model":
+        """One material's smooth function, as a model with no pieces."""
+        if not self.pieces:
+            return self
+        own = self.pieces[material]
+        return self.changed(
+            sizes=(len(own.rows), *self.sizes[1:-1], len(self.scaling.size)),
+            scaling=own.scaling,
+            theta=self.theta[self.entries(material)],
+            features=own.features,
+            pieces=(),
+        )
+
+    def split(self, points: Floats, material: Indices | None = None) -> list[tuple[int, Indices]]:
+        """Each material that holds some of the points, and the numbers of those."""
+        if not self.pieces:
+            return [(0, np.arange(len(points)))]
+        if material is None:
+            material = self.problem.materials.of(points)
+        material = np.broadcast_to(material, len(points))
+        return [(int(m), np.flatnonzero(material == m)) for m in np.unique(material)]
+
+    @property
+    def inputs(self) -> InputMap:
+        """What the first layer of a model with no pieces sees."""
+        scaling = self.scaling
+        return InputMap(self.statement.domain, scaling.centre, scaling.half_width, self.features)
+
+    def derivatives(
+        self, points: Floats, wanted: Iterable[Axes], material: Indices | None = None
+    ) -> dict[Axes, Floats]:
+        """Derivatives (n, unknowns) in physical units: those wanted, and the lower ones.
+
+        material: whose function each point takes; by default that of the material it is in.
+        """
+        channels = with_lower_orders(wanted)
+        found = np.empty((len(channels), len(points), len(self.scaling.size)))
+        for number, rows in self.split(points, material):
+            piece = self.piece(number)
+            for start in range(0, len(rows), _MAPPED):
+                block = rows[start : start + _MAPPED]
+                found[:, block] = piece._outputs(points[block], channels)
+        return dict(zip(channels, found, strict=True))
+
+    def _outputs(self, points: Floats, channels: list[Axes]) -> Floats:
+        inputs, layers = self.inputs(points, channels), self.layers(self.theta)
+        blocks = np.split(inputs, range(_BLOCK, len(points), _BLOCK), axis=1)
+        found = np.hstack([outputs_of(layers, self.activation, channels, h) for h in blocks])
         found *= self.scaling.size
         found[0] += self.scaling.offset
-        return dict(zip(channels, found, strict=True))
+        return found
 
     def __call__(self, points: Floats) -> Floats:
         return self.derivatives(points, [])[()]
 
     def evaluate(
-        self, expressions: Sequence["sp.Expr"], points: Floats, normals: Floats | None = None
+        self,
+        expressions: Sequence["sp.Expr"],
+        points: Floats,
+        normals: Floats | None = None,
+        material: Indices | None = None,
     ) -> Floats:
         """Expressions in the problem's symbols, such as its residuals: (n, expressions)."""
         from rpinn.problem.evaluate import evaluate
 
         jets = self.problem.variables.jets(*expressions)
-        found = self.derivatives(points, [jet.axes for jet in jets.values()])
+        found = self.derivatives(points, [jet.axes for jet in jets.values()], material)
         values = self.problem.known_values(points, normals, parameters=self.parameters())
         values |= {symbol: found[jet.axes][:, jet.unknown] for symbol, jet in jets.items()}
         return np.column_stack(evaluate(expressions, values))
 
-    def save(self, path: Path) -> None:
+    def relief(self, term: int, points: Floats) -> Floats:
+        """The factor (n,) on a term's residuals that keeps them bounded near corners."""
+        problem, factor = self.problem, np.ones(len(points))
+        if problem.terms[term].kind == "data":
+            return factor
+        jets = problem.variables.jets(*problem.terms[term].residuals).values()
+        for number, rows in self.split(points):
+            inputs = self.piece(number).inputs
+            factor[rows] = inputs.relief(points[rows], max(len(jet.axes) for jet in jets))
+        return factor
+
+    def residual_weights(self, term: int, points: Floats) -> Floats:
+        """What makes a term's residuals those that training sees: factors (n, residuals)."""
+        terms = self.problem.terms
+        first = sum(len(earlier.residuals) for earlier in terms[:term])
+        scales = np.empty((len(points), len(terms[term].residuals)))
+        for number, rows in self.split(points):
+            scales[rows] = self.piece(number).scaling.residual[first:][: scales.shape[1]]
+        return self.relief(term, points)[:, None] / scales
+
+    def packed(self) -> tuple[dict[str, Floats], dict[str, Any]]:
+        """The arrays, and the facts in JSON, from which `unpacked` makes the model again."""
         arrays = {"theta": self.theta} | nested("scaling", vars(self.scaling))
-        facts = {
+        facts: dict[str, Any] = {
             "sizes": self.sizes,
             "activation": self.activation,
             "problem": self.statement.content,
         }
-        write_arrays(path, "model", arrays | nested("problem", self.statement.arrays), facts)
+        if self.features:
+            facts["features"] = list(map(as_facts, self.features))
+        for number, piece in enumerate(self.pieces):
+            arrays |= nested(f"piece{number}", vars(piece.scaling))
+            own = {"features": list(map(as_facts, piece.features)), "rows": piece.rows.tolist()}
+            facts.setdefault("pieces", []).append(own)
+        return arrays | nested("problem", self.statement.arrays), facts
+
+    def save(self, path: Path) -> None:
+        write_arrays(path, "model", *self.packed())
+
+
+def unpacked(arrays: Mapping[str, Floats], facts: Mapping[str, Any]) -> Model:
+    """Raises LookupError, TypeError or ValueError if they do not make a model."""
+    statement = Statement(facts["problem"], unnested("problem", arrays))
+    pieces = tuple(
+        Piece(
+            Scaling(**unnested(f"piece{number}", arrays)),
+            tuple(map(from_facts, own["features"])),
+            np.array(own["rows"], np.int64),
+        )
+        for number, own in enumerate(facts.get("pieces", ()))
+    )
+    scaling, sizes = Scaling(**unnested("scaling", arrays)), tuple(facts["sizes"])
+    features = tuple(map(from_facts, facts.get("features", ())))
+    theta = arrays["theta"].ravel()
+    if len(theta) < count_weights(sizes) + len(scaling.guess):
+        raise ValueError("weights are missing")
+    model = Model(statement, sizes, facts["activation"], scaling, theta, features, pieces)
+    for number in range(len(pieces) or 1):
+        model.piece(number)(statement.domain.lower[None])
+    return model
 
 
 def load_model(path: Path) -> Model:
     arrays, facts = read_arrays(path, "model")
     try:
-        statement = Statement(facts["problem"], unnested("problem", arrays))
-        scaling, sizes = Scaling(**unnested("scaling", arrays)), tuple(facts["sizes"])
-        theta = arrays["theta"].reshape(count_weights(sizes) + len(scaling.guess))
-        return Model(statement, sizes, facts["activation"], scaling, theta)
-    except (KeyError, TypeError, ValueError):
+        return unpacked(arrays, facts)
+    except (LookupError, TypeError, ValueError):
         raise InputError(f"{path}: this model file is damaged. Copy or solve it again.") from None
 
 

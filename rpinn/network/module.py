@@ -1,7 +1,5 @@
 """A model as an ordinary torch module."""
 
-import math
-
 import torch
 
 from rpinn.network.model import Model
@@ -20,9 +18,7 @@ class Network(torch.nn.Module):
 
     def __init__(self, model: Model) -> None:
         super().__init__()
-        domain = model.statement.domain
-        self.periods = {axis: float(domain.extent[axis]) for axis in domain.periodic}
-        self.activation = model.activation
+        self._model, self.activation = model, model.activation
         for name in ("centre", "half_width", "offset", "size"):
             self.register_buffer(name, torch.tensor(getattr(model.scaling, name)))
         self.layers = torch.nn.ModuleList()
@@ -33,14 +29,26 @@ class Network(torch.nn.Module):
             self.layers.append(layer)
 
     def forward(self, points: torch.Tensor) -> torch.Tensor:
-        features = []
-        for axis, shifted in enumerate((points - self.centre).unbind(-1)):
-            if axis in self.periods:
-                angle = 2 * math.pi / self.periods[axis] * shifted
-                features += [torch.cos(angle), torch.sin(angle)]
-            else:
-                features.append(shifted / self.half_width[axis])
-        h = torch.stack(features, dim=-1)
+        flat = points.reshape(-1, points.shape[-1]).to(self.size.dtype)
+        if self._model.pieces:
+            values = flat.new_zeros(len(flat), len(self.size))
+            for material, rows in self._model.split(flat.detach().cpu().numpy()):
+                values[rows] = self._piece(material, flat[rows])
+        else:
+            values = self.offset + self.size * self._outputs(self._inputs(self._model, flat))
+        return values.reshape(*points.shape[:-1], len(self.size))
+
+    def _piece(self, material: int, points: torch.Tensor) -> torch.Tensor:
+        piece, unknowns = self._model.piece(material), len(self.size)
+        inputs = points.new_zeros(len(points), self._model.sizes[0])
+        inputs[:, self._model.pieces[material].rows] = self._inputs(piece, points)
+        own = self._outputs(inputs)[:, material * unknowns : (material + 1) * unknowns]
+        return own.new_tensor(piece.scaling.offset) + own.new_tensor(piece.scaling.size) * own
+
+    def _inputs(self, model: Model, points: torch.Tensor) -> torch.Tensor:
+        return torch.stack([jets[()] for jets in model.inputs.columns(points, [()], torch)], dim=1)
+
+    def _outputs(self, h: torch.Tensor) -> torch.Tensor:
         for layer in self.layers[:-1]:
             h = _ACTIVATIONS[self.activation](layer(h))
-        return self.offset + self.size * self.layers[-1](h)
+        return self.layers[-1](h)

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from functools import cache
 from itertools import combinations
+from math import prod
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -12,6 +13,7 @@ from rpinn.base.arrays import Floats
 from rpinn.network.activations import ACTIVATIONS
 
 Axes: TypeAlias = tuple[int, ...]  # a derivative, as sorted coordinate numbers; () is the value
+Jets: TypeAlias = dict[Axes, Any]  # a function's derivatives; those left out are zero
 
 
 def with_lower_orders(wanted: Iterable[Axes]) -> list[Axes]:
@@ -33,6 +35,28 @@ def _partitions(axes: Axes) -> Counter[tuple[Axes, ...]]:
         found[tuple(sorted((*blocks, last)))] += count
         for i, block in enumerate(blocks):
             found[tuple(sorted((*blocks[:i], block + last, *blocks[i + 1 :])))] += count
+    return found
+
+
+def composed(derivatives: Sequence[Any], inner: Jets, channels: Sequence[Axes]) -> Jets:
+    """f(inner) by Faa di Bruno's formula, from f's derivatives at the inner value."""
+    found: Jets = {}
+    for axes in channels:
+        for blocks, count in _partitions(axes).items():
+            if all(block in inner for block in blocks):
+                term = prod((inner[block] for block in blocks), start=count)
+                found[axes] = found.get(axes, 0) + term * derivatives[len(blocks)]
+    return found
+
+
+def product(left: Jets, right: Jets, channels: Sequence[Axes]) -> Jets:
+    """Leibniz's rule."""
+    found: Jets = {}
+    for axes in channels:
+        for mask in range(2 ** len(axes)):
+            a, b = (tuple(x for k, x in enumerate(axes) if mask >> k & 1 == bit) for bit in (0, 1))
+            if a in left and b in right:
+                found[axes] = found.get(axes, 0) + left[a] * right[b]
     return found
 
 

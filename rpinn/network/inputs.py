@@ -1,0 +1,65 @@
+"""The input map: from points to what the first layer sees, with derivatives of any order."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from rpinn.base.arrays import Floats
+from rpinn.network.features import Corner, Feature, Front, Wave
+from rpinn.network.taylor import Axes, Jets, with_lower_orders
+from rpinn.problem.domain import Domain
+
+# Near a singularity r^e, a residual of order k is multiplied by r^(k - e + _MARGIN).
+_MARGIN = 0.67
+
+
+@dataclass(frozen=True, eq=False)
+class InputMap:
+    """Each coordinate as (x - centre)/half_width, and then the features.
+
+    A periodic coordinate enters as a cosine and a sine, so the network is exactly periodic.
+    """
+
+    domain: Domain
+    centre: Floats
+    half_width: Floats
+    features: tuple[Feature, ...] = ()
+
+    @property
+    def width(self) -> int:
+        domain = self.domain
+        return domain.dimension + len(domain.periodic) + sum(f.width for f in self.features)
+
+    def columns(self, points: Any, channels: Sequence[Axes], xp: Any) -> list[Jets]:
+        """`channels` hold their lower orders. `xp` is numpy or torch."""
+        found: list[Jets] = []
+        centre = self.centre.tolist()
+        for axis, half_width in enumerate(self.half_width.tolist()):
+            if axis in self.domain.periodic:
+                wavenumbers = [0.0] * axis + [2 * math.pi / float(self.domain.extent[axis])]
+                found += Wave(centre, wavenumbers).columns(points, channels, xp)
+            else:
+                shifted = points[:, axis] - centre[axis]
+                found.append({(): shifted / half_width, (axis,): 1 / half_width})
+        return found + [c for f in self.features for c in f.columns(points, channels, xp)]
+
+    def __call__(self, points: Floats, channels: Sequence[Axes]) -> Floats:
+        """(channels, n, width)"""
+        inputs = np.zeros((len(channels), len(points), self.width))
+        for column, jets in enumerate(self.columns(points, with_lower_orders(channels), np)):
+            for channel, axes in enumerate(channels):
+                if axes in jets:
+                    inputs[channel, :, column] = jets[axes]
+        return inputs
+
+    def relief(self, points: Floats, order: int) -> Floats:
+        """A factor (n,) up to 1, which keeps a residual of this order bounded at singularities."""
+        factor = np.ones(len(points))
+        for feature in self.features:
+            if isinstance(feature, Corner | Front):
+                power = max(order - feature.exponent + _MARGIN, 0)
+                factor = np.minimum(factor, feature.distance(points) ** power)
+        return factor
