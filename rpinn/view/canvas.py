@@ -6,8 +6,11 @@ from pathlib import Path
 from typing import Any
 
 import matplotlib.style
+import numpy as np
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator
+from PIL import Image
 
 from rpinn.base.files import atomic
 
@@ -39,8 +42,11 @@ def canvas(path: Path, dpi: int, size: tuple[float, float]) -> Iterator[Figure]:
     with matplotlib.style.context(["default", _STYLE]):
         figure = Figure(size, dpi)
         yield figure
-        with atomic(path) as scratch:
-            figure.savefig(scratch, metadata={"Software": None})
+        painter = FigureCanvasAgg(figure)
+        painter.draw()
+        picture = Image.fromarray(np.asarray(painter.buffer_rgba())).convert("RGB")
+        with atomic(path) as scratch:  # savefig would spend three times as long on packing it
+            picture.save(scratch, dpi=(dpi, dpi), compress_level=3)
 
 
 @contextmanager

@@ -11,7 +11,7 @@ from rpinn.network.model import Model
 from rpinn.problem.reference import Reference
 from rpinn.view.canvas import charts, label_powers, log_axis, pen
 from rpinn.view.findings import with_standard_error
-from rpinn.view.outcomes import Group, Metrics, Outcome
+from rpinn.view.outcomes import Group, Metrics, Outcome, trained
 from rpinn.view.planes import Plane
 from rpinn.view.sheets import read_csv
 
@@ -52,7 +52,7 @@ def draw_sections(
 
 
 def draw_training(path: Path, folder: Path, metrics: Metrics, dpi: int) -> None:
-    history, iterations = read_history(folder), metrics["iterations"]
+    history, iterations = read_history(folder), list(trained(metrics).values())
     marks = {
         "estimated error": ("estimated_relative_l2", "o"),
         "corrected field's error": ("corrected_relative_l2", "s"),
@@ -117,7 +117,7 @@ def draw_estimated_against_true(path: Path, outcomes: Sequence[Outcome], dpi: in
     """Nothing is drawn where no iteration has both."""
     pairs: dict[str, list[tuple[float, float]]] = {}
     for outcome in outcomes:
-        for entry in outcome.metrics.get("iterations", []):
+        for entry in trained(outcome.metrics).values() if outcome.metrics else ():
             if all(pair := (entry["relative_l2"], entry["estimated_relative_l2"])):
                 named = outcome.run.problem in pairs or len(pairs) < _MOST_PROBLEMS
                 pairs.setdefault(outcome.run.problem if named else "others", []).append(pair)

@@ -15,7 +15,7 @@ from rpinn.view import curves, shown
 from rpinn.view.canvas import spaced
 from rpinn.view.fields import at_time
 from rpinn.view.grid import Grid
-from rpinn.view.outcomes import Group, grouped, known, read_outcome
+from rpinn.view.outcomes import Group, grouped, known, read_outcome, trained
 from rpinn.view.panels import Dots, Field, draw_panels, wrapped
 from rpinn.view.planes import Plane, lines, planes, steepest_line
 from rpinn.view.shown import Iteration
@@ -31,7 +31,7 @@ def draw_run(run: Run) -> None:
     file, metrics = read_problem(run.problem_file), read_outcome(run).metrics
     iterations = {
         f"iteration {k}" if k else "pretrained": Iteration(run.folder / f"iter_{k}", file)
-        for k in spaced(range(run.settings.iterations + 1), _MOST_PANELS)
+        for k in spaced(list(trained(metrics)), _MOST_PANELS)
     }
     last = list(iterations.values())[-1]
     domain, focus = file.problem.domain, _focus(last)
@@ -43,13 +43,16 @@ def draw_run(run: Run) -> None:
         "points": wrapped(shown.point_panels(iterations, plane)),
     }
     _clear(folder, ("eta", "parameters"))
-    draw_panels(folder, figures, plots)
     models = {title: own.model for title, own in spaced(list(iterations.items()), _MOST_CURVES)}
     sections = lines(domain, *focus, plots.sections)
-    curves.draw_sections(folder / "sections.png", sections, models, file.reference, plots.dpi)
-    curves.draw_training(folder / "training.png", run.folder, metrics, plots.dpi)
-    if metrics["standard_errors"]:
-        curves.draw_parameters(folder / "parameters.png", run.folder, metrics, plots.dpi)
+
+    def draw_charts() -> None:
+        curves.draw_sections(folder / "sections.png", sections, models, file.reference, plots.dpi)
+        curves.draw_training(folder / "training.png", run.folder, metrics, plots.dpi)
+        if metrics["standard_errors"]:
+            curves.draw_parameters(folder / "parameters.png", run.folder, metrics, plots.dpi)
+
+    draw_panels(folder, figures, plots, draw_charts)
 
 
 def draw_problem(folder: Path, runs: Sequence[Run]) -> None:
@@ -74,12 +77,15 @@ def draw_problem(folder: Path, runs: Sequence[Run]) -> None:
         "sequences": wrapped(_sequence_panels()),
     }
     _clear(folder, ("mesh", "final", "sweep_*"))
-    draw_panels(folder, figures, plots)
     models = {name: final.model for name, final in finals.items()}
     sections = lines(domain, *focus, plots.sections)
-    curves.draw_sections(folder / "sections.png", sections, models, file.reference, plots.dpi)
-    curves.draw_convergence(folder / "convergence.png", pictured, plots.dpi)
-    draw_sweeps(folder, groups, plots.dpi)
+
+    def draw_charts() -> None:
+        curves.draw_sections(folder / "sections.png", sections, models, file.reference, plots.dpi)
+        curves.draw_convergence(folder / "convergence.png", pictured, plots.dpi)
+        draw_sweeps(folder, groups, plots.dpi)
+
+    draw_panels(folder, figures, plots, draw_charts)
 
 
 def _focus(iteration: Iteration) -> tuple[Floats, int]:

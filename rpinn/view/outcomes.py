@@ -51,6 +51,12 @@ def read_outcome(run: "Run", failure: str | None = None) -> Outcome:
     return Outcome(run, json.loads((run.folder / "metrics.json").read_bytes()))
 
 
+def trained(metrics: Metrics) -> dict[int, Metrics]:
+    """A run's iterations by number, less those that took no step and so repeat the one before."""
+    entries = metrics["iterations"]
+    return {k: e for k, e in enumerate(entries) if not k or e["steps"] > entries[k - 1]["steps"]}
+
+
 def grouped(outcomes: Iterable[Outcome]) -> dict[str, list[Group]]:
     """Each problem's groups, in the study's order."""
     problems: dict[str, dict[str, Group]] = {}

@@ -5,7 +5,7 @@ bars around it, so both give the same layout and scale.
 """
 
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -26,15 +26,10 @@ from rpinn.mesh.simplex import Mesh
 from rpinn.sample.points import KINDS
 from rpinn.view.canvas import canvas, label_powers, legend_below, pen
 from rpinn.view.planes import Plane
-from rpinn.view.render import Scene, render
+from rpinn.view.render import RenderError, Scene, render
 
 log = logging.getLogger("rpinn")
 
-NO_RENDERER = (
-    "pyvista cannot render here, for want of OpenGL. On Debian or Ubuntu, `apt-get install libegl1 "
-    "libgl1-mesa-dri` provides it. So does `apt-get install libosmesa6`, with "
-    "VTK_DEFAULT_OPENGL_WINDOW=vtkOSOpenGLRenderWindow in the environment."
-)
 _KIND_COLOURS = ("#b4b4b4", "#D55E00", "#0072B2", "#009E73")
 _SIDE = 2.1  # inches, of a square panel
 _MOST_DECADES = 8
@@ -133,23 +128,32 @@ def wrapped(panels: Sequence[Panel]) -> Rows:
     return [panels[start : start + columns] for start in range(0, len(panels), columns)]
 
 
-def draw_panels(folder: Path, figures: Mapping[str, Rows], plots: Plots) -> None:
-    """Draw each figure as <name>.png. They come together because the renderer is slow to start."""
+def draw_panels(
+    folder: Path,
+    figures: Mapping[str, Rows],
+    plots: Plots,
+    meanwhile: Callable[[], None] = lambda: None,
+) -> None:
+    """Draw each figure as <name>.png. They come together because the renderer is slow to start.
+
+    `meanwhile` is other drawing, which need not wait for the renderer.
+    """
     panels = [panel for rows in figures.values() for row in rows for panel in row]
     flat = [panel for panel in panels if len(panel.plane.axes) == 2 and not panel.is_empty]
     images: dict[Panel, Floats] = {}
     note = "The figures were drawn by matplotlib."
     if flat and plots.renderer != "matplotlib":
-        if rendered := render([_scene(panel, plots.dpi) for panel in flat]):
-            images, note = (
-                dict(zip(flat, rendered, strict=True)),
-                "The figures were rendered by pyvista.",
-            )
-        elif plots.renderer == "pyvista":
-            raise InputError(f"{NO_RENDERER} Or set plots.renderer to auto.")
-        else:
-            note = f"The figures were drawn by matplotlib: {NO_RENDERER}"
+        try:
+            rendered = render([_scene(panel, plots.dpi) for panel in flat], meanwhile)
+            images = dict(zip(flat, rendered, strict=True))
+            note = "The figures were rendered by pyvista."
+        except RenderError as cause:
+            if plots.renderer == "pyvista":
+                raise InputError(f"{cause} Or set plots.renderer to auto.") from None
+            note = f"The figures were drawn by matplotlib: {cause}"
             log.warning(note)
+    else:
+        meanwhile()
     for name, rows in figures.items():
         if rows:
             _draw_figure(folder / f"{name}.png", rows, images, plots.dpi)

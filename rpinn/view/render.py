@@ -7,10 +7,12 @@ import faulthandler
 import gc
 import multiprocessing
 import os
+import signal
 import subprocess
 import sys
 import tempfile
-from collections.abc import Sequence
+import traceback
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -23,37 +25,61 @@ from rpinn.base.arrays import Floats
 # `cell_shade` in [0, 1], and the width of its `edges`.
 Scene = dict[str, Any]
 
+NO_OPENGL = (
+    "pyvista cannot render here, for want of OpenGL. On Debian or Ubuntu, `apt-get install libegl1 "
+    "libgl1-mesa-dri` provides it. So does `apt-get install libosmesa6`, with "
+    "VTK_DEFAULT_OPENGL_WINDOW=vtkOSOpenGLRenderWindow in the environment."
+)
+_REINSTALL = "`pip install --upgrade pyvista vtk` installs a pair that match."
+_CAUSE = "cause.txt"  # the child keeps here what to blame, should it end before its time
 _OVERSAMPLING = 2
 _TIMEOUT = 600  # seconds
 
 
-def render(scenes: Sequence[Scene]) -> list[Floats] | None:
-    """An RGB image of each scene, or None where this machine cannot render."""
+class RenderError(Exception):
+    """Says why this machine gave no picture, and the remedy."""
+
+
+def render(scenes: Sequence[Scene], meanwhile: Callable[[], None]) -> list[Floats]:
+    """An RGB image of each scene. `meanwhile` runs in this process, whatever the outcome."""
     with tempfile.TemporaryDirectory(prefix="rpinn-") as name:
         folder = Path(name)
         for number, scene in enumerate(scenes):
             np.savez(folder / f"{number}.npz", **scene)
-        if not _child_succeeds(folder):
-            return None
+        _blame(folder, "pyvista's process did not start.")
+        status = _run_child(folder, meanwhile)
+        if status is None:
+            raise RenderError(f"pyvista did not finish in {_TIMEOUT} s. Lower plots.dpi.")
+        if status == -signal.SIGKILL:
+            raise RenderError("pyvista was killed, perhaps for lack of memory. Lower plots.dpi.")
+        if status:
+            raise RenderError((folder / _CAUSE).read_text(encoding="utf-8"))
         return [np.load(folder / f"{number}.npy") for number in range(len(scenes))]
 
 
-def _child_succeeds(folder: Path) -> bool:
+def _run_child(folder: Path, meanwhile: Callable[[], None]) -> int | None:
+    """Its exit status, or None if it does not end."""
     if sys.platform != "linux":
+        meanwhile()
         command = [sys.executable, "-P", __file__, str(folder)]
         try:
-            return subprocess.run(command, capture_output=True, timeout=_TIMEOUT).returncode == 0
+            return subprocess.run(command, capture_output=True, timeout=_TIMEOUT).returncode
         except subprocess.TimeoutExpired:
-            return False
+            return None
     # Forking is safe here, and spares pyvista a second import of matplotlib.
     child = multiprocessing.get_context("fork").Process(target=_render_quietly, args=[folder])
     child.start()
     try:
+        meanwhile()
         child.join(_TIMEOUT)
-        return child.exitcode == 0
+        return child.exitcode
     finally:
         child.kill()
         child.join()
+
+
+def _blame(folder: Path, cause: str) -> None:
+    (folder / _CAUSE).write_text(cause, encoding="utf-8")
 
 
 def _render_quietly(folder: Path) -> None:
@@ -69,12 +95,36 @@ def _render_quietly(folder: Path) -> None:
 
 
 def _render_folder(folder: Path) -> None:
-    import pyvista
+    """Only a crash at the first, empty picture, or a missing GL library, is OpenGL's fault."""
+    try:
+        _blame(folder, f"pyvista crashed as it was imported. {_REINSTALL}")
+        import pyvista.plotting
 
-    plotter = pyvista.Plotter(off_screen=True, lighting="none")
+        _blame(folder, NO_OPENGL)
+        plotter = _open_window(pyvista)
+        _blame(folder, "pyvista found OpenGL, but crashed while it drew.")
+        _draw_scenes(pyvista, plotter, folder)
+    except Exception as error:
+        said = " ".join("".join(traceback.format_exception_only(error)).split()).rstrip(".")
+        if any(word in said for word in ("libGL", "libEGL", "OSMesa", "OpenGL window")):
+            _blame(folder, f"{NO_OPENGL} It said: {said}.")
+        else:
+            remedy = isinstance(error, ImportError | AttributeError | TypeError)
+            _blame(folder, f"pyvista failed with {said}.{f' {_REINSTALL}' * remedy}")
+        sys.exit(1)
+
+
+def _open_window(pyvista: Any) -> Any:
+    plotter = pyvista.Plotter(off_screen=True, lighting="none", window_size=[8, 8])
     plotter.disable_anti_aliasing()
     plotter.set_background("white")
     plotter.enable_parallel_projection()
+    if not np.all(plotter.screenshot(return_img=True)):
+        raise RuntimeError("the OpenGL window stays black")
+    return plotter
+
+
+def _draw_scenes(pyvista: Any, plotter: Any, folder: Path) -> None:
     for path in sorted(folder.glob("*.npz")):
         scene = dict(np.load(path))
         width, height = (_OVERSAMPLING * scene["size"]).tolist()
@@ -105,7 +155,7 @@ def _render_folder(folder: Path) -> None:
         plotter.render()
         image = np.asarray(plotter.screenshot(return_img=True), np.uint16)
         if image.shape[:2] != (height, width) or ("cells" in scene and not image.any()):
-            sys.exit("The renderer gave no picture.")
+            raise RuntimeError("the picture is blank, or not of the size that was asked for")
         offsets = range(_OVERSAMPLING)
         total = sum(image[i::_OVERSAMPLING, j::_OVERSAMPLING] for i in offsets for j in offsets)
         np.save(path.with_suffix(".npy"), np.uint8(total // _OVERSAMPLING**2))

@@ -2,11 +2,15 @@
 
 import csv
 import io
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from rpinn.base.files import write_text
+
+# Where the decimal sign is a comma, a spreadsheet also starts a cell after a semicolon.
+_FORMULA = re.compile(r'(^|; ?)(?="?[=+\-@＝＋－＠])')
 
 
 def write_csv(path: Path, columns: Sequence[str], rows: Iterable[Mapping[str, Any]]) -> None:
@@ -28,5 +32,4 @@ def _inert(cell: Any) -> Any:
     """A spreadsheet would run text that starts like a formula."""
     if not isinstance(cell, str):
         return cell
-    cell = " ".join(cell.split())
-    return f"'{cell}" if cell.startswith(("=", "+", "-", "@")) else cell
+    return _FORMULA.sub(r"\g<0>'", " ".join(cell.split()))

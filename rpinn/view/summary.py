@@ -7,10 +7,12 @@ from pathlib import Path
 from rpinn.base.files import write_text
 from rpinn.solver.run import Run
 from rpinn.view import tables
+from rpinn.view.latex import latex
 from rpinn.view.outcomes import Group, Outcome, grouped, read_outcome
 from rpinn.view.published import Published, read_published
 
 _NOTE = "Medians over seeds, with their range in brackets. Iteration 0 is pretraining."
+_WAITING_FLOATS = 16  # LaTeX gives up when too many wait for a page
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,8 +35,11 @@ class Summary:
         filled = [table for table in (self.overview, *self.details.values()) if table.rows]
         markdown = [f"{self.note}\n", *(table.markdown() for table in filled)]
         write_text(folder / "tables.md", "\n".join(markdown))
-        preamble = f"% {self.note}\n% Needs \\usepackage{{booktabs, graphicx}}.\n"
-        write_text(folder / "tables.tex", "\n".join([preamble, *(t.latex() for t in filled)]))
+        preamble = f"% {latex(self.note)}\n% Needs \\usepackage{{booktabs, graphicx}}.\n"
+        floats = [text for table in filled for text in table.floats()]
+        for last in range(_WAITING_FLOATS, len(floats), _WAITING_FLOATS):
+            floats[last - 1] += "\\clearpage\n"
+        write_text(folder / "tables.tex", "\n".join([preamble, *floats]))
 
 
 def summarise(

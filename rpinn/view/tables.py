@@ -8,6 +8,7 @@ from statistics import median
 from typing import Any
 
 from rpinn.view.findings import with_standard_error
+from rpinn.view.latex import latex
 from rpinn.view.outcomes import Group, Metrics, Outcome, flattened, known, variant_text
 from rpinn.view.published import Published
 from rpinn.view.sheets import write_csv
@@ -22,11 +23,7 @@ _SUMMARY = (
     *("relative_l2", "linf", "estimated_relative_l2", "estimated_linf", "corrected_relative_l2"),
     *("loss", "steps", "train_seconds", "engine", "stop_reason", "estimate_reason"),
 )
-_LATEX = {character: f"\\{character}" for character in "&%$#_{}"} | {
-    **{"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"},
-    **{"<": "$<$", ">": "$>$", "|": "$|$", "[": "{[}", "]": "{]}"},
-    **{"∞": r"$\infty$", "±": r"$\pm$", "–": "--"},
-}
+_ROWS_A_PAGE = 36
 
 
 @dataclass(frozen=True)
@@ -50,18 +47,23 @@ class Table:
         lines = [f"| {' | '.join(map(escaped, row))} |" for row in rows]
         return "\n".join([f"## {escaped(self.title)}", "", *lines, ""])
 
-    def latex(self) -> str:
-        header, *rows = (" & ".join(map(_latex, row)) + r" \\" for row in [self.header, *self.rows])
-        lines = [
-            r"\begin{table}[htbp]\centering",
-            rf"\caption{{{_latex(self.title)}}}",
-            r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%",
-            rf"\begin{{tabular}}{{{'l' * len(self.header)}}}",
-            *(r"\toprule", header, r"\midrule", *rows, r"\bottomrule"),
-            r"\end{tabular}}",
-            r"\end{table}",
-        ]
-        return "\n".join([*lines, ""])
+    def floats(self) -> list[str]:
+        """LaTeX floats of at most a page each."""
+        header, *rows = (" & ".join(map(latex, row)) + r" \\" for row in [self.header, *self.rows])
+        floats = []
+        for start in range(0, len(rows), _ROWS_A_PAGE):
+            lines = [
+                r"\begin{table}[htbp]\centering",
+                rf"\caption{{{latex(self.title)}{', continued' * bool(start)}}}",
+                r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%",
+                rf"\begin{{tabular}}{{{'l' * len(self.header)}}}",
+                *(r"\toprule", header, r"\midrule", *rows[start : start + _ROWS_A_PAGE]),
+                r"\bottomrule",
+                r"\end{tabular}}",
+                r"\end{table}",
+            ]
+            floats.append("\n".join([*lines, ""]))
+        return floats
 
 
 def overview_table(problems: dict[str, list[Group]], published: Published) -> Table:
@@ -133,9 +135,3 @@ def _spread(values: Sequence[float], style: str) -> str:
         return ""
     middle, least, most = (format(pick(values), style) for pick in (median, min, max))
     return middle if least == most else f"{middle} ({least} – {most})"
-
-
-def _latex(text: str) -> str:
-    text = "".join(_LATEX.get(character, character) for character in " ".join(text.split()))
-    number = r"(?<![\w.])(\d\.\d+)e([-+]\d+)\b"
-    return re.sub(number, lambda match: rf"${match[1]}\times10^{{{int(match[2])}}}$", text)

@@ -1,9 +1,11 @@
 import json
 import os
+import re
 import shutil
 import signal
 import sys
 from dataclasses import replace
+from types import ModuleType
 
 import numpy as np
 import pytest
@@ -125,14 +127,35 @@ def test_pictures_are_drawn_where_vtk_finds_no_opengl(ramp_on_a_ring, tmp_path, 
     monkeypatch.setenv("__EGL_VENDOR_LIBRARY_FILENAMES", str(tmp_path / "none.json"))
     draw_panels(tmp_path, ramp_on_a_ring, Plots(dpi=50))
     assert drawn(tmp_path) == {"ramp"}
+    assert "want of OpenGL" in (tmp_path / "renderer.txt").read_text()
+
+
+def crash(*_):
+    os.kill(os.getpid(), signal.SIGSEGV)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only a forked renderer sees the patch")
-def test_a_renderer_that_crashes_costs_no_picture(ramp_on_a_ring, tmp_path, monkeypatch, caplog):
-    monkeypatch.setattr(render, "_render_folder", lambda _: os.kill(os.getpid(), signal.SIGSEGV))
-    draw_panels(tmp_path, ramp_on_a_ring, Plots(dpi=50))
-    assert drawn(tmp_path) == {"ramp"}
-    assert "libosmesa6" in caplog.text
-    assert "libosmesa6" in (tmp_path / "renderer.txt").read_text()
-    with pytest.raises(InputError, match="libosmesa6"):
+@pytest.mark.parametrize(
+    ("step", "fault", "cause"),
+    [
+        ("_open_window", crash, "want of OpenGL"),
+        ("_draw_scenes", crash, "crashed while it drew"),
+        ("_open_window", lambda _: os.kill(os.getpid(), signal.SIGKILL), "lack of memory"),
+        ("_open_window", lambda pyvista: pyvista.gone, "AttributeError.*gone.*pip install"),
+    ],
+)
+def test_a_renderer_that_fails_costs_no_picture_and_gets_its_true_cause(
+    ramp_on_a_ring, tmp_path, monkeypatch, caplog, step, fault, cause
+):
+    stand_in = ModuleType("pyvista")
+    monkeypatch.setitem(sys.modules, "pyvista", stand_in)
+    monkeypatch.setitem(sys.modules, "pyvista.plotting", stand_in)
+    monkeypatch.setattr(render, "_open_window", lambda _: None)
+    monkeypatch.setattr(render, step, fault)
+    draw_panels(tmp_path, ramp_on_a_ring, Plots(dpi=50), (tmp_path / "chart").touch)
+    assert drawn(tmp_path) == {"ramp"} and (tmp_path / "chart").exists()
+    note = (tmp_path / "renderer.txt").read_text().strip()
+    assert re.search(cause, note) and note in caplog.text
+    assert ("libosmesa6" in note) == ("OpenGL" in cause)
+    with pytest.raises(InputError, match=cause):
         draw_panels(tmp_path, ramp_on_a_ring, Plots(renderer="pyvista"))

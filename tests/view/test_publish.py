@@ -11,8 +11,10 @@ import numpy as np
 import pytest
 
 from rpinn.network.model import load_model
+from rpinn.train.state import TrainingState
 from rpinn.view.fields import display_mesh
-from rpinn.view.publish import publish_run
+from rpinn.view.outcomes import trained
+from rpinn.view.publish import publish_iteration, publish_run
 
 
 def series(path):
@@ -93,6 +95,23 @@ def test_a_shorter_run_leaves_out_later_folders_and_warns_of_its_tolerance(publi
     metrics = json.loads((folder / "metrics.json").read_text())
     assert (len(metrics["iterations"]), metrics["steps"]) == (1, 10)
     assert "tolerance of 0.1 was not reached" in metrics["warnings"][0]
+
+
+def test_an_iteration_that_took_no_step_repeats_the_last_and_is_not_drawn(published, tmp_path):
+    run = published("square")
+    folder = shutil.copytree(run.folder, tmp_path / "run")
+    earlier, idle = folder / "iter_1", folder / "iter_2"
+    model = load_model(earlier / "model.safetensors")
+    state = TrainingState(model.theta, None, iteration=2, stop_reason="it is done")
+    publish_iteration(idle, None, model, state, None, None, earlier)
+    for name in ("model.safetensors", "solution.vtu", "points.vtu"):
+        assert (idle / name).read_bytes() == (earlier / name).read_bytes()
+    settings = run.settings.model_copy(update={"iterations": 2})
+    publish_run(replace(run, settings=settings, folder=folder))
+    assert (folder / "history.csv").read_text() == (run.folder / "history.csv").read_text()
+    metrics = json.loads((folder / "metrics.json").read_text())
+    assert (metrics["iteration"], metrics["steps"], metrics["stop_reason"]) == (2, 20, "it is done")
+    assert list(trained(metrics)) == [0, 1]
 
 
 @pytest.mark.parametrize(

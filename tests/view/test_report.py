@@ -1,6 +1,8 @@
 import csv
 import json
 import re
+import shutil
+import subprocess
 from dataclasses import replace
 from pathlib import Path
 
@@ -9,7 +11,9 @@ import pytest
 from rpinn.base.errors import InputError
 from rpinn.view import report
 from rpinn.view.findings import closing_line
+from rpinn.view.latex import latex
 from rpinn.view.published import read_published
+from rpinn.view.sheets import write_csv
 from rpinn.view.summary import summarise
 
 PAPER = Path(__file__).parents[2] / "config" / "published_errors.csv"
@@ -66,6 +70,45 @@ def test_a_failed_run_is_named_and_its_text_does_no_harm(published, run_with, tm
     assert "&lt;i&gt;|, rpinn, seed 7: =1+1 &lt;script&gt;" in html
     assert not re.search("<script|<i>", html)
     assert r"| \<i\>\| | rpinn | 0 (1 failed) |" in text(tmp_path, "tables.md")
+
+
+@pytest.mark.parametrize(
+    ("given", "spelt"),
+    [
+        ("ν_2 & 5% #1 $a$", r"$\nu$\_2 \& 5\% \#1 \$a\$"),
+        (
+            "Wa\u0308rme, Wärme, 20 °C, m²",
+            r"W\"{a}rme, W\"{a}rme, 20 $^\circ$C, m\textsuperscript{2}",
+        ),
+        (r"*[\input{x}] --", r"{*}{[}\textbackslash{}input\{x\}{]} -{}-"),
+        ("热\x1b", r"$\langle$U+70ED$\rangle$$\langle$U+001B$\rangle$"),
+    ],
+)
+def test_latex_spells_any_text_in_ascii(given, spelt):
+    assert latex(given) == spelt
+
+
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="LaTeX is not installed")
+def test_the_tables_of_a_large_study_with_odd_names_compile(run_with, tmp_path):
+    odd = "".join(map(chr, [*range(32, 0x500), *range(0x2010, 0x2100), 0x70ED, 0x1F525]))
+    run, names = run_with(0.1, 0), ["*a", "[b]", *(odd[i : i + 25] for i in range(0, len(odd), 25))]
+    summarise([replace(run, problem=name) for name in names], {}).write(tmp_path)
+    assert text(tmp_path, "tables.tex").isascii()
+    # booktabs is not in the least installation of LaTeX.
+    rules = "".join(rf"\let\{name}rule\hline" for name in ("top", "mid", "bottom"))
+    source = rf"\documentclass{{article}}\usepackage{{graphicx}}{rules}"
+    source += r"\begin{document}\input{tables}\end{document}"
+    command = ["pdflatex", "-halt-on-error", "-draftmode", "-jobname=article", source]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, input=b"", timeout=120)
+    assert done.returncode == 0, done.stdout[-800:]
+    assert "Missing character" not in text(tmp_path, "article.log")
+
+
+def test_no_cell_of_a_sheet_starts_as_a_formula(tmp_path):
+    cells = ["=1+1", "\t@a", "＋1", "a;-b", "a - b", -1.5]
+    write_csv(tmp_path / "a.csv", ["=a"], [{"=a": cell} for cell in cells])
+    expected = ["'=a", "'=1+1", "'@a", "'＋1", "a;'-b", "a - b", "-1.5"]
+    assert text(tmp_path, "a.csv").splitlines() == expected
 
 
 def test_a_single_run_leads_with_its_error_and_needs_no_other_file(published, tmp_path):
