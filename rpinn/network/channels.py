@@ -2,22 +2,30 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import sympy as sp
+from sympy.utilities.iterables import multiset_partitions
 
-from rpinn.network.taylor import Axes
+from rpinn.network.taylor import Axes, with_lower_orders
 from rpinn.problem.variables import Jet, Variables
+
+# A number, or a polynomial in the continued parameters.
+Weight: TypeAlias = float | sp.Expr
+Sum: TypeAlias = dict[Axes, Weight]
+# The weight with which a channel takes up the product of some channels, in an activation.
+Products: TypeAlias = dict[tuple[int, tuple[int, ...]], Weight]
 
 
 @dataclass(frozen=True)
 class Channels:
     """Each channel is a weighted sum of derivatives, and the first is the value.
 
-    sums: a weight is a number, or a polynomial in the continued parameters.
     slots: the (channel, unknown) that each jet's symbol in `residuals` now stands for.
     """
 
-    sums: list[dict[Axes, float | sp.Expr]]
+    sums: list[Sum]
+    products: Products
     slots: dict[sp.Symbol, tuple[int, int]]
     residuals: list[sp.Expr]
 
@@ -27,14 +35,16 @@ def plan_channels(
 ) -> Channels:
     """Derivatives that occur only in one fixed sum share a channel: a Laplacian, or u_t - nu u_xx.
 
-    A first derivative can join a sum only if no second derivative is built from it.
+    A derivative joins a sum only if no higher one is built from it.
     """
     wanted = {jet.axes for jet in variables.jets(*residuals).values()} - {()}
-    second = {axes for axes in wanted if len(axes) == 2}
-    lower = {(axis,) for axes in second for axis in axes}
+    lower = {part for axes in wanted for part in with_lower_orders([axes])[:-1]}
+    choices = dict.fromkeys(
+        frozenset(axes for axes in wanted - lower if len(axes) >= least) for least in (4, 3, 2, 1)
+    )
     plans = (
-        _plan(residuals, variables, continued, (wanted | lower) - shared)
-        for shared in (set(), second, wanted - lower)
+        _plan(residuals, variables, continued, wanted - shared)
+        for shared in (frozenset(), *(choice for choice in choices if len(choice) > 1))
     )
     return min(filter(None, plans), key=lambda plan: len(plan.sums))
 
@@ -47,10 +57,13 @@ def _plan(
 ) -> Channels | None:
     """A channel for each of `alone`, and sums of the rest; or None if those are in no fixed sum."""
     single = [(), *sorted(alone, key=lambda axes: (len(axes), axes))]
-    plan = Channels([{axes: 1.0} for axes in single], {}, [])
-    for symbol, jet in variables.jets(*residuals).items():
-        if jet.axes in single:
-            plan.slots[symbol] = single.index(jet.axes), jet.unknown
+    sums: list[Sum] = [{axes: 1.0} for axes in single]
+    slots = {
+        symbol: (single.index(jet.axes), jet.unknown)
+        for symbol, jet in variables.jets(*residuals).items()
+        if jet.axes in single
+    }
+    rewritten = []
     for residual in residuals:
         jets = {s: jet for s, jet in variables.jets(residual).items() if jet.axes not in single}
         for unknown in sorted({jet.unknown for jet in jets.values()}):
@@ -59,20 +72,55 @@ def _plan(
             weights = _proportions(residual, {s: jets[s] for s in own}, continued)
             if weights is None:
                 return None
-            if weights not in plan.sums:
-                plan.sums.append(weights)
-            channel = plan.sums.index(weights)
+            channel = _channel(sums, weights)
             total = sp.Symbol(f"sum {channel} of {unknown}", real=True)
-            plan.slots[total] = channel, unknown
+            slots[total] = channel, unknown
             lead, *others = own
             residual = residual.xreplace({lead: total} | dict.fromkeys(others, sp.Integer(0)))
-        plan.residuals.append(residual)
-    return plan
+        rewritten.append(residual)
+    chains = (chain_rule(sums, gather) for gather in (False, True))
+    return Channels(*min(chains, key=lambda chain: len(chain[0])), slots, rewritten)
+
+
+def chain_rule(wanted: list[Sum], gather: bool = False) -> tuple[list[Sum], Products]:
+    """These channels followed by those from which they are built, and the products that do so.
+
+    By Faa di Bruno's formula there is a product for each partition of a derivative's axes.
+    With `gather`, the third derivatives that multiply one first derivative share a channel:
+    a plate needs only the gradient of the Laplacian. A channel's products precede its uses.
+    """
+    sums = list(wanted)
+    products: Products = {}
+
+    def add(channel: int, factors: list[Sum], weight: Weight) -> None:
+        key = channel, tuple(sorted(_channel(sums, factor) for factor in factors))
+        products[key] = products.get(key, 0.0) + weight
+
+    for channel, own in enumerate(sums):  # which grows meanwhile
+        thirds: dict[Axes, Sum] = {}
+        for axes, weight in own.items():
+            for partition in multiset_partitions(len(axes)) if len(axes) > 1 else ():
+                blocks = sorted((tuple(axes[i] for i in block) for block in partition), key=len)
+                if gather and [len(block) for block in blocks] == [1, 3]:
+                    third = thirds.setdefault(blocks[0], {})
+                    third[blocks[1]] = third.get(blocks[1], 0.0) + weight
+                elif len(blocks) > 1:
+                    add(channel, [{block: 1.0} for block in blocks], weight)
+        for first, third in thirds.items():
+            add(channel, [{first: 1.0}, third], 1.0)
+    return sums, dict(sorted(products.items(), key=lambda item: max(map(len, sums[item[0][0]]))))
+
+
+def _channel(sums: list[Sum], wanted: Sum) -> int:
+    """Its number among the sums, to which it is added if it is new."""
+    if wanted not in sums:
+        sums.append(wanted)
+    return sums.index(wanted)
 
 
 def _proportions(
     residual: sp.Expr, jets: dict[sp.Symbol, Jet], continued: Collection[sp.Symbol]
-) -> dict[Axes, float | sp.Expr] | None:
+) -> Sum | None:
     """The residual's slopes in these jets over its slope in the first, if the same everywhere."""
     slopes = {jet.axes: residual.diff(symbol) for symbol, jet in jets.items()}
     lead = next(iter(slopes.values()))

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 def obstacle_to_fused(problem: Problem, settings: Settings) -> str | None:
     """Why the fused kernel cannot serve, if it cannot."""
-    if problem.order > 2:
+    if problem.order > 4:
         return f"the problem has derivatives of order {problem.order}"
     if settings.network.activation != "tanh":
         return f"the activation is {settings.network.activation}"

@@ -4,8 +4,9 @@ A layer's values are (channel, point, neuron), so each layer is one small matrix
 elementwise formula one long loop. Everything that numba compiles stays in this file, since its
 disk cache notices changes to this file alone.
 
-With a = tanh z, s = 1 - a^2, s' = -2as and s'' = s(6a^2 - 2), a channel c is h_c = s z_c, and a
-second-order channel adds s' w z_i z_j for each of its `pairs` (c, i, j) with weight w.
+With a = f(z) = tanh z and s = 1 - a^2, a channel c is h_c = s z_c, plus w f^(k)(z) z_i z_j ... for
+each of its `products` (c, k, i, j, ...) of k channels, with weight w. The derivatives f'' to f^(5)
+are s times -2a, 6a^2 - 2, 16a - 24a^3 and 16 - 120a^2 + 120a^4.
 """
 
 import math
@@ -18,6 +19,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from rpinn.base.arrays import Floats, Indices
+from rpinn.base.caches import cached_njit
 
 TILE = 32
 RESIDUALS, GRADIENT, PULLBACK, JACOBIAN = range(4)
@@ -46,10 +48,11 @@ def _power_of_two(context: Any, rounded: Any) -> Any:
     return types.float64(types.float64), build
 
 
-def _register_block(rows: int, lanes: tuple[int, ...]) -> Any:
-    """A `rows` x sum(lanes) block of c += a b, summed in vector registers.
+def _column_block(parts: int, lanes: int) -> Any:
+    """The parts x lanes columns of c += a b from j on, summed four rows at a time in registers.
 
-    For matrices this small, BLAS spends as long on packing them as on multiplying.
+    For matrices this small, BLAS spends as long on packing them as on multiplying. A row or a
+    vector that would pass the edge of c is moved back within it, and repeats its neighbour's sums.
     """
 
     def build(target: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -57,36 +60,49 @@ def _register_block(rows: int, lanes: tuple[int, ...]) -> Any:
             target.make_array(kind)(target, builder, value).data
             for kind, value in zip(signature.args[:3], arguments, strict=False)
         )
-        i, j, n, depth, a_row, a_step, b_step, keep = arguments[3:]
-        vectors = [ir.VectorType(ir.DoubleType(), width) for width in lanes]
+        j, m, n, depth, a_row, a_step, b_step, keep = arguments[3:]
+        vector, integer, zero = ir.VectorType(ir.DoubleType(), lanes), j.type, ir.IntType(32)(0)
+
+        def within(start: Any, offset: int, end: Any, width: int) -> Any:
+            wanted, last = builder.add(start, integer(offset)), builder.sub(end, integer(width))
+            return builder.select(builder.icmp_signed("<", wanted, last), wanted, last)
 
         def at(data: Any, row: Any, stride: Any, part: int) -> Any:
-            column = builder.add(j, j.type(sum(lanes[:part])))
-            address = builder.gep(data, [builder.add(builder.mul(row, stride), column)])
-            return builder.bitcast(address, vectors[part].as_pointer())
+            start = builder.gep(data, [builder.add(builder.mul(row, stride), j)])
+            return builder.bitcast(builder.gep(start, [columns[part]]), vector.as_pointer())
 
-        lines = [builder.add(i, i.type(r)) for r in range(rows)]
-        cells = [(line, part) for line in lines for part in range(len(lanes))]
-        sums = [cgutils.alloca_once_value(builder, vectors[part](None)) for _, part in cells]
-        with builder.if_then(keep):
+        def multiply(lines: list[Any]) -> None:
+            cells = [(line, part) for line in lines for part in range(parts)]
+            sums = [cgutils.alloca_once_value(builder, vector(None)) for _ in cells]
+            with builder.if_then(keep):
+                for (line, part), total in zip(cells, sums, strict=True):
+                    builder.store(builder.load(at(c, line, n, part), align=8), total)
+            with cgutils.for_range(builder, depth) as loop:
+                right = [builder.load(at(b, loop.index, b_step, p), align=8) for p in range(parts)]
+                for (line, part), total in zip(cells, sums, strict=True):
+                    place = builder.add(builder.mul(line, a_row), builder.mul(loop.index, a_step))
+                    scalar = builder.load(builder.gep(a, [place]))
+                    one = builder.insert_element(vector(None), scalar, zero)
+                    left = builder.shuffle_vector(one, one, ir.VectorType(zero.type, lanes)(None))
+                    product = builder.fmul(left, right[part], flags=["contract"])
+                    added = builder.fadd(builder.load(total), product, flags=["contract"])
+                    builder.store(added, total)
             for (line, part), total in zip(cells, sums, strict=True):
-                builder.store(builder.load(at(c, line, n, part), align=8), total)
-        with cgutils.for_range(builder, depth) as loop:
-            right = [builder.load(at(b, loop.index, b_step, p), align=8) for p in range(len(lanes))]
-            for (line, part), total in zip(cells, sums, strict=True):
-                place = builder.add(builder.mul(line, a_row), builder.mul(loop.index, a_step))
-                scalar, zero = builder.load(builder.gep(a, [place])), ir.IntType(32)(0)
-                one = builder.insert_element(vectors[part](None), scalar, zero)
-                left = builder.shuffle_vector(one, one, ir.VectorType(zero.type, lanes[part])(None))
-                product = builder.fmul(left, right[part], flags=["contract"])
-                builder.store(builder.fadd(builder.load(total), product, flags=["contract"]), total)
-        for (line, part), total in zip(cells, sums, strict=True):
-            builder.store(builder.load(total), at(c, line, n, part), align=8)
+                builder.store(builder.load(total), at(c, line, n, part), align=8)
+
+        columns = [integer(part * lanes) for part in range(parts)]
+        if parts > 1:
+            columns[-1] = within(integer(0), (parts - 1) * lanes, builder.sub(n, j), lanes)
+        whole = builder.and_(m, integer(-4))
+        with cgutils.for_range_slice(builder, integer(0), whole, integer(4)) as (i, _):
+            multiply([builder.add(i, integer(row)) for row in range(4)])
+        with builder.if_then(builder.icmp_signed("<", whole, m)):
+            multiply([within(whole, row, m, 1) for row in range(3)])
         return target.get_dummy_value()
 
     @intrinsic
     def block(
-        context: Any, a: Any, b: Any, c: Any, i: Any, j: Any, n: Any, depth: Any,
+        context: Any, a: Any, b: Any, c: Any, j: Any, m: Any, n: Any, depth: Any,
         a_row: Any, a_step: Any, b_step: Any, keep: Any,
     ) -> Any:  # fmt: skip
         return types.void(a, b, c, *[types.int64] * 7, types.boolean), build
@@ -94,8 +110,7 @@ def _register_block(rows: int, lanes: tuple[int, ...]) -> Any:
     return block
 
 
-_4x12, _4x8, _4x4, _4x1 = (_register_block(4, lanes) for lanes in ((4, 4, 4), (8,), (4,), (1,)))
-_1x4, _1x1 = _register_block(1, (4,)), _register_block(1, (1,))
+_twelve, _eight, _four, _one = (_column_block(*shape) for shape in ((3, 4), (2, 4), (1, 4), (1, 1)))
 
 
 @_part
@@ -107,21 +122,16 @@ def _multiply(
     j = 0
     while j < n:
         left = n - j
-        width = 12 if left >= 12 and left != 16 else 8 if left >= 8 else 4 if left >= 4 else 1
-        for i in range(0, m - 3, 4):
-            if width == 12:
-                _4x12(a, b, c, i, j, n, depth, a_row, a_step, b_step, keep)
-            elif width == 8:
-                _4x8(a, b, c, i, j, n, depth, a_row, a_step, b_step, keep)
-            elif width == 4:
-                _4x4(a, b, c, i, j, n, depth, a_row, a_step, b_step, keep)
-            else:
-                _4x1(a, b, c, i, j, n, depth, a_row, a_step, b_step, keep)
-        for i in range(m - m % 4, m):
-            for column in range(j, j + width - 3, 4):
-                _1x4(a, b, c, i, column, n, depth, a_row, a_step, b_step, keep)
-            if width == 1:
-                _1x1(a, b, c, i, j, n, depth, a_row, a_step, b_step, keep)
+        # No block is left with under five columns, since it may overlap only itself.
+        width = 1 if n < 4 else 4 if n == 4 else 8 if left <= 8 or 12 < left <= 16 else 12
+        if width == 12:
+            _twelve(a, b, c, j, m, n, depth, a_row, a_step, b_step, keep)
+        elif width == 8:
+            _eight(a, b, c, j, m, n, depth, a_row, a_step, b_step, keep)
+        elif width == 4:
+            _four(a, b, c, j, m, n, depth, a_row, a_step, b_step, keep)
+        else:
+            _one(a, b, c, j, m, n, depth, a_row, a_step, b_step, keep)
         j += width
 
 
@@ -145,25 +155,77 @@ def _tanh(z: Floats, out: Floats) -> None:
 
 
 @_part
-def _activate(z: Floats, h: Floats, size: int, channels: int, pairs: Indices, w: Floats) -> None:
+def _add_third(out: Floats, w: float, a: Floats, p: Floats, q: Floats, r: Floats) -> None:
+    """out += w f^(3) p q r"""
+    for n in range(len(a)):
+        out[n] += w * (1 - a[n] * a[n]) * (6 * a[n] * a[n] - 2) * p[n] * q[n] * r[n]
+
+
+@_part
+def _add_fourth(
+    out: Floats, w: float, a: Floats, p: Floats, q: Floats, r: Floats, t: Floats
+) -> None:
+    """out += w f^(4) p q r t"""
+    for n in range(len(a)):
+        slope = (1 - a[n] * a[n]) * a[n] * (16 - 24 * a[n] * a[n])
+        out[n] += w * slope * p[n] * q[n] * r[n] * t[n]
+
+
+@_part
+def _activate(z: Floats, h: Floats, size: int, channels: int, products: Indices, w: Floats) -> None:
     a = h[:size]
     _tanh(z[:size], a)
     for c in range(1, channels):
         z_c, h_c = z[c * size :], h[c * size :]
         for n in range(size):
             h_c[n] = (1 - a[n] * a[n]) * z_c[n]
-    for k in range(len(pairs)):
-        h_c, z_i, z_j = h[pairs[k, 0] * size :], z[pairs[k, 1] * size :], z[pairs[k, 2] * size :]
-        weight = -2 * w[k]
+    for k in range(len(products)):
+        row = products[k]
+        h_c, z_i, z_j = h[row[0] * size :], z[row[2] * size :], z[row[3] * size :]
+        if row[1] == 2:
+            weight = -2 * w[k]
+            for n in range(size):
+                h_c[n] += weight * a[n] * (1 - a[n] * a[n]) * z_i[n] * z_j[n]
+        elif row[1] == 3:
+            _add_third(h_c, w[k], a, z_i, z_j, z[row[4] * size :])
+        else:
+            _add_fourth(h_c, w[k], a, z_i, z_j, z[row[4] * size :], z[row[5] * size :])
+
+
+@_part
+def _long_product_backward(
+    z: Floats, a: Floats, g_c: Floats, dz: Floats, factors: Indices, w: float
+) -> None:
+    """For three or four factors. The slope in each is the same product with g_c in its place."""
+    size, k = len(a), len(factors)
+    p, q, r = z[factors[0] * size :], z[factors[1] * size :], z[factors[2] * size :]
+    if k == 3:
+        _add_fourth(dz, w, a, g_c, p, q, r)
+    else:
+        t = z[factors[3] * size :]
         for n in range(size):
-            h_c[n] += weight * a[n] * (1 - a[n] * a[n]) * z_i[n] * z_j[n]
+            s = 1 - a[n] * a[n]
+            dz[n] += w * s * (16 - 120 * a[n] * a[n] * s) * g_c[n] * p[n] * q[n] * r[n] * t[n]
+    repeats = 0
+    for f in range(k):
+        repeats += 1
+        if f + 1 < k and factors[f + 1] == factors[f]:
+            continue
+        dz_f = dz[factors[f] * size :]
+        p, q = z[factors[(f + 1) % k] * size :], z[factors[(f + 2) % k] * size :]
+        if k == 3:
+            _add_third(dz_f, repeats * w, a, g_c, p, q)
+        else:
+            _add_fourth(dz_f, repeats * w, a, g_c, p, q, z[factors[(f + 3) % k] * size :])
+        repeats = 0
 
 
 @_part
 def _activate_backward(
-    z: Floats, a: Floats, g: Floats, dz: Floats, size: int, channels: int, pairs: Indices, w: Floats
+    z: Floats, a: Floats, g: Floats, dz: Floats, channels: int, products: Indices, w: Floats
 ) -> None:
     """From the cotangent g of h to dz, that of z."""
+    size = len(a)
     for n in range(size):
         dz[n] = (1 - a[n] * a[n]) * g[n]
     for c in range(1, channels):
@@ -172,10 +234,14 @@ def _activate_backward(
             scaled = (1 - a[n] * a[n]) * g_c[n]
             dz_c[n] = scaled
             dz[n] -= 2 * a[n] * z_c[n] * scaled
-    for k in range(len(pairs)):
-        i, j, weight = pairs[k, 1] * size, pairs[k, 2] * size, w[k]
-        sg, z_i, z_j, dz_i, dz_j = dz[pairs[k, 0] * size :], z[i:], z[j:], dz[i:], dz[j:]
-        if i == j:
+    for k in range(len(products)):
+        row = products[k]
+        c, i, j, weight = row[0] * size, row[2] * size, row[3] * size, w[k]
+        # dz_c is still s g_c, since a channel's products come before those that it enters.
+        sg, z_i, z_j, dz_i, dz_j = dz[c:], z[i:], z[j:], dz[i:], dz[j:]
+        if row[1] > 2:
+            _long_product_backward(z, a, g[c:], dz, row[2 : 2 + row[1]], weight)
+        elif i == j:
             for n in range(size):
                 common = weight * sg[n] * z_i[n]
                 dz[n] += (6 * a[n] * a[n] - 2) * common * z_i[n]
@@ -217,8 +283,8 @@ def _elementary(operation: int, a: float, b: float) -> float:
 
 
 @_part
-def _run_tape(instructions: Indices, registers: Floats) -> None:
-    first = len(registers) - len(instructions)
+def _run_tape(instructions: Indices, registers: Floats, first: int) -> None:
+    """The results go to the registers from `first` on."""
     for k in range(len(instructions)):
         operation, out = instructions[k, 0], registers[first + k]
         a, b = registers[instructions[k, 1]], registers[instructions[k, 2]]
@@ -248,6 +314,16 @@ def _add(source: Floats, target: Floats) -> None:
         target[n] += source[n]
 
 
+@_part
+def _load_tile(rows: Floats, first: int, count: int, width: int, tile: Floats) -> None:
+    """`count` points of `width` numbers from each row. The last point fills the tile."""
+    for k in range(len(rows)):
+        target = tile[k * TILE * width :]
+        _copy(rows[k, first * width : (first + count) * width], target)
+        for n in range(count * width, TILE * width):
+            target[n] = target[n - width]
+
+
 @njit(**_OPTIONS)
 def _aligned(rows: int, size: int) -> Floats:
     """Rows that begin on cache lines, an odd number apart, so that they share no cache sets."""
@@ -260,20 +336,21 @@ def _aligned(rows: int, size: int) -> Floats:
 @_part
 def _forward(
     theta: Floats, biases: Floats, sizes: Indices, starts: Indices, channels: int,
-    pairs: Indices, w: Floats, h: Floats, z: Floats,
+    products: Indices, w: Floats, h: Floats, z: Floats,
 ) -> None:  # fmt: skip
     for layer in range(len(z)):
         m, n = sizes[layer], sizes[layer + 1]
         _multiply(h[layer], theta[starts[layer] :], z[layer], channels * TILE, n, m, m, 1, n, False)
         _add(biases[layer, : TILE * n], z[layer])
         if layer + 1 < len(z):
-            _activate(z[layer], h[layer + 1], TILE * n, channels, pairs, w)
+            _activate(z[layer], h[layer + 1], TILE * n, channels, products, w)
 
 
 @_part
 def _backward(
-    transposed: Floats, sizes: Indices, starts: Indices, channels: int, pairs: Indices, w: Floats,
-    h: Floats, z: Floats, back: Floats, ones: Floats, count: int, stride: int, out: Floats,
+    transposed: Floats, sizes: Indices, starts: Indices, channels: int, products: Indices,
+    w: Floats, h: Floats, z: Floats, back: Floats, ones: Floats, count: int, stride: int,
+    out: Floats,
 ) -> None:  # fmt: skip
     """From the outputs' cotangent in back[0] to the slopes h^T dz in the weights.
 
@@ -293,16 +370,18 @@ def _backward(
             _multiply(ones, dz, out[0, at + m * n :], 1, n, TILE, 0, 0, n, True)
         if layer > 0:
             _multiply(dz, transposed[at:], g, rows, m, n, n, 1, m, False)
-            _activate_backward(z[layer - 1], h[layer], g, dz, TILE * m, channels, pairs, w)
+            _activate_backward(z[layer - 1], h[layer, : TILE * m], g, dz, channels, products, w)
 
 
-@njit(**_OPTIONS, cache=True)
+@cached_njit(**_OPTIONS)
 def sweep(
     mode: int,
+    start: int,
+    stop: int,
     theta: Floats,
     sizes: Indices,
-    pairs: Indices,
-    pair_weights: Floats,
+    products: Indices,
+    product_weights: Floats,
     slots: Indices,
     instructions: Indices,
     outputs: Indices,
@@ -313,14 +392,14 @@ def sweep(
     residuals: Floats,
     out: Floats,
 ) -> None:
-    """Run the tiles of `inputs` (tiles, channels x TILE x features), which hold n points.
+    """Run the points from `start` to `stop`, of the n that `inputs` (channels, n x features) has.
 
     slots (k, 2): the channel and unknown of each of the tape's variables; learned parameters
-    follow. coefficients: (tiles, count x TILE). factor: (n,). cotangent, residuals: (n, m).
-    out: (1, theta) to which J^T v is added, or (n x m, theta) for J.
+    follow. coefficients: (count, n). factor: (n,). cotangent, residuals: (n, m).
+    out: (1, theta) to which J^T v is added, or ((stop - start) x m, theta) for J.
     """
     layers, widest, variables = len(sizes) - 1, sizes.max(), outputs.shape[1] - 1
-    channels = inputs.shape[1] // (TILE * sizes[0])
+    channels, results = len(inputs), variables + len(coefficients)
     starts = np.zeros(layers + 1, np.int64)
     transposed, biases = np.empty(len(theta)), _aligned(layers, TILE * widest)
     for layer in range(layers):
@@ -331,7 +410,7 @@ def sweep(
                 transposed[at + j * m + i] = theta[at + i * n + j]
             for p in range(TILE):
                 biases[layer, p * n + j] = theta[at + m * n + j]
-    registers = np.empty((variables + coefficients.shape[1] // TILE + len(instructions), TILE))
+    registers = np.empty((results + len(instructions), TILE))
     fixed, learned = registers.reshape(-1)[variables * TILE :], starts[layers] - len(slots)
     for k in range(len(slots), variables):
         for p in range(TILE):
@@ -341,16 +420,21 @@ def sweep(
     dz, seed, ones = back[0], np.zeros(TILE), np.ones(1)
     unknowns, equations = sizes[-1], len(outputs)
 
-    for tile in range(len(inputs)):
-        first = tile * TILE
-        count = min(TILE, len(factor) - first)
-        _copy(inputs[tile], h[0])
-        _forward(theta, biases, sizes, starts, channels, pairs, pair_weights, h, z)
+    if mode == RESIDUALS:  # the slopes come last on the tape
+        needed = 0
+        for e in range(equations):
+            needed = max(needed, outputs[e, 0] + 1 - results)
+        instructions = instructions[:needed]
+
+    for first in range(start, stop, TILE):
+        count = min(TILE, stop - first)
+        _load_tile(inputs, first, count, sizes[0], h[0])
+        _forward(theta, biases, sizes, starts, channels, products, product_weights, h, z)
         for k in range(len(slots)):
             for p in range(TILE):
                 registers[k, p] = z[-1, (slots[k, 0] * TILE + p) * unknowns + slots[k, 1]]
-        _copy(coefficients[tile], fixed)
-        _run_tape(instructions, registers)
+        _load_tile(coefficients, first, count, 1, fixed)
+        _run_tape(instructions, registers, results)
         for e in range(equations):
             for p in range(count):
                 residuals[first + p, e] = factor[first + p] * registers[outputs[e, 0], p]
@@ -360,7 +444,7 @@ def sweep(
         # J^T v takes all residuals back in one pass; J takes a pass for each.
         by_point = mode == JACOBIAN
         for e in range(equations):
-            row, stride = (first * equations + e, equations) if by_point else (0, 0)
+            row, stride = ((first - start) * equations + e, equations) if by_point else (0, 0)
             if by_point or e == 0:
                 for k in range(channels * TILE * unknowns):
                     dz[k] = 0.0
@@ -378,6 +462,6 @@ def sweep(
                         out[0, learned + k] += slope
             if by_point or e == equations - 1:
                 _backward(
-                    transposed, sizes, starts, channels, pairs, pair_weights, h, z, back, ones,
-                    count, stride, out[row:],
+                    transposed, sizes, starts, channels, products, product_weights, h, z, back,
+                    ones, count, stride, out[row:],
                 )  # fmt: skip

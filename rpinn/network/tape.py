@@ -17,7 +17,7 @@ class Tape:
     """Registers hold the variables, then the `coefficients`, then one result an instruction.
 
     coefficients: the largest parts that hold no variable; numpy computes them once for a batch.
-    instructions: (k, 4) an operation and the registers of its arguments.
+    instructions: (k, 4) an operation and the registers of its arguments; the slopes' come last.
     outputs: (residuals, 1 + variables) the registers of each residual and of its slopes.
     """
 
@@ -55,7 +55,9 @@ def record_tape(residuals: list[sp.Expr], variables: list[sp.Symbol]) -> Tape:
             return emit("Mul", place(node.base ** (node.exp - 1)), place(node.base))
         return emit(type(node).__name__, *map(place, node.args))
 
-    outputs = [[place(e) for e in (r, *(r.diff(v) for v in variables))] for r in residuals]
+    outputs = [[place(residual)] for residual in residuals]
+    for row, residual in zip(outputs, residuals, strict=True):
+        row.extend(place(residual.diff(variable)) for variable in variables)
     first = {"variable": 0, "coefficient": len(variables)}
     first["result"] = len(variables) + len(coefficients)
     table = np.zeros((len(instructions), 4), np.int64)

@@ -4,12 +4,15 @@ import json
 
 import numpy as np
 import pytest
+import torch
 from hypothesis import HealthCheck, Phase, given, settings
 from hypothesis import strategies as st
 
 from rpinn.base.threads import serial_map, workers
 from rpinn.network.channels import plan_channels
-from rpinn.network.fused import FusedEngine
+from rpinn.network.fused import FusedEngine, fused_outputs
+from rpinn.network.module import Network
+from rpinn.network.taylor import with_lower_orders
 from rpinn.network.torch_engine import TorchEngine
 
 # Each keeps its argument where the function is smooth.
@@ -46,7 +49,7 @@ def problems(draw):
     unknowns = draw(st.sampled_from(["u", "uv", "uvw"]))
     learned = draw(st.sampled_from(["", "k", "km"]))
     axis, unknown = st.sampled_from(coordinates), st.sampled_from(unknowns)
-    suffix = st.lists(axis, min_size=1, max_size=2).map("".join)
+    suffix = st.lists(axis, min_size=1, max_size=4).map("".join)
     jet = unknown | st.builds("{}_{}".format, unknown, suffix) | unknown.map("laplace({})".format)
     factor = st.sampled_from(["3", "0.25", "nu", "sin(x)", *coordinates, *learned])
     product = st.builds("{}*{}".format, factor | jet, jet)
@@ -127,6 +130,13 @@ def test_saturated_neurons(read, random_model, outputs):
         ("u_xx*u_yy - u_xy^2 = 1", 6),
         ("where(u_xx > 0, u_xx + u_yy, 0) = 1", 5),
         ("u_x = 1", 2),
+        ("u_y + u*u_x + u_xxx = 0", 4),
+        ("u_y + u*u_x + 0.4*u_xx + 0.01*u_xxxx = 0", 5),
+        ("u_yy + 3*u_xxxx = x", 6),
+        ("laplace(laplace(u)) = 1", 9),
+        ("laplace(laplace(u)) - u*laplace(u) + x*u_xyy = 1", 10),
+        ("u_xxxx + x*u_yyyy = 1", 9),
+        ("u_xxyy*u_xxxy = 1", 11),
     ],
 )
 def test_only_a_fixed_sum_shares_a_channel(read, random_model, outputs, equation, channels):
@@ -142,6 +152,8 @@ def test_only_a_fixed_sum_shares_a_channel(read, random_model, outputs, equation
         ("u_t + u*u_x = nu*u_xx", 3),
         ("u_t = (1 - nu)^2*u_xx + u^3", 3),
         ("exp(u)*(u_t - nu*u_xx) = 1", 3),
+        ("u_t + nu*u_xxxx + u_xx = 0", 5),
+        ("u_xxxx + nu*u_xxtt + u_tttt = 0", 9),
         ("u_t + 2*u_x = 0", 2),
         ("u_t + u*u_x = 0", 3),
         ("(1 - nu)*u_t = u_xx", 4),
@@ -161,15 +173,16 @@ unknowns: [{"u, v" if "v" in equations else "u"}]
 equations: [{equations}]
 parameters: {{nu: {{value: 0.1, continue_from: 1}}{learned}"""
     model = random_model(read(text, data_csv="x,t,u\n0,0,1").problem, 2, 5)
-    assert len(FusedEngine(model, serial_map).programs[0].sums) == channels
+    assert len(FusedEngine(model, serial_map).program(0).sums) == channels
     assert_engines_agree(model, outputs, 20)
 
 
-def test_a_shared_channel_follows_a_continued_parameter(read, random_model):
-    problem = read("""
-        domain: {x: [0, 1], t: [0, 1]}
-        parameters: {nu: {value: 0.1, continue_from: 1}}
-        equations: u_t + u*u_x = nu*u_xx
+@pytest.mark.parametrize("equation", ["u_t + u*u_x = nu*u_xx", "u_xxxx + nu*u_xxtt + u_tttt = u"])
+def test_a_shared_channel_follows_a_continued_parameter(read, random_model, equation):
+    problem = read(f"""
+        domain: {{x: [0, 1], t: [0, 1]}}
+        parameters: {{nu: {{value: 0.1, continue_from: 1}}}}
+        equations: {equation}
     """).problem
     model, points = random_model(problem, 2, 5), np.random.default_rng(0).random((20, 2))
     engines = FusedEngine(model, serial_map), TorchEngine(model, "cpu", serial_map)
@@ -192,3 +205,38 @@ def test_threads_give_the_same_bits(read, random_model, outputs, engine):
             found.append(outputs(engine(model, spread), 0, 4500))
     for name, value in found[0].items():
         np.testing.assert_array_equal(found[1][name], value, err_msg=name)
+
+
+def by_autograd(values, points, axes):
+    for axis in axes:
+        values = torch.autograd.grad(values.sum(), points, create_graph=True)[0][:, axis]
+    return values
+
+
+def test_a_plate_against_nested_autograd(read, random_model, outputs):
+    text = "domain: {x: [0, 1], y: [0, 2]}\nequations: laplace(laplace(u)) + u*u_xyy = x"
+    model = random_model(read(text).problem, 2, 5)
+    found = outputs(FusedEngine(model, serial_map), 0, 4)
+    network, points = Network(model), torch.tensor(found["points"], requires_grad=True)
+    u = network(points)[:, 0]
+    xxxx, xxyy, yyyy, xyy = (
+        by_autograd(u, points, map("xy".index, axes)) for axes in ("xxxx", "xxyy", "yyyy", "xyy")
+    )
+    residuals = xxxx + 2 * xxyy + yyyy + u * xyy - points[:, 0]
+    residuals = residuals * torch.tensor(found["factor"] / model.scaling.residual[0])
+    np.testing.assert_allclose(found["residuals"][:, 0], residuals.detach(), rtol=1e-10)
+    for residual, row in zip(residuals, found["jacobian"][:, 0], strict=True):
+        slopes = torch.autograd.grad(residual, [*network.parameters()], retain_graph=True)
+        expected = np.concatenate([slope.numpy().T.ravel() for slope in slopes])
+        assert np.abs(row - expected).max() <= 1e-11 * np.abs(expected).max()
+
+
+@pytest.mark.parametrize("wanted", [[], [(0, 0), (1,)], [(0, 1, 2), (0, 0, 1, 1), (2, 2, 2, 2)]])
+def test_the_kernel_gives_a_models_jets(read, random_model, wanted):
+    model = random_model(read(SYSTEM, data_csv="x,y,t,u\n0,0,0,1").problem, 2, 7)
+    points, channels = np.random.default_rng(0).random((45, 3)), with_lower_orders(wanted)
+    found = fused_outputs(model.sizes, model.theta, channels, model.inputs(points, channels))
+    found, expected = found * model.scaling.size, model.derivatives(points, wanted)
+    found[0] += model.scaling.offset
+    for axes, jet in zip(channels, found, strict=True):
+        assert np.abs(jet - expected[axes]).max() <= 1e-12 * np.abs(expected[axes]).max()
