@@ -13,8 +13,7 @@ import numpy as np
 from rpinn.base.settings import Settings
 from rpinn.base.threads import workers
 from rpinn.mesh.simplex import Mesh
-from rpinn.network.initial import aimed
-from rpinn.network.model import Model, layer_sizes, new_model
+from rpinn.network.model import Model
 from rpinn.problem.domain import Domain
 from rpinn.problem.statement import Statement
 from rpinn.recovery.estimate import Estimate
@@ -45,23 +44,18 @@ def pretrain(
 ) -> tuple[Model, TrainingState]:
     """`mesh` is read only with redrawing, by a method that uses eta_K."""
     from rpinn.network.engine import obstacle_to_fused
-    from rpinn.network.scaling import automatic_scaling, unit_scaling
+    from rpinn.network.initial import first_model
     from rpinn.problem.build import build_problem
 
     problem, network = build_problem(statement), settings.network
     if settings.training.engine == "auto" and (obstacle := obstacle_to_fused(problem, settings)):
         log.info("The torch engine runs in place of the fused kernel, since %s.", obstacle)
     with workers(threads) as spread:
-        scaling = (automatic_scaling if settings.training.scaling else unit_scaling)(problem)
-        sizes = layer_sizes(statement, network.depth, network.width)
         rng = np.random.default_rng([seed, 0, 0, 1])
-        model = new_model(statement, sizes, network.activation, scaling, rng)
+        model = first_model(problem, network.depth, network.width, settings, rng)
         course = Course(model, mesh, METHODS[method], settings, seed, 0, spread)
         if checkpoint is None:
-            theta = (
-                aimed(model, course.forcing, rng) if settings.training.scaling else model
-            ).theta
-            checkpoint = TrainingState(theta, course.sampler(theta, 0).first())
+            checkpoint = TrainingState(model.theta, course.sampler(model.theta, 0).first())
         return _train(course, checkpoint, settings.training.pretrain_steps or 0, on_step)
 
 

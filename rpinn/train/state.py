@@ -19,6 +19,8 @@ class TrainingState:
     and their CPU time. memory: the optimiser's. history: for this stage, rows of
     (steps, seconds, loss, *learned parameters). snapshots: theta by steps, for later scoring.
     stop_reason: empty while the stage runs. finished: no later stage needs to train.
+    work: all that is spent so far, as counted for the budget. estimated_error, note: for display.
+    effort, kept: the facts and the arrays of an automatic effort.
     """
 
     theta: Floats
@@ -35,6 +37,11 @@ class TrainingState:
     stop_reason: str = ""
     finished: bool = False
     findings: dict[str, Any] = field(default_factory=dict)
+    work: float = 0.0
+    estimated_error: float | None = None
+    note: str = ""
+    effort: dict[str, Any] = field(default_factory=dict)
+    kept: dict[str, Floats] = field(default_factory=dict)
 
     def save(self, path: Path) -> None:
         facts = dict(vars(self))
@@ -42,6 +49,7 @@ class TrainingState:
         arrays |= nested("points", vars(facts.pop("points")))
         arrays |= nested("memory", facts.pop("memory"))
         arrays |= nested("snapshot", facts.pop("snapshots"))
+        arrays |= nested("kept", facts.pop("kept"))
         write_arrays(path, "training state", arrays, facts)
 
 
@@ -54,5 +62,6 @@ def load_state(path: Path) -> TrainingState:
         unnested("memory", arrays),
         arrays["history"].tolist(),
         dict(sorted(snapshots.items())),
+        kept=unnested("kept", arrays),
         **facts,
     )
