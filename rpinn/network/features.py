@@ -67,6 +67,18 @@ class Level:
 
 
 @dataclass(frozen=True)
+class Product:
+    """The product of two earlier inputs, by their numbers. With these a neuron can be round."""
+
+    first: int
+    second: int
+
+    @property
+    def width(self) -> int:
+        return 1
+
+
+@dataclass(frozen=True)
 class Range:
     """A family's parameter, from -1 to 1. Points that lack its column stand at `value`."""
 
@@ -84,13 +96,6 @@ class Range:
         if self.logarithmic:
             return 2 * xp.log(value / self.low) / math.log(self.high / self.low) - 1
         return 2 * (value - self.low) / (self.high - self.low) - 1
-
-    def at(self, position: Floats) -> Floats:
-        """The inverse of `position`."""
-        share = (position + 1) / 2
-        if self.logarithmic:
-            return (self.low * (self.high / self.low) ** share).clip(self.low, self.high)
-        return self.low + (self.high - self.low) * share
 
     def columns(self, points: Any, channels: Sequence[Axes], xp: Any) -> list[Jets]:
         given = points.shape[1] > self.axis
@@ -227,8 +232,8 @@ def _integrals_of_erfc(x: Any, lowest: int, highest: int, xp: Any) -> dict[int, 
     return found
 
 
-Feature: TypeAlias = Level | Range | Wave | Corner | Front
-_KINDS = {kind.__name__.lower(): kind for kind in (Level, Range, Wave, Corner, Front)}
+Feature: TypeAlias = Level | Product | Range | Wave | Corner | Front
+_KINDS = {kind.__name__.lower(): kind for kind in (Level, Product, Range, Wave, Corner, Front)}
 
 
 def as_facts(feature: Feature) -> dict[str, Any]:

@@ -1,20 +1,25 @@
 """The first model of a solve: inputs, scales and weights that suit the problem."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from rpinn.base.arrays import Floats
 from rpinn.base.settings import Settings
 from rpinn.network.batch import scaled_residuals
+from rpinn.network.features import Feature, Product, Range
+from rpinn.network.inputs import products
 from rpinn.network.model import Model, layer_sizes, new_model
 from rpinn.network.scaling import automatic_scaling, unit_scaling
 from rpinn.problem.definition import Problem
 from rpinn.problem.evaluate import evaluate
+from rpinn.problem.family import ranges
 
 _POOL = 50_000
 _RIVALS = 8  # a neuron is as steep as the nearest of this many other draws is close
 _SLOPE = 1.3  # where the forcing is even
+_FAINT = 0.3  # the first weights on features
 _QUIET = 0.01
 _HUGE = 1e100
 
@@ -23,14 +28,35 @@ def first_model(
     problem: Problem, depth: int, width: int, settings: Settings, rng: np.random.Generator
 ) -> Model:
     """Without `training.scaling` it is the plain network of the paper."""
-    training = settings.training
+    training, domain = settings.training, problem.domain
     scaling = (automatic_scaling if training.scaling else unit_scaling)(problem)
-    sizes = layer_sizes(problem.statement, depth, width)
-    model = new_model(problem.statement, sizes, settings.network.activation, scaling, rng)
-    model = model.changed(problem)
+    features: tuple[Feature, ...] = tuple(
+        Range(axis, *span, span.at(0.5), span.is_logarithmic)
+        for axis, span in enumerate(ranges(problem.statement.content).values(), domain.dimension)
+    )
+    if training.scaling:
+        features = (*products(domain), *features)
+    plain, *sizes = layer_sizes(problem.statement, depth, width)
+    sizes = [plain + sum(feature.width for feature in features), *sizes]
+    model = new_model(problem.statement, tuple(sizes), settings.network.activation, scaling, rng)
+    model = model.changed(problem, features=features)
     if not training.scaling:
         return model
     return aimed(model, lambda points: _forcing(model, points, training.continuation), rng)
+
+
+def aimed(model: Model, forcing_at: Callable[[Floats], Floats], rng: np.random.Generator) -> Model:
+    """Turn the first layer's neurons to where the equations are forced, and start near a constant.
+
+    From Glorot weights, training can settle on one of two narrow sources and never find the other.
+    """
+    domain, theta = model.statement.domain, model.theta.copy()
+    layers = model.layers(theta)
+    weights, biases = layers[0]
+    pool = domain.points(rng.random((_POOL, domain.dimension)))
+    weights[:], biases[:] = first_neurons(model, pool, forcing_at(pool), len(biases), rng)
+    layers[-1][0][:] *= _QUIET
+    return model.with_theta(theta)
 
 
 def _forcing(model: Model, points: Floats, continued: bool) -> Floats:
@@ -44,33 +70,43 @@ def _forcing(model: Model, points: Floats, continued: bool) -> Floats:
     return np.linalg.norm(found, axis=0)
 
 
-def aimed(model: Model, forcing_at: Callable[[Floats], Floats], rng: np.random.Generator) -> Model:
-    """Turn the first layer's neurons to where the equations are forced, and start near a constant.
+def first_neurons(
+    model: Model, pool: Floats, chance: Floats, count: int, rng: np.random.Generator
+) -> tuple[Floats, Floats]:
+    """Weights (sizes[0], count) and biases of neurons for the first layer: round and flat in turn.
 
-    From Glorot weights, training can settle on one of two narrow sources and never find the other.
+    They are centred on draws from the pool of points, in proportion to `chance` (n,), and are as
+    steep as such draws cluster.
     """
-    domain, theta = model.statement.domain, model.theta.copy()
-    layers = model.layers(theta)
-    weights, biases = layers[0]
-    pool = domain.points(rng.random((_POOL, domain.dimension)))
-    forcing = forcing_at(pool)
-    chance = forcing / forcing.sum() if forcing.any() else None
-    features = model.inputs(pool, [()])[0]
-    centres, reach = _centres(features, chance, len(biases), rng)
-    usual = np.median(_centres(features, None, 64, rng)[1])
+    inputs = model.inputs
+    plain = replace(inputs, features=())(pool, [()])[0]
+    centres, reach = _centres(plain, chance / chance.sum() if chance.any() else None, count, rng)
+    usual = np.median(_centres(plain, None, 64, rng)[1])
     # High derivatives of steep neurons swamp the loss.
-    slope = _SLOPE / max(1, model.problem.order - 1)
-    weights *= slope * usual / reach / np.linalg.norm(weights, axis=0)
-    biases[:] = -np.sum(centres.T * weights, axis=0)
-    layers[-1][0][:] *= _QUIET
-    return model.with_theta(theta)
+    slopes = _SLOPE / max(1, model.problem.order - 1) * usual / reach
+    weights = rng.normal(size=(inputs.width, count))
+    flat, others = weights[: inputs.plain], weights[inputs.plain :]
+    flat *= slopes / np.linalg.norm(flat, axis=0)
+    others *= _FAINT
+    biases = -np.sum(centres.T * flat, axis=0)
+
+    # The products come first among the features.
+    pairs = [feature for feature in inputs.features if isinstance(feature, Product)]
+    others[: len(pairs)] = 0
+    if pairs:
+        # 1/2 - bend |z - c|^2; a periodic coordinate's cosine and sine have |z| = 1.
+        bend, centre = (slopes[::2] / 2) ** 2 * min(1, 3 / inputs.plain), centres[::2].T
+        flat[:, ::2] = 2 * bend * centre
+        others[: len(pairs), ::2] = -np.outer([p.first == p.second for p in pairs], bend)
+        biases[::2] = 0.5 - bend * (np.sum(centre**2, axis=0) + len(inputs.domain.periodic))
+    return weights, biases
 
 
 def _centres(
     features: Floats, chance: Floats | None, count: int, rng: np.random.Generator
 ) -> tuple[Floats, Floats]:
     """Draws from the features, and how far each typically is from the nearest of its rivals."""
-    centres = features[rng.choice(_POOL, count, p=chance)]
-    rivals = features[rng.choice(_POOL, (count, 15, _RIVALS), p=chance)]
+    centres = features[rng.choice(len(features), count, p=chance)]
+    rivals = features[rng.choice(len(features), (count, 15, _RIVALS), p=chance)]
     distances = np.linalg.norm(rivals - centres[:, None, None], axis=3)
     return centres, np.maximum(np.median(distances.min(axis=2), axis=1), 1e-3)

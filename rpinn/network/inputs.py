@@ -3,17 +3,19 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import combinations_with_replacement
 from typing import Any
 
 import numpy as np
 
 from rpinn.base.arrays import Floats
-from rpinn.network.features import Corner, Feature, Front, Wave
-from rpinn.network.taylor import Axes, Jets, with_lower_orders
+from rpinn.network.features import Corner, Feature, Front, Product, Wave
+from rpinn.network.taylor import Axes, Jets, product, with_lower_orders
 from rpinn.problem.domain import Domain
 
 # Near a singularity r^e, a residual of order k is multiplied by r^(k - e + _MARGIN).
 _MARGIN = 0.67
+_ALL_PAIRS = 4  # coordinates
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,9 +31,13 @@ class InputMap:
     features: tuple[Feature, ...] = ()
 
     @property
+    def plain(self) -> int:
+        """The number of inputs before the features."""
+        return self.domain.dimension + len(self.domain.periodic)
+
+    @property
     def width(self) -> int:
-        domain = self.domain
-        return domain.dimension + len(domain.periodic) + sum(f.width for f in self.features)
+        return self.plain + sum(feature.width for feature in self.features)
 
     def columns(self, points: Any, channels: Sequence[Axes], xp: Any) -> list[Jets]:
         """`channels` hold their lower orders. `xp` is numpy or torch."""
@@ -44,7 +50,12 @@ class InputMap:
             else:
                 shifted = points[:, axis] - centre[axis]
                 found.append({(): shifted / half_width, (axis,): 1 / half_width})
-        return found + [c for f in self.features for c in f.columns(points, channels, xp)]
+        for feature in self.features:
+            if isinstance(feature, Product):
+                found.append(product(found[feature.first], found[feature.second], channels))
+            else:
+                found += feature.columns(points, channels, xp)
+        return found
 
     def __call__(self, points: Floats, channels: Sequence[Axes]) -> Floats:
         """(channels, n, width)"""
@@ -63,3 +74,11 @@ class InputMap:
                 power = max(order - feature.exponent + _MARGIN, 0)
                 factor = np.minimum(factor, feature.distance(points) ** power)
         return factor
+
+
+def products(domain: Domain) -> tuple[Product, ...]:
+    """Those of the coordinates that are not periodic; of many coordinates, only the squares."""
+    periodic = np.isin(np.arange(domain.dimension), domain.periodic)
+    columns = (np.arange(domain.dimension) + np.cumsum(periodic))[~periodic].tolist()
+    pairs = combinations_with_replacement(columns, 2)
+    return tuple(Product(i, j) for i, j in pairs if i == j or domain.dimension <= _ALL_PAIRS)

@@ -60,6 +60,7 @@ class Model:
     then whatever else is learned.
     pieces: one for each material, or none. They share the hidden layers, and each has outputs of
     its own. `scaling` is then that of the whole.
+    compiled: see `fast`. It is not saved.
     """
 
     statement: Statement
@@ -69,6 +70,7 @@ class Model:
     theta: Floats
     features: tuple[Feature, ...] = ()
     pieces: tuple[Piece, ...] = ()
+    compiled: bool = False
 
     @cached_property
     def problem(self) -> "Problem":
@@ -85,6 +87,10 @@ class Model:
 
     def with_theta(self, theta: Floats) -> "Model":
         return self.changed(theta=theta)
+
+    def fast(self) -> "Model":
+        """The same, evaluated by the fused kernel where it can be. The last bits may differ."""
+        return self.changed(compiled=self.activation == "tanh")
 
     def layers(self, theta: Any) -> list[tuple[Any, Any]]:
         """Views (W, b) into a numpy or torch theta."""
@@ -196,8 +202,13 @@ class Model:
 
     def _outputs(self, points: Floats, channels: list[Axes]) -> Floats:
         inputs, layers = self.inputs(points, channels), self.layers(self.theta)
-        blocks = np.split(inputs, range(_BLOCK, len(points), _BLOCK), axis=1)
-        found = np.hstack([outputs_of(layers, self.activation, channels, h) for h in blocks])
+        if self.compiled and len(channels[-1]) <= 4:
+            from rpinn.network.fused import fused_outputs  # numba is slow to load
+
+            found = fused_outputs(self.sizes, self.theta, channels, inputs)
+        else:
+            blocks = np.split(inputs, range(_BLOCK, len(points), _BLOCK), axis=1)
+            found = np.hstack([outputs_of(layers, self.activation, channels, h) for h in blocks])
         found *= self.scaling.size
         found[0] += self.scaling.offset
         return found

@@ -44,8 +44,8 @@ def composed(derivatives: Sequence[Any], inner: Jets, channels: Sequence[Axes]) 
     for axes in channels:
         for blocks, count in _partitions(axes).items():
             if all(block in inner for block in blocks):
-                term = prod((inner[block] for block in blocks), start=count)
-                found[axes] = found.get(axes, 0) + term * derivatives[len(blocks)]
+                term = prod((inner[b] for b in blocks), start=count) * derivatives[len(blocks)]
+                found[axes] = found[axes] + term if axes in found else term
     return found
 
 
@@ -53,11 +53,20 @@ def product(left: Jets, right: Jets, channels: Sequence[Axes]) -> Jets:
     """Leibniz's rule."""
     found: Jets = {}
     for axes in channels:
-        for mask in range(2 ** len(axes)):
-            a, b = (tuple(x for k, x in enumerate(axes) if mask >> k & 1 == bit) for bit in (0, 1))
+        for a, b in _halves(axes):
             if a in left and b in right:
-                found[axes] = found.get(axes, 0) + left[a] * right[b]
+                term = left[a] * right[b]
+                found[axes] = found[axes] + term if axes in found else term
     return found
+
+
+@cache
+def _halves(axes: Axes) -> list[tuple[Axes, Axes]]:
+    """The ways to deal the axes out to two factors."""
+    if not axes:
+        return [((), ())]
+    last = axes[-1:]
+    return [pair for a, b in _halves(axes[:-1]) for pair in ((a + last, b), (a, b + last))]
 
 
 def propagate(
