@@ -13,13 +13,13 @@ from rpinn.solver.run import Run
 
 def is_study(document: Document) -> bool:
     keys = set(document.content)
-    return "equations" not in keys and bool(keys & {"problems", "methods", "seeds"})
+    return "equations" not in keys and bool(keys & {"problems", "methods", "seeds", "include"})
 
 
 def lone_run(path: Path, method: Any, seed: Any, given: Layer) -> tuple[ProblemFile, Run]:
     """The run's folder is the current one."""
     if is_study(document := read_document(path)):
-        advice = f"Run `snakemake --cores all --configfile {path}`."
+        advice = f"Run `rpinn run {path}`."
         raise document.error([], f"this is a study, not a problem. {advice}")
     source, file = given[1], read_problem(path)
     method, seed = method_name(method, source, ()), seed_number(seed, source, ())

@@ -12,12 +12,15 @@ import sympy as sp
 from rpinn.base.document import Document
 from rpinn.problem.definition import Problem, Term
 from rpinn.problem.domain import TIME
-from rpinn.problem.expressions import Meaning
+from rpinn.problem.expressions import ONLY_IN_OUTPUTS, Meaning
 from rpinn.problem.fluxes import Unexpanded
+from rpinn.problem.functions import Learned
 from rpinn.problem.places import Places
+from rpinn.problem.reductions import EXTREMES, Quantity, Reduced, reductions_in
 from rpinn.problem.scope import Scope, blame
 from rpinn.problem.statement import Statement
 from rpinn.problem.syntax import ExpressionError, Node, parse
+from rpinn.problem.tables import Table
 from rpinn.problem.variables import MEASURED, Jet, Variables, Where, without_abs
 
 _CURVILINEAR = ("r", "R", "rho", "ρ", "theta", "θ", "phi", "φ")
@@ -31,14 +34,14 @@ def build_problem(statement: Statement, document: Document | None = None) -> Pro
     document = document or Document(Path("the model's problem"), content)
     variables = Variables(domain.coordinates, statement.unknowns)
     scope = Scope(document, content, variables, statement.arrays)
-    values = {name: scope.value(name) for name in (*content["parameters"], *content["define"])}
+    values = {name: scope.value(name) for name in content["parameters"]}
     exact = exact_solution(scope, content.get("exact", {}))
 
     def residuals(texts: list[str], has_normal: bool, *keys: str) -> tuple[sp.Expr, ...]:
         found: list[sp.Expr] = []
         for number, text in enumerate(texts):
             with blame(document, text, *keys, number):
-                found += _residuals(parse(text), scope, exact, has_normal)
+                found += _residuals(parse(text), scope, exact, has_normal, keys[0] == "conditions")
         return tuple(found)
 
     equations = Term("equations", "domain", residuals(content["equations"], False, "equations"))
@@ -46,23 +49,49 @@ def build_problem(statement: Statement, document: Document | None = None) -> Pro
         _check_switches(switches, scope)
         equations = replace(equations, fluxes=_fluxes(statement, scope))
     places = Places(domain, scope.meaning, list(content["conditions"]))
-    conditions = []
+    conditions, pins = [], []
     for place in sorted(content["conditions"], key=places.is_rest):
         with blame(document, place, "conditions", place):
             region = places.region(place)
         has_normal = bool(region.normals.any())
         own = residuals(content["conditions"][place], has_normal, "conditions", place)
-        conditions.append(Term("conditions", place, own, region))
+        if held := tuple(filter(variables.jets, own)):
+            conditions.append(Term("conditions", place, held, region))
+        if given := tuple(r for r in own if r not in held and r.has(Learned)):
+            pins.append(Term("conditions", place, given, region))
 
     return Problem(
         statement,
         variables,
         tuple(scope.moving[name] for name in content["parameters"] if name in scope.moving),
         (equations, *conditions, *_data_terms(statement, variables)),
-        {name: values[name] for name in content["parameters"]},
+        {name: values[name] for name in content["parameters"] if name not in scope.functions},
         places.uncovered(),
         tuple(_warnings(scope.meaning, document)),
+        functions=tuple(scope.functions[name] for name in values if name in scope.functions),
+        pins=tuple(pins),
+        constraints=tuple(_constraints(scope)),
+        scope=scope,
     )
+
+
+def _constraints(scope: Scope) -> Iterator[Quantity]:
+    meaning = scope.meaning
+    for number, text in enumerate(scope.content.get("constraints", ())):
+        with blame(scope.document, text, "constraints", number):
+            for residual in _difference(parse(text), meaning):
+                constraint = meaning.quantity(text, residual)
+                inner = [symbol.reduction for symbol in reductions_in(residual)]
+                if constraint.is_field or not any(meaning.variables.jets(r.body) for r in inner):
+                    raise ExpressionError(
+                        "a constraint must reduce an unknown to a number, as in `integral(u) = 0`. "
+                        "What holds at each point of a place belongs under `conditions`."
+                    )
+                if any(own.kind in EXTREMES or own.body.has(Reduced) for own in inner):
+                    raise ExpressionError(
+                        "a constraint takes integral, mean and value, and none within another."
+                    )
+                yield constraint
 
 
 def _switches(equations: Term, meaning: Meaning) -> set[sp.Expr]:
@@ -85,8 +114,7 @@ def _check_switches(switches: set[sp.Expr], scope: Scope) -> None:
 
 
 def _fluxes(statement: Statement, scope: Scope) -> tuple[tuple[sp.Expr, ...], ...]:
-    meaning = scope.again(Unexpanded).meaning
-    assert isinstance(meaning, Unexpanded)
+    meaning = scope.again(Unexpanded)
     trees = map(parse, statement.content["equations"])
     return meaning.fluxes([side for tree in trees for side in _difference(tree, meaning)])
 
@@ -121,38 +149,48 @@ def exact_solution(scope: Scope, texts: dict[str, Any]) -> dict[str, sp.Expr]:
     for name, text in texts.items():
         with blame(scope.document, text, "exact", name):
             exact[name] = scope.meaning.scalar(parse(text))
-            if variables.jets(exact[name]) or _has_normal(exact[name], variables):
+            if (
+                variables.jets(exact[name])
+                or variables.has_normal(exact[name])
+                or exact[name].has(Reduced, Learned)
+            ):
                 raise ExpressionError("an exact solution may use only coordinates and parameters.")
     return exact
 
 
-def _has_normal(expression: sp.Expr, variables: Variables) -> bool:
-    return any(expression.has(variables.normal(axis)) for axis in variables.space)
-
-
 def _residuals(
-    tree: Node, scope: Scope, exact: dict[str, sp.Expr], has_normal: bool
+    tree: Node, scope: Scope, exact: dict[str, sp.Expr], has_normal: bool, may_pin: bool
 ) -> list[sp.Expr]:
     """Left side less right side; one for each component of an equation between vectors."""
-    if tree.text != ("=", "="):
-        raise ExpressionError("an equation needs exactly one '=', as in `u = 0`.")
     meaning, variables = scope.meaning, scope.meaning.variables
     residuals = _difference(tree, meaning)
     if tree.children[1] == _EXACT:
         residuals = [r - _for_exact_solution(r, meaning, exact) for r in residuals]
     for residual in residuals:
-        if not variables.jets(residual):
+        for symbol in reductions_in(residual):
+            raise ExpressionError(ONLY_IN_OUTPUTS.format(symbol.reduction.kind))
+        if not variables.jets(residual) and not (may_pin and _pins(residual, scope)):
             unknowns = ", ".join(variables.unknowns)
             raise ExpressionError(f"no unknown is left. It must involve one of: {unknowns}.")
-        if not has_normal and _has_normal(residual, variables):
+        if not has_normal and variables.has_normal(residual):
             raise ExpressionError(
                 "dn and the normal exist only on the boundary in space. Use u_x or u_t here."
             )
     return residuals
 
 
+def _pins(residual: sp.Expr, scope: Scope) -> bool:
+    """Whether it gives the value of an unknown function, or of a table that once was one."""
+    tables = scope.content.get("tables", {})
+    return residual.has(Learned) or any(
+        tables[t.label].get("learned") for t in residual.atoms(Table)
+    )
+
+
 def _difference(equation: Node, meaning: Meaning) -> list[sp.Expr]:
     """Its components; of the left side alone, if the right is `exact`."""
+    if equation.text != ("=", "="):
+        raise ExpressionError("an equation needs exactly one '=', as in `u = 0`.")
     left, right = equation.children
     value = meaning.value(left if right == _EXACT else Node("sum", ("+", "-"), (left, right)))
     return list(value) if isinstance(value, tuple) else [value]

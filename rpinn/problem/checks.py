@@ -1,17 +1,17 @@
 """What can be found wrong with a problem before any training."""
 
-from pathlib import Path
-
 import numpy as np
 import sympy as sp
 
 from rpinn.base.document import Document
 from rpinn.base.errors import InputError
-from rpinn.formats.tables import Table
 from rpinn.problem.coefficients import split_coefficients
+from rpinn.problem.coverage import check_tables
 from rpinn.problem.definition import Problem, Term
 from rpinn.problem.domain import Domain
 from rpinn.problem.evaluate import evaluate
+from rpinn.problem.functions import Learned
+from rpinn.problem.rows import Rows
 from rpinn.problem.variables import Where
 
 _PROBES = 2000
@@ -23,27 +23,29 @@ def check_problem(problem: Problem, document: Document) -> tuple[str, ...]:
     """Refuse a problem that cannot be solved, and return warnings about a doubtful one."""
     _check_counts(problem, document)
     _check_learned(problem, document)
-    for term in (problem.equations, *problem.conditions):
+    warnings = check_tables(problem, document)
+    for term in (problem.equations, *problem.conditions, *problem.pins):
         _check_finite(problem, term, document)
-    return _missing_conditions(problem, document)
+    _check_trainable(problem, document)
+    return (*warnings, *_missing_conditions(problem, document))
 
 
-def check_rows_inside(path: Path, table: Table, domain: Domain) -> None:
-    points = np.column_stack([table.columns[name] for name in domain.coordinates])
+def check_rows_inside(rows: Rows, domain: Domain) -> None:
+    points = rows.points(domain.coordinates)
     inside = domain.contains(points, _SLACK_OF_MESH if domain.mesh else _SLACK_OF_BOX)
     if domain.has_time:
         inside &= np.abs(domain.to_unit(points)[:, -1] - 0.5) <= 0.5 + _SLACK_OF_BOX
     if not inside.all():
         first = inside.argmin()
         raise InputError(
-            f"{path}, line {table.lines[first]}: the point {describe(domain, points[first])} is "
+            f"{rows.place(first)}: the point {describe(domain, points[first])} is "
             f"outside the domain ({np.sum(~inside)} of {len(inside)} rows are). Check the units, "
             "or remove these rows."
         )
 
 
 def describe(domain: Domain, point: np.ndarray) -> str:
-    return ", ".join(f"{c} = {v:.6g}" for c, v in zip(domain.coordinates, point, strict=True))
+    return ", ".join(f"{c} = {v:.6g}" for c, v in zip(domain.coordinates, point, strict=False))
 
 
 def _check_counts(problem: Problem, document: Document) -> None:
@@ -61,17 +63,44 @@ def _check_counts(problem: Problem, document: Document) -> None:
 
 
 def _check_learned(problem: Problem, document: Document) -> None:
-    for parameter in problem.learned:
-        keys, name = ("parameters", parameter.name), parameter.name
-        if all(term.kind != "data" for term in problem.terms):
+    has_data = any(term.kind == "data" for term in problem.terms)
+    residuals = sp.Tuple(*(r for term in problem.terms for r in term.residuals))
+    used = {s.name for s in residuals.free_symbols} | {f.label for f in residuals.atoms(Learned)}
+    constants = [parameter.name for parameter in problem.learned]
+    for name in (*constants, *(function.name for function in problem.functions)):
+        keys = ("parameters", name)
+        if problem.family:
+            raise document.error(
+                keys,
+                f"{name} is learned, and would differ from one member of the family to the next. "
+                f"Give {problem.family[0].name} one value in place of its range, and sweep it.",
+            )
+        if not has_data and name not in constants[: len(problem.constraints)]:
+            other = "a constraint for each such parameter, " if name in constants else ""
             raise document.error(
                 keys,
                 f"{name} has a `guess`, but there is no `data` to learn it from. "
-                f"Add `data: measurements.csv`, or give {name} a value.",
+                f"Add `data: measurements.csv`, {other}or give {name} a value.",
             )
-        if not any(r.has(parameter.symbol) for term in problem.terms for r in term.residuals):
+        if name not in used:
             message = f"{name} is in no equation or condition, so it cannot be learned. Use it."
             raise document.error(keys, message)
+    for function in problem.functions:
+        for name, argument in zip(function.of, function.call.args, strict=True):
+            if not argument.free_symbols - {p.symbol for p in problem.parameters}:
+                message = f"{name} is a constant. `of` names coordinates or unknowns."
+                raise document.error(("parameters", function.name, "of"), message)
+
+
+def _check_trainable(problem: Problem, document: Document) -> None:
+    for law in problem.laws[:1]:
+        section = "parameters" if isinstance(law, Learned) else "tables"
+        message = (
+            f"{law.label} changes with the solution, which cannot be trained yet. Use a formula."
+        )
+        raise document.error((section, law.label), message)
+    if problem.constraints:
+        raise document.error(["constraints"], "constraints cannot be trained yet. Use a condition.")
 
 
 def _check_finite(problem: Problem, term: Term, document: Document) -> None:
@@ -88,6 +117,8 @@ def _check_finite(problem: Problem, term: Term, document: Document) -> None:
     domain = problem.domain
     unit = np.random.default_rng(0).random((_PROBES, domain.dimension))
     points, normals = term.region.points(unit) if term.region else (domain.points(unit), None)
+    ranged = np.random.default_rng(1).random((_PROBES, len(problem.family)))
+    points = problem.with_family(points, ranged)
     keys = ("conditions", term.place) if term.region else ("equations",)
     for number, residual in enumerate(term.residuals):
         parts, known = known_parts(residual), problem.known_values(points, normals)
@@ -130,6 +161,7 @@ def _poles(problem: Problem, part: sp.Expr, points: np.ndarray, typical: float) 
             # Rounding near a removable zero grows too, but not by a steady factor.
             growth = rises[1:] / np.maximum(rises[:-1], 1e-100)
             steady = growth.min() > max(2.5, 0.8 * growth.max())
+            root = root[:, : problem.domain.dimension]
             if steady and problem.domain.contains(root)[0]:
                 return np.where(np.abs(root) < 1e-12 * problem.domain.extent, 0, root)
     return points[:0]

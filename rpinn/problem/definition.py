@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import sympy as sp
@@ -11,8 +11,14 @@ import sympy as sp
 from rpinn.base.arrays import Floats, Indices
 from rpinn.problem.domain import Domain, Region
 from rpinn.problem.family import Range
+from rpinn.problem.functions import Function
+from rpinn.problem.known import Known
+from rpinn.problem.reductions import Quantity
 from rpinn.problem.statement import Statement
 from rpinn.problem.variables import MEASURED, Variables, real
+
+if TYPE_CHECKING:
+    from rpinn.problem.scope import Scope
 
 
 @dataclass(frozen=True)
@@ -61,6 +67,9 @@ class Problem:
     constants: every parameter of the file, in terms of `parameters`.
     free_boundary: the boundary with no condition, if any.
     materials: the regions of space between which coefficients jump; None for one region.
+    functions: those to be learned. pins: the conditions that involve them and no unknown.
+    constraints: each has one component, made of integrals, which should vanish.
+    scope: the names, for reading further expressions.
     """
 
     statement: Statement
@@ -71,6 +80,10 @@ class Problem:
     free_boundary: Region | None = None
     warnings: tuple[str, ...] = ()
     materials: Any = None
+    functions: tuple[Function, ...] = ()
+    pins: tuple[Term, ...] = ()
+    constraints: tuple[Quantity, ...] = ()
+    scope: "Scope" = field(kw_only=True)
 
     @property
     def domain(self) -> Domain:
@@ -97,6 +110,25 @@ class Problem:
         return tuple(parameter for parameter in self.parameters if parameter.range)
 
     @property
+    def noise(self) -> dict[str, float]:
+        """The standard deviation of each unknown's measurements, where the file gives it."""
+        return dict(self.statement.content.get("noise", {}))
+
+    @cached_property
+    def laws(self) -> tuple[Known, ...]:
+        """The known fields in the residuals that change as the solution does."""
+        found = {own for term in self.terms for r in term.residuals for own in r.atoms(Known)}
+        moving = [*(p.symbol for p in self.learned), *(type(f.call) for f in self.functions)]
+        names = {function.name for function in self.functions}
+        laws = [f for f in found if f.label in names or self.variables.jets(f) or f.has(*moving)]
+        return tuple(sorted(laws, key=sp.default_sort_key))
+
+    @cached_property
+    def outputs(self) -> dict[str, Quantity]:
+        texts = self.statement.content.get("outputs", {})
+        return self.scope.with_outputs(texts).outputs()
+
+    @property
     def order(self) -> int:
         """The highest order of derivative in any residual."""
         jets = self.variables.jets(*(r for term in self.terms for r in term.residuals))
@@ -113,6 +145,11 @@ class Problem:
             times = domain.to_unit(region.points(unit)[0])[:, -1]
             ends |= {end for end in (0, 1) if np.allclose(times, end)}
         return float(domain.bounds[-1, ends.pop()]) if len(ends) == 1 else None
+
+    def with_family(self, points: Floats, unit: Floats) -> Floats:
+        """The points with the family's columns, mapped from the unit cube (n, family)."""
+        spans = [parameter.range for parameter in self.parameters if parameter.range]
+        return np.column_stack([points, *map(Range.at, spans, unit.T)])
 
     def known_values(
         self,

@@ -19,7 +19,9 @@ MAX_TERMS = 50_000
 # A constant may pass a double's range on the way, as in sinh(x/eps)/sinh(1/eps).
 _HUGE = sp.Float(10) ** 10**12
 _TOO_LONG = f"written out, it has over {MAX_TERMS:,} terms. Simplify it."
+ONLY_IN_OUTPUTS = "{}(...) may stand only in `outputs` and `constraints`."
 _TOO_LARGE = "a constant in it is too large, or is not a real number."
+REDUCTIONS = ("integral", "mean", "maximum", "minimum", "value")
 
 Value: TypeAlias = sp.Expr | tuple[sp.Expr, ...]
 
@@ -60,7 +62,10 @@ class Meaning:
     """
 
     def __init__(
-        self, variables: Variables, named: Callable[[str], Value | Switch | None], names: list[str]
+        self,
+        variables: Variables,
+        named: Callable[[str], Value | Switch | None],
+        names: list[str],
     ) -> None:
         self.variables, self.named, self.names = variables, named, names
         self.switches: set[sp.Expr] = set()
@@ -154,12 +159,14 @@ class Meaning:
     def _call(self, name: str, nodes: tuple[Node, ...]) -> Value:
         known = [*_FUNCTIONS, *_OPERATORS, *_VARIADIC]
         if name not in known:
+            if name in REDUCTIONS:
+                raise ExpressionError(ONLY_IN_OUTPUTS.format(name))
             if name in (*self.variables.unknowns, *self.variables.coordinates, *self.names):
                 raise ExpressionError(
                     f"'{name}' is not a function. Write {name} alone, or {name}*(...) for a "
                     "product. A condition's place stands before its colon: `x = 0: u = 1`."
                 )
-            advice = notation.FUNCTIONS.get(name.lower()) or suggestion(name, known)
+            advice = notation.FUNCTIONS.get(name.lower()) or suggestion(name, [*known, *REDUCTIONS])
             raise ExpressionError(f"'{name}' is not a known function. {advice}")
         self.operators.add(name)
         wanted = _OPERATORS.get(name, 1)

@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from rpinn.problem.statement import Statement
+
 MAX_RANGES = 6
 
 
@@ -18,6 +20,11 @@ class Range(NamedTuple):
         small, large = sorted(map(abs, self))
         return self.lower * self.upper > 0 and large > 10 * small
 
+    def holds(self, values: Any) -> Any:
+        """Allowing for ends that were rounded to six digits."""
+        slack = 1e-5 * np.minimum(np.abs(self), self.upper - self.lower)
+        return (self.lower - slack[0] <= values) & (values <= self.upper + slack[1])
+
     def at(self, unit: Any) -> Any:
         """Map [0, 1] onto the range: evenly, or evenly in the logarithm."""
         if self.is_logarithmic:
@@ -28,6 +35,11 @@ class Range(NamedTuple):
         if self.is_logarithmic:
             return np.log(values / self.lower) / np.log(self.upper / self.lower)
         return (values - self.lower) / (self.upper - self.lower)
+
+
+def columns(statement: Statement) -> tuple[str, ...]:
+    """The names of a point's columns: space, time, and then the family's parameters."""
+    return (*statement.domain.coordinates, *ranges(statement.content))
 
 
 def ranges(content: Mapping[str, Any]) -> dict[str, Range]:

@@ -1,6 +1,6 @@
 """Known fields: functions that numpy computes, and that SymPy differentiates."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cache
 from typing import Any, ClassVar, TypeAlias
 
@@ -57,3 +57,11 @@ def known(name: str, field: Field, kind: type[Known] = Known) -> type[Known]:
         return type(f"known {name} {orders}", (kind,), members | methods)
 
     return of_orders(())
+
+
+def rebound(expression: sp.Expr, fields: Mapping[str, type[Known]]) -> sp.Expr:
+    """The expression with another field for each of these labels, in its derivatives too."""
+    return expression.replace(
+        lambda node: isinstance(node, Known) and node.label in fields,
+        lambda node: fields[node.label].of_orders(node.orders)(*node.args),
+    )

@@ -9,18 +9,21 @@ import numpy as np
 
 from rpinn.base.arrays import Floats
 from rpinn.base.document import Document
+from rpinn.base.errors import InputError
 from rpinn.base.files import nested
 from rpinn.formats.documents import read_document
-from rpinn.formats.tables import read_table
 from rpinn.problem.build import build_problem, exact_solution
 from rpinn.problem.checks import check_problem, check_rows_inside
 from rpinn.problem.definition import Problem
 from rpinn.problem.family import ranges
 from rpinn.problem.read_domain import finish_domain, read_axes
+from rpinn.problem.read_tables import table_arrays, table_entries
 from rpinn.problem.reference import ColeHopf, Exact, Reference, Tabulated
-from rpinn.problem.schema import RESERVED, Schema, file_path
-from rpinn.problem.scope import Scope
+from rpinn.problem.rows import read_rows
+from rpinn.problem.schema import RESERVED, Schema
+from rpinn.problem.scope import SECTIONS, Scope
 from rpinn.problem.statement import Statement
+from rpinn.problem.syntax import normalise
 from rpinn.problem.variables import Variables
 
 
@@ -35,7 +38,10 @@ class ProblemFile:
 
 
 def read_problem(path: Path) -> ProblemFile:
-    document = read_document(path)
+    return problem_of(read_document(path))
+
+
+def problem_of(document: Document) -> ProblemFile:
     schema = Schema(document)
     unknowns = schema.names("unknowns") or ["u"]
     content: dict[str, Any] = {
@@ -47,13 +53,23 @@ def read_problem(path: Path) -> ProblemFile:
         "conditions": schema.conditions(),
         "periodic": schema.names("periodic"),
     }
+    # Only where they are used, so that other problems keep their statements.
+    optional = {
+        "tables": table_entries(schema),
+        "constraints": schema.optional_texts("constraints"),
+        "outputs": schema.definitions("outputs", "hottest: maximum(u)"),
+    }
+    content |= {key: entries for key, entries in optional.items() if entries}
     axes, arrays = read_axes(schema)
     variables = Variables(tuple(axes), tuple(unknowns))
     _check_names(document, content, variables)
-    scope = Scope(document, content, variables, arrays)
+    tables = table_arrays(schema, content, variables)
+    scope = Scope(document, content, variables, arrays | tables)
     finish_domain(scope, content, axes, arrays)
-    for name in ranges(content):
+    arrays |= tables
+    for name in (*content["parameters"], *content["define"], *content.get("tables", ())):
         scope.value(name)
+    for name in ranges(content):
         content["parameters"][name] = {"range": list(scope.moving[name].range or ())}
 
     exact = schema.exact(unknowns)
@@ -61,7 +77,7 @@ def read_problem(path: Path) -> ProblemFile:
     if any(re.search(r"\bexact\b", text) for text in texts):
         content["exact"] = exact
     if "data" in document.content:
-        arrays |= nested("data", _table(document, "data", Statement(content, arrays)))
+        arrays |= nested("data", _data(schema, scope, Statement(content, arrays)))
 
     problem = build_problem(Statement(content, arrays), document)
     problem = replace(problem, warnings=problem.warnings + check_problem(problem, document))
@@ -71,11 +87,17 @@ def read_problem(path: Path) -> ProblemFile:
 
 def _check_names(document: Document, content: dict[str, Any], variables: Variables) -> None:
     owners: dict[str, str] = {}
-    for section in ("domain", "unknowns", "parameters", "define"):
-        for name in variables.coordinates if section == "domain" else content[section]:
+    for section in ("domain", "unknowns", *SECTIONS):
+        for name in variables.coordinates if section == "domain" else content.get(section, ()):
             jet = variables.jet(name)
             if not name.isidentifier() or name in RESERVED:
                 fault = "cannot be a name. Use letters, digits and _, starting with a letter"
+            elif (
+                section == "outputs"
+                and content[section][name] == name
+                and owners.get(name) in SECTIONS
+            ):
+                continue
             elif name in owners:
                 fault = f"is already named in `{owners[name]}`. Rename one of them"
             elif jet and jet.axes:
@@ -86,17 +108,63 @@ def _check_names(document: Document, content: dict[str, Any], variables: Variabl
             raise document.error((section, name), f"'{name}' {fault}.")
 
 
-def _table(document: Document, key: str, statement: Statement) -> dict[str, Floats]:
-    """The columns of a table of points and of values of some unknowns."""
-    path, domain = file_path(document, document.content[key], key), statement.domain
-    table = read_table(path, domain.coordinates, statement.unknowns)
-    values = [table.columns[name] for name in statement.unknowns if name in table.columns]
-    if all(np.isnan(column).all() for column in values):
-        raise document.error(
-            [key], f"{path} has no values of {', '.join(statement.unknowns)}. Name a column so."
+def _data(schema: Schema, scope: Scope, statement: Statement) -> dict[str, Floats]:
+    """The measurements' columns. Their noise, if it is given, joins the statement's content."""
+    document, entry = schema.document, schema.document.content["data"]
+    for name in ranges(statement.content):
+        message = (
+            f"measurements belong to one member of a family. Give {name} a value or a `guess`."
         )
-    check_rows_inside(path, table, domain)
-    return table.columns
+        raise document.error(["data"], message)
+    if not isinstance(entry, dict) or _are_columns(entry, statement):
+        return _table(document, entry, ("data",), statement)
+    schema.only(entry, ("file", "noise"), "data")
+    columns = _table(document, entry.get("file"), ("data", "file"), statement)
+    if entry.get("noise") is not None:
+        measured = [name for name in statement.unknowns if name in columns]
+        statement.content["noise"] = _noise(schema, scope, entry["noise"], measured)
+    return columns
+
+
+def _are_columns(entry: dict[str, Any], statement: Statement) -> bool:
+    return "file" not in entry and any(name in entry for name in statement.domain.coordinates)
+
+
+def _noise(schema: Schema, scope: Scope, entry: Any, measured: list[str]) -> dict[str, float]:
+    keys, unknowns = ("data", "noise"), scope.meaning.variables.unknowns
+    if isinstance(entry, list):
+        if len(entry) not in (len(unknowns), len(measured)):
+            message = f"`noise` takes one number, or one for each of {', '.join(measured)}."
+            raise schema.document.error(keys, message)
+        entry = dict(zip(unknowns if len(entry) == len(unknowns) else measured, entry, strict=True))
+    if not isinstance(entry, dict):
+        entry = dict.fromkeys(measured, entry)
+    entry = {normalise(name): value for name, value in entry.items()}
+    schema.only(entry, unknowns, *keys)
+    noise = {u: scope.number(schema.text(entry[u], *keys), *keys) for u in measured if u in entry}
+    if not all(deviation > 0 for deviation in noise.values()):
+        message = "`noise` is a standard deviation, above 0. Leave it out to have it estimated."
+        raise schema.document.error(keys, message)
+    return noise
+
+
+def _table(
+    document: Document, entry: Any, keys: tuple[str, ...], statement: Statement
+) -> dict[str, Floats]:
+    """The columns of a table of points and of values of some unknowns."""
+    domain, unknowns, family = statement.domain, statement.unknowns, ranges(statement.content)
+    rows = read_rows(document, entry, keys, (*domain.coordinates, *family), unknowns)
+    if all(np.isnan(rows.columns[name]).all() for name in unknowns if name in rows.columns):
+        message = f"{rows.source} has no values of {', '.join(unknowns)}. Name a column so."
+        raise document.error(keys, message)
+    check_rows_inside(rows, domain)
+    for name, span in family.items():
+        for row in np.flatnonzero(~span.holds(rows.columns[name]))[:1]:
+            raise InputError(
+                f"{rows.place(row)}: {name} = {rows.columns[name][row]:g} is outside its range, "
+                f"[{span.lower:g}, {span.upper:g}]. Widen the range, or remove such rows."
+            )
+    return rows.columns
 
 
 def _reference(
@@ -111,15 +179,16 @@ def _reference(
         if fault := reference.fault():
             raise document.error(["exact"], fault)
         return reference
-    if isinstance(entry, dict):
+    if isinstance(entry, dict) and not _are_columns(entry, problem.statement):
         schema.only(entry, ("cole_hopf",), "reference")
         text = schema.text(entry.get("cole_hopf"), "reference", "cole_hopf")
         scope.value(text)
         moving = scope.moving.get(text)
-        cole_hopf = ColeHopf(problem, moving.value if moving else scope.number(text, "reference"))
+        viscosity = moving.value if moving else scope.number(text, "reference")
+        cole_hopf = ColeHopf(problem, viscosity, text if moving and moving.range else None)
         if fault := cole_hopf.fault():
             raise document.error(["reference"], fault)
         return cole_hopf
     if entry is not None:
-        return Tabulated(problem, _table(document, "reference", problem.statement))
+        return Tabulated(problem, _table(document, entry, ("reference",), problem.statement))
     return None

@@ -11,7 +11,9 @@ from rpinn.base.arrays import Floats
 from rpinn.problem.checks import describe
 from rpinn.problem.cole_hopf import cole_hopf
 from rpinn.problem.definition import Problem
+from rpinn.problem.domain import Region
 from rpinn.problem.evaluate import evaluate
+from rpinn.problem.family import Range, columns, ranges
 
 _SCORING_POINTS = 2**17
 _EDGE_POINTS = 2**10
@@ -29,7 +31,10 @@ class Reference(Protocol):
     """`parameters` are a model's values of the problem's parameters."""
 
     def values(self, points: Floats, parameters: Mapping[str, float]) -> Floats:
-        """(n, unknowns) at any points, for pictures. NaN where not known."""
+        """(n, unknowns) at any points, for pictures. NaN where not known.
+
+        Points without a family's columns are those of the member that `parameters` gives.
+        """
 
     def truth(self, parameters: Mapping[str, float]) -> Truth:
         """The points on which errors are measured, in no order. Training never sees them."""
@@ -42,7 +47,8 @@ class Exact:
 
     def fault(self) -> str | None:
         domain = self.problem.domain
-        points = domain.points(np.random.default_rng(0).random((2000, domain.dimension)))
+        unit = np.random.default_rng(0).random((2000, domain.dimension + len(self.problem.family)))
+        points = _spread(self.problem, unit)
         values = evaluate(self.solution.values(), self.problem.known_values(points))
         if (finite := np.isfinite(values).all(axis=0)).all():
             return None
@@ -56,39 +62,47 @@ class Exact:
 
     def truth(self, parameters: Mapping[str, float]) -> Truth:
         """A lattice of the domain, and points of the conditions' regions for L-infinity alone."""
-        domain = self.problem.domain
-        unit = _kronecker_lattice(_SCORING_POINTS, domain.dimension)
-        regions = [term.region for term in self.problem.conditions if term.region]
-        edges = [region.points(unit[:_EDGE_POINTS])[0] for region in regions]
-        points = np.concatenate([domain.points(unit), *edges])
+        problem = self.problem
+        unit = _kronecker_lattice(_SCORING_POINTS, problem.domain.dimension + len(problem.family))
+        edges = [_spread(problem, unit[:_EDGE_POINTS], term.region) for term in problem.conditions]
+        points = np.concatenate([_spread(problem, unit), *edges])
         weights = (np.arange(len(points)) < len(unit)) / len(unit)
         return Truth(points, weights, self.values(points, parameters))
 
 
 @dataclass(frozen=True, eq=False)
 class ColeHopf:
+    """`ranged` is the viscosity's name, if it is a parameter of the family."""
+
     problem: Problem
     viscosity: float
+    ranged: str | None = None
 
     def fault(self) -> str | None:
         domain = self.problem.domain
         if (domain.dimension, domain.has_time, len(self.problem.unknowns)) != (2, True, 1):
             return "cole_hopf is for Burgers' equation: one unknown, one coordinate and t."
-        if self.viscosity < 1e-6 or domain.lower[1] < 0:
+        if [parameter.name for parameter in self.problem.family] not in ([], [self.ranged]):
+            return "cole_hopf allows a range of the viscosity, and no other."
+        least = ranges(self.problem.statement.content).get(self.ranged or "", [self.viscosity])[0]
+        if least < 1e-6 or domain.lower[1] < 0:
             return "cole_hopf needs a viscosity of at least 1e-6, and t from 0."
         return None
 
     def values(self, points: Floats, parameters: Mapping[str, float]) -> Floats:
-        return cole_hopf(points[:, 0], points[:, 1], self.viscosity)[:, None]
+        x, t, *ranged = _with_member(self.problem, points, parameters).T
+        return cole_hopf(x, t, ranged[0] if ranged else self.viscosity)[:, None]
 
     def truth(self, parameters: Mapping[str, float]) -> Truth:
         """A lattice in (s, t) with x = 4 nu sinh(s), which resolves the shock at x = 0."""
-        domain, width = self.problem.domain, 4 * self.viscosity
-        points = domain.points(unit := _kronecker_lattice(_SCORING_POINTS // 4, 2))
-        first, last = np.arcsinh(domain.bounds[0] / width)
+        unit = _kronecker_lattice(_SCORING_POINTS // 4, 2 + len(self.problem.family))
+        points = _spread(self.problem, unit)
+        width = 4 * (points[:, 2] if self.ranged else self.viscosity)
+        first, last = (np.arcsinh(end / width) for end in self.problem.domain.bounds[0])
         s = first + (last - first) * unit[:, 0]
         points[:, 0] = width * np.sinh(s)
-        return Truth(points, np.cosh(s) / np.cosh(s).sum(), self.values(points, parameters))
+        weights = np.cosh(s) * (width * (last - first) if self.ranged else 1)
+        return Truth(points, weights / weights.sum(), self.values(points, parameters))
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,20 +115,40 @@ class Tabulated:
         from scipy.interpolate import griddata
 
         known, _, values = self.truth(parameters)
-        to_unit = self.problem.domain.to_unit
+        points, to_unit = _with_member(self.problem, points, parameters), self._to_unit
         spread = int(np.linalg.matrix_rank(to_unit(known) - to_unit(known[:1]), 1e-9))
         if spread < known.shape[1]:
             return np.full((len(points), values.shape[1]), np.nan)
         # Triangulating a large table, or one in many dimensions, would take minutes.
-        method = "linear" if len(known) * 8 ** (spread - 2) <= 200_000 else "nearest"
+        method = "linear" if spread < 5 and len(known) * 8 ** (spread - 2) <= 200_000 else "nearest"
         found = griddata(to_unit(known), values, to_unit(points), method=method)
         return found.reshape(len(points), -1)
 
     def truth(self, parameters: Mapping[str, float]) -> Truth:
-        points = np.column_stack([self.columns[c] for c in self.problem.domain.coordinates])
+        points = np.column_stack([self.columns[name] for name in columns(self.problem.statement)])
         absent = np.full(len(points), np.nan)
         values = np.column_stack([self.columns.get(u, absent) for u in self.problem.unknowns])
         return Truth(points, np.full(len(points), 1 / len(points)), values)
+
+    def _to_unit(self, points: Floats) -> Floats:
+        domain, spans = self.problem.domain, ranges(self.problem.statement.content).values()
+        family = map(Range.to_unit, spans, points.T[domain.dimension :])
+        return np.column_stack([domain.to_unit(points[:, : domain.dimension]), *family])
+
+
+def _spread(problem: Problem, unit: Floats, region: Region | None = None) -> Floats:
+    """Map the unit cube onto the domain, or a region of it, and the family."""
+    own, ranged = np.split(unit, [problem.domain.dimension], axis=1)
+    return problem.with_family(
+        region.points(own)[0] if region else problem.domain.points(own), ranged
+    )
+
+
+def _with_member(problem: Problem, points: Floats, parameters: Mapping[str, float]) -> Floats:
+    missing = problem.family[points.shape[1] - problem.domain.dimension :]
+    return np.column_stack(
+        [points, *(np.full(len(points), parameters.get(p.name, p.value)) for p in missing)]
+    )
 
 
 def _kronecker_lattice(count: int, dimension: int) -> Floats:

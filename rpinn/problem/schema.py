@@ -9,16 +9,19 @@ from rpinn.problem.family import MAX_RANGES
 from rpinn.problem.syntax import normalise
 
 KEYS = (
-    *("domain", "unknowns", "parameters", "define", "equations", "conditions", "periodic"),
-    *("data", "exact", "reference", "settings"),
+    *("domain", "unknowns", "parameters", "define", "tables", "equations", "conditions"),
+    *("periodic", "constraints", "outputs", "data", "exact", "reference", "settings"),
 )
 MAX_ENTRIES = 500
 MAX_UNKNOWNS = 20
+MAX_ARGUMENTS = 4
 RESERVED = ("exact", "and", "or", "not")
+_KINDS_OF_PARAMETER = (["value"], ["continue_from", "value"], ["guess"], ["guess", "of"], ["range"])
 _EXAMPLES = {
     "unknowns": "names, such as [u, v]",
     "periodic": "names of coordinates, such as [x]",
     "equations": "a list of equations, such as [u_xx = 1]",
+    "constraints": "a list of equations, such as [integral(p) = 0]",
     "conditions": "an equation such as u = 0, or a list of them",
 }
 
@@ -64,11 +67,12 @@ class Schema:
         self._limit(items, MAX_ENTRIES, *keys)
         return [self.text(item, *keys, number) for number, item in enumerate(items)]
 
-    def names(self, key: str) -> list[str]:
+    def optional_texts(self, key: str) -> list[str]:
         value = self.document.content.get(key)
-        if value is None or value == []:
-            return []
-        names = [name.strip() for text in self.texts(value, key) for name in text.split(",")]
+        return [] if value is None or value == [] else self.texts(value, key)
+
+    def names(self, key: str) -> list[str]:
+        names = [name.strip() for text in self.optional_texts(key) for name in text.split(",")]
         self._limit(names, MAX_UNKNOWNS, key)
         return names
 
@@ -90,25 +94,42 @@ class Schema:
             raise self.document.error(keys, message)
         if not isinstance(entry, dict):
             return self.text(entry, *keys)
-        self.only(entry, ("value", "continue_from", "guess", "range"), *keys)
-        if sorted(entry) not in (["value"], ["guess"], ["continue_from", "value"], ["range"]):
+        self.only(entry, ("value", "continue_from", "guess", "of", "range"), *keys)
+        if sorted(entry) not in _KINDS_OF_PARAMETER:
             raise self.document.error(
                 keys,
-                f"{name} takes `guess` alone (it is then learned), `range` alone, or `value`, "
-                "perhaps with `continue_from`.",
+                f"{name} takes `guess` alone (it is then learned) or with `of`, `range` alone, or "
+                "`value`, perhaps with `continue_from`.",
             )
         if "range" in entry:
             if not isinstance(entry["range"], list) or len(entry["range"]) != 2:
                 message = "`range` takes two ends, with decimal points: `range: [0.1, 2.5]`."
                 raise self.document.error(keys, message)
             return {"range": self.texts(entry["range"], *keys, "range")}
+        if "of" in entry:
+            guess = self.text(entry["guess"], *keys, "guess")
+            return {"guess": guess, "of": self.arguments(entry["of"], *keys)}
         entry = {key: self.text(entry[key], *keys, key) for key in sorted(entry)}
         return entry["value"] if list(entry) == ["value"] else entry
 
-    def definitions(self) -> dict[str, str]:
+    def arguments(self, value: Any, *keys: str) -> list[str]:
+        """The names in `of`."""
+        items = value if isinstance(value, list) else [value]
+        names = [normalise(name) for item in items for name in str(item).split(",")]
+        are_names = all(isinstance(item, str) for item in items) and all(
+            map(str.isidentifier, names)
+        )
+        if not are_names or not 0 < len(set(names)) == len(names) <= MAX_ARGUMENTS:
+            raise self.document.error(
+                (*keys, "of"),
+                f"`of` takes up to {MAX_ARGUMENTS} coordinates or unknowns, as in `of: [x, y]`.",
+            )
+        return names
+
+    def definitions(self, key: str = "define", example: str = "r2: x^2 + y^2") -> dict[str, str]:
         found = {}
-        for name, entry in self.mapping("define", "r2: x^2 + y^2").items():
-            parts = self.texts(entry, "define", name)
+        for name, entry in self.mapping(key, example).items():
+            parts = self.texts(entry, key, name)
             found[normalise(name)] = f"[{', '.join(parts)}]" if parts[1:] else parts[0]
         return found
 

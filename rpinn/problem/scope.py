@@ -1,20 +1,28 @@
-"""The names that a problem file brings: parameters and definitions, in any order."""
+"""The names that a problem file brings: parameters, definitions, tables and outputs."""
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from copy import copy
-from typing import Any
+from typing import Any, TypeVar
 
 import sympy as sp
 
 from rpinn.base.arrays import Floats
 from rpinn.base.document import Document
+from rpinn.base.files import unnested
 from rpinn.problem.definition import Parameter
 from rpinn.problem.expressions import Meaning, Switch, Value, check_range
-from rpinn.problem.family import Range
+from rpinn.problem.family import Range, ranges
+from rpinn.problem.functions import Function, Learned, unknown_function
 from rpinn.problem.groups import group_indicators
-from rpinn.problem.syntax import ExpressionError, parse
+from rpinn.problem.reductions import Quantity, Reduced, Reducing
+from rpinn.problem.syntax import ExpressionError, Node, parse
+from rpinn.problem.tables import DEGREES, Lookup, table
 from rpinn.problem.variables import Variables
+
+SECTIONS = ("parameters", "define", "tables", "outputs")
+
+_Meaning = TypeVar("_Meaning", bound=Meaning)
 
 
 @contextmanager
@@ -43,21 +51,58 @@ class Scope:
     ) -> None:
         self.document, self.content = document, content
         self.moving: dict[str, Parameter] = {}
+        self.functions: dict[str, Function] = {}
+        self._arrays = {} if arrays is None else arrays
         self._values: dict[str, Value | Switch] = {}
         self._open: list[str] = []
-        self._groups = group_indicators(arrays or {}, variables)
-        names = [*content["parameters"], *content["define"]]
+        self._groups = group_indicators(self._arrays, variables)
+        names = [name for section in SECTIONS[:-1] for name in content.get(section, ())]
         # A mesh's names give way to all others: its author may not be the problem's.
         taken = {*names, *variables.coordinates, "pi"}
         names += [name for name in self._groups if name not in taken and not variables.jet(name)]
-        self.meaning = Meaning(variables, self.value, names)
+        self.meaning = Reducing(variables, self.value, names)
+        self.meaning.family = tuple(ranges(content))
 
-    def again(self, meaning: type[Meaning]) -> "Scope":
+    def with_outputs(self, outputs: Mapping[str, str]) -> "Scope":
+        """The same names, and these, which give way to them."""
+        scope, meaning = copy(self), self.meaning
+
+        def named(name: str) -> Value | Switch | None:
+            # An output may share its name with the place that it is taken over.
+            is_output = name not in meaning.names and name not in scope._open[-1:]
+            return scope.value(name) if is_output else self.value(name)
+
+        scope.content = self.content | {"outputs": outputs}
+        scope._values, scope._open, scope.meaning = {}, [], copy(meaning)
+        scope.meaning.named, scope.meaning.names = named, [*meaning.names, *outputs]
+        return scope
+
+    def outputs(self) -> dict[str, Quantity]:
+        found = {}
+        for name, text in self.content["outputs"].items():
+            with blame(self.document, text, "outputs", name):
+                found[name] = self.quantity(name, text)
+        return found
+
+    def quantity(self, name: str, text: str) -> Quantity:
+        return self.meaning.quantity(name, self.meaning.value(parse(text)))
+
+    def again(self, meaning: type[_Meaning]) -> _Meaning:
         """The same names, with their definitions read by another kind of Meaning."""
         scope = copy(self)
         scope._values = {n: v for n, v in self._values.items() if n not in self.content["define"]}
-        scope.meaning = meaning(self.meaning.variables, scope.value, self.meaning.names)
-        return scope
+        other = meaning(self.meaning.variables, scope.value, self.meaning.names)
+        vars(scope)["meaning"] = other
+        return other
+
+    def argument(self, name: str) -> sp.Expr:
+        """The value of a name in the `of` of a table or of an unknown function."""
+        value = self.meaning.scalar(Node("name", name))
+        if value.has(Reduced):
+            raise ExpressionError(
+                f"{name} is an integral or its like. Name a coordinate or unknown."
+            )
+        return value
 
     def value(self, name: str) -> Value | Switch | None:
         if name not in self._values and name in self.meaning.names:
@@ -84,10 +129,18 @@ class Scope:
         return float(value)
 
     def _resolve(self, name: str) -> Value | Switch:
-        section = "define" if name in self.content["define"] else "parameters"
-        if name not in self.content[section]:
+        section = next((s for s in SECTIONS if name in self.content.get(s, ())), None)
+        if section is None:
             return Switch(self._groups[name])
         entry, keys = self.content[section][name], (section, name)
+        if isinstance(entry, dict) and "of" in entry:
+            with blame(self.document, f"of: [{', '.join(entry['of'])}]", *keys, "of"):
+                arguments = {own: self.argument(own) for own in entry["of"]}
+            if section == "tables":
+                return self._table(name, list(arguments.values()))
+            guess = self.number(entry["guess"], *keys, "guess")
+            self.functions[name] = unknown_function(name, guess, arguments)
+            return self.functions[name].call
         if isinstance(entry, dict) and "range" in entry:
             return self._ranged(name, Range(*(self.number(v, *keys) for v in entry["range"])))
         if isinstance(entry, dict):
@@ -104,6 +157,13 @@ class Scope:
             if section == "parameters":
                 check_range(value)
         return value
+
+    def _table(self, name: str, arguments: list[sp.Expr]) -> sp.Expr:
+        learned = [parameter.symbol for parameter in self.moving.values() if parameter.learned]
+        held = [bool(self.meaning.variables.jets(a)) or a.has(Learned, *learned) for a in arguments]
+        degree = DEGREES[self.content["tables"][name]["interpolation"]]
+        lookup = Lookup(unnested(f"table.{name}", self._arrays), degree, tuple(held))
+        return table(name, lookup, arguments)
 
     def _ranged(self, name: str, span: Range) -> sp.Expr:
         if not span.lower < span.upper:

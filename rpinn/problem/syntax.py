@@ -11,6 +11,7 @@ MAX_DEPTH = 50
 
 COMPARISONS = ("=", "<", "<=", ">", ">=")
 
+_BINDING = ("or", "and", "not", "compare", "sum", "product", "^")  # from the loosest
 _SPELLINGS = str.maketrans(
     {"−": "-", "–": "-", "×": "*", "·": "*", "⋅": "*", "∗": "*", "÷": "/", "≤": "<=", "≥": ">="}
 )
@@ -51,6 +52,22 @@ def parse(text: str) -> Node:
     tree = parser.expression()
     parser.expect("")
     return tree
+
+
+def spelled(node: Node) -> str:
+    """A text that parses to this tree."""
+    if node.kind in ("call", "vector"):
+        items = ", ".join(map(spelled, node.children))
+        return f"{node.text}({items})" if node.text else f"[{items}]"
+    if not node.children:
+        return str(node.text)
+    looser = _BINDING[: _BINDING.index(node.kind) + 1]
+    parts = [f"({spelled(c)})" if c.kind in looser else spelled(c) for c in node.children]
+    if node.kind in ("not", "^"):
+        return "^".join(parts) if node.kind == "^" else f"not {parts[0]}"
+    gap = "" if node.kind == "product" else " "
+    rest = (f"{gap}{sign}{gap}{part}" for sign, part in zip(node.text[1:], parts[1:], strict=True))
+    return (node.text[0] if len(parts) == 1 else "") + parts[0] + "".join(rest)
 
 
 class _Parser:

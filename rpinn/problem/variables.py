@@ -79,6 +79,9 @@ class Variables:
     def normal(self, axis: int) -> sp.Symbol:
         return real(f"n[{self.coordinates[axis]}]")
 
+    def has_normal(self, expression: sp.Expr) -> bool:
+        return any(expression.has(self.normal(axis)) for axis in self.space)
+
     def symbol(self, jet: Jet) -> sp.Symbol:
         suffix = "".join(self.coordinates[axis] for axis in jet.axes)
         return real(self.unknowns[jet.unknown] + (suffix and f"_{suffix}"))

@@ -93,7 +93,7 @@ def test_init_writes_a_valid_study_and_spares_edits(command):
         ("solve problem.yaml", "required: --out"),
         ("solve absent.yaml --out o", "absent.yaml: there is no such file"),
         ("solve bad.yaml --out o", "bad.yaml, line 2"),
-        ("solve study.yaml --out o", "snakemake --cores all --configfile study.yaml"),
+        ("solve study.yaml --out o", "rpinn run study.yaml"),
         ("solve problem.yaml --out o --method rpin", "Did you mean 'rpinn'?"),
         ("solve problem.yaml --out o --seed -1", "a seed is a whole number"),
         ("solve problem.yaml --out o --cores 0", "a number from 1"),

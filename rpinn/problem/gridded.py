@@ -1,0 +1,99 @@
+"""Interpolation of values on a grid, in any number of coordinates, with its derivatives."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import product
+from math import prod
+
+import numpy as np
+from numpy.polynomial import polynomial
+
+from rpinn.base.arrays import Floats, Indices, Mask
+
+# The Bernstein polynomials of each degree: a column each, by rising powers.
+_BERNSTEIN = {
+    1: np.array([[1.0, 0], [-1, 1]]),
+    3: np.array([[1.0, 0, 0, 0], [-3, 3, 0, 0], [3, -6, 3, 0], [-1, 3, -3, 1]]),
+}
+# Data are smooth where three second differences in a row agree within this factor.
+_SMOOTH = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Gridded:
+    """axes: the rising abscissae of each coordinate. values: one dimension for each axis."""
+
+    axes: tuple[Floats, ...]
+    values: Floats
+    degree: int
+
+    @cached_property
+    def bounds(self) -> Floats:
+        return np.array([axis[[0, -1]] for axis in self.axes])
+
+    def is_near_rows(self, points: Floats) -> Mask:
+        return np.ones(len(points), bool)
+
+    def __call__(self, orders: tuple[int, ...], points: Floats) -> Floats:
+        firsts, weights = zip(*map(self._weights, self.axes, orders, points.T), strict=True)
+        found = np.zeros(len(points))
+        for offsets in product(range(self.degree + 1), repeat=len(self.axes)):
+            controls = self._controls[tuple(map(np.add, firsts, offsets))]
+            found += controls * prod(own[k] for own, k in zip(weights, offsets, strict=True))
+        return found
+
+    @cached_property
+    def _controls(self) -> Floats:
+        """The coefficients of B-splines. Cubic ones have double knots, and so two to a node."""
+        controls = self.values
+        for number, axis in enumerate(self.axes if self.degree == 3 else ()):
+            rows = np.moveaxis(controls, number, -1)
+            thirds, slopes = (
+                np.diff(axis, prepend=axis[0], append=axis[-1]) / 3,
+                _slopes(axis, rows),
+            )
+            pairs = np.stack([rows - thirds[:-1] * slopes, rows + thirds[1:] * slopes], axis=-1)
+            controls = np.moveaxis(pairs.reshape(*rows.shape[:-1], -1), -1, number)
+        return controls
+
+    def _weights(self, axis: Floats, order: int, at: Floats) -> tuple[Indices, Floats]:
+        """Along one axis: each point's first control, and the weights (degree + 1, n) from it."""
+        cell = (np.searchsorted(axis, at, side="right") - 1).clip(0, len(axis) - 2)
+        width = axis[cell + 1] - axis[cell]
+        basis = polynomial.polyder(_BERNSTEIN[self.degree], order)
+        b = polynomial.polyval((at - axis[cell]) / width, basis) / width**order
+        if self.degree == 1:
+            return cell, b
+        # A node's value lies on the line between its two controls.
+        left = b[0] * width / (axis[cell + 1] - axis[np.maximum(cell - 1, 0)])
+        right = b[3] * width / (axis[np.minimum(cell + 2, len(axis) - 1)] - axis[cell])
+        return 2 * cell, np.array([left, b[1] + b[0] - left, b[2] + b[3] - right, right])
+
+
+def _slopes(axis: Floats, rows: Floats) -> Floats:
+    """A cubic spline's slopes at the nodes, along the last dimension.
+
+    Where the data are not smooth a spline rings, and could make a conductivity negative. There,
+    Hyman's limit of three times the smaller secant keeps the curve between its neighbours.
+    """
+    from scipy.interpolate import CubicSpline  # slow to import
+
+    def padded(array: Floats, count: int) -> Floats:
+        return np.pad(array, [(0, 0)] * (array.ndim - 1) + [(count, count)], mode="edge")
+
+    slopes = CubicSpline(axis, rows, axis=-1)(axis, 1)
+    if len(axis) < 3:
+        return slopes
+    secants = np.diff(rows) / np.diff(axis)
+    bends = padded(np.diff(secants) / (axis[2:] - axis[:-2]), 2)
+    three = np.array([bends[..., :-2], bends[..., 1:-1], bends[..., 2:]])
+    three *= np.sign(three[1])
+    # Three rows have one second difference, which shows nothing.
+    smooth = (_SMOOTH * three.min(axis=0) > three.max(axis=0)) & (len(axis) > 3)
+    for end, inner in ((0, 1), (-1, -2)):
+        smooth[..., end] = smooth[..., inner]
+    secants = padded(secants, 1)
+    before, after = secants[..., :-1], secants[..., 1:]
+    lowest = 3 * np.minimum(np.maximum(before, after), 0)
+    highest = 3 * np.maximum(np.minimum(before, after), 0)
+    return np.where(smooth, slopes, slopes.clip(lowest, highest))
