@@ -1,12 +1,14 @@
 """What an engine gives to training, and the residuals that it computes."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, Protocol
 
 import sympy as sp
 
 from rpinn.base.arrays import Floats
 from rpinn.network.model import Model
+from rpinn.problem.definition import Term
 
 
 class Batch(Protocol):
@@ -50,6 +52,12 @@ def scaled_residuals(model: Model, term: int) -> list[sp.Expr]:
     }
     for parameter, guess, step in zip(problem.learned, scaling.guess, scaling.step, strict=True):
         physical[parameter.symbol] = float(guess) + float(step) * parameter.symbol
-    first = sum(len(earlier.residuals) for earlier in problem.terms[:term])
-    scales = scaling.residual[first : first + len(residuals)]
+    scales = model.scales(term)
     return [r.xreplace(physical) / float(s) for r, s in zip(residuals, scales, strict=True)]
+
+
+def posed(model: Model, term: Term, scales: Floats) -> Model:
+    """The same network, for an engine whose only term is this one, with these residual scales."""
+    pieces = tuple(replace(p, scaling=replace(p.scaling, residual=scales)) for p in model.pieces)
+    scaling = replace(model.scaling, residual=scales)
+    return model.changed(replace(model.problem, terms=(term,)), scaling=scaling, pieces=pieces)

@@ -2,10 +2,14 @@
 
 from typing import TYPE_CHECKING
 
+import sympy as sp
+
 from rpinn.base.settings import Settings
-from rpinn.network.batch import Engine
+from rpinn.network.batch import Engine, posed
 from rpinn.network.model import Model
-from rpinn.problem.definition import Problem
+from rpinn.network.pieces import PiecewiseEngine
+from rpinn.problem.definition import Problem, Term
+from rpinn.problem.variables import real
 
 if TYPE_CHECKING:
     from rpinn.base.threads import Map
@@ -29,8 +33,26 @@ def engine_name(problem: Problem, settings: Settings) -> str:
 
 
 def make_engine(model: Model, settings: Settings, spread: "Map") -> Engine:
+    name = engine_name(model.problem, settings)
+    if model.pieces:
+        return PiecewiseEngine(model, name, lambda piece: _named(name, piece, settings, spread))
+    return _named(name, model, settings, spread)
+
+
+def fitting_engine(
+    model: Model, settings: Settings, spread: "Map"
+) -> tuple[Engine, list[sp.Symbol]]:
+    """An engine whose one term is (u - target)/size for each unknown, and the targets' symbols."""
+    unknowns = model.problem.unknowns
+    targets = [real(f"target of {name}") for name in unknowns]
+    misfits = tuple(real(name) - target for name, target in zip(unknowns, targets, strict=True))
+    fitted = posed(model, Term("data", "targets", misfits), model.scaling.size)
+    return make_engine(fitted, settings, spread), targets
+
+
+def _named(name: str, model: Model, settings: Settings, spread: "Map") -> Engine:
     # Each import takes a second or more, so only the one that is needed happens.
-    if engine_name(model.problem, settings) == "fused":
+    if name == "fused":
         from rpinn.network.fused import FusedEngine
 
         return FusedEngine(model, spread)

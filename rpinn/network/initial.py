@@ -11,7 +11,7 @@ from rpinn.network.batch import scaled_residuals
 from rpinn.network.features import Feature, Product, Range
 from rpinn.network.inputs import products
 from rpinn.network.model import Model, layer_sizes, new_model
-from rpinn.network.scaling import automatic_scaling, unit_scaling
+from rpinn.network.scaling import automatic_scaling, unit_scaling, with_members
 from rpinn.problem.definition import Problem
 from rpinn.problem.evaluate import evaluate
 from rpinn.problem.family import ranges
@@ -53,7 +53,7 @@ def aimed(model: Model, forcing_at: Callable[[Floats], Floats], rng: np.random.G
     domain, theta = model.statement.domain, model.theta.copy()
     layers = model.layers(theta)
     weights, biases = layers[0]
-    pool = domain.points(rng.random((_POOL, domain.dimension)))
+    pool = with_members(model.problem, domain.points(rng.random((_POOL, domain.dimension))), rng)
     weights[:], biases[:] = first_neurons(model, pool, forcing_at(pool), len(biases), rng)
     layers[-1][0][:] *= _QUIET
     return model.with_theta(theta)

@@ -66,14 +66,18 @@ class InputMap:
                     inputs[channel, :, column] = jets[axes]
         return inputs
 
-    def relief(self, points: Floats, order: int) -> Floats:
-        """A factor (n,) up to 1, which keeps a residual of this order bounded at singularities."""
-        factor = np.ones(len(points))
-        for feature in self.features:
-            if isinstance(feature, Corner | Front):
-                power = max(order - feature.exponent + _MARGIN, 0)
-                factor = np.minimum(factor, feature.distance(points) ** power)
-        return factor
+
+def singular(features: Sequence[Feature]) -> list[Corner | Front]:
+    return [feature for feature in features if isinstance(feature, Corner | Front)]
+
+
+def relief(features: Sequence[Feature], points: Floats, order: int) -> Floats:
+    """A factor (n,) up to 1, which keeps a residual of this order bounded at the singularities."""
+    factor = np.ones(len(points))
+    for feature in singular(features):
+        power = max(order - feature.exponent + _MARGIN, 0)
+        factor = np.minimum(factor, feature.distance(points) ** power)
+    return factor
 
 
 def products(domain: Domain) -> tuple[Product, ...]:

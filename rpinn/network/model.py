@@ -13,7 +13,7 @@ from rpinn.base.arrays import Floats, Indices
 from rpinn.base.errors import InputError
 from rpinn.base.files import nested, read_arrays, unnested, write_arrays
 from rpinn.network.features import Feature, Level, Range, as_facts, from_facts
-from rpinn.network.inputs import InputMap
+from rpinn.network.inputs import InputMap, relief, singular
 from rpinn.network.taylor import Axes, outputs_of, with_lower_orders
 from rpinn.problem.statement import Statement
 
@@ -120,7 +120,7 @@ class Model:
         A family's parameter that is not among the values stands at the middle of its range.
         """
         problem, content = self.problem, self.statement.content
-        chosen = {p.name: p.value for p in getattr(problem, "family", ())}
+        chosen = {p.name: p.value for p in problem.family}
         if not chosen and not problem.learned:
             return self
         chosen = {name: float((values or {}).get(name, middle)) for name, middle in chosen.items()}
@@ -173,10 +173,13 @@ class Model:
         """Each material that holds some of the points, and the numbers of those."""
         if not self.pieces:
             return [(0, np.arange(len(points)))]
-        if material is None:
-            material = self.problem.materials.of(points)
-        material = np.broadcast_to(material, len(points))
+        material = self._materials(points, material)
         return [(int(m), np.flatnonzero(material == m)) for m in np.unique(material)]
+
+    def _materials(self, points: Floats, given: Indices | None) -> Indices:
+        if given is None:
+            return self.statement.domain.material_of(points)
+        return np.broadcast_to(given, len(points))
 
     @property
     def inputs(self) -> InputMap:
@@ -227,29 +230,35 @@ class Model:
         from rpinn.problem.evaluate import evaluate
 
         jets = self.problem.variables.jets(*expressions)
+        if self.pieces:
+            material = self._materials(points, material)
         found = self.derivatives(points, [jet.axes for jet in jets.values()], material)
-        values = self.problem.known_values(points, normals, parameters=self.parameters())
+        values = self.problem.known_values(points, normals, None, self.parameters(), material)
         values |= {symbol: found[jet.axes][:, jet.unknown] for symbol, jet in jets.items()}
         return np.column_stack(evaluate(expressions, values))
 
+    def scales(self, term: int) -> Floats:
+        """What a term's residuals are divided by."""
+        terms = self.problem.terms
+        first = sum(len(earlier.residuals) for earlier in terms[:term])
+        return self.scaling.residual[first : first + len(terms[term].residuals)]
+
     def relief(self, term: int, points: Floats) -> Floats:
         """The factor (n,) on a term's residuals that keeps them bounded near corners."""
-        problem, factor = self.problem, np.ones(len(points))
-        if problem.terms[term].kind == "data":
+        own, factor = self.problem.terms[term], np.ones(len(points))
+        parts = self.pieces or (self,)
+        if own.kind == "data" or not any(singular(part.features) for part in parts):
             return factor
-        jets = problem.variables.jets(*problem.terms[term].residuals).values()
-        for number, rows in self.split(points):
-            inputs = self.piece(number).inputs
-            factor[rows] = inputs.relief(points[rows], max(len(jet.axes) for jet in jets))
+        order = max(len(jet.axes) for jet in self.problem.variables.jets(*own.residuals).values())
+        for number, rows in self.split(points, np.array(own.sides[0]) if own.sides else None):
+            factor[rows] = relief(parts[number].features, points[rows], order)
         return factor
 
     def residual_weights(self, term: int, points: Floats) -> Floats:
         """What makes a term's residuals those that training sees: factors (n, residuals)."""
-        terms = self.problem.terms
-        first = sum(len(earlier.residuals) for earlier in terms[:term])
-        scales = np.empty((len(points), len(terms[term].residuals)))
+        scales = np.empty((len(points), len(self.scales(term))))
         for number, rows in self.split(points):
-            scales[rows] = self.piece(number).scaling.residual[first:][: scales.shape[1]]
+            scales[rows] = self.piece(number).scales(term)
         return self.relief(term, points)[:, None] / scales
 
     def packed(self) -> tuple[dict[str, Floats], dict[str, Any]]:

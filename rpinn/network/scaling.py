@@ -4,18 +4,19 @@ No solution is at hand, so each residual is probed: at points of its region, eve
 random value of the size that a smooth function of a trial amplitude would have.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import sympy as sp
 
 from rpinn.base.arrays import Floats
-from rpinn.network.model import Scaling
+from rpinn.network.model import Model, Scaling
 from rpinn.problem.definition import Problem, Term
 from rpinn.problem.evaluate import evaluate
+from rpinn.problem.family import ranges
 from rpinn.problem.variables import Jet
 
-_PROBES = 8192
+_PROBES, _FEW_PROBES = 8192, 512
 _AMPLITUDES = 10.0 ** np.arange(-30, 30.5, 0.5)
 # A smooth function on [-1, 1] grows by about this factor with each derivative.
 _WAVENUMBER = 2.0
@@ -39,8 +40,7 @@ def automatic_scaling(problem: Problem) -> Scaling:
     Its size is the largest of their half range and of the amplitudes that balance each source or
     flux. A residual's scale is the size of its response to changes of those amplitudes.
     """
-    rng = np.random.default_rng(0)
-    probes = [_Probe.of(problem, term, r, rng) for term in problem.terms for r in term.residuals]
+    probes = _probes(problem, _PROBES)
     offset, size = np.zeros((2, len(problem.unknowns)))
     for unknown in range(len(size)):
         # Where no value is given outright, a Robin condition's ambient value serves.
@@ -68,6 +68,51 @@ def automatic_scaling(problem: Problem) -> Scaling:
     return Scaling(domain.bounds.mean(1), domain.extent / 2, offset, size, guess, step, residual)
 
 
+def respanned(
+    model: Model, problem: Problem, offset: Floats | None = None, size: Floats | None = None
+) -> Model:
+    """The same weights for the same terms on another interval of time, with residual scales anew.
+
+    With a new offset or size, the last layer changes so that its outputs mean what they meant.
+    """
+    old, domain = model.scaling, problem.domain
+    offset, size = old.offset if offset is None else offset, old.size if size is None else size
+    probes = _probes(problem, _FEW_PROBES)
+    residual = np.array([probe.response(offset, size) or 1 for probe in probes], float)
+
+    def moved(own: Scaling) -> Scaling:
+        return replace(
+            own,
+            centre=np.append(own.centre[:-1], domain.bounds[-1].mean()),
+            half_width=np.append(own.half_width[:-1], domain.extent[-1] / 2),
+            offset=offset + (own.offset - old.offset),
+            size=size * (own.size / old.size),
+            residual=residual * (own.residual / old.residual),
+        )
+
+    theta, pieces = model.theta.copy(), model.pieces
+    weights, biases = model.layers(theta)[-1]
+    sizes = np.array([part.scaling.size for part in pieces or (model,)])
+    biases += ((old.offset - offset) / sizes).ravel()
+    for array in (weights, biases):
+        array *= np.tile(old.size / size, len(sizes))
+    pieces = tuple(replace(piece, scaling=moved(piece.scaling)) for piece in pieces)
+    return model.changed(
+        problem, statement=problem.statement, scaling=moved(old), theta=theta, pieces=pieces
+    )
+
+
+def with_members(problem: Problem, points: Floats, rng: np.random.Generator) -> Floats:
+    """The points, each with a random member of the family as further columns."""
+    spans = ranges(problem.statement.content).values()
+    return np.column_stack([points, *(span.at(rng.random(len(points))) for span in spans)])
+
+
+def _probes(problem: Problem, count: int) -> list["_Probe"]:
+    rng = np.random.default_rng(0)
+    return [_Probe.of(problem, t, r, count, rng) for t in problem.terms for r in t.residuals]
+
+
 @dataclass(frozen=True, eq=False)
 class _Probe:
     """One residual at points of its region. `noise` is a random sign for each jet and point."""
@@ -81,14 +126,16 @@ class _Probe:
 
     @classmethod
     def of(
-        cls, problem: Problem, term: Term, residual: sp.Expr, rng: np.random.Generator
+        cls, problem: Problem, term: Term, residual: sp.Expr, count: int, rng: np.random.Generator
     ) -> "_Probe":
         domain = problem.domain
-        unit = rng.random((_PROBES, domain.dimension))
+        unit = rng.random((count, domain.dimension))
         if term.region is not None:
             points, normals = term.region.points(unit)
         else:
             points, normals = domain.points(unit) if term.points is None else term.points, None
+        if term.points is None:
+            points = with_members(problem, points, rng)
         jets = problem.variables.jets(residual)
         noise = {symbol: rng.uniform(-1, 1, len(points)) for symbol in jets}
         known = problem.known_values(points, normals, term.measured)

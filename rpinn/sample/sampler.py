@@ -2,31 +2,45 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from rpinn.base.arrays import Floats, Mask
 from rpinn.base.settings import Settings
 from rpinn.network.model import Model
+from rpinn.problem.family import ranges
 from rpinn.recovery.estimate import Estimate
 from rpinn.sample.conditions import condition_points
+from rpinn.sample.members import Members
 from rpinn.sample.method import Method, Request
 from rpinn.sample.points import ADAPTIVE, BACKGROUND, CONDITION, DATA, PointSet, Sample, join
-from rpinn.sample.sequences import domain_points
+from rpinn.sample.residual import choose, density
+from rpinn.sample.sequences import domain_points, unit_points
 
 UNDEFINED = 1e100  # the misfit where a residual is not finite
+_MEMBERS = 3  # of a family, for which a method places its points
+_CANDIDATES, _NEAR = 4, 0.2  # members tried at each such point, and their spread in the unit cube
+_MOST_WEIGHED = 4  # coordinates; beyond them a neighbour's distance says little of a volume
 
 
 @dataclass(frozen=True)
 class Sampler:
-    """`misfit` gives the magnitude of the scaled residuals at points of one term."""
+    """`misfit` gives the magnitude of the scaled residuals at points of one term.
+
+    `estimate` gives eta_K of the model, or of one of its members, under some settings.
+    """
 
     model: Model
     method: Method
     settings: Settings
     rng: np.random.Generator
     misfit: Callable[[PointSet], Floats]
-    estimate: Callable[[], Estimate]
+    estimate: Callable[[Model, Settings], Estimate]
+
+    @property
+    def members(self) -> Members:
+        return Members(ranges(self.model.statement.content))
 
     def first(self) -> PointSet:
         """The background, conditions and data, before the network says anything."""
@@ -36,29 +50,82 @@ class Sampler:
             for number, term in enumerate(problem.terms)
             if term.points is not None
         ]
-        conditions = condition_points(problem, self.settings.points, self.rng)
+        conditions = map(self._spread, condition_points(problem, self.settings.points, self.rng))
         return self._weighed(join(self._background(), *conditions, *data))
 
     def next(self, old: PointSet, between_iterations: bool) -> Sample:
         """Methods that accumulate points add them only between iterations."""
-        method, settings, domain = self.method, self.settings, self.model.statement.domain
+        method, settings = self.method, self.settings
         background, adaptive, conditions, data = (
             old[old.kind == kind] for kind in (BACKGROUND, ADAPTIVE, CONDITION, DATA)
         )
         others, findings = [conditions, data], {}
         if settings.training.redraw_every:
             background = self._background(background)
-            fresh = condition_points(self.model.problem, settings.points, self.rng, self.misfit)
-            others = [*fresh, data]
+            fresh = condition_points(self.model.problem, settings.points, self.rng, self._misfit)
+            others = [*map(self._spread, fresh), data]
         if method.place and (between_iterations or not method.accumulates):
-            request = Request(domain, settings, self.rng, self._residual, self.estimate)
-            placement = method.place(request)
-            new, findings = PointSet.of(placement.adaptive, ADAPTIVE), placement.findings
-            adaptive = join(adaptive, new) if method.accumulates else new
-            if placement.background is not None:
-                background = PointSet.of(placement.background, BACKGROUND)
+            if self.members.ranges:
+                placed = self._place_in_family(background)
+            else:
+                placed = self._place(self.model, settings, self._misfit)
+            new, findings = placed.points, placed.findings
+            own = new[new.kind == ADAPTIVE]
+            adaptive = join(adaptive, own) if method.accumulates else own
+            if new.count(BACKGROUND):
+                background = new[new.kind == BACKGROUND]
         points = join(background, adaptive, *others)
         return Sample(self._weighed(points[self._defined(points)]), findings)
+
+    def _place(
+        self, model: Model, settings: Settings, misfit: Callable[[PointSet], Floats]
+    ) -> Sample:
+        """The method's adaptive points, and its background if it replaces that too."""
+        assert self.method.place is not None
+        request = Request(
+            model.statement.domain,
+            settings,
+            self.rng,
+            lambda points: misfit(PointSet.of(points, BACKGROUND)),
+            lambda: self.estimate(model, settings),
+        )
+        placement = self.method.place(request)
+        sets = [PointSet.of(placement.adaptive, ADAPTIVE)]
+        if placement.background is not None:
+            sets.append(PointSet.of(placement.background, BACKGROUND))
+        return Sample(join(*sets), placement.findings)
+
+    def _place_in_family(self, background: PointSet) -> Sample:
+        """The method places points for a few members: the worst, and others drawn at random.
+
+        Each point is then tried at members nearby, and the residual chooses among them all.
+        """
+        members, points, rng = self.members, self.settings.points, self.rng
+        units = unit_points("latin_hypercube", _MEMBERS, len(members.ranges), rng)
+        units[0] = members.to_unit(background.points)[self.misfit(background).argmax()]
+        counts = {n: -(-getattr(points, n) // _MEMBERS) for n in ("background", "adaptive", "pool")}
+        settings = self.settings.model_copy(update={"points": points.model_copy(update=counts)})
+        tried = []
+        for unit, values in zip(units, members.values(units), strict=True):
+            member = self.model.member(dict(zip(members.ranges, values, strict=True)))
+            placed = self._place(member, settings, partial(self._misfit_at, unit))
+            copies = join(*[placed.points] * _CANDIDATES)
+            near = rng.normal(unit, _NEAR, (len(copies.points), len(unit)))
+            tried.append(members.at(copies, np.abs((near + 1) % 2 - 1)))
+        pool = join(*tried)
+        if count := len(pool.points) // _CANDIDATES:
+            pool = pool[choose(density(self.misfit(pool), power=1, offset=1), count, rng)]
+        return Sample(pool, placed.findings)
+
+    def _spread(self, points: PointSet) -> PointSet:
+        return self.members.spread(points, self.rng)
+
+    def _misfit(self, points: PointSet) -> Floats:
+        """At points that stand for no member yet."""
+        return self.misfit(self._spread(points))
+
+    def _misfit_at(self, member: Floats, points: PointSet) -> Floats:
+        return self.misfit(self.members.at(points, member))
 
     def _defined(self, points: PointSet) -> Mask:
         """A new point where the network leaves a root's or a logarithm's domain cannot be used."""
@@ -69,25 +136,46 @@ class Sampler:
                 defined[own] = finite
         return defined
 
-    def _residual(self, points: Floats) -> Floats:
-        return self.misfit(PointSet.of(points, BACKGROUND))
-
     def _background(self, old: PointSet | None = None) -> PointSet:
+        """With materials, half of the points are shared equally, so that a thin one gets enough."""
         domain, settings = self.model.statement.domain, self.settings.points
-        points = domain_points(domain, settings.sequence, settings.background, self.rng)
-        new = PointSet.of(points, BACKGROUND)
+        materials = range(len(self.model.pieces))
+        each = -(-settings.background // (2 * len(materials))) if materials else 0
+        count = max(settings.background - each * len(materials), 0)
+        points = [domain_points(domain, settings.sequence, count, self.rng)]
+        for material in materials:
+            sequence = "hammersley" if settings.sequence == "grid" else settings.sequence
+            unit = unit_points(sequence, each, domain.dimension, self.rng)
+            points.append(self.model.problem.materials.points(material, unit))
+        new = self._spread(PointSet.of(np.concatenate(points), BACKGROUND))
         if old is None or not old.attention.any():
             return new
         from rpinn.sample.weights import carry_over
 
-        units = domain.to_unit(old.points), domain.to_unit(points)
+        units = self._to_unit(old.points), self._to_unit(new.points)
         return replace(new, attention=carry_over(old.attention, *units))
 
+    def _to_unit(self, points: Floats, material: int | None = None) -> Floats:
+        """Coordinates in which the box of the domain, or of a material, has sides of 1."""
+        domain, members = self.model.statement.domain, self.members
+        unit = domain.to_unit(points[:, : domain.dimension])
+        if material is not None and self.model.pieces:
+            sides = np.ptp(self.model.problem.materials.bounds[material], axis=1)
+            unit[:, : len(sides)] *= domain.extent[: len(sides)] / sides
+        return np.hstack([unit, members.to_unit(points)]) if members.ranges else unit
+
     def _weighed(self, points: PointSet) -> PointSet:
+        """A material's points together weigh as its share of the background."""
         if not self.settings.training.volume_weights:
             return replace(points, weight=np.ones_like(points.weight))
         from rpinn.sample.weights import volume_weights  # scipy.spatial is slow to import
 
-        inside, weight = points.term == 0, points.weight.copy()
-        weight[inside] = volume_weights(self.model.statement.domain.to_unit(points.points[inside]))
+        inside, weight = np.flatnonzero(points.term == 0), points.weight.copy()
+        for material, rows in self.model.split(points.points[inside]):
+            unit = self._to_unit(points.points[inside[rows]], material)
+            weight[inside[rows]] = volume_weights(unit) if unit.shape[1] <= _MOST_WEIGHED else 1
+            if self.model.pieces:
+                shares = self.model.problem.materials.shares
+                share = (shares[material] + 1 / len(shares)) / 2
+                weight[inside[rows]] *= share * len(inside) / len(rows)
         return replace(points, weight=weight)

@@ -57,5 +57,5 @@ class Continuation:
         if step // self.length >= self.time_levels:
             return 1.0
         rate = _FADING * (1 - step // self.length / self.time_levels)
-        elapsed = np.abs(points[:, -1] - self.problem.origin_in_time)
+        elapsed = np.abs(points[:, self.problem.domain.dimension - 1] - self.problem.origin_in_time)
         return np.exp(-rate * elapsed / self.problem.domain.extent[-1])

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from rpinn.mesh.simplex import Mesh
 from rpinn.network.model import Model
 from rpinn.recovery.estimate import Estimate, estimate_eta
 from rpinn.sample.method import Method
-from rpinn.sample.points import BACKGROUND, PointSet
+from rpinn.sample.points import PointSet
 from rpinn.sample.sampler import UNDEFINED, Sampler
 from rpinn.solver.continuation import Continuation
 from rpinn.train.objective import Objective
@@ -70,11 +70,13 @@ class Course:
     def sampler(self, theta: Floats, step: int, estimate: Estimate | None = None) -> Sampler:
         model = self.model.with_theta(theta)
 
-        def eta() -> Estimate:
-            if estimate is not None:
+        def eta(member: Model, settings: Settings) -> Estimate:
+            # One estimate cannot stand for all of a family.
+            if estimate is not None and (self.mesh is None or not model.problem.family):
                 return estimate
             assert self.mesh is not None
-            return eta_of(model, self.mesh, self.method, self.settings)
+            member = member.fast() if self.engine.name == "fused" else member
+            return eta_of(member, self.mesh, self.method, settings)
 
         rng = np.random.default_rng([self.seed, 1 + self.iteration, step])
         return Sampler(
@@ -87,16 +89,13 @@ class Course:
         residuals = np.nan_to_num(batch.residuals(theta), nan=UNDEFINED).clip(-UNDEFINED, UNDEFINED)
         return np.linalg.norm(residuals, axis=1)
 
-    def forcing(self, points: Floats) -> Floats:
-        """The equations' misfit for a network that gives zero."""
-        return self.misfit(np.zeros_like(self.model.theta), PointSet.of(points, BACKGROUND), 0)
-
-    def renew(self, state: TrainingState) -> bool:
+    def renew(self, state: TrainingState, estimate: Estimate | None = None) -> bool:
         every = self.settings.training.redraw_every
         # A retraining stage starts from the sample stage's points.
         redraw = bool(every and state.step % every == 0)
         if redraw and (state.step or not self.iteration):
-            state.points = self.sampler(state.theta, state.step).next(state.points, False).points
+            sampler = self.sampler(state.theta, state.step, estimate)
+            state.points = sampler.next(state.points, False).points
         if self.method.attends and state.step % self._attention_block == 0:
             from rpinn.sample.weights import attend
 
@@ -117,19 +116,32 @@ class Course:
             count = sum(
                 len(s.points) for t, s in zip(terms, sets, strict=True) if t.kind == term.kind
             )
-            automatic = AUTOMATIC_WEIGHTS[term.kind] if training.scaling else 1.0
-            weight = getattr(training.weights, term.kind) or automatic
+            kind = "conditions" if term.kind == "interfaces" else term.kind
+            automatic = AUTOMATIC_WEIGHTS[kind] if training.scaling else 1.0
+            weight = getattr(training.weights, kind) or automatic
             attention = own.attention if own.attention.any() else 1.0
             factor = attention * np.sqrt(weight * own.weight / count)
             factor *= self.continuation.fading(own.points, state.step)
             batches.append(self._batch(own, factor, state.step))
-        return Objective(batches, self.spread)
+        return Objective(batches, self.spread, [term.kind for term in terms])
+
+    def fitting(self, points: Floats, targets: Floats, factor: Floats) -> list["Batch"]:
+        """Rows factor (n,) times (u - targets)/size, with targets (n, unknowns)."""
+        engine, symbols = self._fitter
+        return [engine.batch(0, points, dict(zip(symbols, targets.T, strict=True)), factor)]
+
+    @cached_property
+    def _fitter(self) -> tuple["Engine", list[Any]]:
+        from rpinn.network.engine import fitting_engine
+
+        return fitting_engine(self.model, self.settings, self.spread)
 
     def _batch(self, points: PointSet, factor: Floats, step: int) -> "Batch":
         problem, number = self.model.problem, int(points.term[0])
         measured = problem.terms[number].measured
         parameters = self.continuation.parameters(step)
         known = problem.known_values(points.points, points.normals, measured, parameters)
+        factor = factor * self.model.relief(number, points.points)
         return self.engine.batch(number, points.points, known, factor)
 
     def learned(self, theta: Floats) -> Floats:
