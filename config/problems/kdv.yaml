@@ -1,4 +1,4 @@
-# A soliton of the Korteweg-de Vries equation. The third derivative calls for the torch engine.
+# A soliton of the Korteweg-de Vries equation.
 domain: {x: [-10, 10], t: [0, 2]}
 parameters:
   c: 4

@@ -61,13 +61,14 @@ class Plane:
         return grid
 
 
-def steepest_line(model: Model, candidates: Floats) -> tuple[Floats, int]:
+def steepest_line(model: Model, candidates: Floats, most_axes: int = 10) -> tuple[Floats, int]:
     """The point at which a partial derivative in space is largest, and that derivative's axis.
 
-    Such a line crosses a shock, and runs through the top of a round peak.
+    Such a line crosses a shock, and runs through the top of a round peak. Only the first
+    `most_axes` are tried.
     """
     domain = model.statement.domain
-    axes = range(max(1, domain.space_dimension))
+    axes = range(np.clip(domain.space_dimension, 1, most_axes))
     found = model.derivatives(candidates, [(axis,) for axis in axes])
     slopes = [np.abs(found[(a,)] / model.scaling.size).max(axis=1) * domain.extent[a] for a in axes]
     # A line within the boundary would show only how well the conditions are met.
@@ -76,7 +77,7 @@ def steepest_line(model: Model, candidates: Floats) -> tuple[Floats, int]:
     slopes = [slopes[a] * np.delete(clear, a, axis=1).all(axis=1) for a in axes]
     axis, row = np.unravel_index(np.nan_to_num(slopes).argmax(), np.shape(slopes))
     focus = candidates[row]
-    if domain.space_dimension == 3:  # a plane across the line would cut only the peak's flank
+    if domain.space_dimension >= 3:  # a plane across the line would cut only the peak's flank
         focus = _summit(model, focus, int(axis))
     grain = 10 ** np.floor(np.log10(domain.extent / 100))  # for a title that can be read
     rounded = np.clip(np.round(focus / grain) * grain, *domain.bounds.T)

@@ -1,10 +1,12 @@
 """report.html: one page that needs no other file and no network, and stays small for any study."""
 
-import base64
+import logging
 import platform
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
 from importlib import metadata, resources
+from itertools import chain, zip_longest
 from pathlib import Path
 from statistics import median
 from typing import Any
@@ -12,36 +14,46 @@ from typing import Any
 import jinja2
 from markupsafe import Markup, escape
 
+from rpinn.base.errors import explain
 from rpinn.base.files import write_text
 from rpinn.network.model import load_model
 from rpinn.problem.statement import Statement
-from rpinn.view.findings import findings
+from rpinn.view import findings, live
+from rpinn.view.album import Picture, embed, pictures
 from rpinn.view.outcomes import Group, Outcome, flattened, known, label, setting_text
 from rpinn.view.summary import Summary
 from rpinn.view.tables import Table
 
-_MOST_PROBLEMS, _MOST_ROWS, _MOST_NOTES, _MOST_GALLERIES = 40, 120, 30, 4
-_PICTURE_BYTES = 20_000_000
-_PACKAGES = "rpinn numpy scipy sympy numba torch scikit-fem meshio pyvista matplotlib snakemake"
+log = logging.getLogger("rpinn")
 
-# By the start of a figure's name, in the order in which they are shown.
-_CAPTIONS = {
-    "solution": "The solution after the last iteration.",
-    "convergence": "The error along training, for each method. Faint lines are further seeds.",
-    "final": "The final errors: medians and ranges over seeds.",
-    "sweep": "The final error against the swept settings: medians and ranges over seeds.",
-    "error": "The absolute error, on one scale. With no reference: its estimate, or the residual.",
-    "sections": "Cross-sections through the solution.",
-    "training": "The loss and the error along training. Grey lines mark the iterations.",
-    "parameters": "The learned parameters along training, and the final value ± a standard error.",
-    "points": "The collocation points at the end of training, or of each iteration.",
-    "eta": "The recovery estimator. It marks where the network bends, and is not its error.",
-    "mesh": "The mesh on which the estimator runs.",
-    "sequences": "The six sequences from which background points can come.",
-    "estimated_error": "Estimated against true error, for every iteration of every run.",
-}
+_MOST_PROBLEMS, _MOST_ROWS, _MOST_NOTES, _MOST_GALLERIES = 40, 120, 30, 4
+_PAGE_BYTES, _SCENE_BYTES = 5_400_000, 3_500_000  # for pictures and models; of that, for models
+_PACKAGES = "rpinn numpy scipy sympy numba torch scikit-fem meshio pyvista matplotlib snakemake"
+_SCRIPTS = ("network.js", "walls.js", "charts.js", "viewer.js")
+_OF_THE_ANSWER = ("functions", "fit")  # figures that stand at the top
+_IN_PLACE_OF_A_SCENE = ("solution", "fields", "outputs")
 _GREEK_NAMES = "alpha beta gamma delta epsilon eta theta kappa lambda mu nu pi rho sigma tau omega"
 _GREEK = dict(zip(_GREEK_NAMES.split(), "αβγδεηθκλμνπρστω", strict=True))
+
+
+@dataclass
+class _Section:
+    """A problem. What follows `title` tells of the one run whose solution is shown."""
+
+    name: str
+    verdict: str
+    table: Table
+    pictures: list[Picture] = field(default_factory=list)
+    galleries: list[tuple[str, list[Picture]]] = field(default_factory=list)
+    title: str = ""
+    trust: str = ""
+    standing: str = ""
+    errors: str = ""
+    cost: str = ""
+    numbers: list[str] = field(default_factory=list)
+    statement: list[tuple[str, str]] = field(default_factory=list)
+    scene: str = ""
+    stills: list[Picture] = field(default_factory=list)
 
 
 def write_report(folder: Path, name: str, summary: Summary) -> None:
@@ -57,40 +69,31 @@ def write_report(folder: Path, name: str, summary: Summary) -> None:
 
 def _page(folder: Path, name: str, summary: Summary) -> str:
     outcomes, problems = summary.outcomes, summary.problems
-    single = outcomes[0] if len(outcomes) == 1 and outcomes[0].failure is None else None
+    is_single = len(outcomes) == 1 and outcomes[0].failure is None
     shown = dict(list(problems.items())[:_MOST_PROBLEMS])
-    album = _Album()
-    estimates = album.pictures([folder / "estimated_error.png"])
-    sections: list[dict[str, Any]] = [
-        {
-            "name": problem,
-            "verdict": _verdict(groups),
-            "statement": _statement(groups),
-            "table": summary.details[problem],
-            "pictures": album.pictures((folder / problem / "figures").glob("*.png"))
-            if any(group.finished for group in groups) and not single
-            else [],
-            "galleries": [],
-        }
-        for problem, groups in shown.items()
-    ]
+    sections, spent = [], 0
+    for problem, groups in shown.items():
+        sections.append(section := _Section(problem, _verdict(groups), summary.details[problem]))
+        if finished := _ranked([group for group in groups if group.finished]):
+            _add_figures(section, finished, None if is_single else folder / problem)
+            _add_answer(section, finished[0], _SCENE_BYTES - spent)
+            spent += len(section.scene)
+    for section in [section for section in sections if section.pictures][1:]:  # they are all alike
+        section.pictures = [picture for picture in section.pictures if picture.kind != "sequences"]
+    estimates = pictures([folder / "estimated_error.png"])
     # Each problem gets its first gallery before any gets a second, in case room runs out.
-    for rank in range(_MOST_GALLERIES):
-        for section, groups in zip(sections, shown.values(), strict=True):
-            for group in [group for group in groups if group.finished][rank : rank + 1]:
-                pictures = album.pictures((group.run.folder / "figures").glob("*.png"))
-                if pictures:
-                    section["galleries"].append((f"{group.label}, seed {group.run.seed}", pictures))
+    galleries = chain(*zip_longest(*(s.galleries for s in sections), fillvalue=("", [])))
+    wanted = [*(s.stills for s in sections), estimates, *(s.pictures for s in sections)]
+    left_out = embed([*chain(*wanted, *(own for _, own in galleries))], _PAGE_BYTES - spent)
 
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
     environment.filters["formula"] = _formula
-    template = resources.files("rpinn.view").joinpath("report.html.j2").read_text(encoding="utf-8")
-    return environment.from_string(template).render(
+    return environment.from_string(_asset("report.html.j2")).render(
         name=name,
         runs=len(outcomes),
-        findings=findings(single.metrics) if single else [],
+        is_single=is_single,
         failures=[(_title(o), o.failure) for o in outcomes if o.failure is not None],
         warnings=[(_title(o), text) for o in outcomes for text in o.metrics.get("warnings", [])],
         overview=summary.overview,
@@ -98,36 +101,64 @@ def _page(folder: Path, name: str, summary: Summary) -> str:
         estimates=estimates,
         sections=sections,
         problems_left_out=len(problems) - len(shown),
-        pictures_left_out=album.left_out,
+        pictures_left_out=left_out,
         settings=_settings_table(outcomes),
         renderers=_renderers(shown),
         versions=dict(_versions()),
         most_rows=_MOST_ROWS,
         most_notes=_MOST_NOTES,
+        style=Markup(_asset("report.css")),
+        script=Markup("\n".join(map(_asset, _SCRIPTS))),
+        palette=live.palette(),
     )
 
 
-class _Album:
-    """Embeds pictures until the page is full. The sequences are alike for all problems."""
+def _asset(name: str) -> str:
+    return resources.files("rpinn.view").joinpath(name).read_text(encoding="utf-8")
 
-    def __init__(self) -> None:
-        self.room, self.left_out = _PICTURE_BYTES, 0
-        self.held: set[str] = set()
 
-    def pictures(self, paths: Iterable[Path]) -> list[tuple[str, str]]:
-        """The caption and the content of each that exists."""
-        found, present = [], sorted(path for path in paths if path.is_file())
-        for kind, caption in _CAPTIONS.items():
-            for path in (path for path in present if path.name.startswith(kind)):
-                if (size := path.stat().st_size) > self.room:
-                    self.left_out += 1
-                    continue
-                content = base64.b64encode(path.read_bytes()).decode()
-                if kind != "sequences" or content not in self.held:
-                    self.room -= size
-                    self.held.add(content)
-                    found.append((caption, content))
-        return found
+def _add_figures(section: _Section, groups: Sequence[Group], compared: Path | None) -> None:
+    if compared is not None:
+        section.pictures = pictures(compared.glob("figures/*.png"))
+    for group in groups[:_MOST_GALLERIES]:
+        own = pictures(group.run.folder.glob("figures/*.png"))
+        section.galleries.append((f"{group.label}, seed {group.run.seed}", own))
+
+
+def _add_answer(section: _Section, group: Group, room: int) -> None:
+    """The model runs in the page if it fits in `room` characters. Else still pictures show it."""
+    run, metrics = group.run, group.finished[0].metrics
+    section.title, gallery = section.galleries[0]
+    section.trust, section.standing = findings.standing(metrics)
+    section.errors, section.cost = " ".join(findings.errors(metrics)), findings.cost(metrics)
+    section.numbers = findings.numbers(metrics)
+    if (path := run.folder / f"iter_{run.settings.iterations}" / "model.safetensors").is_file():
+        model = load_model(path)  # the problem as it was solved, which its file may no longer say
+        section.statement = list(_statement_lines(model.statement))
+        try:
+            scene = jinja2.utils.htmlsafe_json_dumps(live.scene(model, metrics), allow_nan=False)
+            section.scene = scene if len(scene) <= room else ""
+        except Exception as error:  # a picture's failure must not cost the report
+            log.warning("The report has still pictures of %s: %s", run.problem, explain(error))
+            log.debug("The scene failed.", exc_info=True)
+    kinds = _OF_THE_ANSWER + _IN_PLACE_OF_A_SCENE * (not section.scene)
+    section.stills = [picture for picture in gallery if picture.kind in kinds]
+    gallery[:] = [picture for picture in gallery if picture.kind not in kinds]
+
+
+def _ranked(groups: Sequence[Group]) -> list[Group]:
+    """The best first, and then the others in the study's order."""
+    errors = _errors(groups)[1]
+    best = min(errors, key=errors.__getitem__, default=None)
+    return sorted(groups, key=lambda group: group.label != best)
+
+
+def _errors(groups: Sequence[Group]) -> tuple[str, dict[str, float]]:
+    """A kind of error, and its median by group. True ones never compete with estimates."""
+    for key, kind in (("relative_l2", "relative"), ("estimated_relative_l2", "estimated relative")):
+        if errors := {g.label: median(values) for g in groups if (values := known(g.final(), key))}:
+            return kind, errors
+    return "", {}
 
 
 def _title(outcome: Outcome) -> str:
@@ -135,13 +166,14 @@ def _title(outcome: Outcome) -> str:
 
 
 def _verdict(groups: Sequence[Group]) -> str:
-    """Which method did best. True errors and estimates are never ranked against each other."""
-    for key, kind in (("relative_l2", "relative"), ("estimated_relative_l2", "estimated relative")):
-        errors = {g.label: median(values) for g in groups if (values := known(g.final(), key))}
-        if errors:
-            best = min(errors, key=errors.__getitem__)
-            among = f", the lowest of {len(errors)}" if len(errors) > 1 else ""
-            return f"{kind} L2 error {errors[best]:.2e} by {best}{among}."
+    """Which method did best, and how many runs missed their tolerance."""
+    kind, errors = _errors(groups)
+    if errors:
+        best = min(errors, key=errors.__getitem__)
+        among = f", the lowest of {len(errors)}" if len(errors) > 1 else ""
+        judged = [metrics.get("converged") for group in groups for metrics in group.final()]
+        missed = f" Not converged: {judged.count(False)} of {len(judged)}." * (False in judged)
+        return f"{kind} L2 error {errors[best]:.2e} by {best}{among}.{missed}"
     if finals := [metrics for group in groups for metrics in group.final()]:
         parameters = [metrics["parameters"] for metrics in finals]
         learned = {name: known(parameters, name) for name in finals[0]["standard_errors"]}
@@ -149,14 +181,6 @@ def _verdict(groups: Sequence[Group]) -> str:
             return f"learned {', '.join(texts)}."
         return "the error is not known, since there is neither a reference nor an estimate."
     return "no run finished."
-
-
-def _statement(groups: Sequence[Group]) -> list[tuple[str, str]]:
-    """The problem as it was solved, which its file may no longer say."""
-    runs = [group.run for group in groups if group.finished]
-    if not runs or not (path := runs[0].folder / "iter_0" / "model.safetensors").is_file():
-        return []
-    return list(_statement_lines(load_model(path).statement))
 
 
 def _statement_lines(statement: Statement) -> Iterator[tuple[str, str]]:
@@ -171,10 +195,25 @@ def _statement_lines(statement: Statement) -> Iterator[tuple[str, str]]:
         yield "Periodic in", ", ".join(content["periodic"])
     for name, entry in (content["parameters"] | content["define"]).items():
         if isinstance(entry, dict):
-            entry = f"? (learned from {entry['guess']})" if "guess" in entry else entry["value"]
+            entry = _parameter_text(entry)
         yield "With", f"{name} = {entry}"
+    for name, entry in content.get("tables", {}).items():
+        yield "With", f"{name}({', '.join(entry['of'])}) from a table"
+    for constraint in content.get("constraints", ()):
+        yield "Constraint", constraint
+    for name, formula in content.get("outputs", {}).items():
+        yield "Output", f"{name} = {formula}"
     for name, formula in content.get("exact", {}).items():
         yield "Exact", f"{name} = {formula}"
+
+
+def _parameter_text(entry: dict[str, Any]) -> str:
+    if "range" in entry:
+        return "any of [{:g}, {:g}]".format(*entry["range"])
+    if "guess" in entry:
+        kind = f"a function of {', '.join(entry['of'])}, " if entry.get("of") else ""
+        return f"? ({kind}learned from {entry['guess']})"
+    return str(entry["value"])
 
 
 def _formula(text: str) -> Markup:

@@ -6,7 +6,9 @@ import subprocess
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import pytest
+from matplotlib.image import imsave
 
 from rpinn.base.errors import InputError
 from rpinn.view import report
@@ -123,14 +125,14 @@ def test_a_single_run_leads_with_its_error_and_needs_no_other_file(published, tm
 def test_the_page_of_a_large_study_is_bounded(run_with, tmp_path, monkeypatch):
     run = run_with(None, 0)
     (run.folder / "figures").mkdir()
-    (run.folder / "figures/error.png").write_bytes(bytes(30_000))
-    monkeypatch.setattr(report, "_PICTURE_BYTES", 100_000)
+    imsave(run.folder / "figures/error.png", np.random.default_rng(0).random((300, 300)))
+    monkeypatch.setattr(report, "_PAGE_BYTES", 100_000)
     runs = [replace(run, problem=f"p{n % 2}", variant={"iterations": n}) for n in range(1500)]
     publish_study(tmp_path, "large", runs, {})
     html = text(tmp_path, "report.html")
     assert len(html) < 300_000
     assert "more rows are in tables.md" in html
-    assert "figures did not fit" in html
+    assert "figures did not fit" in html and "data:image/webp" in html
     assert len(text(tmp_path, "summary.csv").splitlines()) == 1501
 
 
@@ -147,6 +149,21 @@ def test_the_closing_line(metrics):
     assert closing_line(metrics | {"estimate_reason": "why"}).startswith(
         "No error estimate: why.\n"
     )
+
+
+def test_a_solve_that_missed_its_tolerance_says_so_first_and_last(run_with, tmp_path):
+    run = run_with(0.1, 0)
+    metrics = json.loads(text(run.folder, "metrics.json")) | {"converged": False, "holds_until": 2}
+    metrics |= {"outputs": {"loss": -1234.56789, "peak": 3.0}, "output_errors": {"loss": 0.0123}}
+    (run.folder / "metrics.json").write_text(json.dumps(metrics))
+    said = "Not converged: the tolerance was not met. The solution holds only until t = 2."
+    *_, loss, peak, _, last = closing_line(metrics).splitlines()
+    assert (loss, peak, last) == ("loss = -1234.568 ± 0.012", "peak = 3 (no error estimate)", said)
+    publish_study(tmp_path, "one", [run], {})
+    html = text(tmp_path, "report.html")
+    assert f'</h1>\n<p class="failed"><strong>{said}' in html and loss in html
+    publish_study(tmp_path, "two", [run, run_with(0.2, 1)], {})
+    assert "Not converged: 1 of 2." in text(tmp_path, "report.html").partition("<h2")[0]
 
 
 @pytest.mark.parametrize("row", ["a,fi,one,0.1,0.1", "a,fi,1,nan,0.1", "a,fi"])

@@ -1,0 +1,136 @@
+// Axes, curves and colour bars on a canvas. A scale is {name, low, high, logarithmic}.
+
+const [INK, FAINT, PEN, MARK] = ["#1c2128", "#e4e4e4", "#0072b2", "#d55e00"];
+
+function fromUnit({ low, high, logarithmic }, unit) {
+  if (unit >= 1) return high;
+  return logarithmic ? low * (high / low) ** unit : low + (high - low) * unit;
+}
+
+function toUnit({ low, high, logarithmic }, value) {
+  return logarithmic ? Math.log(value / low) / Math.log(high / low) : (value - low) / (high - low);
+}
+
+function written(value, digits) {
+  if (!Number.isFinite(value)) return "not finite";
+  const short = Number(value.toPrecision(digits));
+  const plain = short === 0 || (Math.abs(short) >= 1e-3 && Math.abs(short) < 1e6);
+  return plain ? String(short) : short.toExponential().replace("e+", "e");
+}
+
+// A scale that holds these arrays, whose NaN are gaps.
+function spanning(name, ...arrays) {
+  let [low, high] = [Infinity, -Infinity];
+  for (const values of arrays) {
+    for (const value of values) {
+      if (Number.isFinite(value)) [low, high] = [Math.min(low, value), Math.max(high, value)];
+    }
+  }
+  if (low > high) [low, high] = [0, 1];
+  const margin = high - low > 1e-11 * Math.abs(high) ? 0 : Math.abs(high) / 100 || 1;
+  return { name, low: low - margin, high: high + margin };
+}
+
+function ticks({ low, high, logarithmic }, room) {
+  const found = [];
+  if (logarithmic) {
+    const decades = Math.log10(high / low);
+    const stride = Math.ceil(decades / room);
+    for (let power = Math.floor(Math.log10(low)); 10 ** power <= high * 1.001; power += stride) {
+      for (const digit of 3 * decades > room ? [1] : [1, 2, 5]) found.push(digit * 10 ** power);
+    }
+  } else {
+    const least = (high - low) / room;
+    const step = [1, 2, 5, 10].map((k) => k * 10 ** Math.floor(Math.log10(least))).find((s) => s >= least);
+    for (let k = 0; k <= room + 1; k++) found.push((Math.floor(low / step) + k) * step);
+  }
+  const scale = { low, high, logarithmic };
+  return found.filter((value) => Math.abs(toUnit(scale, value) - 0.5) <= 0.5 + 1e-9);
+}
+
+// Sizes the canvas to its width on the page, and draws the axes. `aspect` is the plot's height over
+// its width. Returns the plot's box, in CSS pixels, with its pen and the map from the unit square.
+function framed(canvas, across, up, aspect, tallest, below = 0) {
+  const [left, top, ratio] = [62, 24, window.devicePixelRatio];
+  const whole = Math.max(canvas.clientWidth, 200);
+  const height = Math.round(Math.min(tallest, (whole - left - 18) * aspect));
+  const width = Math.round(Math.min(whole - left - 18, height / aspect));
+  canvas.style.height = `${top + height + 40 + below}px`;
+  [canvas.width, canvas.height] = [whole * ratio, (top + height + 40 + below) * ratio];
+  const pen = canvas.getContext("2d");
+  pen.scale(ratio, ratio);
+  Object.assign(pen, { font: "12px system-ui, sans-serif", textBaseline: "middle" });
+  const place = ([x, y]) => [left + x * width, top + (1 - y) * height];
+  const box = { left, top, width, height, whole, pen, place };
+  for (const value of ticks(across, Math.max(2, Math.floor(width / 60)))) {
+    const x = toUnit(across, value);
+    stroke(box, [[[x, -4 / height], [x, 1]]], FAINT);
+    label(box, written(value, 12), place([x, 0])[0], top + height + 13, "center");
+  }
+  for (const value of ticks(up, Math.max(2, Math.floor(height / 30)))) {
+    const y = toUnit(up, value);
+    stroke(box, [[[-4 / width, y], [1, y]]], FAINT);
+    label(box, written(value, 12), left - 7, place([0, y])[1], "right", left - 8);
+  }
+  label(box, across.name, left + width / 2, top + height + 30, "center");
+  label(box, up.name, left - 7, 9, "left", whole - left);
+  pen.strokeStyle = "#999";
+  pen.strokeRect(left, top, width, height);
+  return box;
+}
+
+function label({ pen }, text, x, y, textAlign, widest) {
+  Object.assign(pen, { textAlign, fillStyle: INK }).fillText(text, x, y, widest);
+}
+
+// Each path is a list of places in the unit square. It breaks where one is not finite.
+function stroke({ pen, place }, paths, strokeStyle, lineWidth = 1) {
+  Object.assign(pen, { strokeStyle, lineWidth, lineJoin: "round" }).beginPath();
+  for (const path of paths) {
+    let isDown = false;
+    for (const point of path) {
+      const isKnown = Number.isFinite(point[1]);
+      if (isKnown) pen[isDown ? "lineTo" : "moveTo"](...place(point));
+      isDown = isKnown;
+    }
+  }
+  pen.stroke();
+  pen.lineWidth = 1;
+}
+
+// Values at even steps of `across`, with a mark at one place of the unit interval.
+function drawCurve(canvas, across, up, values, mark, tallest) {
+  const margin = (up.high - up.low) / 25;
+  const scale = { ...up, low: up.low - margin, high: up.high + margin };
+  const box = framed(canvas, across, scale, tallest / Math.max(canvas.clientWidth - 80, 120), tallest);
+  const path = Array.from(values, (value, i) => [i / (values.length - 1), toUnit(scale, value)]);
+  stroke(box, [[[mark, 0], [mark, 1]]], MARK);
+  stroke(box, [path], PEN, 1.8);
+  return box;
+}
+
+// Rows of values, from the top, as a picture of one pixel each. NaN is left blank.
+function painted(values, columns, scale, palette) {
+  const image = new ImageData(columns, values.length / columns);
+  values.forEach((value, i) => {
+    if (!Number.isFinite(value)) return;
+    const shade = 4 * Math.round(255 * Math.min(Math.max(toUnit(scale, value), 0), 1));
+    for (let k = 0; k < 4; k++) image.data[4 * i + k] = palette[shade + k];
+  });
+  const canvas = Object.assign(document.createElement("canvas"), { width: columns, height: image.height });
+  canvas.getContext("2d").putImageData(image, 0, 0);
+  return canvas;
+}
+
+function drawColourBar(box, scale, palette) {
+  const { pen, left, top, height, whole } = box;
+  const [y, width] = [top + height + 42, Math.min(Math.max(box.width, 220), whole - left - 18)];
+  const shades = Array.from({ length: 256 }, (_, i) => fromUnit(scale, i / 255));
+  pen.drawImage(painted(shades, 256, scale, palette), left, y, width, 10);
+  label(box, scale.name, left - 7, y + 5, "right", left - 8);
+  for (const value of ticks(scale, Math.floor(width / 55))) {
+    const x = left + toUnit(scale, value) * width;
+    pen.fillRect(x - 0.5, y + 10, 1, 4);
+    label(box, written(value, 12), x, y + 22, "center");
+  }
+}

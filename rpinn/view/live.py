@@ -1,0 +1,125 @@
+"""What viewer.js needs to run a model in the report: weights, walls and Python's own values."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from rpinn.base.arrays import Floats
+from rpinn.network.features import as_facts
+from rpinn.network.model import Model, count_weights
+from rpinn.problem.family import Range
+from rpinn.problem.known import Known
+from rpinn.problem.variables import Jet
+from rpinn.view.outcomes import Metrics
+from rpinn.view.planes import steepest_line
+from rpinn.view.tapes import Recorder, Untaped, packed
+from rpinn.view.walls import walls
+
+_SURVEY, _EDGE, _CHECKS = 2048, 256, 12  # points: of the domain; of a condition; for the page
+_SAMPLES = 600, 40, 4000  # of a curve: at least; for each window of time; at most
+# The digits that the page shows of an unknown; of what takes differences; of what takes a table.
+_EXACT, _DIFFERENCED, _TABULATED = 8, 5, 3
+
+
+def scene(model: Model, metrics: Metrics) -> dict[str, Any]:
+    problem, domain = model.problem, model.statement.domain
+    windows = getattr(model, "windows", [model])
+    points = _survey(model)
+    materials = np.zeros(len(points), np.int64)
+    recorder, fields, absent = Recorder(model, points), [], []
+    for name, expression in _expressions(model).items():
+        try:
+            fields.append({"name": name} | _field(recorder, expression))
+        except Untaped:
+            absent.append(name)
+    spans = zip(domain.coordinates, domain.bounds.tolist(), strict=True)
+    axes = [_axis(name, Range(*ends), False) for name, ends in spans]
+    axes += [_axis(p.name, p.range, p.range.is_logarithmic) for p in problem.family]
+    checked = zip(points[:_CHECKS].tolist(), materials.tolist(), strict=False)
+    return {
+        "axes": axes,
+        "space": domain.space_dimension,
+        "time": domain.dimension - 1 if domain.has_time else None,
+        "holds_until": metrics.get("holds_until"),
+        "start": _start(model, points),
+        "samples": int(np.clip(_SAMPLES[1] * len(windows), _SAMPLES[0], _SAMPLES[2])),
+        "windows": [_window(window) for window in windows],
+        "walls": walls(domain),
+        "fields": fields,
+        "absent": absent,
+        "tables": list(recorder.tables.values()),
+        "checks": [{"point": point, "material": material} for point, material in checked],
+        "outputs": [],
+    }
+
+
+def palette() -> str:
+    """The colours of the still pictures, as 256 times red, green, blue and opacity."""
+    from matplotlib import colormaps
+
+    return packed(colormaps["viridis"](np.arange(256), bytes=True), "u1")
+
+
+def _expressions(model: Model) -> dict[str, sp.Expr]:
+    variables = model.problem.variables
+    return {name: variables.symbol(Jet(i, ())) for i, name in enumerate(variables.unknowns)}
+
+
+def _axis(name: str, span: Range, logarithmic: bool) -> Mapping[str, Any]:
+    return {"name": name, "low": span.lower, "high": span.upper, "logarithmic": logarithmic}
+
+
+def _survey(model: Model) -> Floats:
+    """Points of the domain and then of its conditions, each with a member of the family."""
+    problem, rng = model.problem, np.random.default_rng(0)
+    unit = rng.random((_SURVEY, problem.domain.dimension))
+    edges = [term.region.points(unit[:_EDGE])[0] for term in problem.conditions if term.region]
+    points = np.concatenate([problem.domain.points(unit), *edges])
+    shares = rng.uniform(-0.1, 1.1, (len(problem.family), len(points))).clip(0, 1)
+    members = (p.range.at(share) for p, share in zip(problem.family, shares, strict=True))
+    return np.column_stack([points, *members])
+
+
+def _start(model: Model, points: Floats) -> list[float]:
+    """The middle of time and of the family, on a cross-section through the steepest part."""
+    domain = model.statement.domain
+    candidates = points[:_SURVEY, : domain.dimension].copy()
+    candidates[:, domain.space_dimension :] = domain.bounds[domain.space_dimension :].mean(axis=1)
+    focus, _ = steepest_line(model, candidates, most_axes=1)
+    middles = [np.clip(float(f"{p.value:.3g}"), *p.range) for p in model.problem.family]
+    return [float(f"{value:.14g}") for value in (*focus, *middles)]
+
+
+def _window(model: Model) -> dict[str, Any]:
+    domain, pieces = model.statement.domain, []
+    periods = np.isin(np.arange(domain.dimension), domain.periodic) * domain.extent
+    for piece in map(model.piece, range(len(model.pieces) or 1)):
+        scales = ("centre", "half_width", "offset", "size")
+        entry = {name: getattr(piece.scaling, name).tolist() for name in scales}
+        entry |= {"periods": periods.tolist(), "extent": domain.extent.tolist()}
+        entry |= {"sizes": list(map(int, piece.sizes)), "activation": piece.activation}
+        entry |= {"theta": packed(piece.theta[: count_weights(piece.sizes)])}
+        pieces.append(entry | {"features": list(map(as_facts, piece.features))})
+    return {"end": float(domain.bounds[-1, 1]), "pieces": pieces}
+
+
+def _field(recorder: Recorder, expression: sp.Expr) -> dict[str, Any]:
+    """The page shows a field only if its own values at the `checks` are within the tolerance."""
+    model = recorder.model
+    tapes = [recorder.tape(expression)]
+    values = model.evaluate([expression], recorder.points)[:, 0]
+    known = values[np.isfinite(values)]
+    if not len(known):
+        raise Untaped
+    order = max((len(j.axes) for j in model.problem.variables.jets(expression).values()), default=0)
+    digits = _DIFFERENCED + 1 - order if order else _EXACT
+    digits = min(digits, _TABULATED) if expression.atoms(Known) else digits
+    return {
+        "tapes": tapes,
+        "span": [known.min(), known.max()],
+        "checks": [value if np.isfinite(value) else None for value in values[:_CHECKS]],
+        "tolerance": 10.0**-digits * np.abs(known).max(),
+        "digits": max(digits, 2),
+    }

@@ -1,0 +1,177 @@
+// A model in the page: what `Model.__call__` and `Model.evaluate` compute, from live.py's data.
+// A point has the coordinates, and then the values of the family's parameters.
+
+function unpack(Kind, text) {
+  return new Kind(Uint8Array.from(atob(text), (letter) => letter.charCodeAt(0)).buffer);
+}
+
+function erfc(x) {
+  if (x < 0) return 2 - erfc(-x);
+  const bell = Math.exp(-x * x) / Math.sqrt(Math.PI);
+  if (x < 2) {
+    let sum = x;
+    for (let n = 1, term = x; term > 1e-17 * sum; n++) sum += term *= (2 * x * x) / (2 * n + 1);
+    return 1 - 2 * bell * sum;
+  }
+  let fraction = x;
+  for (let n = 60; n > 0; n--) fraction = x + n / 2 / fraction;
+  return bell / fraction;
+}
+
+const tanh = (z) => 1 - 2 / (Math.exp(2 * z) + 1);
+const ACTIVATIONS = {
+  tanh,
+  sin: Math.sin,
+  sigmoid: (z) => (1 + tanh(z / 2)) / 2,
+  silu: (z) => (z * (1 + tanh(z / 2))) / 2,
+  softplus: (z) => Math.max(z, 0) + Math.log1p(Math.exp(-Math.abs(z))),
+};
+
+function along(slope, origin, point) {
+  let sum = 0;
+  for (let i = 0; i < slope.length; i++) sum += slope[i] * (point[i] - origin[i]);
+  return sum;
+}
+
+function level({ constant, origin, slope, curvature }, point) {
+  let sum = constant + along(slope, origin, point);
+  curvature.forEach((row, i) => (sum += (point[i] - origin[i]) * along(row, origin, point)));
+  return sum;
+}
+
+const times = ([a, b], [c, d]) => [a * c - b * d, a * d + b * c];
+
+// Each kind of network/features.py appends its inputs.
+const FEATURES = {
+  level: (feature, point, inputs) => inputs.push(level(feature, point)),
+  range({ axis, low, high, logarithmic }, point, inputs) {
+    const scale = logarithmic ? Math.log : Number;
+    inputs.push((2 * (scale(point[axis]) - scale(low))) / (scale(high) - scale(low)) - 1);
+  },
+  product: ({ first, second }, _, inputs) => inputs.push(inputs[first] * inputs[second]),
+  wave({ origin, wavenumbers }, point, inputs) {
+    const phase = along(wavenumbers, origin, point);
+    inputs.push(Math.cos(phase), Math.sin(phase));
+  },
+  corner(corner, point, inputs) {
+    const { origin, pole } = corner;
+    const [p, q] = [along(corner.along, origin, point), along(corner.across, origin, point)];
+    const apart = Math.hypot(p, q) > 1e-14;
+    const below = (1 + pole * p) ** 2 + (pole * q) ** 2;
+    const z = [(p + pole * (p * p + q * q)) / below, q / below];
+    const log = [Math.log(Math.hypot(...z)), Math.atan2(z[1], z[0])];
+    for (const [a, b, conjugates, logarithms] of corner.powers) {
+      const [size, angle] = times([a, b], log);
+      let value = [Math.exp(size) * Math.cos(angle), Math.exp(size) * Math.sin(angle)];
+      if (conjugates) value = times(value, [z[0], -z[1]]);
+      if (logarithms) value = times(value, log);
+      if (a || b || conjugates) inputs.push(apart ? value[0] : 0);
+      inputs.push(apart ? value[1] : 0);
+    }
+  },
+  front(front, point, inputs) {
+    const s = Math.sqrt(Math.max((point[front.origin.length] - front.start) / front.span, 1e-30));
+    const xi = level(front, point) / s;
+    let [before, integral] = [(2 * Math.exp(-xi * xi)) / Math.sqrt(Math.PI), erfc(xi)];
+    let [gammaBefore, gamma] = [Math.sqrt(Math.PI), 1]; // of n/2 + 1, for n - 1 and n
+    for (let n = 0; n <= front.order + 1; n++) {
+      if (n >= front.order) inputs.push(gamma * (2 * s) ** n * integral);
+      [before, integral] = [integral, (before - 2 * xi * integral) / (2 * n + 2)];
+      [gammaBefore, gamma] = [gamma, (gammaBefore * (n + 1)) / 2];
+    }
+  },
+};
+
+// The smooth function of one material in one window of time: (point, unknown) -> value.
+function network({ sizes, activation, theta, centre, half_width, periods, features, offset, size }) {
+  const weights = unpack(Float64Array, theta);
+  const activate = ACTIVATIONS[activation];
+  const layers = sizes.slice(1).map((width) => new Float64Array(width));
+  return (point, unknown) => {
+    let h = [];
+    periods.forEach((period, axis) => {
+      const shifted = point[axis] - centre[axis];
+      const phase = (2 * Math.PI * shifted) / period;
+      if (period) h.push(Math.cos(phase), Math.sin(phase));
+      else h.push(shifted / half_width[axis]);
+    });
+    for (const feature of features) FEATURES[feature.kind](feature, point, h);
+    h = Float64Array.from(h);
+    let start = 0;
+    for (let number = 0; number < layers.length; number++) {
+      const z = layers[number];
+      const width = z.length;
+      const bias = start + h.length * width;
+      for (let j = 0; j < width; j++) {
+        let sum = weights[bias + j];
+        for (let i = 0, w = start + j; w < bias; i++, w += width) sum += h[i] * weights[w];
+        z[j] = number + 1 < layers.length ? activate(sum) : sum;
+      }
+      [h, start] = [z, bias + width];
+    }
+    return offset[unknown] + size[unknown] * h[unknown];
+  };
+}
+
+// By central differences. A material's function extends smoothly a little beyond it.
+function derivative(smooth, point, unknown, axes, steps) {
+  if (!axes.length) return smooth(point, unknown);
+  const [axis, ...others] = axes;
+  const [ahead, behind] = [1, -1].map((sign) => {
+    const moved = point.slice();
+    moved[axis] += sign * steps[axis];
+    return derivative(smooth, moved, unknown, others, steps);
+  });
+  return (ahead - behind) / (2 * steps[axis]);
+}
+
+// Multilinear, on an even grid of `shape` between `bounds`.
+function tabulated({ shape, bounds, values }) {
+  const table = unpack(Float64Array, values);
+  const at = (args, axis, row) => {
+    if (axis === shape.length) return table[row];
+    const [low, high] = bounds[axis];
+    const place = ((args[axis] - low) / (high - low)) * (shape[axis] - 1);
+    const node = Math.max(0, Math.min(shape[axis] - 2, Math.floor(place)));
+    const [a, b] = [0, 1].map((next) => at(args, axis + 1, row * shape[axis] + node + next));
+    return a + (place - node) * (b - a);
+  };
+  return (...args) => at(args, 0, 0);
+}
+
+const OPERATIONS = {
+  ...Object.fromEntries(Object.getOwnPropertyNames(Math).map((name) => [name, Math[name]])),
+  Add: (...terms) => terms.reduce((a, b) => a + b),
+  Mul: (...factors) => factors.reduce((a, b) => a * b),
+  Pow: Math.pow,
+  Where: (test, a, b) => (test > 0 ? a : b),
+  sech: (a) => 1 / Math.cosh(a),
+  erf: (a) => 1 - erfc(a),
+  erfc,
+};
+
+// Each field as a function (point, material) -> value. Its tape lists steps [name, ...arguments],
+// and an operation's arguments are the numbers of earlier steps.
+function fieldsOf(scene) {
+  const windows = scene.windows.map(({ end, pieces }) => {
+    const made = [];
+    const piece = (material) => (made[material] ??= network(pieces[material] ?? pieces[0]));
+    return { end, piece, extent: pieces[0].extent };
+  });
+  const tables = scene.tables.map(tabulated);
+  const windowOf = (point) => windows.find((w) => point[scene.time] <= w.end) ?? windows.at(-1);
+  return scene.fields.map(({ tapes }) => (point, material) => {
+    const { piece, extent } = windowOf(point);
+    const found = [];
+    for (const [name, ...args] of tapes[material] ?? tapes[0]) {
+      if (name === "number") found.push(args[0]);
+      else if (name === "column") found.push(point[args[0]]);
+      else if (name === "jet") {
+        const [unknown, axes] = args;
+        const steps = axes.length && extent.map((side) => side * 1e-18 ** (1 / (axes.length + 2)));
+        found.push(derivative(piece(material), point, unknown, axes, steps));
+      } else found.push((tables[name] ?? OPERATIONS[name])(...args.map((step) => found[step])));
+    }
+    return found.at(-1);
+  });
+}
