@@ -1,0 +1,225 @@
+"""The report in headless Chromium, which is driven through its own protocol over two pipes."""
+
+import base64
+import json
+import os
+import re
+import select
+import shutil
+import subprocess
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from rpinn.network.features import Corner, Front, Level, Product, Wave
+from rpinn.network.model import load_model, new_model
+from rpinn.view import live
+from rpinn.view.report import write_report
+from rpinn.view.summary import summarise
+
+pytestmark = pytest.mark.skipif(not shutil.which("chromium"), reason="Chromium is not installed")
+
+_FLAGS = "--headless --no-sandbox --disable-gpu --no-first-run --disable-background-networking "
+_FLAGS += "--disable-component-update --disable-extensions --no-zygote --remote-debugging-pipe"
+_COMPLAINTS = ("Runtime.exceptionThrown", "Runtime.consoleAPICalled", "Log.entryAdded")
+
+
+class Browser:
+    """complaints: all that reached the console. requests: the addresses that pages asked for."""
+
+    def __init__(self, profile):
+        command = (
+            f'exec chromium {_FLAGS} --user-data-dir="$0" 3<&0 4>&1 </dev/null >/dev/null 2>&1'
+        )
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "bufsize": 0}
+        self.process = subprocess.Popen(["sh", "-c", command, profile], **pipes)
+        self.unread, self.session, self.complaints, self.requests = b"", {}, [], []
+        target = self.call("Target.createTarget", url="about:blank")
+        self.session = self.call("Target.attachToTarget", flatten=True, **target)
+        for domain in ("Page", "Runtime", "Log", "Network"):
+            self.call(f"{domain}.enable")
+
+    def close(self):
+        self.process.communicate(timeout=60)  # it ends with its pipe
+
+    def call(self, method, **params):
+        request = {"id": 1, "method": method, "params": params} | self.session
+        self.process.stdin.write(json.dumps(request).encode() + b"\0")
+        reply = self._until(lambda message: "id" in message)
+        assert "error" not in reply, reply
+        return reply["result"]
+
+    def _until(self, is_wanted):
+        while True:
+            while b"\0" not in self.unread:
+                assert select.select([self.process.stdout], [], [], 120)[0], "Chromium is silent"
+                more = os.read(self.process.stdout.fileno(), 1 << 20)
+                assert more, "Chromium has ended"
+                self.unread += more
+            text, _, self.unread = self.unread.partition(b"\0")
+            if (message := json.loads(text)).get("method") in _COMPLAINTS:
+                self.complaints.append(message["params"])
+            elif message.get("method") == "Network.requestWillBeSent":
+                self.requests.append(message["params"]["request"]["url"][:5])
+            if is_wanted(message):
+                return message
+
+    def open(self, path, width=1200, height=900, ratio=1):
+        size = {"width": width, "height": height, "deviceScaleFactor": ratio}
+        self.call("Emulation.setDeviceMetricsOverride", mobile=width < 500, **size)
+        self.requests.clear()
+        self.call("Page.navigate", url=path.as_uri())
+        self._until(lambda message: message.get("method") == "Page.loadEventFired")
+        self.frames(3)
+
+    def frames(self, count):
+        for _ in range(count):
+            self.run("new Promise(requestAnimationFrame)")
+
+    def run(self, expression):
+        options = {"returnByValue": True, "awaitPromise": True}
+        found = self.call("Runtime.evaluate", expression=expression, **options)
+        assert "exceptionDetails" not in found, found
+        return found["result"].get("value")
+
+    def mouse(self, kind, x, y):
+        """mouseMoved, or a whole click."""
+        press = {"button": "left", "clickCount": 1}
+        kinds = {"mousePressed": press, "mouseReleased": press} if kind == "click" else {kind: {}}
+        for name, options in kinds.items():
+            self.call("Input.dispatchMouseEvent", type=name, x=x, y=y, **options)
+        self.frames(1)
+
+    def screenshot(self, path):
+        path.write_bytes(base64.b64decode(self.call("Page.captureScreenshot")["data"]))
+
+
+class Page:
+    """The report of one run, as a person handles it."""
+
+    def __init__(self, browser, run, folder, name="one", **size):
+        write_report(folder, name, summarise([run], {}))
+        browser.open(folder / "report.html", **size)
+        self.browser, self.model = browser, load_model(run.folder / "iter_1/model.safetensors")
+
+    def set(self, selector, value, event):
+        self.browser.run(
+            f"{{const e = document.querySelector({json.dumps(selector)}); "
+            f"e.value = {json.dumps(value)}; e.dispatchEvent(new Event('{event}'))}}"
+        )
+
+    def slide(self, name, share):
+        self.set(f"[type=range][aria-label='{name}']", 1000 * share, "input")
+
+    def go_to(self, **place):
+        for name, value in place.items():
+            self.set(f"[type=number][aria-label='{name}']", value, "change")
+
+    def point_at(self, x, y, kind="mouseMoved"):
+        """Shares of the picture's width and height."""
+        left, top, across, down = self.browser.run(
+            "{const c = document.querySelector('.picture'), r = c.getBoundingClientRect();"
+            f"[r.left, r.top, ...c.box.place([{x}, {y}])]}}"
+        )
+        self.browser.mouse(kind, left + across, top + down)
+
+    def texts(self, selector):
+        return self.browser.run(
+            f"[...document.querySelectorAll('{selector}')].map(e => e.innerText)"
+        )
+
+    def drawn(self, selector):
+        return self.browser.run(f"document.querySelector('{selector}').toDataURL()")
+
+    def reading(self):
+        """The value, or None outside the domain; and the point at which the page says it is."""
+        said, _, place = self.texts(".readout")[0].partition(" at ")
+        point = np.array([re.findall(r"= ([^,\s]+)", place)], float)
+        return None if said.startswith("outside") else float(said.split(" = ")[1]), point
+
+
+@pytest.fixture(scope="module")
+def chromium(tmp_path_factory):
+    browser = Browser(tmp_path_factory.mktemp("profile"))
+    yield browser
+    browser.close()
+
+
+@pytest.fixture
+def browser(chromium):
+    chromium.complaints.clear()
+    yield chromium
+    assert not chromium.complaints
+    assert set(chromium.requests) <= {"file:", "data:"} and chromium.requests.count("file:") == 1
+
+
+def test_the_picture_the_section_and_the_value_follow_a_slider(browser, published, tmp_path):
+    page = Page(browser, published("plate"), tmp_path)
+    before = page.drawn(".picture"), page.drawn(".section")
+    page.slide("t", 0.85)
+    assert page.drawn(".picture") != before[0] and page.drawn(".section") != before[1]
+    for kind, (x, y) in (("mouseMoved", (0.2, 0.7)), ("click", (0.9, 0.1))):
+        page.point_at(x, y, kind)
+        value, point = page.reading()
+        assert point[0] == pytest.approx([x, y, 2.7], abs=0.005)
+        assert value == pytest.approx(page.model(point)[0, 0], rel=1e-7)
+    browser.mouse("mouseMoved", 1, 1)
+    assert np.array_equal(page.reading()[1], point)
+
+
+@pytest.mark.parametrize("name", ["ode", "inverse", "ring", "block"])
+def test_the_page_gives_pythons_values_inside_the_domain_only(browser, published, tmp_path, name):
+    page = Page(browser, published(name), tmp_path)
+    domain, last = page.model.statement.domain, len(page.model.statement.unknowns) - 1
+    if last:
+        page.set("[name=Field]", last, "change")
+    for unit in [*np.random.default_rng(0).random((6, domain.dimension)), 0.5, 0, 1]:
+        point = domain.lower + unit * domain.extent
+        page.go_to(**dict(zip(domain.coordinates, point, strict=True)))
+        inside = domain.contains(point[None])[0]
+        expected = pytest.approx(page.model(point[None])[0, last], rel=1e-7) if inside else None
+        assert page.reading()[0] == expected
+    assert not page.texts(".absent")
+
+
+@pytest.mark.parametrize("activation", ["tanh", "sin", "sigmoid", "silu", "softplus"])
+def test_the_page_knows_every_feature_and_activation(browser, published, tmp_path, activation):
+    run = published("plate")
+    run = replace(run, folder=shutil.copytree(run.folder, tmp_path / "run"))
+    model = load_model(path := run.folder / "iter_1/model.safetensors")
+    powers = [(0.6, 0, 0, 0), (0.5, 0.2, 1, 0), (1, 0, 0, 1), (0, 0, 0, 1)]
+    features = (
+        Product(0, 2),
+        Level(0.1, (0.2, 0.3), (1, -2), ((1, 0.5), (0.5, 2))),
+        Wave((0, 0, 1), (3, 0, -2)),
+        Corner((0, 0), (0.8, 0.6), (-0.6, 0.8), 0.3, 1, powers),
+        *(Front(0, (0, 0), (4, 0), start=1, span=2, order=order) for order in (0, 1, 2)),
+    )
+    sizes = (3 + sum(feature.width for feature in features), 5, 3, 1)
+    model = new_model(model.statement, sizes, activation, model.scaling, np.random.default_rng(0))
+    model.changed(features=features).save(path)
+    page = Page(browser, run, tmp_path)
+    for point in ([0.3, 0.6, 1.5], [0.9, 0.1, 1.2], [0, 0, 1]):
+        page.go_to(**dict(zip("xyt", point, strict=True)))
+        assert page.reading()[0] == pytest.approx(page.model(np.array([point]))[0, 0], rel=1e-7)
+
+
+def test_a_field_that_differs_from_pythons_is_not_shown(browser, published, tmp_path, monkeypatch):
+    honest = live._window
+    monkeypatch.setattr(live, "_window", lambda m: honest(m.with_theta(m.theta * 1.0001)))
+    page = Page(browser, published("ode"), tmp_path)
+    assert page.texts(".absent") == ["The page cannot compute u. See solution.vtu."]
+    assert not page.texts(".readout")
+
+
+def test_names_stay_text_and_a_phone_shows_the_picture_first(
+    browser, published, tmp_path, monkeypatch
+):
+    name = "</script><img src=x onerror=console.error(1)><!--"
+    honest = live._expressions
+    monkeypatch.setattr(live, "_expressions", lambda model: {name: honest(model)["u"]})
+    page = Page(browser, published("plate"), tmp_path, name, width=360, height=740)
+    assert page.texts("h1") == [name] and page.texts(".readout")[0].startswith(name)
+    assert browser.run("document.documentElement.scrollWidth") == 360
+    assert browser.run("document.querySelector('.picture').getBoundingClientRect().bottom") < 740
