@@ -8,6 +8,7 @@ from rpinn.base.files import write_text
 from rpinn.solver.run import Run
 from rpinn.view import tables
 from rpinn.view.latex import latex
+from rpinn.view.on_grid import with_grid_errors
 from rpinn.view.outcomes import Group, Outcome, grouped, read_outcome
 from rpinn.view.published import Published, read_published
 
@@ -48,6 +49,7 @@ def summarise(
     """`failures` has the reason of each run that failed, by its folder, which is not read."""
     printed = read_published(published) if published else Published()
     outcomes = [read_outcome(run, failures.get(run.folder)) for run in runs]
+    outcomes = with_grid_errors(outcomes, printed)
     problems = grouped(outcomes)
     details = {p: tables.iteration_table(p, groups, printed) for p, groups in problems.items()}
     return Summary(outcomes, printed, problems, tables.overview_table(problems, printed), details)

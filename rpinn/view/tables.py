@@ -9,6 +9,7 @@ from typing import Any
 
 from rpinn.view.findings import with_standard_error
 from rpinn.view.latex import latex
+from rpinn.view.on_grid import GRID_ERRORS
 from rpinn.view.outcomes import Group, Metrics, Outcome, flattened, known, variant_text
 from rpinn.view.published import Published
 from rpinn.view.sheets import write_csv
@@ -16,6 +17,7 @@ from rpinn.view.sheets import write_csv
 _ERRORS = {
     "Relative L2": "relative_l2",
     "L∞": "linf",
+    **GRID_ERRORS,
     "Estimated relative L2": "estimated_relative_l2",
     "Corrected field's relative L2": "corrected_relative_l2",
 }
@@ -98,6 +100,7 @@ def write_summary(path: Path, outcomes: Sequence[Outcome], published: Published)
         row["variant"] = variant_text(run.variant)
         row["status"] = "finished" if outcome.failure is None else "failed"
         row |= {key: metrics.get(key) for key in _SUMMARY}
+        row |= {key: metrics[key] for key in GRID_ERRORS.values() if key in metrics}
         row |= {"warnings": " ".join(metrics.get("warnings", [])), "failure": outcome.failure}
         row |= {f"published_{k}": x for k, x in published.final(run.problem, run.method).items()}
         spread = metrics.get("standard_errors", {})
