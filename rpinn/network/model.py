@@ -1,6 +1,6 @@
 """The network with its scaling, and its file."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
@@ -60,6 +60,8 @@ class Model:
     then whatever else is learned.
     pieces: one for each material, or none. They share the hidden layers, and each has outputs of
     its own. `scaling` is then that of the whole.
+    windows: models of the same statement, each for the time up to its entry of `ends`; or none.
+    The weights here are then the first window's.
     compiled: see `fast`. It is not saved.
     """
 
@@ -70,6 +72,8 @@ class Model:
     theta: Floats
     features: tuple[Feature, ...] = ()
     pieces: tuple[Piece, ...] = ()
+    windows: tuple["Model", ...] = ()
+    ends: tuple[float, ...] = ()
     compiled: bool = False
 
     @cached_property
@@ -90,7 +94,8 @@ class Model:
 
     def fast(self) -> "Model":
         """The same, evaluated by the fused kernel where it can be. The last bits may differ."""
-        return self.changed(compiled=self.activation == "tanh")
+        windows = tuple(window.fast() for window in self.windows)
+        return self.changed(compiled=self.activation == "tanh", windows=windows)
 
     def layers(self, theta: Any) -> list[tuple[Any, Any]]:
         """Views (W, b) into a numpy or torch theta."""
@@ -142,9 +147,18 @@ class Model:
             scaling = replace(part.scaling, guess=none, step=none, residual=residual)
             return {"scaling": scaling, "features": features}
 
-        theta = np.delete(self.theta, count_weights(self.sizes) + np.arange(len(problem.learned)))
-        pieces = tuple(replace(piece, **fixed(piece)) for piece in self.pieces)
-        return replace(self, statement=statement, theta=theta, pieces=pieces, **fixed(self))
+        def whole(model: Model) -> Model:
+            gone = count_weights(model.sizes) + np.arange(len(problem.learned))
+            return replace(
+                model,
+                statement=statement,
+                theta=np.delete(model.theta, gone),
+                pieces=tuple(replace(piece, **fixed(piece)) for piece in model.pieces),
+                windows=tuple(map(whole, model.windows)),
+                **fixed(model),
+            )
+
+        return whole(self)
 
     def entries(self, material: int) -> Indices:
         """The entries of theta that make up the network of one material."""
@@ -167,14 +181,31 @@ class Model:
             theta=self.theta[self.entries(material)],
             features=own.features,
             pieces=(),
+            windows=(),
         )
 
     def split(self, points: Floats, material: Indices | None = None) -> list[tuple[int, Indices]]:
         """Each material that holds some of the points, and the numbers of those."""
         if not self.pieces:
             return [(0, np.arange(len(points)))]
-        material = self._materials(points, material)
-        return [(int(m), np.flatnonzero(material == m)) for m in np.unique(material)]
+        return _grouped(self._materials(points, material))
+
+    def in_windows(self, points: Floats) -> list[tuple[int, Indices]]:
+        """Each window that holds some of the points. The first and the last reach outward."""
+        times = points[:, self.statement.domain.dimension - 1]
+        return _grouped(np.searchsorted(self.ends[:-1], times))
+
+    def parts(
+        self, points: Floats, material: Indices | None = None
+    ) -> Iterator[tuple["Model", Indices]]:
+        """Each plain network that holds some of the points, and the numbers of those."""
+        if not self.windows:
+            yield from ((self.piece(m), rows) for m, rows in self.split(points, material))
+            return
+        material = self._materials(points, material) if self.pieces else np.zeros(len(points), int)
+        for number, rows in self.in_windows(points):
+            for part, own in self.windows[number].parts(points[rows], material[rows]):
+                yield part, rows[own]
 
     def _materials(self, points: Floats, given: Indices | None) -> Indices:
         if given is None:
@@ -196,11 +227,10 @@ class Model:
         """
         channels = with_lower_orders(wanted)
         found = np.empty((len(channels), len(points), len(self.scaling.size)))
-        for number, rows in self.split(points, material):
-            piece = self.piece(number)
+        for part, rows in self.parts(points, material):
             for start in range(0, len(rows), _MAPPED):
                 block = rows[start : start + _MAPPED]
-                found[:, block] = piece._outputs(points[block], channels)
+                found[:, block] = part._outputs(points[block], channels)
         return dict(zip(channels, found, strict=True))
 
     def _outputs(self, points: Floats, channels: list[Axes]) -> Floats:
@@ -250,40 +280,73 @@ class Model:
         if own.kind == "data" or not any(singular(part.features) for part in parts):
             return factor
         order = max(len(jet.axes) for jet in self.problem.variables.jets(*own.residuals).values())
-        for number, rows in self.split(points, np.array(own.sides[0]) if own.sides else None):
-            factor[rows] = relief(parts[number].features, points[rows], order)
+        for part, rows in self.parts(points, np.array(own.sides[0]) if own.sides else None):
+            factor[rows] = relief(part.features, points[rows], order)
         return factor
 
     def residual_weights(self, term: int, points: Floats) -> Floats:
         """What makes a term's residuals those that training sees: factors (n, residuals)."""
         scales = np.empty((len(points), len(self.scales(term))))
-        for number, rows in self.split(points):
-            scales[rows] = self.piece(number).scales(term)
+        for part, rows in self.parts(points):
+            scales[rows] = part.changed(self.problem).scales(term)
         return self.relief(term, points)[:, None] / scales
 
     def packed(self) -> tuple[dict[str, Floats], dict[str, Any]]:
         """The arrays, and the facts in JSON, from which `unpacked` makes the model again."""
+        arrays, facts = self._packed_network()
+        facts["problem"] = self.statement.content
+        for number, window in enumerate(self.windows):
+            own, more = window._packed_network()
+            arrays |= nested(f"window{number}", own)
+            facts.setdefault("windows", []).append(more | {"end": float(self.ends[number])})
+        return arrays | nested("problem", self.statement.arrays), facts
+
+    def _packed_network(self) -> tuple[dict[str, Floats], dict[str, Any]]:
         arrays = {"theta": self.theta} | nested("scaling", vars(self.scaling))
-        facts: dict[str, Any] = {
-            "sizes": self.sizes,
-            "activation": self.activation,
-            "problem": self.statement.content,
-        }
+        facts: dict[str, Any] = {"sizes": self.sizes, "activation": self.activation}
         if self.features:
             facts["features"] = list(map(as_facts, self.features))
         for number, piece in enumerate(self.pieces):
             arrays |= nested(f"piece{number}", vars(piece.scaling))
             own = {"features": list(map(as_facts, piece.features)), "rows": piece.rows.tolist()}
             facts.setdefault("pieces", []).append(own)
-        return arrays | nested("problem", self.statement.arrays), facts
+        return arrays, facts
 
-    def save(self, path: Path) -> None:
-        write_arrays(path, "model", *self.packed())
+    def save(
+        self,
+        path: Path,
+        arrays: Mapping[str, Floats] | None = None,
+        facts: Mapping[str, Any] | None = None,
+    ) -> None:
+        """Further arrays and facts go into the file beside the model's own."""
+        own_arrays, own_facts = self.packed()
+        write_arrays(
+            path, "model", {**own_arrays, **(arrays or {})}, {**own_facts, **(facts or {})}
+        )
+
+
+def _grouped(labels: Indices) -> list[tuple[int, Indices]]:
+    """Each label that occurs, and where, in rising order."""
+    order = np.argsort(labels, kind="stable")
+    groups = np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
+    return [(int(labels[rows[0]]), rows) for rows in groups if len(rows)]
 
 
 def unpacked(arrays: Mapping[str, Floats], facts: Mapping[str, Any]) -> Model:
     """Raises LookupError, TypeError or ValueError if they do not make a model."""
     statement = Statement(facts["problem"], unnested("problem", arrays))
+    groups: dict[str, dict[str, Floats]] = {}
+    for name, array in arrays.items():
+        group, _, rest = name.partition(".")
+        groups.setdefault(group, {})[rest] = array
+    entries = dict(facts).get("windows", ())
+    windows = (_network(statement, groups[f"window{n}"], own) for n, own in enumerate(entries))
+    ends = tuple(float(own["end"]) for own in entries)
+    return replace(_network(statement, arrays, facts), windows=tuple(windows), ends=ends)
+
+
+def _network(statement: Statement, arrays: Mapping[str, Floats], facts: Mapping[str, Any]) -> Model:
+    scaling, sizes = Scaling(**unnested("scaling", arrays)), tuple(facts["sizes"])
     pieces = tuple(
         Piece(
             Scaling(**unnested(f"piece{number}", arrays)),
@@ -292,14 +355,12 @@ def unpacked(arrays: Mapping[str, Floats], facts: Mapping[str, Any]) -> Model:
         )
         for number, own in enumerate(facts.get("pieces", ()))
     )
-    scaling, sizes = Scaling(**unnested("scaling", arrays)), tuple(facts["sizes"])
-    features = tuple(map(from_facts, facts.get("features", ())))
-    theta = arrays["theta"].ravel()
+    features, theta = tuple(map(from_facts, facts.get("features", ()))), arrays["theta"].ravel()
     if len(theta) < count_weights(sizes) + len(scaling.guess):
         raise ValueError("weights are missing")
     model = Model(statement, sizes, facts["activation"], scaling, theta, features, pieces)
     for number in range(len(pieces) or 1):
-        model.piece(number)(statement.domain.lower[None])
+        model.piece(number)(statement.domain.lower[None])  # fails unless the shapes agree
     return model
 
 

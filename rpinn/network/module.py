@@ -22,7 +22,8 @@ class Network(torch.nn.Module):
         for name in ("centre", "half_width", "offset", "size"):
             self.register_buffer(name, torch.tensor(getattr(model.scaling, name)))
         self.layers = torch.nn.ModuleList()
-        for weights, bias in model.layers(model.theta):
+        self.windows = torch.nn.ModuleList(map(Network, model.windows))
+        for weights, bias in [] if model.windows else model.layers(model.theta):
             layer = torch.nn.Linear(*weights.shape, device="meta")
             layer.weight = torch.nn.Parameter(torch.tensor(weights.T.copy()))
             layer.bias = torch.nn.Parameter(torch.tensor(bias))
@@ -30,8 +31,11 @@ class Network(torch.nn.Module):
 
     def forward(self, points: torch.Tensor) -> torch.Tensor:
         flat = points.reshape(-1, points.shape[-1]).to(self.size.dtype)
-        if self._model.pieces:
-            values = flat.new_zeros(len(flat), len(self.size))
+        values = flat.new_zeros(len(flat), len(self.size))
+        if self.windows:
+            for window, rows in self._model.in_windows(flat.detach().cpu().numpy()):
+                values[rows] = self.windows[window](flat[rows])
+        elif self._model.pieces:
             for material, rows in self._model.split(flat.detach().cpu().numpy()):
                 values[rows] = self._piece(material, flat[rows])
         else:
