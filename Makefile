@@ -1,4 +1,5 @@
-# Each target builds .venv from requirements.lock when it must. ARGS go to Snakemake or pytest.
+# Each target builds .venv from requirements.lock when it must. ARGS go to Snakemake or pytest,
+# and STUDY names a study other than config/config.yaml.
 PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
@@ -14,10 +15,10 @@ SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
 APT := $(SUDO) apt-get update -qq && \
 	$(SUDO) env DEBIAN_FRONTEND=noninteractive apt-get install -qq -y --no-install-recommends
 
-.PHONY: run install lint test test-cluster test-install test-paraview bench lock
+.PHONY: run install lint test test-cluster test-install test-lowest test-paraview bench lock
 
 run: install
-	$(BIN)/snakemake --cores all $(ARGS)
+	@$(BIN)/rpinn run $(STUDY) $(ARGS)
 
 install: $(INSTALLED)
 
@@ -49,6 +50,15 @@ test-cluster: install
 
 test-install: install
 	$(BIN)/pytest -m install tests/workflow $(ARGS)
+
+# Each dependency at the lowest version that pyproject.toml admits. torch's takes several GB.
+LOWEST := .venv-lowest
+test-lowest:
+	test -x $(LOWEST)/bin/python || $(PYTHON) -m venv $(LOWEST)
+	sed -n '/^dependencies/,/^]/s/.*"\(.*\)>=\(.*\)",/\1==\2/p' pyproject.toml > $(LOWEST)/pins.txt
+	$(LOWEST)/bin/pip install --quiet --no-compile --constraint $(LOWEST)/pins.txt \
+		--editable . hatchling hypothesis pytest
+	$(LOWEST)/bin/pytest $(ARGS)
 
 test-paraview: install
 	command -v pvpython >/dev/null && command -v xvfb-run >/dev/null \

@@ -1,13 +1,17 @@
 """The `rpinn` command. Each subcommand is a module beside this one, imported when needed."""
 
 import argparse
+import atexit
+import gc
+import io
 import logging
 import os
 import sys
 from collections.abc import Sequence
+from functools import partial
 from importlib import import_module
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from rpinn import __version__
 from rpinn.base.errors import InputError, SolveError, explain
@@ -49,19 +53,62 @@ def _parser() -> argparse.ArgumentParser:
         metavar="KEY=VALUE",
         help="override a setting, as in network.width=24",
     )
+    for flag, name, text in (
+        ("--tolerance", "E", "stop once the estimated relative error is below E; `null` for none"),
+        ("--budget", "SECONDS", "the most work to spend, in CPU seconds of the benchmark machine"),
+    ):
+        as_setting = partial("{}={}".format, flag.removeprefix("--"))
+        solve.add_argument(
+            flag, action="append", dest="assignments", type=as_setting, metavar=name, help=text
+        )
+    run = command("run", "run a study; the same command resumes it or extends it")
+    run.add_argument("study", nargs="?", metavar="STUDY.yaml", help="default: config/config.yaml")
+    text = "Snakemake's targets and options, such as tables, --dry-run or --profile profiles/slurm"
+    run.add_argument("arguments", nargs="*", metavar="...", help=text)
     predict = command("predict", "print a model's values at the points of a table, as CSV")
     predict.add_argument("model", type=Path, metavar="MODEL")
     predict.add_argument("points", type=Path, metavar="POINTS.csv")
+    given_only: dict[str, Any] = {"default": argparse.SUPPRESS}
+    text = "the network less its estimated error, which finite elements give"
+    predict.add_argument("--corrected", action="store_true", help=text, **given_only)
+    text = "print an expression of the problem too; may be repeated"
+    predict.add_argument(
+        "--expression", action="append", dest="expressions", metavar="TEXT", help=text, **given_only
+    )
     check = command("check", "validate a problem or a study, and print it as understood")
     check.add_argument("file", type=Path, metavar="FILE")
-    init = command("init", "write a study folder in which `snakemake --cores all` runs")
+    init = command("init", "write a study folder with the examples and the cluster profiles")
     init.add_argument("folder", type=Path, metavar="DIR")
     return parser
 
 
+def _options(words: list[str]) -> dict[str, Any]:
+    if words[:1] == ["run"] and not {"-h", "--help"} & set(words):
+        return {"command": "run", "arguments": words[1:]}
+    # argparse would take an expression such as -k*T_x for a flag.
+    while "--expression" in words[:-1]:
+        at = words.index("--expression")
+        words[at : at + 2] = ["=".join(words[at : at + 2])]
+    return vars(_parser().parse_args(words))
+
+
+def _allow_any_letter() -> None:
+    """Under an ASCII locale, Python can neither print an accent nor open a file that has one."""
+    if sys.getfilesystemencoding() == "ascii":
+        command = [sys.executable, "-X", "utf8", *sys.orig_argv[1:]]
+        os.execve(sys.executable, command, os.environ | {"PYTHONUTF8": "1"})
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     """The exit status is 0, 1 for a failure, 2 for bad input, or 130 if interrupted."""
-    options = vars(_parser().parse_args(arguments))
+    if arguments is None:
+        _allow_any_letter()
+        # Imports make many objects and no garbage. Looking for some takes a fifth of a short solve.
+        gc.set_threshold(100_000)
+        atexit.register(gc.freeze)
+    options = _options(list(sys.argv[1:] if arguments is None else arguments))
     name, log, console = options.pop("command"), logging.getLogger("rpinn"), Console(live=False)
     log.addHandler(console)
     try:
@@ -73,7 +120,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         log.error("%s", explain(error))
         return 2 if isinstance(error, InputError) else 1
     except KeyboardInterrupt:
-        resuming = " The same command goes on from here." if name == "solve" else ""
+        resuming = " The same command goes on from here." if name in ("solve", "run") else ""
         print(f"\nInterrupted.{resuming}", file=sys.stderr)
         return 130
     finally:

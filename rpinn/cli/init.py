@@ -33,4 +33,4 @@ def init(folder: Path) -> None:
     for path, content in files.items():
         path.parent.mkdir(parents=True, exist_ok=True)
         path.write_bytes(content)
-    print(f"Wrote a study in {folder}. Edit its config/config.yaml; run `snakemake --cores all`.")
+    print(f"Wrote a study in {folder}. Edit its config/config.yaml; run `rpinn run` there.")

@@ -12,10 +12,11 @@ from rpinn.base.errors import InputError
 from rpinn.base.threads import available_cores
 from rpinn.formats.documents import parse_value
 from rpinn.sample.methods import DEFAULT_METHOD
-from rpinn.study.drive import is_done, run_workflow
+from rpinn.study.drive import run_workflow
 from rpinn.study.plan import STORE, Plan
 from rpinn.study.read import single_run
 from rpinn.study.session import Session
+from rpinn.study.stamps import is_done
 from rpinn.view.findings import closing_line
 
 log = logging.getLogger("rpinn")
@@ -45,7 +46,7 @@ def solve(
         _refuse_to_overwrite(session.plan, out)
         session.take_folder()
         if session.plan.withdrawal or not is_done(session.plan):
-            run_workflow(session.plan, cores or available_cores(), out)
+            run_workflow(session, cores or available_cores())
         else:
             print("Nothing to be done: the results are up to date.")
 

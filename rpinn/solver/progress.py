@@ -23,11 +23,11 @@ class Console(logging.Handler):
         self.label, self.live = label, live and sys.stderr.isatty()
 
     def emit(self, record: logging.LogRecord) -> None:
-        kind = f"{record.levelname.lower()}: " if record.levelno >= logging.WARNING else ""
-        self._write(f"{kind}{self.label}{record.getMessage()}\n")
+        self._write(f"{kind_of(record)}{self.label}{record.getMessage()}\n")
 
-    def passing(self, text: str) -> None:
-        width = shutil.get_terminal_size().columns - 1
+    def passing(self, text: str, share: float = 0, error: float | None = None) -> None:
+        """`share` of the stage is done, and `error` is the latest estimate."""
+        text, width = with_error(text, error), shutil.get_terminal_size().columns - 1
         self._write(text[:width] if self.live else f"{self.label}{text}\n")
 
     def _write(self, text: str) -> None:
@@ -44,22 +44,29 @@ class Progress:
         self.due = 0.0
 
     def __call__(self, state: "TrainingState", budget: int) -> None:
-        now = time.monotonic()
+        now, is_live = time.monotonic(), self.console.live
         if self.first is None:  # the first step may have compiled the kernel
-            self.first, self.due = (
-                (now, state.step),
-                now + (_SECONDS_LIVE if self.console.live else 2),
-            )
+            self.first, self.due = (now, state.step), now + (_SECONDS_LIVE if is_live else 2)
         if now < self.due:
             return
-        self.due = now + (_SECONDS_LIVE if self.console.live else _SECONDS_LOGGED)
-        last = self.settings.iterations
-        later = max(0, last - state.iteration) * (self.settings.training.steps or 0)
-        pace = (now - self.first[0]) / (state.step - self.first[1])
-        self.console.passing(
-            f"iteration {state.iteration}/{last}, step {state.step}/{budget}, "
-            f"loss {state.loss:.2e}, about {duration(pace * (budget - state.step + later))} left"
-        )
+        spent, last = now - self.first[0], self.settings.iterations
+        self.due = now + max(_SECONDS_LIVE if is_live else _SECONDS_LOGGED, spent / 100)
+        parts = [f"iteration {state.iteration}/{last}", f"step {state.step}/{budget}"]
+        # With a tolerance, nobody knows how many steps are still to come.
+        if not self.settings.tolerance and state.step > self.first[1]:
+            later = max(0, last - state.iteration) * (self.settings.training.steps or 0)
+            left = spent / (state.step - self.first[1]) * (budget - state.step + later)
+            parts.append(f"about {duration(left)} left")
+        parts.append(f"loss {state.loss:.1e}")
+        self.console.passing(", ".join(parts), state.step / max(1, budget))
+
+
+def kind_of(record: logging.LogRecord) -> str:
+    return f"{record.levelname.lower()}: " if record.levelno >= logging.WARNING else ""
+
+
+def with_error(text: str, error: float | None) -> str:
+    return text if error is None else f"{text}, estimated error {error:.1e}"
 
 
 def duration(seconds: float) -> str:

@@ -6,6 +6,7 @@ import time
 from pathlib import Path
 
 from rpinn.base.errors import InputError
+from rpinn.study.journal import NOTICE
 from rpinn.train.state import TrainingState, load_state
 
 log = logging.getLogger("rpinn")
@@ -27,7 +28,7 @@ class Checkpoint:
                 "The checkpoint %s is truncated or damaged; the stage starts over.", self.path
             )
             return None
-        log.info("Resuming from the checkpoint at step %d.", state.step)
+        log.log(NOTICE, "Resuming from the checkpoint at step %d.", state.step)
         return state
 
     def save_if_due(self, state: TrainingState) -> None:

@@ -1,45 +1,80 @@
-"""Run a plan through Snakemake, in this process."""
+"""Run the workflow in this process, so that no signal can part it from its lock or its jobs."""
 
+import io
 import signal
-from contextlib import redirect_stderr, redirect_stdout
+from collections.abc import Sequence
+from contextlib import redirect_stderr
 from pathlib import Path
+from typing import Any
 
-from rpinn.base.errors import SolveError
+from rpinn.base.caches import find_cache_home
+from rpinn.base.errors import InputError
+from rpinn.base.threads import available_cores
 from rpinn.study import launcher
 from rpinn.study.bundle import WORKFLOW
-from rpinn.study.plan import STORE, Plan
 from rpinn.study.session import Session
-from rpinn.study.stamps import is_current
-from rpinn.study.task import failure_path
+from rpinn.study.stamps import is_done
+
+__all__ = ["is_done", "run_study", "run_workflow"]
+
+DEFAULT_STUDY = Path("config", "config.yaml")
+_TARGETS = ("all", "tables", "comparisons")
 
 
-def is_done(plan: Plan) -> bool:
-    return all(job.is_stage or is_current(job) for job in plan.jobs.values())
+def run_workflow(session: Session, cores: int) -> None:
+    """The jobs of a session that holds its folder."""
+    find_cache_home()
+    launcher.start(session.plan.path)  # its imports go on beside Snakemake's
+    _drive(session, *_parsed(["--profile", "none", "--cores", str(cores)]))
 
 
-def run_workflow(plan: Plan, cores: int, out: Path) -> None:
-    """Snakemake runs in this process, so no signal can part it from the lock or from its jobs.
+def run_study(arguments: Sequence[str]) -> None:
+    """`arguments` are Snakemake's, and may start with the study, which Snakemake never opens."""
+    find_cache_home()
+    parser, options = _parsed(arguments)
+    targets, studies = list(options.targets), list(map(Path, options.configfile or []))
+    if targets and targets[0] not in _TARGETS and not targets[0].startswith("results/"):
+        studies.append(Path(targets.pop(0)))
+    if len(studies) > 1:
+        named = " and ".join(map(str, studies))
+        raise InputError(f"`rpinn run` takes one study, not {named}. Run one after the other.")
+    if not studies and not DEFAULT_STUDY.exists():
+        raise InputError(f"there is no {DEFAULT_STUDY}. Name a study: `rpinn run STUDY.yaml`.")
+    options.targets, options.configfile = targets, []
+    if options.cores is None and options.jobs is None:
+        options.cores = available_cores()
+    _drive((studies or [DEFAULT_STUDY])[0].absolute(), parser, options)
 
-    Only its own output goes to the log: the jobs inherit the terminal.
-    """
+
+def _parsed(arguments: Sequence[str]) -> tuple[Any, Any]:
+    from snakemake.cli import parse_args
+
+    own = ["--snakefile", WORKFLOW / "Snakefile", "--workflow-profile"]
+    own.append(WORKFLOW / "profiles" / "default")
+    with redirect_stderr(said := io.StringIO()):
+        try:
+            return parse_args([*map(str, own), *arguments])
+        except SystemExit as stop:
+            if not stop.code:
+                raise
+            # Pages of usage come first.
+            fault = said.getvalue().strip().rpartition("\n")[2].rpartition("rror: ")[2]
+        except Exception as error:
+            fault = str(error)
+    raise InputError(f"{fault.strip().rstrip('.')}. See `snakemake --help`.")
+
+
+def _drive(handed: Session | Path, parser: Any, options: Any) -> None:
+    from snakemake.cli import args_to_api
+
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    launcher.start()
-    from snakemake.cli import args_to_api, parse_args
-
-    arguments = ["--snakefile", str(WORKFLOW / "Snakefile"), "--cores", str(cores)]
-    arguments += ["--profile", "none", "--workflow-profile", str(WORKFLOW / "profiles" / "default")]
-    arguments += ["--config", f"planned={plan.path}"]
-    chatter = Path(STORE, "snakemake.log")
-    with chatter.open("w", encoding="utf-8") as file, redirect_stderr(file), redirect_stdout(file):
-        parser, options = parse_args(arguments)
-        args_to_api(options, parser)
-    if is_done(plan):
-        return
-    if Session.interrupted:
-        raise KeyboardInterrupt
-    if any(failure_path(plan, job).exists() for job in plan.jobs.values()):
-        raise SystemExit(1)  # the job has said why
-    raise SolveError(
-        f"a job was killed or could not start, perhaps for lack of memory or disk space. "
-        f"See {out / chatter}. The same command goes on from here."
-    )
+    Session.handed = handed
+    try:
+        if not args_to_api(options, parser):
+            raise SystemExit(1)  # Snakemake has said why
+    except SystemExit:
+        if Session.interrupted:
+            raise KeyboardInterrupt from None
+        raise
+    finally:
+        Session.handed = None

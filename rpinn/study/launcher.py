@@ -25,7 +25,7 @@ SERIAL_BLAS = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
 )
 _POLL_SECONDS = 0.2
-# Neither torch nor VTK, which many studies do without, and which do not take well to a fork.
+# Not torch, which many studies do without, and which does not take well to a fork.
 _PRELOADED = (
     "rpinn.study.stage_jobs",
     "rpinn.study.publish_jobs",
@@ -45,20 +45,22 @@ _PRELOADED = (
 )
 
 
-def start() -> None:
-    """Start a launcher for this process's children. It ends with this process."""
+def start(plan: str) -> None:
+    """Start a launcher for this process's children, if they have none. It ends with this one."""
     import subprocess
     import tempfile
 
-    if sys.platform != "linux":
-        return  # there, system libraries forbid work after a fork
+    # Elsewhere, system libraries forbid work after a fork.
+    if sys.platform != "linux" or ADDRESS in os.environ:
+        return
     # Only its owner can enter the folder. If the socket cannot be made, jobs start on their own.
     with suppress(OSError), socket.socket(socket.AF_UNIX, socket.SOCK_SEQPACKET) as listener:
         address = Path(tempfile.mkdtemp(prefix="rpinn-"), "socket")
         listener.bind(str(address))
         listener.listen(socket.SOMAXCONN)
+        arguments = str(listener.fileno()), str(os.getpid()), plan
         subprocess.Popen(
-            [sys.executable, "-P", "-m", __name__, str(listener.fileno()), str(os.getpid())],
+            [sys.executable, "-P", "-m", __name__, *arguments],
             pass_fds=[listener.fileno()],
             stdin=subprocess.DEVNULL,
             env=os.environ | SERIAL_BLAS,
@@ -110,27 +112,49 @@ def _work(request: list[str], is_orphaned: Callable[[], bool]) -> int:
     return status
 
 
-def _preload() -> None:
+def _import_for_good(*modules: str) -> None:
+    """The collector leaves their objects alone, or each fork would copy them."""
     gc.disable()
-    for module in _PRELOADED:
-        import_module(module)
+    try:
+        for module in modules:
+            import_module(module)
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
+def _preload() -> None:
+    _import_for_good(*_PRELOADED)
     # numba fills its tables at its first use, which would cost each job a quarter of a second.
     import_module("numba").njit(lambda: None)()
     gc.freeze()
-    gc.enable()
 
 
-def _serve(listener: socket.socket, parent: int) -> None:
+def _for_pictures(plan: str) -> list[str]:
+    """Modules that can wait until the launcher is idle. Importing opens no OpenGL context."""
+    from rpinn.study.plan import load_plan
+
+    renderers = {run["settings"]["plots"]["renderer"] for run in load_plan(Path(plan)).runs}
+    pyvista = ["pyvista", "pyvista.plotting"] * (renderers != {"matplotlib"})
+    return ["matplotlib.figure", "rpinn.view.figures", "rpinn.view.report", *pyvista]
+
+
+def _serve(listener: socket.socket, parent: int, plan: str) -> None:
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda *_: sys.exit())
     try:
         _preload()
+        later, jobs = _for_pictures(plan), 0
         while os.getppid() == parent:
             if select.select([listener], [], [], _POLL_SECONDS)[0]:
                 with listener.accept()[0] as line:
                     if os.fork() == 0:
                         listener.close()
                         _answer(line)
+                jobs += 1
+            elif later and jobs > 1:  # the first job is the mesh, and then training has begun
+                with suppress(Exception):  # the job that needs it will say what is wrong
+                    _import_for_good(later.pop(0))
             with suppress(ChildProcessError):
                 while os.waitpid(-1, os.WNOHANG)[0]:
                     pass
@@ -155,4 +179,4 @@ def _answer(line: socket.socket) -> NoReturn:
 
 
 if __name__ == "__main__":
-    _serve(socket.socket(fileno=int(sys.argv[1])), int(sys.argv[2]))
+    _serve(socket.socket(fileno=int(sys.argv[1])), int(sys.argv[2]), sys.argv[3])

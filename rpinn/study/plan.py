@@ -5,6 +5,7 @@ a study that is running. Paths are relative to the working folder.
 """
 
 import json
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,7 @@ from typing import Any
 RESULTS = Path("results")
 STORE = ".stages"
 PLAN = "plan.json"
+CODE = "code"
 
 # The files of each cached stage, in its folder `<store>/<rule>/<key>`.
 STAGE_FILES = {
@@ -84,6 +86,18 @@ class Plan:
     @property
     def path(self) -> str:
         return self.store + PLAN
+
+    def label(self, run: int) -> str:
+        return self.runs[run]["folder"].removeprefix(self.folder) if self.folder else self.name
+
+    def leading_to(self, job: Job) -> Iterator[Job]:
+        """The job, and once each all that it needs, directly or not."""
+        pending, seen = [job], set[str]()
+        while pending:
+            yield (job := pending.pop())
+            new = [name for name in dict.fromkeys(job.needs.values()) if name not in seen]
+            pending += map(self.jobs.__getitem__, new)
+            seen.update(new)
 
     def as_json(self) -> str:
         return json.dumps(vars(self) | {"jobs": [vars(job) for job in self.jobs.values()]})

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -93,7 +94,10 @@ class _Chain:
     def iterations(self) -> dict[str, Job]:
         """Add all stages, and return the jobs that publish the iterations, and the mesh's."""
         mesh, iterations = follow(self.run, self.stage)
-        return _all([self.evaluate(*pair) for pair in enumerate(iterations)]) | {"mesh": mesh}
+        published = [self.evaluate(*pair) for pair in enumerate(iterations)]
+        for earlier, job in pairwise(published):
+            self.plan.jobs[job.name] = replace(job, earlier=earlier.name)
+        return _all(published) | {"mesh": mesh}
 
     def evaluate(self, k: int, needs: dict[str, Job]) -> Job:
         products = _OF_AN_ITERATION + ["estimator.vtu"] * (k > 0)

@@ -17,19 +17,22 @@ if TYPE_CHECKING:
     from rpinn.view.outcomes import Group
     from rpinn.view.summary import Summary
 
-_EXTRAS_OF_A_RUN = ("open_in_paraview.py", "time.pvd", "time/solution_??.vtu")
 _EXTRAS_OF_A_STUDY = ("estimated_error.png",)
 _NO_REASON = "a job was killed, perhaps for lack of memory or time. See Snakemake's log."
 
 
 def evaluate(task: Task) -> None:
     from rpinn.study.stage_jobs import load_needs
-    from rpinn.view.publish import publish_iteration
+    from rpinn.view.publish import publish_iteration, repeat_iteration
 
     needs = load_needs(task, *task.job.needs)
     model, state = needs["trained"]
-    results = model, state, needs.get("estimate"), needs["assessed"]
-    publish_iteration(Path(task.job.folder), _planned_problem(task), *results)
+    folder, estimate = Path(task.job.folder), needs.get("estimate")
+    earlier = task.plan.jobs.get(task.job.earlier or "")
+    if earlier and not state.history and is_current(earlier):
+        repeat_iteration(folder, Path(earlier.folder), model, state, estimate)
+    else:
+        publish_iteration(folder, _planned_problem(task), model, state, estimate, needs["assessed"])
 
 
 def finish(task: Task) -> list[str]:
@@ -40,11 +43,11 @@ def finish(task: Task) -> list[str]:
     _planned_problem(task)
     run, mesh = task.run, load_needs(task, "mesh")["mesh"]
     write_mesh(run.folder / "mesh.vtu", mesh)
-    publish_run(run)
+    extras = publish_run(run)
     for name in {"model.safetensors", "solution.vtu"} & set(task.job.products):
         with atomic(run.folder / name) as scratch:
             shutil.copyfile(run.folder / f"iter_{run.settings.iterations}" / name, scratch)
-    return _present(run.folder, _EXTRAS_OF_A_RUN)
+    return extras
 
 
 def figures(task: Task) -> None:
@@ -104,14 +107,10 @@ def _compare_the_rest(job: Job, groups: list["Group"]) -> None:
 
 def _reasons(plan: Plan, job: Job) -> Iterator[str]:
     """Why the job, or those that lead to it, failed."""
-    pending, seen = [job], set[str]()
-    while pending:
-        job = pending.pop()
-        note = failure_path(plan, job)
-        if note.exists() and not Path(job.paths[0]).exists():
-            yield f"{job.rule} failed at iteration {job.iteration}: {note.read_text('utf-8')}"
-        pending += [plan.jobs[name] for name in job.needs.values() if name not in seen]
-        seen.update(job.needs.values())
+    for step in plan.leading_to(job):
+        note = failure_path(plan, step)
+        if note.exists() and not Path(step.paths[0]).exists():
+            yield f"{step.rule} failed at iteration {step.iteration}: {note.read_text('utf-8')}"
 
 
 def _summary(plan: Plan, failures: dict[Path, str]) -> "Summary":

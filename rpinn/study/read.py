@@ -1,6 +1,7 @@
 """Read and validate a study file: its problems, and the runs that it asks for."""
 
 import math
+import os
 import re
 import unicodedata
 from collections.abc import Callable, Mapping, Sequence
@@ -82,6 +83,7 @@ def read_study(path: Path, replacements: Mapping[str, Any] | None = None) -> Stu
                     settings = fitted_settings(file, method, effort, *own, *variant.layers)
                     place, swept = folder / f"seed_{seed}", variant.values(settings)
                     runs.append(Run(problem, paths[problem], method, seed, settings, place, swept))
+    _refuse_unspellable(document, name, *problems)
     return Study(name, RESULTS / name, problems, runs, _published(giving("published")))
 
 
@@ -156,6 +158,16 @@ def _study_name(document: Document) -> str:
             "with at most 100 letters, digits, spaces, '_', '-' or '.'.",
         )
     return _composed(name)
+
+
+def _refuse_unspellable(document: Document, *folders: str) -> None:
+    for name in folders:
+        try:
+            os.fsencode(name)
+        except UnicodeEncodeError:
+            advice = "Set PYTHONUTF8=1, or use a UTF-8 locale."
+            message = f"under this locale no folder can be named {name!a}. {advice}"
+            raise document.error([], message) from None
 
 
 def _composed(name: Any) -> str:

@@ -1,10 +1,9 @@
-"""What the Snakefile needs of a study: its plan, and what to do as it starts and if it fails."""
+"""What the Snakefile needs of a study: its plan, its jobs' commands, and how to begin."""
 
 import signal
-import subprocess
 import sys
 import threading
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any
@@ -12,26 +11,30 @@ from typing import IO, TYPE_CHECKING, Any
 from rpinn.base.errors import InputError, explain
 from rpinn.base.threads import MOST_THREADS
 from rpinn.study import launcher
-from rpinn.study.plan import PLAN, RESULTS, STORE, Job, Plan, load_plan
+from rpinn.study.bundle import WORKFLOW
+from rpinn.study.plan import CODE, PLAN, RESULTS, STORE, Job, Plan, load_plan
+from rpinn.study.stamps import is_current, is_done, mark_stale
 
 if TYPE_CHECKING:
     from rpinn.study.read import Study
 
 
 class Session:
-    """`study` is None where another process or command has planned and begun the work."""
+    """`study` is None in a cluster job, for which another process has planned the work."""
 
     interrupted = False  # a signal is for the whole process
+    # What `rpinn solve` has planned, or the study that `rpinn run` names, for the Snakefile.
+    handed: "Session | Path | None" = None
 
     def __init__(self, plan: Plan, study: "Study | None" = None) -> None:
         self.plan, self.study = plan, study
         self.stale = set(plan.stale)
+        self.uses_conda = False
         self._lock: IO[str] | None = None
 
     @classmethod
     def of_study(cls, study: "Study") -> "Session":
         from rpinn.study.planner import plan_study
-        from rpinn.study.stamps import mark_stale
 
         mark_stale(plan := plan_study(study))
         return cls(plan, study)
@@ -41,13 +44,29 @@ class Session:
             with refusals():
                 raise InputError(
                     f"{wildcards[0]} is no part of the study '{self.plan.name}'. "
-                    "Check the path, and name its study with --configfile."
+                    "Check the path, and name its study, as in `rpinn run STUDY.yaml`."
                 )
         return job
 
-    def inputs(self, job: Job) -> list[str]:
-        needed = [self.plan.jobs[name] for name in job.needs.values()]
+    def inputs(self, job: Job, is_local: bool = False) -> list[str]:
+        """On one machine an iteration is published after the last, whose files may serve again.
+
+        On a cluster that link would join all iterations in one job.
+        """
+        waits = is_local and job.rule == "evaluate" and job.earlier
+        names = [*job.needs.values(), *([str(job.earlier)] if waits else [])]
+        needed = [self.plan.jobs[name] for name in names]
         return [path for n in needed for path in (n.paths if n.is_stage else n.paths[:1])]
+
+    def command(self, script: str) -> list[str]:
+        """A job in a conda environment has that one's Python, and our code through a link."""
+        code = f"PYTHONPATH={Path(self.plan.store, CODE).absolute()}"
+        python = ["env", code, "python"] if self.uses_conda else [sys.executable]
+        return [*python, str(WORKFLOW / "scripts" / f"{script}.py"), self.plan.path]
+
+    @property
+    def has_results(self) -> bool:
+        return any(job.rule == "finish" and is_current(job) for job in self.plan.jobs.values())
 
     def withdrawal(self, job: Job | None = None) -> list[str]:
         """What a job must wait for. Being new, it also makes Snakemake rerun a stale job."""
@@ -65,27 +84,25 @@ class Session:
     def take_folder(self) -> None:
         from rpinn.study.store import install, lock
 
-        if self.study is not None:
+        if self.study is not None and self._lock is None:
             self._lock = lock(Path(self.plan.store))
             problems = self.study.problems
             install(self.plan, {name: file.problem.statement for name, file in problems.items()})
 
-    def start(self, is_local: bool) -> None:
-        with refusals():
-            self.take_folder()
-        if is_local and self.study is not None:
-            launcher.start()
+    def start(self, with_launcher: bool) -> None:
+        from rpinn.study.store import link_code
+
+        self.take_folder()
+        if self.uses_conda:
+            link_code(self.plan)
+        if with_launcher and not is_done(self.plan):
+            launcher.start(self.plan.path)
+        self.catch_signals()
+
+    def catch_signals(self) -> None:
         if threading.current_thread() is threading.main_thread():
             signal.signal(signal.SIGINT, self._interrupt)
             signal.signal(signal.SIGTERM, self._interrupt)
-
-    def salvage(self, script: str, targets: Collection[str]) -> None:
-        """After a failure, publish the summary of what did finish."""
-        if self.interrupted:
-            print("Interrupted. The same command goes on from here.", file=sys.stderr)
-        elif self.plan.folder:
-            last = "report.html" if not targets or "all" in targets else "summary.csv"
-            subprocess.run([sys.executable, script, self.plan.path, last], check=False)
 
     def _interrupt(self, *_: Any) -> None:
         """Left to itself, Snakemake would wait for its local jobs, perhaps for hours."""
@@ -102,8 +119,8 @@ def open_session(
     is_main: bool, given: Sequence[Path], default: Path, config: Mapping[str, Any]
 ) -> Session:
     """`given` and `config` are Snakemake's --configfile and --config."""
-    if "planned" in config:
-        return Session(load_plan(Path(config["planned"])))
+    if isinstance(Session.handed, Session):
+        return Session.handed
     if not is_main:
         return Session(load_plan(RESULTS / STORE / PLAN))
     from rpinn.study.read import read_study, shortened
@@ -111,7 +128,7 @@ def open_session(
     with refusals():
         if len(given) > 1:
             raise InputError("--configfile takes one study. Run them one after the other.")
-        path = shortened(given[0] if given else default)
+        path = shortened(Session.handed or (given[0] if given else default))
         return Session.of_study(read_study(path, {k: _typed(v) for k, v in config.items()}))
 
 

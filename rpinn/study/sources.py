@@ -3,8 +3,12 @@
 import ast
 import hashlib
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import cache
+from importlib.util import cache_from_source
 from pathlib import Path
+
+from rpinn.base.files import write_text
 
 PACKAGE = Path(__file__).parent.parent
 
@@ -52,7 +56,21 @@ def _parsed(module: str) -> tuple[str, tuple[str, ...]]:
     """A digest that ignores comments, docstrings and layout; and the module's imports."""
     file = _file(module)
     assert file is not None, f"there is no module {module}"
-    tree, imports = ast.parse(file.read_bytes()), []
+    # Parsing them all would cost each command most of a second, so keep it as Python keeps a .pyc.
+    source, kept = file.read_bytes(), Path(cache_from_source(str(file))).with_suffix(".digest")
+    try:
+        of, digest, *imports = kept.read_text(encoding="utf-8").split()
+    except (OSError, ValueError):
+        of = ""
+    if of != _digest(source):
+        digest, imports = _parse(source)
+        with suppress(OSError):
+            write_text(kept, " ".join([_digest(source), digest, *imports]))
+    return digest, tuple(filter(_file, imports))
+
+
+def _parse(source: bytes) -> tuple[str, list[str]]:
+    tree, imports = ast.parse(source), []
     for node in (tree, *_statements(tree)):
         if isinstance(node, ast.Import):
             imports += [alias.name for alias in node.names]
@@ -60,7 +78,7 @@ def _parsed(module: str) -> tuple[str, tuple[str, ...]]:
             imports += [f"{node.module}", *(f"{node.module}.{alias.name}" for alias in node.names)]
         elif isinstance(node, ast.Module | ast.ClassDef | ast.FunctionDef):
             node.body = node.body[ast.get_docstring(node, clean=False) is not None :]
-    own = tuple(name for name in imports if name.partition(".")[0] == "rpinn" and _file(name))
+    own = [name for name in imports if name.partition(".")[0] == "rpinn"]
     return _digest(ast.dump(tree).encode()), own
 
 

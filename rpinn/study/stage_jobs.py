@@ -44,6 +44,8 @@ def stage(task: Task) -> None:
     for part, path in zip(made if type(made) is tuple else [made], task.outputs, strict=True):
         part.save(path)
     checkpoint.discard()
+    if task.job.rule == "assess":
+        task.console.note("assessed", error=made.relative_l2)
 
 
 def load_needs(task: Task, *roles: str) -> dict[str, Any]:

@@ -39,6 +39,10 @@ def is_current(job: Job) -> bool:
     return key == job.key and all(Path(job.folder + name).exists() for name in products)
 
 
+def is_done(plan: Plan) -> bool:
+    return all(job.is_stage or is_current(job) for job in plan.jobs.values())
+
+
 def mark_stale(plan: Plan) -> None:
     """Note in the plan what must be withdrawn. This changes no file, so a dry run may do it."""
     published = [job for job in plan.jobs.values() if not job.is_stage]

@@ -12,7 +12,9 @@ from typing import IO
 from rpinn.base.errors import InputError
 from rpinn.base.files import read_arrays, write_arrays, write_text
 from rpinn.problem.statement import Statement
-from rpinn.study.plan import Plan
+from rpinn.study.journal import JOURNAL
+from rpinn.study.plan import CODE, Plan
+from rpinn.study.sources import PACKAGE
 
 
 def lock(store: Path) -> IO[str]:
@@ -41,9 +43,17 @@ def install(plan: Plan, statements: dict[str, Statement]) -> None:
     for name, statement in statements.items():
         path = Path(plan.problems[name]["statement"])
         write_arrays(path, "problem", statement.arrays, statement.content)
-    for leftovers in ("withdraw", "failures"):
+    for leftovers in ("withdraw", "failures", JOURNAL):
         shutil.rmtree(plan.store + leftovers, ignore_errors=True)
+    Path(plan.store, JOURNAL).mkdir(exist_ok=True)
     write_text(Path(plan.path), plan.as_json())
+
+
+def link_code(plan: Plan) -> None:
+    """Make a folder from which another Python can import rpinn, and nothing else."""
+    (link := Path(plan.store, CODE, "rpinn")).parent.mkdir(exist_ok=True)
+    link.unlink(missing_ok=True)
+    link.symlink_to(PACKAGE.absolute())
 
 
 def load_statement(path: Path) -> Statement:

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from rpinn.base.errors import explain
-from rpinn.solver.progress import Console
+from rpinn.study.journal import NOTICE, Journal
 from rpinn.study.plan import Job, Plan, load_plan
 from rpinn.study.stamps import stamp, stamp_unfinished
 
@@ -28,7 +28,7 @@ class Task:
     plan: Plan
     job: Job
     threads: int
-    console: Console
+    console: Journal
 
     @cached_property
     def run(self) -> "Run":
@@ -65,10 +65,10 @@ def execute(
     """Return the exit status. `work` may name what it published besides the job's products."""
     plan = load_plan(Path(plan_file))
     job = plan.jobs[name]
-    # Only a lone run has the terminal to itself.
-    label = plan.runs[job.run]["folder"].removeprefix(plan.folder) + ": " if plan.folder else ""
-    console = Console("" if job.rule in ("summary", "page") else label, live=not plan.folder)
-    console.setLevel(logging.INFO if job.rule in ("pretrain", "retrain") else logging.WARNING)
+    console = Journal(plan.store, name)
+    is_lone_training = not plan.folder and job.rule in ("pretrain", "retrain")
+    console.setLevel(logging.INFO if is_lone_training else NOTICE)
+    console.note("begun")
     try:
         _log_to(Path(log_file), console)
         log.debug("%s for %s", job.name, plan.runs[job.run]["folder"])
@@ -86,7 +86,9 @@ def execute(
         with suppress(OSError):
             (note := failure_path(plan, job)).parent.mkdir(exist_ok=True)
             note.write_text(explain(error), encoding="utf-8")
+        console.note("failed")
         return 1
+    console.note("done")
     return 0
 
 
@@ -95,7 +97,7 @@ def _cpu_seconds() -> float:
     return sum(os.times()[:4])
 
 
-def _log_to(path: Path, console: Console) -> None:
+def _log_to(path: Path, console: Journal) -> None:
     logging.raiseExceptions = False  # a full disk is reported once, by the write that matters
     path.parent.mkdir(parents=True, exist_ok=True)
     file = logging.FileHandler(path, encoding="utf-8")

@@ -66,8 +66,11 @@ class Folder:
 
     def snakemake(self, *arguments: str, status: int = 0) -> Counter:
         """The jobs that it ran, or would run, by rule."""
+        before = set(self.path.glob(".snakemake/log/*"))
         self.output = self.run("snakemake", "--cores", "2", *arguments, status=status)
-        rules = Counter(re.findall(r"^ *(?:local)?rule (\w+):$", self.output, re.MULTILINE))
+        logs = [log.read_text() for log in set(self.path.glob(".snakemake/log/*")) - before]
+        listing = "".join(logs) or self.output
+        rules = Counter(re.findall(r"^ *(?:local)?rule (\w+):$", listing, re.MULTILINE))
         del rules["all"]
         return rules
 

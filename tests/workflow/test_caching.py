@@ -12,6 +12,11 @@ from rpinn.study.sources import PACKAGE
 STUDY = "name: s\nproblems: [rod.yaml]\nmethods: [rpinn]\n"
 RUN = Path("results/s/rod/rpinn/seed_0")
 SHOWING = {"finish": 1, "figures": 1, "compare": 1, "summary": 1, "page": 1}
+COUNT_TIMERS = """
+onsuccess:
+    import threading
+    print("timers:", sum(isinstance(t, threading.Timer) for t in threading.enumerate()))
+"""
 LINE = (
     "$MeshFormat\n2.2 0 8\n$EndMeshFormat\n$Nodes\n3\n1 0 0 0\n2 0.5 0 0\n3 1 0 0\n$EndNodes\n"
     "$Elements\n2\n1 1 2 1 1 1 2\n2 1 2 1 1 2 3\n$EndElements\n"
@@ -68,7 +73,9 @@ def test_only_what_is_new_runs_and_nothing_stale_is_served(folder, tmp_path):
 def test_a_study_that_grew_has_the_bits_of_one_made_at_once(folder):
     quick = "settings: {training.redraw_every: 0, error_estimate.enabled: false}\n"
     folder.write("config/config.yaml", STUDY + quick)
+    folder.write("Snakefile", (folder.path / "Snakefile").read_text() + COUNT_TIMERS)
     assert not {"figures", "compare", "page"} & set(folder.snakemake("tables"))
+    assert "timers: 0" in folder.output  # finished jobs leave none behind
     assert not any(folder.path.glob("results/**/*.png"))
 
     more = "--config", "methods=[rar, rpinn]", "seeds=[1, 0]"
@@ -85,7 +92,7 @@ def test_a_study_that_grew_has_the_bits_of_one_made_at_once(folder):
 
     grown = models()
     shutil.rmtree(folder.path / "results")
-    folder.run("snakemake", "tables", "--cores", "1", *more)
+    folder.run("snakemake", "tables", "--cores", "1", "--no-hooks", *more)
     assert len(grown) == 8 and models() == grown
 
 
@@ -113,14 +120,3 @@ def test_files_and_code_rerun_just_what_depends_on_them(folder):
         assert set(folder.snakemake("--dry-run")) == rules, name
         folder.write(name, text)
     assert not folder.snakemake("--dry-run")
-
-
-def test_finished_jobs_leave_no_timers_behind(folder):
-    folder.write("config/config.yaml", STUDY + "settings: {iterations: 0}")
-    count = (
-        "\nonsuccess:\n    import threading\n"
-        "    print('timers:', sum(isinstance(t, threading.Timer) for t in threading.enumerate()))\n"
-    )
-    folder.write("Snakefile", (folder.path / "Snakefile").read_text() + count)
-    folder.snakemake("tables")
-    assert "timers: 0" in folder.output

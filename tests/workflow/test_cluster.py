@@ -35,7 +35,10 @@ SelectTypeParameters=CR_Core_Memory
 SchedulerParameters=batch_sched_delay=0,sched_min_interval=0
 SlurmdParameters=config_overrides
 NodeName={host} NodeAddr=127.0.0.1 CPUs=2 RealMemory=8000
-PartitionName=main Nodes=ALL Default=YES State=UP
+PreemptType=preempt/partition_prio
+PreemptMode=CANCEL
+PartitionName=main Nodes=ALL Default=YES State=UP PriorityTier=1
+PartitionName=urgent Nodes=ALL State=UP PriorityTier=2
 """
 # In place of PBS: notes the request, and runs the script that comes last in it.
 QSUB = """\
@@ -45,6 +48,7 @@ for script; do :; done
 sh "$script" >/dev/null 2>&1 &
 echo $!
 """
+GROUPS = "estimate=adapt", "sample=adapt", "assess=score", "evaluate=score"
 SETTINGS = {
     "training.optimizer": "adam",
     "training.pretrain_steps": 1500,
@@ -111,26 +115,38 @@ def local_model(folder, tmp_path):
     return (tmp_path / "local.safetensors").read_bytes()
 
 
-def test_a_cancelled_job_resumes_and_ends_with_the_local_result(slurm, folder, local_model):
+def test_a_study_outlasts_preemption_its_own_renaming_and_a_failed_picture(
+    slurm, folder, local_model
+):
     folder.prefix = slurm
     folder.environment["RPINN_CHECKPOINT_SECONDS"] = "0"  # which also slows training enough
-    haste = ["--slurm-init-seconds-before-status-checks=1", "--seconds-between-status-checks=1"]
-    process = folder.start("snakemake", "--profile", "profiles/slurm", *haste)
-    folder.wait_until(
-        process, lambda: any(folder.path.glob("results/.stages/*/*/checkpoint.safetensors"))
-    )
-    output_of(*slurm, "scancel", output_of(*slurm, "squeue", "--noheader", "--format=%i"))
-    # What has begun must not notice.
-    folder.write("config/config.yaml", "problems: [none.yaml]")
-    output = folder.wait(process)
+    # As release 0.1.0 wrote the profile, and with figures that no node can take.
+    options = ["--groups", "finish=show", "figures=show", *GROUPS]
+    options += ["--slurm-init-seconds-before-status-checks=1", "--seconds-between-status-checks=1"]
+    options += ["--set-resources", "figures:constraint=absent", "--retries=1"]
+    study = "--configfile", "config/config.yaml"
+    process = folder.start("snakemake", "--profile", "profiles/slurm", *options, *study)
+
+    def checkpoints():
+        return list(folder.path.glob("results/.stages/*/*/checkpoint.safetensors"))
+
+    folder.wait_until(process, checkpoints)
+    training = output_of(*slurm, "squeue", "--noheader", "--format=%i")
+    output_of(*slurm, "srun", "--partition=urgent", "--cpus-per-task=2", "true")
+    assert "JobState=PREEMPTED" in output_of(*slurm, "scontrol", "show", "job", training)
+    (folder.path / "config/config.yaml").rename(folder.path / "config/renamed.yaml")
+    output = folder.wait(process, status=1)
 
     (log,) = folder.path.glob("results/.stages/pretrain/*/log.txt")
     assert "Resuming from the checkpoint" in log.read_text()
+    assert "Resuming from the checkpoint" in output and "figures was killed or could not" in output
     run = folder.path / "results/config/rod/hybrid/seed_0"
     assert (run / "iter_1/model.safetensors").read_bytes() == local_model
+    assert (run / "metrics.json").is_file() and not (run / "figures").exists()
     assert (folder.path / "results/config/report.html").is_file()
-    # Twice pretrain; adapt, retrain, two of score, show and compare.
-    assert output.count("has been submitted with SLURM jobid") == 8
+    # Twice pretrain; adapt, retrain, two of score, finish and compare.
+    (account,) = folder.path.glob(".snakemake/log/*")
+    assert account.read_text().count("has been submitted with SLURM jobid") == 8
 
 
 def test_the_generic_profile_submits_each_job_with_its_needs(folder):
@@ -139,9 +155,10 @@ def test_the_generic_profile_submits_each_job_with_its_needs(folder):
     folder.environment["PATH"] += f"{os.pathsep}{folder.path}"
     folder.write("config/config.yaml", "problems: rod.yaml\nsettings: {iterations: 0}")
     haste = "--seconds-between-status-checks=1"
-    folder.run("snakemake", "tables", "--profile", "profiles/generic", haste)
+    output = folder.run("rpinn", "run", "tables", "--profile", "profiles/generic", haste)
+    assert "rod/hybrid/seed_0 has ended, estimated error" in output
     assert ",finished," in (folder.path / "results/config/summary.csv").read_text()
-    # Pretrain, score and show.
+    # Pretrain, score and finish.
     asked = re.findall(
         r"ncpus=(\d):mem=\d+mb -l walltime=\d+:00 ", (folder.path / "submitted").read_text()
     )

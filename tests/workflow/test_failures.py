@@ -29,6 +29,9 @@ def test_a_run_that_diverges_fails_alone_and_the_summary_names_it(folder):
     assert "the loss is not finite" in " ".join(rows["bad"].values())
     assert float(rows["rod"]["relative_l2"]) < 0.1
     assert "the loss is not finite" in (folder.path / "results/other/report.html").read_text()
+    assert "error: bad/hybrid/seed_0: pretrain failed: the loss is not finite" in folder.output
+    assert folder.output.endswith("What did finish is in results/other/report.html.\n")
+    assert "killed" not in folder.output
 
 
 def test_bad_input_stops_snakemake_before_any_job(folder):

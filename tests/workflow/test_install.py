@@ -14,11 +14,7 @@ import yaml
 from packaging.requirements import Requirement
 
 CHECKOUT = Path(__file__).parents[2]
-CONDA_NAMES = {
-    "matplotlib": "matplotlib-base",
-    "snakemake": "snakemake-minimal",
-    "torch": "pytorch",
-}
+CONDA_NAMES = {"matplotlib": "matplotlib-base", "torch": "pytorch"}
 
 
 @pytest.fixture(scope="module")
@@ -36,9 +32,15 @@ def wheel(tmp_path_factory):
 
 
 def test_conda_gets_what_pip_gets(requirements):
-    listed = yaml.safe_load((CHECKOUT / "environment.yml").read_text())["dependencies"]
+    whole, jobs = (
+        yaml.safe_load((CHECKOUT / name).read_text())
+        for name in ("environment.yml", "workflow/envs/jobs.yaml")
+    )
+    assert whole["channels"] == jobs["channels"] == ["conda-forge", "nodefaults"]
+    *listed, by_pip = whole["dependencies"]
     wanted = {f"{CONDA_NAMES.get(r.name, r.name)}{r.specifier}" for r in requirements}
-    assert {entry for entry in listed if isinstance(entry, str)} == wanted | {"python>=3.11", "pip"}
+    assert {*listed, *by_pip["pip"]} == wanted | {"python>=3.11", "pip", "--editable ."}
+    assert set(jobs["dependencies"]) == set(listed) - {"pip"}
 
 
 def test_the_lock_file_meets_the_requirements(requirements):
@@ -54,7 +56,7 @@ def test_the_wheel_carries_the_workflow_the_studies_and_the_template(wheel):
         path for top in ("workflow", "config", "rpinn") for path in (CHECKOUT / top).rglob("*")
     ]
     own = [path for path in found if path.is_file() and "__pycache__" not in path.parts]
-    assert {path.relative_to(CHECKOUT).as_posix() for path in own} | {"environment.yml"} <= packed
+    assert {path.relative_to(CHECKOUT).as_posix() for path in own} <= packed
     assert not [name for name in packed if "__pycache__" in name]
 
 

@@ -1,10 +1,9 @@
-import sys
 from pathlib import Path
 
+from rpinn.study.oversee import oversee
 from rpinn.study.session import open_session
 
-SCRIPTS = Path(workflow.snakefile).parent.parent / "scripts"
-ENVIRONMENT = str(SCRIPTS.parent.parent / "environment.yml")
+ENVIRONMENT = "../envs/jobs.yaml"
 
 
 def default_study():
@@ -21,6 +20,8 @@ session = open_session(
     default_study(),
     workflow.config_settings.config,
 )
+session.uses_conda = "conda" in map(str, workflow.deployment_settings.deployment_method)
+oversee(workflow, session)
 
 # `exec` lets signals reach the script.
 RUN = "exec {params.script:q} {log:q} {threads} {params.job:q}"
@@ -42,10 +43,6 @@ def stored(path):
     return session.plan.store + path
 
 
-def script(name):
-    return [sys.executable, str(SCRIPTS / f"{name}.py"), session.plan.path]
-
-
 def job_name(name):
     return lambda wildcards: session.job(name, wildcards).name
 
@@ -57,7 +54,8 @@ def needs(name):
         job = session.job(name, wildcards)
         # Or Snakemake would take a stale file, asked for by its path, as finished.
         workflow.dag.forcefiles.update(session.withdrawal(job))
-        return [*map(ancient, session.inputs(job)), *session.withdrawal(job)]
+        is_local = workflow.is_main_process and workflow.local_exec
+        return [*map(ancient, session.inputs(job, is_local)), *session.withdrawal(job)]
 
     return inputs
 

@@ -12,7 +12,7 @@ rule withdraw:
     conda:
         ENVIRONMENT
     params:
-        script=script("withdraw"),
+        script=session.command("withdraw"),
     shell:
         "{params.script:q} > {log:q}"
 
@@ -38,7 +38,7 @@ rule evaluate:
         mem_mb=megabytes("evaluate"),
         runtime=minutes("evaluate"),
     params:
-        script=script("evaluate"),
+        script=session.command("evaluate"),
         job=job_name("evaluate"),
     shell:
         RUN
@@ -66,7 +66,7 @@ rule finish:
         mem_mb=megabytes("finish"),
         runtime=minutes("finish"),
     params:
-        script=script("finish"),
+        script=session.command("finish"),
         job=job_name("finish"),
     shell:
         RUN
@@ -95,7 +95,7 @@ rule figures:
         mem_mb=megabytes("figures"),
         runtime=minutes("figures"),
     params:
-        script=script("figures"),
+        script=session.command("figures"),
         job=job_name("figures"),
     shell:
         RUN
@@ -124,7 +124,7 @@ rule compare:
         mem_mb=megabytes("compare"),
         runtime=minutes("compare"),
     params:
-        script=script("compare"),
+        script=session.command("compare"),
         job=job_name("compare"),
     shell:
         RUN
@@ -150,7 +150,7 @@ rule summary:
         mem_mb=megabytes("summary"),
         runtime=minutes("summary"),
     params:
-        script=script("summary"),
+        script=session.command("summary"),
         job=job_name("summary"),
     shell:
         RUN
@@ -174,7 +174,7 @@ rule page:
         mem_mb=megabytes("page"),
         runtime=minutes("page"),
     params:
-        script=script("page"),
+        script=session.command("page"),
         job=job_name("page"),
     shell:
         RUN

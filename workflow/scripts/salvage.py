@@ -9,4 +9,5 @@ with refusals():
     plan, last = load_plan(Path(sys.argv[1])), sys.argv[2]
     for folder, reason in salvage(plan, last == "report.html").items():
         print(f"{folder.relative_to(Path.cwd())}: {reason}", file=sys.stderr)
-    print(f"The summary of the rest is in {plan.folder}{last}.", file=sys.stderr)
+    place = Path(plan.folder, last) if plan.folder else Path(last).absolute()
+    print(f"What did finish is in {place}.", file=sys.stderr)

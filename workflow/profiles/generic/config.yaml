@@ -17,8 +17,6 @@ groups:
   sample: adapt
   assess: score
   evaluate: score
-  finish: show
-  figures: show
 # The most cores that one cluster job asks for, and those of a training job.
 cores: 2
 set-threads:

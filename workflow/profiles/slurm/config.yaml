@@ -8,8 +8,6 @@ groups:
   sample: adapt
   assess: score
   evaluate: score
-  finish: show
-  figures: show
 # The most cores that one cluster job asks for, and those of a training job.
 cores: 2
 set-threads:
@@ -20,10 +18,12 @@ retries: 2
 # A shared file system may show a job's files late.
 latency-wait: 60
 
-# These suit a cluster without an accounting database. If yours has one, delete both lines and
-# name your account below.
+# Where the site allows it, Slurm puts a preempted job back in the queue, which costs no retry.
+slurm-requeue: true
+
+# This suits a cluster without an accounting database. If yours has one, delete it and name your
+# account below.
 slurm-status-command: squeue
-slurm-no-account: true
 
 slurm-init-seconds-before-status-checks: 10
 seconds-between-status-checks: 10

@@ -1,0 +1,7 @@
+"""`rpinn run`: a study through Snakemake, read by rpinn alone."""
+
+from rpinn.study.drive import run_study
+
+
+def run(arguments: list[str]) -> None:
+    run_study(arguments)

@@ -1,0 +1,24 @@
+# What the jobs run in under `--sdm conda`. rpinn's own code is that of the command that starts them.
+channels:
+  - conda-forge
+  - nodefaults
+dependencies:
+  - python>=3.11
+  - h5py>=3.11
+  - jinja2>=3.1
+  - matplotlib-base>=3.9
+  - meshio>=5.3.5
+  - numba>=0.60
+  - numpy>=2.0
+  - pillow>=10.0
+  - psutil>=5.9
+  - pydantic>=2.7
+  - pytorch>=2.4
+  - pyvista>=0.46
+  - pyyaml>=6.0
+  - rich>=13.7
+  - safetensors>=0.4
+  - scikit-fem>=10.0
+  - scipy>=1.15
+  - sympy>=1.13
+  - threadpoolctl>=3.5
