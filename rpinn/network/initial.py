@@ -12,6 +12,7 @@ from rpinn.network.features import Feature, Product, Range
 from rpinn.network.inputs import products
 from rpinn.network.model import Model, layer_sizes, new_model
 from rpinn.network.scaling import automatic_scaling, unit_scaling, with_members
+from rpinn.network.singular.find import singular_features
 from rpinn.problem.definition import Problem
 from rpinn.problem.evaluate import evaluate
 from rpinn.problem.family import ranges
@@ -35,7 +36,7 @@ def first_model(
         for axis, span in enumerate(ranges(problem.statement.content).values(), domain.dimension)
     )
     if training.scaling:
-        features = (*products(domain), *features)
+        features = (*products(domain), *features, *singular_features(problem, scaling)[0])
     plain, *sizes = layer_sizes(problem.statement, depth, width)
     sizes = [plain + sum(feature.width for feature in features), *sizes]
     model = new_model(problem.statement, tuple(sizes), settings.network.activation, scaling, rng)

@@ -13,8 +13,6 @@ from rpinn.network.features import Corner, Feature, Front, Product, Wave
 from rpinn.network.taylor import Axes, Jets, product, with_lower_orders
 from rpinn.problem.domain import Domain
 
-# Near a singularity r^e, a residual of order k is multiplied by r^(k - e + _MARGIN).
-_MARGIN = 0.67
 _ALL_PAIRS = 4  # coordinates
 
 
@@ -72,10 +70,10 @@ def singular(features: Sequence[Feature]) -> list[Corner | Front]:
 
 
 def relief(features: Sequence[Feature], points: Floats, order: int) -> Floats:
-    """A factor (n,) up to 1, which keeps a residual of this order bounded at the singularities."""
+    """A factor (n,) up to 1: r^(order - e) keeps a residual bounded at a singularity r^e."""
     factor = np.ones(len(points))
     for feature in singular(features):
-        power = max(order - feature.exponent + _MARGIN, 0)
+        power = max(order - feature.exponent, 0)
         factor = np.minimum(factor, feature.distance(points) ** power)
     return factor
 

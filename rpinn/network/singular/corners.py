@@ -1,0 +1,136 @@
+"""The singular functions of a problem's corners and straight edges, for each material."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from rpinn.base.arrays import Floats
+from rpinn.network.features import Corner
+from rpinn.network.singular.local import Glass, mismatch
+from rpinn.network.singular.walls import Walls, in_time, material_at
+from rpinn.network.singular.wedge import Wedge, exponents, lags
+
+MOST_INPUTS = 24  # for one material; the strongest singularities get them
+_MOST_TIPS = 200
+_WHOLE = 0.02  # an exponent this near a whole number gives a smooth function
+_WEAKEST = {2: 1.0, 3: 0.3}  # exponents count up to this above half the order, by dimension
+
+
+@dataclass(frozen=True)
+class _Mode:
+    """Functions of one exponent, as `Corner.powers` has them."""
+
+    exponent: float
+    powers: list[tuple[float, float, int, int]]
+
+
+def corners(glass: Glass, walls: Walls, count: int) -> list[list[Corner]]:
+    """Those of each of `count` materials."""
+    found: list[list[tuple[_Mode, Corner]]] = [[] for _ in range(count)]
+    tips = walls.tips()
+    wedges = [Wedge.at(walls, *tip) for tip in tips[: 5 * _MOST_TIPS]]
+    wedges = [wedge for wedge in wedges if wedge.sectors and not _wraps(wedge)]
+    wedges.sort(key=lambda w: -sum(np.ptp(w.angles(sector, w.plane)) for sector in w.sectors))
+    for wedge in wedges[:_MOST_TIPS]:
+        apart = np.linalg.norm([wedge.plane @ (tip - wedge.tip) for tip, _ in tips], axis=1)
+        widest = np.linalg.norm(np.abs(wedge.plane) @ walls.extent)
+        reach = apart[apart > 1e-6 * widest].min(initial=widest) / 2
+        if modes := _modes(glass, wedge, reach):
+            for material in {sector.material for sector in wedge.sectors}:
+                if corner := _frame(glass, wedge, material, reach):
+                    found[material] += [(mode, corner) for mode in modes]
+    return list(map(_strongest, found))
+
+
+def _wraps(wedge: Wedge) -> bool:
+    """Whether its functions would vary along a periodic coordinate."""
+    periodic = [axis for axis in wedge.problem.domain.periodic if axis < len(wedge.tip)]
+    return bool((np.abs(wedge.plane[:, periodic]) > 1e-9).any())
+
+
+def _modes(glass: Glass, wedge: Wedge, reach: float) -> list[_Mode]:
+    """r^lambda for each exponent that is no whole number, and r^n log r where data disagree."""
+    problem, materials = glass.problem, [sector.material for sector in wedge.sectors]
+    if (plane := wedge.isotropic(glass, materials[0])) is None:
+        return []
+    d, lag = len(wedge.tip), lags(glass)
+    order = max(sum(axis < d for axis in jet.axes) for jet in glass.jets(0))
+    highest = order / 2 + _WEAKEST[d]
+    values = exponents(glass, wedge, plane, order / 2 - 1, highest)
+    values = [value for value in values if abs(value - round(value.real)) > _WHOLE]
+    lengths = np.append(np.full(d, reach), problem.domain.extent[d:])
+    point = in_time(problem, wedge.tip[None])[0]
+    rate = mismatch(glass, point, lengths, wedge.sites(), materials)
+    # Elasticity, flow and plates have conj(z) z^(lambda - 1) besides z^lambda.
+    coupled = order > 2 or any(len(set(jet.axes) & set(range(d))) > 1 for jet in glass.jets(0))
+    coupled = (coupled or 1 in lag) and (order > 2 or len(lag) > 1)
+    modes = []
+    for value in values:
+        pair = [value, value.conjugate()][: 1 + bool(value.imag)]
+        powers = [(v.real - m, v.imag, m, 0) for v in pair for m in range(1 + coupled)]
+        modes.append(_Mode(value.real, powers))
+    if rate is not None and rate <= highest:
+        powers = [(rate, 0, 0, 1), (rate - 1, 0, 1, min(rate, 1))][: 1 + coupled]
+        modes.append(_Mode(rate, [(float(a), float(b), m, n) for a, b, m, n in powers]))
+    return modes
+
+
+def _frame(glass: Glass, wedge: Wedge, material: int, reach: float) -> Corner | None:
+    """A corner with no powers yet, whose cut lies outside the material; None if none can."""
+    if (plane := wedge.isotropic(glass, material)) is None:
+        return None
+    cells = _cells(wedge, material) - wedge.tip
+    w = cells @ (plane[0] + 1j * plane[1])
+    spans = [wedge.angles(s, plane) for s in wedge.sectors if s.material == material]
+    first, last = spans[0][1], min(spans[0][1] + (a - spans[0][1]) % (2 * np.pi) for a, _ in spans)
+    if last - first < 1e-3:
+        return None
+    # The cut that runs furthest before it meets the material again, and else the most central.
+    turns = np.exp(1j * (first + (last - first) * np.array([4, 3, 5, 2, 6, 1, 7]) / 8))
+    clear = np.array([_clearance(w / turn) for turn in turns])
+    best = int(np.argmax(clear >= clear.max() / 2))
+    slope, w, pole = -(plane[0] + 1j * plane[1]) / turns[best], -w / turns[best], 2 / clear[best]
+    if len(wedge.tip) == 3 and _runs_inside(
+        wedge, material, np.linalg.pinv([slope.real, slope.imag])
+    ):
+        return None
+    scale = np.abs(w / (1 + pole * w)).max()
+    along, across = (slope / scale).real.tolist(), (slope / scale).imag.tolist()
+    return Corner(wedge.tip.tolist(), along, across, float(pole * scale), float(reach / scale), ())
+
+
+def _cells(wedge: Wedge, material: int) -> Floats:
+    """The corners (m, d + 1, d) of simplices that fill the material."""
+    from rpinn.mesh.build import box_mesh
+
+    domain, materials = wedge.problem.domain, wedge.problem.materials
+    if materials:
+        return materials.mesh.corners[materials.of_cells == material]
+    return (domain.mesh or box_mesh(domain.bounds[: len(wedge.tip)])).corners
+
+
+def _clearance(cells: Floats) -> float:
+    """How far the positive real axis runs before it meets simplices of complex corners (m, k)."""
+    a, b = (cells[:, ends].ravel() for ends in np.triu_indices(cells.shape[1], 1))
+    crosses = (a.imag * b.imag <= 0) & (a.imag != b.imag)
+    a, b = a[crosses], b[crosses]
+    hits = a.real + (b.real - a.real) * a.imag / (a.imag - b.imag)
+    return float(hits[hits > 1e-5 * np.abs(cells).max()].min(initial=np.inf))
+
+
+def _runs_inside(wedge: Wedge, material: int, inverse: Floats) -> bool:
+    """Whether the edge's line goes on through the material, where nothing is singular."""
+    size = np.linalg.norm(wedge.problem.domain.extent[:3])
+    line = np.outer(np.linspace(-size, size, 401), np.cross(*wedge.plane))
+    cut = -1e-4 * size * inverse[:, 0] / np.linalg.norm(inverse[:, 0])
+    return bool((material_at(wedge.problem, wedge.tip + line + cut) == material).any())
+
+
+def _strongest(candidates: list[tuple[_Mode, Corner]]) -> list[Corner]:
+    chosen: dict[int, Corner] = {}
+    for mode, frame in sorted(candidates, key=lambda candidate: round(candidate[0].exponent, 3)):
+        corner = chosen.get(id(frame), frame)
+        more = chosen | {id(frame): replace(corner, powers=[*corner.powers, *mode.powers])}
+        if sum(own.width for own in more.values()) <= MOST_INPUTS:
+            chosen = more
+    return list(chosen.values())

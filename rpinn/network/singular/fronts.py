@@ -1,0 +1,140 @@
+"""The layers that diffuse from a wall, or from a jump, with which the start disagrees."""
+
+from collections.abc import Iterator
+from itertools import combinations_with_replacement
+
+import numpy as np
+
+from rpinn.base.arrays import Floats
+from rpinn.network.features import Front, Level
+from rpinn.network.singular.local import Glass, Site, mismatch, site_size
+from rpinn.network.singular.walls import FREE, Walls, jumps, material_at, on_wall
+
+MOST_FRONTS = 24  # for one material
+_MOST_PATCHES = 100
+_FIT = 1e-4  # of a surface's size: mesh files round their coordinates
+
+
+def fronts(glass: Glass, walls: Walls, count: int) -> list[list[Front]]:
+    """Those of each of `count` materials."""
+    problem, found = glass.problem, [[] for _ in range(count)]  # type: ignore[var-annotated]
+    domain = problem.domain
+    if problem.origin_in_time != domain.lower[-1]:
+        return found
+    starts = [n for n, term in enumerate(problem.terms) if term.region and term.region.is_instant]
+    pool = domain.points(np.random.default_rng(0).random((4096, domain.dimension)))[:, :-1]
+    owners = material_at(problem, pool)
+    for term, level, point, normal in _surfaces(glass, walls, starts):
+        step = 1e-4 * walls.extent.min() * normal
+        sides = material_at(problem, np.array([point - step, point + step])).tolist()
+        sides = list(problem.terms[term].sides or ()) or sides[: 2 if term in starts else 1]
+        sides = [side if side >= 0 else _deeper(glass, point, normal, walls) for side in sides]
+        spreads = [_spread(glass, point, normal, material) for material in sides]
+        if not min(spreads) > 0:
+            continue
+        lengths = np.append(np.full(len(point), min(*spreads, walls.extent.min())), 0)
+        lengths[-1] = domain.extent[-1] * (lengths[0] / max(spreads)) ** 2
+        sites = _sites(glass, term, starts, normal, len(sides))
+        at = np.append(point, domain.lower[-1])
+        if (order := mismatch(glass, at, lengths, sites, sides, diffuses=True)) is None:
+            continue
+        for sign, material, spread in zip((-1, 1), sides, spreads, strict=False):
+            front = _front(glass, level, sign / spread, walls.extent.min() / spread, order)
+            # A wall that goes on through the material would put a layer where there is none.
+            if term in starts or front.level(pool[owners == material])[()].min(initial=0) > -1e-2:
+                found[material].append(front)
+            if term in starts:
+                break
+    return [sorted(own, key=lambda front: front.order)[:MOST_FRONTS] for own in found]
+
+
+def _deeper(glass: Glass, point: Floats, normal: Floats, walls: Walls) -> int:
+    """The material behind a curved wall, which the mesh's facets cut short."""
+    depths = walls.extent.min() * np.geomspace(1e-4, 0.1, 8)[:, None]
+    found = material_at(glass.problem, point - depths * normal)
+    return max(int(found[np.argmax(found >= 0)]), 0)
+
+
+def _front(glass: Glass, level: Level, gain: float, size: float, order: int) -> Front:
+    domain = glass.problem.domain
+    slope, curvature = ((gain * np.array(part)).tolist() for part in (level.slope, level.curvature))
+    start, span, reach = float(domain.lower[-1]), float(domain.extent[-1]), min(float(size), 1) / 2
+    return Front(gain * level.constant, level.origin, slope, curvature, start, span, reach, order)
+
+
+def _surfaces(
+    glass: Glass, walls: Walls, starts: list[int]
+) -> Iterator[tuple[int, Level, Floats, Floats]]:
+    """A term, a level that grows as the distance along the normal, and a point with its normal."""
+    problem = glass.problem
+    for facets in walls.patches()[:_MOST_PATCHES] if len(walls.terms) else ():
+        facet, d = facets[len(facets) // 3], len(walls.extent)
+        if (term := int(walls.terms[facet])) == FREE:
+            continue
+        weights = 0.618 ** np.arange(d)
+        point = np.append(weights @ walls.corners[facet] / weights.sum(), problem.domain.lower[-1])
+        points, normals = on_wall(problem, term, point[None], walls.normals[facet])
+        if level := quadric(walls.corners[facets].reshape(-1, d), points[0, :d], normals[0]):
+            yield term, level, points[0, :d], normals[0]
+    for term in starts if len(walls.extent) == 1 else ():
+        own = problem.terms[term]
+        assert own.region is not None
+        points = jumps(problem, own.residuals, own.region.corners)
+        for point in points[np.unique(np.round(points / walls.extent, 9), return_index=True)[1]]:
+            if 1e-9 < (point[0] - problem.domain.lower[0]) / walls.extent[0] < 1 - 1e-9:
+                yield term, Level(0.0, point.tolist(), [1.0]), point, np.ones(1)
+
+
+def quadric(points: Floats, origin: Floats, normal: Floats) -> Level | None:
+    """The plane or quadric through the points, with a slope of 1 along the normal at the origin."""
+    offsets, d = points - origin, len(origin)
+    size = np.abs(offsets).max()
+    if np.abs(offsets @ normal).max() <= _FIT * size:
+        return Level(0.0, origin.tolist(), normal.tolist())
+    rows, columns = np.array(list(combinations_with_replacement(range(d), 2))).T
+    y = offsets / size
+    monomials = np.column_stack([np.ones(len(y)), y, y[:, rows] * y[:, columns]])
+    best = np.linalg.eigh(monomials.T @ monomials)[1][:, 0]
+    slope = best[1 : d + 1] @ normal
+    if not np.abs(monomials @ best).max() < _FIT * abs(slope):
+        return None
+    best, curvature = best / slope, np.zeros((d, d))
+    curvature[rows, columns] = best[d + 1 :] / (2 * size)
+    curvature = (curvature + curvature.T).tolist()
+    return Level(float(best[0] * size), origin.tolist(), best[1 : d + 1].tolist(), curvature)
+
+
+def _spread(glass: Glass, point: Floats, normal: Floats, material: int) -> float:
+    """2 sqrt(diffusivity x span of time) along the normal; 0 if no equation diffuses."""
+    domain, jets, d = glass.problem.domain, glass.jets(0), len(point)
+    at = np.append(point, domain.lower[-1])[None]
+    for row in glass.linearised(0, at, None, material)[1][..., 0]:
+        slopes = {jet: slope for jet, slope in zip(jets, row, strict=True) if slope}
+        if any(axes.count(d) > 1 or len(axes) > 2 for _, axes in slopes):
+            continue
+        for (unknown, axes), mass in slopes.items():
+            second = {a: s for (j, a), s in slopes.items() if j == unknown and len(a) == 2}
+            conduction = sum(s * normal[list(a)].prod() for a, s in second.items() if d not in a)
+            if axes == (d,) and 0 < -conduction / mass < np.inf:
+                return float(2 * np.sqrt(-conduction / mass * domain.extent[-1]))
+    return 0.0
+
+
+def _sites(glass: Glass, term: int, starts: list[int], normal: Floats, sides: int) -> list[Site]:
+    """Points behind the surface, and in front of it if it has two sides."""
+    rng, count = np.random.default_rng(0), site_size(glass.problem)
+    tangents = np.linalg.svd(normal[None])[2][1:]
+
+    def offsets(depth: float, time: float) -> Floats:
+        space = rng.uniform(-1, 1, (count, len(tangents))) @ tangents
+        space += depth * rng.uniform(0.05, 1, (count, 1)) * normal
+        return np.column_stack([space, time * rng.uniform(0.05, 1, count)])
+
+    sites = [] if term in starts else [Site(term, offsets(0, 1), tuple(range(sides)), normal)]
+    for side, depth in enumerate((-1, 1)[:sides]):
+        own = (0 if term in starts else side,)
+        sites += [
+            Site(0, offsets(depth, 1), own),
+            *(Site(n, offsets(depth, 0), own) for n in starts),
+        ]
+    return sites

@@ -1,0 +1,168 @@
+"""A problem seen through a magnifying glass: do its data allow a smooth solution at a point?"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from itertools import combinations_with_replacement
+
+import numpy as np
+import sympy as sp
+
+from rpinn.base.arrays import Floats
+from rpinn.network.model import Scaling
+from rpinn.network.singular.walls import on_wall
+from rpinn.problem.definition import Problem
+from rpinn.problem.evaluate import evaluate
+from rpinn.problem.variables import Jet, Variables
+
+_RADII = 1e-3, 1e-4
+_ROUNDING = 2e-14
+
+
+@lru_cache(maxsize=256)
+def _slopes(
+    residuals: tuple[sp.Expr, ...], variables: Variables
+) -> tuple[dict[sp.Symbol, Jet], list[sp.Expr], bool]:
+    """The jets; each residual followed by its slopes in them; and whether all are linear."""
+    jets = variables.jets(*residuals)
+    slopes = [[residual.diff(symbol) for symbol in jets] for residual in residuals]
+    expressions = [e for r, own in zip(residuals, slopes, strict=True) for e in (r, *own)]
+    return jets, expressions, not variables.jets(*(slope for own in slopes for slope in own))
+
+
+@dataclass(frozen=True, eq=False)
+class Glass:
+    """A problem, with the scales of its unknowns."""
+
+    problem: Problem
+    scaling: Scaling
+
+    def jets(self, term: int) -> list[Jet]:
+        return list(self._slopes(term)[0].values())
+
+    def _slopes(self, term: int) -> tuple[dict[sp.Symbol, Jet], list[sp.Expr], bool]:
+        return _slopes(self.problem.terms[term].residuals, self.problem.variables)
+
+    def linearised(
+        self,
+        term: int,
+        points: Floats,
+        normals: Floats | None,
+        material: int,
+        state: Floats | None = None,
+    ) -> tuple[Floats, Floats]:
+        """Residuals (m, n), and slopes (m, jets, n) in the jets of the scaled unknowns.
+
+        state: those jets (jets, n); by default zero, so that each unknown is its offset.
+        """
+        problem, scaling = self.problem, self.scaling
+        jets, expressions, _ = self._slopes(term)
+        # At the very middle of a range, a mismatch may happen to vanish.
+        member = {p.name: p.range.at(0.618) for p in problem.parameters if p.range}
+        values = problem.known_values(points, normals, None, member, np.full(len(points), material))
+        size = scaling.size[[jet.unknown for jet in jets.values()]]
+        for k, (symbol, jet) in enumerate(jets.items()):
+            offset = 0.0 if jet.axes else scaling.offset[jet.unknown]
+            values[symbol] = offset + (0.0 if state is None else size[k] * state[k])
+        found = np.reshape(evaluate(expressions, values), (-1, 1 + len(jets), len(points)))
+        return found[:, 0], found[:, 1:] * size[:, None]
+
+
+@dataclass(frozen=True, eq=False)
+class Site:
+    """Where a term holds: offsets (n, coordinates) from the point, on a scale of one.
+
+    sides: the number of the polynomial that holds there, or the two whose difference counts.
+    normal: that of the wall, if the points are on one.
+    """
+
+    term: int
+    offsets: Floats
+    sides: tuple[int, ...]
+    normal: Floats | None = None
+
+
+def site_size(problem: Problem) -> int:
+    """Enough points for a site."""
+    return 2 * len(_monomials(problem))
+
+
+def _monomials(problem: Problem) -> Floats:
+    """Their exponents (count, coordinates)."""
+    axes, degree = range(problem.domain.dimension + 1), max(problem.order, 2) + 1
+    choices = combinations_with_replacement(axes, degree)
+    return np.array([[choice.count(axis) for axis in axes[:-1]] for choice in choices])
+
+
+def mismatch(
+    glass: Glass,
+    point: Floats,
+    lengths: Floats,
+    sites: Sequence[Site],
+    materials: Sequence[int],
+    diffuses: bool = False,
+) -> int | None:
+    """The least n for which no polynomial meets all the sites' residuals to order r^n; or None.
+
+    A polynomial for each of `materials` is fitted within two small shares r of the `lengths`, and
+    n is the rate at which the misfit falls. If the solution `diffuses`, time shrinks as r^2.
+    """
+    powers = np.append(np.ones(len(point) - 1), 1 + diffuses)
+    floor = _ROUNDING * (1 + np.abs(glass.scaling.offset / glass.scaling.size).max())
+    floor *= 1 + np.abs(point / lengths)[: len(point) - diffuses].max()
+    misfits = []
+    for radius in _RADII[::-1]:
+        with np.errstate(all="ignore"):
+            misfits.append(_misfit(glass, point, lengths * radius**powers, sites, materials))
+        if not misfits[-1] > floor:
+            return None
+    rate = round(np.log(misfits[1] / misfits[0]) / np.log(_RADII[0] / _RADII[1]))
+    return max(rate, 0) if rate <= glass.problem.order else None
+
+
+def _misfit(
+    glass: Glass, point: Floats, lengths: Floats, sites: Sequence[Site], materials: Sequence[int]
+) -> float:
+    """By Gauss-Newton, with each row of length one; in units of the unknowns' sizes."""
+    problem = glass.problem
+    exponents, placed = _monomials(problem), []
+    for site in sites:
+        points, normals = point + site.offsets * lengths, None
+        if site.normal is not None:
+            points, normals = on_wall(problem, site.term, points, site.normal)
+        jets = glass.jets(site.term)
+        basis = np.stack([_basis(exponents, points - point, lengths, jet.axes) for jet in jets])
+        placed.append((site, points, normals, basis, [jet.unknown for jet in jets]))
+    coefficients = np.zeros((len(materials), len(problem.unknowns), len(exponents)))
+    linear = all(glass._slopes(site.term)[2] for site in sites)
+    for _ in range(1 if linear else 6):
+        blocks = []
+        for site, points, normals, basis, unknowns in placed:
+            shape = len(problem.terms[site.term].residuals), len(points)
+            total, rows = np.zeros(shape), np.zeros((*shape, *coefficients.shape))
+            for sign, side in zip((1, -1), site.sides, strict=False):
+                state = np.einsum("jnk,jk->jn", basis, coefficients[side, unknowns])
+                r, slopes = glass.linearised(site.term, points, normals, materials[side], state)
+                total += sign * r
+                for j, unknown in enumerate(unknowns):
+                    rows[:, :, side, unknown] += sign * slopes[:, j, :, None] * basis[j]
+            blocks.append(np.column_stack([total.ravel(), rows.reshape(total.size, -1)]))
+        system = np.concatenate(blocks)
+        system /= np.linalg.norm(system[:, 1:], axis=1, keepdims=True)
+        system = system[np.isfinite(system).all(axis=1)]
+        if not len(system):
+            return 0.0
+        step = np.linalg.lstsq(system[:, 1:], -system[:, 0], rcond=1e-11)[0]
+        coefficients += step.reshape(coefficients.shape)
+        if np.abs(step).max() < 1e-7:
+            break
+    return float(np.sqrt(np.mean((system[:, 0] + system[:, 1:] @ step) ** 2)))
+
+
+def _basis(exponents: Floats, offsets: Floats, lengths: Floats, axes: tuple[int, ...]) -> Floats:
+    """A derivative (n, monomials) of the monomials in offsets/lengths."""
+    exponents, factor = exponents.copy(), np.ones(len(exponents))
+    for axis in axes:
+        factor *= exponents[:, axis] / lengths[axis]
+        exponents[:, axis] = np.maximum(exponents[:, axis] - 1, 0)
+    return factor * np.prod((offsets / lengths)[:, None] ** exponents, axis=2)
