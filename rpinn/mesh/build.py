@@ -21,7 +21,8 @@ def extrude(mesh: Mesh, levels: Floats) -> Mesh:
         [np.hstack([bottom[:, : i + 1], bottom[:, i:] + n]) for i in range(d + 1)]
     )
     cells = layer + n * np.arange(len(levels) - 1)[:, None, None]
-    return Mesh(vertices, cells.reshape(-1, d + 2))
+    labels = None if mesh.labels is None else np.tile(mesh.labels, (d + 1) * (len(levels) - 1))
+    return Mesh(vertices, cells.reshape(-1, d + 2), labels=labels)
 
 
 def box_mesh(axes: Iterable[Floats]) -> Mesh:

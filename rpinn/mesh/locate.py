@@ -1,5 +1,7 @@
 """Find the cell that holds a point."""
 
+from functools import lru_cache
+
 import numpy as np
 from scipy.spatial import KDTree
 
@@ -7,6 +9,7 @@ from rpinn.base.arrays import Floats, Indices
 from rpinn.mesh.simplex import Mesh, barycentric_gradients
 
 _PAIRS = 1_000_000  # point-cell pairs tested at once
+_NEIGHBOURS = 12  # of each size, among which the nearest simplex is sought
 
 
 def locate(mesh: Mesh, points: Floats, slack: float = 1e-9) -> Indices:
@@ -14,19 +17,11 @@ def locate(mesh: Mesh, points: Floats, slack: float = 1e-9) -> Indices:
 
     A cell holds a point whose barycentric coordinates are all at least -slack.
     """
-    extent = np.ptp(mesh.vertices, axis=0)
-    corners, points = mesh.corners / extent, points / extent
-    centres = corners.mean(axis=1)
-    gradients = barycentric_gradients(corners)
-    d = mesh.dimension
-    radii = np.linalg.norm(corners - centres[:, None], axis=2).max(axis=1) * (1 + (d + 1) * slack)
+    extent, centres, gradients, classes = _index(mesh)
+    points, d = points / extent, mesh.dimension
     found = np.full(len(points), -1)
-
-    # Cells of like size share a tree, so that a graded mesh needs no wide search among small cells.
-    size_class = np.ceil(np.log2(radii.max() / radii) + 0.5)
-    for size in np.unique(size_class):
-        members = np.flatnonzero(size_class == size)
-        tree, reach = KDTree(centres[members]), radii[members].max() * (1 + 1e-9)
+    for members, tree, radius in classes:
+        reach = radius * (1 + (d + 1) * slack) * (1 + 1e-9)
         searching, count = np.flatnonzero(found < 0), 4
         while len(searching):
             unsettled = []
@@ -42,3 +37,40 @@ def locate(mesh: Mesh, points: Floats, slack: float = 1e-9) -> Indices:
                 unsettled.append(block[(found[block] < 0) & exists[:, -1]])
             searching, count = np.concatenate(unsettled), 4 * count
     return found
+
+
+def nearest(corners: Floats, points: Floats) -> Indices:
+    """For each point, about the nearest of the simplices (m, k + 1, d), with k <= d."""
+    found, least = np.zeros(len(points), np.int64), np.full(len(points), np.inf)
+    for members, tree, _ in _classes(corners):
+        near = members[tree.query(points, range(1, 1 + min(_NEIGHBOURS, len(members))))[1]]
+        used, near = np.unique(near, return_inverse=True)
+        edges = corners[used, 1:] - corners[used, :1]
+        inverses = np.linalg.pinv(edges)
+        for column in near.reshape(len(points), -1).T if len(points) else ():
+            offsets = points - corners[used[column], 0]
+            along = np.einsum("pd,pdk->pk", offsets, inverses[column])
+            barycentric = np.column_stack([1 - along.sum(axis=1), along]).clip(0)
+            along = barycentric[:, 1:] / barycentric.sum(axis=1, keepdims=True)
+            gaps = np.linalg.norm(offsets - np.einsum("pk,pkd->pd", along, edges[column]), axis=1)
+            found, least = np.where(gaps < least, used[column], found), np.minimum(gaps, least)
+    return found
+
+
+@lru_cache(maxsize=2)
+def _index(mesh: Mesh) -> tuple[Floats, Floats, Floats, list[tuple[Indices, KDTree, float]]]:
+    extent = np.ptp(mesh.corners, axis=1).mean(axis=0)  # of a cell, or a plate's would be needles
+    corners = mesh.corners / extent
+    return extent, corners.mean(axis=1), barycentric_gradients(corners), _classes(corners)
+
+
+def _classes(corners: Floats) -> list[tuple[Indices, KDTree, float]]:
+    """Simplices of like size, the tree of their centres, and their largest radius.
+
+    With a tree for each size, a graded mesh needs no wide search among its small cells.
+    """
+    centres = corners.mean(axis=1)
+    radii = np.linalg.norm(corners - centres[:, None], axis=2).max(axis=1).clip(1e-300)
+    sizes = np.ceil(np.log2(radii.max() / radii) + 0.5)
+    classes = [np.flatnonzero(sizes == size) for size in np.unique(sizes)]
+    return [(members, KDTree(centres[members]), radii[members].max()) for members in classes]

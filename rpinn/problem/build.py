@@ -15,8 +15,10 @@ from rpinn.problem.domain import TIME
 from rpinn.problem.expressions import ONLY_IN_OUTPUTS, Meaning
 from rpinn.problem.fluxes import Unexpanded
 from rpinn.problem.functions import Learned
+from rpinn.problem.materials import divide
 from rpinn.problem.places import Places
 from rpinn.problem.reductions import EXTREMES, Quantity, Reduced, reductions_in
+from rpinn.problem.regions import with_regions
 from rpinn.problem.scope import Scope, blame
 from rpinn.problem.statement import Statement
 from rpinn.problem.syntax import ExpressionError, Node, parse
@@ -29,8 +31,11 @@ _TIMELIKE = ("time", "Time", "T", "tau", "τ")
 
 
 def build_problem(statement: Statement, document: Document | None = None) -> Problem:
-    """`document` is the file that the statement came from, for the lines in messages."""
-    content, domain = statement.content, statement.domain
+    """`document` is the file that the statement came from, for the lines in messages.
+
+    With it, the problem's own statement gains the mesh of its shapes and materials.
+    """
+    content, domain, is_new = statement.content, statement.domain, document is not None
     document = document or Document(Path("the model's problem"), content)
     variables = Variables(domain.coordinates, statement.unknowns)
     scope = Scope(document, content, variables, statement.arrays)
@@ -45,10 +50,12 @@ def build_problem(statement: Statement, document: Document | None = None) -> Pro
         return tuple(found)
 
     equations = Term("equations", "domain", residuals(content["equations"], False, "equations"))
-    if switches := _switches(equations, scope.meaning):
-        _check_switches(switches, scope)
+    if scope.meaning.switches:  # a flux may jump though its divergence shows no sign of it
+        _check_switches(_switches(equations, scope.meaning), scope)
         equations = replace(equations, fluxes=_fluxes(statement, scope))
-    places = Places(domain, scope.meaning, list(content["conditions"]))
+    if is_new:
+        statement = with_regions(statement, equations, scope)
+    places = Places(statement.domain, scope.meaning, list(content["conditions"]))
     conditions, pins = [], []
     for place in sorted(content["conditions"], key=places.is_rest):
         with blame(document, place, "conditions", place):
@@ -60,19 +67,21 @@ def build_problem(statement: Statement, document: Document | None = None) -> Pro
         if given := tuple(r for r in own if r not in held and r.has(Learned)):
             pins.append(Term("conditions", place, given, region))
 
-    return Problem(
+    problem = Problem(
         statement,
         variables,
         tuple(scope.moving[name] for name in content["parameters"] if name in scope.moving),
         (equations, *conditions, *_data_terms(statement, variables)),
         {name: values[name] for name in content["parameters"] if name not in scope.functions},
         places.uncovered(),
-        tuple(_warnings(scope.meaning, document)),
         functions=tuple(scope.functions[name] for name in values if name in scope.functions),
         pins=tuple(pins),
         constraints=tuple(_constraints(scope)),
         scope=scope,
     )
+    with blame(document, "; ".join(content["equations"]), "equations"):
+        problem = divide(problem)
+    return replace(problem, warnings=tuple(_warnings(problem, scope.meaning, document)))
 
 
 def _constraints(scope: Scope) -> Iterator[Quantity]:
@@ -119,10 +128,10 @@ def _fluxes(statement: Statement, scope: Scope) -> tuple[tuple[sp.Expr, ...], ..
     return meaning.fluxes([side for tree in trees for side in _difference(tree, meaning)])
 
 
-def _warnings(meaning: Meaning, document: Document) -> Iterator[str]:
+def _warnings(problem: Problem, meaning: Meaning, document: Document) -> Iterator[str]:
     """What is valid, but probably not what its author meant."""
     coordinates = meaning.variables.coordinates
-    if meaning.differentiated:
+    if not all(problem.materials and problem.materials.follows(t) for t in meaning.differentiated):
         yield (
             f"{document.where('equations')}: a where(...) is differentiated branch by branch, so "
             "a jump in it adds no interface condition and the flux across it is not conserved. "

@@ -1,5 +1,7 @@
 """The mesh of a domain, time included, on which the estimator runs."""
 
+from math import factorial
+
 import numpy as np
 
 from rpinn.mesh.build import box_mesh, extrude
@@ -14,12 +16,15 @@ _MOST_EXTRUDED = 300_000
 
 
 def domain_mesh(domain: Domain, cells: int | None = None, will_refine: bool = False) -> Mesh:
-    """A box gets `cells` a side. A user's mesh is refined until it is as fine as that."""
+    """A box gets `cells` a side. A user's mesh, or a fitted one, is refined to be as fine."""
     cells = cells or (_CELLS_BEFORE_REFINING if will_refine else _CELLS)[domain.dimension]
-    if domain.mesh is None:
-        return box_mesh(np.linspace(lower, upper, cells + 1) for lower, upper in domain.bounds)
     d = domain.space_dimension
-    mesh = refine_to(domain.mesh, cells**d * int(np.prod(range(1, d + 1))))
+    if domain.fitted is not None:
+        mesh = domain.fitted.refined_to(cells**d * factorial(d)).mesh
+    elif domain.mesh is not None:
+        mesh = refine_to(domain.mesh, cells**d * factorial(d))
+    else:
+        return box_mesh(np.linspace(lower, upper, cells + 1) for lower, upper in domain.bounds)
     if not domain.has_time:
         return mesh
     layers = max(2, min(cells, _MOST_EXTRUDED // ((d + 1) * len(mesh.cells))))

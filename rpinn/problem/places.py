@@ -2,6 +2,8 @@
 
 import re
 from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 import sympy as sp
@@ -9,10 +11,10 @@ import sympy as sp
 from rpinn.base.arrays import Floats, Mask
 from rpinn.base.errors import suggestion
 from rpinn.mesh.build import box_mesh
-from rpinn.mesh.simplex import row_labels
+from rpinn.mesh.simplex import row_numbers
 from rpinn.problem.domain import TIME, Domain, Region
 from rpinn.problem.evaluate import evaluate
-from rpinn.problem.expressions import Meaning
+from rpinn.problem.expressions import Meaning, Switch
 from rpinn.problem.syntax import ExpressionError, Node, parse
 
 WHOLE_BOUNDARY = "boundary"
@@ -31,11 +33,8 @@ class Places:
     def __init__(self, domain: Domain, meaning: Meaning, places: list[str]) -> None:
         self.domain, self.meaning = domain, meaning
         self.parts = domain.mesh.parts if domain.mesh else {}
-        if domain.mesh is None:
-            self.corners, self.normals = self._box_facets(places)
-        else:
-            facets, self.normals = domain.mesh.boundary
-            self.corners = domain.mesh.vertices[facets]
+        self.boundary = self._boundary(places)
+        self.corners = self.boundary.corners
         self.covered = np.zeros(len(self.corners), bool)
 
     def region(self, place: str) -> Region:
@@ -52,16 +51,26 @@ class Places:
         if not chosen.any():
             raise ExpressionError(f"it matches no part of the boundary. {self._what_exists()}")
         self.covered |= chosen
-        return self._lateral(chosen)
+        return self.boundary[chosen]
 
     def is_rest(self, place: str) -> bool:
         return place.lower() == WHOLE_BOUNDARY
 
     def uncovered(self) -> Region | None:
-        return None if self.covered.all() else self._lateral(~self.covered)
+        return None if self.covered.all() else self.boundary[~self.covered]
 
-    def _lateral(self, chosen: Mask) -> Region:
-        return Region(self.domain, self.corners[chosen], self.normals[chosen], self.domain.times)
+    def _boundary(self, places: list[str]) -> Region:
+        """All of it but the periodic faces."""
+        domain = self.domain
+        if domain.fitted is not None:
+            whole = domain.on_walls(np.flatnonzero(domain.fitted.sides[:, 1] < 0))
+            axes = [axis for axis in domain.periodic if axis < domain.space_dimension]
+            faces = [domain.on_face(whole.corners, axis, end) for axis in axes for end in (0, 1)]
+            return whole[~np.any(faces, axis=0)] if faces else whole
+        if domain.mesh is None:
+            return Region(domain, *self._box_facets(places), domain.times)
+        facets, normals = domain.mesh.boundary
+        return Region(domain, domain.mesh.vertices[facets], normals, domain.times)
 
     def _what_exists(self) -> str:
         domain = self.domain
@@ -79,10 +88,18 @@ class Places:
         alike = [part for part in self.parts if part.lower() == name.lower()]
         if self.domain.mesh is None or not (name in alike or len(alike) == 1):
             return None
-        facets = self.domain.mesh.boundary[0]
+        fitted, walls = self.domain.fitted, self.boundary.walls
+        facets = fitted.walls[walls] if fitted else self.domain.mesh.boundary[0]
         part = np.sort(self.parts[name if name in alike else alike[0]], axis=1)
-        labels = row_labels(np.concatenate([facets, part]))
-        return np.isin(labels[: len(facets)], labels[len(facets) :])
+        return row_numbers(facets, part) >= 0
+
+    def _named(self, name: str) -> Mask | None:
+        """The facets of a part; or those that pass a definition's test, or lie in a group."""
+        if (part := self._part(name)) is not None:
+            return part
+        if not isinstance(test := self.meaning.named(name), Switch):
+            return None
+        return self._select(test.tree) if test.tree else self._test(">", test.indicator, sp.S.Zero)
 
     def _listed(self, place: str) -> Mask | None:
         """The facets of `inlet` or `inlet, top wall, 3`; None for a place that has a test."""
@@ -90,7 +107,7 @@ class Places:
             return whole
         chosen = np.zeros(len(self.corners), bool)
         for name in map(str.strip, re.split(r",|\bor\b", place)):
-            if (part := self._part(name)) is not None:
+            if (part := self._named(name)) is not None:
                 chosen |= part
             elif re.search(r"\b(and|not)\b", name):
                 return None
@@ -139,8 +156,7 @@ class Places:
         nearest = domain.bounds[-1, np.abs(domain.bounds[-1] - time).argmin()]
         if abs(time - nearest) > _TOLERANCE * domain.extent[-1]:
             raise ExpressionError(f"it is neither the start nor the end. {self._what_exists()}")
-        corners = (domain.mesh or box_mesh(domain.bounds[:-1])).corners
-        return Region(domain, corners, np.zeros_like(corners[:, 0]), (nearest, nearest))
+        return replace(domain.whole, times=(nearest, nearest))
 
     def _point(self, tree: Node) -> Region | None:
         """One point of space, as is needed to pin a pressure."""
@@ -166,7 +182,7 @@ class Places:
                 return np.logical_and.reduce(list(map(self._test, node.text[1:], sides, sides[1:])))
             case "name" if self.is_rest(node.text):
                 return np.ones(len(self.corners), bool)
-            case "name" if (part := self._part(node.text)) is not None:
+            case "name" if (part := self._named(node.text)) is not None:
                 return part
         raise self._unknown_part(str(node.text))
 
@@ -184,12 +200,14 @@ class Places:
         everywhere = self.corners if mesh is None else mesh.vertices
         at_corners, at_centres, spread = (
             evaluate([left - right], dict(zip(space, points.T, strict=True)))[0].T
-            for points in (self.corners, self.corners.mean(axis=1), everywhere)
+            for points in (self.corners, self.boundary.centres, everywhere)
         )
         scale = max(np.abs(v[np.isfinite(v)]).max(initial=0) for v in (at_centres, spread))
-        is_curve = mesh is not None and len((left - right).free_symbols) > 1
+        is_curve = self.domain.is_from_file and len((left - right).free_symbols) > 1
         slack = scale * (_TOLERANCE_OF_CURVES if is_curve else _TOLERANCE)
         equal = (np.abs(at_corners) <= slack).all(axis=1)
+        if not self.domain.is_from_file:
+            equal &= np.abs(at_centres) <= slack
         if operator == "=":
             return equal
         excess, slack = at_centres if operator[0] == ">" else -at_centres, scale * _TOLERANCE
@@ -219,15 +237,30 @@ class Places:
     def _levels(self, places: list[str]) -> Iterator[tuple[int, float] | None]:
         """Each comparison's axis and value, or None for a curved one."""
 
-        def walk(node: Node) -> Iterator[tuple[int, float] | None]:
-            if node.kind == "compare":
-                yield from map(self._level, node.children, node.children[1:])
-            else:
-                for child in node.children:
-                    yield from walk(child)
+        for comparison in _comparisons(places, self.meaning):
+            with suppress(ExpressionError):  # `region` reports it, at its line
+                yield from map(self._level, comparison.children, comparison.children[1:])
 
-        for place in places:
-            try:
-                yield from walk(parse(place))
-            except ExpressionError:
-                continue  # `region` reports it, at its line
+
+def inequalities(places: list[str], meaning: Meaning) -> Iterator[sp.Expr]:
+    """The difference of the two sides of each. A place may begin or end where it is zero."""
+    for comparison in _comparisons(places, meaning):
+        with suppress(ExpressionError):
+            sides = list(map(meaning.scalar, comparison.children))
+            pairs = zip(comparison.text[1:], sides, sides[1:], strict=False)
+            yield from (left - right for operator, left, right in pairs if operator != "=")
+
+
+def _comparisons(places: list[str], meaning: Meaning) -> Iterator[Node]:
+    def walk(node: Node) -> Iterator[Node]:
+        if node.kind == "compare":
+            yield node
+        elif node.kind == "name" and isinstance(test := meaning.named(node.text), Switch):
+            yield from walk(test.tree) if test.tree else ()
+        else:
+            for child in node.children:
+                yield from walk(child)
+
+    for place in places:
+        with suppress(ExpressionError):
+            yield from walk(parse(place if "(" in place else place.replace(",", " or ")))

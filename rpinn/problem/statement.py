@@ -15,6 +15,7 @@ from rpinn.base.arrays import Floats
 from rpinn.base.files import unnested
 from rpinn.mesh.simplex import Mesh
 from rpinn.problem.domain import Domain
+from rpinn.problem.geometry import stored_geometry
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +23,7 @@ class Statement:
     """content: the problem file's keys in one spelling, with `domain` as its bounding box.
 
     arrays: `mesh.vertices`, `mesh.cells`, `part.<name>`, and `data.<column>`, where they exist.
+    Shapes and materials add `geometry` to the content, and their fitted mesh to the arrays.
     """
 
     content: dict[str, Any]
@@ -34,13 +36,17 @@ class Statement:
     @cached_property
     def domain(self) -> Domain:
         coordinates = tuple(self.content["domain"])
-        mesh = None
-        if "mesh.cells" in self.arrays:
-            parts = dict(sorted(unnested("part", self.arrays).items()))
-            mesh = Mesh(self.arrays["mesh.vertices"], self.arrays["mesh.cells"], parts)
+        arrays, mesh, geometry = self.arrays, None, None
+        if "mesh.cells" in arrays:
+            parts, groups = (dict(sorted(unnested(k, arrays).items())) for k in ("part", "group"))
+            labels = arrays.get("mesh.labels")
+            mesh = Mesh(arrays["mesh.vertices"], arrays["mesh.cells"], parts, groups, labels)
+        if entry := self.content.get("geometry"):
+            geometry = stored_geometry(entry, arrays, mesh)
+            mesh = None if entry["box"] and not entry["shapes"] else mesh
         periodic = tuple(map(coordinates.index, self.content["periodic"]))
         bounds = np.array(list(self.content["domain"].values()), float)
-        return Domain(coordinates, bounds, mesh, periodic)
+        return Domain(coordinates, bounds, mesh, periodic, geometry)
 
     @cached_property
     def digest(self) -> str:

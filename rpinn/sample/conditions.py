@@ -1,4 +1,4 @@
-"""Points for the conditions: shared among them by measure, and drawn toward their misfit."""
+"""Points for conditions and interfaces: shared by measure, and drawn toward their misfit."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -8,6 +8,7 @@ import numpy as np
 
 from rpinn.base.arrays import Floats, Indices
 from rpinn.base.settings import Points
+from rpinn.problem.domain import Region
 from rpinn.sample.points import CONDITION, PointSet
 from rpinn.sample.recad import proportional
 from rpinn.sample.residual import density
@@ -17,15 +18,26 @@ if TYPE_CHECKING:
     from rpinn.problem.definition import Problem
 
 _COUNTS = {1: 16, 2: 400, 3: 1200, 4: 2000}  # by the number of coordinates
+_INTERFACE = 0.3  # of those, for one interface; and by the root of their number for more
 _POOL = 16  # candidates for each point
 
 
+def _placed(problem: "Problem") -> dict[int, Region]:
+    """The regions of conditions and of interfaces, by the numbers of their terms."""
+    return {number: term.region for number, term in enumerate(problem.terms) if term.region}
+
+
 def condition_counts(problem: "Problem", total: int | None) -> Indices:
-    """Half of the points are shared equally, so that a small part gets enough; half by measure."""
-    regions = [term.region for term in problem.conditions if term.region]
-    total = max(total or max(_COUNTS[problem.domain.dimension], 8 * len(regions)), len(regions))
-    full = problem.domain.dimension - 1
-    measure = np.array([r.shares.sum() if r.dimension == full else 0 for r in regions])
+    """Half of the points are shared equally, so that a small part gets enough; half by measure.
+
+    Unless the total is given, interfaces bring points of their own.
+    """
+    regions, full = list(_placed(problem).values()), problem.domain.dimension - 1
+    usual = _COUNTS.get(full + 1, _COUNTS[4])
+    interfaces = len(regions) - len(problem.conditions)
+    usual += round(usual * _INTERFACE * np.sqrt(interfaces))
+    total = max(total or max(usual, 8 * len(regions)), len(regions))
+    measure = np.array([r.measure if r.dimension == full else 0 for r in regions])
     equal = np.where([r.dimension == full for r in regions], 1.0, 0.1)
     shares = equal / equal.sum() + (measure / measure.sum() if measure.any() else 0)
     ends = np.round(np.cumsum(shares) / shares.sum() * (total - len(regions)))
@@ -42,12 +54,10 @@ def condition_points(
 
     Each point then weighs the inverse of its density.
     """
-    if not problem.conditions:
+    if not (regions := _placed(problem)):
         return []
-    found = []
-    for number, count in enumerate(condition_counts(problem, settings.conditions), start=1):
-        region = problem.terms[number].region
-        assert region is not None
+    found, counts = [], condition_counts(problem, settings.conditions)
+    for (number, region), count in zip(regions.items(), counts, strict=True):
         adapt = misfit is not None and region.dimension > 0
         # A full grid has too few distinct first coordinates to choose among a region's simplices.
         grid = settings.sequence == "grid" and region.dimension > 1

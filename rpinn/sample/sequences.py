@@ -44,8 +44,8 @@ def domain_points(domain: Domain, sequence: str, count: int, rng: np.random.Gene
 
     A domain that fills little of its box has the sequence mapped into its cells instead.
     """
-    if domain.mesh is None or sequence == "random" or domain.fill * _MOST_DRAWS < 1:
-        mappable = "hammersley" if sequence == "grid" and domain.mesh else sequence
+    if domain.is_box or sequence == "random" or domain.fill * _MOST_DRAWS < 1:
+        mappable = "hammersley" if sequence == "grid" and not domain.is_box else sequence
         return domain.points(unit_points(mappable, count, domain.dimension, rng))
     draws = count / domain.fill
     while True:

@@ -1,0 +1,172 @@
+"""From a first mesh and some tests to a coarse mesh that follows them: cut, improve and check."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from rpinn.base.arrays import Floats, Indices, Mask
+from rpinn.mesh.curved import gauss_rule
+from rpinn.mesh.cut import FIXED, Cutter, TooFine
+from rpinn.mesh.fitted import Fitted
+from rpinn.mesh.improve import Draft
+from rpinn.mesh.levels import NEAR
+from rpinn.mesh.locate import locate
+from rpinn.mesh.refine import bisect
+from rpinn.mesh.simplex import Mesh, facet_normals, row_labels, row_numbers, signed_volumes
+from rpinn.mesh.trees import Tree, value
+
+_ROUNDS = {1: 1, 2: 16, 3: 6}
+
+Signs: TypeAlias = dict[Any, Floats]
+"""1 or 0 at each of some places: under a level's number, and under the name of a group."""
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """kinds: numbers the regions that walls must part, from the signs at n places.
+
+    names: for each part of the boundary that the cut makes, the test of what lies beyond it.
+    """
+
+    cutter: Cutter
+    kinds: Callable[[Signs, int], Indices]
+    names: dict[str, Tree]
+
+    def kinds_at(self, signs: Signs, count: int) -> Indices:
+        """-1 outside the domain."""
+        return np.where(value(self.cutter.inside, signs) > 0, self.kinds(signs, count), -1)
+
+
+def fit(first: Mesh, plan: Plan) -> tuple[Fitted, Signs] | None:
+    """The mesh, and the signs in each of its cells. None if nothing is inside."""
+    cutter, scale = plan.cutter, plan.cutter.levels.scale
+    mesh = _prepared(first.moved(first.vertices / scale))
+    longest = 1.01 * np.linalg.norm(np.ptp(mesh.corners, axis=1), axis=1).max()
+    mesh = cutter.resolved(mesh)
+    for _ in range(_ROUNDS[mesh.dimension]):
+        cut = cutter.cut(mesh)
+        is_cut = cut is not mesh or len(cut.cells) > len(first.cells)
+        if (found := _assembled(cut, plan, longest, is_cut)) is None:
+            return None
+        faults = _faults(*found, plan, first)
+        if not len(faults):
+            return found
+        for _ in range(mesh.dimension):
+            marked = locate(mesh, faults, 0.1)
+            cutter.check_size(mesh, mesh.vertices[mesh.cells[marked[marked >= 0]]])
+            mesh = bisect(mesh, marked[marked >= 0])
+    raise TooFine(faults[0])
+
+
+def _prepared(mesh: Mesh) -> Mesh:
+    """With positive cells, and the facets of its boundary and between its groups as FIXED."""
+    cells = mesh.cells.copy()
+    turned = signed_volumes(mesh.corners) < 0
+    cells[turned, :2] = cells[turned, 1::-1]
+    facets, (a, b) = mesh.facets[0], mesh.facets[1].T
+    fixed = b < 0
+    for members in mesh.groups.values():
+        fixed |= np.isin(a, members) != np.isin(b, members)
+    return replace(mesh, cells=cells, parts=mesh.parts | {FIXED: facets[fixed]})
+
+
+def _assembled(mesh: Mesh, plan: Plan, longest: float, is_cut: bool) -> tuple[Fitted, Signs] | None:
+    """The cut mesh less what is outside, with its walls and names, and improved."""
+    levels, m = plan.cutter.levels, len(mesh.cells)
+    distances = levels.distances(mesh.vertices).clip(-1, 1)
+    is_on = np.abs(distances) <= NEAR
+    positive = sum(np.where(is_on, 0, distances)[column] for column in mesh.cells.T)
+    level_cells = np.flatnonzero((positive == 0).any(axis=1))
+    at_centres = levels.distances(mesh.vertices[mesh.cells[level_cells]].mean(axis=1))
+    positive[level_cells] = np.where(positive[level_cells] == 0, at_centres, positive[level_cells])
+    positive = positive > 0
+    signs: Signs = dict(enumerate(positive.T * 1.0))
+    signs |= {name: 1.0 * np.isin(np.arange(m), own) for name, own in mesh.groups.items()}
+    kinds = np.append(plan.kinds_at(signs, m), -1)
+    if not len(kept := np.flatnonzero(kinds >= 0)):
+        return None
+
+    facets, owners = mesh.facets
+    is_wall = kinds[owners[:, 0]] != kinds[owners[:, 1]]
+    walls, (a, b) = facets[is_wall], owners[is_wall].T
+    parted = is_on[walls].all(axis=1) & (positive[a] != positive[b]) & (b >= 0)[:, None]
+    on = np.column_stack([np.zeros(len(walls), bool), parted]).argmax(axis=1) - 1
+    beyond = np.where(kinds[a] < 0, a, np.where(kinds[b] < 0, b, -1))
+    parts = {
+        name: row_numbers(walls, np.sort(part)) >= 0
+        for name, part in mesh.parts.items()
+        if name != FIXED
+    }
+    for name, test in plan.names.items():
+        parts[name] = (beyond >= 0) & (np.broadcast_to(value(test, signs), m)[beyond] > 0)
+    surface = _surfaces(mesh.vertices[walls], on)
+    between = np.sort(np.column_stack([kinds[a], kinds[b]]))
+    patch = row_labels(np.column_stack([surface, between, *parts.values()]))
+
+    curved = np.where(levels.is_curved[on], on, -1)
+    draft = Draft(
+        levels,
+        curved,
+        surface,
+        patch,
+        mesh.vertices,
+        mesh.cells[kept],
+        walls,
+        kept,
+        np.arange(len(on)),
+    )
+    if is_cut and mesh.dimension > 1:
+        is_file = plan.cutter.is_file
+        active = is_on.any(axis=1) if is_file else np.ones(len(is_on), bool)
+        draft = draft.improved(active, 0.0 if is_file else longest)
+    used, cells = np.unique(draft.cells, return_inverse=True)
+    walls = np.sort(np.searchsorted(used, draft.walls))
+    signs = {key: column[draft.cell_numbers] for key, column in signs.items()}
+    result = Mesh(
+        draft.vertices[used] * levels.scale,
+        cells.reshape(draft.cells.shape),
+        {name: walls[own[draft.wall_numbers]] for name, own in parts.items()},
+        {name: np.flatnonzero(signs[name]) for name in mesh.groups},
+    )
+    return Fitted(result, levels, walls, on[draft.wall_numbers], np.arange(len(walls))), signs
+
+
+def _surfaces(corners: Floats, on: Indices) -> Indices:
+    """A number for each wall's level, or else for the direction of its plane."""
+    normals = facet_normals(corners) * (on < 0)[:, None]
+    squares = np.round(1e5 * normals[:, :, None] * normals[:, None]).reshape(len(on), -1)
+    return row_labels(np.column_stack([on, squares.astype(np.int64)]))
+
+
+def _faults(fitted: Fitted, signs: Signs, plan: Plan, first: Mesh) -> Floats:
+    """Scaled points at which a cell folds, or a wall does not part the regions that it should."""
+    mesh, levels, d = fitted.mesh, fitted.levels, fitted.mesh.dimension
+    folded = signed_volumes(mesh.corners) <= 0
+    if not levels.is_curved.any():
+        return mesh.corners[folded].mean(axis=1) / levels.scale
+    if d == 2:
+        folded |= (fitted.curved(mesh.cells).quadrature(5)[1] <= 0).any(axis=1)
+    barycentric = gauss_rule(d - 1, 9 if d == 2 else 3)[0]
+    walls, q = fitted.curved(fitted.walls), len(barycentric)
+    points = walls.place(barycentric).reshape(-1, d) / levels.scale
+    outward = (fitted.normals * levels.scale).repeat(q, axis=0)
+    outward /= np.linalg.norm(outward, axis=1, keepdims=True)
+    distance, true = (a[:, 0] for a in levels.at_each(walls.surface.repeat(q)[:, None], points))
+    agreement = np.einsum("nd,nd->n", true, outward)
+    is_curved = walls.surface.repeat(q) >= 0
+    wrong = is_curved & ~((np.abs(distance) < 1e-6) & (np.abs(agreement) > 0.3))
+    points -= np.where(wrong, 0, distance)[:, None] * true
+    outward[is_curved] = (true * np.sign(agreement)[:, None])[is_curved]
+    kinds = np.append(plan.kinds_at(signs, len(mesh.cells)), -1)
+    # A file's facet may stand for a curve that a level tells too. It then lies beside that level.
+    checked: Mask = (fitted.on >= 0).repeat(q) | (not plan.cutter.is_file)
+    for cells, step in zip(fitted.sides.repeat(q, axis=0).T, (-10 * NEAR, 10 * NEAR), strict=True):
+        beside = points + step * outward
+        there: Signs = {j: 1.0 * (levels.value(j, beside) > 0) for j in range(len(levels))}
+        there |= {name: signs[name][cells] for name in mesh.groups}
+        found, physical = plan.kinds_at(there, len(points)), beside * levels.scale
+        off = (physical < first.vertices.min(axis=0)) | (physical > first.vertices.max(axis=0))
+        wrong |= checked & (np.where(off.any(axis=1), -1, found) != kinds[cells])
+    return np.concatenate([mesh.corners[folded].mean(axis=1) / levels.scale, points[wrong]])
