@@ -1,7 +1,8 @@
 """The cells of a mesh file, and how they are split into simplices."""
 
 import re
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -25,6 +26,19 @@ class Block:
         return _SHAPES[self.shape][0]
 
 
+@dataclass(frozen=True, eq=False)
+class Contents:
+    """What a reader finds in a file. A cell may be in several blocks, one for each group.
+
+    points: (n, 1 to 3). middles: (k, 3), the two ends of an edge and the node between them.
+    """
+
+    points: Floats
+    blocks: list[Block]
+    node_sets: dict[str, Indices] = field(default_factory=dict)
+    middles: Indices = field(default_factory=lambda: np.empty((0, 3), np.int64))
+
+
 # The dimension and the number of corners. Nodes of higher order always follow the corners.
 _SHAPES: dict[str, tuple[int, int | None]] = {
     "vertex": (0, 1),
@@ -39,7 +53,7 @@ _SHAPES: dict[str, tuple[int, int | None]] = {
 }
 _SYNONYMS = {"curve": "line", "quadrilateral": "quad", "tetrahedron": "tetra"}
 # The faces of each solid, all turning the same way as seen from outside.
-_FACES = {
+FACES = {
     "pyramid": [[0, 3, 2, 1], [0, 1, 4], [1, 2, 4], [2, 3, 4], [3, 0, 4]],
     "wedge": [[0, 2, 1], [3, 4, 5], [0, 1, 4, 3], [1, 2, 5, 4], [2, 0, 3, 5]],
     "hexahedron": [
@@ -52,6 +66,17 @@ _FACES = {
     ],
 }
 _FLATNESS = 1e-12
+
+
+def cut_short(section: str) -> MeshError:
+    return MeshError(
+        f"its {section} section is missing, cut short or damaged. Export the mesh again."
+    )
+
+
+def corner_count(shape: str) -> int:
+    """The number of corners; for a polygon, the least."""
+    return _SHAPES[shape][1] or 3
 
 
 def block_of(cell_type: str, nodes: Indices) -> Block:
@@ -67,6 +92,21 @@ def block_of(cell_type: str, nodes: Indices) -> Block:
     if nodes.shape[1] < corners:
         raise MeshError(f"a {shape} has only {nodes.shape[1]} nodes. Export the mesh again.")
     return Block(shape, nodes[:, :corners].astype(np.int64))
+
+
+def faces_of(corners: Indices, face: Sequence[int], groups: tuple[str, ...]) -> Block:
+    """One side of each cell, given by the positions of its corners."""
+    shape = ("vertex", "line", "triangle", "quad")[len(face) - 1]
+    return Block(shape, corners[:, list(face)], groups)
+
+
+def ranks_of(labels: Indices, listed: Indices) -> Indices:
+    """The position of each label among those listed, the last if it repeats; -1 if absent."""
+    if not len(listed):
+        return np.full(labels.shape, -1)
+    order = np.argsort(listed, kind="stable")
+    ranks = order[np.searchsorted(listed[order], labels, side="right") - 1]
+    return np.where(listed[ranks] == labels, ranks, -1)
 
 
 def split_facets(corners: Indices) -> Indices:
@@ -126,7 +166,7 @@ def _split_polygons(corners: Indices, vertices: Floats) -> tuple[Indices, Indice
 
 def _split_solids(block: Block, vertices: Floats) -> tuple[Indices, Indices, Floats]:
     """Cones over the faces, from a cell's lowest vertex or, if it is too warped, its centre."""
-    faces = [block.corners[:, face] for face in _FACES[block.shape]]
+    faces = [block.corners[:, face] for face in FACES[block.shape]]
     triangles = np.concatenate([_fans(face, face.argmin(axis=1)) for face in faces], axis=1)
     cones = np.insert(triangles, 0, block.corners.min(axis=1, keepdims=True), axis=2)
     warped = ~_turn_alike(cones, _are_proper(cones), vertices)

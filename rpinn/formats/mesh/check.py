@@ -43,5 +43,6 @@ def check_mesh(mesh: Mesh) -> None:
     if len(seams := alone[(other >= 0) & (other != cell)]):
         raise MeshError(
             f"cells overlap or do not meet face to face {near(mesh.vertices[facets[seams[0]]])}. "
-            "Join the pieces of the geometry (in Gmsh: Coherence) and mesh it again."
+            "Contact and ties are not read: join the pieces of the geometry "
+            "(in Gmsh: Coherence) and mesh it again."
         )

@@ -5,75 +5,118 @@ entity, and takes some truncated files for whole ones.
 """
 
 import re
+import struct
 from collections import defaultdict
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any, TypeAlias
 
 import numpy as np
 from meshio.gmsh import gmsh_to_meshio_type
 
 from rpinn.base.arrays import Floats, Indices
-from rpinn.formats.mesh.cells import Block, MeshError, block_of
+from rpinn.formats.mesh.cells import Block, MeshError, block_of, cut_short, ranks_of
+from rpinn.formats.mesh.groups import rows_by_value
+from rpinn.formats.mesh.numbers import parse_numbers
+from rpinn.formats.mesh.size import limit_blocks
 
 # A Gmsh element type, the node tags of elements of that type, and their physical groups.
 _Elements: TypeAlias = tuple[int, Indices, list[int]]
 
 _FORMAT = re.compile(rb"\$MeshFormat\s+([\d.]+)\s+([01])\s+([48])\b")
 _FIRST_ORDER = {15: 1, 1: 2, 2: 3, 3: 4, 4: 4, 5: 8, 6: 6, 7: 5}
+# meshio lacks the pyramids of higher order, and the cells that have no inner nodes.
+_TYPES = gmsh_to_meshio_type | {
+    first + step: f"{shape}{nodes}"
+    for first, shape, counts in [
+        (20, "triangle", [9]),
+        (22, "triangle", [12]),
+        (24, "triangle", [15]),
+        (32, "tetra", [22, 28]),
+        (39, "quad", [12, 16, 20]),
+        (99, "hexahedron", [32, 44, 56]),
+        (111, "wedge", [24, 33, 42]),
+        (118, "pyramid", [30, 55, 91]),
+        (125, "pyramid", [21, 29, 37]),
+        (137, "tetra", [16]),
+    ]
+    for step, nodes in enumerate(counts)
+}
+LOST_NAMES = (
+    "no cell carries the file's physical names, because format 2.2 loses them when it is saved "
+    "with Mesh.SaveAll. To use them, save without Mesh.SaveAll, or in format 4.1."
+)
 
 
 def is_gmsh(content: bytes) -> bool:
-    return b"$MeshFormat" in content[:10_000]
+    return b"$MeshFormat" in content[:10_000] or content.startswith(b"$NOD")
+
+
+def has_lost_names(content: bytes, blocks: list[Block]) -> bool:
+    return not any(block.groups for block in blocks) and bool(_names(content))
 
 
 def read_gmsh(content: bytes) -> tuple[Floats, list[Block]]:
     """The nodes and the cells, grouped by physical name, or by number where there is no name."""
     header = _FORMAT.search(content)
+    if content.startswith(b"$NOD"):
+        raise _unsupported("1")
     if not header:
-        raise _damaged("MeshFormat")
+        raise cut_short("$MeshFormat")
     version, binary, size = header[1].decode(), header[2] == b"1", f"<u{header[3].decode()}"
     if version != "4.1" and not version.startswith("2"):
-        raise MeshError(f"Gmsh format {version} is not supported. Save it as version 4.1 or 2.2.")
+        raise _unsupported(version)
     if _section(content, "PartitionedEntities") is not None:
         raise MeshError("the mesh is partitioned. Save it from Gmsh without partitions.")
 
-    section = "Entities"
+    names, section = _names(content), "Entities"
     try:
         groups = _entities(_Numbers(content, section, binary), size) if version == "4.1" else {}
-        section = "Nodes"
-        numbers = _Numbers(content, section, binary)
-        tags, points = _nodes_41(numbers, size) if version == "4.1" else _nodes_22(numbers)
-        numbers.finish()
+        # The elements come first, so that too large a mesh is refused sooner.
         section = "Elements"
-        numbers = _Numbers(content, section, binary)
-        elements = list(
+        numbers = _Numbers(content, section, binary, int)
+        elements = (
             _elements_41(numbers, size, groups) if version == "4.1" else _elements_22(numbers)
         )
+        blocks = [_block(*found, names) for found in elements]
         numbers.finish()
-    except (ValueError, KeyError, IndexError, OverflowError):
-        raise _damaged(section) from None
+        limit_blocks(blocks)
+        section = "ParametricNodes" if b"$ParametricNodes" in content else "Nodes"
+        numbers = _Numbers(content, section, binary)
+        if version == "4.1":
+            tags, points = _nodes_41(numbers, size)
+        else:
+            tags, points = _nodes_22(numbers) if section == "Nodes" else _parametric_22(numbers)
+        numbers.finish()
+    except MeshError:
+        raise
+    except (ValueError, KeyError, IndexError, OverflowError, struct.error):
+        raise cut_short(f"${section}") from None
 
-    names, order = _names(content), np.argsort(tags)
-    known = np.append(tags[order], np.inf)
-    blocks = []
-    for element_type, nodes, physical in elements:
-        ranks = np.searchsorted(known, nodes)
-        if len(unknown := nodes[known[ranks] != nodes]):
-            raise MeshError(
-                f"an element uses node {unknown[0]}, which $Nodes does not list. "
-                "Export the mesh again."
-            )
-        block = block_of(gmsh_to_meshio_type[element_type], order[ranks])
-        # The sign of a physical tag only records an orientation.
-        labels = [names.get((block.dimension, abs(t)), str(abs(t))) for t in physical if t]
-        blocks.append(Block(block.shape, block.corners, tuple(labels)))
-    return points, blocks
+    listed = np.concatenate([np.empty(0, np.int64), *(block.corners.ravel() for block in blocks)])
+    ranks = ranks_of(listed, tags)
+    if len(unknown := listed[ranks < 0]):
+        raise MeshError(
+            f"an element uses node {unknown[0]}, which $Nodes does not list. Export the mesh again."
+        )
+    pieces = np.split(ranks, np.cumsum([block.corners.size for block in blocks], dtype=int))
+    return points, [
+        replace(block, corners=own.reshape(block.corners.shape))
+        for block, own in zip(blocks, pieces, strict=False)
+    ]
 
 
-def _damaged(section: str) -> MeshError:
-    return MeshError(
-        f"its ${section} section is missing, cut short or damaged. Export the mesh again."
-    )
+def _block(
+    element_type: int, nodes: Indices, physical: list[int], names: dict[tuple[int, int], str]
+) -> Block:
+    block = block_of(_TYPES[element_type], nodes)
+    # The sign of a physical tag only records an orientation.
+    groups = [names.get((block.dimension, abs(tag)), str(abs(tag))) for tag in physical if tag]
+    return replace(block, groups=tuple(groups))
+
+
+def _unsupported(version: str) -> MeshError:
+    return MeshError(f"Gmsh format {version} is not supported. Save it as version 4.1 or 2.2.")
 
 
 def _section(content: bytes, name: str) -> bytes | None:
@@ -82,17 +125,18 @@ def _section(content: bytes, name: str) -> bytes | None:
         return None
     end = content.find(f"$End{name}".encode(), start.end())
     if end < 0:
-        raise _damaged(name)
+        raise cut_short(f"${name}")
     return content[start.end() : end]
 
 
 class _Numbers:
     """The numbers of one section in turn, whether they are stored as text or as bytes."""
 
-    def __init__(self, content: bytes, name: str, binary: bool) -> None:
+    def __init__(self, content: bytes, name: str, binary: bool, kind: type = float) -> None:
         self.binary = binary
         self.body = _section(content, name) or b""
-        self.values = np.empty(0) if binary else np.fromstring(self.body, sep=" ")
+        text = "" if binary else self.body.decode("latin-1")
+        self.values = parse_numbers(text, kind, f"in ${name}")
         self.position = 0
 
     def take(self, dtype: Any, count: int) -> Any:
@@ -108,16 +152,16 @@ class _Numbers:
 
     def integers(self, dtype: str, count: int) -> Indices:
         taken = self.take(dtype, count)
-        if not (np.abs(taken) < 2**53).all() or (taken % 1).any():
+        if taken.dtype.kind == "f" and (not (np.abs(taken) < 2**53).all() or (taken % 1).any()):
             raise ValueError(taken)
-        return taken.astype(np.int64)
+        return taken.astype(np.int64, copy=False)
 
     def few(self, dtype: str, count: int) -> list[int]:
         return self.integers(dtype, count).tolist()
 
-    def rest(self) -> list[int]:
+    def rest(self) -> Indices:
         left = len(self.body if self.binary else self.values) - self.position
-        return self.few("<i4", left // 4 if self.binary else left)
+        return self.integers("<i4", left // 4 if self.binary else left)
 
     def count_line(self) -> int:
         """The count that opens a section of format 2.2, which is text even in a binary file."""
@@ -144,7 +188,12 @@ def _names(content: bytes) -> dict[tuple[int, int], str]:
 
 
 def _node_count(element_type: int) -> int:
-    digits = re.sub(r"\D", "", gmsh_to_meshio_type[element_type])
+    if element_type not in _TYPES:
+        raise MeshError(
+            f"$Elements has cells of Gmsh's type {element_type}, which rpinn does not read. "
+            "Save the mesh with cells of order 1 or 2."
+        )
+    digits = re.sub(r"\D", "", _TYPES[element_type])
     return int(digits) if digits else _FIRST_ORDER[element_type]
 
 
@@ -192,31 +241,58 @@ def _nodes_22(numbers: _Numbers) -> tuple[Indices, Floats]:
     return rows[:, 0], rows[:, 1:]
 
 
+def _parametric_22(numbers: _Numbers) -> tuple[Indices, Floats]:
+    """Rows of a tag, a point, an entity's dimension and tag, and its parameters if it has any."""
+    count = numbers.count_line()
+    values, rows = numbers.values.tolist(), []
+    for _ in range(count):
+        at = numbers.position
+        if numbers.binary:
+            *row, dimension, _ = struct.unpack_from("<i3d2i", numbers.body, at)
+        else:
+            *row, dimension, _ = values[at : at + 6]
+        parameters = {0: 0, 1: 1, 2: 2, 3: 0}[dimension]
+        numbers.position += 36 + 8 * parameters if numbers.binary else 6 + parameters
+        rows.append(row)
+    table = np.array(rows).reshape(count, 4)
+    return table[:, 0], table[:, 1:]
+
+
 def _elements_22(numbers: _Numbers) -> Iterator[_Elements]:
+    """Text has rows of number, type, tag count, tags and nodes.
+
+    Binary has records of type, row count and tag count, then rows of number, tags and nodes.
+    """
     remaining = numbers.count_line()
-    # Rows differ in length, and plain lists are the quickest way to walk them.
     values, at = numbers.rest(), 0
-    widths: dict[int, int] = {}
-    rows: dict[tuple[int, int], list[list[int]]] = defaultdict(list)
+    found: dict[int, list[tuple[Indices, Indices]]] = defaultdict(list)
     while remaining > 0:
-        first, second, tag_count = values[at : at + 3]
-        # Binary: type, count and tag count, then rows of number, tags, nodes.
-        # ASCII: rows of number, type, tag count, tags, nodes.
+        first, second, tag_count = values[at : at + 3].tolist()
         element_type, count = (first, second) if numbers.binary else (second, 1)
         if count < 1 or tag_count < 0:
             raise ValueError(count)
-        if element_type not in widths:
-            widths[element_type] = _node_count(element_type)
-        at += 3
-        for _ in range(count):
-            start = at + numbers.binary + tag_count
-            at = start + widths[element_type]
-            if at > len(values):
-                raise ValueError(at)
-            physical = values[start - tag_count] if tag_count else 0
-            rows[element_type, physical].append(values[start:at])
-        remaining -= count
-    if at != len(values):
+        width = numbers.binary + tag_count + _node_count(element_type)
+        records = _run(values[at:], 3 + count * width, slice(0 if numbers.binary else 1, 3))
+        rows = records[:, 3:].reshape(-1, width)[:, int(numbers.binary) :]
+        physical = rows[:, 0] if tag_count else np.zeros(len(rows), np.int64)
+        found[element_type].append((rows[:, tag_count:], physical))
+        at, remaining = at + records.size, remaining - len(rows)
+    if at != len(values) or remaining:
         raise ValueError(at)
-    for (element_type, physical), nodes in rows.items():
-        yield element_type, np.array(nodes), [physical]
+    for element_type, runs in found.items():
+        nodes, physical = map(np.concatenate, zip(*runs, strict=True))
+        for tag, own in rows_by_value(physical):
+            yield element_type, nodes[own], [tag]
+
+
+def _run(values: Indices, length: int, header: slice) -> Indices:
+    """The leading records of `length` values that have the same header as the first."""
+    records = values[: len(values) // length * length].reshape(-1, length)
+    own, reach = records[0, header], 1
+    # Looking ever further ahead keeps short runs cheap.
+    while reach < len(records):
+        others = (records[reach : 8 * reach, header] != own).any(axis=1)
+        if others.any():
+            return records[: reach + others.argmax()]
+        reach *= 8
+    return records

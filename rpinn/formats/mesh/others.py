@@ -5,6 +5,7 @@ import re
 import warnings
 from collections.abc import Iterator
 from contextlib import redirect_stderr, redirect_stdout
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,20 +17,22 @@ from meshio._helpers import reader_map
 
 from rpinn.base.arrays import Floats, Indices
 from rpinn.formats.mesh.cells import Block, MeshError, block_of
+from rpinn.formats.mesh.groups import by_arrays
+from rpinn.formats.mesh.size import limit_cells
 
-# The cell data in which formats and converters keep the numbers of groups.
-_TAG_NAMES = ("gmsh:physical", "medit:ref", "cell_tags", "CellEntityIds", "netgen:index")
 # Readers that wait for ever at the end of a truncated file, and whether they expect text.
 _WAITING = {"ansys": False, "mdpa": False, "ply": False, "off": True, "tecplot": True}
-_UNREADABLE_CELLS = (
-    "some cells are pixels, voxels, strips, or quadratic wedges or pyramids, which cannot be read "
-    "from this format. Convert them to triangles or tetrahedra (in ParaView: Tetrahedralize)."
-)
+
+
+def is_avs(content: bytes) -> bool:
+    """Whether a file opens with the five counts of AVS UCD, which shares `.inp` with Abaqus."""
+    return bool(re.match(rb"(?:\s*#.*\n)*+\s*(?:\d+[ \t]+){4}\d+\s*\n", content[:10_000]))
 
 
 def read_with_meshio(path: Path, content: bytes) -> tuple[Floats, list[Block], dict[str, Indices]]:
     """The nodes, the cells with their groups, and the named sets of nodes."""
-    name = _format_of(path)
+    name = "avsucd" if is_avs(content) and path.suffix.lower() == ".inp" else _format_of(path)
+    limit_cells(_declared_cells(name, content))
     printed = io.StringIO()
     try:
         with redirect_stdout(printed), redirect_stderr(printed), warnings.catch_warnings():
@@ -46,16 +49,17 @@ def read_with_meshio(path: Path, content: bytes) -> tuple[Floats, list[Block], d
             f"reading the {name} format needs a further package: pip install {error.name}."
         ) from None
     except (Exception, SystemExit) as error:  # the readers raise whatever their parsing meets
-        if isinstance(error, KeyError) and error.args[0] in ("pixel", "wedge15", "pyramid13"):
-            raise MeshError(_UNREADABLE_CELLS) from None
         detail = " ".join(str(error).split())[:200]
-        kind = "Gmsh or ANSYS" if name == "ansys" else name
+        kind = "Gmsh, FreeFEM or ANSYS" if name == "ansys" else name
         raise MeshError(
-            f"this is not a readable {kind} file, or it is cut short or damaged"
-            f"{f' ({detail})' if detail else ''}. Export the mesh again, best as Gmsh .msh or .vtu."
+            f"this cannot be read as {kind}{f' ({detail})' if detail else ''}: it is cut short, "
+            "or it uses a feature that rpinn does not read. Export the mesh as Gmsh .msh or .vtu."
         ) from None
     if "cannot handle" in " ".join(printed.getvalue().split()):
-        raise MeshError(_UNREADABLE_CELLS)
+        raise MeshError(
+            f"this {name} file has cells that rpinn does not read. "
+            "Export the mesh as Gmsh .msh or .vtu."
+        )
     return points, blocks, node_sets
 
 
@@ -70,10 +74,24 @@ def _format_of(path: Path) -> str:
     )
 
 
+def _declared_cells(name: str, content: bytes) -> int:
+    """The number of cells in formats that are slow to read, where a glance gives it."""
+    if name == "stl":
+        count = int.from_bytes(content[80:84], "little")
+        return count if len(content) == 84 + 50 * count else content.count(b"endfacet")
+    if name == "obj":
+        return content.count(b"\nf ")
+    patterns = {
+        "ply": rb"element face\s+(\d{1,12})",
+        "off": rb"OFF\s+(?:#.*\s+)*+\d+\s+(\d{1,12})",
+        "dolfin-xml": rb'<cells size="(\d{1,12})',
+    }
+    found = re.search(patterns[name], content) if name in patterns else None
+    return int(found[1]) if found else 0
+
+
 def _refuse_misread(path: Path, name: str, content: bytes) -> None:
     """Stop at files of which meshio would return only a piece, or on which it would hang."""
-    if name == "vtu" and content.count(b"<Piece ") > 1:
-        raise MeshError("the file has several pieces. Merge them into one, and save it again.")
     if name == "stl" and b"facet normal" in content and b"endsolid" not in content[-1000:]:
         raise EOFError("it ends too soon")
     if name == "tetgen" and not all(
@@ -105,33 +123,16 @@ class _FiniteFile(io.FileIO):
 
 def _blocks(mesh: Any) -> Iterator[Block]:
     """Every cell without a group, and again for each group that it is in."""
-    sets = {key: value for key, value in mesh.cell_sets.items() if not key.startswith("gmsh:")}
-    tags = _tags(mesh)
-    for index, cells in enumerate(mesh.cells):
-        if not len(cells):
-            continue
-        block = block_of(cells.type, cells.data)
-        yield block
-        for name, members in sets.items():
-            if index < len(members) and members[index] is not None and len(members[index]):
+    filled = [index for index, cells in enumerate(mesh.cells) if len(cells)]
+    blocks = [block_of(mesh.cells[index].type, mesh.cells[index].data) for index in filled]
+    yield from blocks
+    for name, members in mesh.cell_sets.items():
+        for index, block in zip(filled, blocks, strict=True):
+            if index < len(members) and members[index] is not None:
                 chosen = np.asarray(members[index], np.int64)
                 yield Block(block.shape, block.corners[chosen], (name,))
-        if tags is not None:
-            own = np.ravel(tags[index])
-            for tag in np.unique(own[own != 0]).tolist():
-                names = _names(mesh, int(tag), block.dimension)
-                yield Block(block.shape, block.corners[own == tag], names)
-
-
-def _tags(mesh: Any) -> list[Indices] | None:
-    """The group number of each cell: a known array, or else the only array of integers."""
-    known = [mesh.cell_data[name] for name in _TAG_NAMES if name in mesh.cell_data]
-    integers = [
-        arrays
-        for arrays in mesh.cell_data.values()
-        if all(array.dtype.kind in "iu" and array.size == len(array) for array in arrays)
-    ]
-    return known[0] if known else integers[0] if len(integers) == 1 else None
+    arrays = {name: [own[index] for index in filled] for name, own in mesh.cell_data.items()}
+    yield from by_arrays(blocks, arrays, partial(_names, mesh))
 
 
 def _names(mesh: Any, tag: int, dimension: int) -> tuple[str, ...]:

@@ -1,5 +1,6 @@
 """A mesh file as a conforming simplex mesh with named boundary parts."""
 
+import logging
 from collections import defaultdict
 from dataclasses import replace
 from pathlib import Path
@@ -9,66 +10,104 @@ from scipy.sparse import coo_array, csr_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from rpinn.base.arrays import Floats, Indices, Mask
+from rpinn.base.arrays import Floats, Indices
 from rpinn.base.errors import InputError
-from rpinn.formats.mesh.cells import Block, MeshError, split_cells, split_facets
+from rpinn.formats.mesh.abaqus import read_abaqus
+from rpinn.formats.mesh.cells import Block, Contents, MeshError, split_cells
 from rpinn.formats.mesh.check import check_mesh
-from rpinn.formats.mesh.gmsh import is_gmsh, read_gmsh
-from rpinn.formats.mesh.others import read_with_meshio
-from rpinn.formats.text import read_bytes
+from rpinn.formats.mesh.exodus import EXODUS_ENDINGS, read_exodus
+from rpinn.formats.mesh.gmsh import LOST_NAMES, has_lost_names, is_gmsh, read_gmsh
+from rpinn.formats.mesh.medit import is_freefem, read_binary_medit, read_freefem, read_medit
+from rpinn.formats.mesh.nastran import read_nastran
+from rpinn.formats.mesh.others import is_avs, read_with_meshio
+from rpinn.formats.mesh.parts import boundary_parts
+from rpinn.formats.mesh.size import MAX_BYTES, MAX_CELLS, limit_blocks, limit_cells
+from rpinn.formats.mesh.su2 import read_su2
+from rpinn.formats.mesh.vtk import VTK_ENDINGS, read_vtk
+from rpinn.formats.text import read_bytes, read_text
 from rpinn.mesh.simplex import Mesh, row_labels
-
-MAX_BYTES = 200_000_000
-MAX_CELLS = 2_000_000
 
 # Both are relative to the extent of the mesh.
 _COINCIDENT = 1e-10
 _OFF_PLANE = 1e-6
+
+log = logging.getLogger(__name__)
 
 
 def read_mesh(path: Path) -> Mesh:
     """The cells of the highest dimension in the file, with their groups and boundary parts."""
     content = read_bytes(path, MAX_BYTES)
     try:
-        if not content.strip():
+        if not content or content.isspace():
             raise MeshError("the file is empty. Export the mesh again.")
-        if is_gmsh(content):
-            return _assemble(*read_gmsh(content), {})
-        return _assemble(*read_with_meshio(path, content))
+        return _assemble(path, _contents(path, content))
     except MeshError as error:
         raise InputError(f"{path}: {error}") from None
 
 
-def _assemble(points: Floats, blocks: list[Block], node_sets: dict[str, Indices]) -> Mesh:
-    d = max((block.dimension for block in blocks if block.corners.size), default=0)
+def _contents(path: Path, content: bytes) -> Contents:
+    ending = path.suffix.lower()
+    if is_gmsh(content):
+        points, blocks = read_gmsh(content)
+        if has_lost_names(content, blocks):
+            log.warning("%s: %s", path, LOST_NAMES)
+        return Contents(points, blocks)
+    if ending in VTK_ENDINGS:
+        return read_vtk(path, content)
+    if ending in EXODUS_ENDINGS:
+        return read_exodus(content)
+    if ending == ".meshb":
+        return read_binary_medit(content)
+    if ending == ".mesh":
+        return read_medit(read_text(path))
+    if ending == ".msh" and is_freefem(content):
+        return read_freefem(read_text(path))
+    if ending == ".su2":
+        return read_su2(read_text(path))
+    if ending == ".inp" and not is_avs(content):
+        return read_abaqus(path)
+    if ending in (".bdf", ".nas", ".fem"):
+        return read_nastran(path)
+    return Contents(*read_with_meshio(path, content))
+
+
+def _assemble(path: Path, contents: Contents) -> Mesh:
+    points, blocks = contents.points, [block for block in contents.blocks if block.corners.size]
+    d = max((block.dimension for block in blocks), default=0)
     if d == 0:
         raise MeshError(
-            "the file has no cells, or it is damaged. Generate the mesh before you export it."
+            "the file has no cells: no lines, surfaces or volumes. "
+            "Generate the mesh before you export it."
         )
-    blocks = [block for block in blocks if block.dimension >= d - 1 and block.corners.size]
+    limit_blocks(blocks, MAX_CELLS)
+    blocks = [block for block in blocks if block.dimension >= d - 1]
     if points.ndim != 2 or any(
         block.corners.min() < 0 or block.corners.max() >= len(points) for block in blocks
     ):
         raise MeshError("a cell uses a node that the file does not list. Export the mesh again.")
     solids = [block for block in blocks if block.dimension == d]
-    used = np.unique(np.concatenate([block.corners.ravel() for block in solids]))
+    used = np.flatnonzero(np.bincount(np.concatenate([b.corners.ravel() for b in solids])))
     vertices, merged = _merge(_flatten(points[used], d))
     numbers = np.full(len(points), -1)
     numbers[used] = merged
 
     mesh = _simplices(solids, numbers, vertices)
     check_mesh(mesh)
+    _warn_of_loose_cells(path, [b for b in contents.blocks if 0 < b.dimension < d], numbers)
+    parts = boundary_parts(replace(contents, blocks=blocks), numbers, mesh.boundary[0])
+    return replace(mesh, parts=parts)
 
-    boundary = mesh.boundary[0]
-    groups: dict[str, list[Indices]] = defaultdict(list)
-    for block in blocks:
-        for name in block.groups if block.dimension == d - 1 else ():
-            groups[name].append(np.sort(split_facets(numbers[block.corners]), axis=1))
-    chosen = {name: _among(boundary, np.concatenate(facets)) for name, facets in groups.items()}
-    for name, nodes in node_sets.items():
-        members = numbers[nodes[(nodes >= 0) & (nodes < len(points))]]
-        chosen.setdefault(name, np.isin(boundary, members).sum(axis=1) == d)
-    return replace(mesh, parts={name: boundary[on] for name, on in chosen.items() if on.any()})
+
+def _warn_of_loose_cells(path: Path, lower: list[Block], numbers: Indices) -> None:
+    """Cells of a lower dimension mark faces and edges. Those that stand apart would be lost."""
+    used = np.flatnonzero(numbers >= 0)
+    if not lower or np.isin(np.concatenate([b.corners.ravel() for b in lower]), used).all():
+        return
+    log.warning(
+        "%s: some lines or surfaces, such as beams or shells, do not lie on the cells of the "
+        "highest dimension, and are left out. If they belong to the domain, mesh them alike.",
+        path,
+    )
 
 
 def _flatten(points: Floats, d: int) -> Floats:
@@ -80,11 +119,13 @@ def _flatten(points: Floats, d: int) -> Floats:
     extent = np.ptp(points, axis=0)
     if (extent[d:] > _OFF_PLANE * extent.max()).any():
         raise MeshError(
-            "this is a surface that does not lie flat in the x-y plane. For a 2D problem, move it "
-            "to z = 0. For a 3D one, mesh the volume (in Gmsh, also give it a Physical Volume)."
+            "it has only surfaces, such as shells or membranes, and it does not lie flat in the "
+            "x-y plane. rpinn solves on flat regions and in volumes. For a 2D problem, move it to "
+            "z = 0. For a 3D one, mesh the volume (in Gmsh, also give it a Physical Volume)."
             if d == 2
-            else "it has only lines, and they do not lie along the x axis. For a 2D problem, "
-            "mesh the surface (in Gmsh, also give it a Physical Surface)."
+            else "it has only lines, such as beams or trusses, and they do not lie along the x "
+            "axis. rpinn does not solve on frames or curves. For a 2D problem, mesh the surface "
+            "(in Gmsh, also give it a Physical Surface)."
         )
     return points[:, :d]
 
@@ -115,7 +156,6 @@ def _simplices(blocks: list[Block], numbers: Indices, vertices: Floats) -> Mesh:
         # A cell is listed once for each group that it is in.
         labels = row_labels(np.sort(corners, axis=1))
         first = np.sort(np.unique(labels, return_index=True)[1])
-        _limit(len(first))
         simplices, parents, vertices = split_cells(Block(shape, corners[first]), vertices)
         rows = np.arange(len(simplices))
         pieces_of = csr_array((np.ones(len(rows), bool), (labels[first[parents]], rows)))
@@ -125,19 +165,6 @@ def _simplices(blocks: list[Block], numbers: Indices, vertices: Floats) -> Mesh:
             for name in block.groups:
                 groups[name].append(offset + pieces_of[own].indices.astype(np.int64))
         pieces.append(simplices)
-        _limit(offset + len(simplices))
+        limit_cells(offset + len(simplices), MAX_CELLS)
     members = {name: np.unique(np.concatenate(cells)) for name, cells in groups.items()}
     return Mesh(vertices, np.concatenate(pieces), groups=members)
-
-
-def _limit(cells: int) -> None:
-    if cells > MAX_CELLS:
-        raise MeshError(
-            f"the mesh has over {MAX_CELLS:,} cells once it is split into simplices. "
-            "Use a coarser one: it only has to follow the shape of the domain."
-        )
-
-
-def _among(rows: Indices, others: Indices) -> Mask:
-    labels = row_labels(np.concatenate([rows, others]))
-    return np.isin(labels[: len(rows)], labels[len(rows) :])

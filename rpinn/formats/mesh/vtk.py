@@ -1,0 +1,157 @@
+"""VTK's legacy and XML formats, read by VTK itself."""
+
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rpinn.base.arrays import Indices
+from rpinn.formats.mesh.cells import Block, Contents, MeshError, block_of
+from rpinn.formats.mesh.groups import by_arrays, rows_by_value
+from rpinn.formats.mesh.numbers import rows_at
+from rpinn.formats.mesh.size import limit_cells
+
+VTK_ENDINGS = (".vtk", ".vtu", ".vtp", ".vts", ".vtr", ".vti")
+
+# VTK's cell types, of any order. All start with their corners.
+SHAPES = {
+    kind: shape
+    for shape, kinds in {
+        "vertex": (1, 2),
+        "line": (3, 4, 21, 35, 68, 75),
+        "triangle": (5, 6, 22, 34, 69, 76),
+        "polygon": (7, 36),
+        "quad": (8, 9, 23, 28, 30, 70, 77),
+        "tetra": (10, 24, 71, 78),
+        "hexahedron": (11, 12, 25, 29, 33, 72, 79),
+        "wedge": (13, 26, 31, 32, 73, 80),
+        "pyramid": (14, 27, 37, 74, 81),
+    }.items()
+    for kind in kinds
+}
+_EMPTY, _POLYLINE, _STRIP, _PIXEL, _VOXEL, _QUADRATIC_POLYGON = 0, 4, 6, 8, 11, 36
+_HIDDEN = 32  # a bit of the array vtkGhostType
+
+
+def read_vtk(path: Path, content: bytes) -> Contents:
+    from vtkmodules.util.numpy_support import vtk_to_numpy
+
+    limit_cells(_declared_cells(content))
+    grid = _grid(path, content)
+    if not grid.GetNumberOfCells() or not grid.GetNumberOfPoints():
+        return Contents(np.empty((0, 3)), [])
+    offsets = vtk_to_numpy(grid.GetCells().GetOffsetsArray()).astype(np.int64)
+    nodes = vtk_to_numpy(grid.GetCells().GetConnectivityArray()).astype(np.int64)
+    types = grid.GetCellTypesArray() if _is_old() else grid.GetCellTypes()
+    kinds = vtk_to_numpy(types).astype(np.int64)
+    sizes = np.diff(offsets)
+    if len(kinds) != len(sizes) or offsets[0] or sizes.min() < 0 or offsets[-1] > len(nodes):
+        raise _unreadable("its cells do not fit their offsets")
+    data = grid.GetCellData()
+    found = filter(None, map(data.GetArray, range(data.GetNumberOfArrays())))
+    arrays = {
+        a.GetName() or "": vtk_to_numpy(a) for a in found if a.GetNumberOfTuples() == len(sizes)
+    }
+    if "vtkGhostType" in arrays:
+        kinds[np.ravel(arrays["vtkGhostType"]).astype(int) & _HIDDEN > 0] = _EMPTY
+
+    blocks, cells = [], []
+    for kind, alike in rows_by_value(kinds):
+        for size, rows in rows_by_value(sizes[alike]) if kind != _EMPTY else ():
+            block = _block(kind, rows_at(nodes, offsets[alike[rows]], size))
+            blocks.append(block)
+            cells.append(np.repeat(alike[rows], len(block.corners) // len(rows)))
+    pieces = {name: [array[own] for own in cells] for name, array in arrays.items()}
+    points = vtk_to_numpy(grid.GetPoints().GetData()).astype(float)
+    return Contents(points, [*blocks, *by_arrays(blocks, pieces)])
+
+
+def _is_old() -> bool:
+    from vtkmodules.vtkCommonCore import vtkVersion
+
+    return (vtkVersion.GetVTKMajorVersion(), vtkVersion.GetVTKMinorVersion()) < (9, 6)
+
+
+def _declared_cells(content: bytes) -> int:
+    """The cells that the file's headers announce, which is known long before they are read."""
+    counts = [int(n) for n in re.findall(rb'NumberOf(?:Cells|Polys)="\s*(\d{1,15})', content)]
+    if content.lstrip().startswith(b"#"):
+        # Since version 5, a count of polygons is one too high.
+        pattern = rb"\n(?:CELL_TYPES|POLYGONS) +(\d{1,15})"
+        counts = [int(n) - 1 for n in re.findall(pattern, content)]
+    return sum(counts)
+
+
+def _grid(path: Path, content: bytes) -> Any:
+    """The file's data set, of whatever kind, as an unstructured grid."""
+    from vtkmodules.vtkFiltersCore import vtkAppendFilter
+    from vtkmodules.vtkIOLegacy import vtkDataSetReader
+    from vtkmodules.vtkIOXML import vtkXMLGenericDataObjectReader
+
+    if b"<VTKFile" in content[:10_000]:
+        reader = vtkXMLGenericDataObjectReader()
+    else:
+        reader = vtkDataSetReader()
+        reader.ReadAllScalarsOn()
+        reader.ReadAllFieldsOn()
+    reader.SetFileName(str(path))
+    with _complaints():
+        reader.Update()
+        data = reader.GetOutputDataObject(0)
+    if data is None or not data.IsA("vtkDataSet"):
+        raise _unreadable("it holds no single data set")
+    if data.IsA("vtkUnstructuredGrid"):
+        return data
+    limit_cells(data.GetNumberOfCells())
+    converter = vtkAppendFilter()
+    converter.SetOutputPointsPrecision(converter.DOUBLE_PRECISION)
+    converter.AddInputData(data)
+    with _complaints():
+        converter.Update()
+    return converter.GetOutput()
+
+
+@contextmanager
+def _complaints() -> Iterator[None]:
+    """Raise what VTK would print. It goes on after an error, with arrays that it has not filled."""
+    from vtkmodules.vtkCommonCore import vtkLogger, vtkOutputWindow, vtkStringOutputWindow
+
+    window, before = vtkStringOutputWindow(), vtkOutputWindow.GetInstance()
+    verbosity = vtkLogger.GetCurrentVerbosityCutoff()
+    vtkOutputWindow.SetInstance(window)
+    vtkLogger.SetStderrVerbosity(vtkLogger.VERBOSITY_OFF)
+    try:
+        yield
+    finally:
+        vtkOutputWindow.SetInstance(before)
+        vtkLogger.SetStderrVerbosity(verbosity)
+    output = window.GetOutput()
+    text = output.decode("latin-1") if isinstance(output, bytes) else output
+    for complaint in re.split(r"(?m)^(?=ERROR: |(?:Generic )?Warning: )", text):
+        if re.search("error|unsupported|cannot", complaint, re.IGNORECASE):
+            detail = re.sub(r"^.*line \d+\s*(vtk\w+ \(\w+\): )?", "", complaint.strip(), count=1)
+            raise _unreadable(ascii(" ".join(detail.split())[:120])[1:-1])
+
+
+def _block(kind: int, nodes: Indices) -> Block:
+    if kind not in SHAPES:
+        name = {15: "pentagonal prisms", 16: "hexagonal prisms", 42: "polyhedra"}.get(kind)
+        raise MeshError(
+            f"it has {name or f'cells of type {kind}'}, which rpinn does not read. "
+            "Convert them to triangles or tetrahedra (in ParaView: Tetrahedralize)."
+        )
+    size = nodes.shape[1]
+    if kind in (_POLYLINE, _STRIP) and size >= (width := 2 if kind == _POLYLINE else 3):
+        nodes = np.lib.stride_tricks.sliding_window_view(nodes, width, axis=1).reshape(-1, width)
+    elif (kind, size) in ((_PIXEL, 4), (_VOXEL, 8)):
+        nodes = nodes[:, [0, 1, 3, 2, 4, 5, 7, 6][:size]]
+    elif kind == _QUADRATIC_POLYGON:
+        nodes = nodes[:, : size // 2]
+    return block_of(SHAPES[kind], nodes)
+
+
+def _unreadable(detail: str) -> MeshError:
+    return MeshError(f"VTK cannot read this file ({detail}). Export the mesh again.")
