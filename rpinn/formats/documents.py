@@ -40,12 +40,16 @@ _WORDS: dict[str, Any] = {
 _TEXT_TAG = "tag:yaml.org,2002:str"
 _TAGS = {None, _TEXT_TAG} | {f"tag:yaml.org,2002:{t}" for t in ("int", "float", "map", "seq")}
 
+_LISTS_OF_EQUATIONS = {"equations", "conditions", "constraints"}
+_LISTS_OF_WORDS = {"unknowns", "periodic", "problems", "methods", "seeds"}
+_EQUALS = re.compile(r"(?<![<>=!])=(?!=)")
+
 # Words of PyYAML's complaint, and what to tell the user in its place.
 _REMEDIES = {
     "mapping values are not allowed": "a colon is out of place. Check the indentation and that "
     "the line above has ': ' after its key, or put the value in quotes.",
     "could not find expected ':'": "this is not `key: value`. Put a colon and a space after the "
-    "key, or indent the line if it continues the one above.",
+    "key, or indent the line if it continues the one above. In a list, start it with `- `.",
     "escape": "a backslash in double quotes starts an escape. Use single quotes, or / in a path.",
     "quoted scalar": "a quote that opens here is never closed. Add the closing quote.",
     "flow sequence": "the list that opens here is not closed properly. Check its commas, its "
@@ -53,7 +57,7 @@ _REMEDIES = {
     "flow mapping": "the { that opens here is not closed properly. Check its commas, its "
     "parentheses and its }.",
     "<block end>": "this does not fit the lines above. Indent entries of one level alike, and "
-    "put quotes around a whole value or none of it.",
+    "put quotes around a whole value or none of it. Each item of a list starts with `- `.",
 }
 
 
@@ -160,6 +164,7 @@ class _Builder:
         elif isinstance(event, yaml.SequenceStartEvent):
             value = self.sequence(keys)
         else:
+            self.refuse_lost_dashes(event, keys)
             value = self.scalar(event)
         if event.anchor:
             self.anchors[event.anchor] = value
@@ -196,6 +201,27 @@ class _Builder:
             items.append(self.value((*keys, len(items))))
         self.parser.get_event()
         return items
+
+    def refuse_lost_dashes(self, event: Any, keys: Keys) -> None:
+        """YAML joins the lines of a list that lacks its dashes into one text."""
+        typed = self.text[event.start_mark.index : event.end_mark.index].split("\n")
+        lines = [line.partition(" #")[0].strip() for line in typed[event.style in ("|", ">") :]]
+        lines = [line for line in lines if line]
+        if len(lines) < 2:
+            return
+        if _LISTS_OF_EQUATIONS.intersection(keys):
+            items = _equations(lines)
+        elif _LISTS_OF_WORDS.intersection(keys[-2:]) and "," not in event.value:
+            items = lines if all(len(line.split()) == 1 for line in lines) else []
+        else:
+            return
+        if len(items) > 1:
+            shown = " and ".join(f"`- {item[:60]}`" for item in items[:2])
+            raise self.error(
+                event,
+                "these lines are read as one, because a list needs a dash and a space before "
+                f"each item. Write {shown}, each on its own line.",
+            )
 
     def scalar(self, event: Any) -> Any:
         text = event.value
@@ -240,6 +266,22 @@ class _Builder:
 
     def error(self, event: Any, message: str) -> InputError:
         return InputError(f"{self.place(_line(event))}: {message}")
+
+
+def _equations(lines: list[str]) -> list[str]:
+    """The lines, joined so that each has one `=` outside parentheses."""
+    items, depth = [""], 0
+    for line in lines:
+        starts = (
+            depth == 0 and _EQUALS.search(items[-1]) and _EQUALS.search(re.sub(r"\(.*\)", "", line))
+        )
+        if starts and not re.search(
+            r"(?:[,;]|\band|\bor)\n|\n(?:and|or)\b", f"{items[-1]}\n{line}"
+        ):
+            items.append("")
+        items[-1] = f"{items[-1]} {line}".strip()
+        depth += line.count("(") - line.count(")")
+    return items
 
 
 def _line(event: Any) -> int:

@@ -20,9 +20,23 @@ _SPACED_TITLE = re.compile(rf"(?:{_GROUP}|\S)+(?:\s+(?:\([^()]*\)|\[[^\[\]]*\]|[
 _SPACED_CELL = re.compile(r'"[^"]*"|\S+')
 _TITLE = re.compile(
     r"(?P<name>[^\s(\[/,@]+)"
-    r"(?:\s*(?:\([^;\t]*\)|\[[^\[\]]*\]|/\s*[^\s,;]+|\sin\s+[^\s,;]+))?"
+    r"(?:\s*(?P<unit>\([^;\t]*\)|\[[^\[\]]*\]|/\s*[^\s,;]+|\sin\s+[^\s,;]+))?"
     r"(?:\s*@\s*t\s*=\s*(?P<time>[-+]?[\d.]+(?:[eE][-+]?\d+)?))?"
 )
+
+# The titles and the units that tell a time `t` from a temperature `T`.
+_SIGNS_OF = {
+    "t": (
+        re.compile(
+            r"(?i)time|zeit|temps\b|tiempo|tempo\b|elapsed|^(date|sec|min|hour|day|t_s$)|@ *t *="
+        ),
+        re.compile(r"[mµμun]?s|sec(onds?)?|min(utes?)?|h|hrs?|hours?|d|days?|a|yr|years?"),
+    ),
+    "T": (
+        re.compile(r"(?i)^temp(?!s\b|o\b)"),
+        re.compile(r"(?i)[°º]? ?[KCF]|℃|℉|deg\.? ?[CFK]|kelvin|celsius"),
+    ),
+}
 
 
 @dataclass(frozen=True)
@@ -48,11 +62,29 @@ class Header:
                 columns = [
                     column
                     for column, title in enumerate(titles)
-                    if fold(title) == fold(name) and column not in taken
+                    if fold(title) == fold(name)
+                    and column not in taken
+                    and not (name in _SIGNS_OF and title != name and self._is_other(column, name))
                 ]
                 if columns and name not in found:
                     found[name] = columns
         return found
+
+    def is_guess(self, column: int, name: str) -> bool:
+        """Whether `T` is taken for `t`, or `t` for `T`, with no unit to confirm it."""
+        swapped = name in _SIGNS_OF and self.titles[column].startswith(name.swapcase())
+        return swapped and not _SIGNS_OF[name][1].fullmatch(self._unit(column))
+
+    def _is_other(self, column: int, name: str) -> bool:
+        """Whether `T` cannot be `t`, or the reverse: by its unit, or as another title says so."""
+        return self.is_guess(column, name) and bool(
+            _SIGNS_OF[name.swapcase()][1].fullmatch(self._unit(column))
+            or any(map(_SIGNS_OF[name][0].search, self.titles))
+        )
+
+    def _unit(self, column: int) -> str:
+        match = _TITLE.fullmatch(self.titles[column])
+        return (match["unit"] or "").strip("()[]/ ").removeprefix("in ") if match else ""
 
     def time_of(self, column: int) -> str | None:
         """The time in a title such as `u (K) @ t=0.5`."""
@@ -174,8 +206,13 @@ def _no_header(
         key=lambda h: (len(h.matches(names)), bool(first_row and _is_full_row(first_row[1], h))),
     )
     missing = " or ".join(f"'{name}'" for name in nearest.missing(required, optional))
+    times = [title for title in nearest.titles if _SIGNS_OF["t"][0].search(title)]
+    remedy = (
+        f"If {times[0][:30]!r} is the time, rename it to 't'."
+        if missing == "'t'" and times and "@" not in times[0]
+        else f"Rename or add columns, so that it has {', '.join(required)}."
+    )
     return InputError(
         f"{path}, line {nearest.line}: there is no column {missing}; the header has "
-        f"{', '.join(repr(title[:30]) for title in nearest.titles[:12])}. "
-        f"Rename or add columns, so that it has {', '.join(required)}."
+        f"{', '.join(repr(title[:30]) for title in nearest.titles[:12])}. {remedy}"
     )

@@ -2,7 +2,8 @@
 
 import math
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -38,25 +39,31 @@ def read_numbers(
         _refuse_doubtful_marks(texts, delimiter, place)
     arrays = []
     for column, cells in enumerate(columns):
-        values = []
-        for row, cell in enumerate(cells):
-            try:
-                values.append(float(cell.replace(",", ".")))
-            except ValueError:
-                try:
-                    values.append(_number(cell))
-                except ValueError:
-                    raise InputError(
-                        f"{place(column, row)}: {cell.strip()[:40]!r} is not a number. "
-                        "Correct it, or start the line with # if it is not data."
-                    ) from None
-        arrays.append(np.array(values))
+        pointed = texts[column].replace(",", ".").split("\n") if "," in texts[column] else cells
+        try:
+            arrays.append(np.fromiter(map(float, pointed), float, len(pointed)))
+        except ValueError:
+            arrays.append(np.array(list(_each_number(cells, partial(place, column)))))
         for row in np.flatnonzero(np.isinf(arrays[-1]))[:1].tolist():
             raise InputError(
                 f"{place(column, row)}: {cells[row].strip()[:40]!r} is not finite. "
                 "Correct it, or delete the row."
             )
     return arrays
+
+
+def _each_number(cells: list[str], place: Callable[[int], str]) -> Iterator[float]:
+    for row, cell in enumerate(cells):
+        try:
+            yield float(cell.replace(",", ".") or "nan")
+        except ValueError:
+            try:
+                yield _number(cell)
+            except ValueError:
+                raise InputError(
+                    f"{place(row)}: {cell.strip()[:40]!r} is not a number. "
+                    "Correct it, or start the line with # if it is not data."
+                ) from None
 
 
 def _number(cell: str) -> float:

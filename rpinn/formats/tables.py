@@ -5,7 +5,10 @@ import logging
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import chain, islice, repeat
+from operator import itemgetter
 from pathlib import Path
+from typing import TypeAlias
 
 import numpy as np
 
@@ -17,6 +20,8 @@ from rpinn.formats.text import read_text
 
 MAX_ROWS = 5_000_000
 
+_Lines: TypeAlias = Iterator[tuple[int, str]]
+_BATCH = 256  # lines; few enough that their rows are gone before the garbage collector looks
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|NV|[A-Z/0]+[!?]|#{3,}[,;\t])")
 _RULE = re.compile(r"[-=_+|:]{3,}")
 _UNIT = re.compile(r"\(.*\)|\[.*\]|(1/)?[^\d\s.+-]\S{0,11}")
@@ -40,6 +45,10 @@ def read_table(path: Path, required: Sequence[str], optional: Sequence[str] = ()
     header = find_header(path, lines, required, optional)
     names = [*required, *optional]
     found = header.matches(names)
+    for name, (column, *_) in found.items():
+        if header.is_guess(column, name):
+            message = "%s: the column %r is taken for %r. If it is something else, rename it."
+            log.warning(message, path, header.titles[column], name)
     wants_times = "t" in names and "t" not in found
     layouts = _layouts(path, header, found, wants_times)
     used = sorted({column for layout in layouts.values() for column in layout.values()})
@@ -91,34 +100,63 @@ def _read_cells(
 ) -> tuple[list[list[str]], list[int]]:
     """The text of the used columns, and the line of each row."""
     width = len(header.titles)
-    # One flat list: a list for each row would keep the garbage collector busy.
-    kept: list[str] = []
+    kept: list[list[str]] = [[] for _ in used]
     numbers: list[int] = []
-    for number, cells in _records(path, lines, header, used):
-        is_ordinary = len(cells) == width and cells[used[0]][-1:].isdigit()
-        if not (is_ordinary and numbers):
-            if _holds_no_data(cells, header):
-                continue
-            cells = _fitted(f"{path}, line {number}", cells, header)
-            if number == header.line + 1 and _are_units(cells, used):
-                log.warning("%s, line %d: taken as units, which are not converted.", path, number)
-                continue
-        kept += cells if len(used) == width else [cells[column] for column in used]
-        numbers.append(number)
+    rest = enumerate(lines[header.line :], start=header.line + 1)
+    while batch := list(islice(rest, _BATCH)):
+        if plain := _plain_columns(lines[batch[0][0] - 1 : batch[-1][0]], header, used):
+            for column, cells in zip(kept, plain, strict=True):
+                column += cells
+            numbers += range(batch[0][0], batch[-1][0] + 1)
+            continue
+        for number, cells in _records(path, iter(batch), rest, header, used):
+            is_ordinary = len(cells) == width and cells[used[0]][-1:].isdigit()
+            if not (is_ordinary and numbers):
+                if _holds_no_data(cells, header):
+                    continue
+                cells = _fitted(f"{path}, line {number}", cells, header)
+                if number == header.line + 1 and _are_units(cells, used):
+                    message = "%s, line %d: taken as units, which are not converted."
+                    log.warning(message, path, number)
+                    continue
+            for column, index in zip(kept, used, strict=True):
+                column.append(cells[index])
+            numbers.append(number)
     if not numbers:
         raise InputError(
             f"{path}, line {header.line}: there are no rows below the header. Add a row a point."
         )
-    return [kept[index :: len(used)] for index in range(len(used))], numbers
+    return kept, numbers
+
+
+def _plain_columns(lines: list[str], header: Header, used: list[int]) -> list[list[str]] | None:
+    """The used columns, if every line is a full row. This is much quicker than line by line."""
+    text, delimiter, width = "\n".join(lines), header.delimiter, len(header.titles)
+    if any(mark in text for mark in COMMENT_MARKS) and any(
+        line.lstrip(" ").startswith(COMMENT_MARKS) for line in lines
+    ):
+        return None
+    if '"' in text:
+        if delimiter == SPACES or any(line.count('"') % 2 for line in lines):
+            return None
+        try:
+            rows = list(csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True))
+        except csv.Error:
+            return None
+    else:
+        rows = list(map(str.split, lines, repeat(None if delimiter == SPACES else delimiter)))
+    if len(rows) != len(lines) or set(map(len, rows)) != {width}:
+        return None
+    columns = [list(map(itemgetter(index), rows)) for index in used]
+    return columns if all(cell.rstrip()[-1:].isdigit() for cell in columns[0]) else None
 
 
 def _records(
-    path: Path, lines: list[str], header: Header, used: list[int]
+    path: Path, batch: _Lines, rest: _Lines, header: Header, used: list[int]
 ) -> Iterator[tuple[int, list[str]]]:
-    """The first line and the cells of each record below the header, less the comments."""
+    """The first line and the cells of each record that starts in `batch`, less the comments."""
     delimiter = header.delimiter
-    rest = enumerate(lines[header.line :], start=header.line + 1)
-    for number, line in rest:
+    for number, line in batch:
         start = line.lstrip(" ")
         if start.startswith(COMMENT_MARKS) and not _SPREADSHEET_ERROR.match(start):
             if used[0] > 0 and re.match(r"#\w", start) and _has_values(line, header, used):
@@ -131,11 +169,12 @@ def _records(
         elif delimiter == SPACES:
             yield number, split(line, SPACES)
         else:
-            yield number, _quoted_record(f"{path}, line {number}", line, rest, header, used)
+            below = chain(batch, rest)
+            yield number, _quoted_record(f"{path}, line {number}", line, below, header, used)
 
 
 def _quoted_record(
-    place: str, line: str, rest: Iterator[tuple[int, str]], header: Header, used: list[int]
+    place: str, line: str, rest: _Lines, header: Header, used: list[int]
 ) -> list[str]:
     """The cells of a line with quotes, drawing on `rest` where a quoted cell has line breaks."""
     unclosed = InputError(f"{place}: a quote opens here and is not closed. Close it or delete it.")

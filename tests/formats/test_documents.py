@@ -1,3 +1,4 @@
+import re
 from contextlib import suppress
 
 import pytest
@@ -139,3 +140,25 @@ def test_dumped_values_come_back(value, flow):
 def test_any_text_is_read_or_refused(text):
     with suppress(InputError):
         parse_value(text)
+
+
+@pytest.mark.parametrize(
+    ("text", "advice"),
+    [
+        ("equations:\n  u_xx = v\n  v_xx = 1\n", "`- u_xx = v` and `- v_xx = 1`"),
+        ("equations:\n  -u_xx = v\n  -v_xx = 1\n", "`- -u_xx = v` and `- -v_xx = 1`"),
+        ("equations:\n  - u_xx = v\n    + 1\n    v_xx = 1\n", "`- u_xx = v + 1` and `- v_xx = 1`"),
+        ("conditions:\n  x = 0:\n    u = 0\n    v = 1\n", "`- u = 0` and `- v = 1`"),
+        ("seeds:\n  1\n  2\n", "`- 1` and `- 2`"),
+    ],
+)
+def test_a_list_without_dashes(tmp_path, text, advice):
+    (tmp_path / "a.yaml").write_text(text)
+    with pytest.raises(InputError, match=rf"a\.yaml, line .*dash.*{re.escape(advice)}"):
+        read_document(tmp_path / "a.yaml")
+
+
+def test_one_equation_may_run_over_several_lines():
+    lines = ["u_xx = where(x <= 1,", "where(x == 0, 1, 2), 3)", "+ where(x = 1, 0, 1)"]
+    text = "equations:\n  - " + "\n    ".join(lines)
+    assert parse_value(text) == {"equations": [" ".join(lines)]}

@@ -60,6 +60,42 @@ def test_exact_names_come_first(read):
         read("x,T\n1,300\n", optional=["T"])
 
 
+@pytest.mark.parametrize(
+    "header", ["x,time,T,u", "x,Zeit (s),T,u", "x,note,T (K),u", "x,note,T [°C],u", "x,n,T / K,u"]
+)
+def test_a_temperature_is_not_the_time(read, header):
+    with pytest.raises(InputError, match=f"no column 't'.*{header.split(',')[1][:4]}"):
+        read(header + "\n0,10,300,1\n")
+
+
+def test_the_time_is_not_a_temperature(read):
+    for header in ["x,t (s),u", "x,t,Temperature"]:
+        assert lists(read(header + "\n0,10,300\n", ["x"], ["T"])) == {"x": [0]}
+
+
+def test_capital_t_is_the_time_where_nothing_speaks_against_it(read, caplog):
+    assert lists(read("X,T (s)\n0,10\n")) == {"x": [0], "t": [10]}
+    assert not caplog.text
+    assert lists(read("X,T\n0,10\n")) == {"x": [0], "t": [10]}
+    assert "'T' is taken for 't'" in caplog.text
+
+
+def test_comsol_export_with_a_temperature_that_is_not_asked_for(read):
+    table = read("% x  T @ t=0.5  u (m/s) @ t=0.5  T @ t=1  u (m/s) @ t=1\n7 300 1 310 2\n")
+    assert lists(table) == {"x": [7, 7], "t": [0.5, 1], "u": [1, 2]}
+
+
+@pytest.mark.parametrize("odd", ["", "# 1,2,3", "x,t,note", ",,", '-1,-1,"two\nlines"'])
+@pytest.mark.parametrize("at", [255, 256, 400])
+def test_a_long_table_with_one_odd_line(read, odd, at):
+    rows = [f'{n},{n}.5,"a, b"' for n in range(800)]
+    table = read("\n".join(["x,t,note", *rows[:at], odd, *rows[at:]]))
+    ordinary = table.columns["x"] >= 0
+    assert table.columns["t"][ordinary].tolist() == [n + 0.5 for n in range(800)]
+    assert (~ordinary).sum() == odd.count("\n")
+    assert table.lines[-1] == 802 + odd.count("\n")
+
+
 def test_gaps_and_lines(read):
     table = read("title\nv,x,t,u\n#N/A,0,0,1\n\n2,1,1,\nNA,2,2\n")
     assert_array_equal(table.columns["u"], [1, np.nan, np.nan])

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from rpinn.base.arrays import Indices
-from rpinn.formats.mesh.cells import Contents, MeshError, block_of, faces_of
+from rpinn.formats.mesh.cells import Block, Contents, MeshError, block_of, faces_of
 from rpinn.formats.mesh.groups import rows_by_value
 
 EXODUS_ENDINGS = (".e", ".exo", ".ex2", ".exii", ".g", ".gen")
@@ -98,26 +98,36 @@ def _contents(arrays: dict[str, Any], types: dict[str, str]) -> Contents:
         (name, arrays[key].astype(np.int64) - 1, arrays[key.replace("elem", "side")] - 1)
         for name, key in _named(arrays, "ss", "elem_ss")
     ]
-    faces, start = [], 0
-    # A shell's first two sides are its faces. The standard numbers every triangle in space so,
-    # but libMesh does not: its sides show it, as they stop at the third.
-    used = [side for _, _, sides in side_sets for side in np.unique(sides).tolist()]
-    as_shells = points.shape[1] == 3 and (max(used, default=0) > 2 or min(used, default=0) == 2)
-    for block, kind in zip(blocks, kinds, strict=True):
-        is_shell = block.dimension == 2 and ("SHE" in kind or (kind[:3] == "TRI" and as_shells))
-        sides_of = [range(block.corners.shape[1])] * 2 * is_shell + [*_SIDES[block.shape]]
-        for name, elements, sides in side_sets:
-            own = (elements >= start) & (elements < start + len(block.corners))
-            for side, rows in rows_by_value(sides[own]):
-                if len(sides_of[side]) < block.corners.shape[1]:
-                    corners = block.corners[elements[own][rows] - start]
-                    faces.append(faces_of(corners, sides_of[side], (name,)))
-        start += len(block.corners)
-
+    faces = list(_faces(blocks, kinds, side_sets, in_space=points.shape[1] == 3))
     node_sets: dict[str, Indices] = {
         name: arrays[key].astype(np.int64) - 1 for name, key in _named(arrays, "ns", "node_ns")
     }
     return Contents(points, blocks + faces, node_sets)
+
+
+def _faces(
+    blocks: list[Block],
+    kinds: list[str],
+    side_sets: list[tuple[str, Indices, Indices]],
+    in_space: bool,
+) -> Iterator[Block]:
+    """The faces in side sets, which give a name, elements and their sides, counted from 0."""
+    starts = np.cumsum([0, *(len(block.corners) for block in blocks)])
+    found = [
+        (name, index, side, elements[own][rows] - starts[index])
+        for name, elements, sides in side_sets
+        for index, own in rows_by_value(np.searchsorted(starts, elements, "right") - 1)
+        for side, rows in rows_by_value(sides[own])
+    ]
+    # A shell's first two sides are its faces. The standard numbers every triangle in space so,
+    # but libMesh does not: its sides show it, as they stop at the third.
+    used = {side for _, index, side, _ in found if kinds[index].startswith("TRI")}
+    as_shells = in_space and (max(used, default=0) > 2 or used == {2})
+    for name, index, side, rows in found:
+        block, kind = blocks[index], kinds[index]
+        is_shell = block.dimension == 2 and ("SHE" in kind or (kind[:3] == "TRI" and as_shells))
+        if (side := side - 2 * is_shell) >= 0:
+            yield faces_of(block.corners[rows], _SIDES[block.shape][side], (name,))
 
 
 def _named(arrays: dict[str, Any], kind: str, stem: str) -> Iterator[tuple[str, str]]:
