@@ -172,6 +172,13 @@ def test_vtk_as_vtk_writes_it(summary, tmp_path, name, options):
     assert summary(name) == NUMBERED
 
 
+def test_a_file_that_crashes_vtk_is_refused(summary, capfd):
+    content = LEGACY[: LEGACY.index("LINES")].replace("POLYDATA", "UNSTRUCTURED_GRID")
+    with pytest.raises(InputError, match="VTK cannot read"):
+        summary("a.vtk", content + "CELLS 1 4\n900000000 0 1 2\nCELL_TYPES 1\n5\n")
+    assert capfd.readouterr() == ("", "")
+
+
 def test_several_arrays_keep_their_names(summary, tmp_path):
     data = grid()
     data.cell_data.update({"side": np.array([7, 0, 0]), "material": np.array([0.0, 1, 2])})

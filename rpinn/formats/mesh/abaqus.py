@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import reduce
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -27,6 +28,7 @@ _UNREAD = {
     *("NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY", "IMPORT", "IMPERFECTION"),
     *("SYMMETRICMODELGENERATION", "PARAMETERSHAPEVARIATION"),
 }
+_COMBINE: dict[str, Any] = {"INTERSECTION": np.intersect1d, "DIFFERENCE": np.setdiff1d}
 _NONE = np.empty(0, np.int64)
 
 
@@ -156,7 +158,9 @@ class _Deck:
             self.elements.append(replace(own, nodes=nodes))
             self.starts.append(self.starts[-1] + len(nodes))
             if "ELSET" in card.parameters:
-                self._extend(scope, "ELSET", card.need("ELSET"), np.arange(*self.starts[-2:]))
+                self._extend(
+                    scope, "ELSET", card.need("ELSET"), self.starts[-2] + np.arange(len(nodes))
+                )
 
     def _extend(self, scope: _Scope, kind: str, name: str, members: Indices) -> None:
         self.spellings.setdefault(name.upper(), name)
@@ -221,11 +225,10 @@ class _Deck:
         name, kind = card.need("NAME"), card.parameters.get("TYPE", "ELEMENT").upper()
         if how := card.parameters.get("COMBINE", "").upper():
             words = [word for row in card.rows() for word in row]
-            combine = {"INTERSECTION": np.intersect1d, "DIFFERENCE": np.setdiff1d}.get(how)
             for of in ("SURFACE", "NODES"):
-                pieces = [self._member(scope, of, word) for word in words]
-                if pieces and all(piece is not None for piece in pieces):
-                    self._extend(scope, of, name, reduce(combine or np.union1d, pieces))
+                pieces = [own for w in words if (own := self._member(scope, of, w)) is not None]
+                if pieces and len(pieces) == len(words):
+                    self._extend(scope, of, name, reduce(_COMBINE.get(how, np.union1d), pieces))
         elif "CROP" in card.parameters:
             return
         elif kind == "NODE":
@@ -247,7 +250,8 @@ class _Deck:
 
     def _named(self) -> dict[tuple[str, str], Indices]:
         """An instance's set is `instance.set`, and alone it means that set of every instance."""
-        model, named = self.scopes[""], defaultdict(list)
+        model = self.scopes[""]
+        named: dict[tuple[str, str], list[Indices]] = defaultdict(list)
         taken = {name for kind, name in model.sets if kind != "MATERIAL"}
         for scope in self.scopes.values():
             for (kind, key), members in scope.sets.items():

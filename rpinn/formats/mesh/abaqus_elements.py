@@ -66,7 +66,7 @@ class Elements:
         """(k, 3): the ends of each edge of the second order, and the node between them."""
         first = corner_count(self.shape)
         edges = _EDGES.get(self.shape, "").split()[: self.nodes.shape[1] - first]
-        columns = [[int(a), int(b), first + index] for index, (a, b) in enumerate(edges)]
+        columns = [[*map(int, edge), first + index] for index, edge in enumerate(edges)]
         return self.nodes[:, np.array(columns, int).reshape(-1, 3)].reshape(-1, 3)
 
     def sides(self, label: str) -> list[int]:

@@ -25,7 +25,7 @@ def parse_numbers(text: str, kind: type, place: str) -> Any:
         except (ValueError, DeprecationWarning):
             pass
     words = text.split()
-    values = np.empty(len(words), kind)
+    values: Any = np.empty(len(words), kind)
     for index, word in enumerate(words):
         try:
             values[index] = parse_float(word) if kind is float else int(word)

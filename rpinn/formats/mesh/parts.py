@@ -30,7 +30,7 @@ def boundary_parts(contents: Contents, numbers: Indices, boundary: Indices) -> d
             continue
         nodes = nodes[(nodes >= 0) & (nodes < len(numbers))]
         has_vertex = np.isin(numbers, numbers[nodes]) & (numbers >= 0)
-        inside = np.isin(boundary, numbers[nodes]).all(axis=1)
+        inside = np.isin(boundary, numbers[nodes]).sum(axis=1) == boundary.shape[1]
         has_vertex[nodes] = True
         absent = ~has_vertex[witnesses]
         # A set of corners alone says nothing by leaving out the nodes between them.

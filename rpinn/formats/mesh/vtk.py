@@ -1,10 +1,16 @@
 """VTK's legacy and XML formats, read by VTK itself."""
 
+import faulthandler
+import os
+import pickle
 import re
+import resource
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from importlib import import_module
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -33,13 +39,51 @@ SHAPES = {
     for kind in kinds
 }
 _EMPTY, _POLYLINE, _STRIP, _PIXEL, _VOXEL, _QUADRATIC_POLYGON = 0, 4, 6, 8, 11, 36
+_MODULES = ("util.numpy_support", "vtkFiltersCore", "vtkIOLegacy", "vtkIOXML")
 _HIDDEN = 32  # a bit of the array vtkGhostType
 
 
 def read_vtk(path: Path, content: bytes) -> Contents:
+    """VTK reads in a child process, since a wrong count in a file can crash it."""
+    limit_cells(_declared_cells(content))
+    for module in _MODULES:
+        import_module(f"vtkmodules.{module}")  # once, not in every child
+    reading, writing = os.pipe()
+    with warnings.catch_warnings():
+        # Python warns of other threads' locks, which the child does not use.
+        warnings.simplefilter("ignore", DeprecationWarning)
+        child = os.fork()
+    if not child:
+        _answer(writing, path, content)
+    os.close(writing)
+    with os.fdopen(reading, "rb") as pipe:
+        answer = pipe.read()
+    if os.waitpid(child, 0)[1]:
+        raise _unreadable("its counts do not fit its data")
+    if isinstance(result := pickle.loads(answer), Exception):
+        raise result
+    return result
+
+
+def _answer(descriptor: int, path: Path, content: bytes) -> NoReturn:
+    """Send the contents, or the exception, and leave without the parent's clean-up."""
+    try:
+        faulthandler.disable()
+        resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 2)
+        with os.fdopen(descriptor, "wb") as pipe:
+            try:
+                pickle.dump(_contents(path, content), pipe)
+            except Exception as error:
+                pickle.dump(error, pipe)
+        os._exit(0)
+    finally:
+        os._exit(1)
+
+
+def _contents(path: Path, content: bytes) -> Contents:
     from vtkmodules.util.numpy_support import vtk_to_numpy
 
-    limit_cells(_declared_cells(content))
     grid = _grid(path, content)
     if not grid.GetNumberOfCells() or not grid.GetNumberOfPoints():
         return Contents(np.empty((0, 3)), [])
@@ -117,17 +161,11 @@ def _grid(path: Path, content: bytes) -> Any:
 @contextmanager
 def _complaints() -> Iterator[None]:
     """Raise what VTK would print. It goes on after an error, with arrays that it has not filled."""
-    from vtkmodules.vtkCommonCore import vtkLogger, vtkOutputWindow, vtkStringOutputWindow
+    from vtkmodules.vtkCommonCore import vtkOutputWindow, vtkStringOutputWindow
 
-    window, before = vtkStringOutputWindow(), vtkOutputWindow.GetInstance()
-    verbosity = vtkLogger.GetCurrentVerbosityCutoff()
+    window = vtkStringOutputWindow()
     vtkOutputWindow.SetInstance(window)
-    vtkLogger.SetStderrVerbosity(vtkLogger.VERBOSITY_OFF)
-    try:
-        yield
-    finally:
-        vtkOutputWindow.SetInstance(before)
-        vtkLogger.SetStderrVerbosity(verbosity)
+    yield
     output = window.GetOutput()
     text = output.decode("latin-1") if isinstance(output, bytes) else output
     for complaint in re.split(r"(?m)^(?=ERROR: |(?:Generic )?Warning: )", text):
