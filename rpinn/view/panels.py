@@ -26,6 +26,7 @@ from rpinn.mesh.simplex import Mesh
 from rpinn.sample.points import KINDS
 from rpinn.view.canvas import canvas, label_powers, legend_below, pen
 from rpinn.view.planes import Plane
+from rpinn.view.render import NO_RENDERER as NO_RENDERER
 from rpinn.view.render import RenderError, Scene, render
 
 log = logging.getLogger("rpinn")

@@ -25,7 +25,7 @@ from rpinn.base.arrays import Floats
 # `cell_shade` in [0, 1], and the width of its `edges`.
 Scene = dict[str, Any]
 
-NO_OPENGL = (
+NO_RENDERER = (
     "pyvista cannot render here, for want of OpenGL. On Debian or Ubuntu, `apt-get install libegl1 "
     "libgl1-mesa-dri` provides it. So does `apt-get install libosmesa6`, with "
     "VTK_DEFAULT_OPENGL_WINDOW=vtkOSOpenGLRenderWindow in the environment."
@@ -100,14 +100,14 @@ def _render_folder(folder: Path) -> None:
         _blame(folder, f"pyvista crashed as it was imported. {_REINSTALL}")
         import pyvista.plotting
 
-        _blame(folder, NO_OPENGL)
+        _blame(folder, NO_RENDERER)
         plotter = _open_window(pyvista)
         _blame(folder, "pyvista found OpenGL, but crashed while it drew.")
         _draw_scenes(pyvista, plotter, folder)
     except Exception as error:
         said = " ".join("".join(traceback.format_exception_only(error)).split()).rstrip(".")
         if any(word in said for word in ("libGL", "libEGL", "OSMesa", "OpenGL window")):
-            _blame(folder, f"{NO_OPENGL} It said: {said}.")
+            _blame(folder, f"{NO_RENDERER} It said: {said}.")
         else:
             remedy = isinstance(error, ImportError | AttributeError | TypeError)
             _blame(folder, f"pyvista failed with {said}.{f' {_REINSTALL}' * remedy}")
