@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 from rpinn.api.fit import refuse_absent_device
+from rpinn.api.mapping import document_of
 from rpinn.api.runs import lone_run
 from rpinn.base.document import Document
 from rpinn.base.errors import InputError
@@ -26,7 +27,7 @@ _Lazy: TypeAlias = Callable[[], Any]  # a stage runs only if its result is asked
 
 
 def solve(
-    problem: str | os.PathLike[str],
+    problem: str | os.PathLike[str] | Mapping[str, Any],
     *,
     method: str = DEFAULT_METHOD,
     seed: int = 0,
@@ -36,6 +37,8 @@ def solve(
 ) -> Solution:
     """Solve a problem file. The model has the same bits as that of `rpinn solve`.
 
+    problem: or a mapping with a problem file's keys. There, `data`, `reference` and a table's
+    `file` may be mappings from the names of columns to arrays.
     settings: nested or dotted, as in {"network.width": 24}; they override the file's own.
     threads: all cores up to eight by default; the result does not depend on them.
     progress: whether to report on stderr.
@@ -46,7 +49,8 @@ def solve(
         raise InputError(f"rpinn.solve: threads is a whole number from 1, not {threads!r}.")
     threads = threads or min(MOST_THREADS, available_cores())
     given = _with_text_keys(settings or {}), Document(Path("rpinn.solve"), {}), ()
-    file, run = lone_run(Path(problem), method, seed, given)
+    source = document_of(problem) if isinstance(problem, Mapping) else Path(problem)
+    file, run = lone_run(source, method, seed, given)
     refuse_absent_device(run.settings)
 
     def stage(name: str, k: int, needs: dict[str, _Lazy], earlier: _Lazy | None) -> _Lazy:
@@ -63,11 +67,23 @@ def solve(
     with _reporting(progress) as console, workers(1):
         for warning in file.problem.warnings:
             log.warning("%s", warning)
-        iterations = []
+        iterations: list[dict[str, Any]] = []
         for results in follow(run, stage)[1]:
             model, state = results["trained"]()
-            iterations.append(evaluate(model, state, file.reference, results["assessed"]()))
-    return Solution(model, run_metrics(iterations, run.settings.tolerance))
+            assessment = results["assessed"]()
+            if iterations and not state.history:
+                own = {"iteration": state.iteration, "stop_reason": state.stop_reason}
+                found = iterations[-1] | own
+            else:
+                found = evaluate(model, state, file.reference, assessment)
+            warnings = dict.fromkeys([*file.problem.warnings, *found["warnings"]])
+            iterations.append(found | {"warnings": list(warnings)})
+        metrics = run_metrics(
+            iterations, run.settings.tolerance, getattr(run.settings, "budget", None)
+        )
+        for warning in metrics["warnings"][len(file.problem.warnings) :] if progress else ():
+            log.warning("%s", warning)
+    return Solution(model, metrics, assessment)
 
 
 def _with_text_keys(entries: Any) -> Any:

@@ -1,7 +1,7 @@
 """`rpinn check`: a problem or a study as rpinn understands it."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -9,13 +9,16 @@ import sympy as sp
 
 from rpinn.api.fit import weight_count
 from rpinn.api.runs import is_study
+from rpinn.base.arrays import Floats
 from rpinn.base.document import Document, dotted
 from rpinn.base.settings import resolve_settings
 from rpinn.formats.documents import read_document
 from rpinn.network.engine import engine_name
 from rpinn.problem.definition import Problem
 from rpinn.problem.domain import Region
+from rpinn.problem.lookup import Table
 from rpinn.problem.read import ProblemFile
+from rpinn.problem.reductions import Quantity, reductions_in
 from rpinn.problem.reference import ColeHopf, Exact
 from rpinn.sample.methods import DEFAULT_METHOD
 from rpinn.solver.run import Run
@@ -23,6 +26,7 @@ from rpinn.study.read import read_study, single_run
 
 _WIDEST = 160  # characters of an expression
 _MOST_RUNS = 40
+_KINDS = ("equations", "interfaces", "conditions", "data")
 
 
 def check(file: Path) -> None:
@@ -43,39 +47,112 @@ def check(file: Path) -> None:
             last = title
         print()
     warnings = [w for problem in study.problems.values() for w in problem.problem.warnings]
+    warnings += _encoding(file) if lists_runs else ()
     for warning in warnings:
         print(f"warning: {warning}")
     print(f"{file} is valid" + (f", with {len(warnings)} warning(s)." if warnings else "."))
 
 
+def _encoding(study: Path) -> Iterator[str]:
+    try:
+        study.read_bytes().decode("utf-8")
+    except UnicodeDecodeError:
+        yield (
+            f"{study} is not saved as UTF-8. `rpinn run` reads it, but for "
+            "`snakemake --configfile` save it as UTF-8."
+        )
+
+
 def _describe(file: ProblemFile) -> Iterator[tuple[str, str]]:
-    problem, domain = file.problem, file.problem.domain
-    sides = zip(domain.coordinates, domain.bounds, strict=True)
-    yield "domain", ", ".join(f"{name} in [{low:g}, {high:g}]" for name, (low, high) in sides)
-    if mesh := domain.mesh:
-        parts = f"; boundary parts: {', '.join(mesh.parts)}" if mesh.parts else ""
-        yield "mesh", f"{len(mesh.cells):,} cells, {len(mesh.vertices):,} vertices{parts}"
-    if domain.periodic:
-        yield "periodic", ", ".join(domain.coordinates[axis] for axis in domain.periodic)
+    problem = file.problem
+    yield from _domain(problem)
     yield "unknowns", ", ".join(problem.unknowns)
-    moving = {parameter.name: parameter for parameter in problem.parameters}
-    for name, value in problem.constants.items():
-        if name not in moving:
-            yield "parameters", f"{name} = {_formula(value)}"
-        elif moving[name].learned:
-            yield "parameters", f"{name} is learned, from the guess {moving[name].value:g}"
-        else:
-            parameter = moving[name]
-            yield "parameters", f"{name} = {parameter.value:g}, continued from {parameter.start:g}"
-    for term in problem.terms:
+    yield from (("parameters", line) for line in _parameters(problem))
+    yield from (("tables", line) for line in _tables(problem))
+    for term in sorted((*problem.terms, *problem.pins), key=lambda term: _KINDS.index(term.kind)):
         if term.points is not None:
-            yield "data", f"{len(term.points):,} measurements of {term.place}"
-            continue
-        place = f"{term.place}:  " if term.region else ""
-        yield from ((term.kind, f"{place}{_formula(r)} = 0") for r in term.residuals)
+            noise = (
+                f", with noise {problem.noise[term.place]:g}" if term.place in problem.noise else ""
+            )
+            yield "data", f"{len(term.points):,} measurements of {term.place}{noise}"
+        elif term.sides:
+            continuous = ", ".join(_formula(r) for r in term.residuals)
+            yield term.kind, f"{term.place}:  no jump in {continuous}"
+        else:
+            place = f"{term.place}:  " if term.region else ""
+            yield from ((term.kind, f"{place}{_formula(r)} = 0") for r in term.residuals)
+    for constraint in problem.constraints:
+        yield "constraints", f"{_formula(constraint.components[0])} = 0"
     for piece in _pieces(problem.free_boundary) if problem.free_boundary else ["none"]:
         yield "free boundary", piece
+    yield from (("outputs", _output(output)) for output in problem.outputs.values())
     yield "reference", _reference(file)
+
+
+def _domain(problem: Problem) -> Iterator[tuple[str, str]]:
+    domain, content = problem.domain, problem.statement.content
+    yield "domain", _spans(domain.coordinates, domain.bounds)
+    for key in ("within", "without"):
+        yield from ((key, f"{name}: {test}") for name, test in content.get(key, {}).items())
+    if mesh := domain.mesh:
+        parts = f"; boundary parts: {', '.join(mesh.parts)}" if mesh.parts else ""
+        groups = f"; groups in use: {', '.join(mesh.groups)}" if mesh.groups else ""
+        yield "mesh", f"{len(mesh.cells):,} cells, {len(mesh.vertices):,} vertices{parts}{groups}"
+    if domain.periodic:
+        yield "periodic", ", ".join(domain.coordinates[axis] for axis in domain.periodic)
+    if materials := problem.materials:
+        for number, share in enumerate(materials.shares):
+            box = _spans(domain.coordinates, materials.bounds[number], 3)
+            yield "regions", f"{number + 1}: {100 * share:.3g}% of the domain, within {box}"
+
+
+def _spans(names: Sequence[str], bounds: Floats, digits: int = 6) -> str:
+    sides = zip(names, bounds, strict=False)
+    return ", ".join(f"{name} in [{a:.{digits}g}, {b:.{digits}g}]" for name, (a, b) in sides)
+
+
+def _parameters(problem: Problem) -> Iterator[str]:
+    moving = {parameter.name: parameter for parameter in problem.parameters}
+    for name, value in problem.constants.items():
+        if (parameter := moving.get(name)) is None:
+            yield f"{name} = {_formula(value)}"
+        elif parameter.learned:
+            yield f"{name} is learned, from the guess {parameter.value:g}"
+        elif span := parameter.range:
+            even = ", evenly in its logarithm" if span.is_logarithmic else ""
+            yield f"{name} ranges over [{span.lower:g}, {span.upper:g}]{even}"
+        else:
+            yield f"{name} = {parameter.value:g}, continued from {parameter.start:g}"
+    for own in problem.functions:
+        of = ", ".join(own.of)
+        yield f"{own.name} is a learned function of {of}, from the guess {own.guess:g}"
+
+
+def _tables(problem: Problem) -> Iterator[str]:
+    for name, entry in problem.statement.content.get("tables", {}).items():
+        table = problem.scope.value(name)
+        assert isinstance(table, Table)
+        values, is_scattered = table.lookup.arrays["values"], "points" in table.lookup.arrays
+        rows = " x ".join(f"{count:,}" for count in values.shape) + " scattered" * is_scattered
+        yield (
+            f"{name} from {values.min():g} to {values.max():g}, for "
+            f"{_spans(entry['of'], table.lookup.spans)}; {rows} rows, {entry['interpolation']}"
+        )
+
+
+def _output(output: Quantity) -> str:
+    kind = (
+        "a field"
+        if output.is_field
+        else f"over {', '.join(output.over)}"
+        if output.over
+        else "a number"
+    )
+    if output.is_vector:
+        kind += f", with {len(output.components)} components"
+    if any(symbol.reduction.within != 1 for symbol in reductions_in(*output.components)):
+        kind += "; its test selects a part of the domain, not of the boundary"
+    return f"{output.name} = {', '.join(map(_formula, output.components))}: {kind}"
 
 
 def _formula(expression: sp.Expr) -> str:
@@ -116,7 +193,9 @@ def _reference(file: ProblemFile) -> str:
     if isinstance(file.reference, Exact):
         return "; ".join(f"{u} = {_formula(e)}" for u, e in file.reference.solution.items())
     if isinstance(file.reference, ColeHopf):
-        return f"Cole-Hopf, with viscosity {file.reference.viscosity:g}"
+        return (
+            f"Cole-Hopf, with viscosity {file.reference.ranged or f'{file.reference.viscosity:g}'}"
+        )
     return f"the table {file.document.content['reference']}"
 
 

@@ -1,34 +1,59 @@
-"""`rpinn predict`: a model's values at the points of a table."""
+"""`rpinn predict`: a model's values, or expressions of them, at the points of a table."""
 
+import csv
 import logging
 import sys
+from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from rpinn.base.arrays import Floats
 from rpinn.formats.tables import read_table
-from rpinn.network.model import load_model
+from rpinn.problem.family import columns
+from rpinn.problem.inside import lie_inside, strangers
+from rpinn.solver.solution import chosen, load_published
 
 log = logging.getLogger("rpinn")
 
-# As for measurements: a curved boundary lies outside a mesh's facets by a part of a cell.
-_SLACK_OF_MESH, _SLACK_OF_BOX = 0.25, 1e-4
 
-
-def predict(model: Path, points: Path) -> None:
-    network = load_model(model)
-    domain = network.statement.domain
-    table = read_table(points, domain.coordinates)
-    places = np.column_stack([table.columns[name] for name in domain.coordinates])
-    inside = (np.abs(domain.to_unit(places) - 0.5) <= 0.5 + _SLACK_OF_BOX).all(axis=1)
-    if domain.mesh is not None:
-        inside &= domain.contains(places, _SLACK_OF_MESH)
-    if not inside.all():
-        log.warning(
-            "%s: %d of %d points lie outside the domain, the first on line %d. "
-            "The network was not trained there.",
-            *(points, np.sum(~inside), len(places), table.lines[inside.argmin()]),
-        )
-    print(",".join((*domain.coordinates, *network.statement.unknowns)))
-    rows = np.column_stack([places, network(places)])
+def predict(
+    model: Path, points: Path, corrected: bool = False, expressions: Sequence[str] = ()
+) -> None:
+    """The coordinates, the unknowns, the outputs that are fields, and then the expressions."""
+    network = chosen(*load_published(model), corrected)
+    statement, names = network.statement, columns(network.statement)
+    table = read_table(points, names)
+    places = np.column_stack([table.columns[name] for name in names])
+    astray = ("outside the domain", ~lie_inside(statement.domain, places))
+    for where, outside in (astray, *strangers(statement, places)):
+        if outside.any():
+            log.warning(
+                "%s: %d of %d points lie %s, the first on line %d. "
+                "The network was not trained there.",
+                *(points, outside.sum(), len(places), where, table.lines[outside.argmax()]),
+            )
+    labels, further = _further(network, expressions, places)
+    rows = np.column_stack([places, network(places), *further])
+    csv.writer(sys.stdout, lineterminator="\n").writerow([*names, *statement.unknowns, *labels])
     sys.stdout.writelines(",".join(map(repr, row.tolist())) + "\n" for row in rows)
+
+
+def _further(
+    model: Any, expressions: Sequence[str], places: Floats
+) -> tuple[list[str], list[Floats]]:
+    """The headings and the columns of the outputs that are fields, and of the expressions."""
+    if not expressions and "outputs" not in model.statement.content:
+        return [], []
+    from rpinn.problem.asking import asked  # SymPy, which a prediction can do without
+    from rpinn.problem.quantities import values
+
+    quantities = [
+        q for n, q in model.problem.outputs.items() if q.is_field and n not in expressions
+    ]
+    quantities += [asked(model.problem, text, "--expression") for text in expressions]
+    labels = [label for quantity in quantities for label in quantity.labels]
+    # A spreadsheet would run `-k*u_x` as a formula, and shows `(-k*u_x)` as it is.
+    headings = [f"({label})" if label[0] in "+-" else label for label in labels]
+    return headings, [values(model, quantity, places) for quantity in quantities]

@@ -6,11 +6,16 @@ from typing import Any
 import numpy as np
 
 from rpinn.assess.assessment import Assessment
+from rpinn.evaluate.doubts import doubts
+from rpinn.evaluate.outputs import output_metrics
 from rpinn.evaluate.scoring import error_norms
 from rpinn.network.model import Model
 from rpinn.problem.reference import Reference, Truth
 from rpinn.sample.points import KINDS
+from rpinn.solver.solution import constant_parameters
 from rpinn.train.state import TrainingState
+
+_SPENT = 0.9  # of a budget: a solve stops short, rather than begin what it cannot finish
 
 
 def evaluate(
@@ -27,41 +32,71 @@ def metrics_against(
     """`evaluate`, for a caller that has the reference's truth already."""
     problem = model.problem
     spread = state.findings.get("standard_errors", {})
+    sizes = (model.windows or (model,))[-1].sizes
+    warnings = [*problem.warnings, *assessment.warnings, *state.findings.get("warnings", ())]
+    warnings += doubts(model)
     return _json_safe(
         {
             "iteration": state.iteration,
             **_true_errors(model, truth, assessment),
             "estimated_relative_l2": assessment.relative_l2,
             "estimated_linf": assessment.linf,
+            "estimated_by_variation": assessment.by_variation,
+            "estimated_worst_relative_l2": assessment.worst_relative_l2,
+            "holds_until": state.findings.get("holds_until"),
             "estimate_reason": assessment.reason,
-            "parameters": model.parameters(),
+            **output_metrics(model, assessment),
+            "parameters": constant_parameters(model),
             "standard_errors": {p.name: spread.get(p.name) for p in problem.learned},
             "loss": state.loss,
             "steps": state.steps,
             "train_seconds": state.seconds,
+            "work_seconds": state.work,
+            "network": {"depth": len(sizes) - 2, "width": max(sizes[1:-1])},
+            "windows": len(model.windows) or 1,
             "engine": state.engine,
             "stop_reason": state.stop_reason,
             "points": {name: state.points.count(kind) for kind, name in enumerate(KINDS)},
             "failure_probability": state.findings.get("failure_probability"),
-            "warnings": list(dict.fromkeys([*problem.warnings, *assessment.warnings])),
+            "warnings": list(dict.fromkeys(warnings)),
         }
     )
 
 
-def run_metrics(iterations: list[dict[str, Any]], tolerance: float | None = None) -> dict[str, Any]:
-    """A run's metrics: those of its last iteration, and the list of all."""
+def run_metrics(
+    iterations: list[dict[str, Any]], tolerance: float | None = None, budget: float | None = None
+) -> dict[str, Any]:
+    """A run's metrics: those of its last iteration, whether it converged, and the list of all."""
     last = iterations[-1]
-    warnings, estimate = list(last["warnings"]), last["estimated_relative_l2"]
+    warnings, estimate, converged = list(last["warnings"]), last["estimated_relative_l2"], None
     if tolerance and estimate is None:
+        # An estimate that failed on this network is a sign against it; one out of reach is none.
+        converged = False if any("is unchecked" in warning for warning in warnings) else None
         warnings.append(
             f"The tolerance of {tolerance:g} could not be checked: there is no error estimate."
         )
-    elif tolerance and estimate >= tolerance:
-        warnings.append(
-            f"The tolerance of {tolerance:g} was not reached: the run ended with an estimated "
-            f"error of {estimate:.1e}. Raise `iterations` to go on from here."
-        )
-    return last | {"warnings": warnings, "iterations": iterations}
+    elif tolerance:
+        worst = max(estimate, last.get("estimated_by_variation") or 0)
+        converged = worst < tolerance
+        warnings += [] if converged else [_shortfall(last, worst, tolerance, budget)]
+    return last | {"converged": converged, "warnings": warnings, "iterations": iterations}
+
+
+def _shortfall(last: dict[str, Any], worst: float, tolerance: float, budget: float | None) -> str:
+    estimate = last["estimated_relative_l2"]
+    error = f"{estimate:.1e}"
+    if f"{worst:.1e}" != error:
+        error += f", or {worst:.1e} of an unknown's own variation"
+    until = last.get("holds_until")
+    holds = "" if until is None else f" The tolerance holds up to t = {until:.4g}."
+    if budget and last.get("work_seconds", 0) >= _SPENT * budget:
+        remedy = f"Raise `budget` above {budget:g} to spend more."
+    else:
+        remedy = "Raise `iterations` to go on from here."
+    return (
+        f"The tolerance of {tolerance:g} was not reached: the run ended with an estimated error "
+        f"of {error}.{holds} {remedy}"
+    )
 
 
 def _true_errors(model: Model, truth: Truth | None, assessment: Assessment) -> dict[str, Any]:

@@ -15,6 +15,7 @@ from rpinn.problem.domain import TIME
 from rpinn.problem.expressions import ONLY_IN_OUTPUTS, Meaning
 from rpinn.problem.fluxes import Unexpanded
 from rpinn.problem.functions import Learned
+from rpinn.problem.lookup import Table
 from rpinn.problem.materials import divide
 from rpinn.problem.places import Places
 from rpinn.problem.reductions import EXTREMES, Quantity, Reduced, reductions_in
@@ -22,7 +23,6 @@ from rpinn.problem.regions import with_regions
 from rpinn.problem.scope import Scope, blame
 from rpinn.problem.statement import Statement
 from rpinn.problem.syntax import ExpressionError, Node, parse
-from rpinn.problem.tables import Table
 from rpinn.problem.variables import MEASURED, Jet, Variables, Where, without_abs
 
 _CURVILINEAR = ("r", "R", "rho", "ρ", "theta", "θ", "phi", "φ")

@@ -5,18 +5,20 @@ import sympy as sp
 
 from rpinn.base.document import Document
 from rpinn.base.errors import InputError
+from rpinn.problem.asking import check_quantities
 from rpinn.problem.coefficients import split_coefficients
 from rpinn.problem.coverage import check_tables
 from rpinn.problem.definition import Problem, Term
 from rpinn.problem.domain import Domain
 from rpinn.problem.evaluate import evaluate
 from rpinn.problem.functions import Learned
+from rpinn.problem.inside import lie_inside
+from rpinn.problem.probes import describe
 from rpinn.problem.rows import Rows
+from rpinn.problem.uniqueness import non_uniqueness
 from rpinn.problem.variables import Where
 
 _PROBES = 2000
-# A point on a curved boundary lies outside the mesh's straight facets by a part of a cell.
-_SLACK_OF_MESH, _SLACK_OF_BOX = 0.25, 1e-4
 
 
 def check_problem(problem: Problem, document: Document) -> tuple[str, ...]:
@@ -26,15 +28,14 @@ def check_problem(problem: Problem, document: Document) -> tuple[str, ...]:
     warnings = check_tables(problem, document)
     for term in (problem.equations, *problem.conditions, *problem.pins):
         _check_finite(problem, term, document)
+    check_quantities(problem, document)
     _check_trainable(problem, document)
-    return (*warnings, *_missing_conditions(problem, document))
+    return (*warnings, *non_uniqueness(problem, document))
 
 
 def check_rows_inside(rows: Rows, domain: Domain) -> None:
     points = rows.points(domain.coordinates)
-    inside = domain.contains(points, _SLACK_OF_MESH if domain.mesh else _SLACK_OF_BOX)
-    if domain.has_time:
-        inside &= np.abs(domain.to_unit(points)[:, -1] - 0.5) <= 0.5 + _SLACK_OF_BOX
+    inside = lie_inside(domain, points)
     if not inside.all():
         first = inside.argmin()
         raise InputError(
@@ -42,10 +43,6 @@ def check_rows_inside(rows: Rows, domain: Domain) -> None:
             f"outside the domain ({np.sum(~inside)} of {len(inside)} rows are). Check the units, "
             "or remove these rows."
         )
-
-
-def describe(domain: Domain, point: np.ndarray) -> str:
-    return ", ".join(f"{c} = {v:.6g}" for c, v in zip(domain.coordinates, point, strict=False))
 
 
 def _check_counts(problem: Problem, document: Document) -> None:
@@ -165,22 +162,3 @@ def _poles(problem: Problem, part: sp.Expr, points: np.ndarray, typical: float) 
             if steady and problem.domain.contains(root)[0]:
                 return np.where(np.abs(root) < 1e-12 * problem.domain.extent, 0, root)
     return points[:0]
-
-
-def _missing_conditions(problem: Problem, document: Document) -> tuple[str, ...]:
-    domain, where = problem.domain, document.where("conditions")
-    time = domain.dimension - 1
-    if not domain.has_time or time in domain.periodic:
-        if len(problem.terms) > 1 or problem.free_boundary is None:
-            return ()
-        return (f"{where}: there are no conditions, so the solution is not unique. Add some.",)
-    orders = [0] * len(problem.unknowns)
-    for jet in problem.variables.jets(*problem.equations.residuals).values():
-        orders[jet.unknown] = max(orders[jet.unknown], jet.axes.count(time))
-    given = sum(len(c.residuals) for c in problem.conditions if c.region and c.region.is_instant)
-    if given >= sum(orders):
-        return ()
-    return (
-        f"{where}: the equations need {sum(orders)} initial condition(s) and have {given}, so the "
-        f"solution may not be unique. Add them under `t = {domain.lower[-1]:g}`.",
-    )

@@ -10,8 +10,8 @@ from rpinn.base.arrays import Floats
 from rpinn.base.document import Document
 from rpinn.problem.definition import Problem
 from rpinn.problem.evaluate import evaluate
+from rpinn.problem.lookup import Table, uses
 from rpinn.problem.probes import probes
-from rpinn.problem.tables import Table, uses
 
 # A cubic through noisy rows that nearly coincide may swing this share of their range beyond it.
 _SWING = 0.5

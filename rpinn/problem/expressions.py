@@ -8,7 +8,6 @@ from typing import Any, TypeAlias
 
 import sympy as sp
 
-from rpinn.base.errors import suggestion
 from rpinn.problem import notation
 from rpinn.problem.syntax import ExpressionError, Node
 from rpinn.problem.variables import Jet, Variables, Where, exp, without_abs
@@ -166,7 +165,7 @@ class Meaning:
                     f"'{name}' is not a function. Write {name} alone, or {name}*(...) for a "
                     "product. A condition's place stands before its colon: `x = 0: u = 1`."
                 )
-            advice = notation.FUNCTIONS.get(name.lower()) or suggestion(name, [*known, *REDUCTIONS])
+            advice = notation.for_function(name, self.variables, [*known, *REDUCTIONS])
             raise ExpressionError(f"'{name}' is not a known function. {advice}")
         self.operators.add(name)
         wanted = _OPERATORS.get(name, 1)

@@ -6,6 +6,7 @@ from rpinn.base.errors import suggestion
 from rpinn.problem.variables import Variables
 
 _DERIVATIVES = "Write derivatives as u_x, u_xx, diff(u, x), grad(u) or laplace(u)."
+_LEIBNIZ = "For d/dx(...), write diff(..., x)."
 _NORMAL = "The outward normal derivative is dn(u), and the normal is n_x, n_y, n_z."
 _FUNCTION = "A function takes its argument in parentheses: sin(x), sin(x)^2."
 _STEP = "For a step, write where(x > 0, 1, 0)."
@@ -13,7 +14,9 @@ _STEP = "For a step, write where(x > 0, 1, 0)."
 # Tried in order on an expression that could not be read.
 _HABITS = {
     r"['\"]\w+['\"]|\b(np|numpy|math|torch)\.": "This is not Python: write sin(x), pi and so on.",
+    r"\d ?[xX] ?10\b|\d[dD][-+]?\d": "For a power of ten, write 1.5e-3 or 1.5*10^-3.",
     r"/ ?[d∂]n\b": _NORMAL,
+    r"\bd ?/ ?d\w": _LEIBNIZ,
     r"[\w)]['′’]|[∂∇∆]|_\{|\bd\^\d ?\w+ ?/ ?d\w": _DERIVATIVES,
     r"\b(sin|cos|tan|sinh|cosh|tanh|sech|exp|log|ln|sqrt)( \w|\^)": _FUNCTION,
     r"(^|[-+*/=(]) ?\|": "For a magnitude, write abs(...).",
@@ -34,6 +37,16 @@ def for_text(text: str) -> str | None:
     return next((advice for habit, advice in _HABITS.items() if re.search(habit, text)), None)
 
 
+def _is_differential(name: str, variables: Variables) -> bool:
+    return name.startswith("d") and name[1:].removesuffix("2") in variables.coordinates
+
+
+def for_function(name: str, variables: Variables, known: list[str]) -> str:
+    if _is_differential(name, variables):
+        return _LEIBNIZ
+    return FUNCTIONS.get(name.lower()) or suggestion(name, known)
+
+
 def for_name(name: str, variables: Variables, names: list[str]) -> str:
     """What to do about a name that is not defined; `names` are the parameters and definitions."""
     stem, _, suffix = name.rpartition("_")
@@ -48,6 +61,8 @@ def for_name(name: str, variables: Variables, names: list[str]) -> str:
             return f"For a derivative, write {unknown}_{axes}. Or add it to `parameters`."
         if re.fullmatch(rf"(d\d?|Δ){unknown}", name):
             return f"{_DERIVATIVES} {_NORMAL}"
+    if re.fullmatch(r"d2?", name) or _is_differential(name, variables):
+        return f"{_LEIBNIZ} Or add {name} to `parameters`."
     if stem in names and variables.axes(suffix):
         return f"Add it to `parameters`; or for the derivative of the constant {stem}, write 0."
     if stem and variables.axes(suffix) and len(stem) == 1:

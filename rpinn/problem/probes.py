@@ -4,9 +4,13 @@ import numpy as np
 
 from rpinn.base.arrays import Floats
 from rpinn.problem.definition import Problem
-from rpinn.problem.domain import Region
+from rpinn.problem.domain import Domain, Region
 
 _COUNT = 2000
+
+
+def describe(domain: Domain, point: Floats) -> str:
+    return ", ".join(f"{c} = {v:.6g}" for c, v in zip(domain.coordinates, point, strict=False))
 
 
 def probes(problem: Problem, region: Region | None) -> tuple[Floats, Floats | None]:

@@ -90,7 +90,14 @@ def _check_names(document: Document, content: dict[str, Any], variables: Variabl
     for section in ("domain", "unknowns", *SECTIONS):
         for name in variables.coordinates if section == "domain" else content.get(section, ()):
             jet = variables.jet(name)
-            if not name.isidentifier() or name in RESERVED:
+            if call := re.fullmatch(r"(\w+) ?\(.*\)", name):
+                entry = content[section][name] if section in ("define", "outputs") else None
+                example = f"{call[1]}: {entry[:60]}" if entry else call[1]
+                fault = (
+                    "cannot be a name. A definition or an unknown takes no arguments: write "
+                    f"`{example}`, and {call[1]} alone where it is used"
+                )
+            elif not name.isidentifier() or name in RESERVED:
                 fault = "cannot be a name. Use letters, digits and _, starting with a letter"
             elif (
                 section == "outputs"

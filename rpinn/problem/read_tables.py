@@ -9,10 +9,10 @@ from rpinn.base.arrays import Floats, Indices
 from rpinn.base.errors import InputError, suggestion
 from rpinn.base.files import nested
 from rpinn.mesh.simplex import row_labels
+from rpinn.problem.lookup import DEGREES
 from rpinn.problem.rows import Rows, read_rows
 from rpinn.problem.schema import Schema
 from rpinn.problem.syntax import normalise
-from rpinn.problem.tables import DEGREES
 from rpinn.problem.variables import Variables
 
 # Abscissae this close, for their span, are one: 0.3 and 0.30000000000000004.

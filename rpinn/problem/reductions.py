@@ -34,6 +34,9 @@ class Reduced(sp.Dummy):
 
     reduction: Reduction
 
+    def _sympystr(self, printer: object) -> str:
+        return str(self.name)
+
 
 def reduced(name: str, reduction: Reduction) -> Reduced:
     symbol = Reduced(name, real=True)
@@ -67,14 +70,18 @@ class Quantity:
 
     name: str
     components: tuple[sp.Expr, ...]
-    is_vector: bool
     over: tuple[str, ...]
     is_field: bool
+    suffixes: tuple[str, ...]
 
     @property
-    def is_constant(self) -> bool:
-        """A number, or a vector of numbers."""
-        return not self.over
+    def is_vector(self) -> bool:
+        return self.suffixes != ("",)
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        """A name for each component."""
+        return tuple(self.name + suffix for suffix in self.suffixes)
 
 
 class Reducing(Meaning):
@@ -87,7 +94,10 @@ class Reducing(Meaning):
         found = set().union(*(varies_with(c, variables, self.family) for c in components))
         over = tuple(own for own in (*variables.coordinates, *self.family) if own in found)
         is_field = any(variables.coordinates[axis] in over for axis in variables.space)
-        return Quantity(name, components, isinstance(value, tuple), over, is_field)
+        space = variables.coordinates[: len(variables.space)]
+        along = space if len(space) == len(components) else range(1, len(components) + 1)
+        suffixes = tuple(f"_{own}" for own in along) if isinstance(value, tuple) else ("",)
+        return Quantity(name, components, over, is_field, suffixes)
 
     def _value(self, node: Node) -> Value:
         is_reduction = node.kind == "call" and node.text in REDUCTIONS
@@ -132,7 +142,8 @@ class Reducing(Meaning):
             return self.is_test(node) or not (
                 node.text in self.names or self.variables.jet(node.text)
             )
-        return node.kind == "number" or self.is_test(node)
+        is_part = node.kind == "number" and node.text.isdigit() and node.text != "0"
+        return is_part or self.is_test(node)
 
     def _fixes(self, node: Node, names: Iterable[str]) -> bool:
         left = node.children[0] if node.text == ("=", "=") else None

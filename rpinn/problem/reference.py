@@ -8,12 +8,12 @@ import numpy as np
 import sympy as sp
 
 from rpinn.base.arrays import Floats
-from rpinn.problem.checks import describe
 from rpinn.problem.cole_hopf import cole_hopf
 from rpinn.problem.definition import Problem
 from rpinn.problem.domain import Region
 from rpinn.problem.evaluate import evaluate
 from rpinn.problem.family import Range, columns, ranges
+from rpinn.problem.probes import describe
 
 _SCORING_POINTS = 2**17
 _EDGE_POINTS = 2**10

@@ -15,9 +15,9 @@ from rpinn.problem.expressions import Meaning, Switch, Value, check_range
 from rpinn.problem.family import Range, ranges
 from rpinn.problem.functions import Function, Learned, unknown_function
 from rpinn.problem.groups import group_indicators
+from rpinn.problem.lookup import DEGREES, Lookup, table
 from rpinn.problem.reductions import Quantity, Reduced, Reducing
 from rpinn.problem.syntax import ExpressionError, Node, parse
-from rpinn.problem.tables import DEGREES, Lookup, table
 from rpinn.problem.variables import Variables
 
 SECTIONS = ("parameters", "define", "tables", "outputs")

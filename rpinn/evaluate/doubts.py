@@ -1,0 +1,36 @@
+"""Warnings about a solution that satisfies its equations, and still may not be the one meant."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from rpinn.problem.coverage import left_ranges
+from rpinn.problem.probes import probes
+
+
+def doubts(model: Any) -> list[str]:
+    return [*left_ranges(model), *_negative_temperatures(model)]
+
+
+def _negative_temperatures(model: Any) -> Iterator[str]:
+    """A law of radiation, c T^4, has a second root, with T below absolute zero."""
+    problem, jets = model.problem, model.problem.variables.jets
+    for term in (problem.equations, *problem.conditions):
+        for residual in term.residuals:
+            for power in sorted(residual.atoms(sp.Pow), key=sp.default_sort_key):
+                own, stand_in = list(jets(power.base).values()), sp.Dummy()
+                if power.exp != 4 or len(own) != 1 or own[0].axes:
+                    continue
+                if jets(residual.xreplace({power: stand_in}).diff(stand_in)):
+                    continue
+                found = model.evaluate([power.base], *probes(problem, term.region))
+                if np.median(found) < -0.1 * np.abs(found).max():
+                    name = problem.unknowns[own[0].unknown]
+                    place = f"`{term.place}`" if term.region else "the equations"
+                    yield (
+                        f"The base of the fourth power of {name} in {place} is negative, down to "
+                        f"{found.min():.4g}. If it is an absolute temperature, this root has no "
+                        f"physical meaning: write max({name}, 0)^4 in place of {name}^4."
+                    )
