@@ -11,7 +11,9 @@ from rpinn.base.arrays import Floats
 from rpinn.base.errors import InputError
 
 _GAPS = {"", "-", "--", "?", ".", "na", "n/a", "n.a.", "#n/a", "#nv", "<na>", "nan", "null", "none"}
-_SIGNS = str.maketrans("\u2212\u2010\u2011\u2012\u2013\u2014", "------", "\u200b\u200e\u200f")
+_SIGNS = str.maketrans(
+    "\u2212\u2010\u2011\u2012\u2013\u2014－＋．", "-------+.", "\u200b\u200e\u200f"
+)
 _FORTRAN = re.compile(r"([-+]?[\d.]+)[dD]([-+]?\d+)")
 _GROUPED = re.compile(
     r"(?P<whole>[-+]?[1-9]\d{0,2}(?P<mark>[.,'’\s])\d{3}(?:(?P=mark)\d{3})*)"

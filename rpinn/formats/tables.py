@@ -23,7 +23,7 @@ MAX_ROWS = 5_000_000
 _Lines: TypeAlias = Iterator[tuple[int, str]]
 _BATCH = 256  # lines; few enough that their rows are gone before the garbage collector looks
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|NV|[A-Z/0]+[!?]|#{3,}[,;\t])")
-_RULE = re.compile(r"[-=_+|:]{3,}")
+_RULE = re.compile(r"[-=_+|:`]{3,}")
 _UNIT = re.compile(r"\(.*\)|\[.*\]|(1/)?[^\d\s.+-]\S{0,11}")
 
 log = logging.getLogger(__name__)

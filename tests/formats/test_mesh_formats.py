@@ -244,6 +244,7 @@ def test_exodus(summary, hdf5, axes, quad, sides):
     [
         ("a.bdf", NASTRAN.replace("GRID,2,,", "GRID,2,5,"), "local coordinate system 5"),
         ("a.bdf", NASTRAN.replace("ctria3", "ctriax6"), "CTRIAX6"),
+        ("a.bdf", NASTRAN.replace("*G3     0.\n", ""), "`GRID 3 .*lacks a number"),
         ("a.bdf", "INCLUDE 'nodes.dat'\n" + NASTRAN, "'nodes.dat' is not found"),
         ("a.mesh", MEDIT.replace("Corners", "EdgesP2Ordering"), "EdgesP2Ordering"),
         ("a.mesh", "MFEM mesh v1.0\n", "MFEM's format"),
@@ -257,6 +258,8 @@ def test_exodus(summary, hdf5, axes, quad, sides):
         ("a.mesh", MEDIT.replace("Tetrahedra 0", "Tetrahedra 2100000"), "coarser"),
         ("a.vtk", LEGACY.replace("POLYGONS 1", "POLYGONS 2100000"), "coarser"),
         ("a.vtu", '<VTKFile><Piece NumberOfCells="2100000">', "coarser"),
+        ("a.msh", GMSH.replace("Elements\n3", "Elements\n2100000"), "coarser"),
+        ("a.inp", "*Element, type=CPS3\n" + "1\n" * 2_100_000, "coarser"),
         ("a.ply", "ply\nelement face 2100000\n", "coarser"),
     ],
     ids=lambda value: value[:20],

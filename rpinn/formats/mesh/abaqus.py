@@ -111,10 +111,11 @@ class _Deck:
                     "Import the deck in a preprocessor and export it, so that it lists them all."
                 )
         # The elements come first, so that too large a mesh is refused sooner.
+        texts = [text for card in cards if card.keyword == "ELEMENT" for text in card.pieces]
+        rows = sum(text.count("\n") - text.count(",\n") - text.count("\n\n") for text in texts)
+        limit_cells(self.starts[-1] + rows - len(texts))
         found = [(card, read_elements(card)) for card in cards if card.keyword == "ELEMENT"]
         limit_blocks([own.block() for _, own in found if own.nodes.size])
-        # Instances multiply a part. No mesh has twice as many elements, with its faces, as cells.
-        limit_cells((self.starts[-1] + sum(len(own.labels) for _, own in found)) // 2)
         self._add_nodes(scope, cards, instance)
         self._add_elements(scope, found)
         for keyword in ("ELSET", "NSET", "SURFACE", "SOLIDSECTION", "SHELLSECTION"):
@@ -152,7 +153,7 @@ class _Deck:
                 absent = own.nodes[ranks_of(own.nodes, scope.labels["NSET"][0]) < 0]
                 raise card.error(f"an element uses node {absent[0]}, which no *Node lists. Add it.")
             nodes = nodes.reshape(own.nodes.shape)
-            if own.shape == "line" and nodes.shape[1] == 3:
+            if own.shape == "line" and own.nodes.shape[1] == 3:
                 first = sum(map(len, self.points[:-1]))
                 nodes = first + ends_first(nodes - first, self.points[-1])
             self.elements.append(replace(own, nodes=nodes))
@@ -226,7 +227,7 @@ class _Deck:
         if how := card.parameters.get("COMBINE", "").upper():
             words = [word for row in card.rows() for word in row]
             for of in ("SURFACE", "NODES"):
-                pieces = [own for w in words if (own := self._member(scope, of, w)) is not None]
+                pieces = [one for w in words if (one := self._member(scope, of, w)) is not None]
                 if pieces and len(pieces) == len(words):
                     self._extend(scope, of, name, reduce(_COMBINE.get(how, np.union1d), pieces))
         elif "CROP" in card.parameters:

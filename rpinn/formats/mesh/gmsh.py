@@ -18,7 +18,7 @@ from rpinn.base.arrays import Floats, Indices
 from rpinn.formats.mesh.cells import Block, MeshError, block_of, cut_short, ranks_of
 from rpinn.formats.mesh.groups import rows_by_value
 from rpinn.formats.mesh.numbers import parse_numbers
-from rpinn.formats.mesh.size import limit_blocks
+from rpinn.formats.mesh.size import limit_blocks, limit_cells
 
 # A Gmsh element type, the node tags of elements of that type, and their physical groups.
 _Elements: TypeAlias = tuple[int, Indices, list[int]]
@@ -66,6 +66,9 @@ def read_gmsh(content: bytes) -> tuple[Floats, list[Block]]:
     version, binary, size = header[1].decode(), header[2] == b"1", f"<u{header[3].decode()}"
     if version != "4.1" and not version.startswith("2"):
         raise _unsupported(version)
+    counts = re.search(rb"\$Elements\s+(\d{1,12})(?:[ \t]+(\d{1,12}))?", content)
+    if counts and not binary:
+        limit_cells(int(counts[2] or counts[1]))
     if _section(content, "PartitionedEntities") is not None:
         raise MeshError("the mesh is partitioned. Save it from Gmsh without partitions.")
 

@@ -46,11 +46,11 @@ def read_nastran(path: Path) -> Contents:
                     "rpinn does not read. Export the mesh in the basic system."
                 )
             if name == "GRID":
-                labels.append(int(fields[0]))
-                points.append([parse_float(value or "0") for value in fields[2:5]])
+                labels.append(_integer(fields[0]))
+                points.append([parse_float(fields[axis] or "0") for axis in (2, 3, 4)])
             elif shape := _SHAPES.get(name.rstrip("_")):
-                nodes = [int(fields[2 + corner]) for corner in range(corner_count(shape))]
-                elements[shape].append([int(fields[1] or 0), *nodes])
+                nodes = [_integer(fields[2 + corner]) for corner in range(corner_count(shape))]
+                elements[shape].append([_integer(fields[1] or "0"), *nodes])
             elif _UNREAD.match(name):
                 raise MeshError(
                     f"rpinn does not read Nastran's `{name}`. Export the mesh as plain bulk data "
@@ -68,6 +68,12 @@ def read_nastran(path: Path) -> Contents:
     blocks = [replace(b, corners=ranks_of(b.corners, np.array(labels))) for b in blocks]
     properties = [rows[:, 0] for rows in tables.values()]
     return Contents(np.array(points), list(by_tag(blocks, properties)))
+
+
+def _integer(field: str) -> int:
+    if len(field) > 16:
+        raise ValueError(field)
+    return int(field)
 
 
 def _text(includes: Includes, path: Path) -> str:

@@ -89,8 +89,7 @@ def _contents(path: Path, content: bytes) -> Contents:
         return Contents(np.empty((0, 3)), [])
     offsets = vtk_to_numpy(grid.GetCells().GetOffsetsArray()).astype(np.int64)
     nodes = vtk_to_numpy(grid.GetCells().GetConnectivityArray()).astype(np.int64)
-    types = grid.GetCellTypesArray() if _is_old() else grid.GetCellTypes()
-    kinds = vtk_to_numpy(types).astype(np.int64)
+    kinds = vtk_to_numpy(_cell_types(grid)).astype(np.int64)
     sizes = np.diff(offsets)
     if len(kinds) != len(sizes) or offsets[0] or sizes.min() < 0 or offsets[-1] > len(nodes):
         raise _unreadable("its cells do not fit their offsets")
@@ -113,10 +112,11 @@ def _contents(path: Path, content: bytes) -> Contents:
     return Contents(points, [*blocks, *by_arrays(blocks, pieces)])
 
 
-def _is_old() -> bool:
-    from vtkmodules.vtkCommonCore import vtkVersion
-
-    return (vtkVersion.GetVTKMajorVersion(), vtkVersion.GetVTKMinorVersion()) < (9, 6)
+def _cell_types(grid: Any) -> Any:
+    try:
+        return grid.GetCellTypes()
+    except TypeError:  # in older releases of VTK, that name needs an argument
+        return grid.GetCellTypesArray()
 
 
 def _declared_cells(content: bytes) -> int:
