@@ -14,7 +14,7 @@ dependencies:
   - numpy>=2.0
   - pillow>=10.0
   - psutil>=5.9
-  - pydantic>=2.7
+  - pydantic>=2.11
   - pytorch>=2.4
   - pyvista>=0.46
   - pyyaml>=6.0

@@ -99,7 +99,8 @@ class _Screen(logging.Filter):
         return self.shows_all
 
     def _explain(self, failed: list[dict[str, Any]], text: str) -> None:
-        plan, cause, self.last_error = self.session.plan, self.last_error or text, ""
+        cause = failed[0].get("rule_msg") or self.last_error or text  # a scheduler's comes first
+        plan, self.last_error = self.session.plan, ""
         files = [str(file) for facts in failed for file in facts.get("output") or ()]
         jobs = [self.by_file[file] for file in files if file in self.by_file]
         if self.session.interrupted or any(failure_path(plan, job).exists() for job in jobs):

@@ -140,6 +140,7 @@ def test_a_study_outlasts_preemption_its_own_renaming_and_a_failed_picture(
     (log,) = folder.path.glob("results/.stages/pretrain/*/log.txt")
     assert "Resuming from the checkpoint" in log.read_text()
     assert "Resuming from the checkpoint" in output and "figures was killed or could not" in output
+    assert "Invalid feature specification" in output
     run = folder.path / "results/config/rod/hybrid/seed_0"
     assert (run / "iter_1/model.safetensors").read_bytes() == local_model
     assert (run / "metrics.json").is_file() and not (run / "figures").exists()
