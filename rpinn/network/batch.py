@@ -1,7 +1,7 @@
 """What an engine gives to training, and the residuals that it computes."""
 
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 import sympy as sp
@@ -17,7 +17,8 @@ class Batch(Protocol):
     `shape` is (points, residuals).
     """
 
-    shape: tuple[int, int]
+    @property
+    def shape(self) -> tuple[int, int]: ...
 
     def residuals(self, theta: Floats) -> Floats:
         """r, of that shape."""
@@ -36,6 +37,30 @@ class Engine(Protocol):
         self, term: int, points: Floats, known: Mapping[sp.Symbol, Any], factor: Floats
     ) -> Batch:
         """`known` comes from `Problem.known_values`."""
+
+
+@dataclass(frozen=True, eq=False)
+class Weighted:
+    """A batch with a factor (points, residuals) on each of its residuals."""
+
+    batch: Batch
+    factors: Floats
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.batch.shape
+
+    def residuals(self, theta: Floats) -> Floats:
+        return self.factors * self.batch.residuals(theta)
+
+    def pullback(self, theta: Floats, cotangent: Floats | None) -> tuple[Floats, Floats]:
+        cotangent = self.residuals(theta) if cotangent is None else cotangent
+        residuals, pulled = self.batch.pullback(theta, self.factors * cotangent)
+        return self.factors * residuals, pulled
+
+    def jacobian(self, theta: Floats, start: int, out: Floats) -> None:
+        self.batch.jacobian(theta, start, out)
+        out *= self.factors[start : start + len(out), :, None]
 
 
 def scaled_residuals(model: Model, term: int) -> list[sp.Expr]:

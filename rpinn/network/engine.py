@@ -6,6 +6,7 @@ import sympy as sp
 
 from rpinn.base.settings import Settings
 from rpinn.network.batch import Engine, posed
+from rpinn.network.direct import DirectEngine
 from rpinn.network.model import Model
 from rpinn.network.pieces import PiecewiseEngine
 from rpinn.problem.definition import Problem, Term
@@ -34,8 +35,9 @@ def engine_name(problem: Problem, settings: Settings) -> str:
 
 def make_engine(model: Model, settings: Settings, spread: "Map") -> Engine:
     name = engine_name(model.problem, settings)
-    if model.pieces:
-        return PiecewiseEngine(model, name, lambda piece: _named(name, piece, settings, spread))
+    if model.pieces or model.inputs.targets:
+        wrapper = PiecewiseEngine if model.pieces else DirectEngine
+        return wrapper(model, name, lambda plain: _named(name, plain, settings, spread))
     return _named(name, model, settings, spread)
 
 

@@ -137,7 +137,10 @@ class Corner:
 
     @property
     def width(self) -> int:
-        return sum(1 + any(power[:3]) for power in self.powers)
+        return sum(map(self._count, self.powers))
+
+    def _count(self, power: Vector) -> int:
+        return 1 + any(power[:3])
 
     @property
     def exponent(self) -> float:
@@ -169,8 +172,25 @@ class Corner:
             if logarithms:
                 slopes = _power(z[()], -1, order, 1 / z[()])
                 jets = product(jets, composed([log, *slopes], z, channels), channels)
-            found += _parts(jets)[not any((a, b, conjugates)) :]
+            found += _parts(jets)[-self._count((a, b, conjugates)) :]
         return found
+
+
+@dataclass(frozen=True)
+class Direct(Corner):
+    """Unbounded functions, as of a pressure, which no hidden layer could pass on.
+
+    They are no inputs. Each is multiplied by a further output, and added to `unknown`'s output.
+    """
+
+    unknown: int
+
+    @property
+    def width(self) -> int:
+        return 0
+
+    def _count(self, power: Vector) -> int:
+        return 2
 
 
 @dataclass(frozen=True)
@@ -233,7 +253,9 @@ def _integrals_of_erfc(x: Any, lowest: int, highest: int, xp: Any) -> dict[int, 
 
 
 Feature: TypeAlias = Level | Product | Range | Wave | Corner | Front
-_KINDS = {kind.__name__.lower(): kind for kind in (Level, Product, Range, Wave, Corner, Front)}
+_KINDS = {
+    kind.__name__.lower(): kind for kind in (Level, Product, Range, Wave, Corner, Direct, Front)
+}
 
 
 def as_facts(feature: Feature) -> dict[str, Any]:

@@ -9,8 +9,8 @@ from rpinn.base.arrays import Floats
 from rpinn.base.settings import Settings
 from rpinn.network.batch import scaled_residuals
 from rpinn.network.features import Feature, Product, Range
-from rpinn.network.inputs import products
-from rpinn.network.model import Model, layer_sizes, new_model
+from rpinn.network.inputs import InputMap, products
+from rpinn.network.model import Model, new_model
 from rpinn.network.scaling import automatic_scaling, unit_scaling, with_members
 from rpinn.network.singular.find import singular_features
 from rpinn.problem.definition import Problem
@@ -37,9 +37,9 @@ def first_model(
     )
     if training.scaling:
         features = (*products(domain), *features, *singular_features(problem, scaling)[0])
-    plain, *sizes = layer_sizes(problem.statement, depth, width)
-    sizes = [plain + sum(feature.width for feature in features), *sizes]
-    model = new_model(problem.statement, tuple(sizes), settings.network.activation, scaling, rng)
+    inputs = InputMap(domain, scaling.centre, scaling.half_width, features)
+    sizes = inputs.width, *[width] * depth, len(problem.unknowns) + len(inputs.targets)
+    model = new_model(problem.statement, sizes, settings.network.activation, scaling, rng)
     model = model.changed(problem, features=features)
     if not training.scaling:
         return model

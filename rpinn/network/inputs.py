@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from rpinn.base.arrays import Floats
-from rpinn.network.features import Corner, Feature, Front, Product, Wave
+from rpinn.network.features import Corner, Direct, Feature, Front, Product, Wave
 from rpinn.network.taylor import Axes, Jets, product, with_lower_orders
 from rpinn.problem.domain import Domain
 
@@ -51,9 +51,19 @@ class InputMap:
         for feature in self.features:
             if isinstance(feature, Product):
                 found.append(product(found[feature.first], found[feature.second], channels))
-            else:
+            elif feature.width:
                 found += feature.columns(points, channels, xp)
         return found
+
+    @property
+    def targets(self) -> list[int]:
+        """The unknown to which each of the `direct` functions is added."""
+        return [f.unknown for f in self.features if isinstance(f, Direct) for _ in 2 * [*f.powers]]
+
+    def direct(self, points: Any, channels: Sequence[Axes], xp: Any) -> list[Jets]:
+        """The functions that pass the network by."""
+        own = (feature for feature in self.features if isinstance(feature, Direct))
+        return [jets for feature in own for jets in feature.columns(points, channels, xp)]
 
     def __call__(self, points: Floats, channels: Sequence[Axes]) -> Floats:
         """(channels, n, width)"""
@@ -66,15 +76,17 @@ class InputMap:
 
 
 def singular(features: Sequence[Feature]) -> list[Corner | Front]:
-    return [feature for feature in features if isinstance(feature, Corner | Front)]
+    return [
+        feature for feature in features if isinstance(feature, Corner | Front) and feature.width
+    ]
 
 
-def relief(features: Sequence[Feature], points: Floats, order: int) -> Floats:
-    """A factor (n,) up to 1: r^(order - e) keeps a residual bounded at a singularity r^e."""
-    factor = np.ones(len(points))
+def relief(features: Sequence[Feature], points: Floats, orders: Floats) -> Floats:
+    """Factors (n, orders) up to 1: r^(order - e) keeps a residual bounded at a singularity r^e."""
+    factor = np.ones((len(points), len(orders)))
     for feature in singular(features):
-        power = max(order - feature.exponent, 0)
-        factor = np.minimum(factor, feature.distance(points) ** power)
+        if (powers := np.maximum(orders - feature.exponent, 0)).any():
+            factor = np.minimum(factor, feature.distance(points)[:, None] ** powers)
     return factor
 
 

@@ -14,7 +14,7 @@ from rpinn.base.errors import InputError
 from rpinn.base.files import nested, read_arrays, unnested, write_arrays
 from rpinn.network.features import Feature, Level, Range, as_facts, from_facts
 from rpinn.network.inputs import InputMap, relief, singular
-from rpinn.network.taylor import Axes, outputs_of, with_lower_orders
+from rpinn.network.taylor import Axes, outputs_of, product, with_lower_orders
 from rpinn.problem.statement import Statement
 
 if TYPE_CHECKING:
@@ -242,6 +242,11 @@ class Model:
         else:
             blocks = np.split(inputs, range(_BLOCK, len(points), _BLOCK), axis=1)
             found = np.hstack([outputs_of(layers, self.activation, channels, h) for h in blocks])
+        found, factors = np.split(found, [len(self.scaling.size)], axis=2)
+        functions = self.inputs.direct(points, channels, np)
+        for k, (target, function) in enumerate(zip(self.inputs.targets, functions, strict=True)):
+            factor = dict(zip(channels, factors[..., k], strict=True))
+            found[..., target] += list(product(factor, function, channels).values())
         found *= self.scaling.size
         found[0] += self.scaling.offset
         return found
@@ -274,14 +279,16 @@ class Model:
         return self.scaling.residual[first : first + len(terms[term].residuals)]
 
     def relief(self, term: int, points: Floats) -> Floats:
-        """The factor (n,) on a term's residuals that keeps them bounded near corners."""
-        own, factor = self.problem.terms[term], np.ones(len(points))
+        """Factors (n, residuals) that keep a term's residuals bounded near corners."""
+        own, variables = self.problem.terms[term], self.problem.variables
+        factor = np.ones((len(points), len(own.residuals)))
         parts = self.pieces or (self,)
         if own.kind == "data" or not any(singular(part.features) for part in parts):
             return factor
-        order = max(len(jet.axes) for jet in self.problem.variables.jets(*own.residuals).values())
+        jets = (variables.jets(residual).values() for residual in own.residuals)
+        orders = np.array([max((len(jet.axes) for jet in some), default=0) for some in jets])
         for part, rows in self.parts(points, np.array(own.sides[0]) if own.sides else None):
-            factor[rows] = relief(part.features, points[rows], order)
+            factor[rows] = relief(part.features, points[rows], orders)
         return factor
 
     def residual_weights(self, term: int, points: Floats) -> Floats:
@@ -289,7 +296,7 @@ class Model:
         scales = np.empty((len(points), len(self.scales(term))))
         for part, rows in self.parts(points):
             scales[rows] = part.changed(self.problem).scales(term)
-        return self.relief(term, points)[:, None] / scales
+        return self.relief(term, points) / scales
 
     def packed(self) -> tuple[dict[str, Floats], dict[str, Any]]:
         """The arrays, and the facts in JSON, from which `unpacked` makes the model again."""

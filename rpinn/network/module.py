@@ -39,7 +39,12 @@ class Network(torch.nn.Module):
             for material, rows in self._model.split(flat.detach().cpu().numpy()):
                 values[rows] = self._piece(material, flat[rows])
         else:
-            values = self.offset + self.size * self._outputs(self._inputs(self._model, flat))
+            inputs, outputs = self._model.inputs, self._outputs(self._inputs(self._model, flat))
+            own, factors = (list(part.T) for part in outputs.tensor_split([len(self.size)], dim=1))
+            functions = inputs.direct(flat, [()], torch)
+            for target, factor, function in zip(inputs.targets, factors, functions, strict=True):
+                own[target] = own[target] + factor * function[()]
+            values = self.offset + self.size * torch.stack(own, dim=1)
         return values.reshape(*points.shape[:-1], len(self.size))
 
     def _piece(self, material: int, points: torch.Tensor) -> torch.Tensor:

@@ -93,9 +93,9 @@ def respanned(
     theta, pieces = model.theta.copy(), model.pieces
     weights, biases = model.layers(theta)[-1]
     sizes = np.array([part.scaling.size for part in pieces or (model,)])
-    biases += ((old.offset - offset) / sizes).ravel()
+    biases[: sizes.size] += ((old.offset - offset) / sizes).ravel()
     for array in (weights, biases):
-        array *= np.tile(old.size / size, len(sizes))
+        array *= (old.size / size)[[*range(len(size))] * len(sizes) + model.inputs.targets]
     pieces = tuple(replace(piece, scaling=moved(piece.scaling)) for piece in pieces)
     return model.changed(
         problem, statement=problem.statement, scaling=moved(old), theta=theta, pieces=pieces

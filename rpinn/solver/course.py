@@ -141,8 +141,12 @@ class Course:
         measured = problem.terms[number].measured
         parameters = self.continuation.parameters(step)
         known = problem.known_values(points.points, points.normals, measured, parameters)
-        factor = factor * self.model.relief(number, points.points)
-        return self.engine.batch(number, points.points, known, factor)
+        relief = self.model.relief(number, points.points)
+        if (relief == relief[:, :1]).all():
+            return self.engine.batch(number, points.points, known, factor * relief[:, 0])
+        from rpinn.network.batch import Weighted
+
+        return Weighted(self.engine.batch(number, points.points, known, factor), relief)
 
     def learned(self, theta: Floats) -> Floats:
         return self.model.learned(theta)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rpinn.base.arrays import Floats
-from rpinn.network.features import Corner
+from rpinn.network.features import Corner, Direct
 from rpinn.network.singular.local import Glass, mismatch
 from rpinn.network.singular.walls import Walls, in_time, material_at
 from rpinn.network.singular.wedge import Wedge, exponents, lags
@@ -39,7 +39,19 @@ def corners(glass: Glass, walls: Walls, count: int) -> list[list[Corner]]:
             for material in {sector.material for sector in wedge.sectors}:
                 if corner := _frame(glass, wedge, material, reach):
                     found[material] += [(mode, corner) for mode in modes]
-    return list(map(_strongest, found))
+    chosen = list(map(_strongest, found))
+    if count == 1:
+        pressures = [unknown for unknown, lag in enumerate(lags(glass)) if lag == 1]
+        chosen[0] += [
+            _direct(c, unknown) for unknown in pressures for c in chosen[0] if c.exponent < 2
+        ]
+    return chosen
+
+
+def _direct(corner: Corner, unknown: int) -> Direct:
+    """A pressure goes as the slope of the other unknowns' functions of z alone."""
+    powers = [(a - 1, b, 0, n * (a > 0)) for a, b, m, n in corner.powers if not m]
+    return Direct(**vars(corner) | {"powers": powers}, unknown=unknown)
 
 
 def _wraps(wedge: Wedge) -> bool:
