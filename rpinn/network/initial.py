@@ -8,16 +8,17 @@ import numpy as np
 from rpinn.base.arrays import Floats
 from rpinn.base.settings import Settings
 from rpinn.network.batch import scaled_residuals
-from rpinn.network.features import Feature, Product, Range
+from rpinn.network.features import Feature, Level, Product, Range
 from rpinn.network.inputs import InputMap, products
-from rpinn.network.model import Model, new_model
+from rpinn.network.model import Model, Piece, Scaling, new_model
 from rpinn.network.scaling import automatic_scaling, unit_scaling, with_members
 from rpinn.network.singular.find import singular_features
 from rpinn.problem.definition import Problem
 from rpinn.problem.evaluate import evaluate
 from rpinn.problem.family import ranges
 
-_POOL = 50_000
+_POOL, _FEWEST = 50_000, 100
+_MOST_ROWS = 40  # of the first layer, beyond which materials share them
 _RIVALS = 8  # a neuron is as steep as the nearest of this many other draws is close
 _SLOPE = 1.3  # where the forcing is even
 _FAINT = 0.3  # the first weights on features
@@ -29,21 +30,49 @@ def first_model(
     problem: Problem, depth: int, width: int, settings: Settings, rng: np.random.Generator
 ) -> Model:
     """Without `training.scaling` it is the plain network of the paper."""
-    training, domain = settings.training, problem.domain
-    scaling = (automatic_scaling if training.scaling else unit_scaling)(problem)
-    features: tuple[Feature, ...] = tuple(
+    training, domain, statement = settings.training, problem.domain, problem.statement
+    count = problem.materials.count if problem.materials else 1
+    if not training.scaling:
+        scaling = unit_scaling(problem)
+        scalings = [scaling] * count
+    elif problem.materials:
+        from rpinn.network.materials import material_scalings  # scipy is slow to import
+
+        scaling, scalings = material_scalings(problem)
+    else:
+        scalings = [scaling := automatic_scaling(problem)]
+    shared: tuple[Feature, ...] = tuple(
         Range(axis, *span, span.at(0.5), span.is_logarithmic)
-        for axis, span in enumerate(ranges(problem.statement.content).values(), domain.dimension)
+        for axis, span in enumerate(ranges(statement.content).values(), domain.dimension)
     )
+    features = [shared] * count
     if training.scaling:
-        features = (*products(domain), *features, *singular_features(problem, scaling)[0])
-    inputs = InputMap(domain, scaling.centre, scaling.half_width, features)
-    sizes = inputs.width, *[width] * depth, len(problem.unknowns) + len(inputs.targets)
-    model = new_model(problem.statement, sizes, settings.network.activation, scaling, rng)
-    model = model.changed(problem, features=features)
+        features = [
+            (*products(domain), *shared, *own) for own in singular_features(problem, scaling)
+        ]
+    maps = [InputMap(domain, scaling.centre, scaling.half_width, own) for own in features]
+    pieces = _pieces(scalings, maps) if problem.materials else ()
+    inputs = max(piece.rows.max() + 1 for piece in pieces) if pieces else maps[0].width
+    sizes = int(inputs), *[width] * depth, count * len(problem.unknowns) + len(maps[0].targets)
+    model = new_model(statement, sizes, settings.network.activation, scaling, rng)
+    model = model.changed(problem, features=() if pieces else features[0], pieces=pieces)
     if not training.scaling:
         return model
     return aimed(model, lambda points: _forcing(model, points, training.continuation), rng)
+
+
+def _pieces(scalings: list[Scaling], maps: list[InputMap]) -> tuple[Piece, ...]:
+    """Each has a constant input, and so a first bias, of its own. A few have all their own rows."""
+    widths = [own.width for own in maps]
+    apart = sum(widths) <= _MOST_ROWS
+    starts = np.cumsum([0, *widths]) * apart
+    constants = max(starts[-1], *widths) + np.arange(len(maps))
+    return tuple(
+        Piece(
+            scaling, (*own.features, Level(1.0)), np.append(start + np.arange(own.width), constant)
+        )
+        for scaling, own, start, constant in zip(scalings, maps, starts, constants, strict=False)
+    )
 
 
 def aimed(model: Model, forcing_at: Callable[[Floats], Floats], rng: np.random.Generator) -> Model:
@@ -79,8 +108,30 @@ def first_neurons(
     They are centred on draws from the pool of points, in proportion to `chance` (n,), and are as
     steep as such draws cluster.
     """
+    if not model.pieces:
+        plain = replace(model.inputs, features=())(pool, [()])[0]
+        return _neurons(model, plain, chance, count, rng)
+    groups: dict[int, list[tuple[Floats, Floats]]] = {int(p.rows[0]): [] for p in model.pieces}
+    for material, rows in model.split(pool):
+        plain = replace(model.piece(material).inputs, features=())(pool[rows], [()])[0]
+        groups[int(model.pieces[material].rows[0])].append((plain, chance[rows]))
+    weights = _FAINT * rng.normal(size=(model.sizes[0], count))
+    for first, parts in groups.items():  # the pieces that share their rows
+        sharing = [m for m, piece in enumerate(model.pieces) if piece.rows[0] == first]
+        widest = model.piece(max(sharing, key=lambda m: len(model.pieces[m].rows)))
+        if sum(len(part[1]) for part in parts) < _FEWEST:
+            parts = [(rng.uniform(-1, 1, (_FEWEST, widest.inputs.plain)), np.ones(_FEWEST))]
+        own, biases = _neurons(widest, *map(np.concatenate, zip(*parts, strict=True)), count, rng)
+        weights[first : first + len(own) - 1] = own[:-1]
+        weights[[model.pieces[m].rows[-1] for m in sharing]] += biases
+    return weights, np.zeros(count)
+
+
+def _neurons(
+    model: Model, plain: Floats, chance: Floats, count: int, rng: np.random.Generator
+) -> tuple[Floats, Floats]:
+    """The same for a model with no pieces, from the pool's plain inputs."""
     inputs = model.inputs
-    plain = replace(inputs, features=())(pool, [()])[0]
     centres, reach = _centres(plain, chance / chance.sum() if chance.any() else None, count, rng)
     usual = np.median(_centres(plain, None, 64, rng)[1])
     # High derivatives of steep neurons swamp the loss.

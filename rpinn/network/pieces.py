@@ -25,8 +25,8 @@ class PiecewiseEngine:
     def _engine(self, term: int, material: int) -> Engine:
         if (term, material) not in self._engines:
             piece, problem = self.model.piece(material), self.model.problem
-            own, values = problem.terms[term], problem.materials.values(np.array([material]))
-            here = {symbol: sp.Integer(value[0]) for symbol, value in values.items()}
+            assert problem.materials is not None
+            own, here = problem.terms[term], problem.materials.indicators(material)
             own = replace(own, residuals=tuple(r.xreplace(here) for r in own.residuals))
             self._engines[term, material] = self._engine_of(posed(piece, own, piece.scales(term)))
         return self._engines[term, material]

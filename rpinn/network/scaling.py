@@ -34,27 +34,21 @@ def unit_scaling(problem: Problem) -> Scaling:
     )
 
 
-def automatic_scaling(problem: Problem) -> Scaling:
+def automatic_scaling(problem: Problem, known: tuple[Floats, Floats] | None = None) -> Scaling:
     """An unknown's offset is the middle of the values that conditions and data prescribe.
 
     Its size is the largest of their half range and of the amplitudes that balance each source or
     flux. A residual's scale is the size of its response to changes of those amplitudes.
+    `known` is a better offset, and size of the unknowns that are forced.
     """
-    probes = _probes(problem, _PROBES)
-    offset, size = np.zeros((2, len(problem.unknowns)))
-    for unknown in range(len(size)):
-        # Where no value is given outright, a Robin condition's ambient value serves.
-        for outright in (True, False):
-            values = np.concatenate([probe.prescribed(unknown, outright) for probe in probes])
-            if len(values):
-                offset[unknown] = (values.max() + values.min()) / 2
-                size[unknown] = np.ptp(values) / 2
-                break
-    size[size <= _NEGLIGIBLE * np.abs(offset)] = 0
-
+    everywhere = _probes(problem, _PROBES)
+    probes = [probe for probe in everywhere if not probe.term.sides]
+    offset, size = _prescribed(probes, len(problem.unknowns))
     for probe in probes:
         for unknown in probe.leading_unknowns():
             size[unknown] = max(size[unknown], probe.balance(unknown, offset, np.zeros_like(size)))
+    if known is not None:
+        offset, size = known[0], np.where(size > 0, known[1], 0)
     # An unknown that nothing forces, such as a pressure, balances the other unknowns.
     for _ in size:
         for unknown in np.flatnonzero(size <= _NEGLIGIBLE**2 * size.max()).tolist():
@@ -63,9 +57,32 @@ def automatic_scaling(problem: Problem) -> Scaling:
     size = np.where(size > 0, size, np.where(offset != 0, np.abs(offset), 1))
 
     domain, guess = problem.domain, unit_scaling(problem).guess
-    residual = np.array([probe.response(offset, size) or 1 for probe in probes], float)
+    residual = np.array([probe.response(offset, size) or 1 for probe in everywhere], float)
     step = np.where(guess != 0, np.abs(guess), 1)
     return Scaling(domain.bounds.mean(1), domain.extent / 2, offset, size, guess, step, residual)
+
+
+def _prescribed(probes: list["_Probe"], unknowns: int) -> tuple[Floats, Floats]:
+    """The middle of the values that conditions and data give each unknown, and their half range."""
+    offset, size = np.zeros((2, unknowns))
+    for unknown in range(unknowns):
+        # Where no value is given outright, a Robin condition's ambient value serves.
+        for outright in (True, False):
+            values = np.concatenate([probe.prescribed(unknown, outright) for probe in probes])
+            if len(values):
+                offset[unknown] = (values.max() + values.min()) / 2
+                size[unknown] = np.ptp(values) / 2
+                break
+    size[size <= _NEGLIGIBLE * np.abs(offset)] = 0
+    return offset, size
+
+
+def residual_scales(
+    problem: Problem, offset: Floats, size: Floats, material: int | None = None
+) -> Floats:
+    """Roughly, each residual's response; with one material's coefficients, if it is given."""
+    probes = _probes(problem, _FEW_PROBES, material)
+    return np.array([probe.response(offset, size) or 1 for probe in probes], float)
 
 
 def respanned(
@@ -77,8 +94,7 @@ def respanned(
     """
     old, domain = model.scaling, problem.domain
     offset, size = old.offset if offset is None else offset, old.size if size is None else size
-    probes = _probes(problem, _FEW_PROBES)
-    residual = np.array([probe.response(offset, size) or 1 for probe in probes], float)
+    residual = residual_scales(problem, offset, size)
 
     def moved(own: Scaling) -> Scaling:
         return replace(
@@ -108,9 +124,27 @@ def with_members(problem: Problem, points: Floats, rng: np.random.Generator) -> 
     return np.column_stack([points, *(span.at(rng.random(len(points))) for span in spans)])
 
 
-def _probes(problem: Problem, count: int) -> list["_Probe"]:
-    rng = np.random.default_rng(0)
-    return [_Probe.of(problem, t, r, count, rng) for t in problem.terms for r in t.residuals]
+def _probes(problem: Problem, count: int, material: int | None = None) -> list["_Probe"]:
+    """One for each residual. A term's share their points."""
+    rng, domain, probes = np.random.default_rng(0), problem.domain, []
+    for term in problem.terms:
+        unit, normals = rng.random((count // (16 if term.sides else 1), domain.dimension)), None
+        if term.points is not None:
+            points = term.points
+        elif term.region is not None:
+            points, normals = term.region.points(unit)
+        elif problem.materials and material is not None:
+            points = problem.materials.points(material, unit)
+        else:
+            points = domain.points(unit)
+        points = points if term.points is not None else with_members(problem, points, rng)
+        own = None if material is None else np.full(len(points), material)
+        known = problem.known_values(points, normals, term.measured, material=own)
+        for residual in term.residuals:
+            jets = problem.variables.jets(residual)
+            noise = {symbol: rng.uniform(-1, 1, len(points)) for symbol in jets}
+            probes.append(_Probe(term, residual, known, jets, noise, domain.extent / 2))
+    return probes
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,23 +157,6 @@ class _Probe:
     jets: dict[sp.Symbol, Jet]
     noise: dict[sp.Symbol, Floats]
     half_width: Floats
-
-    @classmethod
-    def of(
-        cls, problem: Problem, term: Term, residual: sp.Expr, count: int, rng: np.random.Generator
-    ) -> "_Probe":
-        domain = problem.domain
-        unit = rng.random((count, domain.dimension))
-        if term.region is not None:
-            points, normals = term.region.points(unit)
-        else:
-            points, normals = domain.points(unit) if term.points is None else term.points, None
-        if term.points is None:
-            points = with_members(problem, points, rng)
-        jets = problem.variables.jets(residual)
-        noise = {symbol: rng.uniform(-1, 1, len(points)) for symbol in jets}
-        known = problem.known_values(points, normals, term.measured)
-        return cls(term, residual, known, jets, noise, domain.extent / 2)
 
     def _unit_of(self, jet: Jet) -> float:
         return float(1 / self.half_width[list(jet.axes)].prod())

@@ -6,7 +6,8 @@ import numpy as np
 
 from rpinn.base.arrays import Floats
 from rpinn.network.features import Corner, Direct
-from rpinn.network.singular.local import Glass, mismatch
+from rpinn.network.glass import Glass
+from rpinn.network.singular.local import mismatch
 from rpinn.network.singular.walls import Walls, in_time, material_at
 from rpinn.network.singular.wedge import Wedge, exponents, lags
 
@@ -116,7 +117,7 @@ def _cells(wedge: Wedge, material: int) -> Floats:
     from rpinn.mesh.build import box_mesh
 
     domain, materials = wedge.problem.domain, wedge.problem.materials
-    if materials:
+    if materials and materials.mesh:
         return materials.mesh.corners[materials.of_cells == material]
     return (domain.mesh or box_mesh(domain.bounds[: len(wedge.tip)])).corners
 

@@ -1,10 +1,10 @@
 """All the singular inputs of a problem."""
 
 from rpinn.network.features import Corner, Front
+from rpinn.network.glass import Glass
 from rpinn.network.model import Scaling
 from rpinn.network.singular.corners import corners
 from rpinn.network.singular.fronts import fronts
-from rpinn.network.singular.local import Glass
 from rpinn.network.singular.walls import Walls
 from rpinn.problem.definition import Problem
 

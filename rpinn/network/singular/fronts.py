@@ -7,7 +7,8 @@ import numpy as np
 
 from rpinn.base.arrays import Floats
 from rpinn.network.features import Front, Level
-from rpinn.network.singular.local import Glass, Site, mismatch, site_size
+from rpinn.network.glass import Glass
+from rpinn.network.singular.local import Site, mismatch, site_size
 from rpinn.network.singular.walls import FREE, Walls, jumps, material_at, on_wall
 
 MOST_FRONTS = 24  # for one material

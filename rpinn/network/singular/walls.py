@@ -157,6 +157,6 @@ def in_time(problem: Problem, points: Floats) -> Floats:
 def on_wall(problem: Problem, term: int, points: Floats, normal: Floats) -> tuple[Floats, Floats]:
     """Points moved from a flat facet with this normal onto the true surface, and their normals."""
     region = problem.terms[term].region
-    if term == FREE or region is None or getattr(problem.domain, "fitted", None) is None:
+    if term == FREE or region is None or region.is_flat:
         return points, np.tile(normal, (len(points), 1))
     return region.project(points)
