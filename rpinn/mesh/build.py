@@ -1,10 +1,10 @@
-"""Meshes of boxes, and of a mesh times an interval."""
+"""Meshes of boxes, of a mesh times an interval, and of a mesh's materials apart."""
 
 from collections.abc import Iterable
 
 import numpy as np
 
-from rpinn.base.arrays import Floats
+from rpinn.base.arrays import Floats, Indices
 from rpinn.mesh.simplex import Mesh
 
 
@@ -31,3 +31,21 @@ def box_mesh(axes: Iterable[Floats]) -> Mesh:
     for levels in axes:
         mesh = extrude(mesh, levels)
     return mesh
+
+
+def torn(mesh: Mesh) -> Mesh:
+    """Its cells and labels alone, with a vertex of its own for each label that meets at a point."""
+    if mesh.labels is None:
+        return Mesh(mesh.vertices, mesh.cells)
+    n = len(mesh.vertices)
+    copies, cells = np.unique(mesh.labels[:, None] * n + mesh.cells, return_inverse=True)
+    return Mesh(mesh.vertices[copies % n], cells.reshape(mesh.cells.shape), labels=mesh.labels)
+
+
+def vertex_labels(mesh: Mesh, first: int = 0) -> Indices | None:
+    """Those of a torn mesh's vertices, from number `first` on."""
+    if mesh.labels is None:
+        return None
+    labels = np.empty(len(mesh.vertices), np.int64)
+    labels[mesh.cells] = mesh.labels[:, None]
+    return labels[first:]

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from itertools import combinations
 from math import factorial
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import chebyshev, legendre
@@ -18,6 +19,7 @@ from rpinn.mesh.levels import Levels
 from rpinn.mesh.simplex import determinants, measures
 
 _TERMS = 14  # of a bow's Chebyshev series
+_STEP = 1e-4  # of the central differences that give the map's slopes
 _BLOCK = 200_000  # points mapped at once
 
 
@@ -62,50 +64,56 @@ class Curved:
     def is_bent(self) -> Mask:
         return (self.edges >= 0).any(axis=1)
 
+    @property
+    def centres(self) -> Floats:
+        k = self.corners.shape[1]
+        return self.place(np.full((1, k), 1 / k))[:, 0]
+
     def place(self, barycentric: Floats) -> Floats:
         """Points (m, q, d), from (q, k + 1) for all simplices alike, or from (m, q, k + 1)."""
+        return barycentric @ self.corners + self._shift(barycentric)
 
-        def of(rows: Indices) -> Floats:
-            return barycentric if barycentric.ndim == 2 else barycentric[rows]
-
+    def _shift(self, barycentric: Floats) -> Floats:
+        """Away from the straight simplex."""
         k, scale = self.corners.shape[1] - 1, self.levels.scale
-        points = self._bowed(barycentric)
+        shift = self._bowing(barycentric)
         for own, on in zip(corners_of(k, 3), self.triangles.T, strict=False):
             if not len(rows := np.flatnonzero(on >= 0)):
                 continue
-            weights = of(rows)[..., own]
-            foot = np.zeros_like(of(rows))
+            weights = _rows(barycentric, rows)[..., own]
+            foot = np.zeros((*weights.shape[:-1], k + 1))
             foot[..., own] = weights + (1 - weights.sum(axis=-1, keepdims=True)) / 3
-            start = self[rows]._bowed(foot) / scale
+            start = (foot @ self.corners[rows] + self[rows]._bowing(foot)) / scale
             levels = on[rows].repeat(start.shape[1])[:, None]
             end = self.levels.project(levels, start.reshape(-1, 3))[0].reshape(start.shape)
             share = weights.prod(axis=-1) / np.maximum(foot[..., own].prod(axis=-1), 1e-30)
-            points[rows] += (end - start) * scale * share[..., None]
-        return points
+            shift[rows] += (end - start) * scale * share[..., None]
+        return shift
 
-    def _bowed(self, barycentric: Floats) -> Floats:
-        points = barycentric @ self.corners
-        for (a, b), bow in zip(corners_of(self.corners.shape[1] - 1, 2), self.edges.T, strict=True):
+    def _bowing(self, barycentric: Floats) -> Floats:
+        m, corners, d = self.corners.shape
+        shift = np.zeros((m, barycentric.shape[-2], d))
+        for (a, b), bow in zip(corners_of(corners - 1, 2), self.edges.T, strict=True):
             if len(rows := np.flatnonzero(bow >= 0)):
-                own = barycentric if barycentric.ndim == 2 else barycentric[rows]
+                own = _rows(barycentric, rows)
                 terms = chebyshev.chebvander(own[..., b] - own[..., a], _TERMS - 1)
-                points[rows] += (terms * (own[..., a] * own[..., b])[..., None]) @ self.bows[
-                    bow[rows]
-                ]
-        return points
+                terms = terms * (own[..., a] * own[..., b])[..., None]
+                shift[rows] += terms @ self.bows[bow[rows]]
+        return shift
 
-    def quadrature(self, order: int) -> tuple[Floats, Floats]:
-        """Points (m, order^k, d) and weights. A cell's are negative where its map folds over."""
-        m, k, d = len(self.corners), self.corners.shape[1] - 1, self.corners.shape[2]
-        barycentric, shares = gauss_rule(k, order)
-        points, weights = barycentric @ self.corners, measures(self.corners)[:, None] * shares
+    def quadrature(self, rule: "Rule") -> tuple[Floats, Floats]:
+        """Points (m, q, d) and weights. A cell's are negative where its map folds over."""
+        barycentric, k = rule.barycentric, self.corners.shape[1] - 1
+        points, weights = barycentric @ self.corners, measures(self.corners)[:, None] * rule.shares
+        steps = _STEP * np.minimum(rule.cube, 1 - rule.cube)[:, None] * np.eye(k)
+        ends = [collapsed(rule.cube[:, None] + step).reshape(-1, k + 1) for step in (steps, -steps)]
         bent = np.flatnonzero(self.is_bent)
-        for rows in np.array_split(bent, 1 + m * len(shares) // _BLOCK) if len(bent) else ():
-            straight, points[rows] = points[rows], self[rows].place(barycentric)
-            before, after = (
-                _tangents(p - straight[:, :1], k, order) for p in (straight, points[rows])
-            )
-            if k == d:
+        for rows in np.array_split(bent, 1 + len(bent) * len(ends[0]) // _BLOCK) if k else ():
+            own, shape = self[rows], (len(rows), len(barycentric), k, self.corners.shape[2])
+            points[rows] = own.place(barycentric)
+            before = ((ends[0] - ends[1]) @ (own.corners - own.corners[:, :1])).reshape(shape)
+            after = before + (own._shift(ends[0]) - own._shift(ends[1])).reshape(shape)
+            if k == shape[3]:
                 weights[rows] *= determinants(after) / determinants(before)
             else:
                 grams = [determinants(t @ t.swapaxes(-1, -2)) for t in (after, before)]
@@ -113,21 +121,33 @@ class Curved:
         return points, weights
 
 
+def _rows(barycentric: Floats, rows: Indices) -> Floats:
+    return barycentric if barycentric.ndim == 2 else barycentric[rows]
+
+
+class Rule(NamedTuple):
+    """A quadrature on a k-simplex: points (q, k) of the cube that collapses onto it, and shares."""
+
+    cube: Floats
+    shares: Floats
+
+    @property
+    def barycentric(self) -> Floats:
+        return collapsed(self.cube)
+
+
+def collapsed(cube: Floats) -> Floats:
+    """Barycentric coordinates (..., k + 1) of points (..., k) of the unit cube."""
+    return -np.diff(cube.cumprod(axis=-1), axis=-1, prepend=1, append=0)
+
+
 @cache
-def gauss_rule(k: int, order: int) -> tuple[Floats, Floats]:
-    """Gauss points of a cube, collapsed onto a k-simplex: barycentric (q, k + 1), and shares."""
+def gauss_rule(k: int, order: int, is_graded: bool = False) -> Rule:
+    """is_graded: crowded to the sides by s^2 (3 - 2 s), so that r^(-1/2) there becomes smooth."""
     nodes, weights = legendre.leggauss(order)
+    s, weights = (1 + nodes) / 2, weights / 2
+    if is_graded:
+        s, weights = s**2 * (3 - 2 * s), 6 * s * (1 - s) * weights
     grid = np.indices((order,) * k).reshape(k, order**k).T
-    cube = (1 + nodes[grid]) / 2
-    reach = np.column_stack([np.ones(len(cube)), cube.cumprod(axis=1), np.zeros(len(cube))])
-    shares = (weights[grid] / 2 * cube ** np.arange(k)[::-1]).prod(axis=1) * factorial(k)
-    return -np.diff(reach, axis=1), shares
-
-
-def _tangents(points: Floats, k: int, order: int) -> Floats:
-    """(m, q, k, d): the slopes, along the cube's sides, of the polynomial through these points."""
-    nodes = legendre.leggauss(order)[0]
-    slopes = legendre.legval(nodes, legendre.legder(np.eye(order))).T
-    matrix = slopes @ np.linalg.inv(legendre.legvander(nodes, order - 1))
-    along = [matrix @ points.reshape(len(points) * order**i, order, -1) for i in range(k)]
-    return np.stack([tangent.reshape(points.shape) for tangent in along], axis=2)
+    shares = (weights[grid] * s[grid] ** np.arange(k)[::-1]).prod(axis=1) * factorial(k)
+    return Rule(s[grid], shares)

@@ -147,8 +147,8 @@ def _faults(fitted: Fitted, signs: Signs, plan: Plan, first: Mesh) -> Floats:
     if not levels.is_curved.any():
         return mesh.corners[folded].mean(axis=1) / levels.scale
     if d == 2:
-        folded |= (fitted.curved(mesh.cells).quadrature(5)[1] <= 0).any(axis=1)
-    barycentric = gauss_rule(d - 1, 9 if d == 2 else 3)[0]
+        folded |= (fitted.curved(mesh.cells).quadrature(gauss_rule(2, 5))[1] <= 0).any(axis=1)
+    barycentric = gauss_rule(d - 1, 9 if d == 2 else 3).barycentric
     walls, q = fitted.curved(fitted.walls), len(barycentric)
     points = walls.place(barycentric).reshape(-1, d) / levels.scale
     outward = (fitted.normals * levels.scale).repeat(q, axis=0)

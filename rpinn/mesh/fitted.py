@@ -71,9 +71,7 @@ class Fitted:
         keys, rank = longest_edges(mesh.moved(mesh.vertices / self.levels.scale), marked)
         flat = split(mesh, keys, rank, mesh.vertices[edge_ends(keys)].mean(axis=1))
         shift = np.zeros_like(flat.vertices)
-        shift[n:] = (
-            self.curved(edge_ends(keys)).place(np.full((1, 2), 0.5))[:, 0] - flat.vertices[n:]
-        )
+        shift[n:] = self.curved(edge_ends(keys)).centres - flat.vertices[n:]
         cells = flat.cells[shift.any(axis=1)[flat.cells].any(axis=1)]
         volumes = signed_volumes(flat.vertices[cells])
         # A vertex stops short of its surface, rather than turn a cell inside out.

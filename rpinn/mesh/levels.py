@@ -96,6 +96,22 @@ class Levels:
                 break
         return np.where(arrived[:, None], moved, points), arrived
 
+    def settle(self, on: Indices, points: Floats, normals: Floats) -> tuple[Floats, Floats]:
+        """Unscaled points moved onto their levels (n,), and the true normals on the given side."""
+        if not len(rows := np.flatnonzero(on >= 0)):
+            return points, normals
+        moved = self.project(on[rows, None], points[rows] / self.scale)[0]
+        true = self.at_each(on[rows, None], moved)[1][:, 0]
+        true *= (
+            np.sign(np.einsum("nd,nd->n", true * self.scale, normals[rows]))[:, None] / self.scale
+        )
+        points, normals = points.copy(), normals.copy()
+        points[rows], normals[rows] = (
+            moved * self.scale,
+            true / np.linalg.norm(true, axis=1)[:, None],
+        )
+        return points, normals
+
     def crossings(self, level: int, start: Floats, end: Floats) -> Floats:
         """On each segment between points of unlike sign, the share of the way at which g is 0."""
         low, high, share = np.zeros(len(start)), np.ones(len(start)), np.full(len(start), 0.5)

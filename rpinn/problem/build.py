@@ -13,13 +13,13 @@ from rpinn.base.document import Document
 from rpinn.problem.definition import Problem, Term
 from rpinn.problem.domain import TIME
 from rpinn.problem.expressions import ONLY_IN_OUTPUTS, Meaning
+from rpinn.problem.find_regions import with_regions
 from rpinn.problem.fluxes import Unexpanded
 from rpinn.problem.functions import Learned
 from rpinn.problem.lookup import Table
 from rpinn.problem.materials import divide
 from rpinn.problem.places import Places
 from rpinn.problem.reductions import EXTREMES, Quantity, Reduced, reductions_in
-from rpinn.problem.regions import with_regions
 from rpinn.problem.scope import Scope, blame
 from rpinn.problem.statement import Statement
 from rpinn.problem.syntax import ExpressionError, Node, parse

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from math import factorial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import coo_array
@@ -21,16 +21,32 @@ from rpinn.mesh.locate import nearest
 from rpinn.mesh.simplex import Mesh, measures, row_labels
 from rpinn.mesh.trees import Tree, value
 from rpinn.problem.domain import Domain
+from rpinn.problem.geometry import whole
 from rpinn.problem.syntax import ExpressionError
 
 MAX_MATERIALS = 200
 _CELLS = {1: 16, 2: 250, 3: 500}  # of a box's first mesh, about
 _MOST_CELLS = 200_000  # of that mesh
+_LEAST_WORTH = 100  # points of a material, where there is no mesh
 _SLENDER = 30  # a box's longest side over its shortest, past which their units probably differ
 
 
 class Empty(Exception):
     """The shapes leave nothing of the box."""
+
+
+class Found(NamedTuple):
+    """scale: of the levels. truths: (n, tests) at places throughout the domain.
+
+    bounding: the shapes that have a boundary. touched: the levels that reach the domain.
+    arrays: gives what the statement keeps, once all that has been found sound.
+    """
+
+    scale: Floats
+    truths: Mask
+    bounding: set[str]
+    touched: set[int]
+    arrays: Callable[[], dict[str, Floats]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,8 +68,69 @@ class Layout:
         return np.reshape(found, (len(tests), count)).T.astype(bool)
 
     def kinds(self, truths: Mask) -> Indices:
-        rows, inverse = np.unique(truths, axis=0, return_inverse=True)
+        rows, inverse = _distinct(truths)
         return np.array([self.kind(tuple(row)) for row in rows.tolist()], np.int64)[inverse]
+
+    def meshed(self) -> Found:
+        fitted, truths = self.fitted()
+        mesh, levels = fitted.mesh, fitted.levels
+        is_on = np.abs(levels.distances(mesh.vertices / levels.scale)) <= NEAR
+
+        def arrays() -> dict[str, Floats]:
+            materials, across = _materials(fitted, self.kinds(truths), self.domain)
+            own = nested(
+                "mesh", replace(mesh, labels=materials if materials.any() else None).arrays
+            )
+            own |= nested("part", mesh.parts) | nested("group", mesh.groups)
+            own |= nested("fitted", {"walls": fitted.walls, "on": fitted.on})
+            return own | _cases(materials, truths, across=across)
+
+        bounding = {name for name, facets in mesh.parts.items() if len(facets)}
+        touched = set(np.flatnonzero(is_on.any(axis=0)).tolist())
+        return Found(levels.scale, truths, bounding, touched, arrays)
+
+    def scattered(self) -> Found:
+        """By weighted points in place of a mesh. Like pieces are then one material."""
+        d = self.domain.space_dimension
+        levels = Levels(self.trees, scales(self.domain.extent[:d])[0])
+        geometry = replace(self.domain.geometry or whole(levels), levels=levels)
+        clouds = replace(self.domain, geometry=geometry).clouds
+        if not len(clouds.whole.corners):
+            raise Empty
+
+        def truths_at(points: Floats) -> Mask:
+            signs = dict(enumerate(levels.distances(points / levels.scale).T > 0))
+            return self.truths(
+                {j: 1.0 * sign for j, sign in signs.items()}, len(points), self.tests
+            )
+
+        truths = truths_at(np.concatenate([clouds.whole.centres, *clouds.beside[1:]]))
+
+        def arrays() -> dict[str, Floats]:
+            kinds = self.kinds(truths)
+            own = kinds[: len(clouds.whole.corners)]
+            if min(clouds.whole[own == kind].worth for kind in np.unique(kinds)) < _LEAST_WORTH:
+                raise ExpressionError(
+                    "a shape or a region fills too little of the box to be sampled, and is not a "
+                    "ball. Draw the box closer around it."
+                )
+            for axis in (axis for axis in self.domain.periodic if axis < d):
+                faces = np.repeat(clouds.whole.centres[None], 2, axis=0)
+                faces[..., axis] = (
+                    self.domain.bounds[axis, :, None] + [[NEAR], [-NEAR]] * levels.scale[axis]
+                )
+                low, high = (
+                    np.where(geometry.contains(f, 0), self.kinds(truths_at(f)), -1) for f in faces
+                )
+                if (low != high).any():
+                    raise ExpressionError(_unlike_faces("tests cut", self.domain.coordinates[axis]))
+            return _cases(np.unique(kinds, return_inverse=True)[1], truths)
+
+        shapes = geometry.shapes.items()
+        bounding = {name for name, test in shapes if clouds.beyond(test, clouds.boundary).any()}
+        is_on = np.abs(levels.distances(clouds.boundary.centres / levels.scale)) <= NEAR
+        touched = set(np.flatnonzero(is_on.any(axis=0)).tolist())
+        return Found(levels.scale, truths, bounding, touched, arrays)
 
     def fitted(self) -> tuple[Fitted, Mask]:
         """The mesh, and the truths of `tests` in each of its cells."""
@@ -65,7 +142,7 @@ class Layout:
             own = self.kinds(self.truths(signs, count, self.tests))
             groups = [column > 0 for key, column in signs.items() if isinstance(key, str)]
             rows = np.column_stack([own, self.truths(signs, count, self.others), *groups])
-            rows, inverse = np.unique(rows, axis=0, return_inverse=True)
+            rows, inverse = _distinct(rows)
             return np.array([numbers.setdefault(r.tobytes(), len(numbers)) for r in rows])[inverse]
 
         for scale in scales(domain.extent[: domain.space_dimension]):
@@ -81,6 +158,27 @@ class Layout:
                 continue
             return found[0], self.truths(found[1], len(found[0].mesh.cells), self.tests)
         raise failures[0]
+
+
+def refitted(domain: Domain, trees: list[list[Tree]], others: list[Tree]) -> Domain:
+    """The domain with a new mesh, which follows other tests too. It has no interfaces."""
+    old, numbers = domain.geometry, dict[tuple[bool, ...], int]()
+    tests = old.tests if old else []
+    layout = Layout(domain, trees, tests, lambda row: numbers.setdefault(row, len(numbers)), others)
+    fitted = layout.fitted()[0]
+    if domain.material_count > 1:
+        centres = fitted.curved(fitted.mesh.cells).centres
+        fitted = replace(fitted, mesh=replace(fitted.mesh, labels=domain.material_of(centres)))
+    geometry = replace(
+        old or whole(fitted.levels), levels=fitted.levels, fitted=fitted, across=None
+    )
+    return replace(domain, mesh=domain.mesh and fitted.mesh, geometry=geometry)
+
+
+def _distinct(rows: Indices) -> tuple[Indices, Indices]:
+    """The distinct rows, and each row's number among them."""
+    labels = row_labels(np.column_stack([np.zeros(len(rows), np.int64), rows]))
+    return rows[np.unique(labels, return_index=True)[1]], labels
 
 
 def scales(extent: Floats) -> list[Floats]:
@@ -120,7 +218,7 @@ def _first_mesh(domain: Domain, levels: Levels) -> Mesh:
     return box_mesh(axes)
 
 
-def materials_of(fitted: Fitted, kinds: Indices, domain: Domain) -> tuple[Indices, Indices]:
+def _materials(fitted: Fitted, kinds: Indices, domain: Domain) -> tuple[Indices, Indices]:
     """Each cell's material, and the one beyond each wall, or -1.
 
     A material is a connected piece of one kind. A periodic box's lower faces lead to its upper.
@@ -150,7 +248,9 @@ def _cells_beyond(fitted: Fitted, kinds: Indices, domain: Domain) -> Indices:
         for end in (1, 0):
             walls = np.flatnonzero(domain.on_face(mesh.vertices[fitted.walls], axis, end))
             corners = mesh.vertices[fitted.walls[walls]]
-            points = fitted.curved(fitted.walls[walls]).place(gauss_rule(mesh.dimension - 1, 5)[0])
+            points = fitted.curved(fitted.walls[walls]).place(
+                gauss_rule(mesh.dimension - 1, 5).barycentric
+            )
             points[..., axis] = corners[..., axis] = domain.bounds[axis, 1 - end]
             flat = points.reshape(-1, mesh.dimension)
             if not len(walls) or (
@@ -174,13 +274,7 @@ def _unlike_faces(what: str, name: str) -> str:
     )
 
 
-def arrays_of(fitted: Fitted, truths: Mask, materials: Indices, across: Indices) -> dict[str, Any]:
-    """What a statement keeps of it."""
-    mesh = fitted.mesh
-    if materials.any():
-        cases = np.column_stack([materials, truths])
-        cases = cases[np.unique(row_labels(cases), return_index=True)[1]]
-        mesh, own = replace(mesh, labels=materials), {"cases": cases, "across": across}
-    arrays = nested("mesh", mesh.arrays) | nested("part", mesh.parts) | nested("group", mesh.groups)
-    arrays |= nested("fitted", {"walls": fitted.walls, "on": fitted.on})
-    return arrays | (nested("materials", own) if materials.any() else {})
+def _cases(materials: Indices, truths: Mask, **more: Indices) -> dict[str, Floats]:
+    """Each material with each row of truths that occurs in it; nothing, for one material."""
+    cases = _distinct(np.column_stack([materials, truths]))[0]
+    return nested("materials", {"cases": cases, **more}) if materials.any() else {}

@@ -89,6 +89,11 @@ class Geometry:
         return low, high
 
 
+def whole(levels: Levels) -> Geometry:
+    """That of a domain with no shapes, and one material."""
+    return Geometry(levels, 1.0, {}, [], np.zeros((1, 0), bool), np.zeros(1, np.int64))
+
+
 def stored_geometry(
     entry: dict[str, Any], arrays: dict[str, Floats], mesh: Mesh | None
 ) -> Geometry:

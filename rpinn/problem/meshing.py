@@ -16,7 +16,12 @@ _MOST_EXTRUDED = 300_000
 
 
 def domain_mesh(domain: Domain, cells: int | None = None, will_refine: bool = False) -> Mesh:
-    """A box gets `cells` a side. A user's mesh, or a fitted one, is refined to be as fine."""
+    """A box gets `cells` a side. A user's mesh, or a fitted one, is refined to be as fine.
+
+    Over three coordinates of space it has no cells, and points are placed by the residual alone.
+    """
+    if not domain.has_mesh:
+        return Mesh(np.empty((0, domain.dimension)), np.empty((0, domain.dimension + 1), np.int64))
     cells = cells or (_CELLS_BEFORE_REFINING if will_refine else _CELLS)[domain.dimension]
     d = domain.space_dimension
     if domain.fitted is not None:

@@ -32,7 +32,7 @@ class Places:
 
     def __init__(self, domain: Domain, meaning: Meaning, places: list[str]) -> None:
         self.domain, self.meaning = domain, meaning
-        self.parts = domain.mesh.parts if domain.mesh else {}
+        self.parts = domain.mesh.parts if domain.mesh else getattr(domain.geometry, "shapes", {})
         self.boundary = self._boundary(places)
         self.corners = self.boundary.corners
         self.covered = np.zeros(len(self.corners), bool)
@@ -67,6 +67,8 @@ class Places:
             axes = [axis for axis in domain.periodic if axis < domain.space_dimension]
             faces = [domain.on_face(whole.corners, axis, end) for axis in axes for end in (0, 1)]
             return whole[~np.any(faces, axis=0)] if faces else whole
+        if not domain.has_mesh:
+            return domain.clouds.boundary
         if domain.mesh is None:
             return Region(domain, *self._box_facets(places), domain.times)
         facets, normals = domain.mesh.boundary
@@ -86,12 +88,14 @@ class Places:
     def _part(self, name: str) -> Mask | None:
         """The facets of a named part. Letter case counts only where it tells parts apart."""
         alike = [part for part in self.parts if part.lower() == name.lower()]
-        if self.domain.mesh is None or not (name in alike or len(alike) == 1):
+        if not (name in alike or len(alike) == 1):
             return None
+        part = self.parts[name if name in alike else alike[0]]
+        if self.domain.mesh is None:
+            return self.domain.clouds.beyond(part, self.boundary)
         fitted, walls = self.domain.fitted, self.boundary.walls
         facets = fitted.walls[walls] if fitted else self.domain.mesh.boundary[0]
-        part = np.sort(self.parts[name if name in alike else alike[0]], axis=1)
-        return row_numbers(facets, part) >= 0
+        return row_numbers(facets, np.sort(part)) >= 0
 
     def _named(self, name: str) -> Mask | None:
         """The facets of a part; or those that pass a definition's test, or lie in a group."""
@@ -198,6 +202,8 @@ class Places:
         # The whole boundary of a disc gives zero, so the scale must come from its inside too.
         mesh = self.domain.mesh
         everywhere = self.corners if mesh is None else mesh.vertices
+        if not self.domain.has_mesh and self.domain.is_shaped:
+            everywhere = self.domain.whole.centres
         at_corners, at_centres, spread = (
             evaluate([left - right], dict(zip(space, points.T, strict=True)))[0].T
             for points in (self.corners, self.boundary.centres, everywhere)
@@ -220,7 +226,7 @@ class Places:
         for level in self._levels(places):
             if level is None:
                 for cuts, (a, b) in zip(lines, domain.bounds, strict=False):
-                    cuts.update(np.linspace(a, b, _CELLS_FOR_CURVES.get(d, 12) + 1))
+                    cuts.update(np.linspace(a, b, _CELLS_FOR_CURVES[d] + 1))
             elif level[0] < d and _TOLERANCE < self._position(*level) < 1 - _TOLERANCE:
                 lines[level[0]].add(level[1])
         corners, normals = [np.empty((0, d, d))], [np.empty((0, d))]

@@ -18,7 +18,7 @@ from rpinn.problem.schema import Schema, file_path
 from rpinn.problem.scope import Scope, blame
 from rpinn.problem.syntax import ExpressionError, normalise, parse
 
-MAX_COORDINATES = 3  # of space
+MAX_COORDINATES = 10  # of space
 _SHAPES = ("within", "without")
 
 
@@ -42,7 +42,7 @@ def read_axes(schema: Schema) -> tuple[dict[str, Any], dict[str, Floats]]:
         arrays = {"mesh.vertices": mesh.vertices, "mesh.cells": mesh.cells.astype(np.int64)}
         arrays |= nested("part", mesh.parts) | nested("group", _used(mesh.groups, schema))
     if len(set(axes) - {TIME}) > MAX_COORDINATES:
-        raise document.error(["domain"], f"a domain has at most three coordinates and `{TIME}`.")
+        raise document.error(["domain"], f"a domain has at most ten coordinates and `{TIME}`.")
     return dict(sorted(axes.items(), key=lambda item: item[0] == TIME)), arrays
 
 

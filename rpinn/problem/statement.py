@@ -50,8 +50,12 @@ class Statement:
 
     @cached_property
     def digest(self) -> str:
-        """Changes when the problem does, and not with comments, layout or file names."""
-        digest = hashlib.sha256(json.dumps(self.content).encode())
+        """Changes when the problem does, and not with comments, layout or file names.
+
+        Nor with its outputs, which never steer training.
+        """
+        content = {key: entry for key, entry in self.content.items() if key != "outputs"}
+        digest = hashlib.sha256(json.dumps(content).encode())
         for name, array in sorted(self.arrays.items()):
             digest.update(f"{name}{array.shape}".encode() + array.tobytes())
         return digest.hexdigest()

@@ -7,6 +7,7 @@ import numpy as np
 
 from rpinn.base.arrays import Floats
 from rpinn.base.files import read_arrays, write_arrays
+from rpinn.mesh.build import torn, vertex_labels
 from rpinn.mesh.refine import bisect
 from rpinn.mesh.simplex import Mesh
 from rpinn.network.model import Model
@@ -29,23 +30,30 @@ class Estimate:
     recovered_gradient: Floats
 
     def save(self, path: Path) -> None:
-        arrays = {"vertices": self.mesh.vertices, "cells": self.mesh.cells} | vars(self)
-        write_arrays(path, "estimate", {k: a for k, a in arrays.items() if k != "mesh"}, {})
+        arrays = {name: array for name, array in vars(self).items() if name != "mesh"}
+        write_arrays(path, "estimate", self.mesh.arrays | arrays, {})
 
 
 def load_estimate(path: Path) -> Estimate:
     arrays = read_arrays(path, "estimate")[0]
-    return Estimate(Mesh(arrays.pop("vertices"), arrays.pop("cells")), **arrays)
+    mesh = Mesh(arrays.pop("vertices"), arrays.pop("cells"), labels=arrays.pop("labels", None))
+    return Estimate(mesh, **arrays)
 
 
 def estimate_eta(model: Model, mesh: Mesh, scheme: str, scaled: bool, cells: int = 0) -> Estimate:
     """Refine by eta_K until there are at least `cells` cells.
 
-    `scaled` works in the unit box, since metres and seconds do not add.
+    `scaled` works in the unit box, since metres and seconds do not add. The mesh is torn along its
+    interfaces, so that a gradient is recovered within each material and a kink is not a bend.
+    A family's model stands for its middle member.
     """
     domain, size = model.statement.domain, model.scaling.size
+    if not len(mesh.cells):
+        shapes = (0,), (0, len(size)), (0, domain.dimension, len(size))
+        return Estimate(mesh, *map(np.empty, shapes))
     lower, extent = (domain.lower, domain.extent) if scaled else (0, np.ones(domain.dimension))
-    values = model(mesh.vertices)
+    mesh = torn(mesh)
+    values = model.derivatives(mesh.vertices, [], vertex_labels(mesh))[()]
     mesh = mesh.moved((mesh.vertices - lower) / extent)
     while True:
         eta, recovered = recovery_estimator(mesh, values / size, scheme)
@@ -55,5 +63,6 @@ def estimate_eta(model: Model, mesh: Mesh, scheme: str, scaled: bool, cells: int
         order = np.argsort(-eta, kind="stable")
         held = np.cumsum(eta[order] ** 2)
         count = max(np.searchsorted(held, _BULK * held[-1]) + 1, int(_LEAST * len(eta)))
-        mesh = bisect(mesh, order[: min(count, cells - len(eta))])
-        values = np.concatenate([values, model(lower + mesh.vertices[len(values) :] * extent)])
+        mesh, n = bisect(mesh, order[: min(count, cells - len(eta))]), len(values)
+        added = model.derivatives(lower + mesh.vertices[n:] * extent, [], vertex_labels(mesh, n))
+        values = np.concatenate([values, added[()]])

@@ -5,6 +5,7 @@ It says nothing of a network's error.
 """
 
 from itertools import combinations_with_replacement
+from math import factorial
 
 import numpy as np
 
@@ -18,17 +19,32 @@ _MOST_GAIN = 2.0  # the sum of its squared weights
 
 def cell_gradients(mesh: Mesh, values: Floats) -> Floats:
     """The gradient (cells, d, k) of the linear interpolant of values (vertices, k)."""
-    corners, at_corners = mesh.corners, values[mesh.cells]
-    return np.linalg.solve(corners[:, 1:] - corners[:, :1], at_corners[:, 1:] - at_corners[:, :1])
+    return _slopes(mesh, values)[0].transpose(2, 0, 1)
+
+
+def _slopes(mesh: Mesh, values: Floats) -> tuple[Floats, Floats]:
+    """The gradients (d, k, cells) and the volumes, by Gram-Schmidt on all cells' edges at once.
+
+    With cells last, each step is one pass over long arrays, where LAPACK would pay for each cell.
+    """
+    d, table = mesh.dimension, np.hstack([mesh.vertices, values]).T
+    first, *others = (table.take(column, axis=1) for column in mesh.cells.T)
+    edges, squares = [corner - first for corner in others], []
+    for i, edge in enumerate(edges):
+        squares.append(np.einsum("dc,dc->c", edge[:d], edge[:d]))
+        for later in edges[i + 1 :]:
+            later -= np.einsum("dc,dc->c", later[:d], edge[:d]) / squares[i] * edge
+    gradients = sum(e[:d, None] * (e[d:] / s) for e, s in zip(edges, squares, strict=True))
+    return np.asarray(gradients), np.sqrt(np.prod(squares, axis=0)) / factorial(d)
 
 
 def recover(mesh: Mesh, gradients: Floats, scheme: str) -> Floats:
     """G (vertices, d, k). Every scheme is a weighted sum of the gradients on a vertex's patch."""
+    if scheme == "average":
+        return _average(mesh, gradients.transpose(1, 2, 0), mesh.volumes).transpose(2, 0, 1)
     vertex = mesh.cells.ravel()
     cell = np.repeat(np.arange(len(mesh.cells)), mesh.dimension + 1)
-    if scheme == "average":
-        weights = _normalised(vertex, mesh.volumes[cell])
-    elif scheme == "l2":
+    if scheme == "l2":
         weights = _linear_fit(mesh, vertex, cell, integrate=True)[0]
     else:
         weights, too_small = _linear_fit(mesh, vertex, cell, integrate=False)
@@ -51,12 +67,22 @@ def recovery_estimator(mesh: Mesh, values: Floats, scheme: str) -> tuple[Floats,
     With e_i = G(z_i) - grad u_I: eta_K^2 = |K| (sum |e_i|^2 + |sum e_i|^2) / ((d + 1)(d + 2)).
     """
     d = mesh.dimension
-    gradients = cell_gradients(mesh, values)
-    recovered = recover(mesh, gradients, scheme)
-    e = recovered[mesh.cells] - gradients[:, None]
-    total = e.sum(axis=1)
-    squares = np.einsum("cidk,cidk->c", e, e) + np.einsum("cdk,cdk->c", total, total)
-    return np.sqrt(mesh.volumes * squares / ((d + 1) * (d + 2))), recovered
+    gradients, volumes = _slopes(mesh, values)
+    if scheme == "average":
+        recovered = _average(mesh, gradients, volumes)
+    else:
+        recovered = recover(mesh, gradients.transpose(2, 0, 1), scheme).transpose(1, 2, 0)
+    e = [recovered.take(column, axis=2) - gradients for column in mesh.cells.T]
+    squares = sum(np.einsum("dkc,dkc->c", part, part) for part in (*e, sum(e)))
+    return np.sqrt(volumes * squares / ((d + 1) * (d + 2))), recovered.transpose(2, 0, 1)
+
+
+def _average(mesh: Mesh, gradients: Floats, volumes: Floats) -> Floats:
+    """(d, k, vertices) from (d, k, cells), by volume."""
+    n, vertex, copies = len(mesh.vertices), mesh.cells.T.ravel(), mesh.dimension + 1
+    rows = [volumes, *(gradients * volumes).reshape(-1, len(volumes))]
+    total, *sums = (np.bincount(vertex, np.tile(row, copies), n) for row in rows)
+    return (np.array(sums) / np.where(total > 0, total, 1)).reshape(*gradients.shape[:2], n)
 
 
 def _normalised(vertex: Indices, weights: Floats) -> Floats:

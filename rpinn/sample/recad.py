@@ -4,7 +4,11 @@ import numpy as np
 
 from rpinn.base.arrays import Floats, Indices
 from rpinn.mesh.simplex import Mesh, points_in
+from rpinn.problem.domain import Domain
 from rpinn.sample.method import Placement, Request
+from rpinn.sample.residual import draw
+
+_REDRAWS = 3
 
 
 def recad(eta: Floats, total: int, epsilon: float) -> Indices:
@@ -37,16 +41,32 @@ def proportional(weights: Floats, total: int, rng: np.random.Generator) -> Indic
     return np.bincount(chosen, minlength=len(weights))
 
 
-def scatter(mesh: Mesh, counts: Indices, rng: np.random.Generator) -> Floats:
-    """counts[j] uniform points in each element j, in the elements' order."""
+def scatter(
+    mesh: Mesh, counts: Indices, rng: np.random.Generator, domain: Domain | None = None
+) -> Floats:
+    """counts[j] uniform points in each element j, in the elements' order.
+
+    A straight element reaches a little into a round hole. With `domain`, no point falls there.
+    """
     corners = mesh.vertices[np.repeat(mesh.cells, counts, axis=0)]
-    return points_in(corners, rng.random((len(corners), mesh.dimension)))
+    points = points_in(corners, rng.random((len(corners), mesh.dimension)))
+    if domain is None or not domain.is_shaped:
+        return points
+    lost = np.flatnonzero(~domain.contains(points, slack=0))
+    for _ in range(_REDRAWS):
+        points[lost] = points_in(corners[lost], rng.random((len(lost), mesh.dimension)))
+        lost = lost[~domain.contains(points[lost], slack=0)]
+    points[lost] = domain.points(rng.random((len(lost), mesh.dimension)))
+    return points
 
 
 def place(request: Request) -> Placement:
-    estimate, settings, rng = request.estimate(), request.settings, request.rng
+    settings, rng = request.settings, request.rng
+    if not request.domain.has_mesh:
+        return Placement(draw(request, settings.points.adaptive, power=1, offset=0))
+    estimate = request.estimate()
     if estimate.eta.any():
         counts = recad(estimate.eta, settings.points.adaptive, settings.recad.epsilon)
     else:
         counts = proportional(estimate.mesh.volumes, settings.points.adaptive, rng)
-    return Placement(scatter(estimate.mesh, counts, rng))
+    return Placement(scatter(estimate.mesh, counts, rng, request.domain))

@@ -56,7 +56,7 @@ REFUSALS = [
     ("domain: {x: [0, 0,5]}\nequations: u_x = 1", 1, "two ends"),
     ("domain: {x: [0, inf]}\nequations: u_x = 1", 1, "must be finite"),
     ("domain: {x: [-1e308, 1e308]}\nequations: u_x = 1", 1, "out of range"),
-    ("domain: {a: [0, 1], b: [0, 1], c: [0, 1], d: [0, 1]}\nequations: u = 1", 1, "at most three"),
+    (f"domain: { {f'x{i}': [0, 1] for i in range(11)} }\nequations: u = 1", 1, "at most ten"),
 ]
 
 

@@ -1,6 +1,6 @@
 """Find a problem's regions as it is read, refuse those that cannot be, and keep their mesh."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cache
 from typing import Any
 
@@ -9,7 +9,6 @@ import sympy as sp
 
 from rpinn.base.arrays import Floats, Mask
 from rpinn.base.errors import InputError
-from rpinn.mesh.levels import NEAR
 from rpinn.mesh.trees import Tree, leaves, verdict
 from rpinn.problem.definition import Term
 from rpinn.problem.domain import Domain
@@ -20,7 +19,7 @@ from rpinn.problem.places import inequalities
 from rpinn.problem.scope import Scope
 from rpinn.problem.statement import Statement
 from rpinn.problem.syntax import ExpressionError, parse
-from rpinn.problem.variables import Where
+from rpinn.problem.variables import Where, real
 
 
 def with_regions(statement: Statement, equations: Term, scope: Scope) -> Statement:
@@ -38,26 +37,54 @@ def with_regions(statement: Statement, equations: Term, scope: Scope) -> Stateme
     return finder.fitted(expressions) if geometry or finder.tests else statement
 
 
+def following(domain: Domain, tests: Iterable[sp.Expr]) -> Domain:
+    """The same domain, with a mesh that follows these tests too, so that integrals stay exact."""
+    geometry, d = domain.geometry, domain.space_dimension
+    space = list(map(real, domain.coordinates[:d]))
+    sets = LevelSets(space, domain.bounds[:d], geometry.levels.trees if geometry else ())
+    trees = [sets.test(part) for test in tests for part in _fixed(test, sets)] if d else []
+    known = geometry.tests if geometry else []
+    others = [tree for tree in trees if tree not in known and leaves(tree)]
+    if not (others and domain.has_mesh):
+        return domain
+    from rpinn.problem import fitting
+
+    try:
+        return fitting.refitted(domain, sets.trees, others)
+    except fitting.TooFine as failure:
+        raise ExpressionError(_too_fine(domain, failure.point)) from None
+
+
+def _too_fine(domain: Domain, point: Floats) -> str:
+    place = ", ".join(f"{c} = {v:.6g}" for c, v in zip(domain.coordinates, point, strict=False))
+    return (
+        f"no mesh can follow the tests near {place}. A hole, a gap or a curved layer is too small "
+        "there, two surfaces just touch, or one comes to a point or has no slope. Make it larger, "
+        "write the test as a polynomial, or give a mesh file."
+    )
+
+
+def _fixed(test: sp.Expr, sets: LevelSets) -> Iterator[sp.Expr]:
+    """The test; or of one that moves, its parts that do not."""
+    if sets.is_fixed(test):
+        yield test
+        return
+    parts = [test]
+    while parts:
+        part = parts.pop()
+        if isinstance(part, Group):
+            yield part
+        elif isinstance(part, Where) and set(part.args[1:]) == {0, 1}:
+            yield from _fixed(part.args[0], sets)
+        elif part.is_Add or part.is_Mul or part.is_Pow:
+            parts += part.args
+
+
 def _tests(expressions: list[sp.Expr], switches: set[sp.Expr], sets: LevelSets) -> list[sp.Expr]:
-    """The tests at which the expressions jump; and of one that moves, its parts that do not."""
-
-    def fixed(test: sp.Expr) -> Iterator[sp.Expr]:
-        if sets.is_fixed(test):
-            yield test
-            return
-        parts = [test]
-        while parts:
-            part = parts.pop()
-            if isinstance(part, Group):
-                yield part
-            elif isinstance(part, Where) and set(part.args[1:]) == {0, 1}:
-                yield from fixed(part.args[0])
-            elif part.is_Add or part.is_Mul or part.is_Pow:
-                parts += part.args
-
+    """The fixed tests at which the expressions jump."""
     met = {where.args[0] for e in expressions for where in e.atoms(Where)}
     met &= switches | {-test for test in switches}  # sign(g) tests -g too
-    return sorted({own for test in met for own in fixed(test)}, key=sp.default_sort_key)
+    return sorted({own for test in met for own in _fixed(test, sets)}, key=sp.default_sort_key)
 
 
 class _Finder:
@@ -101,47 +128,49 @@ class _Finder:
             return kinds.setdefault(tuple(e.xreplace(values) for e in expressions), len(kinds))
 
         try:
-            others = [] if self.domain.is_from_file else self._tests_of_places()
+            is_cut = self.domain.has_mesh and not self.domain.is_from_file
+            others = self._tests_of_places() if is_cut else []
             layout = fitting.Layout(self.domain, self.sets.trees, self.tests, kind, others)
-            fitted, truths = layout.fitted()
-            self._check_shapes({name: len(facets) for name, facets in fitted.mesh.parts.items()})
-            distances = fitted.levels.distances(fitted.mesh.vertices / fitted.levels.scale)
-            self._check_regions(expressions, np.unique(truths, axis=0), distances)
-            materials, across = fitting.materials_of(fitted, layout.kinds(truths), self.domain)
+            found = layout.meshed() if self.domain.has_mesh else layout.scattered()
+            self._check_shapes(found.bounding)
+            self._check_regions(expressions, np.unique(found.truths, axis=0), found.touched)
+            arrays = found.arrays()
         except fitting.Empty:
             raise self._nothing_left() from None
         except fitting.TooFine as failure:
-            raise self._too_fine(failure.point) from None
+            keys = self._keys_of_shape(None) if self.domain.is_shaped else ["equations"]
+            raise self.scope.document.error(keys, _too_fine(self.domain, failure.point)) from None
         except ExpressionError as error:
             raise self.scope.document.error(["domain"], f"in this domain, {error}") from None
-        geometry = self.domain.geometry
-        if not (geometry or materials.any()):
+        geometry, is_divided = self.domain.geometry, "materials.cases" in arrays
+        if not (geometry or is_divided):
             return self.statement
         entry = {
-            "scale": fitted.levels.scale.tolist(),
+            "scale": found.scale.tolist(),
             "levels": self.sets.trees,
             "inside": geometry.inside if geometry else 1.0,
             "shapes": geometry.shapes if geometry else {},
-            "tests": self.tests if materials.any() else [],
+            "tests": self.tests if is_divided else [],
             "box": not self.domain.is_from_file,
         }
-        arrays = self.statement.arrays | fitting.arrays_of(fitted, truths, materials, across)
-        return Statement(self.statement.content | {"geometry": entry}, arrays)
+        return Statement(
+            self.statement.content | {"geometry": entry}, self.statement.arrays | arrays
+        )
 
     def _tests_of_places(self) -> list[Tree]:
         tests = inequalities(list(self.statement.content["conditions"]), self.scope.meaning)
         return [self.sets.test(test) for test in tests if self.sets.is_fixed(test)]
 
-    def _check_shapes(self, sizes: dict[str, int]) -> None:
+    def _check_shapes(self, bounding: set[str]) -> None:
         for name in self.domain.geometry.shapes if self.domain.geometry else ():
-            if not sizes[name]:
+            if name not in bounding:
                 raise self.scope.document.error(
                     self._keys_of_shape(name),
                     f"the shape {name} cuts nothing from the domain, so it has no boundary. "
                     f"Check its numbers and their units, or remove it. {self._spans()}",
                 )
 
-    def _check_regions(self, expressions: list[sp.Expr], truths: Mask, distances: Floats) -> None:
+    def _check_regions(self, expressions: list[sp.Expr], truths: Mask, touched: set[int]) -> None:
         """Each test must hold somewhere, and fail somewhere, of the places where it is asked."""
         asked, numbers = np.zeros_like(truths), {switch(n): n for n in range(len(self.tests))}
 
@@ -157,7 +186,6 @@ class _Finder:
 
         for expression in expressions:
             walk(expression, tuple(range(len(truths))))
-        touched = set(np.flatnonzero((np.abs(distances) <= NEAR).any(axis=0)).tolist())
         for number, (tree, test) in enumerate(zip(self.tests, self.written, strict=True)):
             if asked[:, number].any() and not truths[asked[:, number], number].any():
                 raise self._no_point(test, False, is_hidden=truths[:, number].any())
@@ -179,17 +207,6 @@ class _Finder:
             self._keys_of_shape(None),
             "the shapes leave nothing of the box. `within` keeps what passes all its tests, and "
             f"`without` takes away what passes any. Check their signs and units. {self._spans()}",
-        )
-
-    def _too_fine(self, point: Floats) -> InputError:
-        place = ", ".join(
-            f"{c} = {v:.6g}" for c, v in zip(self.domain.coordinates, point, strict=False)
-        )
-        return self.scope.document.error(
-            ["equations"] if self.domain.geometry is None else self._keys_of_shape(None),
-            f"no mesh can follow the tests near {place}. A hole, a gap or a curved layer is too "
-            "small there, two surfaces just touch, or one comes to a point or has no slope. "
-            "Make it larger, write the test as a polynomial, or give a mesh file.",
         )
 
     def _spans(self) -> str:
