@@ -7,7 +7,6 @@ the next, and takes each wall onto its surface.
 
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
-from itertools import combinations
 from math import factorial
 from typing import NamedTuple
 
@@ -16,16 +15,11 @@ from numpy.polynomial import chebyshev, legendre
 
 from rpinn.base.arrays import Floats, Indices, Mask
 from rpinn.mesh.levels import Levels
-from rpinn.mesh.simplex import determinants, measures
+from rpinn.mesh.simplex import corners_of, determinants, measures
 
 _TERMS = 14  # of a bow's Chebyshev series
 _STEP = 1e-4  # of the central differences that give the map's slopes
 _BLOCK = 200_000  # points mapped at once
-
-
-def corners_of(k: int, count: int) -> Indices:
-    """Each choice of `count` among a k-simplex's corners, as a row."""
-    return np.array(list(combinations(range(k + 1), count)), np.int64).reshape(-1, count)
 
 
 def bows_of(levels: Levels, on: Indices, ends: Floats, free: Floats) -> Floats:

@@ -6,10 +6,18 @@ from functools import cached_property
 import numpy as np
 
 from rpinn.base.arrays import Floats, Indices
-from rpinn.mesh.curved import Curved, bows_of, corners_of
+from rpinn.mesh.curved import Curved, bows_of
 from rpinn.mesh.levels import Levels, freedom, listed
 from rpinn.mesh.refine import divided, larger_cells, longest_edges, split
-from rpinn.mesh.simplex import Mesh, edge_ends, edge_keys, numbers_in, row_numbers, signed_volumes
+from rpinn.mesh.simplex import (
+    Mesh,
+    corners_of,
+    edge_ends,
+    edge_keys,
+    numbers_in,
+    row_numbers,
+    signed_volumes,
+)
 
 
 @dataclass(frozen=True, eq=False)

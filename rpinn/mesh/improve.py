@@ -10,9 +10,15 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from rpinn.base.arrays import Floats, Indices, Mask
-from rpinn.mesh.curved import corners_of
 from rpinn.mesh.levels import Levels, freedom
-from rpinn.mesh.simplex import determinants, edge_ends, edge_keys, facet_normals, numbers_in
+from rpinn.mesh.simplex import (
+    corners_of,
+    determinants,
+    edge_ends,
+    edge_keys,
+    facet_normals,
+    numbers_in,
+)
 
 # By dimension: a quality that is good enough, and the sine of half the arc that an edge may span.
 _GOOD, _ARC = {2: 0.6, 3: 0.3}, {2: 0.28, 3: 0.45}

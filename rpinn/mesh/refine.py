@@ -1,11 +1,11 @@
 """Conforming splits of edges and longest-edge bisection, in any dimension (space-time has four)."""
 
-from itertools import combinations
-
 import numpy as np
 
 from rpinn.base.arrays import Floats, Indices
-from rpinn.mesh.simplex import Mesh, edge_ends, edge_keys, numbers_in
+from rpinn.mesh.simplex import Mesh, corners_of, edge_ends, edge_keys, numbers_in
+
+_NUMBER = 2**28 - 1
 
 
 def bisect(mesh: Mesh, marked: Indices) -> Mesh:
@@ -20,20 +20,20 @@ def bisect(mesh: Mesh, marked: Indices) -> Mesh:
 
 def longest_edges(mesh: Mesh, marked: Indices) -> tuple[Indices, Indices]:
     """The sorted keys of the edges that bisection cuts, and their ranks by length."""
-    keys, edges = np.unique(edge_keys(mesh.cells), return_inverse=True)
-    edges = edges.reshape(len(mesh.cells), -1)
+    keys, edges = np.unique(edge_keys(mesh.cells).T, return_inverse=True)
+    edges = edges.reshape(-1, len(mesh.cells))
     a, b = edge_ends(keys).T
     lengths = sum((column[a] - column[b]) ** 2 for column in mesh.vertices.T)
     # One strict order of all edges makes neighbours cut their common face alike.
-    rank = np.empty(len(keys), np.int64)
-    rank[np.argsort(lengths, kind="stable")] = np.arange(len(keys))
-    longest = edges[np.arange(len(edges)), rank[edges].argmax(axis=1)]
+    # The bits of positive floats are in their order; the last ones give way to the edge's number.
+    rank = np.asarray(lengths, float).view(np.int64) & ~_NUMBER | np.arange(len(keys))
+    longest = rank[edges].max(axis=0) & _NUMBER
 
-    cut, by_column = np.zeros(len(keys), bool), np.ascontiguousarray(edges.T)
+    cut = np.zeros(len(keys), bool)
     pending = longest[marked]
     while len(pending):
         cut[pending] = True
-        pending = longest[cut[by_column].any(axis=0) & ~cut[longest]]
+        pending = longest[cut[edges].any(axis=0) & ~cut[longest]]
     return keys[cut], rank[cut]
 
 
@@ -52,25 +52,24 @@ def split(mesh: Mesh, keys: Indices, rank: Indices, points: Floats) -> Mesh:
 
 def divided(simplices: Indices, keys: Indices, rank: Indices, n: int) -> tuple[Indices, Indices]:
     """The pieces of cells or facets, and each one's parent. Edge i gets the vertex n + i."""
-    pairs = np.array(list(combinations(range(simplices.shape[1]), 2)), np.int64).reshape(-1, 2)
+    pairs = corners_of(simplices.shape[1] - 1, 2)
     is_end = np.zeros(n + len(keys), np.int8)
-    is_end[edge_ends(keys)] = 1
-    rank, pieces = np.append(rank, -1), []
-    rows = np.column_stack([simplices, np.arange(len(simplices))])
-    while True:
-        near = np.flatnonzero(sum(is_end[column] for column in rows.T[:-1]) > 1)
-        position = numbers_in(edge_keys(rows[near, :-1]), keys)
-        is_cut = (position >= 0).any(axis=1)
-        near, position = near[is_cut], position[is_cut]
-        pieces.append(np.delete(rows, near, axis=0))
-        if not len(near):
-            rows = np.concatenate(pieces)
-            return np.ascontiguousarray(rows[:, :-1]), rows[:, -1]
-        edge, each = rank[position].argmax(axis=1), np.arange(len(near))
-        halves = np.stack([rows[near]] * 2)
-        for side in (0, 1):
-            halves[side, each, pairs[edge, side]] = n + position[each, edge]
-        rows = halves.reshape(-1, rows.shape[1])
+    is_end[keys >> 32] = is_end[keys & 0xFFFFFFFF] = 1
+    rank, parents, pieces, of = np.append(rank, -1), np.arange(len(simplices)), [], []
+    while len(simplices) or not pieces:
+        near = np.flatnonzero(sum(is_end[column] for column in simplices.T) > 1)
+        position = numbers_in(edge_keys(simplices.take(near, axis=0)), keys)
+        edge = rank[position].argmax(axis=1) if len(near) else near
+        position = position[np.arange(len(near)), edge]
+        near, edge, position = (array[position >= 0] for array in (near, edge, position))
+        whole = np.ones(len(simplices), bool)
+        whole[near] = False
+        pieces.append(simplices.compress(whole, axis=0))
+        of.append(parents[whole])
+        twice = np.concatenate([near, near])
+        simplices, parents = simplices.take(twice, axis=0), parents[twice]
+        simplices[np.arange(len(twice)), pairs[edge].T.ravel()] = n + np.concatenate([position] * 2)
+    return np.concatenate(pieces), np.concatenate(of)
 
 
 def larger_cells(mesh: Mesh) -> Indices:

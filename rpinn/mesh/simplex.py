@@ -1,7 +1,7 @@
 """The simplex mesh and its geometry."""
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import combinations
 from math import factorial
 from pathlib import Path
@@ -44,7 +44,7 @@ class Mesh:
     def facets(self) -> tuple[Indices, Indices]:
         """Each facet (f, d), sorted, and the two cells that have it; -1 for none."""
         d = self.dimension
-        facets = np.sort(self.cells[:, list(combinations(range(d + 1), d))], axis=2).reshape(-1, d)
+        facets = np.sort(self.cells[:, corners_of(d, d)], axis=2).reshape(-1, d)
         order = np.lexsort(facets.T[::-1])
         again = np.append(~np.diff(facets[order], axis=0).any(axis=1), False)
         first = np.flatnonzero(~np.roll(again, 1))
@@ -103,9 +103,15 @@ def row_numbers(rows: Indices, table: Indices) -> Indices:
     return numbers[labels[len(table) :]]
 
 
+@cache
+def corners_of(k: int, count: int) -> Indices:
+    """Each choice of `count` among a k-simplex's corners, as a row."""
+    return np.array(list(combinations(range(k + 1), count)), np.int64).reshape(-1, count)
+
+
 def edge_keys(simplices: Indices) -> Indices:
     """One number for each edge of each simplex, whichever way it runs: (m, edges)."""
-    a, b = (simplices[:, ends] for ends in np.triu_indices(simplices.shape[1], 1))
+    a, b = (simplices[:, ends] for ends in corners_of(simplices.shape[1] - 1, 2).T)
     return np.minimum(a, b) << 32 | np.maximum(a, b)
 
 

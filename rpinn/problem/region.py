@@ -14,7 +14,7 @@ from rpinn.mesh.simplex import measures, points_in
 if TYPE_CHECKING:
     from rpinn.problem.domain import Domain
 
-# By a simplex's dimension: about how many points a quadrature has, and its least order where it is bent.
+# By a simplex's dimension: about how many points a quadrature has, and its least order if bent.
 _POINTS, _BENT_ORDER = {0: 1, 1: 400, 2: 30_000, 3: 200_000}, {1: 22, 2: 8, 3: 5}
 _GRADED = 16  # the order from which a facet's points crowd to its ends
 

@@ -27,7 +27,9 @@ def _slopes(mesh: Mesh, values: Floats) -> tuple[Floats, Floats]:
 
     With cells last, each step is one pass over long arrays, where LAPACK would pay for each cell.
     """
-    d, table = mesh.dimension, np.hstack([mesh.vertices, values]).T
+    d, table = mesh.dimension, np.array([*mesh.vertices.T, *values.T], float)
+    extent = np.ptp(table[:d], axis=1)
+    table[:d] /= extent[:, None]  # or metres beside microns would lose all digits
     first, *others = (table.take(column, axis=1) for column in mesh.cells.T)
     edges, squares = [corner - first for corner in others], []
     for i, edge in enumerate(edges):
@@ -35,7 +37,8 @@ def _slopes(mesh: Mesh, values: Floats) -> tuple[Floats, Floats]:
         for later in edges[i + 1 :]:
             later -= np.einsum("dc,dc->c", later[:d], edge[:d]) / squares[i] * edge
     gradients = sum(e[:d, None] * (e[d:] / s) for e, s in zip(edges, squares, strict=True))
-    return np.asarray(gradients), np.sqrt(np.prod(squares, axis=0)) / factorial(d)
+    volumes = np.sqrt(np.prod(squares, axis=0)) * (extent.prod() / factorial(d))
+    return gradients / extent[:, None, None], volumes
 
 
 def recover(mesh: Mesh, gradients: Floats, scheme: str) -> Floats:
