@@ -7,7 +7,7 @@ import numpy as np
 
 from rpinn.assess.assessment import Assessment
 from rpinn.assess.error.failure import OutOfReach, Untrusted
-from rpinn.assess.fresh import fresh_warnings
+from rpinn.assess.fresh import fresh_warnings, more_effort
 from rpinn.assess.work import tallied
 from rpinn.base.settings import Settings
 from rpinn.base.threads import workers
@@ -22,8 +22,9 @@ def assess(model: Model, points: PointSet, settings: Settings, rough: bool = Fal
 
     A `rough` assessment is from one coarse mesh, unchecked, and skips the fresh points.
     """
+    model = model.fast()
     with workers(1), np.errstate(all="ignore"), tallied() as tally:
-        warnings = () if rough else fresh_warnings(model, points)
+        warnings = () if rough else fresh_warnings(model, points, _is_automatic(settings))
         found = _estimated(model, settings, rough)
     return replace(found, warnings=(*warnings, *found.warnings), work=tally.seconds)
 
@@ -31,10 +32,10 @@ def assess(model: Model, points: PointSet, settings: Settings, rough: bool = Fal
 def _estimated(model: Model, settings: Settings, rough: bool) -> Assessment:
     if not settings.error_estimate.enabled:
         return Assessment(reason="error_estimate.enabled is false")
-    from rpinn.assess.error.estimate import estimate_error  # slow to import
+    from rpinn.assess.members import estimated  # slow to import
 
     try:
-        error = estimate_error(model, rough)
+        return estimated(model, rough)
     except OutOfReach as limit:
         return Assessment(reason=str(limit))
     except Untrusted as failure:
@@ -42,10 +43,10 @@ def _estimated(model: Model, settings: Settings, rough: bool) -> Assessment:
     except Exception as failure:  # a trained network is worth more than its estimate
         log.debug("The error estimate failed.", exc_info=True)
         reason = f"the finite-element solve failed ({type(failure).__name__}: {failure})"
-    else:
-        linf = float(np.abs(error.field.values).max())
-        return Assessment.of(error.moments, linf, error.field.arrays)
-    doubt = (
-        f"The solution is unchecked and may be wrong: {reason}. Train longer, or on more points."
-    )
+    remedy = more_effort(_is_automatic(settings))
+    doubt = f"The solution is unchecked and may be wrong: {reason}. {remedy}."
     return Assessment(reason=reason, warnings=(doubt,))
+
+
+def _is_automatic(settings: Settings) -> bool:
+    return bool(getattr(settings, "automatic", ()))

@@ -11,7 +11,7 @@ import numpy as np
 from rpinn.assess.corrected import Corrected
 from rpinn.assess.error.field import Field
 from rpinn.assess.moments import Moments, pooled
-from rpinn.base.arrays import Floats
+from rpinn.base.arrays import Floats, Indices
 from rpinn.base.files import nested, read_arrays, write_arrays
 from rpinn.network.taylor import Axes
 
@@ -23,6 +23,8 @@ class Assessment:
     arrays: those of the error's `Field`, or of several in a row in time, under their numbers.
     by_variation: the worst unknown's RMS error over its own standard deviation.
     worst_relative_l2: that of a family's worst member found.
+    note: what the estimate leaves out or takes for granted, as a sentence.
+    parameter_errors: of those that constraints settle, such as an eigenvalue.
     work: what it cost, counted in CPU seconds of the benchmark machine.
     """
 
@@ -35,26 +37,34 @@ class Assessment:
     worst_relative_l2: float | None = None
     work: float = 0.0
     moments: Moments | None = None
+    note: str | None = None
+    parameter_errors: dict[str, float] = field(default_factory=dict)
 
     @classmethod
     def of(cls, moments: Moments, linf: float, arrays: dict[str, Floats]) -> "Assessment":
         ratios = moments.relative_l2, moments.by_variation
         return cls(ratios[0], linf, arrays=arrays, by_variation=ratios[1], moments=moments)
 
-    def error(self, points: Floats) -> Floats | None:
-        """The estimate (n, unknowns) of network less solution; None where there is none."""
-        return self.error_derivatives(points, [()])[()] if self.arrays else None
+    def error(self, points: Floats, material: Indices | None = None) -> Floats | None:
+        """The estimate (n, unknowns) of network less solution; None where there is none.
 
-    def error_derivatives(self, points: Floats, wanted: Sequence[Axes]) -> dict[Axes, Floats]:
+        material: that of each point, which matters only next to a curved interface.
+        """
+        return self.error_derivatives(points, [()], material)[()] if self.arrays else None
+
+    def error_derivatives(
+        self, points: Floats, wanted: Sequence[Axes], material: Indices | None = None
+    ) -> dict[Axes, Floats]:
         """Each (n, unknowns). Where two fields meet in time, the earlier one counts."""
         fields = self._fields
         if len(fields) == 1 or not len(points):
-            return fields[0].derivatives(points, wanted)
+            return fields[0].derivatives(points, wanted, material)
         which = np.searchsorted([own.levels.max() for own in fields[:-1]], points[:, -1])
         found = np.empty((len(wanted), len(points), fields[0].values.shape[-1]))
         for number in np.unique(which):
-            own = fields[number].derivatives(points[which == number], wanted)
-            found[:, which == number] = [own[axes] for axes in wanted]
+            rows = which == number
+            there = None if material is None else material[rows]
+            found[:, rows] = list(fields[number].derivatives(points[rows], wanted, there).values())
         return dict(zip(wanted, found, strict=True))
 
     def corrected(self, model: Any) -> Corrected | None:
@@ -106,4 +116,4 @@ def joined(assessments: Sequence[Assessment]) -> Assessment:
         arrays |= nested(str(number), piece.arrays)
     moments = pooled([own.moments for own in assessments if own.moments])
     whole = Assessment.of(moments, max(own.linf or 0.0 for own in assessments), arrays)
-    return replace(whole, warnings=warnings, work=work)
+    return replace(whole, warnings=warnings, work=work, note=assessments[0].note)

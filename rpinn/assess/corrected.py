@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from rpinn.base.arrays import Floats
+from rpinn.base.arrays import Floats, Indices
 from rpinn.network.taylor import Axes
 
 if TYPE_CHECKING:
@@ -33,25 +33,40 @@ class Corrected:
         return self.model.problem
 
     def parameters(self) -> dict[str, float]:
-        return self.model.parameters()
+        errors, given = self.assessment.parameter_errors, self.model.parameters()
+        if not errors:
+            return given
+        moving = {p.symbol: given[p.name] - errors.get(p.name, 0) for p in self.problem.parameters}
+        return {name: float(value.subs(moving)) for name, value in self.problem.constants.items()}
 
-    def derivatives(self, points: Floats, wanted: Iterable[Axes]) -> dict[Axes, Floats]:
+    def derivatives(
+        self, points: Floats, wanted: Iterable[Axes], material: Indices | None = None
+    ) -> dict[Axes, Floats]:
         """Derivatives (n, unknowns): those wanted, and the lower ones."""
-        found = self.model.derivatives(points, wanted)
-        errors = self.assessment.error_derivatives(points, list(found))
+        domain = self.statement.domain
+        if material is None and domain.material_count > 1:
+            material = domain.material_of(points)
+        if material is not None:
+            material = np.broadcast_to(material, len(points))
+        found = self.model.derivatives(points, wanted, material)
+        errors = self.assessment.error_derivatives(points, list(found), material)
         return {axes: found[axes] - errors[axes] for axes in found}
 
     def __call__(self, points: Floats) -> Floats:
         return self.derivatives(points, [])[()]
 
     def evaluate(
-        self, expressions: Sequence["sp.Expr"], points: Floats, normals: Floats | None = None
+        self,
+        expressions: Sequence["sp.Expr"],
+        points: Floats,
+        normals: Floats | None = None,
+        material: Indices | None = None,
     ) -> Floats:
         """Expressions in the problem's symbols: (n, expressions)."""
         from rpinn.problem.evaluate import evaluate
 
         jets = self.problem.variables.jets(*expressions)
-        found = self.derivatives(points, [jet.axes for jet in jets.values()])
-        values = self.problem.known_values(points, normals, parameters=self.parameters())
+        found = self.derivatives(points, [jet.axes for jet in jets.values()], material)
+        values = self.problem.known_values(points, normals, None, self.parameters(), material)
         values |= {symbol: found[jet.axes][:, jet.unknown] for symbol, jet in jets.items()}
         return np.column_stack(evaluate(expressions, values))

@@ -3,7 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
+import sympy as sp
 
+from rpinn.assess import work
 from rpinn.base.arrays import Floats
 from rpinn.network.model import Model
 from rpinn.problem.definition import Term
@@ -11,7 +13,7 @@ from rpinn.problem.evaluate import evaluate
 from rpinn.problem.variables import Jet
 from rpinn.sample.points import PointSet
 
-_INSIDE, _ON_A_CONDITION = 20_000, 2000
+_INSIDE, _ON_A_LINE, _ON_A_CONDITION = 20_000, 4000, 2000
 # One fresh point in a tiny region, which training has weighed by its true volume, proves nothing.
 _OUTLIERS = 2
 _FAR_ABOVE = 5.0
@@ -23,76 +25,96 @@ _UNEXPLAINED = 0.1  # of the variation at the start
 
 @dataclass(frozen=True, eq=False)
 class _Fresh:
-    """A term's random points, with its residuals there (n, residuals) and their scales."""
+    """A term's random points. Its residuals there (n, residuals) count by their `weights`."""
 
+    number: int
     term: Term
     points: Floats
     normals: Floats | None
     residuals: Floats
-    scales: Floats
+    weights: Floats
+
+    @property
+    def squares(self) -> Floats:
+        return ((self.residuals * self.weights) ** 2).sum(axis=1)
 
 
-def fresh_warnings(model: Model, training: PointSet) -> tuple[str, ...]:
+def fresh_warnings(model: Model, training: PointSet, automatic: bool) -> tuple[str, ...]:
+    """automatic: whether the solver chooses the effort, so that the remedy is a larger budget."""
     samples = _draw(model)
     if not all(np.isfinite(sample.residuals).all() for sample in samples):
         return ("The residual is not finite at some fresh points, so the solution is not valid.",)
-    found = [
-        _overfitted(model, sample, training[training.term == number])
-        for number, sample in enumerate(samples)
-    ]
-    values = model(samples[0].points)
-    found.append(_constant(model, samples, values) or _faded(model, samples[0], values))
+    found = [_overfitted(model, s, training[training.term == s.number], automatic) for s in samples]
+    values, more = model(samples[0].points), more_effort(automatic)
+    found.append(_constant(model, samples, values, more) or _faded(model, samples[0], values, more))
     return tuple(filter(None, found))
 
 
+def more_effort(automatic: bool) -> str:
+    return "Raise `budget`" if automatic else "Train longer or on more points"
+
+
 def _draw(model: Model) -> list[_Fresh]:
-    problem, rng, samples, first = model.problem, np.random.default_rng(0), [], 0
-    for term in (problem.equations, *problem.conditions):
-        unit = rng.random((_ON_A_CONDITION if term.region else _INSIDE, problem.domain.dimension))
+    problem, rng, samples = model.problem, np.random.default_rng(0), []
+    inside = _INSIDE if problem.domain.dimension + len(problem.family) > 1 else _ON_A_LINE
+    for number, term in enumerate(problem.terms):
+        if term.kind == "data":
+            continue
+        count = _ON_A_CONDITION if term.region else inside
+        unit = rng.random((count, problem.domain.dimension))
         points, normals = (
             term.region.points(unit) if term.region else (problem.domain.points(unit), None)
         )
-        scales = model.scaling.residual[first : (first := first + len(term.residuals))]
-        residuals = model.evaluate(term.residuals, points, normals)
-        samples.append(_Fresh(term, points, normals, residuals, scales))
+        members = [p.range.at(rng.random(count)) for p in problem.family if p.range]
+        points = np.column_stack([points, *members])
+        residuals = _residuals(model, term, points, normals)
+        weights = model.residual_weights(number, points)
+        samples.append(_Fresh(number, term, points, normals, residuals, weights))
     return samples
 
 
-def _overfitted(model: Model, fresh: _Fresh, seen: PointSet) -> str | None:
+def _residuals(model: Model, term: Term, points: Floats, normals: Floats | None) -> Floats:
+    work.count("fresh", len(points) * (len(model.theta) + 1000))
+    if term.sides is None:
+        return model.evaluate(term.residuals, points, normals)
+    near, far = (np.full(len(points), side) for side in term.sides)
+    return np.subtract(*(model.evaluate(term.residuals, points, normals, m) for m in (near, far)))
+
+
+def _overfitted(model: Model, fresh: _Fresh, seen: PointSet, automatic: bool) -> str | None:
     """The mean on the training points is weighted as in the loss, so both are means by volume."""
     if not len(seen.points):
         return None
-    residuals = model.evaluate(fresh.term.residuals, seen.points, seen.normals)
-    trained = np.sqrt(
-        np.average(((residuals / fresh.scales) ** 2).sum(axis=1), weights=seen.weight)
-    )
-    squares = np.sort(((fresh.residuals / fresh.scales) ** 2).sum(axis=1))
-    unseen = np.sqrt(squares[:-_OUTLIERS].mean())
+    residuals = _residuals(model, fresh.term, seen.points, seen.normals)
+    residuals *= model.residual_weights(fresh.number, seen.points)
+    trained = np.sqrt(np.average((residuals**2).sum(axis=1), weights=seen.weight))
+    unseen = np.sqrt(np.sort(fresh.squares)[:-_OUTLIERS].mean())
     if unseen <= max(_FAR_ABOVE * trained, _HARMLESS):
         return None
-    what, remedy = "the equations", "points.background, or use an adaptive method"
+    what, setting = "the equations", "points.background"
     if fresh.term.region:
-        what, remedy = f"the condition on '{fresh.term.place}'", "points.conditions"
+        what, setting = f"the condition on '{fresh.term.place}'", "points.conditions"
     return (
         f"The residual of {what} is {unseen:.1e} on fresh points but {trained:.1e} on the training "
-        f"points, so the network may be wrong between them. Raise {remedy}."
+        f"points, so the network may be wrong between them. "
+        f"Raise `{'budget' if automatic else setting}`."
     )
 
 
-def _constant(model: Model, samples: list[_Fresh], values: Floats) -> str | None:
+def _constant(model: Model, samples: list[_Fresh], values: Floats, more: str) -> str | None:
     """The network is nearly flat, and its residuals are hardly below those of its own mean."""
     scaled = values / model.scaling.size
     if (scaled.std(axis=0) > _FLAT).any() or (np.ptp(scaled, axis=0) > _TALL).any():
         return None
     problem, mean, own, flat = model.problem, values.mean(axis=0), 0.0, 0.0
-    for sample in samples:
+    for sample in (sample for sample in samples if sample.term.sides is None):
         known = problem.known_values(sample.points, sample.normals, parameters=model.parameters())
         for symbol, jet in problem.variables.jets(*sample.term.residuals).items():
             known[symbol] = np.float64(0 if jet.axes else mean[jet.unknown])
         constant = np.column_stack(evaluate(sample.term.residuals, known))
-        own += np.mean((sample.residuals / sample.scales) ** 2)
-        flat += np.mean((constant / sample.scales) ** 2)
-    for term in problem.terms[len(samples) :]:
+        own += np.mean((sample.residuals * sample.weights) ** 2)
+        flat += np.mean((constant * sample.weights) ** 2)
+    for term in (term for term in problem.terms if term.kind == "data"):
         assert term.points is not None and term.measured is not None
         j = problem.unknowns.index(term.place)
         own += np.mean((model(term.points)[:, j] - term.measured) ** 2) / model.scaling.size[j] ** 2
@@ -100,14 +122,35 @@ def _constant(model: Model, samples: list[_Fresh], values: Floats) -> str | None
     if not own >= flat / 4:
         return None
     level = ", ".join(f"{name} = {c:.3g}" for name, c in zip(problem.unknowns, mean, strict=True))
+    if flat > _HARMLESS**2:
+        return (
+            "The solution has collapsed to a trivial one: it fits the problem no better than "
+            f"{level}. {more}."
+        )
+    if not _may_have_modes(model, samples[0]):
+        return None
     return (
-        f"The solution has collapsed to a trivial one: it fits the problem no better than {level}. "
-        "If a constant solves the problem, add a condition that rules it out. "
-        "Otherwise train longer, or on more points."
+        f"The solution may have collapsed to a trivial one: {level} solves the problem, which may "
+        "have others. To find one of those, add a condition or a constraint that rules this out."
     )
 
 
-def _faded(model: Model, fresh: _Fresh, values: Floats) -> str | None:
+def _may_have_modes(model: Model, fresh: _Fresh) -> bool:
+    """Whether a stationary problem has a term that feeds its diffusion, as in u_xx + k u = 0."""
+    problem = model.problem
+    if problem.origin_in_time is not None:
+        return False
+    for residual in fresh.term.residuals:
+        jets = problem.variables.jets(residual)
+        highest, jet = max(jets.items(), key=lambda item: len(item[1].axes))
+        reaction = residual.diff(problem.variables.symbol(Jet(jet.unknown, ())))
+        product = -sp.re(sp.I ** len(jet.axes)) * reaction * residual.diff(highest)
+        if (model.evaluate([product], fresh.points[:_ON_A_CONDITION]) > 0).any():
+            return True
+    return False
+
+
+def _faded(model: Model, fresh: _Fresh, values: Floats, more: str) -> str | None:
     """An unknown loses its variation in time, and the residual could account for the loss.
 
     A residual r in an equation m d^k u/dt^k + ... = r moves u by about mean |r/m| T^k / k.
@@ -120,7 +163,7 @@ def _faded(model: Model, fresh: _Fresh, values: Floats) -> str | None:
     time = domain.dimension - 1
     begun = fresh.points[:_ON_A_CONDITION].copy()
     begun[:, time] = domain.lower[time]
-    late = domain.to_unit(fresh.points)[:, time] > 0.9
+    late = domain.to_unit(fresh.points[:, : time + 1])[:, time] > 0.9
     initial = model(begun).std(axis=0)
     for j in np.flatnonzero(values[late].std(axis=0) < _FLAT * initial):
         for row, residual in enumerate(fresh.term.residuals):
@@ -136,6 +179,6 @@ def _faded(model: Model, fresh: _Fresh, values: Floats) -> str | None:
                 return (
                     f"The solution may have collapsed to a trivial one: {problem.unknowns[j]} "
                     "fades to a constant, and the residual is large enough to be the cause. "
-                    "Train longer, solve over a shorter time, or give a parameter `continue_from`."
+                    f"{more}, solve over a shorter time, or give a parameter `continue_from`."
                 )
     return None

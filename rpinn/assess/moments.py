@@ -7,6 +7,8 @@ import numpy as np
 
 from rpinn.base.arrays import Floats
 
+_ROUNDING = 1e-12
+
 
 @dataclass(frozen=True, eq=False)
 class Moments:
@@ -51,14 +53,16 @@ class Moments:
         return float(np.sqrt(self.error_squared / norm))
 
     @property
-    def by_variation(self) -> float:
-        """The worst unknown's RMS error over its standard deviation."""
+    def variation(self) -> Floats:
+        """Each unknown's variance; or the square of its size, if it is constant."""
         rounding = (_ROUNDING * self.mean) ** 2
         is_flat = self.variance <= self.unsure**2 * self.error + rounding
-        return float(np.sqrt((self.error / np.where(is_flat, self.size**2, self.variance)).max()))
+        return np.where(is_flat, self.size**2, self.variance)
 
-
-_ROUNDING = 1e-12
+    @property
+    def by_variation(self) -> float:
+        """The worst unknown's RMS error over its standard deviation."""
+        return float(np.sqrt((self.error / self.variation).max()))
 
 
 def pooled(parts: Sequence[Moments]) -> Moments:

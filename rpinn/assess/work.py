@@ -7,11 +7,14 @@ from dataclasses import dataclass
 
 # CPU seconds of the benchmark machine: for a call, and for each unit of its size.
 _PRICES = {
-    "network": (2e-4, 1.2e-9),  # points x derivatives x weights
-    "grading": (2e-3, 3e-6),  # cells
-    "residual": (2e-4, 6e-9),  # quadrature points x times x basis functions x unknowns
-    "assembly": (1e-3, 1.5e-7),  # entries of the cells' matrices
-    "factors": (3e-4, 7e-8),  # entries of L and U
+    "network": (2e-4, 2e-10),  # points x derivatives x weights
+    "fresh": (1e-3, 8e-10),  # points x weights
+    "formula": (1e-4, 1e-8),  # points x symbols
+    "grading": (2e-3, 2e-6),  # cells x dimension
+    "residual": (1e-4, 1e-9),  # quadrature points x times x basis functions x slots
+    "assembly": (2e-3, 1e-7),  # entries of the cells' matrices
+    "band": (3e-4, 5e-10),  # rows x width^2
+    "factors": (3e-4, 5e-8),  # entries of L and U, more if they are dense
     "solve": (3e-5, 2e-9),  # entries of L and U, or of the matrix in each Krylov step
 }
 
@@ -31,6 +34,10 @@ def tallied() -> Iterator[Tally]:
         yield tally
     finally:
         _TALLY.reset(token)
+
+
+def spent() -> float:
+    return _TALLY.get(Tally()).seconds
 
 
 def count(operation: str, size: float) -> None:

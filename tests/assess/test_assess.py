@@ -11,13 +11,15 @@ from pathlib import Path
 import numpy as np
 import pytest
 import yaml
-from rpinn.estimate.error import estimate, meshes
 
 from rpinn.assess.assess import assess
 from rpinn.assess.assessment import joined, load_assessment
-from rpinn.assess.error.elements import Space, quadrature
+from rpinn.assess.error import estimate
+from rpinn.assess.error.elements import quadrature
+from rpinn.assess.error.grading import Tiling
 from rpinn.assess.error.linearise import linearise
-from rpinn.assess.error.solve import solve_in_time, solve_stationary
+from rpinn.assess.error.solve import Discrete, solve_in_time, solve_stationary
+from rpinn.assess.error.subject import Subject
 from rpinn.base.settings import Settings
 from rpinn.evaluate.scoring import score
 from rpinn.mesh.build import box_mesh
@@ -80,18 +82,11 @@ def missed(model, truth, error):
     return np.sqrt((truth.weights @ left**2).sum() / (truth.weights @ true**2).sum())
 
 
-@pytest.fixture
-def coarse(monkeypatch):
-    """A third of the cells and steps, which smooth perturbations do not need."""
-    for key, effort in meshes._EFFORTS.items():
-        sizes = ("even_cells", "cells", "most_cells", "even_steps", "steps")
-        smaller = {name: getattr(effort, name) // 3 + 1 for name in sizes}
-        monkeypatch.setitem(meshes._EFFORTS, key, effort._replace(**smaller))
-
-
 WAVY = "cos(5*x + 1)*cos(4*y) + x"
 MOVING = "cos(5*x - 3*t) + x*t"
 START = {"t = 0": "u", "boundary": "u"}
+FLOW = "u_x + v_y; u*u_x + v*u_y + p_x - laplace(u)/9; u*v_x + v*v_y + p_y - laplace(v)/9"
+SWIRL = {"u": "cos(2*x + y)", "v": "sin(3*x*y)", "p": "cos(x - 2*y)"}
 CASES = {
     "1D, Robin": problem(LINE, "-u_xx + u_x", {"x = 0": "u", "x = 1": "dn(u) + 3*u"}, "cos(40*x)"),
     "variable and mixed coefficients, oblique flux": problem(
@@ -163,6 +158,41 @@ CASES = {
     "3D and time": problem(
         SQUARE | {"z": [0, 1], "t": [0, 1]}, "u_t - laplace(u)", START, "cos(x + y - z - t)"
     ),
+    "KdV": problem(
+        STRIP, "u_t + u*u_x + u_xxx/99", {"t = 0": "u", "x = 0": "u", "x = 1": "u; u_x"}, MOVING
+    ),
+    "Kuramoto-Sivashinsky": problem(
+        STRIP,
+        "u_t + u*u_x + u_xx/9 + u_xxxx/900",
+        {"t = 0": "u"},
+        "sin(2*pi*x - t)",
+        periodic=["x"],
+    ),
+    "vibrating cantilever": problem(
+        STRIP,
+        "u_tt + u_xxxx/9",
+        {"t = 0": "u; u_t", "x = 0": "u; u_x", "x = 1": "u_xx; u_xxx"},
+        MOVING,
+    ),
+    "tapered beam on a spring": problem(
+        LINE,
+        "diff((1 + x)*u_xx, x, x)",
+        {"x = 0": "u; u_x", "x = 1": "u_xx; u_xxx - u"},
+        "cos(9*x)",
+    ),
+    "BBM": problem(STRIP, "u_t + u*u_x - u_xxt", START, MOVING),
+    "first order, from both ends": problem(
+        LINE, "u_x - v; v_x + u", {"x = 0": "u", "x = 1": "v"}, {"u": "x", "v": "cos(9*x)"}
+    ),
+    "Navier-Stokes": problem(SQUARE, FLOW, {"boundary": "u; v", "x = 0 and y = 0": "p"}, SWIRL),
+    "an outlet's pressure": problem(SQUARE, FLOW, {"x = 1": "p; v", "boundary": "u; v"}, SWIRL),
+    "an outlet's traction": problem(
+        SQUARE, FLOW, {"x = 1": "u_x/9 - p; v_x", "boundary": "u; v"}, SWIRL
+    ),
+    "a pressure all round": problem(SQUARE, FLOW, {"boundary": "u; v; p"}, SWIRL),
+    "third order in time": problem(
+        {"t": [0, 2]}, "u_ttt + u", {"t = 0": "u; u_t; u_tt"}, "cos(9*t)"
+    ),
     "pendulum": problem({"t": [0, 5]}, "u_tt + sin(u)", {"t = 0": "u; u_t"}, "cos(9*t)"),
     "spring in x": problem(LINE, "u_xx + 30*u", {"x = 1": "u; dn(u)"}, "cos(9*x)"),
     "ODEs in x": problem(LINE, "u_x - v; v_x + u^2", {"x = 0": "u; v"}, {"u": "x", "v": "cos(x)"}),
@@ -170,7 +200,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("case", CASES)
-def test_finds_a_planted_error(case, tmp_path, coarse):
+def test_finds_a_planted_error(case, tmp_path):
     model, truth = plant(tmp_path, CASES[case], 1e-7)
     found = assess(model, NO_POINTS, Settings())
     relative_l2, linf = score(model, truth)
@@ -188,7 +218,7 @@ def test_finds_a_planted_error(case, tmp_path, coarse):
     ],
     ids=["stationary", "in time"],
 )
-def test_finds_an_error_too_large_to_linearise(content, tmp_path, coarse):
+def test_finds_an_error_too_large_to_linearise(content, tmp_path):
     model, truth = plant(tmp_path, content, 0.6)
     assert missed(model, truth, assess(model, NO_POINTS, Settings()).error) < 1e-3
 
@@ -202,7 +232,7 @@ def test_finds_a_narrow_peak_that_the_network_missed(tmp_path):
     )
 
 
-def test_a_layer_too_thin_for_the_mesh_does_not_spread(tmp_path, coarse):
+def test_a_layer_too_thin_for_the_mesh_does_not_spread(tmp_path):
     layer = "y*(1 - y)*(x - exp((x - 1)*10^7))"
     content = problem(SQUARE, "u_x - 1e-7*laplace(u)", {"boundary": "u"}, layer)
     model, truth = plant(tmp_path, content, 1e-3)
@@ -226,7 +256,7 @@ def test_follows_a_moving_shock(tmp_path):
     assert missed(model, file.reference.truth({}), found.error) < 0.01
 
 
-def test_an_exact_network_has_an_error_of_rounding(tmp_path, coarse):
+def test_an_exact_network_has_an_error_of_rounding(tmp_path):
     model, _ = plant(tmp_path, CASES["Burgers"], 0)
     assert assess(model, NO_POINTS, Settings()).relative_l2 < 1e-12
 
@@ -238,8 +268,9 @@ def test_converges_in_space_at_the_elements_order(d, degree, tmp_path):
     model, truth = plant(tmp_path, problem(domain, "laplace(u)", {"boundary": "u"}, error), 1)
     errors = []
     for cells in (2, 4):
-        space = Space.on(box_mesh([np.linspace(0, 1, cells + 1)] * d), degree, ())
-        errors.append(missed(model, truth, solve_stationary(linearise(model), space, 8).field))
+        tiling = Tiling(box_mesh([np.linspace(0, 1, cells + 1)] * d))
+        found = solve_stationary(Discrete(linearise(Subject(model)), tiling, degree, 8))
+        errors.append(missed(model, truth, found.field))
     assert np.log2(errors[0] / errors[1]) == pytest.approx(degree + 1, abs=0.35)
 
 
@@ -247,9 +278,9 @@ def test_converges_in_space_at_the_elements_order(d, degree, tmp_path):
 def test_converges_in_time_at_the_order_of_collocation(stages, tmp_path):
     spring = problem({"t": [0, 5]}, "u_tt + u", {"t = 0": "u; u_t"}, "cos(4*t)")
     model, truth = plant(tmp_path, spring, 1)
-    system, space = linearise(model), Space.on(box_mesh([]), 0, ())
+    discrete = Discrete(linearise(Subject(model)), Tiling(box_mesh([])), 0, 0)
     errors = [
-        missed(model, truth, solve_in_time(system, space, 0, np.linspace(0, 5, n), stages).field)
+        missed(model, truth, solve_in_time(discrete, np.linspace(0, 5, n), stages).field)
         for n in (21, 41)
     ]
     assert np.log2(errors[0] / errors[1]) > stages + 0.8
@@ -262,13 +293,7 @@ def test_the_rule_for_tetrahedra_integrates_a_monomial():
 
 
 REFUSED = {
-    "order 3": problem(STRIP, "u_t + u_xxx", START, "x"),
-    "saddle-point": problem(
-        SQUARE,
-        "laplace(u) - p_x; laplace(v) - p_y; u_x + v_y",
-        {"boundary": "u; v"},
-        dict.fromkeys("uvp", "x"),
-    ),
+    "where 3 are needed": problem(STRIP, "u_t + u_xxx", START, "x"),
     "no condition": problem(SQUARE, "laplace(u)", {"x = 0": "u"}, "x"),
     "not unique": problem(STRIP, "u_t + u_x", {"t = 0": "u", "x = 1": "u"}, "x"),
     "nothing fixes the constant": problem(SQUARE, "laplace(u)", {"boundary": "dn(u)"}, "x"),
@@ -278,26 +303,16 @@ REFUSED = {
     "more conditions": problem(SQUARE, "laplace(u)", {"boundary": "u; dn(u)"}, "x"),
     "fewer conditions": problem(LINE, "u_xx; v_xx + v", {"boundary": "u"}, {"u": "x", "v": "x"}),
     "neither a value": problem(SQUARE, "laplace(u)", {"x = 0": "u_y", "boundary": "u"}, "x"),
-    "may jump": problem(LINE, "where(x < 0.5, 1, 9)*u_xx", {"boundary": "u"}, "x"),
-    "cells, more than": problem(
-        {"mesh": str(MESHES / "four_holes.msh"), "t": [0, 1]}, "u_t - laplace(u)", START, "x"
-    ),
+    "may jump": problem(STRIP, "u_t - where(x < t, 1, 9)*u_xx", START, "x"),
 }
 
 
 @pytest.mark.parametrize("reason", REFUSED)
-def test_gives_the_reason_for_a_problem_out_of_reach(reason, tmp_path, coarse):
+def test_gives_the_reason_for_a_problem_out_of_reach(reason, tmp_path):
     model, _ = plant(tmp_path, REFUSED[reason], 1e-6)
     found = assess(model, NO_POINTS, Settings())
     assert reason in found.reason
     assert (found.relative_l2, found.linf, found.error(np.zeros((1, 2)))) == (None, None, None)
-
-
-def test_an_inverse_problem_has_no_estimate():
-    inverse = read_problem(MESHES.parent / "diffusivity.yaml").problem
-    scaling, rng = unit_scaling(inverse), np.random.default_rng(0)
-    model = new_model(inverse.statement, (2, 3, 1), "tanh", scaling, rng)
-    assert "inverse" in assess(model, NO_POINTS, Settings()).reason
 
 
 DOUBTED = {
@@ -315,14 +330,14 @@ DOUBTED = {
 
 
 @pytest.mark.parametrize("reason", DOUBTED)
-def test_warns_and_gives_no_number_where_the_method_fails(reason, tmp_path, coarse):
+def test_warns_and_gives_no_number_where_the_method_fails(reason, tmp_path):
     found = assess(plant(tmp_path, *DOUBTED[reason])[0], NO_POINTS, Settings())
     assert found.relative_l2 is None
     assert reason in found.reason
     assert any(reason in warning for warning in found.warnings)
 
 
-def test_windows_join_into_one_assessment_whose_corrected_field_has_its_rates(tmp_path, coarse):
+def test_windows_join_into_one_assessment_whose_corrected_field_has_its_rates(tmp_path):
     parts = []
     for start, end in ((0, 1), (1, 3)):
         ends = {f"t = {start}": "u", "boundary": "u"}
@@ -353,7 +368,7 @@ def test_a_crash_becomes_a_reason(tmp_path, monkeypatch):
     assert "no room" in found.reason
 
 
-def test_does_not_depend_on_the_units(tmp_path, coarse):
+def test_does_not_depend_on_the_units(tmp_path):
     rod = problem(
         {"x": [0, 1e-3], "t": [1e4, 2e4]},
         "1e16*u_t - 1e6*u_xx",
@@ -364,7 +379,7 @@ def test_does_not_depend_on_the_units(tmp_path, coarse):
     assert missed(model, truth, assess(model, NO_POINTS, Settings()).error) < 1e-3
 
 
-def test_is_repeatable_and_loads_without_sympy(tmp_path, coarse):
+def test_is_repeatable_and_loads_without_sympy(tmp_path):
     model, truth = plant(tmp_path, CASES["heat, flux"], 1e-3)
     paths = tmp_path / "first.safetensors", tmp_path / "second.safetensors"
     for path in paths:

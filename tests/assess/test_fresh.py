@@ -64,10 +64,11 @@ def test_a_condition_that_fails_between_its_points_is_named(network):
     [
         ("u_xx + pi^2*u = 0", 1e-9, True),
         ("u_xx + pi^2*u = 0", 1, False),
+        ("u_xx - u = 0", 1e-9, False),
         ("-u_xx = 1000*exp(-1e4*(x - 0.5)^2)", 1e-3, True),
         ("-u_xx = 1e-9*pi^2*sin(pi*x)", 1e-9, False),
     ],
-    ids=["no eigenfunction", "eigenfunction", "missed source", "small but right"],
+    ids=["no eigenfunction", "eigenfunction", "truly zero", "missed source", "small but right"],
 )
 def test_a_flat_network_is_trivial_unless_it_is_right(network, equation, height, collapsed):
     text = f"domain: {{x: [0, 1]}}\nequations:\n- {equation}\nconditions: {{boundary: u = 0}}"

@@ -1,82 +1,108 @@
 """Solve for the error on finer and finer meshes, until two in a row agree."""
 
 import logging
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
-from rpinn.assess.error.elements import Space
+from rpinn.assess import work
 from rpinn.assess.error.failure import Untrusted
 from rpinn.assess.error.linearise import linearise
 from rpinn.assess.error.meshes import Mesher, Meshes
-from rpinn.assess.error.reach import check_form, check_well_posed
-from rpinn.assess.error.solve import Solution, solve_in_time, solve_stationary
-from rpinn.network.model import Model
+from rpinn.assess.error.reach import check_well_posed
+from rpinn.assess.error.solve import Discrete, Solution, solve_in_time, solve_stationary
+from rpinn.assess.error.subject import Subject
 
 log = logging.getLogger("rpinn")
 
-# The L2 distance between two meshes' errors, over the norm of the finer one's. Above the first
-# figure another mesh is tried, if the effort allows; above the second there is no estimate.
-_CLOSE, _AGREED = 1 / 3, 1 / 2
+# The L2 distance between two meshes' errors, over the norm of the finer one's, that is enough
+# once so many seconds are spent. Above the last figure there is no estimate.
+_ENOUGH = ((0.0, 0.03), (0.08, 0.05), (1.2, 0.2), (2.5, 1 / 3), (6.0, 1 / 2))
+_MOST_WORK = 12.0  # seconds, after which no further mesh is begun
 _UNSURE, _ROUGHLY_UNSURE = 0.03, 0.5  # the least share of the error that is taken as unknown
 _ROUNDING = 1e-12  # relative errors that are noise, on which no two meshes agree
+# An error this large need not be known in detail, if two meshes agree on its size this well.
+_LARGE, _ALIKE = 0.03, 1.3
+_MOST_FAILURES = 2  # a mesh may be too coarse for Newton's method to find a solution
 
 
-def estimate_error(model: Model, rough: bool = False) -> Solution:
+def on_elements(subject: Subject, rough: bool = False) -> Solution:
     """Raises OutOfReach or Untrusted, with the reason."""
-    check_form(model.problem)
-    system = linearise(model)
+    system = linearise(subject)
     check_well_posed(system)
-    mesher = Mesher(system, rough)
-    meshes = mesher.first()
-    fine = _solve(mesher, meshes)
-    if rough:
-        return _unsure(fine, _ROUGHLY_UNSURE)
-    for _ in range(mesher.effort.meshes - 1):
-        coarse, meshes = fine, mesher.finer(meshes, fine.field)
-        fine = _solve(mesher, meshes)
-        sizes = coarse.moments.relative_l2, fine.moments.relative_l2
-        if sizes[1] < _ROUNDING > sizes[0] or not fine.moments.error_squared:
-            return _unsure(fine, _UNSURE)
-        distance = _distance(mesher, meshes, coarse, fine)
-        log.debug("The errors on the last two meshes differ by %.2g of their size.", distance)
-        if distance <= _CLOSE:
-            break
-    if distance <= _AGREED:
-        return _unsure(fine, max(distance / 2, _UNSURE))
+    mesher, begun = Mesher(system), work.spent()
+    coarse, distance = None, np.inf
+    for meshes, fine in _ladder(mesher, 1 if rough else _MOST_FAILURES):
+        if rough:
+            return _unsure(fine, _ROUGHLY_UNSURE)
+        if coarse:
+            low, high = sorted(own.moments.relative_l2 for own in (coarse, fine))
+            if high < _ROUNDING:
+                return _unsure(fine, _ROUGHLY_UNSURE)
+            distance, spent = _distance(mesher, meshes, coarse, fine), work.spent() - begun
+            log.debug("The errors on the last two meshes differ by %.2g of their size.", distance)
+            is_large = low > _LARGE and high < _ALIKE * low
+            if any(spent >= seconds and distance <= enough for seconds, enough in _ENOUGH):
+                break
+            if spent > _MOST_WORK or (is_large and spent > _ENOUGH[-2][0]):
+                break
+        coarse = fine
+    if not np.isfinite(distance):
+        raise Untrusted("only one mesh gives an error, which therefore cannot be checked")
+    if distance <= _ENOUGH[-1][1] or is_large:
+        return _unsure(fine, float(np.clip(distance / 2, _UNSURE, _ROUGHLY_UNSURE)))
     raise Untrusted(
-        f"two meshes disagree: their errors, of relative sizes {sizes[0]:.1e} and "
-        f"{sizes[1]:.1e}, differ by {distance:.0%}"
+        f"two meshes disagree: their errors, of relative sizes {low:.1e} and {high:.1e}, "
+        f"differ by {distance:.0%}"
     )
 
 
+def _ladder(mesher: Mesher, failures: int) -> Iterator[tuple[Meshes, Solution]]:
+    meshes, found = mesher.first(), None
+    for number in range(mesher.effort.meshes):
+        if number:
+            meshes = mesher.finer(meshes, found.field if found else None)
+        try:
+            found = _solve(mesher, meshes)
+        except Untrusted:
+            if not (failures := failures - 1):
+                raise
+        else:
+            yield meshes, found
+        if meshes.degree > mesher.effort.degree:
+            return
+
+
 def _unsure(solution: Solution, share: float) -> Solution:
-    if not np.isfinite(solution.moments.error_squared):
-        raise Untrusted("the error is unbounded")
     return replace(solution, moments=replace(solution.moments, unsure=share))
 
 
 def _solve(mesher: Mesher, meshes: Meshes) -> Solution:
     system, effort = mesher.system, mesher.effort
-    space = Space.on(meshes.space, effort.degree, system.problem.domain.periodic)
+    discrete = Discrete(system, meshes.space, meshes.degree, effort.order)
     if system.span and meshes.time:
-        levels = np.sort(meshes.time.vertices[:, 0])[
-            :: 1 if system.span[0] < system.span[1] else -1
-        ]
-        found = solve_in_time(system, space, effort.order, levels, effort.stages)
+        levels = np.sort(meshes.time.mesh.vertices[:, 0])
+        forward = system.span[0] < system.span[1]
+        found = solve_in_time(discrete, levels if forward else levels[::-1], effort.stages)
     else:
-        found = solve_stationary(system, space, effort.order)
-    sizes = len(meshes.space.cells), effort.degree, len(found.field.values)
+        found = solve_stationary(discrete)
+    if not np.isfinite(found.moments.error_squared):
+        raise Untrusted("the error is unbounded")
+    sizes = len(meshes.space.mesh.cells), meshes.degree, len(found.field.values)
     log.debug("%d cells of degree %d, %d steps: error %.3e.", *sizes, found.moments.relative_l2)
     return found
 
 
 def _distance(mesher: Mesher, meshes: Meshes, coarse: Solution, fine: Solution) -> float:
-    """||fine - coarse|| / ||fine||, from a few places in each cell and a time in each step."""
-    places, volumes = mesher.sample(meshes.space, 3)
-    times, lengths = (
-        mesher.sample(meshes.time, 1) if meshes.time else (np.zeros((1, 1)), np.ones(1))
-    )
+    """||fine - coarse|| / ||fine||, from a few places in each cell and times in each step.
+
+    The unknowns count by their variation, so that one of large values does not hide the others.
+    """
+    space, time = meshes.space.mesh, meshes.time and meshes.time.mesh
+    places, volumes = mesher.sample(space, 1 if len(space.cells) > 1000 else 3)
+    times, lengths = mesher.sample(time, 2) if time else (np.zeros((1, 1)), np.ones(1))
     first, second = (solution.field.on_grid(places, times[:, 0]) for solution in (coarse, fine))
-    apart, size = np.einsum("aptk,p,t->a", np.square([second - first, second]), volumes, lengths)
-    return float(np.sqrt(apart / size))
+    apart, size = np.square([second - first, second]).transpose(0, 3, 1, 2) @ lengths @ volumes
+    by_variation = 1 / _unsure(fine, _UNSURE).moments.variation
+    return max(float(np.sqrt(w @ apart / (w @ size))) for w in (np.ones(len(size)), by_variation))

@@ -13,6 +13,7 @@ from rpinn.mesh.simplex import Mesh, barycentric_gradients
 from rpinn.network.taylor import Axes
 
 _BLOCK = 8192
+_NEIGHBOURS = 12
 _SLACK = 1e-6  # mesh files round their coordinates
 
 
@@ -46,21 +47,30 @@ def _inverse(nodes: bytes, shape: tuple[int, int], degree: int) -> Floats:
 
 
 def cells_of(mesh: Mesh, points: Floats) -> Indices:
-    """The cell that holds each point; for a point outside, the one with the nearest centre."""
+    """The cell that holds each point; for a point outside, one that is near."""
     if mesh.dimension == 0:
         return np.zeros(len(points), np.int64)
     if mesh.dimension == 1:
         starts = mesh.corners.min(axis=(1, 2))
         order = np.argsort(starts)
         return order[np.searchsorted(starts[order][1:], points[:, 0])]
-    from scipy.spatial import KDTree  # slow to import
-
-    from rpinn.mesh.locate import locate
+    from rpinn.mesh.locate import locate  # slow to import
 
     cells = locate(mesh, points, _SLACK)
     if (outside := cells < 0).any():
-        cells[outside] = KDTree(mesh.corners.mean(axis=1)).query(points[outside])[1]
+        cells[outside] = _nearest(mesh.corners, points[outside])
     return cells
+
+
+def _nearest(corners: Floats, points: Floats) -> Indices:
+    """Of the cells with the nearest centres, the one that each point is the least outside."""
+    from scipy.spatial import KDTree  # slow to import
+
+    centres = corners.mean(axis=1)
+    near = KDTree(centres).query(points, np.arange(min(_NEIGHBOURS, len(centres))) + 1)[1]
+    gradients = barycentric_gradients(corners)[near]
+    least = np.einsum("pnid,pnd->pni", gradients, points[:, None] - centres[near]).min(axis=2)
+    return near[np.arange(len(near)), least.argmax(axis=1)]
 
 
 def reference_points(mesh: Mesh, cells: Indices, points: Floats) -> Floats:
@@ -77,6 +87,7 @@ class Field:
     nodes (n, d): of the reference cell; dofs (cells, n): their numbers in each cell.
     levels (steps + 1,): the steps' ends; stages (s,): the nodes within a step, in [0, 1].
     values: (steps, s, dofs, unknowns). A stationary field has one step with one stage.
+    material (cells,): that of each cell, if there are several. The field may jump between them.
     """
 
     vertices: Floats
@@ -87,20 +98,24 @@ class Field:
     levels: Floats
     stages: Floats
     values: Floats
+    material: Indices | None = None
 
     @property
     def arrays(self) -> dict[str, Floats]:
-        return {own.name: getattr(self, own.name) for own in fields(self)}
+        arrays = {own.name: getattr(self, own.name) for own in fields(self)}
+        return {name: array for name, array in arrays.items() if array is not None}
 
     def __call__(self, points: Floats) -> Floats:
         """(n, coordinates) -> (n, unknowns)"""
         return self.derivatives(points, [()])[()]
 
-    def derivatives(self, points: Floats, wanted: Sequence[Axes]) -> dict[Axes, Floats]:
-        """Each (n, unknowns), within the cells and steps."""
+    def derivatives(
+        self, points: Floats, wanted: Sequence[Axes], material: Indices | None = None
+    ) -> dict[Axes, Floats]:
+        """Each (n, unknowns), within the cells and steps. material: that of each point."""
         d = self._mesh.dimension
         found = np.empty((len(wanted), len(points), self.values.shape[-1]))
-        cells = cells_of(self._mesh, points[:, :d])
+        cells = self._cells(points[:, :d], material)
         for start in range(0, len(points), _BLOCK):
             rows = slice(start, start + _BLOCK)
             places, times = points[rows, :d], points[rows, -1]
@@ -119,6 +134,21 @@ class Field:
         slices = np.einsum("tsik,ts->itk", self.values[self._steps(times)], self._in_time(times))
         return np.einsum("pntk,pn->ptk", slices[self.dofs[cells]], self._in_space(cells, places))
 
+    def tails(self) -> tuple[float, float]:
+        """The shares of the field's norm that are in its highest terms: of space, and of time."""
+        weights = np.sqrt(np.multiply.outer(np.abs(np.diff(self.levels)), self._mesh.volumes))
+        local = self.values[:, :, self.dofs] * weights[:, None, :, None, None]
+
+        def tail(nodes: Floats, degree: int, axis: int) -> float:
+            lower = monomials(nodes - nodes.mean(axis=0), degree - 1)
+            highest = np.linalg.qr(lower, "complete")[0][:, lower.shape[1] :]
+            return float(np.linalg.norm(np.tensordot(local, highest, (axis, 0))))
+
+        whole, stages = float(np.linalg.norm(local)) or 1.0, self.stages[:, None]
+        return tail(self.nodes, int(self.degree), 3) / whole, tail(
+            stages, len(stages) - 1, 1
+        ) / whole
+
     @cached_property
     def _mesh(self) -> Mesh:
         return Mesh(self.vertices, self.cells)
@@ -126,6 +156,15 @@ class Field:
     @cached_property
     def _inverses(self) -> Floats:
         return barycentric_gradients(self._mesh.corners)[:, 1:]
+
+    def _cells(self, places: Floats, material: Indices | None) -> Indices:
+        """Flat cells cut a curved interface, so a point may lie just outside its material's."""
+        cells = cells_of(self._mesh, places)
+        if self.material is not None and material is not None:
+            for own in np.unique(material[stray := self.material[cells] != material]):
+                rows, members = stray & (material == own), np.flatnonzero(self.material == own)
+                cells[rows] = members[_nearest(self._mesh.corners[members], places[rows])]
+        return cells
 
     def _in_space(self, cells: Indices, places: Floats, axes: Axes = ()) -> Floats:
         inverse = self._inverses[cells]

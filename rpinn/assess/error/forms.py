@@ -3,18 +3,20 @@
 The error and its rates in time come as `rates`: a list of arrays (unknowns, dofs, times).
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from rpinn.assess import work
 from rpinn.assess.error.elements import Patch
-from rpinn.assess.error.linearise import Linearisation, Linearised, Slot, Values, evaluated
-from rpinn.assess.work import count
+from rpinn.assess.error.linearise import Linearisation
+from rpinn.assess.error.terms import Linearised, Slot, Values, evaluated
 from rpinn.base.arrays import Floats
-from rpinn.problem.evaluate import evaluate
+
+# By equation i, component of its test function v, and residual r: the factor of F_r(network - e).
+Mixing: TypeAlias = dict[tuple[int, int, int], Floats]
 
 
 class Entry(NamedTuple):
@@ -28,13 +30,43 @@ class Entry(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Form:
-    """The integral over a patch of the entries and of mixing[i, r] F_r(network - e) v_i."""
+    """The integral over a patch of the entries, the loads[i, test] and the mixed residuals.
+
+    All arrays are (cells, points, times).
+    """
 
     patch: Patch
     term: Linearised
     values: Values
-    mixing: dict[tuple[int, int], Floats | float]
+    mixing: Mixing
     entries: list[Entry]
+    loads: dict[tuple[int, int], Floats]
+
+    @classmethod
+    def of(
+        cls, patch: Patch, term: Linearised, values: Values, mixing: Mixing, entries: list[Entry]
+    ) -> "Form":
+        """A linear term is evaluated once, into entries and loads."""
+        form = cls(patch, term, values, mixing, entries, {})
+        if not term.is_linear:
+            return form
+        return cls(patch, term, values, {}, form._slopes_at(values), form._loads_at(values))
+
+    def during(self, times: slice) -> "Form":
+        return Form(
+            self.patch,
+            self.term,
+            {s: v[..., times] if isinstance(v, np.ndarray) else v for s, v in self.values.items()},
+            {key: factor[..., times] for key, factor in self.mixing.items()},
+            [Entry(*entry[:3], entry.coefficient[..., times]) for entry in self.entries],
+            {key: load[..., times] for key, load in self.loads.items()},
+        )
+
+    @property
+    def is_steady(self) -> bool:
+        """Whether the slopes are the same at all times, and for every error."""
+        coefficients = (entry.coefficient for entry in self.entries)
+        return not self.mixing and all((c == c[..., :1]).all() for c in coefficients)
 
     def errors(self, rates: Sequence[Floats]) -> dict[Slot, Floats]:
         slots = {*self.term.slots.values(), *(entry.slot for entry in self.entries)}
@@ -43,43 +75,42 @@ class Form:
     def residual(self, rates: Sequence[Floats]) -> Floats:
         """(equations, dofs, times)"""
         errors = self.errors(rates)
-        count("residual", self.patch.shapes[0].size * rates[0][:, 0].size)
-        if self.term.is_linear:
-            misfits, entries = self._misfits, self._constant_slopes
-        else:
-            misfits = evaluate(self.term.residuals, self.term.corrected(self.values, errors))
-            entries = self.entries
-        densities: dict[tuple[int, int], Floats] = {}
-        for (i, row), factor in self.mixing.items():
-            densities[i, 0] = densities.get((i, 0), 0) + factor * misfits[row]
-        for i, test, slot, coefficient in entries:
+        work.count("residual", self.patch.shapes[0].size * rates[0].shape[-1] * len(errors))
+        densities = dict(self.loads)
+        if self.mixing:
+            densities = self._loads_at(self.term.corrected(self.values, errors))
+        for i, test, slot, coefficient in self.entries:
             densities[i, test] = densities.get((i, test), 0) + coefficient * errors[slot]
-        total = np.zeros_like(rates[0])
+        total = np.zeros(rates[0].shape)
         for (i, test), density in densities.items():
             total[i] += self.patch.load(density, test)
         return total
 
     def slopes(self, rates: Sequence[Floats]) -> list[Entry]:
         """The derivative of `residual` in e."""
-        if self.term.is_linear:
-            return self._constant_slopes
+        if not self.mixing:
+            return self.entries
         return self._slopes_at(self.term.corrected(self.values, self.errors(rates)))
 
-    @cached_property
-    def _misfits(self) -> list[Floats]:
-        return evaluate(self.term.residuals, self.values)
-
-    @cached_property
-    def _constant_slopes(self) -> list[Entry]:
-        return self._slopes_at(self.values)
+    def _loads_at(self, values: Values) -> dict[tuple[int, int], Floats]:
+        misfits, loads = self.term.residuals_at(values), dict(self.loads)
+        for (i, test, row), factor in self.mixing.items():
+            loads[i, test] = loads.get((i, test), 0) + factor * misfits[row]
+        return loads
 
     def _slopes_at(self, values: Values) -> list[Entry]:
-        return self.entries + [
-            Entry(i, 0, slot, -factor * slope)
+        """Entries that differ only in their coefficients are added up."""
+        sums: dict[tuple[int, int, Slot], Floats] = {}
+        mixed = [
+            Entry(i, test, slot, -factor * slope)
             for (row, slot), slope in self.term.slopes_at(values).items()
-            for (i, mixed), factor in self.mixing.items()
-            if mixed == row
+            for (i, test, own), factor in self.mixing.items()
+            if own == row
         ]
+        for i, test, slot, coefficient in self.entries + mixed:
+            key = i, test, slot
+            sums[key] = sums[key] + coefficient if key in sums else coefficient
+        return [Entry(*key, coefficient) for key, coefficient in sums.items()]
 
 
 def interior_form(system: Linearisation, patch: Patch, times: Floats) -> Form:
@@ -87,17 +118,18 @@ def interior_form(system: Linearisation, patch: Patch, times: Floats) -> Form:
 
     F keeps the network's second derivatives in space, and A is taken at the network.
     """
-    jets = system.jets(*system.equations.residuals, *system.drift.values())
-    values = system.values(jets, patch.points, times)
+    equations = system.equations
+    values = system.values(equations.jets, patch.points, times, material=patch.material)
     entries = [
         Entry(i, 1 + a, Slot(j, 0, 1 + b), -entry)
-        for (i, a, j, b), entry in evaluated(system.diffusion, values).items()
+        for (i, a, j, b), entry in evaluated(equations.diffusion, values).items()
     ] + [
         Entry(i, 0, Slot(j, 0, 1 + b), -entry)
-        for (i, j, b), entry in evaluated(system.drift, values).items()
+        for (i, j, b), entry in evaluated(equations.drift, values).items()
     ]
-    identity: dict[tuple[int, int], Floats | float] = {(i, i): 1.0 for i in range(system.unknowns)}
-    return Form(patch, system.equations, values, identity, entries)
+    one = np.broadcast_to(1.0, (*patch.weights.shape, len(times)))
+    mixing = {(i, 0, i): one for i in range(system.unknowns)}
+    return Form.of(patch, equations.term, values, mixing, entries)
 
 
 def diffusion_change(system: Linearisation, form: Form, rates: Sequence[Floats]) -> float:
@@ -105,19 +137,21 @@ def diffusion_change(system: Linearisation, form: Form, rates: Sequence[Floats])
 
     Where A has second derivatives, theirs is the share of A : grad grad u that F amounts to.
     """
-    jets = system.jets(*system.diffusion.values())
-    if not jets:
+    diffusion, term, values = system.equations.diffusion, form.term, form.values
+    varying = {s for entry in diffusion.values() for s in entry.free_symbols} & term.jets.keys()
+    if not varying:
         return 0.0
 
-    def total(arrays: Sequence[Floats]) -> float:
+    def total(arrays: Iterable[Floats]) -> float:
         return float(sum((form.patch.weights[..., None] * np.abs(a)).sum() for a in arrays))
 
-    entries, values = list(system.diffusion.values()), form.values
-    before = evaluate(entries, values)
-    after = evaluate(entries, form.term.corrected(values, form.errors(rates)))
-    change = total([a - b for a, b in zip(after, before, strict=True)]) / total(before)
-    if jets.keys() <= form.term.slots.keys():
+    before = evaluated(diffusion, values)
+    after = evaluated(diffusion, term.corrected(values, form.errors(rates)))
+    change = total(after[key] - before[key] for key in before) / total(before.values())
+    if varying <= term.slots.keys():
         return change
-    residuals = form.term.residuals
-    terms = [s * r.diff(s) for r in residuals for s in system.jets(r) if s not in form.term.slots]
-    return change + total(evaluate(residuals, values)) / total(evaluate(terms, values))
+    second = [s for s in term.jets if s not in term.slots]
+    parts = evaluated(
+        dict(enumerate(s * r.diff(s) for r in term.residuals for s in second)), values
+    )
+    return change + total(term.residuals_at(values).values()) / total(parts.values())

@@ -1,28 +1,27 @@
 """How fine the meshes of space and of time are, and where."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from math import factorial
 from typing import NamedTuple
 
 import numpy as np
 
-from rpinn.assess.error.elements import degrees
 from rpinn.assess.error.failure import OutOfReach
 from rpinn.assess.error.field import Field
-from rpinn.assess.error.grading import Function, Refiner, oscillation
+from rpinn.assess.error.grading import Refiner, Tiling, oscillation
 from rpinn.assess.error.linearise import Linearisation
-from rpinn.base.arrays import Floats
+from rpinn.assess.error.spots import Spot, spots, switching_times
+from rpinn.base.arrays import Floats, Indices
 from rpinn.mesh.build import box_mesh
 from rpinn.mesh.refine import refine_to
 from rpinn.mesh.simplex import Mesh, points_in
-from rpinn.problem.evaluate import evaluate
 
 
 class Effort(NamedTuple):
     """The first mesh begins with `even_cells` and `even_steps`, and is graded up to the others.
 
-    order: of the quadrature. most_cells: of a user's mesh. meshes: tried at most.
+    order: of the quadrature. most_cells: of a given mesh. meshes: tried at most.
     stages: of a step. slices: the times at which space is graded.
     """
 
@@ -40,103 +39,93 @@ class Effort(NamedTuple):
 
 # By the dimension of space, and whether there is time.
 _EFFORTS = {
-    (1, False): Effort(4, 15, 100, 300, 20_000, meshes=5),
-    (2, False): Effort(4, 12, 400, 1400, 20_000, meshes=3),
-    (3, False): Effort(3, 7, 750, 1800, 8000, meshes=2),
-    (0, True): Effort(0, 0, 1, 1, 1, meshes=5, even_steps=32, steps=64, stages=4),
-    (1, True): Effort(4, 11, 24, 72, 1000, meshes=3, even_steps=20, steps=28, stages=6, slices=32),
-    (2, True): Effort(3, 8, 200, 500, 5000, meshes=2, even_steps=4, steps=7, stages=3, slices=6),
-    (3, True): Effort(2, 5, 380, 600, 2500, meshes=2, even_steps=3, steps=5, stages=3, slices=4),
+    (1, False): Effort(4, 15, 48, 100, 200_000, meshes=7),
+    (2, False): Effort(4, 12, 160, 480, 150_000, meshes=5),
+    (3, False): Effort(3, 7, 380, 800, 60_000, meshes=4),
+    (0, True): Effort(0, 0, 1, 1, 1, meshes=8, even_steps=4, steps=24, stages=8),
+    (1, True): Effort(4, 11, 16, 32, 20_000, meshes=6, even_steps=6, steps=16, stages=6, slices=16),
+    (2, True): Effort(3, 8, 128, 280, 40_000, meshes=5, even_steps=2, steps=5, stages=3, slices=4),
+    (3, True): Effort(2, 5, 380, 600, 20_000, meshes=3, even_steps=2, steps=4, stages=3, slices=3),
 }
 _ETA_SHARE = 0.35  # of the cells that grading adds; the residual places the others
-_GROWTH = 1.15  # by the bending of the last error, and the least by which a user's mesh is graded
-_MOST_OVERRUN = 1.75  # times the usual number of dofs, before the degree is lowered
+_GROWTH = 1.15  # by the bending of the last error, and the least by which a given mesh is graded
+_MOST_OVERRUN = 5  # times the usual number of dofs, before the degree is lowered
+_MOST_HALVED = 12  # times the usual number of dofs, beyond which a given mesh stays as it is
 _MOST_CUTS = 8  # lines of a box's mesh, along one axis, that follow the ends of conditions
-_MOST_PLACES = 300  # at which time is graded
+_MOST_PLACES = 200  # at which time is graded
+_FAIR = 0.05  # the share of the residual that the steps need not resolve
+_RESOLVED = 0.01  # the share of the error that is in its polynomials' highest terms
+_SMALLEST_SMOOTH = 8e-3  # of the domain: rounding grows as a width's inverse fourth power
 
 
 @dataclass(frozen=True, eq=False)
 class Meshes:
-    """A mesh of space, and one of time unless the problem is stationary."""
+    """A mesh of space with the elements' degree, and one of time unless there is none."""
 
-    space: Mesh
-    time: Mesh | None
+    space: Tiling
+    degree: int
+    time: Tiling | None
 
 
 @dataclass(frozen=True, eq=False)
 class Mesher:
     system: Linearisation
-    rough: bool = False
 
     @cached_property
     def effort(self) -> Effort:
-        """The usual effort, less for a system, and of a lower degree on a user's fine mesh."""
-        d, mesh = self.system.d, self.system.problem.domain.mesh
-        effort = _EFFORTS[d, self.system.span is not None]
-        # The factors of a system fill in faster, the more dimensions there are.
-        share = self.system.unknowns ** -(max(d - 1, 0) / 2)
-        if self.rough:
-            share /= 3 if d else 1
-            effort = effort._replace(even_steps=effort.even_steps // 2, steps=effort.steps // 2)
-        sizes = {n: int(share * getattr(effort, n)) for n in ("even_cells", "cells")}
-        effort = effort._replace(**sizes)
-        if mesh is None or d == 0 or (cells := _GROWTH * len(mesh.cells)) <= effort.cells:
+        """The usual effort, less for a system, and of a lower degree on a fine given mesh."""
+        system, d = self.system, self.system.d
+        effort, given = self._usual, self._given
+        if given is None or (cells := _GROWTH * len(given.mesh.cells)) <= effort.cells:
             return effort
-        if len(mesh.cells) > effort.most_cells:
+        if len(given.mesh.cells) > effort.most_cells:
             raise OutOfReach(
-                f"the mesh has {len(mesh.cells):,} cells, more than the {effort.most_cells:,} "
-                "that the estimate can afford"
+                f"the mesh has {len(given.mesh.cells):,} cells, more than the "
+                f"{effort.most_cells:,} that the elements can afford"
             )
-        dofs = _MOST_OVERRUN * effort.cells * effort.degree**d
-        fitting = [p for p in degrees(d) if p <= effort.degree and cells * p**d <= dofs]
-        degree = max(fitting, default=degrees(d)[-1])
-        order = effort.order - 2 * (effort.degree - degree)
-        meshes = effort.meshes if fitting else 2
-        return effort._replace(degree=degree, order=order, cells=int(cells), meshes=meshes)
+        if d == 1:
+            return effort._replace(cells=int(cells))
+        dofs = effort.cells * effort.degree**d
+        fitting = [p for p in range(2, effort.degree + 1) if cells * p**d <= _MOST_OVERRUN * dofs]
+        degree = max(fitting, default=2)
+        order = effort.order - 3 * (effort.degree - degree)
+        if cells * degree**d > _MOST_HALVED * dofs and not system.equations.multipliers:
+            return effort._replace(degree=1, order=min(order, 4), cells=0)
+        return effort._replace(degree=degree, order=order, cells=int(cells))
 
     def first(self) -> Meshes:
         """Graded by eta_K of the network, and then by the oscillation of its residual."""
         effort, d, space = self.effort, self.system.d, self._even_space()
-        if d:
-            slices = self.slices(effort.slices)
-            space = _graded(
-                self._refiner,
-                space,
-                lambda places: self._network(places, slices).reshape(len(places), -1),
-                lambda places: self._residual(places, slices).reshape(len(places), -1),
-                (effort.degree, effort.order, effort.cells),
+        if d and effort.cells:
+            slices = np.concatenate(
+                [self.slices(effort.slices), self._spots.centre[:8, d:].ravel()]
             )
-        if not (span := self.system.span):
-            return Meshes(space, None)
-        places, volumes = self.sample(space, max(1, 64 // len(space.cells)))
-        stride = 1 + len(places) // _MOST_PLACES
-        places, root = places[::stride], np.sqrt(volumes[::stride, None, None])
+            even, added = len(space.mesh.cells), max(effort.cells - len(space.mesh.cells), 0)
+            centres, widths = (array[:, :d] for array in self._spots)
+            space = self._refiner.around(space, centres, widths, even + 4 * effort.cells)
+            cells = len(space.mesh.cells) + added
+            eta = self._refiner.bending(lambda places, _: self._network(places, slices))
+            space = self._refiner.graded(space, eta, cells - (1 - _ETA_SHARE) * added)
+            loads = partial(self._loads, times=slices)
+            space = self._refiner.graded(space, oscillation(loads, d, *effort[:2]), cells)
+        return Meshes(space, effort.degree, self._first_time(space) if self.system.span else None)
 
-        def by_time(values: Floats) -> Floats:
-            return (root * values).swapaxes(0, 1).reshape(values.shape[1], -1)
+    def finer(self, meshes: Meshes, error: Field | None) -> Meshes:
+        """Every cell and step is halved; and some again, by eta_K of the error found so far.
 
-        time = _graded(
-            self._time_refiner,
-            box_mesh([np.linspace(min(span), max(span), effort.even_steps + 1)]),
-            lambda times: by_time(self._network(places, times[:, 0])),
-            lambda times: by_time(self._residual(places, times[:, 0])),
-            (effort.stages - 1, 2 * effort.stages + 1, effort.steps),
-        )
-        return Meshes(space, time)
-
-    def finer(self, meshes: Meshes, error: Field) -> Meshes:
-        """Every cell and step is halved; and some again, by eta_K of the error found so far."""
-        space, time = meshes.space, meshes.time and self._time_refiner.halved(meshes.time)
-        if self.system.d:
+        Space or time is left as it is if it resolves the error well, and far better than the other.
+        """
+        space, time, d = meshes.space, meshes.time, self.system.d
+        if meshes.degree == 1 and d:
+            return Meshes(space, 2, time)
+        in_space, in_time = error.tails() if error and d and time else (1, 1)
+        if time and in_time > min(in_space / 4, _RESOLVED):
+            time = self._time_refiner.halved(time)
+        if d and in_space > min(in_time / 4, _RESOLVED):
+            if error and self.system.problem.domain.dimension < 3:
+                space = self._following(space, error)
             space = self._refiner.halved(space)
-        # In three coordinates, halving alone takes all the time that there is.
-        if self.system.d and self.system.problem.domain.dimension < 3:
-            slices, size = self.slices(self.effort.slices), self.system.model.scaling.size
-            eta = self._refiner.bending(
-                lambda places: (error.on_grid(places, slices) / size).reshape(len(places), -1)
-            )
-            space = self._refiner.graded(space, eta, _GROWTH * len(space.cells))
-        return Meshes(space, time)
+        return Meshes(space, meshes.degree, time)
 
     def slices(self, count: int) -> Floats:
         start, end = self.system.span or (0, 0)
@@ -148,54 +137,121 @@ class Mesher:
         unit = np.random.default_rng(0).random((len(corners), mesh.dimension))
         return points_in(corners, unit), np.repeat(mesh.volumes, per_cell) / per_cell
 
+    def _following(self, space: Tiling, error: Field) -> Tiling:
+        slices, size = self.slices(self.effort.slices), self.system.size[: self.system.unknowns]
+        eta = self._refiner.bending(
+            lambda places, _: (error.on_grid(places, slices) / size).reshape(len(places), -1)
+        )
+        return self._refiner.graded(space, eta, _GROWTH * len(space.mesh.cells))
+
+    def _first_time(self, space: Tiling) -> Tiling:
+        effort, d, refiner = self.effort, self.system.d, self._time_refiner
+        places, volumes = self.sample(space.mesh, max(1, 64 // len(space.mesh.cells)) if d else 1)
+        stride = 1 + len(places) // _MOST_PLACES
+        places, root = places[::stride], np.sqrt(volumes[::stride, None, None])
+
+        def by_time(times: Floats, _: Indices | None) -> Floats:
+            values = root * self._residual(places, times[:, 0], None)
+            return values.swapaxes(0, 1).reshape(len(times), -1)
+
+        start, end = self.system.problem.domain.bounds[-1]
+        cuts = np.union1d([start, end], switching_times(self.system.subject))
+        cuts = cuts[np.diff(cuts, prepend=-np.inf) > 1e-9 * (end - start)]
+        time = Tiling(box_mesh([_lines(np.append(cuts[:-1], end), effort.even_steps)]))
+        centres, widths = (array[:, d:] for array in self._spots)
+        time = refiner.around(time, centres, widths, len(time.mesh.cells) + 8 * effort.steps)
+        indicator = oscillation(by_time, 1, effort.stages - 1, 2 * effort.stages + 3, _FAIR)
+        steps = len(time.mesh.cells) + effort.steps - effort.even_steps
+        return refiner.graded(time, indicator, steps)
+
+    @cached_property
+    def _usual(self) -> Effort:
+        system = self.system
+        effort = _EFFORTS[system.d, system.span is not None]
+        # The factors of a system fill in faster, the more dimensions there are.
+        share = system.unknowns ** -(max(system.d - 1, 0) / 2)
+        if system.calculus.smooth:
+            jets = system.equations.term.jets.values()
+            degree = 2 * max(4, *(jet.axes.count(0) for jet in jets)) - 1
+            effort = effort._replace(degree=degree, order=2 * degree + 5)
+            share = 0.6 if system.span else 0.3
+        sizes = {n: int(share * getattr(effort, n)) for n in ("even_cells", "cells", "most_cells")}
+        return effort._replace(**sizes)
+
+    @cached_property
+    def _given(self) -> Tiling | None:
+        """The mesh of a file, or one that is fitted to shapes and materials."""
+        domain = self.system.problem.domain
+        if self.system.d and (fitted := domain.fitted):
+            return Tiling(fitted.mesh, fitted)
+        return Tiling(domain.mesh) if self.system.d and domain.mesh else None
+
+    @cached_property
+    def _spots(self) -> Spot:
+        """All of them, as rows."""
+        d = self.system.problem.domain.dimension
+        return Spot(*np.reshape(spots(self.system.subject), (-1, 2, d)).swapaxes(0, 1))
+
     @cached_property
     def _refiner(self) -> Refiner:
         """A user's cells keep their shapes; a box's sides may differ in their units."""
         domain, d = self.system.problem.domain, self.system.d
         extent = domain.extent[:d] if domain.mesh is None else np.full(d, domain.extent[:d].max())
-        return Refiner(extent, is_grid=d > 1 and bool(domain.periodic))
+        if self.system.calculus.smooth:
+            return Refiner(extent, smallest=_SMALLEST_SMOOTH)
+        return Refiner(extent, is_grid=d > 1 and bool(domain.periodic) and not self._given)
 
     @cached_property
     def _time_refiner(self) -> Refiner:
         return Refiner(self.system.problem.domain.extent[-1:])
 
-    def _even_space(self) -> Mesh:
+    def _even_space(self) -> Tiling:
         domain, d, cells = self.system.problem.domain, self.system.d, self.effort.even_cells
         if d == 0:
-            return box_mesh([])
-        if domain.mesh is not None:
-            return refine_to(domain.mesh, cells)
+            return Tiling(box_mesh([]))
+        if (given := self._given) and given.fitted:
+            fitted = given.fitted.refined_to(cells)
+            return Tiling(fitted.mesh, fitted)
+        if given:
+            return Tiling(refine_to(given.mesh, cells))
         count = round((cells / factorial(d)) ** (1 / d))
-        corners = [
-            term.region.corners.reshape(-1, d) for term in self.system.lateral if term.region
-        ]
-        ends = np.concatenate([domain.bounds[:d].T, *corners])
-        axes = []
-        for axis in range(d):
-            cuts = np.unique(ends[:, axis])
-            cuts = cuts if len(cuts) <= 2 + _MOST_CUTS else cuts[[0, -1]]
-            lines = np.linspace(cuts[0], cuts[-1], count + 1)
-            apart = np.abs(lines[:, None] - cuts).min(axis=1) > 0.3 * domain.extent[axis] / count
-            axes.append(np.union1d(cuts, lines[apart]))
-        return box_mesh(axes)
+        corners = [t.region.corners.reshape(-1, d) for t in self.system.lateral if t.region]
+        cuts = [np.unique(ends) for ends in np.concatenate([domain.bounds[:d].T, *corners]).T]
+        cuts = [own if len(own) <= 2 + _MOST_CUTS else own[[0, -1]] for own in cuts]
+        return Tiling(box_mesh(_lines(own, count) for own in cuts))
 
     def _network(self, places: Floats, times: Floats) -> Floats:
-        values, system = self.system.values({}, places, times), self.system
-        columns = [values[system.symbol(j)] for j in range(system.unknowns)]
-        return np.stack(columns, axis=-1) / system.model.scaling.size
+        system = self.system
+        values = system.network(system.values({}, places, times))
+        return (np.moveaxis(values, 0, -1) / system.size[: system.unknowns]).reshape(
+            len(places), -1
+        )
 
-    def _residual(self, places: Floats, times: Floats) -> Floats:
-        residuals = self.system.equations.residuals
-        values = self.system.values(self.system.jets(*residuals), places, times)
-        scales = self.system.model.scaling.residual[: len(residuals)]
-        return np.stack(evaluate(residuals, values), axis=-1) / scales
+    def _residual(self, places: Floats, times: Floats, material: Indices | None) -> Floats:
+        """(places, times, equations), each over its scale."""
+        equations, model = self.system.equations, self.system.subject.model
+        values = self.system.values(equations.term.jets, places, times, material=material)
+        found = np.stack(list(equations.term.residuals_at(values).values()), axis=-1)
+        if material is None or not model.pieces:
+            return found / model.scaling.residual[list(equations.rows)]
+        scales = np.array([piece.scaling.residual[list(equations.rows)] for piece in model.pieces])
+        return found / scales[material, None]
+
+    def _loads(self, places: Floats, material: Indices | None, times: Floats) -> Floats:
+        """The residuals at these times, and the initial conditions' misfits, as columns."""
+        system, initial = self.system, self.system.initial
+        columns = [self._residual(places, times, material).reshape(len(places), -1)]
+        if system.span and initial.residuals:
+            values = system.values(initial.jets, places, np.array(system.span[:1]), None, material)
+            for row, misfit in initial.residuals_at(values).items():
+                slot = next(slot for own, slot in initial.slopes if own == row)
+                size = system.size[slot.unknown] / np.ptp(system.span) ** slot.rate
+                columns.append(np.sqrt(len(times)) * misfit / size)
+        return np.hstack(columns)
 
 
-def _graded(
-    refiner: Refiner, mesh: Mesh, network: Function, residual: Function, aim: tuple[int, int, int]
-) -> Mesh:
-    """aim: the elements' degree, the quadrature's order and the number of cells."""
-    degree, order, cells = aim
-    by_eta = len(mesh.cells) + _ETA_SHARE * (cells - len(mesh.cells))
-    mesh = refiner.graded(mesh, refiner.bending(network), by_eta)
-    return refiner.graded(mesh, oscillation(residual, mesh.dimension, degree, order), cells)
+def _lines(cuts: Floats, count: int) -> Floats:
+    """The cuts, and between the outer two about `count` even intervals."""
+    lines = np.linspace(cuts[0], cuts[-1], count + 1)
+    apart = np.abs(lines[:, None] - cuts).min(axis=1) > 0.3 * np.ptp(cuts) / count
+    return np.union1d(cuts, lines[apart])

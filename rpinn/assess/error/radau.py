@@ -8,7 +8,7 @@ from scipy.special import roots_jacobi
 
 from rpinn.assess.error.field import lagrange
 from rpinn.assess.error.forms import Form
-from rpinn.assess.error.newton import Solver, assemble, factorise
+from rpinn.assess.error.matrices import Algebra, Solver
 from rpinn.base.arrays import Floats
 
 
@@ -19,12 +19,12 @@ def radau_nodes(stages: int) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class Step:
-    """start: e and its first rate, each (unknowns, dofs). slope: D, as in `rates`."""
+    """start: e and its lower rates, each (unknowns, dofs). slope: D, as in `rates`."""
 
     forms: Sequence[Form]
     start: Sequence[Floats]
     slope: Floats
-    scale: Floats
+    algebra: Algebra
 
     @staticmethod
     def differentiation(nodes: Floats) -> Floats:
@@ -44,26 +44,29 @@ class Step:
 
     def coupled(self, e: Floats) -> Solver:
         """The inverse of the exact Jacobian, which couples all stages."""
-        chain = [np.linalg.matrix_power(self.slope, k) for k in range(3)]
-        return factorise(assemble(self.forms, self.rates(e), chain, slice(None)), self.scale)
+        rates = self.rates(e)
+        chain = np.array([np.linalg.matrix_power(self.slope, k) for k in range(len(rates))])
+        return self.algebra.inverse([(f.patch, f.slopes(rates)) for f in self.forms], chain)
 
     def decoupled(self, e: Floats) -> Solver:
         """The same with the middle stage's coefficients throughout, and far cheaper.
 
         With D = V diag(z) V^-1 it falls into systems K + z C + z^2 M, in conjugate pairs.
         """
-        rates, middle = self.rates(e), len(self.slope) // 2
+        middle = slice(len(self.slope) // 2, len(self.slope) // 2 + 1)
+        rates = [rate[..., middle] for rate in self.rates(e)]
+        slopes = [(form.patch, form.during(middle).slopes(rates)) for form in self.forms]
         roots, vectors = np.linalg.eig(self.slope)
         inverse, solvers = np.linalg.inv(vectors), {}
         for k in np.flatnonzero(roots.imag >= 0):
-            chain = [np.array([[roots[k] ** power]]) for power in range(3)]
-            matrix = assemble(self.forms, rates, chain, slice(middle, middle + 1))
-            solvers[k] = factorise(matrix, self.scale)
+            root = roots[k] if roots[k].imag else roots[k].real
+            solvers[k] = self.algebra.inverse(slopes, root ** np.arange(len(rates))[:, None, None])
 
         def solve(load: Floats) -> Floats:
             total = np.zeros_like(load)
             for k, solver in solvers.items():
-                part = solver(load @ inverse[k])[..., None] * vectors[:, k]
+                own = load @ inverse[k]
+                part = solver(own if roots[k].imag else own.real)[..., None] * vectors[:, k]
                 total += (2 if roots[k].imag else 1) * part.real
             return total
 

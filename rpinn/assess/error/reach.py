@@ -3,10 +3,12 @@
 import numpy as np
 import sympy as sp
 
-from rpinn.assess.error.failure import OutOfReach
-from rpinn.assess.error.linearise import Linearisation, Slot, Values
+from rpinn.assess.error.failure import NotUnique, OutOfReach
+from rpinn.assess.error.linearise import Linearisation
+from rpinn.assess.error.subject import Subject
+from rpinn.assess.error.terms import Slot, Values
 from rpinn.base.arrays import Floats
-from rpinn.problem.definition import Problem
+from rpinn.problem.reductions import reductions_in
 from rpinn.problem.variables import Where
 
 _PROBES = 256
@@ -14,81 +16,88 @@ _DIRECTIONS = 64
 _NEGLIGIBLE = 1e-9
 
 
-def check_form(problem: Problem) -> None:
+def check_fixed(subject: Subject) -> None:
     """What can be said before linearising."""
-    if problem.learned:
-        raise OutOfReach("this is an inverse problem, whose error depends on the data's noise")
-    if any(term.kind == "data" for term in problem.terms):
-        raise OutOfReach("the network is fitted to measurements as well as to the equations")
-    if problem.order > 2:
-        raise OutOfReach(f"the problem has derivatives of order {problem.order}, above the second")
-    if problem.domain.space_dimension > 3:
-        raise OutOfReach("the problem has more than three coordinates of space")
+    problem = subject.problem
+    formulas = [r for term in problem.terms if term.kind != "data" for r in term.residuals]
+    formulas += [s.reduction.body for c in subject.constraints for s in reductions_in(c)]
+    for name, symbol in zip(problem.unknowns, subject.symbols, strict=True):
+        if not any(formula.has(symbol) for formula in formulas) and subject.measured_at is None:
+            raise NotUnique(f"nothing fixes the constant that may be added to {name}")
 
 
 def check_well_posed(system: Linearisation) -> None:
-    names = system.problem.unknowns
-    diffusing = {j for _, _, j, _ in system.diffusion}
-    if not (diffusing or system.span):
+    if system.calculus.smooth:
+        _check_count(system)
+        return
+    equations, domain = system.equations, system.problem.domain
+    if not (system.diffusing or system.span):
         raise OutOfReach("the problem is stationary and has no second derivative")
-    for j, name in enumerate(names):
-        if j not in diffusing and not system.orders[j]:
-            raise OutOfReach(
-                f"{name} has no second derivative and none in time, as in a saddle-point problem"
-            )
-        symbol = system.symbol(j)
-        if not any(r.has(symbol) for term in system.problem.terms for r in term.residuals):
-            raise OutOfReach(f"nothing fixes the constant that may be added to {name}")
-    if any(entry.has(Where, sp.sign) for entry in system.diffusion.values()):
+    if any(_may_jump(system, entry) for entry in equations.diffusion.values()):
         raise OutOfReach("a coefficient of a second derivative may jump")
-    for term in system.lateral:
-        if any(
-            sum(a < system.d for a in j.axes) > 1 for j in system.jets(*term.residuals).values()
-        ):
-            raise OutOfReach(f"the condition on '{term.place}' has a second derivative in space")
-    if any(a < system.d for j in system.jets(*system.initial.residuals).values() for a in j.axes):
-        raise OutOfReach("an initial condition has a derivative in space")
-
-    rng, domain = np.random.default_rng(0), system.problem.domain
-    inside = _values(system, domain.points(rng.random((_PROBES, domain.dimension))))
+    if system.d == 0:
+        return
+    rng = np.random.default_rng(0)
+    points = domain.points(rng.random((_PROBES, domain.dimension)))
+    inside = system.subject.values(equations.term.jets, points)
     if not system.span:
         _check_elliptic(system, inside, rng)
-    if system.d and (free := system.problem.free_boundary):
+    if free := system.problem.free_boundary:
         points, normals = free.points(rng.random((_PROBES, max(free.dimension, 1))))
-        _check_free(system, inside, _values(system, points), normals)
+        _check_free(system, inside, system.subject.values(equations.term.jets, points), normals)
 
 
-def _values(system: Linearisation, points: Floats) -> Values:
-    jets = system.jets(*system.equations.residuals)
-    found = system.model.derivatives(points, [jet.axes for jet in jets.values()])
-    values = {system.symbol(j): column for j, column in enumerate(found[()].T)}
-    values |= {symbol: found[jet.axes][:, jet.unknown] for symbol, jet in jets.items()}
-    return system.problem.known_values(points) | values
+def _may_jump(system: Linearisation, entry: sp.Expr) -> bool:
+    """Within a material. A kink, as of abs or max, has the same value on both its branches."""
+    space = {system.problem.variables.coordinate(axis) for axis in range(system.d)}
+    for switch in entry.atoms(Where, sp.sign):
+        test, *branches = switch.args
+        is_kink = branches and not sp.simplify((branches[0] - branches[1]) / test).free_symbols
+        if not is_kink and (test.free_symbols & space or system.problem.variables.jets(test)):
+            return True
+    return False
+
+
+def _check_count(system: Linearisation) -> None:
+    """On a line, there are as many conditions as the unknowns' orders add up to."""
+    slots, problem = system.equations.term.slots.values(), system.problem
+    orders = [max(s.component for s in slots if s.unknown == j) for j in range(system.unknowns)]
+    needed = sum(orders) * (problem.materials.count if problem.materials else 1)
+    given = sum(len(t.residuals) * len(t.region.corners) for t in system.lateral if t.region)
+    given += sum(sum(orders) * len(t.region.corners) for t in problem.terms if t.sides and t.region)
+    given += sum(orders) * len(problem.domain.periodic)
+    if given + len(system.constraints) - len(system.calculus.constants) < needed:
+        raise NotUnique(f"there are {given} conditions in space where {needed} are needed")
+    if any(len(term.residuals) < sum(orders) for term in problem.terms if term.sides):
+        raise OutOfReach("too few conditions join the materials, for the equation's order")
 
 
 def _check_elliptic(system: Linearisation, inside: Values, rng: np.random.Generator) -> None:
     """det(xi A xi) keeps its sign over all directions xi, at nearly all points."""
     directions = np.vstack([np.eye(system.d), rng.normal(size=(_DIRECTIONS, system.d))])
     directions /= system.problem.domain.extent
-    signs = np.sign(np.linalg.det(system.normal_diffusion(inside, directions[:, None])))
+    symbol = system.normal_diffusion(inside, directions[:, None])
+    signs = np.sign(np.linalg.det(symbol[..., system.diffusing, :][..., system.diffusing]))
     if np.mean(signs.min(axis=0) * signs.max(axis=0) > 0) < 0.95:
         raise OutOfReach("the problem is stationary but not elliptic")
 
 
 def _check_free(system: Linearisation, inside: Values, free: Values, normals: Floats) -> None:
     """A boundary may go without a condition where nothing diffuses across it or flows in."""
-    reason = "part of the boundary has no condition, so the solution is not unique"
+    cause, term = "part of the boundary has no condition", system.equations.term
     across, usual = (np.abs(system.normal_diffusion(v, normals)) for v in (free, inside))
     if (across.mean(axis=0) > _NEGLIGIBLE * usual.mean(axis=0)).any():
-        raise OutOfReach(reason)
-    if set(system.orders) == {1}:
+        if system.may_hold:
+            return
+        raise NotUnique(cause)
+    if set(system.equations.orders) == {1}:
         mass = np.zeros_like(across)
-        for (i, slot), slope in system.equations.slopes_at(free).items():
+        for (i, slot), slope in term.slopes_at(free).items():
             if slot == Slot(slot.unknown, 1, 0):
                 mass[:, i, slot.unknown] = slope
-        flow = np.linalg.pinv(mass) @ system.normal_slopes(system.equations, free, normals)
+        flow = np.linalg.pinv(mass) @ system.normal_slopes(term, free, normals)
         assert system.span
         travel = np.linalg.eigvals(flow).real * (system.span[1] - system.span[0])
         # The speed may depend on the network, whose error must not count as an inflow.
         if (travel < -0.01 * np.abs(normals @ system.problem.domain.extent[:-1])[:, None]).any():
-            raise OutOfReach(reason)
+            raise NotUnique(cause)

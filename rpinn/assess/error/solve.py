@@ -1,130 +1,211 @@
 """The error on one mesh: by one solve of a stationary problem, or stepped in time."""
 
-from dataclasses import dataclass
-from itertools import pairwise
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
-from rpinn.assess.error.boundary import Side, side_form, sides
+from rpinn.assess.error.boundary import side_form
+from rpinn.assess.error.constraints import constraint_forms
 from rpinn.assess.error.elements import Patch, Space
-from rpinn.assess.error.failure import OutOfReach, Untrusted
+from rpinn.assess.error.failure import Untrusted
 from rpinn.assess.error.field import Field, lagrange
-from rpinn.assess.error.forms import Entry, Form, diffusion_change, interior_form
-from rpinn.assess.error.linearise import Linearisation, Slot
-from rpinn.assess.error.newton import Newton, Solver, assemble, factorise
+from rpinn.assess.error.forms import Form, diffusion_change, interior_form
+from rpinn.assess.error.grading import Tiling
+from rpinn.assess.error.initial import initial_error
+from rpinn.assess.error.linearise import Linearisation
+from rpinn.assess.error.matrices import Algebra, Solver
+from rpinn.assess.error.newton import Newton
 from rpinn.assess.error.radau import Step, radau_nodes
+from rpinn.assess.error.sides import Side, sides
 from rpinn.assess.moments import Moments, pooled
 from rpinn.base.arrays import Floats
-from rpinn.problem.evaluate import evaluate
 
 _MOST_DIFFUSION_CHANGE = 0.25
-_INITIAL_ITERATIONS = 8
-_MOST_FACTORISED = 12_000  # unknowns in 3D; beyond them a Krylov method is tried first
+_MOST_FACTORISED = 3000  # unknowns in 3D; beyond them a Krylov method is tried first
+_AT_ONCE = 100_000  # points of space and time, at which the network is evaluated together
+_JUST_BEFORE = 1 - 1e-7  # the end of a step, where a source may switch
+_MOST_HALVINGS = 4  # of a step in which Newton's method fails
 
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """The error, with its integrals over space and time."""
+    """The error, with its integrals over space and time, and that of the system's constants."""
 
     field: Field
     moments: Moments
+    constants: tuple[float, ...] = ()
 
 
-def solve_stationary(system: Linearisation, space: Space, order: int) -> Solution:
-    patch, scale = space.interior(order), system.model.scaling.size
-    forms = _forms(system, patch, sides(system, space, order), np.zeros(1))
+@dataclass(frozen=True, eq=False)
+class Discrete:
+    """The system on the elements of one mesh, with a quadrature of this order.
+
+    A constant is an unknown like the others, which `algebra` keeps the same everywhere.
+    """
+
+    system: Linearisation
+    tiling: Tiling
+    degree: int
+    order: int
+
+    @cached_property
+    def space(self) -> Space:
+        return self._space(self.degree)
+
+    @cached_property
+    def patch(self) -> Patch:
+        return self.space.interior(self.order)
+
+    @cached_property
+    def algebra(self) -> Algebra:
+        """A multiplier's degree is one less, which makes Taylor and Hood's elements."""
+        system, space = self.system, self.space
+        multipliers = () if system.calculus.smooth or not system.d else system.equations.multipliers
+        bases = [sparse.eye_array(space.size)] * system.unknowns
+        for j in multipliers:
+            bases[j] = space.within_it(self._space(self.degree - 1))
+        bases += [sparse.csr_array(space.one[:, None])] * len(system.constraints)
+        if multipliers or system.constraints:
+            return Algebra(system.size, sparse.block_diag(bases, "csc"))
+        iterate = system.d == 3 and system.unknowns * space.size > _MOST_FACTORISED
+        return Algebra(system.size, iterate=iterate, banded=system.d < 2)
+
+    def forms(self, times: Floats) -> list[Form]:
+        """The first is that of the equations."""
+        system = self.system
+        return [
+            interior_form(system, self.patch, times),
+            *(side_form(system, side, times) for side in self._sides),
+            *constraint_forms(system, self.space, self.patch, times),
+        ]
+
+    def magnitude(self, form: Form) -> Floats:
+        largest = np.abs(self.system.network(form.values)).max(axis=(1, 2, 3))
+        return np.maximum(np.pad(largest, (0, len(self.system.constraints))), self.system.size)
+
+    def moments(self, form: Form, e: Floats, durations: Floats) -> Moments:
+        count = self.system.unknowns
+        errors = np.array([self.patch.interpolate(own) for own in e[:count]])
+        network, weights = self.system.network(form.values), self.patch.weights[..., None]
+        return Moments.of(errors, network, weights * durations, self.system.size[:count])
+
+    def field(self, levels: Floats, stages: Floats, history: Floats) -> Field:
+        """history: (steps, unknowns, dofs, stages)"""
+        space, values = self.space, history[:, : self.system.unknowns].transpose(0, 3, 2, 1)
+        mesh, dofs = space.mesh, space.dofs
+        if space.nodal is not None:
+            values = (space.nodal @ values[:, :, dofs]).reshape(*values.shape[:2], dofs.size, -1)
+            dofs = np.arange(dofs.size).reshape(dofs.shape)
+        shape = mesh.vertices, mesh.cells, np.array(space.degree), space.nodes, dofs
+        return Field(*shape, levels, stages, values, space.material)
+
+    @cached_property
+    def _sides(self) -> list[Side]:
+        return sides(self.system, self.tiling, self.space, self.order)
+
+    def _space(self, degree: int) -> Space:
+        build = Space.smooth if self.system.calculus.smooth else Space.on
+        periodic = () if self.tiling.fitted else self.system.problem.domain.periodic
+        return build(self.tiling.mesh, degree, periodic, self.tiling.material)
+
+
+def solve_stationary(discrete: Discrete) -> Solution:
+    system, forms = discrete.system, discrete.forms(np.zeros(1))
 
     def residual(e: Floats) -> Floats:
         return np.sum([form.residual([e]) for form in forms], axis=0)
 
     def slope(e: Floats) -> Solver:
-        matrix = assemble(forms, [e], [np.ones((1, 1))], slice(None))
-        return factorise(matrix, scale, iterate=system.d == 3 and e.size > _MOST_FACTORISED)
+        return discrete.algebra.inverse(
+            [(f.patch, f.slopes([e])) for f in forms], np.ones((1, 1, 1))
+        )
 
-    newton = Newton(scale, _magnitude(system, forms[0]))
-    e = newton.solve(residual, slope, np.zeros((system.unknowns, space.size, 1)))
+    newton = Newton(system.size, discrete.magnitude(forms[0]))
+    e = newton.solve(residual, slope, np.zeros((len(system.size), discrete.space.size, 1)))
     _check_diffusion(diffusion_change(system, forms[0], [e]))
-    field = _field(space, np.array([0.0, 1.0]), np.zeros(1), e[None])
-    return Solution(field, _moments(system, forms[0], e, np.ones(1)))
+    found = discrete.field(np.array([0.0, 1.0]), np.zeros(1), e[None])
+    constants = e[system.unknowns :, 0, 0][: len(system.calculus.constants)]
+    return Solution(found, discrete.moments(forms[0], e, np.ones(1)), tuple(constants.tolist()))
 
 
-def solve_in_time(
-    system: Linearisation, space: Space, order: int, levels: Floats, stages: int
-) -> Solution:
+def solve_in_time(discrete: Discrete, levels: Floats, stages: int) -> Solution:
     """`levels` are the ends of the steps, from the time of the initial conditions."""
-    patch, scale = space.interior(order), system.model.scaling.size
-    boundary, nodes = sides(system, space, order), radau_nodes(stages)
-    slope = Step.differentiation(nodes)
-    weights = np.linalg.inv(slope)[-1]
-    start = _initial_error(system, patch)
-    newton = Newton(scale, scale)
-    history, moments, change, previous = [], [], 0.0, 0.0
-    for begin, end in pairwise(levels):
-        length = end - begin
-        forms = _forms(system, patch, boundary, begin + length * nodes[1:])
-        step = Step(forms, start, slope / length, scale)
-        newton.magnitude = _magnitude(system, forms[0])
-        if not np.isclose(length, previous, atol=0):
-            newton.solver, previous = None, length
-        guess = np.repeat(start[0][..., None], stages, axis=2)
-        e = newton.solve(step.residual, step.coupled if system.d < 2 else step.decoupled, guess)
-        rates = step.rates(e)
-        history.append(np.concatenate([start[0][..., None], e], axis=2))
-        start = [rate[..., -1] for rate in rates[:-1]]
-        moments.append(_moments(system, forms[0], e, abs(length) * weights))
-        change += diffusion_change(system, forms[0], rates) * length / (levels[-1] - levels[0])
-    _check_diffusion(change)
+    system, nodes = discrete.system, radau_nodes(stages)
+    march = _March(discrete, nodes, initial_error(system, discrete.patch), [levels[0]])
+    steps = max(1, _AT_ONCE // (discrete.patch.weights.size * stages))
+    for first in range(0, len(levels) - 1, steps):
+        march.through(levels[first : first + steps + 1])
+    _check_diffusion(march.change / (levels[-1] - levels[0]))
     # An unknown without a rate has no initial condition; its first stages say where it began.
-    follows = np.equal(system.orders, 0)
+    follows, history = np.flatnonzero(np.equal(system.equations.orders, 0)), np.array(march.history)
     back = lagrange(nodes[1:, None], stages - 1, np.zeros(1))
-    history[0][follows, :, 0] = history[0][follows, :, 1:] @ back
-    return Solution(_field(space, levels, nodes, np.array(history)), pooled(moments))
+    history[0, follows, :, 0] = history[0, follows, :, 1:] @ back
+    return Solution(discrete.field(np.array(march.levels), nodes, history), pooled(march.moments))
 
 
-def _forms(system: Linearisation, patch: Patch, boundary: list[Side], times: Floats) -> list[Form]:
-    return [interior_form(system, patch, times), *(side_form(system, s, times) for s in boundary)]
+@dataclass
+class _March:
+    """The steps so far. start: e and its rates at their end."""
 
+    discrete: Discrete
+    nodes: Floats
+    start: list[Floats]
+    levels: list[float]
+    history: list[Floats] = field(default_factory=list)
+    moments: list[Moments] = field(default_factory=list)
+    change: float = 0.0
+    solvers: dict[float, Solver] = field(default_factory=dict)
 
-def _initial_error(system: Linearisation, patch: Patch) -> list[Floats]:
-    """e and e_t, (unknowns, dofs): the initial conditions solved point by point, then projected."""
-    assert system.span
-    term, scale = system.initial, system.model.scaling.size
-    slots = list(term.slots.values())
-    needed = {Slot(j, k, 0) for j, order in enumerate(system.orders) for k in range(order)}
-    if not needed <= set(slots) or len(term.residuals) != len(slots):
-        raise OutOfReach("the initial conditions do not match the equations' orders in time")
-    if any(slot.rate and slot not in needed for slot in slots):
-        raise OutOfReach("there are more initial conditions than the equations can meet")
-    values = system.values(system.jets(*term.residuals), patch.points, np.array(system.span[:1]))
-    errors = np.zeros((len(slots), *patch.weights.shape, 1))
-    for _ in range(1 if term.is_linear else _INITIAL_ITERATIONS):
-        corrected = term.corrected(values, dict(zip(slots, errors, strict=True)))
-        slopes = np.zeros((*errors.shape[1:], len(slots), len(slots)))
-        for (row, slot), slope in term.slopes_at(corrected).items():
-            slopes[..., row, slots.index(slot)] = slope
-        misfits = np.stack(evaluate(term.residuals, corrected), axis=-1)
-        errors += np.moveaxis(np.linalg.solve(slopes, misfits[..., None])[..., 0], -1, 0)
+    def through(self, levels: Floats, halvings: int = 0) -> None:
+        for ends, forms, is_steady in self._steps(levels):
+            try:
+                self._step(ends, forms, is_steady)
+            except Untrusted:
+                if halvings == _MOST_HALVINGS or not any(form.mixing for form in forms):
+                    raise
+                self.through(np.linspace(ends[0], ends[1], 3), halvings + 1)
 
-    mass = Form(patch, term, values, {}, [Entry(0, 0, Slot(0, 0, 0), np.ones_like(errors[0]))])
-    zeros = [np.zeros((system.unknowns, patch.size, 1))] * 2
-    matrix = assemble([mass], zeros, [np.ones((1, 1))], slice(None))
-    project = factorise(matrix[: patch.size, : patch.size], scale[:1])
-    start = np.zeros((2, system.unknowns, patch.size))
-    for slot, error in zip(slots, errors, strict=True):
-        start[slot.rate, slot.unknown] = project(patch.load(error))[:, 0]
-    return list(start)
+    def _steps(self, levels: Floats) -> Iterator[tuple[Floats, list[Form], bool]]:
+        times = levels[:-1, None] + np.diff(levels)[:, None] * np.minimum(
+            self.nodes[1:], _JUST_BEFORE
+        )
+        forms, s = self.discrete.forms(times.ravel()), times.shape[1]
+        self._newton.magnitude = self.discrete.magnitude(forms[0])
+        is_steady = all(form.is_steady for form in forms)
+        for n in range(len(times)):
+            yield levels[n : n + 2], [f.during(slice(n * s, (n + 1) * s)) for f in forms], is_steady
 
+    def _step(self, ends: Floats, forms: list[Form], is_steady: bool) -> None:
+        discrete, newton, length = self.discrete, self._newton, ends[1] - ends[0]
+        step = Step(forms, self.start, self._slope / length, discrete.algebra)
+        is_small, key = discrete.system.d < 2, float(f"{length:.9e}")
+        # On a line, new factors cost less than the iterations that old ones would take.
+        newton.solver = self.solvers.get(key) if is_steady or not is_small else None
+        guess = np.repeat(self.start[0][..., None], len(self._slope), axis=2)
+        e = newton.solve(step.residual, step.coupled if is_small else step.decoupled, guess)
+        assert newton.solver
+        self.solvers = (self.solvers if is_small and is_steady else {}) | {key: newton.solver}
+        rates = step.rates(e)
+        self.history.append(np.concatenate([self.start[0][..., None], e], axis=2))
+        self.start = [rate[..., -1] for rate in rates[:-1]]
+        self.levels.append(ends[1])
+        self.moments.append(discrete.moments(forms[0], e, abs(length) * self._weights))
+        self.change += diffusion_change(discrete.system, forms[0], rates) * length
 
-def _magnitude(system: Linearisation, form: Form) -> Floats:
-    largest = [np.abs(form.values[system.symbol(j)]).max() for j in range(system.unknowns)]
-    return np.maximum(largest, system.model.scaling.size)
+    @cached_property
+    def _newton(self) -> Newton:
+        return Newton(self.discrete.system.size, self.discrete.system.size)
 
+    @cached_property
+    def _slope(self) -> Floats:
+        return Step.differentiation(self.nodes)
 
-def _moments(system: Linearisation, form: Form, e: Floats, durations: Floats) -> Moments:
-    errors = np.array([form.patch.interpolate(own) for own in e])
-    network = np.array([form.values[system.symbol(j)] for j in range(system.unknowns)])
-    weights = form.patch.weights[..., None] * durations
-    return Moments.of(errors, network, weights, system.model.scaling.size)
+    @cached_property
+    def _weights(self) -> Floats:
+        return np.linalg.inv(self._slope)[-1]
 
 
 def _check_diffusion(change: float) -> None:
@@ -133,9 +214,3 @@ def _check_diffusion(change: float) -> None:
             "the linearisation cannot be trusted, since the error changes the coefficients of "
             f"the second derivatives by {change:.0%}"
         )
-
-
-def _field(space: Space, levels: Floats, stages: Floats, history: Floats) -> Field:
-    """history: (steps, unknowns, dofs, stages)"""
-    mesh, degree, values = space.mesh, np.array(space.degree), history.transpose(0, 3, 2, 1)
-    return Field(mesh.vertices, mesh.cells, degree, space.nodes, space.dofs, levels, stages, values)

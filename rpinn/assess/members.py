@@ -1,0 +1,82 @@
+"""The forward problems that a model answers, and their errors: one, or some of a family's."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from rpinn.assess.assessment import Assessment
+from rpinn.assess.error.branch import check_branch
+from rpinn.assess.error.estimate import on_elements
+from rpinn.assess.error.reach import check_fixed
+from rpinn.assess.error.subject import Subject
+from rpinn.assess.moments import pooled
+from rpinn.base.arrays import Floats
+from rpinn.network.model import Model
+
+_INNER_MEMBERS, _ROUGH_MEMBERS, _MOST_CORNERS = 6, 3, 8
+_ALIKE = 0.15
+_FORWARD = (
+    "This is the distance from the solution of the equations with the learned values as they are. "
+    "It leaves out their own errors, which come from the data."
+)
+_HELD = " Where the conditions leave the solution open, the network's values are taken as right."
+_FAMILY = "The figures are from {} members of the family. There is no corrected field for a family."
+
+
+def estimated(model: Model, rough: bool) -> Assessment:
+    """Raises OutOfReach or Untrusted, with the reason."""
+    problem = model.problem
+    measured = [term.points for term in problem.terms if term.points is not None]
+    subject = Subject(model, measured_at=np.vstack(measured) if measured else None)
+    if problem.functions:
+        subject = replace(subject, model=model.member())
+    if problem.family:
+        return _of_family(subject, rough)
+    found = _of_one(subject, rough)
+    if (problem.learned or problem.functions or measured) and not subject.eigenvalues:
+        return replace(found, note=_FORWARD + _HELD)
+    return found
+
+
+def _of_one(subject: Subject, rough: bool) -> Assessment:
+    check_fixed(subject)
+    check_branch(subject)
+    error = on_elements(subject, rough)
+    found = Assessment.of(
+        error.moments, float(np.abs(error.field.values).max()), error.field.arrays
+    )
+    names = [symbol.name for symbol in subject.eigenvalues]
+    return replace(found, parameter_errors=dict(zip(names, error.constants, strict=True)))
+
+
+def _of_family(subject: Subject, rough: bool) -> Assessment:
+    """Inner members stand for the whole. Corners are the likeliest to be worst, but weigh nothing.
+
+    Each has a rough estimate. The worst gets a full one, and if they differ, so do all.
+    """
+    family = [parameter.range for parameter in subject.problem.family if parameter.range]
+    inner, corners = _members(len(family), rough)
+    members = [
+        replace(subject, member=tuple(span.at(u) for span, u in zip(family, unit, strict=True)))
+        for unit in (*inner, *corners)
+    ]
+    found = [_of_one(member, rough=True) for member in members]
+    worst = int(np.argmax([own.by_variation or 0.0 for own in found]))
+    guess, found[worst] = found[worst], found[worst] if rough else _of_one(members[worst], False)
+    if not np.isclose(guess.linf or 0.0, found[worst].linf or 0.0, rtol=_ALIKE, atol=0):
+        found = [found[n] if n == worst else _of_one(own, False) for n, own in enumerate(members)]
+    unsure = min(own.moments.unsure for own in found if own.moments)
+    moments = [replace(own.moments, unsure=unsure) for own in found if own.moments]
+    whole = Assessment.of(pooled(moments[: len(inner)]), max(own.linf or 0.0 for own in found), {})
+    worst_l2 = max(own.relative_l2 for own in moments)
+    return replace(whole, worst_relative_l2=worst_l2, note=_FAMILY.format(len(members)))
+
+
+def _members(count: int, rough: bool) -> tuple[Floats, Floats]:
+    """In the unit cube: a Latin hypercube, and corners in opposite pairs."""
+    rng = np.random.default_rng(0)
+    inner = (_ROUGH_MEMBERS if rough else _INNER_MEMBERS) + 2 * (count - 1)
+    steps = np.column_stack([rng.permutation(inner) for _ in range(count)])
+    numbers = np.append(0, 1 + rng.permutation(2 ** (count - 1) - 1))
+    half = (numbers[: 1 if rough else _MOST_CORNERS // 2, None] >> np.arange(count)) & 1
+    return (steps + 0.5) / inner, np.vstack([half, 1 - half]).astype(float)
