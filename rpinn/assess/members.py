@@ -6,8 +6,8 @@ import numpy as np
 
 from rpinn.assess.assessment import Assessment
 from rpinn.assess.error.branch import check_branch
-from rpinn.assess.error.estimate import on_elements
-from rpinn.assess.error.reach import check_fixed
+from rpinn.assess.error.estimate import estimate_error
+from rpinn.assess.error.reach import check_form
 from rpinn.assess.error.subject import Subject
 from rpinn.assess.moments import pooled
 from rpinn.base.arrays import Floats
@@ -39,9 +39,9 @@ def estimated(model: Model, rough: bool) -> Assessment:
 
 
 def _of_one(subject: Subject, rough: bool) -> Assessment:
-    check_fixed(subject)
+    check_form(subject)
     check_branch(subject)
-    error = on_elements(subject, rough)
+    error = estimate_error(subject, rough)
     found = Assessment.of(
         error.moments, float(np.abs(error.field.values).max()), error.field.arrays
     )

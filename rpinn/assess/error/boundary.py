@@ -16,9 +16,11 @@ from rpinn.assess.error.elements import joined
 from rpinn.assess.error.failure import NotUnique, OutOfReach
 from rpinn.assess.error.forms import Entry, Form, Mixing
 from rpinn.assess.error.linearise import Linearisation
-from rpinn.assess.error.sides import Side
+from rpinn.assess.error.sides import Side, sides
 from rpinn.assess.error.terms import Slot, Values, beyond, evaluated, jump
 from rpinn.base.arrays import Floats, Mask
+
+__all__ = ["Side", "side_form", "sides"]
 
 _PENALTY = 1e8
 # A penalty that ties several dofs together costs its own digits, and slows a Krylov method. Between

@@ -40,6 +40,11 @@ _ELEMENTS = {
 _MESHES = {2: skfem.MeshTri1, 3: skfem.MeshTet1}
 
 
+def degrees(d: int) -> list[int]:
+    """Those on offer in two or three dimensions, the highest first."""
+    return sorted((degree for dimension, degree in _ELEMENTS if dimension == d), reverse=True)
+
+
 @cache
 def quadrature(d: int, order: int) -> tuple[Floats, Floats]:
     """Points (q, d) inside the reference simplex, and positive weights that sum to 1."""

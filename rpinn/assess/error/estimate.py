@@ -13,6 +13,7 @@ from rpinn.assess.error.meshes import Mesher, Meshes
 from rpinn.assess.error.reach import check_well_posed
 from rpinn.assess.error.solve import Discrete, Solution, solve_in_time, solve_stationary
 from rpinn.assess.error.subject import Subject
+from rpinn.network.model import Model
 
 log = logging.getLogger("rpinn")
 
@@ -27,9 +28,9 @@ _LARGE, _ALIKE = 0.03, 1.3
 _MOST_FAILURES = 2  # a mesh may be too coarse for Newton's method to find a solution
 
 
-def on_elements(subject: Subject, rough: bool = False) -> Solution:
+def estimate_error(model: Model | Subject, rough: bool = False) -> Solution:
     """Raises OutOfReach or Untrusted, with the reason."""
-    system = linearise(subject)
+    system = linearise(model if isinstance(model, Subject) else Subject(model))
     check_well_posed(system)
     mesher, begun = Mesher(system), work.spent()
     coarse, distance = None, np.inf
@@ -37,7 +38,7 @@ def on_elements(subject: Subject, rough: bool = False) -> Solution:
         if rough:
             return _unsure(fine, _ROUGHLY_UNSURE)
         if coarse:
-            low, high = sorted(own.moments.relative_l2 for own in (coarse, fine))
+            low, high = sorted(own.relative_l2 for own in (coarse, fine))
             if high < _ROUNDING:
                 return _unsure(fine, _ROUGHLY_UNSURE)
             distance, spent = _distance(mesher, meshes, coarse, fine), work.spent() - begun
@@ -90,7 +91,7 @@ def _solve(mesher: Mesher, meshes: Meshes) -> Solution:
     if not np.isfinite(found.moments.error_squared):
         raise Untrusted("the error is unbounded")
     sizes = len(meshes.space.mesh.cells), meshes.degree, len(found.field.values)
-    log.debug("%d cells of degree %d, %d steps: error %.3e.", *sizes, found.moments.relative_l2)
+    log.debug("%d cells of degree %d, %d steps: error %.3e.", *sizes, found.relative_l2)
     return found
 
 

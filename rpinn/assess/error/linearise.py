@@ -13,6 +13,7 @@ from rpinn.assess.error.terms import (
     Calculus,
     Equations,
     Linearised,
+    Slot,
     Values,
     equations_of,
     evaluated,
@@ -112,7 +113,9 @@ class Linearisation:
         """The slopes in the normal derivatives: (..., residuals, unknowns)."""
         shape = values[self.subject.symbols[0]].shape
         found = np.zeros((*shape, len(term.residuals), self.unknowns))
-        along = {key: s for key, s in term.slopes.items() if key[1].component and not key[1].rate}
+        along: dict[tuple[int, Slot], sp.Expr] = {
+            key: s for key, s in term.slopes.items() if key[1].component and not key[1].rate
+        }
         for (row, slot), slope in evaluated(along, values).items():
             found[..., row, slot.unknown] += slope * normals[..., slot.component - 1]
         return found

@@ -71,9 +71,7 @@ class Algebra:
                 self._bands[key] = _band(*_indices(blocks), size)
             solver = _banded(data, self._bands[key])
         else:
-            work.count("assembly", len(data))
-            matrix = csc_array((data, _indices(blocks)), (size, size))
-            solver = self._restricted(matrix, count)
+            solver = self._restricted(assemble(data, blocks, size), count)
         return lambda load: (columns * solver(load.ravel())).reshape(load.shape)
 
     def _restricted(self, matrix: csc_array, count: int) -> Solver:
@@ -97,6 +95,11 @@ def _blocks(patch: Patch, entries: Sequence[Entry], chain: Floats, scale: Floats
         local = weights @ stacked.reshape(*stacked.shape[:2], -1)
         blocks.append(_Block(patch, i, j, local.reshape(*local.shape[:2], *stacked.shape[2:])))
     return blocks
+
+
+def assemble(data: Floats, blocks: Sequence[_Block], size: int) -> csc_array:
+    work.count("assembly", len(data))
+    return csc_array((data, _indices(blocks)), (size, size))
 
 
 def _indices(blocks: Sequence[_Block]) -> tuple[Indices, Indices]:

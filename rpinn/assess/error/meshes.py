@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rpinn.assess.error.elements import degrees
 from rpinn.assess.error.failure import OutOfReach
 from rpinn.assess.error.field import Field
 from rpinn.assess.error.grading import Refiner, Tiling, oscillation
@@ -86,8 +87,8 @@ class Mesher:
         if d == 1:
             return effort._replace(cells=int(cells))
         dofs = effort.cells * effort.degree**d
-        fitting = [p for p in range(2, effort.degree + 1) if cells * p**d <= _MOST_OVERRUN * dofs]
-        degree = max(fitting, default=2)
+        fitting = [p for p in degrees(d) if cells * p**d <= _MOST_OVERRUN * dofs]
+        degree = min(effort.degree, max([2, *fitting]))
         order = effort.order - 3 * (effort.degree - degree)
         if cells * degree**d > _MOST_HALVED * dofs and not system.equations.multipliers:
             return effort._replace(degree=1, order=min(order, 4), cells=0)

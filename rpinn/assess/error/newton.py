@@ -6,8 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from rpinn.assess.error.failure import Untrusted
-from rpinn.assess.error.matrices import Solver
+from rpinn.assess.error.matrices import Solver, assemble, factorise
 from rpinn.base.arrays import Floats
+
+__all__ = ["Newton", "Solver", "assemble", "factorise"]
 
 _TOLERANCE = 1e-4
 _ROUNDING = 1e-14  # of the unknowns' magnitude

@@ -16,7 +16,7 @@ _DIRECTIONS = 64
 _NEGLIGIBLE = 1e-9
 
 
-def check_fixed(subject: Subject) -> None:
+def check_form(subject: Subject) -> None:
     """What can be said before linearising."""
     problem = subject.problem
     formulas = [r for term in problem.terms if term.kind != "data" for r in term.residuals]

@@ -38,6 +38,10 @@ class Solution:
     moments: Moments
     constants: tuple[float, ...] = ()
 
+    @property
+    def relative_l2(self) -> float:
+        return self.moments.relative_l2
+
 
 @dataclass(frozen=True, eq=False)
 class Discrete:
