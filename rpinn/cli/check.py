@@ -76,11 +76,11 @@ def _describe(file: ProblemFile) -> Iterator[tuple[str, str]]:
             )
             yield "data", f"{len(term.points):,} measurements of {term.place}{noise}"
         elif term.sides:
-            continuous = ", ".join(_formula(r) for r in term.residuals)
+            continuous = ", ".join(_formula(r, problem) for r in term.residuals)
             yield term.kind, f"{term.place}:  no jump in {continuous}"
         else:
             place = f"{term.place}:  " if term.region else ""
-            yield from ((term.kind, f"{place}{_formula(r)} = 0") for r in term.residuals)
+            yield from ((term.kind, f"{place}{_formula(r, problem)} = 0") for r in term.residuals)
     for constraint in problem.constraints:
         yield "constraints", f"{_formula(constraint.components[0])} = 0"
     for piece in _pieces(problem.free_boundary) if problem.free_boundary else ["none"]:
@@ -155,10 +155,14 @@ def _output(output: Quantity) -> str:
     return f"{output.name} = {', '.join(map(_formula, output.components))}: {kind}"
 
 
-def _formula(expression: sp.Expr) -> str:
+def _formula(expression: sp.Expr, problem: Problem | None = None) -> str:
     short = {number: sp.Float(number, 6) for number in expression.atoms(sp.Float)}
     text = sp.sstr(expression.xreplace(short), full_prec=False).replace("**", "^")
     text = re.sub(r"\bn\[(\w+)\]", r"n_\1", text)  # the normal, as a problem file writes it
+    if problem and (materials := problem.materials):
+        for symbol, holds in materials.values(np.arange(materials.count)).items():
+            regions = " or ".join(map(str, np.flatnonzero(holds) + 1))
+            text = text.replace(f"{symbol} > 0", f"region {regions}")
     return text if len(text) <= _WIDEST else f"{text[: _WIDEST // 2]} ... {text[-_WIDEST // 2 :]}"
 
 
@@ -179,7 +183,8 @@ def _pieces(free: Region) -> Iterator[str]:
         for name, facets in domain.mesh.parts.items():
             named = {frozenset(map(tuple, f)) for f in domain.mesh.vertices[facets].tolist()}
             pieces[name] = np.array([facet in named for facet in own])
-    pieces["unnamed facets"] = ~np.any([np.zeros(len(corners), bool), *pieces.values()], axis=0)
+    rest = "shapes" if domain.is_shaped and not domain.has_mesh else "unnamed facets"
+    pieces[rest] = ~np.any([np.zeros(len(corners), bool), *pieces.values()], axis=0)
     for name, chosen in pieces.items():
         if chosen.any():
             ends = zip(space, corners[chosen].min((0, 1)), corners[chosen].max((0, 1)), strict=True)

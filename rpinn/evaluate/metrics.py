@@ -45,6 +45,12 @@ def metrics_against(
             "estimated_worst_relative_l2": assessment.worst_relative_l2,
             "holds_until": state.findings.get("holds_until"),
             "estimate_reason": assessment.reason,
+            **({"estimate_note": assessment.note} if assessment.note else {}),
+            **(
+                {"parameter_errors": assessment.parameter_errors}
+                if assessment.parameter_errors
+                else {}
+            ),
             **output_metrics(model, assessment),
             "parameters": constant_parameters(model),
             "standard_errors": {p.name: spread.get(p.name) for p in problem.learned},

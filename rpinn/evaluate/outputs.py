@@ -13,7 +13,7 @@ from rpinn.problem.reductions import reductions_in
 def output_metrics(model: Any, assessment: Assessment) -> dict[str, dict[str, float | None]]:
     """An output's error is the size of its change when the model is corrected.
 
-    To that comes the change with twice the points, which shows an integrand that is not resolved.
+    To that comes its change with other points, which shows an integrand that is not resolved.
     """
     corrected = assessment.corrected(model)
     outputs: dict[str, float | None] = {}
@@ -22,13 +22,13 @@ def output_metrics(model: Any, assessment: Assessment) -> dict[str, dict[str, fl
         if not quantity.over:
             found = constant(model, quantity)
             error = np.abs(found - (constant(corrected, quantity) if corrected else np.nan))
-            if corrected and any(map(_integrates, quantity.components)):
+            if corrected and any(map(_samples, quantity.components)):
                 error += np.abs(found - constant(model, quantity, 2.0))
             outputs |= zip(quantity.labels, found.tolist(), strict=True)
             errors |= zip(quantity.labels, error.tolist(), strict=True)
     return {"outputs": outputs, "output_errors": errors}
 
 
-def _integrates(expression: sp.Expr) -> bool:
+def _samples(expression: sp.Expr) -> bool:
     inner = [symbol.reduction for symbol in reductions_in(expression)]
-    return any(own.kind in ("integral", "mean") or _integrates(own.body) for own in inner)
+    return any(own.kind != "value" or _samples(own.body) for own in inner)

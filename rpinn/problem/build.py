@@ -131,11 +131,13 @@ def _fluxes(statement: Statement, scope: Scope) -> tuple[tuple[sp.Expr, ...], ..
 def _warnings(problem: Problem, meaning: Meaning, document: Document) -> Iterator[str]:
     """What is valid, but probably not what its author meant."""
     coordinates = meaning.variables.coordinates
-    if not all(problem.materials and problem.materials.follows(t) for t in meaning.differentiated):
+    materials, jumps = problem.materials, meaning.differentiated
+    if not all(materials and materials.follows(test) for test in jumps):
         yield (
-            f"{document.where('equations')}: a where(...) is differentiated branch by branch, so "
-            "a jump in it adds no interface condition and the flux across it is not conserved. "
-            "Smooth the jump with tanh, or make the flux an unknown of its own."
+            f"{document.where('equations')}: a where(...) whose jump moves, with time or with the "
+            "solution, is differentiated branch by branch. So it adds no interface condition, and "
+            "the flux across it is not conserved. Smooth the jump with tanh, or make the flux "
+            "an unknown of its own."
         )
     curved = [name for name in coordinates if name in _CURVILINEAR]
     if curved and meaning.operators & {"laplace", "div"}:

@@ -37,7 +37,7 @@ def check_rows_inside(rows: Rows, domain: Domain) -> None:
     points = rows.points(domain.coordinates)
     inside = lie_inside(domain, points)
     if not inside.all():
-        first = inside.argmin()
+        first = int(inside.argmin())
         raise InputError(
             f"{rows.place(first)}: the point {describe(domain, points[first])} is "
             f"outside the domain ({np.sum(~inside)} of {len(inside)} rows are). Check the units, "

@@ -82,7 +82,7 @@ def _fault(table: Table, of: list[str], at: Floats) -> str | None:
 
 def left_ranges(model: Any) -> Iterator[str]:
     """A warning for each table of an unknown whose range the model's solution leaves."""
-    problem, reached = model.problem, {}
+    problem, reached = model.problem, dict[str, tuple[Table, list[Floats]]]()
     for term in (problem.equations, *problem.conditions):
         for table, taken in _uses(term.residuals):
             if any(table.lookup.held):

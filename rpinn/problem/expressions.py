@@ -233,7 +233,7 @@ class Meaning:
     def derivative(self, expression: sp.Expr, axis: int) -> sp.Expr:
         along = self.variables.coordinate(axis)
         if self.variables.jets(expression):
-            tests = {where.args[0] for where in expression.atoms(Where)} & self.switches
+            tests = {w.args[0] for w in expression.atoms(Where) if not _joins(w)} & self.switches
             self.differentiated |= {t for t in tests if t.has(along) or self.variables.jets(t)}
         if self._size(expression)[1] > MAX_TERMS:  # SymPy would take minutes to find that out
             raise ExpressionError(_TOO_LONG)
@@ -282,6 +282,18 @@ class Meaning:
 def check_range(expression: sp.Expr) -> None:
     if not all(math.isfinite(float(number)) for number in expression.atoms(sp.Float)):
         raise ExpressionError(_TOO_LARGE)
+
+
+def _joins(where: Where) -> bool:
+    """Whether its branches plainly meet, as in where(T < 500, T/100, 5)."""
+    test, a, b = where.args
+    if not isinstance(test, Where) or len((level := test.args[0]).free_symbols) != 1:
+        return False
+    (symbol,) = level.free_symbols
+    if not (slope := level.diff(symbol)).is_number or slope.is_zero:
+        return False
+    a, b = (branch.xreplace({symbol: -level.subs(symbol, 0) / slope}) for branch in (a, b))
+    return a == b or (a.is_Number and b.is_Number and math.isclose(a, b))
 
 
 def _comparison(operator: str, a: sp.Expr, b: sp.Expr) -> sp.Expr:

@@ -27,11 +27,15 @@ _BLOCK = 2**17
 
 
 def largest(
-    problem: Problem, reduction: Reduction, height: Height, rest: Floats, rough: bool
+    problem: Problem, reduction: Reduction, height: Height, rest: Floats, share: float
 ) -> Floats:
-    """For each row of `rest`, which holds time and the family."""
+    """For each row of `rest`, which holds time and the family.
+
+    A `share` below 1 searches roughly. One above 1 starts from other points, to check the first.
+    """
+    rough, rng = share < 1, np.random.default_rng(int(share > 1))
     found = np.full(len(rest), -np.inf)
-    for chart, samples in _charts(problem, reduction, height, rough):
+    for chart, samples in _charts(problem, reduction, height, rough, rng):
         for rows in np.array_split(np.arange(len(rest)), 1 + len(rest) * len(samples) // _BLOCK):
             if len(rows):
                 found[rows] = np.maximum(found[rows], _search(chart, samples, rest[rows], rough))
@@ -39,11 +43,11 @@ def largest(
 
 
 def _charts(
-    problem: Problem, reduction: Reduction, height: Height, rough: bool
+    problem: Problem, reduction: Reduction, height: Height, rough: bool, rng: np.random.Generator
 ) -> Iterator[tuple[_Chart, Floats]]:
     """Maps of the unit cube that together cover the place, and where to sample each."""
     domain, d = problem.domain, problem.domain.space_dimension
-    random = np.random.default_rng(0).random((_SAMPLES[rough], max(1, d - 1)))
+    random = rng.random((_SAMPLES[rough], max(1, d - 1)))
 
     def inside(unit: Floats, rest: Floats) -> Floats:
         points = np.hstack([domain.lower[:d] + unit * domain.extent[:d], rest])
@@ -65,14 +69,14 @@ def _charts(
         return
     nodes = rule(problem, reduction, ROUGH)[0]
     if not rough:
-        unit = np.random.default_rng(1).random((_SAMPLES[rough], domain.dimension))
+        unit = rng.random((_SAMPLES[rough], domain.dimension))
         nodes = np.vstack([nodes, domain.points((1.1 * unit - 0.05).clip(0, 1 - 1e-15))[:, :d]])
     yield inside, (nodes - domain.lower[:d]) / domain.extent[:d]
     if not domain.is_box and (whole := boundary(problem)):
         yield partial(along, whole, None), random
     for term in problem.terms:
-        for side in term.sides or ():
-            yield partial(along, term.region, side), random
+        if term.region and term.sides:
+            yield from ((partial(along, term.region, side), random) for side in term.sides)
 
 
 def _search(chart: _Chart, samples: Floats, rest: Floats, rough: bool) -> Floats:

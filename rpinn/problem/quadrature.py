@@ -1,5 +1,6 @@
 """The place of a reduction, and points and weights that integrate over it."""
 
+from contextlib import suppress
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -8,13 +9,15 @@ import sympy as sp
 
 from rpinn.base.arrays import Floats
 from rpinn.problem.definition import Problem
-from rpinn.problem.domain import Region
+from rpinn.problem.domain import Domain, Region
 from rpinn.problem.evaluate import evaluate
+from rpinn.problem.find_regions import following
 from rpinn.problem.groups import spelling
 from rpinn.problem.inside import lie_inside
-from rpinn.problem.places import WHOLE_BOUNDARY, Places
+from rpinn.problem.places import WHOLE_BOUNDARY, Places, inequalities
 from rpinn.problem.reductions import Reduction
 from rpinn.problem.syntax import ExpressionError, Node, spelled
+from rpinn.problem.variables import Where
 
 ROUGH = 0.02  # the share of the usual points that is enough for a picture
 _KEPT = 32  # rules and regions
@@ -39,7 +42,10 @@ def rule(problem: Problem, reduction: Reduction, share: float = 1.0) -> Rule:
         point = np.array([[at[name] for name in domain.coordinates[: domain.space_dimension]]])
         has_normal = problem.variables.has_normal(reduction.body)
         return Rule(point, np.ones(1), normals_at(problem, point) if has_normal else None)
-    found = _rule(problem, reduction.place, reduction.within, share)
+    kinks = sorted(
+        {where.args[0] for where in reduction.body.atoms(Where)}, key=sp.default_sort_key
+    )
+    found = _rule(problem, reduction.place, reduction.within, tuple(kinks), share)
     return (
         found._replace(weights=found.weights / found.weights.sum())
         if reduction.kind == "mean"
@@ -48,30 +54,42 @@ def rule(problem: Problem, reduction: Reduction, share: float = 1.0) -> Rule:
 
 
 @lru_cache(_KEPT)
-def _rule(problem: Problem, place: Node | None, within: sp.Expr, share: float) -> Rule:
+def _rule(
+    problem: Problem, place: Node | None, within: sp.Expr, kinks: tuple[sp.Expr, ...], share: float
+) -> Rule:
     if place is not None:
-        return Rule(*region_of(problem, place).quadrature())
-    points, weights, _ = problem.domain.quadrature()
+        return Rule(*region_of(problem, place, kinks).quadrature(share=share))
+    points, weights, _ = _following(problem, (within,), kinks).quadrature(share=share)
     space = map(problem.variables.coordinate, problem.variables.space)
     counts = evaluate([within], dict(zip(space, points.T, strict=True)))[0] > 0
     if not counts.any():
         raise ExpressionError(
-            "no point of the domain passes its test. Check the numbers and their units."
+            "no point of the domain passes its test. Check its numbers and units."
         )
     return Rule(points[counts], weights[counts])
 
 
 @lru_cache(_KEPT)
-def region_of(problem: Problem, place: Node) -> Region:
+def _following(problem: Problem, edges: tuple[sp.Expr, ...], kinks: tuple[sp.Expr, ...]) -> Domain:
+    """With a mesh that follows the edges of the place, and if it can the integrand's kinks too."""
+    with suppress(ExpressionError):  # the output's estimated error then shows what they cost
+        return following(problem.domain, (*edges, *kinks))
+    return following(problem.domain, edges)
+
+
+@lru_cache(_KEPT)
+def region_of(problem: Problem, place: Node, kinks: tuple[sp.Expr, ...] = ()) -> Region:
     """As for a condition, but `boundary` is all of it."""
-    domain = problem.domain
+    domain, meaning = problem.domain, problem.scope.meaning
     text = spelled(place)
     if domain.mesh and (parts := {spelling(part): part for part in domain.mesh.parts}):
         names = [
             parts.get(spelled(own)) for own in (place.children if place.kind == "or" else [place])
         ]
         text = ", ".join(filter(None, names)) if all(names) else text
-    region = Places(domain, problem.scope.meaning, [text]).region(text)
+    if not domain.is_from_file:  # whose facets are never cut
+        domain = _following(problem, tuple(inequalities([text], meaning)), kinks)
+    region = Places(domain, meaning, [text]).region(text)
     if not region.has_normal:
         raise ExpressionError("its place is one point. Write value(...) for that.")
     return region

@@ -98,7 +98,7 @@ def _reduced(model: Any, share: float, symbol: Any, points: Floats) -> Floats:
     if own.kind in EXTREMES:
         sign = 1 if own.kind == "maximum" else -1
         height = partial(_heights, model, share, sign * own.body, own.within)
-        return sign * largest(problem, own, height, rest, share < 1)[index]
+        return sign * largest(problem, own, height, rest, share)[index]
     return _integrals(model, share, own, rest)[index]
 
 

@@ -55,11 +55,12 @@ class Scope:
         self._arrays = {} if arrays is None else arrays
         self._values: dict[str, Value | Switch] = {}
         self._open: list[str] = []
-        self._groups = group_indicators(self._arrays, variables)
         names = [name for section in SECTIONS[:-1] for name in content.get(section, ())]
         # A mesh's names give way to all others: its author may not be the problem's.
         taken = {*names, *variables.coordinates, "pi"}
-        names += [name for name in self._groups if name not in taken and not variables.jet(name)]
+        groups = group_indicators(self._arrays, variables).items()
+        self._groups = {n: own for n, own in groups if n not in taken and not variables.jet(n)}
+        names += self._groups
         self.meaning = Reducing(variables, self.value, names)
         self.meaning.family = tuple(ranges(content))
 
@@ -129,9 +130,9 @@ class Scope:
         return float(value)
 
     def _resolve(self, name: str) -> Value | Switch:
-        section = next((s for s in SECTIONS if name in self.content.get(s, ())), None)
-        if section is None:
+        if name in self._groups:
             return Switch(self._groups[name])
+        section = next(own for own in SECTIONS if name in self.content.get(own, ()))
         entry, keys = self.content[section][name], (section, name)
         if isinstance(entry, dict) and "of" in entry:
             with blame(self.document, f"of: [{', '.join(entry['of'])}]", *keys, "of"):

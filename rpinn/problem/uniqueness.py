@@ -201,8 +201,8 @@ def _changes(problem: Problem, term: Term) -> Floats:
                 )
                 change = np.where(np.isfinite(slope), slope, 1)[:, None] * along
                 rows[:, number, :, jet.unknown] += change, np.abs(change)
-    rows = rows.reshape(2, -1, *rows.shape[3:])
-    return rows / np.maximum(rows[1].max(axis=(1, 2), keepdims=True), 1e-300)
+    flat = rows.reshape(2, -1, *rows.shape[3:])
+    return flat / np.maximum(flat[1].max(axis=(1, 2), keepdims=True), 1e-300)
 
 
 def _slopes(

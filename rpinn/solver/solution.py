@@ -22,6 +22,8 @@ from rpinn.problem.statement import Statement
 if TYPE_CHECKING:
     import torch
 
+_MANY = 500_000  # points, from which the compiled kernel repays its loading
+
 
 class Solution:
     """Call it on points (n, coordinates) for the values (n, unknowns).
@@ -54,7 +56,9 @@ class Solution:
 
     def __call__(self, points: ArrayLike, corrected: bool = False) -> Floats:
         """corrected: the network less its estimated error."""
-        return chosen(self._model, self._assessment, corrected)(self._points(points))
+        array = self._points(points)
+        model = self._model.fast() if len(array) >= _MANY else self._model
+        return chosen(model, self._assessment, corrected)(array)
 
     def evaluate(self, text: str, points: ArrayLike | None = None, corrected: bool = False) -> Any:
         """An expression of the problem: (n,) at points, or (n, components) for a vector.
@@ -162,7 +166,7 @@ def chosen(model: Model, assessment: Assessment | None, corrected: bool) -> Any:
     if assessment is None:
         reason = "this model file holds no error estimate. Solve again, to have one stored"
     elif (found := assessment.corrected(model)) is None:
-        cause = assessment.reason or "only its size is known"
+        cause = assessment.reason or assessment.note
         reason = f"there is no estimate of the error at points ({cause})"
     else:
         return found

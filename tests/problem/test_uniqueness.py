@@ -69,6 +69,7 @@ def test_warnings(read, text, conditions, mended, warning):
         SQUARE + "equations: u_y = u_xx\nconditions: {x = 0 or x = 1 or y = 0: u = x}",
         SQUARE
         + "equations: u_yy = u_xx\nconditions: {x = 0 or x = 1: u = 0, y = 0: [u = 0, u_y = x]}",
+        ROD + "equations: div(where(u < 3, u/3, 1)*u_x) = 0\nconditions: {boundary: u = 1 + 4*x}",
         STRIP + "equations: u_t + u_x = 0\nconditions: {t = 0: u = x, x = 0: u = -t}",
         STRIP + "equations: u_t = u_xx\nconditions: {t = 0: u = x, boundary: dn(u) = 0}",
         STRIP + "unknowns: [u, v]\nequations: ['u_t = u_xx - diff(u*v_x, x)', v_t = -u*v]\n"
@@ -76,7 +77,7 @@ def test_warnings(read, text, conditions, mended, warning):
         PAIR + "equations: [laplace(u) = v, laplace(v) = 1]\n"
         "conditions: {boundary: [u = 0, dn(u) = 0]}",
     ],
-    ids=range(10),
+    ids=range(11),
 )
 def test_sound_problems(read, text):
     assert read(text).problem.warnings == ()
