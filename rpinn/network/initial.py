@@ -9,10 +9,12 @@ from rpinn.base.arrays import Floats
 from rpinn.base.settings import Settings
 from rpinn.network.batch import scaled_residuals
 from rpinn.network.features import Feature, Level, Product, Range
+from rpinn.network.glass import Glass
 from rpinn.network.inputs import InputMap, products
 from rpinn.network.model import Model, Piece, Scaling, new_model
 from rpinn.network.scaling import automatic_scaling, unit_scaling, with_members
 from rpinn.network.singular.find import singular_features
+from rpinn.network.waves import waves
 from rpinn.problem.definition import Problem
 from rpinn.problem.evaluate import evaluate
 from rpinn.problem.family import ranges
@@ -21,7 +23,7 @@ _POOL, _FEWEST = 50_000, 100
 _MOST_ROWS = 40  # of the first layer, beyond which materials share them
 _RIVALS = 8  # a neuron is as steep as the nearest of this many other draws is close
 _SLOPE = 1.3  # where the forcing is even
-_FAINT = 0.3  # the first weights on features
+_FAINT = 0.1  # the first weights on features
 _QUIET = 0.01
 _HUGE = 1e100
 
@@ -47,8 +49,10 @@ def first_model(
     )
     features = [shared] * count
     if training.scaling:
+        glass = Glass(problem, scaling)
         features = [
-            (*products(domain), *shared, *own) for own in singular_features(problem, scaling)
+            (*products(domain), *shared, *waves(glass, material), *own)
+            for material, own in enumerate(singular_features(problem, scaling))
         ]
     maps = [InputMap(domain, scaling.centre, scaling.half_width, own) for own in features]
     pieces = _pieces(scalings, maps) if problem.materials else ()

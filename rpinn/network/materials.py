@@ -13,7 +13,6 @@ from rpinn.problem.definition import Problem
 
 _NEGLIGIBLE = 1e-6  # of the size that the probes find
 _SMOOTHING = 0.5  # makes an equation's scale about what the probes give it in one material
-SIZE_POWER = 0.5
 
 
 def material_scalings(problem: Problem) -> tuple[Scaling, list[Scaling]]:
@@ -50,9 +49,10 @@ def material_scalings(problem: Problem) -> tuple[Scaling, list[Scaling]]:
     for m in range(count):
         centre, half_width = _box(problem, whole, list(stand_ins.values()), m)
         residual = _scales(problem, whole, stand_ins, variations, m)
+        # Its size lies between its variation and the whole's, as its level is not known so well.
         offset, size = (
             whole.offset + whole.size * levels[m],
-            whole.size * variations[m] ** SIZE_POWER,
+            whole.size * np.sqrt(variations[m]),
         )
         pieces.append(Scaling(centre, half_width, offset, size, whole.guess, whole.step, residual))
     return whole, _agreed(problem, pieces)
