@@ -94,6 +94,8 @@ def point_count(method: str, settings: Settings) -> int:
 def cell_count(problem: Problem, method: str, settings: Settings) -> int:
     """About the most cells that the estimator's mesh will have."""
     domain, cells = problem.domain, settings.mesh.cells
+    if not domain.has_mesh:
+        return 0
     d = domain.space_dimension if domain.mesh else domain.dimension
     own = len(domain.mesh.cells) if domain.mesh else 0
     asked = cells**d * math.factorial(d) if cells else 0
@@ -141,7 +143,11 @@ def _faults(
                 "Lower mesh.cells, which counts along one side, or points.adaptive."
             ),
         )
-    if "recad" in METHODS[method].reads and "recad.epsilon" in set_by_user:
+    if (
+        "recad" in METHODS[method].reads
+        and "recad.epsilon" in set_by_user
+        and problem.domain.has_mesh
+    ):
         epsilon = settings.recad.epsilon
         if epsilon * cell_count(problem, method, settings) <= 1:  # else no need to build it
             count = len(domain_mesh(problem.domain, settings.mesh.cells).cells)

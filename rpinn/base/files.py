@@ -15,7 +15,7 @@ import safetensors.numpy
 from rpinn.base.arrays import Floats
 from rpinn.base.errors import InputError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 @contextmanager

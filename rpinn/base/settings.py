@@ -117,8 +117,11 @@ class Plots(_Group):
 
 
 class Settings(_Group):
+    """automatic: no setting, but those of `AUTOMATIC` that the solver chooses as it goes."""
+
     iterations: Count = Field(4, le=1000)
-    tolerance: Positive | None = None
+    tolerance: Positive | None = 1e-6
+    budget: Positive | None = None
     network: Network = Network()
     training: Training = Training()
     points: Points = Points()
@@ -131,7 +134,17 @@ class Settings(_Group):
     rad: Rad = Rad()
     error_estimate: ErrorEstimate = ErrorEstimate()
     plots: Plots = Plots()
+    automatic: tuple[str, ...] = ()
 
+
+# With a tolerance and Gauss-Newton, the effort is automatic unless a count of steps is set.
+# Each of the others is then automatic too, unless it is set.
+_COUNTS = ("pretrain_steps", "steps", "redraw_every")
+AUTOMATIC = (
+    *("training.steps", "network.depth", "network.width"),
+    *("points.background", "points.adaptive", "points.conditions", "points.pool"),
+)
+BUDGET = 300.0  # of an automatic effort
 
 # What `null` means for pretrain_steps, steps and redraw_every: about the same time in each row.
 _SCHEDULES = {
@@ -162,11 +175,24 @@ def resolve_settings(*layers: Layer) -> Settings:
         reason = fault["msg"].removeprefix("Value error, ").replace("Input", "it")
         message = f"{'.'.join(path)} cannot be {str(fault['input'])[:60]!r}: {reason}."
         raise origins[path][0].error(origins[path][1], message) from None
-    training = settings.training
-    names = ("pretrain_steps", "steps", "redraw_every")
-    schedule = zip(names, _SCHEDULES[training.optimizer], strict=True)
+    return _completed(settings, {".".join(path) for path in origins})
+
+
+def _completed(settings: Settings, given: set[str]) -> Settings:
+    """Settle what depends on other settings. `given` are the names of those that were set."""
+    training, update = settings.training, dict[str, Any]()
+    schedule = zip(_COUNTS, _SCHEDULES[training.optimizer], strict=True)
     unset = {name: steps for name, steps in schedule if getattr(training, name) is None}
-    return settings.model_copy(update={"training": training.model_copy(update=unset)})
+    if not settings.error_estimate.enabled and "tolerance" not in given:
+        update["tolerance"] = None
+    elif settings.tolerance and training.optimizer == "gauss_newton" and len(unset) == len(_COUNTS):
+        given = given - {"training.steps"}
+        if settings.points.conditions is None:
+            given = given - {"points.conditions"}
+        update["automatic"] = tuple(name for name in AUTOMATIC if name not in given)
+        update["budget"] = settings.budget or BUDGET
+    update["training"] = training.model_copy(update=unset)
+    return settings.model_copy(update={"automatic": ()} | update)
 
 
 def _leaves(
@@ -178,13 +204,14 @@ def _leaves(
 ) -> list[tuple[tuple[str, ...], tuple[str | int, ...], Any]]:
     """Each single setting among the entries: its path, its keys in the document, its value."""
     if not isinstance(entries, Mapping | None):
-        names = ", ".join(group.model_fields)
+        names = ", ".join(name for name in group.model_fields if name != "automatic")
         raise document.error(keys, f"{'.'.join(path) or 'settings'} takes entries for: {names}.")
     found = []
     for key, value in (entries or {}).items():
         name, _, rest = key.partition(".")
         here = keys if "." in str(keys[-1:]) else (*keys, key)
-        inner = group.model_fields[name].annotation if name in group.model_fields else None
+        is_known = name in group.model_fields and name != "automatic"
+        inner = group.model_fields[name].annotation if is_known else None
         if isinstance(inner, type) and issubclass(inner, BaseModel) and not get_args(inner):
             found += _leaves({rest: value} if rest else value, inner, (*path, name), document, here)
         elif inner is None or rest:
@@ -199,7 +226,7 @@ def _misspelt(key: str) -> str:
         below = {k: names(v) if isinstance(v, dict) else [] for k, v in entries.items()}
         return [name for k, inner in below.items() for name in (k, *(f"{k}.{n}" for n in inner))]
 
-    known = names(Settings().model_dump())
+    known = names(Settings().model_dump(exclude={"automatic"}))
     misplaced = [name for name in known if name.split(".")[-1] == key.split(".")[-1]]
     advice = f"Did you mean '{misplaced[0]}'?" if misplaced else suggestion(key, known)
     return f"'{key}' is not a setting. {advice}"

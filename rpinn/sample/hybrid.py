@@ -7,7 +7,7 @@ from rpinn.sample.method import Placement, Request
 from rpinn.sample.recad import proportional, scatter
 from rpinn.sample.residual import choose, density, draw
 
-_CELLS_A_POINT = 8
+_CELLS_A_POINT = 4
 _POOL = 40  # candidates for each point that the residual places
 
 
@@ -23,17 +23,20 @@ def place(request: Request) -> Placement:
     settings, rng = request.settings, request.rng
     count = _from_eta(settings)
     rest = settings.points.adaptive - count
-    if count == 0:
-        return Placement(draw(request, rest, power=1, offset=0))
+    if count == 0 or not request.domain.has_mesh:
+        return Placement(draw(request, count + rest, power=1, offset=0))
     estimate = request.estimate()
     mesh, eta = estimate.mesh, estimate.eta if estimate.eta.any() else estimate.mesh.volumes
-    points = [scatter(mesh, proportional(eta, count, rng), rng)]
+    points = [scatter(mesh, proportional(eta, count, rng), rng, request.domain)]
     if rest:
         # A uniform pool would hardly touch a shock. This one is dense where the mesh is fine.
         volumes = mesh.volumes / mesh.volumes.sum()
         share = volumes + (eta / eta.sum() + 1 / len(eta)) / 2
         counts = proportional(share, max(min(settings.points.pool, _POOL * rest), 2 * rest), rng)
-        pool, stands_for = scatter(mesh, counts, rng), np.repeat(volumes / share, counts)
+        pool, stands_for = (
+            scatter(mesh, counts, rng, request.domain),
+            np.repeat(volumes / share, counts),
+        )
         chance = density(request.residual(pool), power=1, offset=0) * np.sqrt(stands_for)
         points.append(pool[choose(chance, rest, rng)])
     return Placement(np.concatenate(points))

@@ -7,6 +7,7 @@ import logging
 import time
 from collections.abc import Callable
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -19,8 +20,13 @@ from rpinn.problem.statement import Statement
 from rpinn.recovery.estimate import Estimate
 from rpinn.sample.methods import METHODS
 from rpinn.sample.points import Sample
+from rpinn.solver.cost import USUAL_STEPS, cost
 from rpinn.solver.course import Course, eta_of
+from rpinn.train.objective import Objective
 from rpinn.train.state import TrainingState
+
+if TYPE_CHECKING:
+    from rpinn.problem.definition import Problem
 
 log = logging.getLogger("rpinn")
 
@@ -43,13 +49,11 @@ def pretrain(
     checkpoint: TrainingState | None = None,
 ) -> tuple[Model, TrainingState]:
     """`mesh` is read only with redrawing, by a method that uses eta_K."""
-    from rpinn.network.engine import obstacle_to_fused
     from rpinn.network.initial import first_model
     from rpinn.problem.build import build_problem
 
     problem, network = build_problem(statement), settings.network
-    if settings.training.engine == "auto" and (obstacle := obstacle_to_fused(problem, settings)):
-        log.info("The torch engine runs in place of the fused kernel, since %s.", obstacle)
+    explain_choices(problem, method, settings)
     with workers(threads) as spread:
         rng = np.random.default_rng([seed, 0, 0, 1])
         model = first_model(problem, network.depth, network.width, settings, rng)
@@ -57,6 +61,15 @@ def pretrain(
         if checkpoint is None:
             checkpoint = TrainingState(model.theta, course.sampler(model.theta, 0).first())
         return _train(course, checkpoint, settings.training.pretrain_steps or 0, on_step)
+
+
+def explain_choices(problem: "Problem", method: str, settings: Settings) -> None:
+    from rpinn.network.engine import obstacle_to_fused
+
+    if settings.training.engine == "auto" and (obstacle := obstacle_to_fused(problem, settings)):
+        log.info("The torch engine runs in place of the fused kernel, since %s.", obstacle)
+    if not problem.domain.has_mesh and "estimator" in METHODS[method].reads:
+        log.info("Over three coordinates of space, points are placed by the residual alone.")
 
 
 def estimate(model: Model, mesh: Mesh, method: str, settings: Settings) -> Estimate:
@@ -73,8 +86,8 @@ def sample(
     seed: int,
 ) -> Sample:
     """The points of the iteration that follows `state`. Only some methods read `estimate`."""
-    if state.finished:
-        return Sample(state.points, {})
+    if state.finished or model.windows:  # each window places its own points
+        return Sample(state.points, state.findings)
     with workers(1) as spread:
         course = Course(model, None, METHODS[method], settings, seed, state.iteration + 1, spread)
         return course.sampler(model.theta, 0, estimate).next(state.points, between_iterations=True)
@@ -116,13 +129,24 @@ def _train(
 
     state.engine, begun = course.engine.name, time.perf_counter()
     log.info("Iteration %d: up to %d steps, %s engine.", state.iteration, budget, state.engine)
-    train(state, budget, course, course.settings.training, on_step or (lambda *_: None))
+    settings, problem = course.settings, course.model.problem
+
+    def step_cost(objective: Objective) -> float:
+        shape, passes = (int(objective.ends[-1]), len(state.theta)), USUAL_STEPS[optimizer]
+        return cost(problem, settings, shape, len(objective.batches), passes)
+
+    optimizer, told = settings.training.optimizer, on_step or (lambda *_: None)
+    train(state, budget, course, settings.training, told, step_cost, settings.budget or np.inf)
     model = course.model.with_theta(state.theta)
+    with_standard_errors(course, model, state)
+    seconds = time.perf_counter() - begun
+    log.info("Loss %.3e after %.0f s: %s.", state.loss, seconds, state.stop_reason)
+    return model, state
+
+
+def with_standard_errors(course: Course, model: Model, state: TrainingState) -> None:
     if model.problem.learned:
         from rpinn.assess.standard_errors import standard_errors
 
         errors = standard_errors(model, course.objective(state))
         state.findings = state.findings | {"standard_errors": errors}
-    seconds = time.perf_counter() - begun
-    log.info("Loss %.3e after %.0f s: %s.", state.loss, seconds, state.stop_reason)
-    return model, state

@@ -1,7 +1,7 @@
 """The stages of one run, by the names and the roles that `order.follow` gives them."""
 
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import TYPE_CHECKING, TypeAlias
 
 from rpinn.assess.assessment import Assessment
 from rpinn.base.settings import Settings
@@ -11,8 +11,13 @@ from rpinn.problem.statement import Statement
 from rpinn.recovery.estimate import Estimate
 from rpinn.sample.points import Sample
 from rpinn.solver import stages
-from rpinn.solver.run import Run
+from rpinn.solver.kept import kept_assessment
+from rpinn.solver.run import Run, error_of
+from rpinn.solver.sizes import sized
 from rpinn.train.state import TrainingState
+
+if TYPE_CHECKING:
+    from rpinn.solver.automatic import Stage
 
 Trained: TypeAlias = tuple[Model, TrainingState]
 
@@ -31,14 +36,16 @@ class Work:
         return stages.mesh(self.statement.domain, self.run.method, self.run.settings)
 
     def pretrain(self, mesh: Mesh | None = None) -> Trained:
-        return stages.pretrain(self.statement, mesh, *self._how, *self._training)
+        if self.run.settings.automatic:
+            return self._automatic(mesh).pretrain(self.statement)
+        return stages.pretrain(self.statement, mesh, *self._how(), *self._training)
 
     def estimate(self, trained: Trained, mesh: Mesh) -> Estimate:
-        return stages.estimate(trained[0], mesh, self.run.method, self.run.settings)
+        return stages.estimate(trained[0], mesh, *self._how(trained)[:2])
 
     def sample(self, trained: Trained, estimate: Estimate | None = None) -> Sample:
         model, state = trained
-        return stages.sample(model, state, estimate, *self._how)
+        return stages.sample(model, state, estimate, *self._how(trained))
 
     def retrain(
         self,
@@ -47,18 +54,33 @@ class Work:
         mesh: Mesh | None = None,
         assessed: Assessment | None = None,
     ) -> Trained:
-        error = assessed.relative_l2 if assessed else None
-        given = *trained, sample, mesh, *self._how, *self._training, error
-        return stages.retrain(*given)
+        model, state = trained
+        if self.run.settings.automatic and assessed:
+            return self._automatic(mesh).retrain(model, state, sample, assessed)
+        error = error_of(assessed) if assessed else None
+        return stages.retrain(model, state, sample, mesh, *self._how(), *self._training, error)
 
     def assess(self, trained: Trained) -> Assessment:
+        model, state = trained
+        if kept := kept_assessment(state, "assessment"):
+            return kept
         from rpinn.assess.assess import assess
 
-        return assess(trained[0], trained[1].points, self.run.settings)
+        return assess(model, state.points, self.run.settings, self.run.begins_roughly)
 
-    @property
-    def _how(self) -> tuple[str, Settings, int]:
-        return self.run.method, self.run.settings, self.run.seed
+    def _how(self, trained: Trained | None = None) -> tuple[str, Settings, int]:
+        """With the points that suit the network, where those are automatic."""
+        method, settings = self.run.method, self.run.settings
+        if trained and settings.automatic:
+            model, state = trained
+            rows = state.effort["crowd"] * len(state.theta)
+            settings = sized(model.problem, settings, method, rows)
+        return method, settings, self.run.seed
+
+    def _automatic(self, mesh: Mesh | None) -> "Stage":
+        from rpinn.solver.automatic import Stage
+
+        return Stage(self.run, mesh, *self._training)
 
     @property
     def _training(self) -> tuple[int, stages.OnStep | None, TrainingState | None]:

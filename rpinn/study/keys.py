@@ -16,7 +16,7 @@ from rpinn.solver.run import Run
 from rpinn.study.sources import code_digest
 from rpinn.train.optimizers import OPTIMIZERS
 
-_READ_OUTSIDE_TRAINING = {"iterations", "tolerance", "error_estimate", "plots"}
+_READ_OUTSIDE_TRAINING = {"iterations", "tolerance", "budget", "error_estimate", "plots"}
 _READ_BY_METHODS = {group for method in METHODS.values() for group in method.reads}
 _READ_BY_ONE_OPTIMIZER = {"learning_rate": "adam", "memory": "lbfgs"}
 _JOBS = ("rpinn.solver.work", "rpinn.study.stage_jobs")
@@ -33,15 +33,18 @@ def problem_key(file: ProblemFile) -> str:
         for name, column in sorted(file.reference.columns.items()):
             table.update(name.encode() + column.tobytes())
     references = content.get("exact"), content.get("reference"), table.hexdigest()
-    return key(file.problem.statement.digest, references)
+    outputs = list(file.problem.statement.content.get("outputs", {}).items())
+    return key(file.problem.statement.digest, references, outputs)
 
 
-def of_stage(stage: str, run: Run, problem: Problem) -> Any:
+def of_stage(stage: str, run: Run, problem: Problem, iteration: int) -> Any:
     if stage == "mesh":
         return problem.statement.digest, of_mesh(run)
     if stage == "pretrain":
         return problem.statement.digest, of_pretrain(run, problem)
-    later = {"estimate": of_estimate, "sample": of_sample, "retrain": of_retrain}
+    if stage == "retrain":
+        return of_retrain(run, iteration)
+    later = {"estimate": of_estimate, "sample": of_sample}
     return later.get(stage, of_assess)(run)
 
 
@@ -62,8 +65,9 @@ def of_pretrain(run: Run, problem: Problem) -> Any:
         del read["training"]["continuation"]
     del read["points"]["adaptive"], read["points"]["pool"]
     acts = run.places_in_training or METHODS[run.method].attends
-    code = code_digest("rpinn.solver.stages", OPTIMIZERS[optimizer].__module__, alone=_JOBS)
-    return read, run.seed, acts and of_sample(run), code
+    stages = "rpinn.solver.automatic" if run.settings.automatic else "rpinn.solver.stages"
+    code = code_digest(stages, OPTIMIZERS[optimizer].__module__, alone=_JOBS)
+    return read, run.seed, acts and of_sample(run), str(run.cap(0)), code
 
 
 def of_estimate(run: Run) -> Any:
@@ -78,10 +82,11 @@ def of_sample(run: Run) -> Any:
     return run.method, read, code_digest(method.place.__module__)
 
 
-def of_retrain(run: Run) -> Any:
+def of_retrain(run: Run, iteration: int = 1) -> Any:
     """All else that it reads is in the keys of the stages before it."""
-    return run.settings.training.steps, run.settings.tolerance
+    return run.settings.training.steps, run.goal(iteration), str(run.cap(iteration))
 
 
 def of_assess(run: Run) -> Any:
-    return run.settings.error_estimate.model_dump(), code_digest("rpinn.assess.assess")
+    read = run.settings.error_estimate.model_dump(), run.begins_roughly
+    return read, code_digest("rpinn.assess.assess")

@@ -111,7 +111,7 @@ class _Chain:
         return self.publish("finish", run.folder, products, needs, reads)
 
     def stage(self, rule: str, k: int, needs: Mapping[str, Job], earlier: Job | None) -> Job:
-        reads = keys.of_stage(rule, self.run, self.study.problems[self.run.problem].problem)
+        reads = keys.of_stage(rule, self.run, self.study.problems[self.run.problem].problem, k)
         job = self._job(rule, "", list(STAGE_FILES[rule]), needs, reads, k)
         folder = f"{self.plan.store}{rule}/{job.key}/"
         job = replace(job, folder=folder, earlier=earlier.name if earlier else None)

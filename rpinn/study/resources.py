@@ -10,10 +10,13 @@ from rpinn.api.fit import cell_count, gauss_newton_bytes, point_count, weight_co
 from rpinn.network.engine import engine_name
 from rpinn.problem.definition import Problem
 from rpinn.solver.run import Run
+from rpinn.solver.sizes import MOST_WEIGHTS
+from rpinn.train.objective import JACOBIAN_BYTES
 
 _BASE_MEGABYTES, _BASE_MINUTES = 2000, 10  # Snakemake, the libraries, and compiling the kernel
 _FLOPS = 4e9
 _TORCH_SLOWDOWN = 8
+_SLOW_CORE = 5  # its seconds for each of a budget's
 _CELL_BYTES, _CELL_SECONDS = 2000, 1e-4
 
 
@@ -26,6 +29,9 @@ def resources(rule: str, problem: Problem, run: Run) -> tuple[int, int]:
         steps = (training.pretrain_steps if rule == "pretrain" else training.steps) or 0
         step_bytes, step_seconds = _step(problem, run)
         size, seconds = size + step_bytes, seconds + steps * step_seconds
+        if run.settings.automatic:
+            size += gauss_newton_bytes(MOST_WEIGHTS) + JACOBIAN_BYTES
+            seconds = _SLOW_CORE * (run.cap(0) if rule == "pretrain" else run.settings.budget or 0)
     elif rule not in ("mesh", "estimate", "sample"):
         # Finite elements and pictures grow with the dimension rather than with the settings.
         size += 500_000_000 * problem.domain.dimension

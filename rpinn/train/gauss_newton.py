@@ -11,9 +11,9 @@ from rpinn.train.normal import NormalEquations
 from rpinn.train.objective import Objective, squared
 
 _MOST_TRIES = 16
-_MOST_CORRECTIONS = 24
+_MOST_CORRECTIONS = 12
 _EASY = 8  # a step that lowers the loss within so many corrections can do with far less damping
-_WORTHWHILE = 0.02  # of the step's gain, which the last two corrections must add
+_WORTHWHILE = 0.05  # of the step's gain, which the last two corrections must add
 # The damping, over J^T J's largest entry, below which J is sheared; and the least of all.
 _SHEAR_BELOW, _LEAST_DAMPING = 1e-14, 1e-23
 

@@ -39,8 +39,13 @@ def train(
     course: Course,
     settings: Training,
     on_step: Callable[[TrainingState, int], None],
+    cost: Callable[[Objective], float] = lambda _: 0.0,
+    most_work: float = np.inf,
 ) -> None:
-    """Advance the state to the end of its stage, from any step, and say why it stopped."""
+    """Advance the state to the end of its stage, from any step, and say why it stopped.
+
+    `budget` counts steps. `cost` gives the work of one.
+    """
     start = time.process_time() - state.seconds
 
     def record(loss: float, force: bool) -> None:
@@ -60,7 +65,7 @@ def train(
         if state.loss is None or (fresh and settings.stop_early):
             loss = squared(objective.residuals(state.theta))
             if state.loss is None:
-                _require_finite(loss)
+                require_finite(loss)
                 record(loss, force=True)
             if fresh and settings.stop_early and _converged(loss, state.memory):
                 state.loss, state.finished = loss, True
@@ -70,13 +75,17 @@ def train(
         steps = OPTIMIZERS[settings.optimizer](objective, state.theta, state.memory, settings)
         while state.step < end:
             if (taken := next(steps, None)) is None:
-                _require_finite(squared(objective.residuals(state.theta)))
+                require_finite(squared(objective.residuals(state.theta)))
                 state.step = end  # nothing more to gain until the objective changes
                 if end == budget:
                     state.stop_reason = "stalled: no step lowers the loss"
                 break
             state.theta, state.step, state.steps = taken[0], state.step + 1, state.steps + 1
+            state.work += cost(objective)
             record(taken[1], force=False)
+            if state.work >= most_work:
+                state.stop_reason, state.finished = "the budget of work is used", True
+                break
             on_step(state, budget)
         if state.step >= budget and not state.stop_reason:
             state.stop_reason = "the budget of steps is used"
@@ -91,7 +100,7 @@ def _converged(loss: float, memory: dict[str, Floats]) -> bool:
     return loss < _SMALL and waited >= _PATIENCE
 
 
-def _require_finite(loss: float) -> None:
+def require_finite(loss: float) -> None:
     if not np.isfinite(loss):
         raise SolveError(
             "the loss is not finite, so training cannot go on. An equation or condition is "

@@ -15,6 +15,7 @@ conditions:
   boundary: u = exact
 exact:
   u: sin(3*x)*y
+settings: {tolerance: null}
 """
 
 

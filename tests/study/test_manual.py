@@ -22,7 +22,7 @@ def test_it_lists_the_keys_of_a_study():
 
 def test_it_lists_every_setting_with_its_default():
     listed = {name: yaml.safe_load(default) for name, default in ROW.findall(OF_SETTINGS)}
-    defaults = dotted(Settings().model_dump(mode="json"), ())
+    defaults = dotted(Settings().model_dump(mode="json", exclude={"automatic"}), ())
     assert listed == {name: value for name, _, value in defaults}
 
 

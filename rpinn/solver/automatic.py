@@ -1,0 +1,198 @@
+"""The training stages of an automatic effort."""
+
+import logging
+import time
+from copy import deepcopy
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from rpinn.assess.assessment import Assessment
+from rpinn.base.threads import Map, workers
+from rpinn.mesh.simplex import Mesh
+from rpinn.network.grow import padded
+from rpinn.network.initial import first_model
+from rpinn.network.model import Model
+from rpinn.problem.build import build_problem
+from rpinn.problem.statement import Statement
+from rpinn.problem.window import can_march
+from rpinn.sample.points import Sample
+from rpinn.solver import sizes
+from rpinn.solver.effort import LEVELLED, MET, SPENT, Pursuit
+from rpinn.solver.kept import keep, kept_assessment, kept_model
+from rpinn.solver.march import March
+from rpinn.solver.run import Run, error_of
+from rpinn.solver.stages import OnStep, explain_choices, with_standard_errors
+from rpinn.solver.trainer import Trainer, fresh_state
+from rpinn.train.state import TrainingState
+
+log = logging.getLogger("rpinn")
+
+_FIRST_STEPS, _CONTINUED_STEPS = 30, 100
+_SNAPSHOTS = 12
+# One network gives way to windows of time if it levels off above the first error, or the second
+# for an ordinary equation, whose windows cost little; or if an iteration ends above the third.
+_HOPELESS, _HOPELESS_WITHOUT_SPACE, _SLOW = 5e-2, 1e-5, 1e-3
+
+
+@dataclass(frozen=True)
+class Stage:
+    """`checkpoint` is the state in which the stage was interrupted.
+
+    The state keeps the `best` model so far with its `assessment`, and goes on from its own weights.
+    """
+
+    run: Run
+    mesh: Mesh | None
+    threads: int
+    on_step: OnStep | None
+    checkpoint: TrainingState | None
+
+    def pretrain(self, statement: Statement) -> tuple[Model, TrainingState]:
+        """A few steps of a small network, whatever the tolerance."""
+        problem, settings = build_problem(statement), self.run.settings
+        explain_choices(problem, self.run.method, settings)
+        is_continued = any(parameter.start is not None for parameter in problem.parameters)
+        steps = _CONTINUED_STEPS if is_continued else _FIRST_STEPS
+        training = settings.training.model_copy(update={"pretrain_steps": steps})
+        run = replace(self.run, settings=settings.model_copy(update={"training": training}))
+        with workers(self.threads) as spread:
+            rng = np.random.default_rng([run.seed, 0, 0, 1])
+            model = first_model(problem, *sizes.first_size(problem, settings), settings, rng)
+            state = self.checkpoint or fresh_state(model, 0)
+            trainer = replace(self, run=run)._trainer(model, state, spread).begun()
+            record = _Record(state, self.on_step, steps)
+            while state.step < steps and (state.work < run.cap(0) or not state.step):
+                trainer.round()
+                record(trainer.model)
+            state.stop_reason = "the first steps are taken"
+            with_standard_errors(trainer.course, trainer.model, state)
+        return trainer.model, state
+
+    def retrain(
+        self, model: Model, last: TrainingState, sample: Sample, assessed: Assessment
+    ) -> tuple[Model, TrainingState]:
+        k = last.iteration + 1
+        state = replace(deepcopy(last), iteration=k, step=0, history=[], snapshots={})
+        if k > 1 and (state.finished or self._is_over(state, assessed)):
+            return model, state
+        state.points, state.findings, state.stop_reason = sample.points, sample.findings, ""
+        state.work += assessed.work * (k == 1)
+        if k > 1 and can_march(model.problem) and error_of(assessed) > _SLOW:
+            state.effort.setdefault("local goal", self.run.goal(k))
+        state = self.checkpoint or state
+        record = _Record(state, self.on_step)
+        with workers(self.threads) as spread:
+            trainer = self._trainer(model, state, spread) if not model.windows else None
+            if trainer and "local goal" not in state.effort:
+                self._pursue(trainer, record)
+            if "local goal" in state.effort:
+                self._march(model, state, spread, record)
+            best, found = kept_model(state, "best"), kept_assessment(state, "assessment")
+            assert best and found
+            best = best.changed(model.problem)
+            if best.windows:
+                state.snapshots = {}
+            elif trainer:
+                best = padded(best, state.effort["width"])
+                with_standard_errors(trainer.course, best, state)
+        record(best, is_checkpoint=False)
+        self._is_over(state, found)
+        log.info("Iteration %d ends, as %s.", k, state.stop_reason)
+        return best, state
+
+    def _pursue(self, trainer: Trainer, record: "_Record") -> None:
+        """One network for the whole problem, which grows whenever it levels off."""
+        state, problem = trainer.state, trainer.base.problem
+        goal, cap = self.run.goal(state.iteration), self.run.cap(state.iteration)
+        pursuit = Pursuit(trainer, goal, cap, error_of, lambda: record(trainer.model))
+        hopeless = _HOPELESS if problem.domain.space_dimension else _HOPELESS_WITHOUT_SPACE
+        hopeless = hopeless if can_march(problem) else np.inf
+        while True:
+            ended, rough = pursuit.run()
+            if ended != LEVELLED:
+                _offer(state, trainer.model, found := trainer.assess(rough=False))
+                if ended != MET or error_of(found) < goal or error_of(rough or found) == np.inf:
+                    state.effort["exhausted"] = ended != SPENT and error_of(found) >= goal
+                    return
+                pursuit.learn_from(found)
+            elif rough and (rough.moments or rough.warnings) and error_of(rough) > hopeless:
+                state.effort["local goal"] = goal
+                return
+            else:
+                pursuit.grow()
+            record(trainer.model)
+
+    def _march(self, model: Model, state: TrainingState, spread: Map, record: "_Record") -> None:
+        """A pass may spend all of the budget. The next is stricter by what this one missed by."""
+        effort, goal = state.effort, self.run.goal(state.iteration)
+        budget, best = self.run.settings.budget or np.inf, kept_assessment(state, "assessment")
+        effort.setdefault("pass began", state.work)
+        variance = best.moments.variance if best and best.moments and model.windows else None
+        local = min(effort["local goal"], goal)
+        march = March(model.problem, state, self.run, spread, local, budget, variance, record)
+        findings = state.findings
+        whole, found = march.go()
+        if not _offer(state, whole, found):
+            state.findings = findings
+        effort["local goal"] = local * min(1, max(goal / error_of(found) / 2, 1e-3))
+        is_best = best is None or error_of(found) < error_of(best)
+        spent = state.work - effort.pop("pass began")
+        effort["exhausted"] = not is_best or budget - state.work < 1.5 * spent
+
+    def _trainer(self, model: Model, state: TrainingState, spread: Map) -> Trainer:
+        run = self.run
+        return Trainer(model, state, self.mesh, run.method, run.settings, run.seed, spread)
+
+    def _is_over(self, state: TrainingState, assessed: Assessment) -> bool:
+        """Whether this iteration has no more to do; the state then says why."""
+        k, error = state.iteration, error_of(assessed)
+        if error < self.run.goal(k):
+            state.stop_reason = f"the estimated error, {error:.1e}, is below {self.run.goal(k):g}"
+            state.finished = self.run.is_last_goal(k)
+        elif state.effort.get("exhausted"):
+            is_marching = "local goal" in state.effort
+            state.stop_reason = (
+                "the budget cannot pay for a better pass through time"
+                if is_marching
+                else "the loss is as small as it can usefully be"
+            )
+            state.finished = True
+        elif state.work >= self.run.cap(k) and "local goal" not in state.effort:
+            state.stop_reason = f"its work has reached {self.run.cap(k):g} s of the budget"
+        else:
+            state.stop_reason = "a pass through time has ended above the tolerance"
+            return False
+        return True
+
+
+def _offer(state: TrainingState, model: Model, found: Assessment) -> bool:
+    """Keep the model unless an earlier one was better."""
+    best = kept_assessment(state, "assessment")
+    if is_best := best is None or error_of(found) <= error_of(best):
+        keep(state, "best", model)
+        keep(state, "assessment", found)
+        state.estimated_error = found.relative_l2
+    return is_best
+
+
+class _Record:
+    """Writes a stage's history, and tells its caller of each step forward."""
+
+    def __init__(self, state: TrainingState, on_step: OnStep | None, steps: int = 0) -> None:
+        self.state, self.on_step, self.steps = state, on_step, steps
+        self.start = time.process_time() - state.seconds
+
+    def __call__(self, model: Model | None = None, is_checkpoint: bool = True) -> None:
+        state = self.state
+        state.seconds = time.process_time() - self.start
+        learned = model.learned(model.theta) if model else ()
+        state.history = [row for row in state.history if row[0] != state.steps]
+        state.history.append([state.steps, state.seconds, state.loss or 0.0, *learned])
+        if model and not model.windows:
+            state.note = f"{len(model.sizes) - 2} x {model.sizes[1]} network"
+            if len(state.snapshots) > 2 * _SNAPSHOTS:
+                state.snapshots = dict(list(state.snapshots.items())[::2])
+            state.snapshots[state.steps] = model.theta
+        if self.on_step and is_checkpoint:
+            self.on_step(state, self.steps)

@@ -1,0 +1,109 @@
+"""The loop of effort: train and assess, until the goal is met or the loss levels off."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from rpinn.assess.assessment import Assessment
+from rpinn.solver import sizes
+from rpinn.solver.trainer import ROUND, Trainer
+
+_WINDOW, _GAIN = 4, 2.0  # the fresh loss has levelled off if so many rounds gain less than this
+_OVERFIT, _MOST_CROWD = 30.0, 12.0  # beyond the first, the points hold the error back
+_STEPS_AFTER_GROWING = 30  # that the work left must pay for
+_ANCHOR_GAIN = 2.0  # what a fresh anchor usually divides the error by
+_MARGIN = 0.85  # a rough estimate, to which the network is anchored, tends to be low
+_USUAL_RATIO = 0.1  # of the error to the root of the loss
+_ILL_CONDITIONED = 1.0  # a ratio at which the loss no longer sees the error
+_ESTIMATES = 0.4  # their work, over that of training
+_ROUNDING = 1e-14  # the root of a loss that cannot fall further
+
+MET, LEVELLED, SPENT, AT_ROUNDING = "met", "levelled", "spent", "at rounding"
+
+
+@dataclass(frozen=True, eq=False)
+class Pursuit:
+    """Trains toward an error below `goal`, until the work done reaches `cap`.
+
+    measure: an assessment's error. between: is called when the state is fit to be a checkpoint.
+
+    In `state.effort`: error, the last rough estimate; ratio, that over the root of the loss;
+    checked, its step; gaining, whether its anchor is worth renewing soon.
+    """
+
+    trainer: Trainer
+    goal: float
+    cap: float
+    measure: Callable[[Assessment], float]
+    between: Callable[[], None] = lambda: None
+
+    def run(self) -> tuple[str, Assessment | None]:
+        """Why it ended, and the rough assessment of the last model if one was made."""
+        trainer = self.trainer
+        while True:
+            trainer.round()
+            if trainer.state.work >= self.cap:
+                return SPENT, None
+            if self._residual < _ROUNDING:
+                return AT_ROUNDING, None
+            levelled, found = self._has_levelled(), None
+            expected = trainer.facts.get("ratio", _USUAL_RATIO) * self._residual
+            if self._is_due(levelled or expected < _ANCHOR_GAIN * self.goal):
+                if self._meets_goal(found := trainer.assess(rough=True)):
+                    return MET, found
+                self.learn_from(found)
+            if levelled:
+                return LEVELLED, found
+            self.between()
+
+    def learn_from(self, found: Assessment) -> None:
+        """Note how the error follows the loss, and anchor the network."""
+        trainer, facts, error = self.trainer, self.trainer.facts, self.measure(found)
+        facts.update(checked=trainer.state.steps, error=min(error, 1e300))
+        if error < np.inf:
+            ratio = error / self._residual
+            facts["gaining"] = bool(_ILL_CONDITIONED < ratio < facts.get("ratio", np.inf) / 2)
+            facts["ratio"], trainer.state.estimated_error = ratio, error
+            trainer.anchor(found)
+
+    def grow(self) -> bool:
+        """More points if the network is wrong between them, and else more neurons, if that pays."""
+        trainer, facts = self.trainer, self.trainer.facts
+        width, crowd, automatic = facts["width"], facts["crowd"], trainer.given.automatic
+        can_widen = "network.width" in automatic and len(trainer.state.theta) < sizes.MOST_WEIGHTS
+        is_sparse = facts["overfit"] > _OVERFIT or not can_widen
+        if is_sparse and crowd < _MOST_CROWD and "points.background" in automatic:
+            crowd *= 1.5
+        elif can_widen:
+            width = sizes.wider(width)
+        else:
+            return False
+        if _STEPS_AFTER_GROWING * trainer.step_cost(width, crowd) > self.cap - trainer.state.work:
+            return False
+        trainer.resize(width, crowd)
+        return True
+
+    @property
+    def _residual(self) -> float:
+        """The root of the loss on fresh points."""
+        return float(np.sqrt(np.median(self.trainer.facts["fresh"][-2:] or [1.0]))) or 1e-300
+
+    def _has_levelled(self) -> bool:
+        fresh = self.trainer.facts["fresh"]
+        if len(fresh) < 2 * _WINDOW:
+            return False
+        return _GAIN * np.median(fresh[-_WINDOW:]) > np.median(fresh[-2 * _WINDOW : -_WINDOW])
+
+    def _is_due(self, is_wanted: bool) -> bool:
+        state, facts = self.trainer.state, self.trainer.facts
+        spent, waited = facts.get("assessing", 0.0), state.steps - facts.get("checked", 0)
+        if spent > 1 + _ESTIMATES * (state.work - spent):
+            return False
+        return waited >= (2 if is_wanted or facts.get("gaining") else 3 * _WINDOW) * ROUND
+
+    def _meets_goal(self, found: Assessment) -> bool:
+        """Where the problem can have no estimate, the loss alone says when to stop."""
+        if found.relative_l2 is None:
+            return not found.warnings and self._residual < self.goal
+        return self.measure(found) < _MARGIN * self.goal

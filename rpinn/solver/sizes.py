@@ -1,0 +1,46 @@
+"""The network and the points of an automatic effort. What the user has set stays as it is."""
+
+from rpinn.base.settings import Settings
+from rpinn.problem.definition import Problem
+from rpinn.sample.methods import METHODS
+
+DEPTH, WIDTH = 4, 10  # at first
+CROWD = 3.0  # rows of the Jacobian for each weight, at first
+MOST_WEIGHTS = 6000
+# By the number of coordinates: the least points inside, and those on conditions for each of them.
+_LEAST = {1: 100, 2: 700, 3: 1200, 4: 2000}
+_ON_CONDITIONS = {1: 0.0, 2: 0.15, 3: 0.3, 4: 0.4}
+_ON_EACH = 12  # the least points on each condition
+_POOL = 4  # candidates for each adaptive point
+
+
+def first_size(problem: Problem, settings: Settings) -> tuple[int, int]:
+    """Depth and width."""
+    network, automatic = settings.network, settings.automatic
+    depth = DEPTH - (problem.domain.dimension + len(problem.family) == 1)
+    width = WIDTH + 2 * (len(problem.unknowns) // 2)
+    return (
+        depth if "network.depth" in automatic else network.depth,
+        width if "network.width" in automatic else network.width,
+    )
+
+
+def wider(width: int) -> int:
+    return width + 2 * max(1, round(width / 9))
+
+
+def sized(problem: Problem, settings: Settings, method: str, rows: float) -> Settings:
+    """The settings, with points enough for so many rows of the equations."""
+    d = min(problem.domain.dimension + len(problem.family), max(_LEAST))
+    inside = max(_LEAST[d], int(rows / len(problem.equations.residuals)))
+    # Points that accumulate come only between iterations, so the background must do the work.
+    shared = bool(METHODS[method].place and not METHODS[method].accumulates)
+    places = sum(term.region is not None for term in problem.terms)
+    counts = {
+        "background": inside // (1 + shared),
+        "adaptive": inside // 2,
+        "conditions": max(int(_ON_CONDITIONS[d] * inside), (_ON_EACH if d > 1 else 2) * places, 1),
+        "pool": _POOL * (inside // 2),
+    }
+    chosen = {name: n for name, n in counts.items() if f"points.{name}" in settings.automatic}
+    return settings.model_copy(update={"points": settings.points.model_copy(update=chosen)})

@@ -1,0 +1,174 @@
+"""The moves of an automatic effort: a round of steps, growth, an assessment, an anchor.
+
+All that they carry from one to the next is in the state, so a run may stop between any two.
+"""
+
+from dataclasses import dataclass, field
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from rpinn.assess.assess import assess
+from rpinn.assess.assessment import Assessment
+from rpinn.base.files import nested, unnested
+from rpinn.base.settings import Settings
+from rpinn.base.threads import Map
+from rpinn.mesh.simplex import Mesh
+from rpinn.network.grow import padded, widened
+from rpinn.network.model import Model, count_weights
+from rpinn.recovery.estimate import Estimate
+from rpinn.sample.methods import METHODS
+from rpinn.sample.points import BACKGROUND, PointSet
+from rpinn.solver import sizes
+from rpinn.solver.cost import USUAL_STEPS, cost, take_cost
+from rpinn.solver.course import Course, eta_of
+from rpinn.train.gauss_newton import gauss_newton
+from rpinn.train.loop import require_finite
+from rpinn.train.objective import Objective, squared
+from rpinn.train.state import TrainingState
+
+ROUND = 2  # steps on one draw of points
+_ETA_EVERY = 4 * ROUND
+_ANCHOR_WEIGHT = 10.0  # the squared misfit to the corrected field, over the loss
+
+
+def fresh_state(model: Model, iteration: int) -> TrainingState:
+    """It has no points until a trainer has `begun`."""
+    return TrainingState(
+        model.theta, PointSet.of(np.empty((0, 0)), BACKGROUND), iteration=iteration
+    )
+
+
+@dataclass(eq=False)
+class Trainer:
+    """`base` is a model of the problem; the state has the present weights and width.
+
+    In `state.effort`: width; crowd, the rows for each weight; fresh, the loss on fresh points of
+    each round at this size; overfit, the last of those over the loss after the round before.
+    """
+
+    base: Model
+    state: TrainingState
+    mesh: Mesh | None
+    method: str
+    given: Settings
+    seed: int
+    spread: Map
+    _eta: Estimate | None = field(default=None, init=False)
+
+    def __post_init__(self) -> None:
+        effort = self.facts
+        effort.update({"width": self.base.sizes[1], "crowd": sizes.CROWD, "fresh": []} | effort)
+        depth = len(self.base.sizes) - 2
+        layers = (self.base.sizes[0], *[effort["width"]] * depth, self.base.sizes[-1])
+        model = self.base.changed(sizes=layers, theta=self.state.theta)
+        rows = effort["crowd"] * len(model.theta)
+        settings = sizes.sized(model.problem, self.given, self.method, rows)
+        how = METHODS[self.method], settings, self.seed, self.state.iteration
+        self.course = Course(model, self.mesh, *how, self.spread)
+
+    @property
+    def facts(self) -> dict[str, Any]:
+        return self.state.effort
+
+    @property
+    def model(self) -> Model:
+        return self.course.model.with_theta(self.state.theta)
+
+    def begun(self) -> "Trainer":
+        state = self.state
+        state.engine = self.course.engine.name
+        if not len(state.points.points):
+            state.points = self.course.sampler(state.theta, state.step).first()
+        return self
+
+    def round(self) -> None:
+        """Draw new points, note the loss on them, and take some steps."""
+        state, course = self.state, self.course
+        is_final = course.renew(state, self._estimate())
+        own = course.objective(state)
+        own.spent["redraws"] += 1
+        fresh = own.loss_without_data(state.theta)
+        if is_final:
+            self.facts["overfit"] = fresh / (self.facts.get("trained") or np.inf)
+            self.facts["fresh"] = [*self.facts["fresh"], min(fresh, 1e300)]
+        anchors = unnested("anchor", state.kept)
+        fits = course.fitting(anchors["at"], anchors["to"], anchors["by"]) if anchors else []
+        whole = Objective([*own.batches, *fits], self.spread)
+        steps = gauss_newton(whole, state.theta, state.memory, self.given.training)
+        for theta, _ in islice(steps, ROUND):
+            state.theta, state.steps = theta, state.steps + 1
+        self.facts["trained"] = own.loss_without_data(state.theta)
+        state.loss = (
+            squared(own.residuals(state.theta)) if self._has_data else self.facts["trained"]
+        )
+        require_finite(state.loss)
+        state.step += ROUND
+        problem, weights = self.base.problem, len(state.theta)
+        state.work += sum(take_cost(problem, self.given, o, weights) for o in (own, whole))
+
+    def step_cost(self, width: int, crowd: float) -> float:
+        """The usual work of one step at this size."""
+        model, size = self.course.model, self.course.model.sizes
+        layers = (size[0], *[width] * (len(size) - 2), size[-1])
+        weights = len(model.theta) + count_weights(layers) - count_weights(size)
+        points = sizes.sized(model.problem, self.given, self.method, crowd * weights).points
+        count = points.background + points.adaptive + (points.conditions or 0)
+        shape = count * len(model.problem.unknowns), weights
+        passes = USUAL_STEPS["gauss_newton"]
+        return cost(model.problem, self.given, shape, len(model.problem.terms), passes)
+
+    def resize(self, width: int, crowd: float) -> None:
+        """New neurons go where the residual is large. The function stays as it is."""
+        state, model = self.state, self.model
+        if width > model.sizes[1]:
+            inside = state.points[state.points.term == 0]
+            chance = inside.weight * self.course.misfit(state.theta, inside, state.step) ** 2
+            rng = np.random.default_rng([self.seed, state.iteration, state.steps, 2])
+            state.theta = widened(model, width, inside.points, chance, rng).theta
+            state.snapshots = {
+                steps: padded(model.with_theta(theta), width).theta
+                for steps, theta in state.snapshots.items()
+            }
+        self.facts.update(width=width, crowd=crowd, fresh=[])
+        state.kept.pop("eta", None)
+        self.__post_init__()
+
+    def assess(self, rough: bool) -> Assessment:
+        found = assess(self.model, self.state.points, self.given, rough)
+        self.state.work += found.work
+        self.facts["assessing"] = self.facts.get("assessing", 0.0) + found.work
+        return found
+
+    def anchor(self, assessment: Assessment) -> None:
+        """From now on, fit the network to this corrected field as well as to the equations.
+
+        The smooth part of an error leaves little residual, so the loss alone hardly sees it.
+        """
+        state, model = self.state, self.model
+        inside = state.points[state.points.term == 0]
+        anchors = inside[:: max(1, round(self.facts["crowd"]))]
+        if (error := assessment.error(anchors.points)) is None:
+            return
+        squares = anchors.weight @ np.sum((error / model.scaling.size) ** 2, axis=1)
+        if 0 < squares < np.inf:
+            factor = np.sqrt(_ANCHOR_WEIGHT * self.facts["trained"] * anchors.weight / squares)
+            targets = model(anchors.points) - error
+            state.kept |= nested("anchor", {"at": anchors.points, "to": targets, "by": factor})
+
+    @property
+    def _has_data(self) -> bool:
+        return any(term.kind == "data" for term in self.base.problem.terms)
+
+    def _estimate(self) -> Estimate | None:
+        """eta_K changes slowly, so it serves for a few rounds."""
+        state, course = self.state, self.course
+        if self.mesh is None:
+            return None
+        if "eta" not in state.kept or state.step % _ETA_EVERY == 0:
+            state.kept["eta"], self._eta = state.theta, None
+        if self._eta is None:
+            model = course.model.with_theta(state.kept["eta"])
+            self._eta = eta_of(model, self.mesh, course.method, course.settings)
+        return self._eta
