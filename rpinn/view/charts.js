@@ -110,12 +110,15 @@ function drawCurve(canvas, across, up, values, mark, tallest) {
 }
 
 // Rows of values, from the top, as a picture of one pixel each. NaN is left blank.
-function painted(values, columns, scale, palette) {
+// A pixel is darker where a multiple of `step` lies between it and a neighbour: a level line.
+function painted(values, columns, scale, palette, step = Infinity) {
   const image = new ImageData(columns, values.length / columns);
+  const bands = values.map((value) => Math.floor(value / step + 1e-3));
   values.forEach((value, i) => {
     if (!Number.isFinite(value)) return;
     const shade = 4 * Math.round(255 * Math.min(Math.max(toUnit(scale, value), 0), 1));
-    for (let k = 0; k < 4; k++) image.data[4 * i + k] = palette[shade + k];
+    const isLevel = [(i + 1) % columns ? 1 : 0, columns].some((j) => Math.abs(bands[i + j] - bands[i]) > 0);
+    for (let k = 0; k < 4; k++) image.data[4 * i + k] = palette[shade + k] * (isLevel && k < 3 ? 0.75 : 1);
   });
   const canvas = Object.assign(document.createElement("canvas"), { width: columns, height: image.height });
   canvas.getContext("2d").putImageData(image, 0, 0);

@@ -7,17 +7,17 @@ import numpy as np
 
 from rpinn.base.arrays import Floats
 from rpinn.problem.domain import Domain
-from rpinn.problem.read import read_problem
+from rpinn.problem.read import ProblemFile, read_problem
 from rpinn.sample.methods import METHODS
 from rpinn.sample.points import ADAPTIVE
 from rpinn.solver.run import Run
-from rpinn.view import curves, shown
+from rpinn.view import answers, curves, shown
 from rpinn.view.canvas import spaced
 from rpinn.view.fields import at_time
 from rpinn.view.grid import Grid
 from rpinn.view.outcomes import Group, grouped, known, read_outcome, trained
 from rpinn.view.panels import Dots, Field, draw_panels, wrapped
-from rpinn.view.planes import Plane, lines, planes, steepest_line
+from rpinn.view.planes import Plane, lines, planes, steepest_line, survey_line
 from rpinn.view.shown import Iteration
 from rpinn.view.sweeps import draw_sweeps
 
@@ -26,9 +26,9 @@ _SEQUENCES = ("grid", "random", "latin_hypercube", "halton", "hammersley", "sobo
 _SEQUENCE_POINTS = 400
 
 
-def draw_run(run: Run) -> None:
+def draw_run(run: Run, problem_file: ProblemFile | None = None) -> None:
     folder, plots = run.folder / "figures", run.settings.plots
-    file, metrics = read_problem(run.problem_file), read_outcome(run).metrics
+    file, metrics = problem_file or read_problem(run.problem_file), read_outcome(run).metrics
     iterations = {
         f"iteration {k}" if k else "pretrained": Iteration(run.folder / f"iter_{k}", file)
         for k in spaced(list(trained(metrics)), _MOST_PANELS)
@@ -38,11 +38,12 @@ def draw_run(run: Run) -> None:
     *_, plane = views = planes(domain, *focus)
     figures = {
         "solution": shown.solution_rows(last, views),
+        "fields": wrapped(shown.output_panels(last, plane)),
         "error": wrapped(shown.error_panels(iterations, plane)),
         "eta": wrapped(shown.eta_panels(dict(list(iterations.items())[1:]), plane)),
         "points": wrapped(shown.point_panels(iterations, plane)),
     }
-    _clear(folder, ("eta", "parameters"))
+    _clear(folder, ("eta", "parameters", "fields", "outputs", "functions", "fit"))
     models = {title: own.model for title, own in spaced(list(iterations.items()), _MOST_CURVES)}
     sections = lines(domain, *focus, plots.sections)
 
@@ -51,6 +52,8 @@ def draw_run(run: Run) -> None:
         curves.draw_training(folder / "training.png", run.folder, metrics, plots.dpi)
         if metrics["standard_errors"]:
             curves.draw_parameters(folder / "parameters.png", run.folder, metrics, plots.dpi)
+        answers.draw_outputs(folder / "outputs.png", run.folder, last.model, plots.dpi)
+        answers.draw_fit(folder / "fit.png", last.model, plots.dpi)
 
     draw_panels(folder, figures, plots, draw_charts)
 
@@ -73,7 +76,9 @@ def draw_problem(folder: Path, runs: Sequence[Run]) -> None:
     figures = {
         "error": wrapped(shown.error_panels(titled, plane)),
         "points": wrapped(shown.point_panels(titled, plane)),
-        "mesh": wrapped(_mesh_panels(pictured, plane) if domain.dimension > 1 else []),
+        "mesh": wrapped(
+            _mesh_panels(pictured, plane) if domain.dimension > 1 and domain.has_mesh else []
+        ),
         "sequences": wrapped(_sequence_panels()),
     }
     _clear(folder, ("mesh", "final", "sweep_*"))
@@ -89,7 +94,10 @@ def draw_problem(folder: Path, runs: Sequence[Run]) -> None:
 
 
 def _focus(iteration: Iteration) -> tuple[Floats, int]:
-    domain, vertices = iteration.problem_file.problem.domain, iteration.solution.mesh.vertices
+    domain = iteration.problem_file.problem.domain
+    if not domain.has_mesh:
+        return survey_line(iteration.model)
+    vertices = iteration.solution.mesh.vertices
     candidates = at_time(vertices, domain.bounds[-1, 1])[:, : domain.dimension]
     return steepest_line(iteration.model, candidates)
 

@@ -1,12 +1,15 @@
 """A mesh with named arrays, and its sections."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import combinations
 
 import numpy as np
 
-from rpinn.base.arrays import Floats
+from rpinn.base.arrays import Floats, Indices
+from rpinn.mesh.build import vertex_labels
 from rpinn.mesh.simplex import Mesh
+
+MATERIAL = "material"
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,6 +19,19 @@ class Grid:
     mesh: Mesh
     point_data: dict[str, Floats] = field(default_factory=dict)
     cell_data: dict[str, Floats] = field(default_factory=dict)
+
+    @classmethod
+    def of(
+        cls, mesh: Mesh, point_data: dict[str, Floats] | None = None, **cell_data: Floats
+    ) -> "Grid":
+        """With the mesh's labels as cell data."""
+        labels = {} if mesh.labels is None else {MATERIAL: mesh.labels.astype(np.int32)}
+        return cls(mesh, point_data or {}, cell_data | labels)
+
+    @property
+    def materials(self) -> Indices | None:
+        """Of each vertex, if the mesh is torn along its interfaces. None for one material."""
+        return vertex_labels(replace(self.mesh, labels=self.cell_data.get(MATERIAL)))
 
 
 def section(grid: Grid, axis: int, value: float) -> Grid:
@@ -61,7 +77,7 @@ def section(grid: Grid, axis: int, value: float) -> Grid:
 
 
 def quartered(grid: Grid) -> Grid:
-    """Cut each triangle into four. Point data are interpolated, and cell data dropped."""
+    """Cut each triangle into four. Point data are interpolated."""
     cells, n = grid.mesh.cells, len(grid.mesh.vertices)
     following = np.roll(cells, -1, axis=1)
     edges = np.minimum(cells, following) * n + np.maximum(cells, following)
@@ -73,4 +89,9 @@ def quartered(grid: Grid) -> Grid:
         return np.concatenate([array, (array[keys // n] + array[keys % n]) / 2])
 
     mesh = Mesh(extended(grid.mesh.vertices), np.concatenate([corners, middles]))
-    return Grid(mesh, {name: extended(array) for name, array in grid.point_data.items()})
+    parents = np.append(np.arange(len(cells)).repeat(3), np.arange(len(cells)))
+    return Grid(
+        mesh,
+        {name: extended(array) for name, array in grid.point_data.items()},
+        {name: array[parents] for name, array in grid.cell_data.items()},
+    )

@@ -1,6 +1,7 @@
 """What viewer.js needs to run a model in the report: weights, walls and Python's own values."""
 
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,10 +13,10 @@ from rpinn.network.model import Model, count_weights
 from rpinn.problem.family import Range
 from rpinn.problem.known import Known
 from rpinn.problem.variables import Jet
+from rpinn.view import outputs, walls
 from rpinn.view.outcomes import Metrics
 from rpinn.view.planes import steepest_line
 from rpinn.view.tapes import Recorder, Untaped, packed
-from rpinn.view.walls import walls
 
 _SURVEY, _EDGE, _CHECKS = 2048, 256, 12  # points: of the domain; of a condition; for the page
 _SAMPLES = 600, 40, 4000  # of a curve: at least; for each window of time; at most
@@ -23,17 +24,20 @@ _SAMPLES = 600, 40, 4000  # of a curve: at least; for each window of time; at mo
 _EXACT, _DIFFERENCED, _TABULATED = 8, 5, 3
 
 
-def scene(model: Model, metrics: Metrics) -> dict[str, Any]:
+def scene(model: Model, metrics: Metrics, folder: Path) -> dict[str, Any]:
+    """`folder` is the run's, which has its outputs."""
     problem, domain = model.problem, model.statement.domain
-    windows = getattr(model, "windows", [model])
+    windows = zip(model.windows or [model], model.ends or [domain.bounds[-1, 1]], strict=True)
     points = _survey(model)
-    materials = np.zeros(len(points), np.int64)
+    materials = domain.material_of(points[:_CHECKS])
     recorder, fields, absent = Recorder(model, points), [], []
     for name, expression in _expressions(model).items():
         try:
             fields.append({"name": name} | _field(recorder, expression))
         except Untaped:
             absent.append(name)
+    curves = outputs.read_outputs(folder, model)
+    absent += [curve.name for curve in curves if not np.isfinite(curve.values).all()]
     spans = zip(domain.coordinates, domain.bounds.tolist(), strict=True)
     axes = [_axis(name, Range(*ends), False) for name, ends in spans]
     axes += [_axis(p.name, p.range, p.range.is_logarithmic) for p in problem.family]
@@ -44,15 +48,14 @@ def scene(model: Model, metrics: Metrics) -> dict[str, Any]:
         "time": domain.dimension - 1 if domain.has_time else None,
         "holds_until": metrics.get("holds_until"),
         "start": _start(model, points),
-        "samples": int(np.clip(_SAMPLES[1] * len(windows), _SAMPLES[0], _SAMPLES[2])),
-        "windows": [_window(window) for window in windows],
-        "walls": walls(domain),
+        "samples": int(np.clip(_SAMPLES[1] * len(model.windows), _SAMPLES[0], _SAMPLES[2])),
+        "windows": [{"end": float(end), "pieces": _pieces(own)} for own, end in windows],
         "fields": fields,
         "absent": absent,
         "tables": list(recorder.tables.values()),
         "checks": [{"point": point, "material": material} for point, material in checked],
-        "outputs": [],
-    }
+        "outputs": [outputs.for_the_page(c, model) for c in curves if c.name not in absent],
+    } | walls.for_the_page(domain)
 
 
 def palette() -> str:
@@ -63,8 +66,12 @@ def palette() -> str:
 
 
 def _expressions(model: Model) -> dict[str, sp.Expr]:
-    variables = model.problem.variables
-    return {name: variables.symbol(Jet(i, ())) for i, name in enumerate(variables.unknowns)}
+    problem = model.problem
+    found = {name: problem.variables.symbol(Jet(i, ())) for i, name in enumerate(problem.unknowns)}
+    for quantity in problem.outputs.values():
+        if quantity.is_field:
+            found |= zip(quantity.labels, quantity.components, strict=True)
+    return found
 
 
 def _axis(name: str, span: Range, logarithmic: bool) -> Mapping[str, Any]:
@@ -92,23 +99,31 @@ def _start(model: Model, points: Floats) -> list[float]:
     return [float(f"{value:.14g}") for value in (*focus, *middles)]
 
 
-def _window(model: Model) -> dict[str, Any]:
+def _pieces(model: Model) -> list[dict[str, Any]]:
     domain, pieces = model.statement.domain, []
     periods = np.isin(np.arange(domain.dimension), domain.periodic) * domain.extent
     for piece in map(model.piece, range(len(model.pieces) or 1)):
         scales = ("centre", "half_width", "offset", "size")
         entry = {name: getattr(piece.scaling, name).tolist() for name in scales}
-        entry |= {"periods": periods.tolist(), "extent": domain.extent.tolist()}
+        entry |= {
+            "periods": periods.tolist(),
+            "extent": np.minimum(domain.extent, 2 * piece.scaling.half_width).tolist(),
+        }
         entry |= {"sizes": list(map(int, piece.sizes)), "activation": piece.activation}
         entry |= {"theta": packed(piece.theta[: count_weights(piece.sizes)])}
         pieces.append(entry | {"features": list(map(as_facts, piece.features))})
-    return {"end": float(domain.bounds[-1, 1]), "pieces": pieces}
+    return pieces
 
 
 def _field(recorder: Recorder, expression: sp.Expr) -> dict[str, Any]:
     """The page shows a field only if its own values at the `checks` are within the tolerance."""
     model = recorder.model
-    tapes = [recorder.tape(expression)]
+    sides, materials = [expression], model.problem.materials
+    if materials is not None:
+        marked, each = materials.marked(expression), materials.values(np.arange(materials.count))
+        own = ({s: sp.Float(row[m]) for s, row in each.items()} for m in range(materials.count))
+        sides = list(map(marked.xreplace, own))
+    tapes = list(map(recorder.tape, sides))
     values = model.evaluate([expression], recorder.points)[:, 0]
     known = values[np.isfinite(values)]
     if not len(known):

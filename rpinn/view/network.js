@@ -41,6 +41,25 @@ function level({ constant, origin, slope, curvature }, point) {
 
 const times = ([a, b], [c, d]) => [a * c - b * d, a * d + b * c];
 
+// A corner's functions. The logarithm alone gives only its angle, unless they are direct.
+function singular(corner, point) {
+  const { origin, pole } = corner;
+  const [p, q] = [along(corner.along, origin, point), along(corner.across, origin, point)];
+  const below = (1 + pole * p) ** 2 + (pole * q) ** 2;
+  const z = [(p + pole * (p * p + q * q)) / below, q / below];
+  const log = [Math.log(Math.sqrt(z[0] ** 2 + z[1] ** 2)), Math.atan2(z[1], z[0])];
+  const found = [];
+  for (const [a, b, conjugates, logarithms] of corner.powers) {
+    const [size, angle] = times([a, b], log);
+    let value = [Math.exp(size) * Math.cos(angle), Math.exp(size) * Math.sin(angle)];
+    if (conjugates) value = times(value, [z[0], -z[1]]);
+    if (logarithms) value = times(value, log);
+    if (a || b || conjugates || corner.kind === "direct") found.push(value[0]);
+    found.push(value[1]);
+  }
+  return p * p + q * q > 1e-28 ? found : found.fill(0);
+}
+
 // Each kind of network/features.py appends its inputs.
 const FEATURES = {
   level: (feature, point, inputs) => inputs.push(level(feature, point)),
@@ -53,22 +72,8 @@ const FEATURES = {
     const phase = along(wavenumbers, origin, point);
     inputs.push(Math.cos(phase), Math.sin(phase));
   },
-  corner(corner, point, inputs) {
-    const { origin, pole } = corner;
-    const [p, q] = [along(corner.along, origin, point), along(corner.across, origin, point)];
-    const apart = Math.hypot(p, q) > 1e-14;
-    const below = (1 + pole * p) ** 2 + (pole * q) ** 2;
-    const z = [(p + pole * (p * p + q * q)) / below, q / below];
-    const log = [Math.log(Math.hypot(...z)), Math.atan2(z[1], z[0])];
-    for (const [a, b, conjugates, logarithms] of corner.powers) {
-      const [size, angle] = times([a, b], log);
-      let value = [Math.exp(size) * Math.cos(angle), Math.exp(size) * Math.sin(angle)];
-      if (conjugates) value = times(value, [z[0], -z[1]]);
-      if (logarithms) value = times(value, log);
-      if (a || b || conjugates) inputs.push(apart ? value[0] : 0);
-      inputs.push(apart ? value[1] : 0);
-    }
-  },
+  corner: (corner, point, inputs) => inputs.push(...singular(corner, point)),
+  direct() {},
   front(front, point, inputs) {
     const s = Math.sqrt(Math.max((point[front.origin.length] - front.start) / front.span, 1e-30));
     const xi = level(front, point) / s;
@@ -87,6 +92,7 @@ function network({ sizes, activation, theta, centre, half_width, periods, featur
   const weights = unpack(Float64Array, theta);
   const activate = ACTIVATIONS[activation];
   const layers = sizes.slice(1).map((width) => new Float64Array(width));
+  const direct = features.filter((feature) => feature.kind === "direct");
   return (point, unknown) => {
     let h = [];
     periods.forEach((period, axis) => {
@@ -109,9 +115,15 @@ function network({ sizes, activation, theta, centre, half_width, periods, featur
       }
       [h, start] = [z, bias + width];
     }
-    return offset[unknown] + size[unknown] * h[unknown];
+    let [output, factor] = [h[unknown], size.length];
+    for (const feature of direct) {
+      for (const value of singular(feature, point)) output += (feature.unknown === unknown) * value * h[factor++];
+    }
+    return offset[unknown] + size[unknown] * output;
   };
 }
+
+const STEP_SHARES = [0, 1e-6, 3e-5, 3e-4, 1e-3, 3e-3, 5e-3]; // of a side, by the derivative's order
 
 // By central differences. A material's function extends smoothly a little beyond it.
 function derivative(smooth, point, unknown, axes, steps) {
@@ -141,10 +153,10 @@ function tabulated({ shape, bounds, values }) {
 
 const OPERATIONS = {
   ...Object.fromEntries(Object.getOwnPropertyNames(Math).map((name) => [name, Math[name]])),
-  Add: (...terms) => terms.reduce((a, b) => a + b),
-  Mul: (...factors) => factors.reduce((a, b) => a * b),
-  Pow: Math.pow,
-  Where: (test, a, b) => (test > 0 ? a : b),
+  "+": (...terms) => terms.reduce((a, b) => a + b),
+  "*": (...factors) => factors.reduce((a, b) => a * b),
+  "^": Math.pow,
+  where: (test, a, b) => (test > 0 ? a : b),
   sech: (a) => 1 / Math.cosh(a),
   erf: (a) => 1 - erfc(a),
   erfc,
@@ -153,23 +165,21 @@ const OPERATIONS = {
 // Each field as a function (point, material) -> value. Its tape lists steps [name, ...arguments],
 // and an operation's arguments are the numbers of earlier steps.
 function fieldsOf(scene) {
-  const windows = scene.windows.map(({ end, pieces }) => {
-    const made = [];
-    const piece = (material) => (made[material] ??= network(pieces[material] ?? pieces[0]));
-    return { end, piece, extent: pieces[0].extent };
-  });
+  const windows = scene.windows.map(({ end, pieces }) => ({ end, pieces, made: [] }));
   const tables = scene.tables.map(tabulated);
   const windowOf = (point) => windows.find((w) => point[scene.time] <= w.end) ?? windows.at(-1);
   return scene.fields.map(({ tapes }) => (point, material) => {
-    const { piece, extent } = windowOf(point);
+    const { pieces, made } = windowOf(point);
+    const piece = pieces[material] ?? pieces[0];
+    const smooth = (made[material] ??= network(piece));
     const found = [];
     for (const [name, ...args] of tapes[material] ?? tapes[0]) {
       if (name === "number") found.push(args[0]);
       else if (name === "column") found.push(point[args[0]]);
       else if (name === "jet") {
         const [unknown, axes] = args;
-        const steps = axes.length && extent.map((side) => side * 1e-18 ** (1 / (axes.length + 2)));
-        found.push(derivative(piece(material), point, unknown, axes, steps));
+        const steps = axes.length && piece.extent.map((side) => side * STEP_SHARES[axes.length]);
+        found.push(derivative(smooth, point, unknown, axes, steps));
       } else found.push((tables[name] ?? OPERATIONS[name])(...args.map((step) => found[step])));
     }
     return found.at(-1);

@@ -28,6 +28,7 @@ from rpinn.view.canvas import canvas, label_powers, legend_below, pen
 from rpinn.view.planes import Plane
 from rpinn.view.render import NO_RENDERER as NO_RENDERER
 from rpinn.view.render import RenderError, Scene, render
+from rpinn.view.walls import facets
 
 log = logging.getLogger("rpinn")
 
@@ -264,10 +265,18 @@ def _paint_plane(axes: Any, panel: Panel, image: Floats | None) -> None:
             axes.tripcolor(*panel.mesh.vertices.T, **style).set_edgecolor(edges)
         else:
             axes.tripcolor(*panel.mesh.vertices.T, shade, shading="gouraud", **style)
-    outline = panel.plane.domain.mesh
-    if outline is not None and outline.dimension == 2 and panel.plane.axes == [0, 1]:
-        facets = outline.vertices[outline.boundary[0]]
-        axes.add_collection(LineCollection(list(facets), colors="black", linewidths=0.5))
+    axes.add_collection(LineCollection(list(_outline(panel)), colors="black", linewidths=0.5))
+
+
+def _outline(panel: Panel) -> Floats:
+    """The segments (k, 2, 2) that bound the domain and its materials, unless it is a plain box."""
+    domain = panel.plane.domain
+    if domain.space_dimension == 2 and panel.plane.axes == [0, 1]:
+        return facets(domain)[0]
+    if isinstance(panel, Dots) or panel.is_empty or (domain.fitted or domain.mesh) is None:
+        return np.empty((0, 2, 2))
+    sides, owners = panel.mesh.facets
+    return panel.mesh.vertices[sides[owners[:, 1] < 0]]
 
 
 def _paint_line(axes: Any, panel: Panel) -> None:
@@ -281,9 +290,13 @@ def _paint_line(axes: Any, panel: Panel) -> None:
         axes.yaxis.set_major_locator(MaxNLocator(5, integer=True))
         axes.set_ylabel(f"points in each of {count} bins")
         return
-    places = panel.mesh.corners.mean(axis=1) if panel.on_cells else panel.mesh.vertices
-    order = np.argsort(places[:, 0])
-    axes.plot(places[order, 0], panel.values[order], **pen(1))
+    centres = panel.mesh.corners.mean(axis=1)[:, 0]
+    places = centres if panel.on_cells else panel.mesh.vertices[:, 0]
+    side = np.zeros(len(places))  # of two vertices on an interface, the left one comes first
+    if not panel.on_cells:
+        side[panel.mesh.cells] = centres[:, None]
+    order = np.lexsort([side, places])
+    axes.plot(places[order], panel.values[order], **pen(1))
     if panel.scale:
         low, high = panel.scale.norm.vmin or 0, panel.scale.norm.vmax or 0
         if isinstance(panel.scale.norm, LogNorm):

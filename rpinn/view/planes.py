@@ -7,6 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from rpinn.base.arrays import Floats
+from rpinn.mesh.build import box_mesh
+from rpinn.mesh.simplex import Mesh
 from rpinn.network.model import Model
 from rpinn.problem.domain import TIME, Domain
 from rpinn.view.grid import Grid, section
@@ -14,6 +16,7 @@ from rpinn.view.grid import Grid, section
 log = logging.getLogger("rpinn")
 
 _MARGIN = 0.04  # of a side
+_MOST_NAMED, _SURVEY = 3, 2048
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +41,8 @@ class Plane:
     @property
     def place(self) -> str:
         names = self.domain.coordinates
-        return ", ".join(f"{names[a]} = {value + 0:g}" for a, value in sorted(self.fixed.items()))
+        texts = [f"{names[a]} = {value + 0:g}" for a, value in sorted(self.fixed.items())]
+        return ", ".join(texts if len(texts) <= _MOST_NAMED else [texts[0], "…", texts[-1]])
 
     def spaced(self, count: int) -> Floats:
         """Even steps along the first axis, from end to end."""
@@ -52,6 +56,18 @@ class Plane:
         )
         points[:, self.axes] = own
         return points
+
+    def grid(self, cells: int) -> Grid:
+        """So many cells a side, less those that reach outside. For a domain that has no mesh."""
+        mesh = box_mesh(np.linspace(low, high, cells + 1) for low, high in self.bounds)
+        inside = self.domain.contains(self.points(mesh.vertices))[mesh.cells]
+        kept = (
+            inside.all(axis=1)
+            if inside.all(axis=1).any()
+            else inside.sum(axis=1) == inside.sum(axis=1).max()
+        )
+        used, own = np.unique(mesh.cells[kept], return_inverse=True)
+        return Grid(Mesh(mesh.vertices[used], own.reshape(-1, mesh.cells.shape[1])))
 
     def cut(self, grid: Grid) -> Grid:
         """A grid with fewer coordinates than the domain is at the last instant already."""
@@ -84,6 +100,14 @@ def steepest_line(model: Model, candidates: Floats, most_axes: int = 10) -> tupl
     return rounded if domain.contains(rounded[None])[0] else focus, int(axis)
 
 
+def survey_line(model: Model) -> tuple[Floats, int]:
+    """The steepest line along one of the first three axes, for a domain that has no mesh."""
+    domain = model.statement.domain
+    points = domain.points(np.random.default_rng(0).random((_SURVEY, domain.dimension)))
+    points[:, domain.space_dimension :] = domain.bounds[domain.space_dimension :, 1]
+    return steepest_line(model, points, 3)
+
+
 def _summit(model: Model, through: Floats, axis: int) -> Floats:
     """The point of the line at which the solution is furthest from its median there."""
     domain = model.statement.domain
@@ -101,7 +125,8 @@ def planes(domain: Domain, focus: Floats, steepest: int) -> list[Plane]:
     if domain.space_dimension == 2:
         first, last = domain.bounds[2]
         return [Plane(domain, {2: time}) for time in (first, (first + last) / 2, last)]
-    end = {3: domain.bounds[3, 1]} if domain.has_time else {}
+    end = {axis: focus[axis] for axis in range(3, domain.space_dimension)}
+    end |= {domain.dimension - 1: domain.bounds[-1, 1]} if domain.has_time else {}
     normals = sorted(range(3), key=lambda axis: axis != steepest)
     inner = focus.clip(*(domain.lower + share * domain.extent for share in (_MARGIN, 1 - _MARGIN)))
     return [Plane(domain, {axis: inner[axis]} | end) for axis in normals]

@@ -12,21 +12,22 @@ from rpinn.base.files import atomic, write_json, write_text
 from rpinn.base.threads import workers
 from rpinn.evaluate.metrics import metrics_against, run_metrics
 from rpinn.evaluate.scoring import score, thinned
-from rpinn.network.model import Model, load_model
-from rpinn.problem.domain import TIME
+from rpinn.network.model import Model
 from rpinn.problem.read import ProblemFile, read_problem
 from rpinn.problem.reference import Truth
 from rpinn.recovery.estimate import Estimate
 from rpinn.solver.run import Run
+from rpinn.solver.solution import load_published, restated, save_model
 from rpinn.train.state import TrainingState
 from rpinn.view import vtk
-from rpinn.view.fields import at_time, display_mesh, fields_at, space_mesh
+from rpinn.view.fields import display, fields_at
 from rpinn.view.grid import Grid
+from rpinn.view.outputs import write_outputs
+from rpinn.view.series import write_series
 from rpinn.view.sheets import read_csv, write_csv
 
 PARAVIEW_SCRIPT = "open_in_paraview.py"
 _HISTORY_POINTS = 2**14
-_FRAMES = 21
 
 
 def publish_iteration(
@@ -44,18 +45,17 @@ def publish_iteration(
     """
     if earlier is not None and not state.history:
         return repeat_iteration(folder, earlier, model, state, estimate)
-    reference, domain = problem_file.reference, model.statement.domain
-    model.save(folder / "model.safetensors")
-    vtk.write_points(folder / "points.vtu", state.points)
+    reference, model = problem_file.reference, restated(model, problem_file.problem.statement)
+    save_model(folder / "model.safetensors", model, assessment)
+    vtk.write_points(folder / "points.vtu", state.points, model.statement)
     if estimate is not None:
         vtk.write_estimator(folder / "estimator.vtu", estimate, model)
     with workers(1):
-        mesh = display_mesh(model)
-        points = at_time(mesh.vertices, domain.bounds[-1, 1])[:, : domain.dimension]
-        fields = fields_at(points, model, reference, assessment)
-        if domain.dimension > 3:
-            fields[TIME] = points[:, 3]
-        vtk.write_grid(folder / "solution.vtu", Grid(mesh, fields))
+        plane, grid = display(model)
+        points, names = plane.points(grid.mesh.vertices), plane.domain.coordinates
+        fields = fields_at(points, model, reference, assessment, grid.materials)
+        fields |= {names[axis]: points[:, axis] for axis in plane.fixed}
+        vtk.write_grid(folder / "solution.vtu", Grid(grid.mesh, fields, grid.cell_data))
 
         truth = reference.truth(model.parameters()) if reference else None
         _write_history(folder / "history.csv", model, state, truth)
@@ -83,17 +83,22 @@ def repeat_iteration(
     write_json(folder / "metrics.json", metrics | own)
 
 
-def publish_run(run: Run) -> list[str]:
+def publish_run(run: Run, problem_file: ProblemFile | None = None) -> list[str]:
     """Gather the folders iter_0 to iter_M, and no later ones that a longer run has left.
 
     Returns the files that not every run has, relative to its folder.
     """
     folders = [run.folder / f"iter_{k}" for k in range(run.settings.iterations + 1)]
+    model, assessment = load_published(folders[-1] / "model.safetensors")
+    has_mesh = model.statement.domain.has_mesh
     for name in ("solution", "estimator", "points"):
         paths = enumerate(f"{folder.name}/{name}.vtu" for folder in folders)
-        series = {float(k): path for k, path in paths if k or name != "estimator"}
+        series = {float(k): path for k, path in paths if name != "estimator" or (k and has_mesh)}
         vtk.write_series(run.folder / f"{name}.pvd", series)
-    extras = _write_time_series(run, load_model(folders[-1] / "model.safetensors"))
+    reference = (problem_file or read_problem(run.problem_file)).reference
+    with workers(1):
+        extras = write_series(run.folder, model, reference)
+        extras += write_outputs(run.folder, model, assessment)
     script = files("rpinn.view").joinpath(PARAVIEW_SCRIPT).read_text(encoding="utf-8")
     write_text(run.folder / PARAVIEW_SCRIPT, script)
 
@@ -101,7 +106,10 @@ def publish_run(run: Run) -> list[str]:
     numbers = [{name: json.loads(cell or "null") for name, cell in row.items()} for row in rows]
     write_csv(run.folder / "history.csv", list(rows[0]), numbers)
     iterations = [json.loads((folder / "metrics.json").read_bytes()) for folder in folders]
-    write_json(run.folder / "metrics.json", run_metrics(iterations, run.settings.tolerance))
+    write_json(
+        run.folder / "metrics.json",
+        run_metrics(iterations, run.settings.tolerance, run.settings.budget),
+    )
     return [PARAVIEW_SCRIPT, *extras]
 
 
@@ -117,25 +125,3 @@ def _write_history(path: Path, model: Model, state: TrainingState, truth: Truth 
         finite = {name: float(x) for name, x in row.items() if x is not None and np.isfinite(x)}
         rows.append(finite | {"iteration": state.iteration, "steps": int(steps)})
     write_csv(path, ["iteration", "steps", "seconds", "loss", "relative_l2", *learned], rows)
-
-
-def _write_time_series(run: Run, model: Model) -> list[str]:
-    """The last model over physical time, where space alone fills a picture."""
-    domain, series = model.statement.domain, run.folder / "time.pvd"
-    series.unlink(missing_ok=True)
-    for stale in run.folder.glob("time/solution_[0-9][0-9].vtu"):
-        stale.unlink()
-    if domain.times is None or domain.space_dimension < 2:
-        return []
-    reference, mesh = read_problem(run.problem_file).reference, space_mesh(domain)
-    times = np.linspace(*domain.times, _FRAMES).tolist()
-    frames = {time: f"time/solution_{j:02}.vtu" for j, time in enumerate(times)}
-    with workers(1):
-        # All frames at once, since a tabulated reference triangulates its table at each call.
-        points = np.concatenate([at_time(mesh.vertices, time) for time in times])
-        fields = fields_at(points, model, reference)
-    for j, file in enumerate(frames.values()):
-        frame = {name: array.reshape(_FRAMES, -1)[j] for name, array in fields.items()}
-        vtk.write_grid(run.folder / file, Grid(mesh, frame))
-    vtk.write_series(series, frames)
-    return [series.name, *frames.values()]

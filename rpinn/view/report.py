@@ -136,7 +136,9 @@ def _add_answer(section: _Section, group: Group, room: int) -> None:
         model = load_model(path)  # the problem as it was solved, which its file may no longer say
         section.statement = list(_statement_lines(model.statement))
         try:
-            scene = jinja2.utils.htmlsafe_json_dumps(live.scene(model, metrics), allow_nan=False)
+            scene = jinja2.utils.htmlsafe_json_dumps(
+                live.scene(model, metrics, run.folder), allow_nan=False
+            )
             section.scene = scene if len(scene) <= room else ""
         except Exception as error:  # a picture's failure must not cost the report
             log.warning("The report has still pictures of %s: %s", run.problem, explain(error))

@@ -7,10 +7,12 @@ from pathlib import Path
 
 import numpy as np
 
+from rpinn.assess.assessment import Assessment
 from rpinn.base.arrays import Floats
-from rpinn.network.model import Model, load_model
+from rpinn.network.model import Model
 from rpinn.problem.read import ProblemFile
 from rpinn.sample.points import ADAPTIVE, CONDITION
+from rpinn.solver.solution import load_published
 from rpinn.view.fields import fields_at
 from rpinn.view.grid import Grid, quartered
 from rpinn.view.panels import Dots, Field, Rows, Scale
@@ -18,7 +20,7 @@ from rpinn.view.planes import Plane
 from rpinn.view.vtk import read_grid
 
 _SLICE_CELLS = 8000  # at least
-_MOST_ROWS = 9
+_MOST_ROWS, _MOST_FIELDS = 9, 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,8 +31,12 @@ class Iteration:
     problem_file: ProblemFile
 
     @cached_property
+    def stored(self) -> tuple[Model, Assessment | None]:
+        return load_published(self.folder / "model.safetensors")
+
+    @property
     def model(self) -> Model:
-        return load_model(self.folder / "model.safetensors")
+        return self.stored[0]
 
     @cached_property
     def solution(self) -> Grid:
@@ -41,14 +47,21 @@ class Iteration:
 
     def on(self, plane: Plane) -> Grid:
         """A solid mesh is too coarse for a picture, so a slice is refined and evaluated anew."""
-        grid = plane.cut(self.solution)
+        grid, assessment = self._slice(plane)
         if not plane.fixed:
             return grid
-        while 0 < len(grid.mesh.cells) < _SLICE_CELLS:
+        points, reference = plane.points(grid.mesh.vertices), self.problem_file.reference
+        fresh = fields_at(points, self.model, reference, assessment, grid.materials)
+        return Grid(grid.mesh, grid.point_data | fresh, grid.cell_data)
+
+    def _slice(self, plane: Plane) -> tuple[Grid, Assessment | None]:
+        """The assessment too, unless the slice has the estimated error from solution.vtu."""
+        if not plane.domain.has_mesh:
+            return plane.grid(round(np.sqrt(_SLICE_CELLS))), self.stored[1]
+        grid = plane.cut(self.solution)
+        while plane.fixed and 0 < len(grid.mesh.cells) < _SLICE_CELLS:
             grid = quartered(grid)
-        points = plane.points(grid.mesh.vertices)
-        fresh = fields_at(points, self.model, self.problem_file.reference)
-        return Grid(grid.mesh, grid.point_data | fresh)
+        return grid, None
 
 
 def error_panels(iterations: Mapping[str, Iteration], plane: Plane) -> list[Field]:
@@ -66,7 +79,9 @@ def error_panels(iterations: Mapping[str, Iteration], plane: Plane) -> list[Fiel
 
 def eta_panels(iterations: Mapping[str, Iteration], plane: Plane) -> list[Field]:
     grids = {
-        title: plane.cut(iteration.grid("estimator")) for title, iteration in iterations.items()
+        title: plane.cut(iteration.grid("estimator"))
+        for title, iteration in iterations.items()
+        if plane.domain.has_mesh
     }
     etas = [grid.cell_data["eta"] for grid in grids.values()]
     scale = Scale.logarithmic(_at("η of each cell", plane), etas, "viridis")
@@ -93,15 +108,35 @@ def solution_rows(iteration: Iteration, planes: Sequence[Plane]) -> Rows:
     for unknown in iteration.problem_file.problem.unknowns:
         for plane, grid in grids.items():
             label, names = _error_arrays([grid], [unknown])
-            shown = {"network": grid.point_data[unknown]}
+            shown = {f"network{_member(iteration)}": grid.point_data[unknown]}
             if names == [f"{unknown}_error"]:
-                shown["reference"] = shown["network"] - grid.point_data[names[0]]
+                shown["reference"] = grid.point_data[unknown] - grid.point_data[names[0]]
             scale = Scale.linear(unknown, list(shown.values()))
             row = [Field(_at(t, plane), plane, grid.mesh, shown[t], scale) for t in shown]
             error = _magnitude(grid, names)
             scale = Scale.logarithmic(label, [error])
             rows.append([*row, Field(_at(label, plane), plane, grid.mesh, error, scale)])
     return rows[:_MOST_ROWS]
+
+
+def output_panels(iteration: Iteration, plane: Plane) -> list[Field]:
+    """Each component of the outputs that are fields."""
+    outputs = {name: own for name, own in iteration.model.problem.outputs.items() if own.is_field}
+    grid, panels = iteration.on(plane) if outputs else None, []
+    for name, quantity in outputs.items():
+        for i, label in enumerate(quantity.labels):
+            assert grid is not None
+            whole = grid.point_data.get(name)
+            values = grid.point_data[label] if whole is None or whole.ndim == 1 else whole[:, i]
+            title = _at(label + _member(iteration), plane)
+            panels.append(Field(title, plane, grid.mesh, values, Scale.linear(label, [values])))
+    return panels[:_MOST_FIELDS]
+
+
+def _member(iteration: Iteration) -> str:
+    """Which of a family is shown."""
+    texts = [f", {own.name} = {own.value:.3g}" for own in iteration.model.problem.family]
+    return "".join(texts) if len(texts) < 3 else ", middle member"
 
 
 def _error_arrays(grids: Sequence[Grid], unknowns: Sequence[str]) -> tuple[str, list[str]]:

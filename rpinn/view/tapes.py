@@ -9,10 +9,15 @@ import sympy as sp
 
 from rpinn.base.arrays import Floats
 from rpinn.network.model import Model
+from rpinn.problem.groups import Group
 from rpinn.problem.known import Known
 
-_FUNCTIONS = "Add Mul Pow Where exp log atan2 erf erfc sech "
-_FUNCTIONS += "sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh"
+_FUNCTIONS = (
+    "exp log atan2 erf erfc sech sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh"
+)
+_OPERATIONS = {"Add": "+", "Mul": "*", "Pow": "^", "Where": "where"} | {
+    name: name for name in _FUNCTIONS.split()
+}
 _NODES = {1: 2001, 2: 129}  # a side, of the grid on which a known field goes into the page
 
 
@@ -49,10 +54,10 @@ class Recorder:
                 return ["jet", *jet]
             if node.is_Symbol and name in parameters:
                 return ["number", parameters[name]]
-            if isinstance(node, Known) and len(node.args) in _NODES:
+            if isinstance(node, Known) and not isinstance(node, Group) and len(node.args) in _NODES:
                 return [self._table(node), *map(number, node.args)]
-            if node.args and name in _FUNCTIONS.split():
-                return [name, *map(number, node.args)]
+            if node.args and name in _OPERATIONS:
+                return [_OPERATIONS[name], *map(number, node.args)]
             raise Untaped
 
         def number(node: sp.Expr) -> int:

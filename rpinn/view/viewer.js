@@ -253,7 +253,9 @@ class Viewer {
     const { across, up, unit, shown, palette } = this;
     const box = framed(this.picture, this.scene.axes[across], this.scene.axes[up], this.aspect, 400, 34);
     const scale = this.scaleOf(shown.values);
-    box.pen.drawImage(painted(shown.values, shown.columns, scale, palette), box.left, box.top, box.width, box.height);
+    const [first, second] = ticks(scale, 24);
+    const image = painted(shown.values, shown.columns, scale, palette, shown === this.fine ? second - first : Infinity);
+    box.pen.drawImage(image, box.left, box.top, box.width, box.height);
     stroke(box, this.walls.outline(unit, across, up), INK, 1.2);
     const [x, y, arm] = [unit[across], unit[up], 7 / box.height];
     stroke(box, [[[0, y], [1, y]], [[x, y - arm], [x, y + arm]]], MARK, 1.2);

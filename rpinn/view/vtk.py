@@ -1,30 +1,34 @@
-"""VTK files, through meshio. They need neither pyvista nor OpenGL.
+"""VTK files. They need neither pyvista nor OpenGL.
 
 VTK's axes are the first three coordinates, time included. A mesh of three coordinates and time
 is written as its section at the last instant.
 """
 
+import zlib
+from base64 import b64encode
 from collections.abc import Mapping
+from functools import lru_cache
 from pathlib import Path
 from xml.sax.saxutils import quoteattr
 
-import meshio
 import numpy as np
 
 from rpinn.base.arrays import Floats
-from rpinn.base.files import atomic, write_text
+from rpinn.base.files import write_text
 from rpinn.mesh.simplex import Mesh
 from rpinn.network.model import Model
 from rpinn.problem.domain import TIME
+from rpinn.problem.family import columns
+from rpinn.problem.statement import Statement
 from rpinn.recovery.estimate import Estimate
 from rpinn.sample.points import PointSet
 from rpinn.view.grid import Grid, section
 
-_CELL_TYPES = {1: "vertex", 2: "line", 3: "triangle", 4: "tetra"}  # by the number of corners
+_CELL_TYPES = {1: 1, 2: 3, 3: 5, 4: 10}  # VTK's numbers, by the number of corners
 
 
 def write_mesh(path: Path, mesh: Mesh) -> None:
-    write_grid(path, Grid(mesh))
+    write_grid(path, Grid.of(mesh))
 
 
 def write_estimator(path: Path, estimate: Estimate, model: Model) -> None:
@@ -32,36 +36,74 @@ def write_estimator(path: Path, estimate: Estimate, model: Model) -> None:
     for i, name in enumerate(model.statement.unknowns):
         point_data[name] = estimate.values[:, i]
         point_data[f"{name}_recovered_gradient"] = _in_space(estimate.recovered_gradient[:, :, i])
-    write_grid(path, Grid(estimate.mesh, point_data, {"eta": estimate.eta}))
+    write_grid(path, Grid.of(estimate.mesh, point_data, eta=estimate.eta))
 
 
-def write_points(path: Path, points: PointSet) -> None:
+def write_points(path: Path, points: PointSet, statement: Statement) -> None:
+    """Coordinates beyond the third, and a family's parameters, are arrays."""
     point_data = {"kind": points.kind.astype(np.int32), "weight": points.weight}
     if points.attention.any():
         point_data["attention"] = points.attention
-    if points.points.shape[1] > 3:
-        point_data[TIME] = points.points[:, 3]
-    cloud = Mesh(points.points[:, :3], np.arange(len(points.points))[:, None])
+    axes = min(statement.domain.dimension, 3)
+    point_data = (
+        dict(zip(columns(statement)[axes:], points.points.T[axes:], strict=False)) | point_data
+    )
+    cloud = Mesh(points.points[:, :axes], np.arange(len(points.points))[:, None])
     write_grid(path, Grid(cloud, point_data))
 
 
 def write_grid(path: Path, grid: Grid) -> None:
+    if not len(grid.mesh.cells):  # as where space has too many coordinates for a mesh
+        grid = Grid(Mesh(np.empty((0, 3)), np.empty((0, 1), np.int64)))
     if grid.mesh.dimension > 3:
         end = grid.mesh.vertices[:, 3].max()
         grid = section(grid, 3, end)
         grid.point_data[TIME] = np.full(len(grid.mesh.vertices), end)
-    content = meshio.Mesh(
-        _in_space(grid.mesh.vertices),
-        [(_CELL_TYPES[grid.mesh.cells.shape[1]], _oriented(grid.mesh).astype(np.int32))],
-        dict(grid.point_data),
-        {name: [array] for name, array in grid.cell_data.items()},
-    )
-    with atomic(path) as scratch:
-        meshio.vtu.write(scratch, content)
+    size = f'NumberOfPoints="{len(grid.mesh.vertices)}" NumberOfCells="{len(grid.mesh.cells)}"'
+    lines = [
+        '<?xml version="1.0"?>',
+        '<VTKFile type="UnstructuredGrid" version="0.1" byte_order="LittleEndian" '
+        'compressor="vtkZLibDataCompressor">',
+        f"<UnstructuredGrid><Piece {size}>",
+        _geometry(grid.mesh),
+        _element("PointData", grid.point_data),
+        _element("CellData", grid.cell_data),
+        "</Piece></UnstructuredGrid></VTKFile>",
+    ]
+    write_text(path, "\n".join(lines) + "\n")
+
+
+@lru_cache(1)
+def _geometry(mesh: Mesh) -> str:
+    """The frames of a series share it, and it is most of each."""
+    count, corners = mesh.cells.shape
+    cells = {
+        "connectivity": _oriented(mesh).astype(np.int32).ravel(),
+        "offsets": corners * np.arange(1, count + 1, dtype=np.int32),
+        "types": np.full(count, _CELL_TYPES[corners], np.uint8),
+    }
+    return _element("Points", {"Points": _in_space(mesh.vertices)}) + _element("Cells", cells)
+
+
+def _element(tag: str, arrays: Mapping[str, Floats]) -> str:
+    """Each array is one block of zlib, after its sizes. meshio takes five times as long."""
+    lines = []
+    for name, array in arrays.items():
+        content = array.astype(array.dtype.newbyteorder("<")).tobytes()
+        block = zlib.compress(content, 1)
+        sizes = np.array([1, len(content), len(content), len(block)], "<u4").tobytes()
+        kind = array.dtype.name.title().replace("Uint", "UInt")
+        width = f' NumberOfComponents="{array.shape[1]}"' if array.ndim > 1 else ""
+        text = (b64encode(sizes) + b64encode(block)).decode()
+        lines.append(f'<DataArray type="{kind}" Name={quoteattr(name)}{width} format="binary">')
+        lines.append(f"{text}\n</DataArray>")
+    return "\n".join([f"<{tag}>", *lines, f"</{tag}>"]) if lines else ""
 
 
 def read_grid(path: Path, dimension: int) -> Grid:
     """What `write_grid` wrote for a domain of this dimension."""
+    import meshio
+
     content = meshio.vtu.read(path)
     mesh = Mesh(content.points[:, :dimension], content.cells[0].data.astype(np.int64))
     cell_data = {name: blocks[0] for name, blocks in content.cell_data.items()}

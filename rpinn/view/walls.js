@@ -20,8 +20,28 @@ function cutFacets(facets, axis, value) {
   return found;
 }
 
-function wallsOf({ walls, space }) {
-  if (!walls) return { line: () => () => 1, outline: () => [] };
+// A formula as mesh/trees.py stores it.
+function treeValue(tree, column) {
+  if (!Array.isArray(tree)) return tree;
+  const [name, ...operands] = tree;
+  if (name === "x") return column(operands[0]);
+  return OPERATIONS[name](...operands.map((operand) => treeValue(operand, column)));
+}
+
+// With too many coordinates for a mesh, the shapes' own test tells.
+function withoutWalls({ shape, axes }) {
+  const line = (through, axis) => (x) => {
+    if (!shape) return 1;
+    const coordinate = (a) => fromUnit(axes[a], a === axis ? x : through[a]);
+    const sign = (level) => Number(treeValue(shape.levels[level], coordinate) > 0);
+    return Number(treeValue(shape.inside, sign) > 0);
+  };
+  return { line, outline: () => [] };
+}
+
+function wallsOf(scene) {
+  const { walls, space } = scene;
+  if (!walls) return withoutWalls(scene);
   const [vertices, numbers] = [unpack(Float32Array, walls.vertices), unpack(Int32Array, walls.facets)];
   const vertex = (number) => Array.from(vertices.subarray(number * space, (number + 1) * space));
   const facets = Array.from(unpack(Int32Array, walls.codes), (code, k) => ({

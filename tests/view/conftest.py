@@ -9,6 +9,7 @@ import pytest
 from rpinn.assess.assessment import Assessment
 from rpinn.base.document import Document
 from rpinn.base.settings import resolve_settings
+from rpinn.network.initial import first_model
 from rpinn.network.model import layer_sizes, new_model
 from rpinn.network.scaling import unit_scaling
 from rpinn.problem.read import read_problem
@@ -34,6 +35,31 @@ PROBLEMS = {
     "block": "domain: {x: [0, 1], y: [0, 1], z: [0, 2], t: [0, 4]}\nequations: [u_t = laplace(u)]\n"
     "conditions: {t = 0: u = exact, boundary: u = exact}\nexact: {u: z^2 + 2*t}",
 }
+# These need the inputs and pieces that a solve would give their networks.
+FEATURED = {
+    "insert": """
+domain: {x: [0, 2], y: [0, 1], without: {hole: (x - 1.5)^2 + (y - 0.5)^2 < 0.04}}
+parameters: {a: {range: [0.1, 10]}, b: {range: [1, 2]}}
+define: {core: (x - 0.5)^2 + (y - 0.5)^2 < 0.09, k: "where(core, a, 1)"}
+equations: [div(k*grad(u)) = b]
+conditions: {boundary: u = x}
+outputs: {flux: -k*grad(u), probe: "value(u, x = 0.4, y = 0.6)", rim: "integral(a, hole)"}
+""",
+    "wall": """
+domain: {x: [0, 1], t: [0, 2]}
+tables: {c: {file: c.csv, of: [x]}}
+define: {k: "where(x < 0.3, 5, 1)"}
+equations: ["u_t = diff(k*u_x, x)"]
+conditions: {t = 0: u = 0, boundary: u = x*t^2}
+outputs: {flux: -c*k*u_x, stored: integral(u), excess: u - mean(u)}
+""",
+    "ball": """
+domain: {a: [-1, 1], b: [-1, 1], c: [-1, 1], d: [-1, 1], within: {s: a^2 + b^2 + c^2 + d^2 < 1}}
+equations: [laplace(u) = 2]
+conditions: {boundary: u = exact}
+exact: {u: a^2 + d}
+""",
+}
 
 
 class QuarterTooHigh(Assessment):
@@ -43,7 +69,8 @@ class QuarterTooHigh(Assessment):
 
 def _publish(folder, name, settings):
     path = folder / f"{name}.yaml"
-    path.write_text(PROBLEMS[name])
+    path.write_text((PROBLEMS | FEATURED)[name])
+    (folder / "c.csv").write_text("x,c\n0,1\n0.3,2\n0.6,2.5\n1,1\n")
     (folder / "data.csv").write_text("x,u\n0.2,0.1\n0.5,0.4\n0.9,0.7\n")
     file, rng = read_problem(path), np.random.default_rng(0)
     problem, domain = file.problem, file.problem.domain
@@ -58,6 +85,9 @@ def _publish(folder, name, settings):
     estimate = None
     for k in range(settings.iterations + 1):
         model = new_model(problem.statement, sizes, "tanh", unit_scaling(problem), rng)
+        if name in FEATURED:
+            model = first_model(problem, 1, 4, settings, rng)
+            model = model.with_theta(rng.normal(0, 0.5, len(model.theta)))
         drawn = domain.points(rng.random((60, domain.dimension)))
         points = join(PointSet.of(drawn[:50], BACKGROUND), PointSet.of(drawn[50:], ADAPTIVE))
         steps = [10 * k + 1, 10 * k + 5, 10 * k + 10]

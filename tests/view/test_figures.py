@@ -51,8 +51,18 @@ def ramp_on_a_ring(published):
 def test_every_kind_of_domain_gets_its_figures(published, tmp_path, name):
     draw_run(copied(published(name), tmp_path / "run"))
     assert drawn(tmp_path / "run/figures") == OF_A_RUN | (
-        {"parameters"} if name == "inverse" else set()
+        {"parameters", "fit"} if name == "inverse" else set()
     )
+
+
+@pytest.mark.parametrize(
+    ("name", "changed"), [("insert", {"fields", "outputs"}), ("ball", {"eta"})]
+)
+def test_outputs_get_figures_and_many_coordinates_have_no_estimator(
+    published, tmp_path, name, changed
+):
+    draw_run(copied(published(name), tmp_path / "run"))
+    assert drawn(tmp_path / "run/figures") == OF_A_RUN ^ changed
 
 
 def test_a_run_without_iterations_drops_an_earlier_estimator_figure(published, tmp_path):

@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from rpinn.network.features import Corner, Front, Level, Product, Wave
+from rpinn.network.features import Corner, Direct, Front, Level, Product, Wave
 from rpinn.network.model import load_model, new_model
 from rpinn.view import live
 from rpinn.view.report import write_report
@@ -168,7 +168,7 @@ def test_the_picture_the_section_and_the_value_follow_a_slider(browser, publishe
     assert np.array_equal(page.reading()[1], point)
 
 
-@pytest.mark.parametrize("name", ["ode", "inverse", "ring", "block"])
+@pytest.mark.parametrize("name", ["ode", "inverse", "ring", "block", "ball"])
 def test_the_page_gives_pythons_values_inside_the_domain_only(browser, published, tmp_path, name):
     page = Page(browser, published(name), tmp_path)
     domain, last = page.model.statement.domain, len(page.model.statement.unknowns) - 1
@@ -194,9 +194,10 @@ def test_the_page_knows_every_feature_and_activation(browser, published, tmp_pat
         Level(0.1, (0.2, 0.3), (1, -2), ((1, 0.5), (0.5, 2))),
         Wave((0, 0, 1), (3, 0, -2)),
         Corner((0, 0), (0.8, 0.6), (-0.6, 0.8), 0.3, 1, powers),
+        Direct((1, 1), (-0.6, -0.8), (0.8, -0.6), 0, 1, [(-1, 0, 0, 0), (0, 0, 0, 1)], 0),
         *(Front(0, (0, 0), (4, 0), start=1, span=2, order=order) for order in (0, 1, 2)),
     )
-    sizes = (3 + sum(feature.width for feature in features), 5, 3, 1)
+    sizes = (3 + sum(feature.width for feature in features), 5, 3, 5)
     model = new_model(model.statement, sizes, activation, model.scaling, np.random.default_rng(0))
     model.changed(features=features).save(path)
     page = Page(browser, run, tmp_path)
@@ -205,9 +206,47 @@ def test_the_page_knows_every_feature_and_activation(browser, published, tmp_pat
         assert page.reading()[0] == pytest.approx(page.model(np.array([point]))[0, 0], rel=1e-7)
 
 
+def test_fields_and_outputs_follow_the_ranges_in_each_material(browser, published, tmp_path):
+    page = Page(browser, published("insert"), tmp_path)
+    page.slide("a", 0.83)
+    page.slide("b", 0.3)
+    page.set("[name=Field]", 1, "change")
+    for x, is_core in ((0.21, True), (0.19, False), (1.29, False)):
+        page.go_to(x=x, y=0.5)
+        value, point = page.reading()
+        slope = page.model.derivatives(point, [(0,)])[(0,)][0, 0]
+        assert value == pytest.approx(-slope * (point[0, 2] if is_core else 1), rel=1e-4)
+    assert point[0, 2:] == pytest.approx([0.1 * 100**0.83, 1.3], rel=1e-3)
+    page.go_to(x=1.31)
+    assert page.reading()[0] is None
+    point[0, :2] = 0.4, 0.6
+    expected = page.model(point)[0, 0], 0.4 * np.pi * point[0, 2]
+    for text, true in zip(page.texts(".output .readout"), expected, strict=True):
+        assert float(text.split()[2]) == pytest.approx(true, rel=1e-3)
+
+
+def test_the_page_follows_windows_of_time_tables_and_curves(browser, published, tmp_path):
+    run = published("wall")
+    run = replace(run, folder=shutil.copytree(run.folder, tmp_path / "run"))
+    first, second = (load_model(run.folder / f"iter_{k}/model.safetensors") for k in (0, 1))
+    first.changed(windows=(first, second), ends=(0.8, 2)).save(
+        run.folder / "iter_1/model.safetensors"
+    )
+    page = Page(browser, run, tmp_path)
+    page.set("[name=Field]", 1, "change")
+    for t, own in ((0.79, first), (1.333, second)):
+        page.go_to(x=0.6, t=t)
+        slope = own.derivatives(np.array([[0.6, t]]), [(0,)])[(0,)][0, 0]
+        assert page.reading()[0] == pytest.approx(-2.5 * slope, rel=5e-3)
+    x = (np.arange(2000) + 0.5) / 2000
+    stored = second(np.column_stack([x, 1.333 + 0 * x])).mean()
+    assert float(page.texts(".output .readout")[0].split()[2]) == pytest.approx(stored, rel=1e-4)
+    assert page.texts(".absent") == ["The page cannot compute excess. See solution.vtu."]
+
+
 def test_a_field_that_differs_from_pythons_is_not_shown(browser, published, tmp_path, monkeypatch):
-    honest = live._window
-    monkeypatch.setattr(live, "_window", lambda m: honest(m.with_theta(m.theta * 1.0001)))
+    honest = live._pieces
+    monkeypatch.setattr(live, "_pieces", lambda m: honest(m.with_theta(m.theta * 1.0001)))
     page = Page(browser, published("ode"), tmp_path)
     assert page.texts(".absent") == ["The page cannot compute u. See solution.vtu."]
     assert not page.texts(".readout")

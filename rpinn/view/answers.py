@@ -1,0 +1,76 @@
+"""Charts of what a solve was for: its outputs, and its fit to measurements."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rpinn.base.files import unnested
+from rpinn.network.model import Model
+from rpinn.problem.family import ranges
+from rpinn.view.canvas import charts, label_powers, pen
+from rpinn.view.outputs import Curve, read_outputs
+
+_MOST_CHARTS, _MOST_UNKNOWNS, _MOST_DOTS = 12, 4, 5000
+
+
+def draw_outputs(path: Path, folder: Path, model: Model, dpi: int) -> None:
+    """A curve or a map of each output in the run's table that varies with one thing or two."""
+    curves = [curve for curve in read_outputs(folder, model) if len(curve.over) < 3][:_MOST_CHARTS]
+    if not curves:
+        return
+    family, columns = ranges(model.statement.content), min(len(curves), 2)
+    with charts(path, dpi, -(-len(curves) // columns), columns) as axes:
+        for chart, curve in zip(axes.flat, curves, strict=False):
+            (_draw_curve if len(curve.over) == 1 else _draw_map)(chart, curve)
+            for side, name in zip("xy", curve.over, strict=False):
+                if name in family and family[name].is_logarithmic and family[name].lower > 0:
+                    chart.set(**{f"{side}scale": "log"})
+                    label_powers(getattr(chart, f"{side}axis"))
+        for chart in axes.flat[len(curves) :]:
+            chart.set_visible(False)
+
+
+def draw_fit(path: Path, model: Model, dpi: int) -> None:
+    """For each measured unknown: the solution against the measurements, and what is left."""
+    data, problem = unnested("data", model.statement.arrays), model.problem
+    measured = [u for u in problem.unknowns if np.isfinite(data.get(u, np.nan)).any()]
+    if not (measured := measured[:_MOST_UNKNOWNS]):
+        return
+    names = problem.domain.coordinates
+    along = names[-1] if problem.domain.has_time else names[0]
+    with charts(path, dpi, len(measured), 2) as axes:
+        for unknown, (fit, left) in zip(measured, axes, strict=True):
+            rows = np.flatnonzero(np.isfinite(data[unknown]))
+            rows = rows[:: 1 + len(rows) // _MOST_DOTS]
+            points = np.column_stack([data[name][rows] for name in names])
+            given, found = data[unknown][rows], model(points)[:, problem.unknowns.index(unknown)]
+            dots = {"s": np.clip(2000 / len(rows), 2, 16), "color": pen(1)["color"], "lw": 0}
+            fit.axline((given[0], given[0]), slope=1, color="black", linewidth=0.6)
+            fit.scatter(given, found, **dots)
+            fit.set(xlabel=f"measured {unknown}", ylabel=f"solved {unknown}")
+            left.axhline(0, color="black", linewidth=0.6)
+            left.scatter(data[along][rows], given - found, **dots)
+            title = f"root mean square {np.sqrt(np.mean((given - found) ** 2)):.2g}"
+            if noise := problem.noise.get(unknown):
+                left.axhspan(-2 * noise, 2 * noise, color="#f0f0f0", zorder=0)
+                title += f"; grey: twice the noise of {noise:.2g}"
+            left.set(xlabel=along, ylabel=f"measured less solved {unknown}", title=title)
+
+
+def _draw_curve(chart: Any, curve: Curve) -> None:
+    along, known = curve.rows[:, 0], np.isfinite(curve.errors)
+    chart.plot(along, curve.values, **pen(1))
+    chart.set(xlabel=curve.over[0], ylabel=curve.name)
+    if known.any():
+        error = np.interp(along, along[known], np.abs(curve.errors[known]))
+        band = {"color": pen(1)["color"], "alpha": 0.25, "linewidth": 0}
+        chart.fill_between(along, curve.values - error, curve.values + error, **band)
+        chart.set_title(f"estimated error up to {error.max():.1e}")
+
+
+def _draw_map(chart: Any, curve: Curve) -> None:
+    across, up = (np.unique(column) for column in curve.rows.T)
+    image = chart.contourf(across, up, curve.values.reshape(len(across), len(up)).T, 20)
+    chart.figure.colorbar(image, ax=chart, pad=0.03, fraction=0.14, anchor=(0, 0.5), aspect=25)
+    chart.set(xlabel=curve.over[0], ylabel=curve.over[1], title=curve.name)

@@ -1,0 +1,130 @@
+"""Shapes, materials, outputs, families, long times and many coordinates, as they are published."""
+
+import csv
+from dataclasses import replace
+from xml.etree import ElementTree
+
+import meshio
+import numpy as np
+import pytest
+
+from rpinn.assess.assessment import Assessment
+from rpinn.network.features import Wave
+from rpinn.network.model import load_model, new_model
+from rpinn.problem.read import read_problem
+from rpinn.view import outputs, shown
+from rpinn.view.fields import display_mesh, instants
+from rpinn.view.planes import planes, survey_line
+
+
+def last_model(run):
+    return load_model(run.folder / "iter_1/model.safetensors")
+
+
+def table(folder):
+    return list(csv.DictReader((folder / "outputs.csv").read_text().splitlines()))
+
+
+def test_each_side_of_an_interface_has_its_own_vertices_and_flux(published):
+    run = published("insert")
+    grid, model = meshio.read(run.folder / "iter_1/solution.vtu"), last_model(run)
+    cells, (material,), points = grid.cells[0].data, grid.cell_data["material"], grid.points[:, :2]
+    core = model.statement.domain.material_of(np.array([[0.5, 0.5]]))[0]
+    areas = np.linalg.det(points[cells][:, 1:] - points[cells][:, :1]) / 2
+    assert areas[material == core].sum() == pytest.approx(0.09 * np.pi, rel=2e-3)
+    assert areas.sum() == pytest.approx(2 - 0.04 * np.pi, rel=2e-4)
+    inner, outer = np.unique(cells[material == core]), np.unique(cells[material != core])
+    assert not set(inner) & set(outer)
+    for own, side in ((inner, core), (outer, 1 - core)):  # a is 1 for the middle member
+        slope = model.derivatives(points[own], [(1,)], side)[(1,)][:, 0]
+        np.testing.assert_allclose(grid.point_data["flux"][own, 1], -slope, atol=1e-10)
+
+
+@pytest.mark.parametrize("file", ["insert/iter_1/solution", "wall/iter_1/points", "ball/mesh"])
+def test_vtks_own_reader_reads_what_we_write(published, file):
+    from vtkmodules.util.numpy_support import vtk_to_numpy
+    from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
+
+    name, _, rest = file.partition("/")
+    reader, complaints = vtkXMLUnstructuredGridReader(), []
+    reader.AddObserver("ErrorEvent", lambda *said: complaints.append(said))
+    reader.SetFileName(path := str(published(name).folder / f"{rest}.vtu"))
+    reader.Update()
+    read, expected = reader.GetOutput(), None if name == "ball" else meshio.read(path)
+    assert not complaints and read.GetNumberOfCells() == (len(expected.cells[0]) if expected else 0)
+    for key, array in expected.point_data.items() if expected else ():
+        np.testing.assert_array_equal(vtk_to_numpy(read.GetPointData().GetArray(key)), array)
+
+
+def test_a_series_runs_along_each_range(published):
+    run = published("insert")
+    *_, last = entries = list(ElementTree.parse(run.folder / "family_a.pvd").iter("DataSet"))
+    steps = [float(entry.get("timestep")) for entry in entries]
+    assert steps == pytest.approx(np.geomspace(0.1, 10, 11))
+    grid = meshio.read(run.folder / last.get("file"))
+    points = np.column_stack([grid.points[:, :2], np.tile([10, 1.5], (len(grid.points), 1))])
+    clear = np.abs(np.hypot(*(points[:, :2] - 0.5).T) - 0.3) > 0.01
+    np.testing.assert_allclose(grid.point_data["u"][clear], last_model(run)(points[clear])[:, 0])
+    assert (run.folder / "family_b.pvd").is_file()
+
+
+def test_outputs_over_a_family_are_tabulated_by_what_they_vary_with(published):
+    run = published("insert")
+    rows, model = table(run.folder), last_model(run)
+    assert list(rows[0]) == ["a", "b", "probe", "rim"]
+    a, b, probe = np.array([[r["a"], r["b"], r["probe"]] for r in rows if r["probe"]], float).T
+    points = np.column_stack([0.4 + 0 * a, 0.6 + 0 * a, a, b])
+    assert len(a) == 81 and probe == pytest.approx(model(points)[:, 0], rel=1e-10)
+    a, rim = np.array([[r["a"], r["rim"]] for r in rows if not r["b"]], float).T
+    assert len(a) == 21 and rim == pytest.approx(0.4 * np.pi * a, rel=1e-6)
+
+
+def test_a_curves_error_is_its_value_less_that_of_the_corrected_field(published, tmp_path):
+    model = last_model(published("wall"))
+    lower = [
+        replace(p, scaling=replace(p.scaling, offset=p.scaling.offset - 0.25)) for p in model.pieces
+    ]
+
+    class Shifted(Assessment):
+        def corrected(self, model):
+            return model.changed(pieces=tuple(lower))
+
+    outputs.write_outputs(tmp_path, model, Shifted())
+    (curve,) = outputs.read_outputs(tmp_path, model)
+    x = (np.arange(2000) + 0.5) / 2000
+    assert curve.values[-1] == pytest.approx(model(np.column_stack([x, 2 + 0 * x])).mean(), 1e-5)
+    assert curve.errors[[0, -1]] == pytest.approx(0.25, rel=1e-5)
+
+
+@pytest.mark.parametrize("count", [1, 2, 6])
+def test_the_series_of_an_output_knows_what_it_loses(count):
+    rng, slopes = np.random.default_rng(0), np.linspace(1, 0.1, count)
+    unit, fresh = np.sin(np.pi / 2 * rng.random((2, 48 * count, count))) ** 2
+    orders, series, lost = outputs._fitted(unit, range(count), np.exp(unit @ slopes / 2)[None])
+    found = np.cos(np.arccos(2 * fresh - 1)[:, None] * orders).prod(axis=2) @ series[0]
+    assert np.abs(found - np.exp(fresh @ slopes / 2)).max() < 3 * lost + 1e-12 < 0.03
+
+
+def test_many_periods_get_enough_instants(published):
+    plain = last_model(published("ode"))
+    model = new_model(plain.statement, (3, 1), "tanh", plain.scaling, np.random.default_rng(0))
+    model = model.changed(features=(Wave((0,), (100 * np.pi,)),), theta=np.array([0, 1, 0, 0.0]))
+    assert len(instants(plain, 20, 6, 2000)) == 21
+    assert len(instants(model, 20, 6, 2000)) == pytest.approx(1200, rel=0.05)
+    assert display_mesh(model).volumes.max() < 0.02 / 50
+
+
+def test_four_coordinates_are_shown_in_slices_that_stay_inside(published):
+    run = published("ball")
+    grid, model = meshio.read(run.folder / "iter_1/solution.vtu"), last_model(run)
+    points = np.column_stack([grid.points, grid.point_data["d"]])
+    assert np.ptp(points[:, 3]) == 0 and 0.95 < np.linalg.norm(points, axis=1).max() <= 1 + 1e-9
+    np.testing.assert_allclose(grid.point_data["u"], model(points)[:, 0])
+    iteration = shown.Iteration(run.folder / "iter_1", read_problem(run.problem_file))
+    for plane in planes(model.statement.domain, *survey_line(model)):
+        cut = iteration.on(plane)
+        there = plane.points(cut.mesh.vertices)
+        exact = there[:, 0] ** 2 + there[:, 3]
+        np.testing.assert_allclose(
+            cut.point_data["u_error"], model(there)[:, 0] - exact, atol=1e-12
+        )
