@@ -78,9 +78,7 @@ def solve(
                 found = evaluate(model, state, file.reference, assessment)
             warnings = dict.fromkeys([*file.problem.warnings, *found["warnings"]])
             iterations.append(found | {"warnings": list(warnings)})
-        metrics = run_metrics(
-            iterations, run.settings.tolerance, getattr(run.settings, "budget", None)
-        )
+        metrics = run_metrics(iterations, run.settings.tolerance, run.settings.budget)
         for warning in metrics["warnings"][len(file.problem.warnings) :] if progress else ():
             log.warning("%s", warning)
     return Solution(model, metrics, assessment)

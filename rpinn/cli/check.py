@@ -11,7 +11,7 @@ from rpinn.api.fit import weight_count
 from rpinn.api.runs import is_study
 from rpinn.base.arrays import Floats
 from rpinn.base.document import Document, dotted
-from rpinn.base.settings import resolve_settings
+from rpinn.base.settings import Settings, resolve_settings
 from rpinn.formats.documents import read_document
 from rpinn.network.engine import engine_name
 from rpinn.problem.definition import Problem
@@ -208,30 +208,38 @@ def _describe_runs(
     problem: Problem, runs: list[Run], lists_runs: bool
 ) -> Iterator[tuple[str, str]]:
     settings = runs[0].settings
-    network, training = settings.network, settings.training
-    first = _flat(settings.model_dump())
-    yield (
-        "network",
-        (
-            f"{network.depth} x {network.width} {network.activation}, "
-            f"{weight_count(problem, settings):,} weights, {engine_name(problem, settings)} engine"
-        ),
-    )
-    yield (
-        "training",
-        (
-            f"{training.optimizer}, {training.pretrain_steps} steps, then {settings.iterations} x "
-            f"{training.steps}; {settings.points.background:,} background and "
-            f"{settings.points.adaptive:,} adaptive points"
-        ),
-    )
-    if changed := _differences(first, _flat(resolve_settings().model_dump())):
+    first = _flat(settings.model_dump(exclude={"automatic"}))
+    yield from _effort(problem, settings)
+    defaults = _flat(resolve_settings().model_dump())
+    if settings.budget is None:  # as it is by default for a fixed effort
+        defaults["budget"] = None
+    if changed := _differences(first, defaults):
         yield "not default", changed
     for run in runs[:_MOST_RUNS] if lists_runs else []:
-        changed = _differences(_flat(run.settings.model_dump()), first)
+        changed = _differences(_flat(run.settings.model_dump(exclude={"automatic"})), first)
         yield "runs", f"{run.method}, seed {run.seed}" + (f", with {changed}" if changed else "")
     if len(runs) > _MOST_RUNS:
         yield "runs", f"and {len(runs) - _MOST_RUNS:,} more"
+
+
+def _effort(problem: Problem, settings: Settings) -> Iterator[tuple[str, str]]:
+    network, training, points = settings.network, settings.training, settings.points
+    automatic, engine = set(settings.automatic), engine_name(problem, settings)
+    size = f"{network.depth} x {network.width} {network.activation}, "
+    size += f"{weight_count(problem, settings):,} weights"
+    if grown := [name for name in ("depth", "width") if f"network.{name}" in automatic]:
+        kept = [f"{n} {getattr(network, n)}, " for n in ("depth", "width") if n not in grown]
+        size = f"{network.activation}, {''.join(kept)}grows in {' and '.join(grown)} as needed"
+    yield "network", f"{size}, {engine} engine"
+    steps = f"{training.pretrain_steps} steps, then {settings.iterations} x {training.steps}"
+    if automatic:
+        steps = (
+            f"to a tolerance of {settings.tolerance:g}, within a budget of {settings.budget:g} s"
+        )
+    counts = f"{points.background:,} background and {points.adaptive:,} adaptive points"
+    if automatic & {"points.background", "points.adaptive"}:
+        counts = "the points grow with the network"
+    yield "training", f"{training.optimizer}, {steps}; {counts}"
 
 
 def _flat(settings: dict[str, object]) -> dict[str, object]:
