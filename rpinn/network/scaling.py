@@ -43,10 +43,16 @@ def automatic_scaling(problem: Problem, known: tuple[Floats, Floats] | None = No
     """
     everywhere = _probes(problem, _PROBES)
     probes = [probe for probe in everywhere if not probe.term.sides]
-    offset, size = _prescribed(probes, len(problem.unknowns))
-    for probe in probes:
-        for unknown in probe.leading_unknowns():
-            size[unknown] = max(size[unknown], probe.balance(unknown, offset, np.zeros_like(size)))
+    offset, spread = _prescribed(probes, len(problem.unknowns))
+    size = _forced(probes, offset, spread)
+    # A law in T^4 has a second, negative root. Training finds the positive one from near it.
+    for unknown in range(len(size)):
+        levels = [probe.glowing(unknown, offset, size) for probe in probes]
+        if max(levels) > offset[unknown] and not any(
+            len(p.prescribed(unknown, True)) for p in probes
+        ):
+            offset[unknown] = max(levels)
+            size = _forced(probes, offset, spread)
     if known is not None:
         offset, size = known[0], np.where(size > 0, known[1], 0)
     # An unknown that nothing forces, such as a pressure, balances the other unknowns.
@@ -75,6 +81,15 @@ def _prescribed(probes: list["_Probe"], unknowns: int) -> tuple[Floats, Floats]:
                 break
     size[size <= _NEGLIGIBLE * np.abs(offset)] = 0
     return offset, size
+
+
+def _forced(probes: list["_Probe"], offset: Floats, least: Floats) -> Floats:
+    """Each unknown's largest amplitude that balances a source or a flux."""
+    size = least.copy()
+    for probe in probes:
+        for unknown in probe.leading_unknowns():
+            size[unknown] = max(size[unknown], probe.balance(unknown, offset, np.zeros_like(size)))
+    return size
 
 
 def residual_scales(
@@ -187,6 +202,29 @@ class _Probe:
                 step = np.divide(*evaluate([flat, slope], self.known | {value: u}))
                 u = u - step
             return u[np.isfinite(u) & (np.abs(step) <= 1e-6 * np.maximum(np.abs(u), 1))]
+
+    def glowing(self, unknown: int, offset: Floats, size: Floats) -> float:
+        """The level at which a fourth power of the unknown carries off all else in this residual.
+
+        The power's base is positive there. Minus infinity if there is no such power.
+        """
+        value = next((s for s, jet in self.jets.items() if jet == Jet(unknown, ())), None)
+        bases = [p.base for p in self.residual.atoms(sp.Pow) if p.exp == 4]
+        bases = [
+            base for base in bases if base.free_symbols == {value} and base.diff(value).is_number
+        ]
+        if not bases or self.term.sides:
+            return -np.inf
+        cold = offset.copy()
+        cold[unknown] = max(float(-base.subs(value, 0) / base.diff(value)) for base in bases)
+        base = self._at(self.residual, cold, 0 * size)
+        load = _mean_magnitude(base) + _mean_magnitude(self._at(self.residual, cold, size) - base)
+        low, high = np.log(_AMPLITUDES[[0, -1]])
+        for _ in range(16):
+            warm = cold + np.exp((low + high) / 2) * (np.arange(len(cold)) == unknown)
+            enough = _mean_magnitude(self._at(self.residual, warm, 0 * size) - base, np.inf) > load
+            low, high = (low, (low + high) / 2) if enough else ((low + high) / 2, high)
+        return float(warm[unknown])
 
     def leading_unknowns(self) -> set[int]:
         """Those with the highest derivative: a source is taken to drive them."""
