@@ -1,27 +1,14 @@
 # The paper's second ablation: the number of background points.
 # Its protocol is the paper's. The `overrides` in the comment make it quick, by Gauss-Newton.
 name: ablation_background
+include: paper.yaml
 problems: [problems/poisson_peak.yaml]
 methods: [rpinn]
 seeds: [0, 1, 2]
+published: null
 
 settings:
-  iterations: 4
-  network: {depth: 7, width: 20, activation: tanh}
-  training:
-    optimizer: lbfgs
-    pretrain_steps: 15000
-    steps: 10000
-    scaling: false
-    volume_weights: false
-    continuation: false
-    redraw_every: 0
-    stop_early: false
-  points: {background: 8000, adaptive: 100, conditions: 200, sequence: sobol}
-  mesh: {cells: 50}
-  estimator: {recovery: average}
-  recad: {epsilon: 0.02}
-  plots: {sections: [{y: 0.5}]}
+  points: {background: 8000, adaptive: 100}
 
 # overrides:
 #   - settings:

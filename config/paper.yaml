@@ -10,6 +10,7 @@ seeds: [0]
 published: published_errors.csv
 
 settings:
+  tolerance: null
   iterations: 4
   network: {depth: 7, width: 20, activation: tanh}
   training:

@@ -1,32 +1,20 @@
-# The three schemes of gradient recovery, compared.
+# The three schemes of gradient recovery, on an unstructured mesh: on a uniform one they coincide.
 # Its protocol is the paper's. The `overrides` in the comment make it quick, by Gauss-Newton.
 name: recovery
-problems: [problems/poisson_peak.yaml]
+include: paper.yaml
+problems: [problems/peak_on_ring.yaml]
 methods: [rpinn]
 seeds: [0, 1, 2]
+published: null
 
 settings:
-  iterations: 4
-  network: {depth: 7, width: 20, activation: tanh}
-  training:
-    optimizer: lbfgs
-    pretrain_steps: 15000
-    steps: 10000
-    scaling: false
-    volume_weights: false
-    continuation: false
-    redraw_every: 0
-    stop_early: false
-  points: {background: 4000, adaptive: 120, conditions: 200, sequence: sobol}
-  mesh: {cells: 50}
-  estimator: {recovery: average}
-  recad: {epsilon: 0.02}
-  plots: {sections: [{y: 0.5}]}
+  training: {pretrain_steps: 15000, steps: 10000}
+  points: {background: 4000, adaptive: 120}
 
 # overrides:
 #   - settings:
-#       network: {depth: 4, width: 16}
-#       training: {optimizer: gauss_newton, pretrain_steps: 150, steps: 60}
+#       network: {depth: 3, width: 12}
+#       training: {optimizer: gauss_newton, pretrain_steps: 100, steps: 25}
 #       error_estimate: {enabled: false}
 
 sweep:
