@@ -17,6 +17,7 @@ Vector: TypeAlias = Sequence[float]  # over the leading coordinates
 
 _AT_THE_CORNER = 1e-14  # of the domain's size: rounding cannot tell such a point from the corner
 _AT_THE_START = 1e-30  # of the span of time
+_IN_THE_HOLE = 1e-12  # the least r^2, so that its centre gives a number
 _FAR = 26.0  # erfc is below 1e-295 from here on
 
 
@@ -194,6 +195,49 @@ class Direct(Corner):
 
 
 @dataclass(frozen=True)
+class Pole:
+    """What falls off about a hole, on whose surface y = axes (x - origin) has the length r = 1.
+
+    For k axes: log(r)/log(reach) if k is 2, or else 1/r. Then y/r^k, if `directions` is 1 or 2;
+    and then y/r, if it is 2. `reach` is the greatest r.
+    """
+
+    origin: Vector
+    axes: Sequence[Vector]
+    reach: float
+    directions: int
+
+    @property
+    def width(self) -> int:
+        return 1 + self.directions * len(self.axes)
+
+    @property
+    def exponent(self) -> float:
+        """That of a corner whose residuals grow as fast. A flux at the hole counts in full."""
+        return 1.0
+
+    def distance(self, points: Floats) -> Floats:
+        y = (points[:, : len(self.origin)] - self.origin) @ np.transpose(self.axes)
+        return np.linalg.norm(y, axis=1) / (self.reach / 2)
+
+    def columns(self, points: Any, channels: Sequence[Axes], xp: Any) -> list[Jets]:
+        order, ys = len(channels[-1]), [_linear(points, self.origin, a, 0) for a in self.axes]
+        square: Jets = {}
+        for y in ys:
+            square |= {a: square.get(a, 0) + v for a, v in product(y, y, channels).items()}
+        r2 = square[()].clip(_IN_THE_HOLE)
+
+        def inverse(k: int) -> Jets:
+            return composed(_power(r2, -k / 2, order, r2 ** (-k / 2)), square, channels)
+
+        gain = 0.5 / math.log(self.reach)
+        log = [gain * xp.log(r2), *_power(r2, -1, order, gain / r2)]
+        radial = composed(log, square, channels) if len(ys) == 2 else inverse(1)
+        factors = map(inverse, (len(ys), 1)[: self.directions])
+        return [radial, *(product(y, factor, channels) for factor in factors for y in ys)]
+
+
+@dataclass(frozen=True)
 class Front(Level):
     """What diffuses from a surface after the start: s^n i^n erfc(level/s), n = order, order + 1.
 
@@ -252,9 +296,11 @@ def _integrals_of_erfc(x: Any, lowest: int, highest: int, xp: Any) -> dict[int, 
     return found
 
 
-Feature: TypeAlias = Level | Product | Range | Wave | Corner | Front
+Singular: TypeAlias = Corner | Pole | Front
+Feature: TypeAlias = Level | Product | Range | Wave | Singular
 _KINDS = {
-    kind.__name__.lower(): kind for kind in (Level, Product, Range, Wave, Corner, Direct, Front)
+    kind.__name__.lower(): kind
+    for kind in (Level, Product, Range, Wave, Corner, Direct, Pole, Front)
 }
 
 

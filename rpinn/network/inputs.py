@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from rpinn.base.arrays import Floats
-from rpinn.network.features import Corner, Direct, Feature, Front, Product, Wave
+from rpinn.network.features import Direct, Feature, Product, Singular, Wave
 from rpinn.network.taylor import Axes, Jets, product, with_lower_orders
 from rpinn.problem.domain import Domain
 
@@ -75,10 +75,8 @@ class InputMap:
         return inputs
 
 
-def singular(features: Sequence[Feature]) -> list[Corner | Front]:
-    return [
-        feature for feature in features if isinstance(feature, Corner | Front) and feature.width
-    ]
+def singular(features: Sequence[Feature]) -> list[Singular]:
+    return [feature for feature in features if isinstance(feature, Singular) and feature.width]
 
 
 def relief(features: Sequence[Feature], points: Floats, orders: Floats) -> Floats:

@@ -278,7 +278,7 @@ class Model:
         first = sum(len(earlier.residuals) for earlier in terms[:term])
         return self.scaling.residual[first : first + len(terms[term].residuals)]
 
-    def relief(self, term: int, points: Floats) -> Floats:
+    def relief(self, term: int, points: Floats, material: Indices | None = None) -> Floats:
         """Factors (n, residuals) that keep a term's residuals bounded near corners."""
         own, variables = self.problem.terms[term], self.problem.variables
         factor = np.ones((len(points), len(own.residuals)))
@@ -287,7 +287,7 @@ class Model:
             return factor
         jets = (variables.jets(residual).values() for residual in own.residuals)
         orders = np.array([max((len(jet.axes) for jet in some), default=0) for some in jets])
-        for part, rows in self.parts(points, np.array(own.sides[0]) if own.sides else None):
+        for part, rows in self.parts(points, np.array(own.sides[0]) if own.sides else material):
             factor[rows] = relief(part.features, points[rows], orders)
         return factor
 

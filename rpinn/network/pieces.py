@@ -11,6 +11,7 @@ from rpinn.base.arrays import Floats, Indices
 from rpinn.network.batch import Batch, Engine, posed
 from rpinn.network.model import Model
 
+MATERIAL = sp.Symbol("material")  # `known` may hold each point's, which saves finding it again
 _ALIGNMENT = 32  # points; a batch's Jacobian may begin at any multiple of this
 
 
@@ -39,7 +40,10 @@ class PiecewiseEngine:
             everywhere = np.arange(len(points))
             shares = [(own.sides[0], everywhere, 1), (own.sides[1], everywhere, -1)]
         else:
-            shares = [(material, rows, 1) for material, rows in self.model.split(points)]
+            shares = [
+                (material, rows, 1)
+                for material, rows in self.model.split(points, known.get(MATERIAL))
+            ]
         parts = []
         for material, rows, sign in shares:
             there = {symbol: v[rows] if np.ndim(v) else v for symbol, v in known.items()}

@@ -137,15 +137,24 @@ class Course:
         return fitting_engine(self.model, self.settings, self.spread)
 
     def _batch(self, points: PointSet, factor: Floats, step: int) -> "Batch":
+        from rpinn.network.batch import Weighted
+        from rpinn.network.pieces import MATERIAL
+
         problem, number = self.model.problem, int(points.term[0])
-        measured = problem.terms[number].measured
+        term, material = problem.terms[number], None
+        if problem.materials and term.sides:
+            material = np.full(len(factor), term.sides[0])
+        elif problem.materials:
+            material = problem.materials.of(points.points)
         parameters = self.continuation.parameters(step)
-        known = problem.known_values(points.points, points.normals, measured, parameters)
-        relief = self.model.relief(number, points.points)
+        known = problem.known_values(
+            points.points, points.normals, term.measured, parameters, material
+        )
+        if material is not None:
+            known[MATERIAL] = material
+        relief = self.model.relief(number, points.points, material)
         if (relief == relief[:, :1]).all():
             return self.engine.batch(number, points.points, known, factor * relief[:, 0])
-        from rpinn.network.batch import Weighted
-
         return Weighted(self.engine.batch(number, points.points, known, factor), relief)
 
     def learned(self, theta: Floats) -> Floats:

@@ -8,7 +8,7 @@ from rpinn.base.arrays import Floats
 from rpinn.network.features import Corner, Direct
 from rpinn.network.glass import Glass
 from rpinn.network.singular.local import mismatch
-from rpinn.network.singular.walls import Walls, in_time, material_at
+from rpinn.network.singular.walls import Walls, cells_of, in_time, material_at
 from rpinn.network.singular.wedge import Wedge, exponents, lags
 
 MOST_INPUTS = 24  # for one material; the strongest singularities get them
@@ -92,7 +92,7 @@ def _frame(glass: Glass, wedge: Wedge, material: int, reach: float) -> Corner | 
     """A corner with no powers yet, whose cut lies outside the material; None if none can."""
     if (plane := wedge.isotropic(glass, material)) is None:
         return None
-    cells = _cells(wedge, material) - wedge.tip
+    cells = cells_of(wedge.problem, material) - wedge.tip
     w = cells @ (plane[0] + 1j * plane[1])
     spans = [wedge.angles(s, plane) for s in wedge.sectors if s.material == material]
     first, last = spans[0][1], min(spans[0][1] + (a - spans[0][1]) % (2 * np.pi) for a, _ in spans)
@@ -110,16 +110,6 @@ def _frame(glass: Glass, wedge: Wedge, material: int, reach: float) -> Corner | 
     scale = np.abs(w / (1 + pole * w)).max()
     along, across = (slope / scale).real.tolist(), (slope / scale).imag.tolist()
     return Corner(wedge.tip.tolist(), along, across, float(pole * scale), float(reach / scale), ())
-
-
-def _cells(wedge: Wedge, material: int) -> Floats:
-    """The corners (m, d + 1, d) of simplices that fill the material."""
-    from rpinn.mesh.build import box_mesh
-
-    domain, materials = wedge.problem.domain, wedge.problem.materials
-    if materials and materials.mesh:
-        return materials.mesh.corners[materials.of_cells == material]
-    return (domain.mesh or box_mesh(domain.bounds[: len(wedge.tip)])).corners
 
 
 def _clearance(cells: Floats) -> float:

@@ -1,7 +1,6 @@
 """The layers that diffuse from a wall, or from a jump, with which the start disagrees."""
 
 from collections.abc import Iterator
-from itertools import combinations_with_replacement
 
 import numpy as np
 
@@ -9,11 +8,10 @@ from rpinn.base.arrays import Floats
 from rpinn.network.features import Front, Level
 from rpinn.network.glass import Glass
 from rpinn.network.singular.local import Site, mismatch, site_size
-from rpinn.network.singular.walls import FREE, Walls, jumps, material_at, on_wall
+from rpinn.network.singular.walls import FREE, Walls, jumps, material_at
 
 MOST_FRONTS = 24  # for one material
 _MOST_PATCHES = 100
-_FIT = 1e-4  # of a surface's size: mesh files round their coordinates
 
 
 def fronts(glass: Glass, walls: Walls, count: int) -> list[list[Front]]:
@@ -68,15 +66,10 @@ def _surfaces(
 ) -> Iterator[tuple[int, Level, Floats, Floats]]:
     """A term, a level that grows as the distance along the normal, and a point with its normal."""
     problem = glass.problem
-    for facets in walls.patches()[:_MOST_PATCHES] if len(walls.terms) else ():
-        facet, d = facets[len(facets) // 3], len(walls.extent)
-        if (term := int(walls.terms[facet])) == FREE:
-            continue
-        weights = 0.618 ** np.arange(d)
-        point = np.append(weights @ walls.corners[facet] / weights.sum(), problem.domain.lower[-1])
-        points, normals = on_wall(problem, term, point[None], walls.normals[facet])
-        if level := quadric(walls.corners[facets].reshape(-1, d), points[0, :d], normals[0]):
-            yield term, level, points[0, :d], normals[0]
+    for facets in walls.patches[:_MOST_PATCHES]:
+        level, point, normal = walls.quadric(facets)
+        if level and (term := int(walls.terms[facets[0]])) != FREE:
+            yield term, level, point, normal
     for term in starts if len(walls.extent) == 1 else ():
         own = problem.terms[term]
         assert own.region is not None
@@ -84,25 +77,6 @@ def _surfaces(
         for point in points[np.unique(np.round(points / walls.extent, 9), return_index=True)[1]]:
             if 1e-9 < (point[0] - problem.domain.lower[0]) / walls.extent[0] < 1 - 1e-9:
                 yield term, Level(0.0, point.tolist(), [1.0]), point, np.ones(1)
-
-
-def quadric(points: Floats, origin: Floats, normal: Floats) -> Level | None:
-    """The plane or quadric through the points, with a slope of 1 along the normal at the origin."""
-    offsets, d = points - origin, len(origin)
-    size = np.abs(offsets).max()
-    if np.abs(offsets @ normal).max() <= _FIT * size:
-        return Level(0.0, origin.tolist(), normal.tolist())
-    rows, columns = np.array(list(combinations_with_replacement(range(d), 2))).T
-    y = offsets / size
-    monomials = np.column_stack([np.ones(len(y)), y, y[:, rows] * y[:, columns]])
-    best = np.linalg.eigh(monomials.T @ monomials)[1][:, 0]
-    slope = best[1 : d + 1] @ normal
-    if not np.abs(monomials @ best).max() < _FIT * abs(slope):
-        return None
-    best, curvature = best / slope, np.zeros((d, d))
-    curvature[rows, columns] = best[d + 1 :] / (2 * size)
-    curvature = (curvature + curvature.T).tolist()
-    return Level(float(best[0] * size), origin.tolist(), best[1 : d + 1].tolist(), curvature)
 
 
 def _spread(glass: Glass, point: Floats, normal: Floats, material: int) -> float:

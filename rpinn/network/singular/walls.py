@@ -1,14 +1,17 @@
 """The flat facets of the boundary and the interfaces, and the ridges along which they meet."""
 
+from collections import defaultdict
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import combinations
+from itertools import combinations, combinations_with_replacement
 
 import numpy as np
 import sympy as sp
 
 from rpinn.base.arrays import Floats, Indices, Mask
+from rpinn.mesh.build import box_mesh
 from rpinn.mesh.simplex import row_labels
+from rpinn.network.features import Level
 from rpinn.problem.definition import Problem
 from rpinn.problem.evaluate import evaluate
 from rpinn.problem.variables import Where
@@ -17,6 +20,7 @@ FREE = -1  # the term of a facet that has no condition
 # A polygon stands for a curve if it turns by less than this. A lone kink counts from far less.
 _SHARP, _KINK = np.radians(35), np.radians(3)
 _ROUNDING = 1e-9  # of the domain's sides
+_FIT = 1e-4  # of a surface's size: mesh files round their coordinates
 _PROBES = 4096  # along a condition's place, for its jumps
 
 
@@ -70,18 +74,31 @@ class Walls:
             sharp |= (turn > _KINK) & (turn > 4 * beside)
         return ridges, self.corners[:, sides].reshape(-1, d - 1, d)[first], sharp
 
+    @cached_property
     def patches(self) -> list[Indices]:
         """The facets of each smooth surface that lies within one term."""
-        if len(self.extent) == 1:
+        if len(self.extent) == 1 or not len(self.terms):
             return list(np.arange(len(self.terms))[:, None])
-        from scipy import sparse
-
         ridges, _, sharp = self._ridges
-        facet, side = np.nonzero(~sharp[ridges])
-        shape = len(ridges), len(sharp)
-        joined = sparse.csr_array((np.ones(len(facet)), (facet, ridges[facet, side])), shape)
-        count, labels = sparse.csgraph.connected_components(joined @ joined.T)
-        return [np.flatnonzero(labels == label) for label in range(count)]
+        labels = _connected(ridges, ~sharp[ridges])
+        return [np.flatnonzero(labels == label) for label in range(labels.max() + 1)]
+
+    def bodies(self) -> list[list[Indices]]:
+        """The patches of each set of walls that hang together."""
+        ridges = self._ridges[0]
+        labels, found = _connected(ridges, ridges >= 0), defaultdict(list)
+        for facets in self.patches:
+            found[labels[facets[0]]].append(facets)
+        return list(found.values())
+
+    def quadric(self, facets: Indices) -> tuple[Level | None, Floats, Floats]:
+        """The plane or quadric of a patch, if it is one; a point of it, and the normal there."""
+        facet, d = facets[len(facets) // 3], len(self.extent)
+        weights = 0.618 ** np.arange(d)
+        point = in_time(self.problem, (weights @ self.corners[facet] / weights.sum())[None])
+        points, normals = on_wall(self.problem, self.terms[facet], point, self.normals[facet])
+        vertices = np.unique(self.corners[facets].reshape(-1, d), axis=0)
+        return _quadric(vertices, points[0, :d], normals[0]), points[0, :d], normals[0]
 
     def tips(self) -> list[tuple[Floats, Floats]]:
         """Where a solution may be singular: a point, and two unit vectors (2, d) of a plane.
@@ -115,6 +132,45 @@ class Walls:
             if not (np.abs(apart).max(axis=(1, 2)) < 1e-6 * self.extent.max()).any():
                 lines.append(number)
         return list(edges[lines])
+
+
+def _connected(ridges: Indices, joining: Mask) -> Indices:
+    """A label for each facet, shared with those that it reaches across such ridges."""
+    from scipy import sparse
+
+    facet, side = np.nonzero(joining)
+    shape = len(ridges), ridges.max() + 1
+    joined = sparse.csr_array((np.ones(len(facet)), (facet, ridges[facet, side])), shape)
+    return sparse.csgraph.connected_components(joined @ joined.T)[1]
+
+
+def _quadric(points: Floats, origin: Floats, normal: Floats) -> Level | None:
+    """The plane or quadric through the points, with a slope of 1 along the normal at the origin."""
+    offsets, d = points - origin, len(origin)
+    size = np.abs(offsets).max()
+    if np.abs(offsets @ normal).max() <= _FIT * size:
+        return Level(0.0, origin.tolist(), normal.tolist())
+    rows, columns = np.array(list(combinations_with_replacement(range(d), 2))).T
+    y = offsets / size
+    monomials = np.column_stack([np.ones(len(y)), y, y[:, rows] * y[:, columns]])
+    if len(y) < monomials.shape[1]:
+        return None
+    best = np.linalg.eigh(monomials.T @ monomials)[1][:, 0]
+    slope = best[1 : d + 1] @ normal
+    if not np.abs(monomials @ best).max() < _FIT * abs(slope):
+        return None
+    best, curvature = best / slope, np.zeros((d, d))
+    curvature[rows, columns] = best[d + 1 :] / (2 * size)
+    curvature = (curvature + curvature.T).tolist()
+    return Level(float(best[0] * size), origin.tolist(), best[1 : d + 1].tolist(), curvature)
+
+
+def cells_of(problem: Problem, material: int) -> Floats:
+    """The corners (m, d + 1, d) of simplices that fill a material."""
+    domain, materials = problem.domain, problem.materials
+    if materials and materials.mesh:
+        return materials.mesh.corners[materials.of_cells == material]
+    return (domain.mesh or box_mesh(domain.bounds[: domain.space_dimension])).corners
 
 
 def jumps(problem: Problem, residuals: tuple[sp.Expr, ...], segments: Floats) -> Floats:
