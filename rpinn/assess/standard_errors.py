@@ -18,7 +18,7 @@ def standard_errors(model: Model, objective: Objective) -> dict[str, float | Non
     """
     theta = model.theta
     names = [parameter.name for parameter in model.problem.learned]
-    if len(theta) > _MOST_WEIGHTS:
+    if len(theta) > _MOST_WEIGHTS or "data" not in objective.kinds:
         return dict.fromkeys(names)
     normal = NormalEquations(objective, theta).gram
     if not np.isfinite(normal).all():
@@ -34,7 +34,7 @@ def standard_errors(model: Model, objective: Objective) -> dict[str, float | Non
     )
     paths = np.vstack([-following, np.eye(len(names))])
     curvature, noise = paths.T @ normal @ paths, np.zeros((len(names), len(names)))
-    for term, batch in zip(model.problem.terms, objective.batches, strict=True):
+    for term, batch in zip(model.problem.terms, objective.batches, strict=False):
         if term.kind == "data":
             if batch.shape[0] <= len(names):
                 return dict.fromkeys(names)
