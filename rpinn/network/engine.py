@@ -7,6 +7,7 @@ import sympy as sp
 from rpinn.base.settings import Settings
 from rpinn.network.batch import Engine, posed
 from rpinn.network.direct import DirectEngine
+from rpinn.network.laws import LawEngine
 from rpinn.network.model import Model
 from rpinn.network.pieces import PiecewiseEngine
 from rpinn.problem.definition import Problem, Term
@@ -53,6 +54,12 @@ def fitting_engine(
 
 
 def _named(name: str, model: Model, settings: Settings, spread: "Map") -> Engine:
+    if model.problem.laws or model.problem.functions:
+        return LawEngine(model, name, lambda plain: _plain(name, plain, settings, spread))
+    return _plain(name, model, settings, spread)
+
+
+def _plain(name: str, model: Model, settings: Settings, spread: "Map") -> Engine:
     # Each import takes a second or more, so only the one that is needed happens.
     if name == "fused":
         from rpinn.network.fused import FusedEngine

@@ -10,6 +10,7 @@ from rpinn.base.settings import Settings
 from rpinn.network.batch import scaled_residuals
 from rpinn.network.features import Feature, Level, Product, Range
 from rpinn.network.glass import Glass
+from rpinn.network.guesses import with_functions
 from rpinn.network.inputs import InputMap, products
 from rpinn.network.model import Model, Piece, Scaling, new_model
 from rpinn.network.scaling import automatic_scaling, unit_scaling, with_members
@@ -60,6 +61,7 @@ def first_model(
     sizes = int(inputs), *[width] * depth, count * len(problem.unknowns) + len(maps[0].targets)
     model = new_model(statement, sizes, settings.network.activation, scaling, rng)
     model = model.changed(problem, features=() if pieces else features[0], pieces=pieces)
+    model = with_functions(model)
     if not training.scaling:
         return model
     return aimed(model, lambda points: _forcing(model, points, training.continuation), rng)

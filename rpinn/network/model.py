@@ -62,6 +62,7 @@ class Model:
     its own. `scaling` is then that of the whole.
     windows: models of the same statement, each for the time up to its entry of `ends`; or none.
     The weights here are then the first window's.
+    uncertainty: for each unknown function, a root R of its coefficients' covariance R R^T; or none.
     compiled: see `fast`. It is not saved.
     """
 
@@ -75,6 +76,7 @@ class Model:
     windows: tuple["Model", ...] = ()
     ends: tuple[float, ...] = ()
     compiled: bool = False
+    uncertainty: tuple[Floats, ...] = ()
 
     @cached_property
     def problem(self) -> "Problem":
@@ -126,7 +128,7 @@ class Model:
         """
         problem, content = self.problem, self.statement.content
         chosen = {p.name: p.value for p in problem.family}
-        if not chosen and not problem.learned:
+        if not chosen and not problem.learned and not problem.functions:
             return self
         chosen = {name: float((values or {}).get(name, middle)) for name, middle in chosen.items()}
         columns = dict(enumerate(chosen.values(), start=problem.domain.dimension))
@@ -135,6 +137,10 @@ class Model:
         parameters = content["parameters"] | {name: repr(value) for name, value in chosen.items()}
         arrays = {k: a for k, a in self.statement.arrays.items() if not k.startswith("data.")}
         statement = Statement(content | {"parameters": parameters}, arrays)
+        if problem.functions:
+            from rpinn.network.splines import tabulated
+
+            statement = tabulated(self, statement)
         vars(statement)["domain"] = self.statement.domain  # the same, and its mesh is dear
         kept = np.array([t.kind != "data" for t in problem.terms for _ in t.residuals])
 
@@ -148,11 +154,11 @@ class Model:
             return {"scaling": scaling, "features": features}
 
         def whole(model: Model) -> Model:
-            gone = count_weights(model.sizes) + np.arange(len(problem.learned))
             return replace(
                 model,
                 statement=statement,
-                theta=np.delete(model.theta, gone),
+                theta=model.theta[: count_weights(model.sizes)],
+                uncertainty=(),
                 pieces=tuple(replace(piece, **fixed(piece)) for piece in model.pieces),
                 windows=tuple(map(whole, model.windows)),
                 **fixed(model),
@@ -270,7 +276,13 @@ class Model:
         found = self.derivatives(points, [jet.axes for jet in jets.values()], material)
         values = self.problem.known_values(points, normals, None, self.parameters(), material)
         values |= {symbol: found[jet.axes][:, jet.unknown] for symbol, jet in jets.items()}
-        return np.column_stack(evaluate(expressions, values))
+        return np.column_stack(evaluate(self.as_learned(expressions), values))
+
+    def as_learned(self, expressions: Sequence["sp.Expr"]) -> Sequence["sp.Expr"]:
+        """The same, with each unknown function as this model has it, in place of its guess."""
+        from rpinn.network.splines import as_learned
+
+        return as_learned(self, expressions) if self.problem.functions else expressions
 
     def scales(self, term: int) -> Floats:
         """What a term's residuals are divided by."""
@@ -302,6 +314,7 @@ class Model:
         """The arrays, and the facts in JSON, from which `unpacked` makes the model again."""
         arrays, facts = self._packed_network()
         facts["problem"] = self.statement.content
+        arrays |= {f"uncertainty.{number}": root for number, root in enumerate(self.uncertainty)}
         for number, window in enumerate(self.windows):
             own, more = window._packed_network()
             arrays |= nested(f"window{number}", own)
@@ -349,7 +362,13 @@ def unpacked(arrays: Mapping[str, Floats], facts: Mapping[str, Any]) -> Model:
     entries = dict(facts).get("windows", ())
     windows = (_network(statement, groups[f"window{n}"], own) for n, own in enumerate(entries))
     ends = tuple(float(own["end"]) for own in entries)
-    return replace(_network(statement, arrays, facts), windows=tuple(windows), ends=ends)
+    roots = groups.get("uncertainty", {})
+    return replace(
+        _network(statement, arrays, facts),
+        windows=tuple(windows),
+        ends=ends,
+        uncertainty=tuple(roots[str(number)] for number in range(len(roots))),
+    )
 
 
 def _network(statement: Statement, arrays: Mapping[str, Floats], facts: Mapping[str, Any]) -> Model:

@@ -14,6 +14,7 @@ from rpinn.network.model import Model, Scaling
 from rpinn.problem.definition import Problem, Term
 from rpinn.problem.evaluate import evaluate
 from rpinn.problem.family import ranges
+from rpinn.problem.stand_ins import stand_ins
 from rpinn.problem.variables import Jet
 
 _PROBES, _FEW_PROBES = 8192, 512
@@ -43,6 +44,7 @@ def automatic_scaling(problem: Problem, known: tuple[Floats, Floats] | None = No
     """
     everywhere = _probes(problem, _PROBES)
     probes = [probe for probe in everywhere if not probe.term.sides]
+    probes += _probes(replace(problem, terms=stand_ins(problem)), _FEW_PROBES)
     offset, spread = _prescribed(probes, len(problem.unknowns))
     size = _forced(probes, offset, spread)
     # A law in T^4 has a second, negative root. Training finds the positive one from near it.

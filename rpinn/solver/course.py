@@ -21,6 +21,7 @@ from rpinn.train.state import TrainingState
 
 if TYPE_CHECKING:
     from rpinn.network.batch import Batch, Engine
+    from rpinn.solver.inverse import Inverse
 
 # The weights of scaled residuals. A misfit of the conditions is an error of the same size, while
 # the equations smooth theirs. Data are noisy, so the equations must not bend to meet them.
@@ -57,10 +58,21 @@ class Course:
     def continuation(self) -> Continuation:
         return Continuation.of(self.model.problem, self.settings.training, self.iteration)
 
+    @cached_property
+    def inverse(self) -> "Inverse | None":
+        """What constraints and measurements add, if the problem has any."""
+        problem = self.model.problem
+        if not problem.constraints and all(term.kind != "data" for term in problem.terms):
+            return None
+        from rpinn.solver.inverse import Inverse
+
+        return Inverse(self)
+
     def block_end(self, step: int) -> int:
         lengths = [self.settings.training.redraw_every]
         lengths.append(self.continuation.length if self.continuation.goes_on(step) else 0)
         lengths.append(self._attention_block if self.method.attends else 0)
+        lengths.append(self.inverse.block if self.inverse else 0)
         return min([2**62, *((step // length + 1) * length for length in lengths if length)])
 
     @property
@@ -105,6 +117,8 @@ class Course:
                 attention[inside], residual, self.settings.rba, self._attention_block
             )
             state.points = replace(state.points, attention=attention)
+        if self.inverse:
+            self.inverse.renew(state)
         return redraw and not self.continuation.goes_on(state.step)
 
     def objective(self, state: TrainingState) -> Objective:
@@ -123,7 +137,8 @@ class Course:
             factor = attention * np.sqrt(weight * own.weight / count)
             factor *= self.continuation.fading(own.points, state.step)
             batches.append(self._batch(own, factor, state.step))
-        return Objective(batches, self.spread, [term.kind for term in terms])
+        objective = Objective(batches, self.spread, [term.kind for term in terms])
+        return self.inverse.completed(objective, state) if self.inverse else objective
 
     def fitting(self, points: Floats, targets: Floats, factor: Floats) -> list["Batch"]:
         """Rows factor (n,) times (u - targets)/size, with targets (n, unknowns)."""
