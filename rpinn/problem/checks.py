@@ -90,14 +90,9 @@ def _check_learned(problem: Problem, document: Document) -> None:
 
 
 def _check_trainable(problem: Problem, document: Document) -> None:
-    for law in problem.laws[:1]:
-        section = "parameters" if isinstance(law, Learned) else "tables"
-        message = (
-            f"{law.label} changes with the solution, which cannot be trained yet. Use a formula."
-        )
-        raise document.error((section, law.label), message)
-    if problem.constraints:
-        raise document.error(["constraints"], "constraints cannot be trained yet. Use a condition.")
+    for function in problem.functions[:1]:
+        message = f"{function.name} is a function, which cannot be learned yet. Use a formula."
+        raise document.error(("parameters", function.name), message)
 
 
 def _check_finite(problem: Problem, term: Term, document: Document) -> None:
