@@ -8,7 +8,8 @@ from pathlib import Path
 
 # By the start of a figure's name, in the order in which they are shown.
 _CAPTIONS = {
-    "solution": "The solution after the last iteration.",
+    "solution": "The solution after the last iteration. If the reference is a table, the error "
+    "includes that of interpolating it.",
     "fields": "The outputs that are fields.",
     "outputs": "The outputs that vary with time or over the family, as in outputs.csv.",
     "functions": "Each learned function, and its uncertainty.",

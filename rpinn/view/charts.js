@@ -67,7 +67,7 @@ function framed(canvas, across, up, aspect, tallest, below = 0) {
     stroke(box, [[[x, -4 / height], [x, 1]]], FAINT);
     label(box, written(value, 12), place([x, 0])[0], top + height + 13, "center");
   }
-  for (const value of ticks(up, Math.max(2, Math.floor(height / 30)))) {
+  for (const value of ticks(up, Math.max(3, Math.floor(height / 24)))) {
     const y = toUnit(up, value);
     stroke(box, [[[-4 / width, y], [1, y]]], FAINT);
     label(box, written(value, 12), left - 7, place([0, y])[1], "right", left - 8);

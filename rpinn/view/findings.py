@@ -9,7 +9,7 @@ _MOST_DIGITS = 12
 
 def findings(metrics: Mapping[str, Any]) -> list[str]:
     """The errors on the first line; then the numbers, the stop, and whether it has converged."""
-    said = metrics.get("converged") is False or metrics.get("holds_until") is not None
+    said = metrics.get("converged") is False or holds_until(metrics) is not None
     return [*errors(metrics), *numbers(metrics), cost(metrics), *[standing(metrics)[1]] * said]
 
 
@@ -20,7 +20,7 @@ def closing_line(metrics: Mapping[str, Any]) -> str:
 
 def standing(metrics: Mapping[str, Any]) -> tuple[str, str]:
     """How far to trust the result: "sound", "unjudged", "warned" or "failed"; and in words."""
-    converged, until = metrics.get("converged"), metrics.get("holds_until")
+    converged, until = metrics.get("converged"), holds_until(metrics)
     if converged is False or until is not None:
         span = "" if until is None else f"The solution holds only until t = {until:.6g}."
         missed = "Not converged: the tolerance was not met." * (converged is False)
@@ -29,6 +29,11 @@ def standing(metrics: Mapping[str, Any]) -> tuple[str, str]:
         warnings = f"{count} warnings" if count > 1 else "a warning"
         return "warned", f"{'Converged' if converged else 'Finished'}, with {warnings}."
     return ("sound", "Converged.") if converged else ("unjudged", "Finished.")
+
+
+def holds_until(metrics: Mapping[str, Any]) -> float | None:
+    """The time after which the solution is not to be trusted, if there is one."""
+    return None if metrics.get("converged") else metrics.get("holds_until")
 
 
 def errors(metrics: Mapping[str, Any]) -> list[str]:
@@ -44,9 +49,10 @@ def errors(metrics: Mapping[str, Any]) -> list[str]:
         line += f" True relative L2 error: {true:.2e}."
     elif metrics["linf"] is not None:
         line += f" True largest error: {metrics['linf']:.2e}."
-    if (corrected := metrics["corrected_relative_l2"]) is None:
-        return [line]
-    return [line, f"The corrected field in solution.vtu has a true error of {corrected:.2e}."]
+    lines = [line, *filter(None, [metrics.get("estimate_note")])]
+    if (corrected := metrics["corrected_relative_l2"]) is not None:
+        lines.append(f"The corrected field in solution.vtu has a true error of {corrected:.2e}.")
+    return lines
 
 
 def numbers(metrics: Mapping[str, Any]) -> list[str]:

@@ -14,6 +14,7 @@ from rpinn.problem.family import Range
 from rpinn.problem.known import Known
 from rpinn.problem.variables import Jet
 from rpinn.view import outputs, walls
+from rpinn.view.findings import holds_until
 from rpinn.view.outcomes import Metrics
 from rpinn.view.planes import steepest_line
 from rpinn.view.tapes import Recorder, Untaped, packed
@@ -46,7 +47,7 @@ def scene(model: Model, metrics: Metrics, folder: Path) -> dict[str, Any]:
         "axes": axes,
         "space": domain.space_dimension,
         "time": domain.dimension - 1 if domain.has_time else None,
-        "holds_until": metrics.get("holds_until"),
+        "holds_until": holds_until(metrics),
         "start": _start(model, points),
         "samples": int(np.clip(_SAMPLES[1] * len(model.windows), _SAMPLES[0], _SAMPLES[2])),
         "windows": [{"end": float(end), "pieces": _pieces(own)} for own, end in windows],
@@ -92,7 +93,9 @@ def _survey(model: Model) -> Floats:
 def _start(model: Model, points: Floats) -> list[float]:
     """The middle of time and of the family, on a cross-section through the steepest part."""
     domain = model.statement.domain
-    candidates = points[:_SURVEY, : domain.dimension].copy()
+    candidates = points[:_SURVEY, : domain.dimension]
+    is_inner = np.abs(domain.to_unit(candidates)[:, 0] - 0.5) < 0.45
+    candidates = candidates[is_inner | ~is_inner.any()]
     candidates[:, domain.space_dimension :] = domain.bounds[domain.space_dimension :].mean(axis=1)
     focus, _ = steepest_line(model, candidates, most_axes=1)
     middles = [np.clip(float(f"{p.value:.3g}"), *p.range) for p in model.problem.family]

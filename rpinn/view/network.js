@@ -74,6 +74,12 @@ const FEATURES = {
   },
   corner: (corner, point, inputs) => inputs.push(...singular(corner, point)),
   direct() {},
+  pole({ origin, axes, reach, directions }, point, inputs) {
+    const ys = axes.map((axis) => along(axis, origin, point));
+    const r = Math.sqrt(Math.max(ys.reduce((sum, y) => sum + y * y, 0), 1e-12));
+    inputs.push(ys.length === 2 ? Math.log(r) / Math.log(reach) : 1 / r);
+    for (const power of [ys.length, 1].slice(0, directions)) inputs.push(...ys.map((y) => y / r ** power));
+  },
   front(front, point, inputs) {
     const s = Math.sqrt(Math.max((point[front.origin.length] - front.start) / front.span, 1e-30));
     const xi = level(front, point) / s;

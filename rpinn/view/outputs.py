@@ -107,7 +107,8 @@ def for_the_page(curve: Curve, model: Model) -> dict[str, Any]:
         lost += np.abs(np.diff(values, 4, axis=0)).max() / 24
     known, largest = curve.errors[np.isfinite(curve.errors)], np.abs(values).max()
     error = lost + np.abs(known).max(initial=0)
-    note = f"± {error:.1e} at worst" if len(known) else f"(no error estimate; ± {lost:.0e} here)"
+    coarse = f"; interpolated to ± {lost:.0e}" * bool(lost > 1e-6 * largest)
+    note = f"± {error:.1e} at worst" if len(known) else f"(no error estimate{coarse})"
     return {
         "name": curve.name,
         "axes": list(map(names.index, curve.over)),

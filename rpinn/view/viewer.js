@@ -33,6 +33,8 @@ function outputAt(scene, { instants, orders, series }, unit) {
 
 // Whether the page computes a field as Python did, at the points that Python sent.
 function agrees(scene, field, compute) {
+  const features = scene.windows.flatMap((w) => w.pieces.flatMap((piece) => piece.features));
+  if (!features.every(({ kind }) => kind in FEATURES)) return false;
   return scene.checks.every(({ point, material }, i) => {
     const [ours, theirs] = [compute(point, material), field.checks[i]];
     return theirs === null || Math.abs(ours - theirs) <= field.tolerance;
@@ -72,7 +74,7 @@ class Viewer {
     this.sliders = this.scene.axes.map((_, axis) => this.slider(controls, axis));
     this.choices(element(controls, "div", { className: "choices" }));
     for (const output of this.outputs) {
-      const card = element(this.root, "div", { className: "output" });
+      const card = element(output === this.outputs[0] ? side : this.root, "div", { className: "output" });
       output.readout = element(card, "p", { className: "readout" });
       output.canvas = chart(card, "curve", output.name);
     }

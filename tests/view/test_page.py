@@ -8,11 +8,12 @@ import select
 import shutil
 import subprocess
 from dataclasses import replace
+from typing import get_args
 
 import numpy as np
 import pytest
 
-from rpinn.network.features import Corner, Direct, Front, Level, Product, Wave
+from rpinn.network.features import Corner, Direct, Feature, Front, Level, Pole, Product, Range, Wave
 from rpinn.network.model import load_model, new_model
 from rpinn.view import live
 from rpinn.view.report import write_report
@@ -195,8 +196,11 @@ def test_the_page_knows_every_feature_and_activation(browser, published, tmp_pat
         Wave((0, 0, 1), (3, 0, -2)),
         Corner((0, 0), (0.8, 0.6), (-0.6, 0.8), 0.3, 1, powers),
         Direct((1, 1), (-0.6, -0.8), (0.8, -0.6), 0, 1, [(-1, 0, 0, 0), (0, 0, 0, 1)], 0),
+        Pole((2, 1), ((2, 0), (0, 3)), 5, 2),
+        Pole((2, 1, 0), np.eye(3).tolist(), 5, 1),
         *(Front(0, (0, 0), (4, 0), start=1, span=2, order=order) for order in (0, 1, 2)),
     )
+    assert set(map(type, features)) == set(get_args(Feature)) - {Range}  # which a family has
     sizes = (3 + sum(feature.width for feature in features), 5, 3, 5)
     model = new_model(model.statement, sizes, activation, model.scaling, np.random.default_rng(0))
     model.changed(features=features).save(path)
