@@ -49,4 +49,4 @@ def _estimated(model: Model, settings: Settings, rough: bool) -> Assessment:
 
 
 def _is_automatic(settings: Settings) -> bool:
-    return bool(getattr(settings, "automatic", ()))
+    return bool(settings.automatic)

@@ -10,6 +10,7 @@ import numpy as np
 
 from rpinn.assess.corrected import Corrected
 from rpinn.assess.error.field import Field
+from rpinn.assess.error.waves import Waves
 from rpinn.assess.moments import Moments, pooled
 from rpinn.base.arrays import Floats, Indices
 from rpinn.base.files import nested, read_arrays, write_arrays
@@ -20,7 +21,7 @@ from rpinn.network.taylor import Axes
 class Assessment:
     """The estimated errors of the network, or None with the `reason`; and warnings about it.
 
-    arrays: those of the error's `Field`, or of several in a row in time, under their numbers.
+    arrays: those of the error's `Field` or `Waves`; or of several in time, under their numbers.
     by_variation: the worst unknown's RMS error over its own standard deviation.
     worst_relative_l2: that of a family's worst member found.
     note: what the estimate leaves out or takes for granted, as a sentence.
@@ -84,12 +85,13 @@ class Assessment:
         write_arrays(path, "assessment", self.arrays, self.facts)
 
     @cached_property
-    def _fields(self) -> list[Field]:
+    def _fields(self) -> list[Field | Waves]:
         groups: dict[str, dict[str, Floats]] = {}
         for key, array in self.arrays.items():
             number, _, name = key.rpartition(".")
             groups.setdefault(number, {})[name] = array
-        return sorted((Field(**own) for own in groups.values()), key=lambda own: own.levels.min())
+        found = [(Waves if "phases" in own else Field)(**own) for own in groups.values()]
+        return sorted(found, key=lambda own: own.levels.min())
 
 
 def restored(arrays: dict[str, Floats], facts: Mapping[str, Any]) -> Assessment:
@@ -112,8 +114,10 @@ def joined(assessments: Sequence[Assessment]) -> Assessment:
     if lacking := [own for own in assessments if own.moments is None]:
         return Assessment(reason=lacking[0].reason, warnings=warnings, work=work)
     arrays: dict[str, Floats] = {}
-    for number, piece in enumerate(piece for own in assessments for piece in own._fields):
+    pieces = [piece for own in assessments for piece in own._fields]
+    for number, piece in enumerate(pieces if all(own.arrays for own in assessments) else ()):
         arrays |= nested(str(number), piece.arrays)
     moments = pooled([own.moments for own in assessments if own.moments])
+    note = next((own.note for own in assessments if own.note), None)
     whole = Assessment.of(moments, max(own.linf or 0.0 for own in assessments), arrays)
-    return replace(whole, warnings=warnings, work=work, note=assessments[0].note)
+    return replace(whole, warnings=warnings, work=work, note=note)

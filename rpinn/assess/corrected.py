@@ -65,6 +65,7 @@ class Corrected:
         """Expressions in the problem's symbols: (n, expressions)."""
         from rpinn.problem.evaluate import evaluate
 
+        expressions = self.model.as_learned(expressions)
         jets = self.problem.variables.jets(*expressions)
         found = self.derivatives(points, [jet.axes for jet in jets.values()], material)
         values = self.problem.known_values(points, normals, None, self.parameters(), material)

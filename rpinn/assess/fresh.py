@@ -111,7 +111,7 @@ def _constant(model: Model, samples: list[_Fresh], values: Floats, more: str) ->
         known = problem.known_values(sample.points, sample.normals, parameters=model.parameters())
         for symbol, jet in problem.variables.jets(*sample.term.residuals).items():
             known[symbol] = np.float64(0 if jet.axes else mean[jet.unknown])
-        constant = np.column_stack(evaluate(sample.term.residuals, known))
+        constant = np.column_stack(evaluate(model.as_learned(sample.term.residuals), known))
         own += np.mean((sample.residuals * sample.weights) ** 2)
         flat += np.mean((constant * sample.weights) ** 2)
     for term in (term for term in problem.terms if term.kind == "data"):

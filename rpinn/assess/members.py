@@ -1,5 +1,6 @@
 """The forward problems that a model answers, and their errors: one, or some of a family's."""
 
+import logging
 from dataclasses import replace
 
 import numpy as np
@@ -7,11 +8,15 @@ import numpy as np
 from rpinn.assess.assessment import Assessment
 from rpinn.assess.error.branch import check_branch
 from rpinn.assess.error.estimate import estimate_error
+from rpinn.assess.error.failure import IllPosed, OutOfReach
+from rpinn.assess.error.meshless import estimate_without_mesh
 from rpinn.assess.error.reach import check_form
 from rpinn.assess.error.subject import Subject
 from rpinn.assess.moments import pooled
 from rpinn.base.arrays import Floats
 from rpinn.network.model import Model
+
+log = logging.getLogger("rpinn")
 
 _INNER_MEMBERS, _ROUGH_MEMBERS, _MOST_CORNERS = 6, 3, 8
 _ALIKE = 0.15
@@ -19,7 +24,14 @@ _FORWARD = (
     "This is the distance from the solution of the equations with the learned values as they are. "
     "It leaves out their own errors, which come from the data."
 )
-_HELD = " Where the conditions leave the solution open, the network's values are taken as right."
+_HELD = "Where the conditions leave the solution open, the network's values are taken as right."
+_MESHLESS = (
+    "No mesh serves this problem, so the error is from a second network, to about one digit."
+)
+_PARTIAL = (
+    "The error grew too large to follow beyond the time {:.4g}. The figures are for the span up to "
+    "there, and there is no corrected field."
+)
 _FAMILY = "The figures are from {} members of the family. There is no corrected field for a family."
 
 
@@ -34,19 +46,28 @@ def estimated(model: Model, rough: bool) -> Assessment:
         return _of_family(subject, rough)
     found = _of_one(subject, rough)
     if (problem.learned or problem.functions or measured) and not subject.eigenvalues:
-        return replace(found, note=_FORWARD + _HELD)
+        return replace(found, note=" ".join(filter(None, [_FORWARD, _HELD, found.note])))
     return found
 
 
 def _of_one(subject: Subject, rough: bool) -> Assessment:
     check_form(subject)
     check_branch(subject)
-    error = estimate_error(subject, rough)
-    found = Assessment.of(
-        error.moments, float(np.abs(error.field.values).max()), error.field.arrays
-    )
+    try:
+        error = estimate_error(subject, rough)
+    except OutOfReach as limit:
+        if isinstance(limit, IllPosed) and subject.measured_at is None:
+            raise
+        log.debug("No finite elements, since %s.", limit)
+        waves, moments, linf, constants = estimate_without_mesh(subject, rough)
+        found = replace(Assessment.of(moments, linf, waves.arrays), note=_MESHLESS)
+    else:
+        linf, constants = float(np.abs(error.field.values).max()), error.constants
+        found = Assessment.of(error.moments, linf, error.field.arrays)
+        if error.is_partial:
+            return replace(found, arrays={}, note=_PARTIAL.format(error.field.levels[-1]))
     names = [symbol.name for symbol in subject.eigenvalues]
-    return replace(found, parameter_errors=dict(zip(names, error.constants, strict=True)))
+    return replace(found, parameter_errors=dict(zip(names, constants, strict=True)))
 
 
 def _of_family(subject: Subject, rough: bool) -> Assessment:

@@ -223,6 +223,26 @@ def test_finds_an_error_too_large_to_linearise(content, tmp_path):
     assert missed(model, truth, assess(model, NO_POINTS, Settings()).error) < 1e-3
 
 
+FIVE = {f"x{n}": [0, 1] for n in range(5)}
+MESHLESS = {
+    "a plate": problem(SQUARE, "laplace(laplace(u))", {"boundary": "u; dn(u)"}, WAVY),
+    "five coordinates": problem(FIVE, "laplace(u)", {"boundary": "u"}, "cos(2*x0 + x1)*x2 + x3*x4"),
+    "steady advection": problem(SQUARE, "u_x + u*u_y", {"x = 0 or y = 0": "u"}, WAVY),
+    "too many conditions": problem(SQUARE, "laplace(u)", {"boundary": "u; dn(u)"}, WAVY),
+    "both ends of time": problem(STRIP, "u_tt + u_xx", START | {"t = 1": "u"}, MOVING),
+}
+
+
+@pytest.mark.parametrize("case", MESHLESS)
+def test_finds_a_planted_error_without_a_mesh(case, tmp_path):
+    model, truth = plant(tmp_path, MESHLESS[case], 1e-7)
+    assess(model, NO_POINTS, Settings(), rough=True).save(tmp_path / "found.safetensors")
+    found = load_assessment(tmp_path / "found.safetensors")
+    assert "second network" in found.note
+    assert found.relative_l2 == pytest.approx(score(model, truth)[0], rel=0.05)
+    assert missed(model, truth, found.error) < 0.05
+
+
 def test_finds_a_narrow_peak_that_the_network_missed(tmp_path):
     peak = "exp(-20000*((x - 0.31)^2 + (y - 0.77)^2))"
     model, _ = plant(tmp_path, problem(SQUARE, "laplace(u)", {"boundary": "u"}, peak), 1)
@@ -297,12 +317,10 @@ REFUSED = {
     "no condition": problem(SQUARE, "laplace(u)", {"x = 0": "u"}, "x"),
     "not unique": problem(STRIP, "u_t + u_x", {"t = 0": "u", "x = 1": "u"}, "x"),
     "nothing fixes the constant": problem(SQUARE, "laplace(u)", {"boundary": "dn(u)"}, "x"),
-    "not elliptic": problem(SQUARE, "u_xx - u_yy", {"boundary": "u"}, "x"),
-    "one end of time": problem(STRIP, "u_t - u_xx", {"boundary": "u"}, "x"),
+    "a function that is not zero": problem(SQUARE, "u_xx - u_yy", {"boundary": "u"}, "x"),
+    "leaves all residuals as they are": problem(STRIP, "u_t - u_xx", {"boundary": "u"}, "x"),
     "initial conditions do not match": problem(STRIP, "u_tt - u_xx", START, "x"),
-    "more conditions": problem(SQUARE, "laplace(u)", {"boundary": "u; dn(u)"}, "x"),
     "fewer conditions": problem(LINE, "u_xx; v_xx + v", {"boundary": "u"}, {"u": "x", "v": "x"}),
-    "neither a value": problem(SQUARE, "laplace(u)", {"x = 0": "u_y", "boundary": "u"}, "x"),
     "may jump": problem(STRIP, "u_t - where(x < t, 1, 9)*u_xx", START, "x"),
 }
 

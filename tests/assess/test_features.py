@@ -10,6 +10,7 @@ import yaml
 from rpinn.assess.assess import assess
 from rpinn.base.settings import Settings
 from rpinn.network.initial import first_model
+from rpinn.network.model import count_weights
 from rpinn.problem.read import read_problem
 from rpinn.sample.points import BACKGROUND, PointSet
 
@@ -20,6 +21,16 @@ def untrained(folder, text):
     (folder / "problem.yaml").write_text(yaml.safe_dump(yaml.safe_load(text), sort_keys=False))
     problem = read_problem(folder / "problem.yaml").problem
     return first_model(problem, 1, 4, Settings(), np.random.default_rng(0))
+
+
+def fitted(model, points, values):
+    """With the last layer that comes nearest to these values."""
+    last = np.arange(count_weights(model.sizes))[-model.sizes[-2] - 1 :]
+    thetas = np.tile(model.theta, (len(last) + 1, 1))
+    thetas[:, last] = np.eye(len(last) + 1, len(last))
+    *columns, base = (model.with_theta(theta)(points) for theta in thetas)
+    thetas[-1, last] = np.linalg.lstsq(np.hstack(columns) - base, values - base)[0][:, 0]
+    return model.with_theta(thetas[-1])
 
 
 def inside(model, count=500):
@@ -90,6 +101,15 @@ SOLVED = {
         """,
         stepped_beam,
     ),
+    "a given mean": (
+        """
+        domain: {x: [0, 1], y: [0, 1]}
+        equations: [laplace(u) = 2]
+        conditions: {x = 1: dn(u) = 2, boundary: dn(u) = 0}
+        constraints: [mean(u) = 1]
+        """,
+        lambda x, y: x**2 + 2 / 3,
+    ),
     "a short pulse": (
         """
         domain: {t: [0, 100]}
@@ -138,6 +158,23 @@ def test_an_inverse_problem_has_its_forward_error_with_the_open_end_held(tmp_pat
     end = model(np.ones((1, 1)))
     assert found.corrected(model)(x) == pytest.approx(x * (x - 1) + end * x, abs=1e-6)
     assert "taken as right" in found.note
+
+
+@pytest.mark.parametrize(
+    ("equation", "ends", "value"),
+    [("-u_xx", "u = 0", np.pi**2), ("u_xxxx", "[u = 0, u_xx = 0]", np.pi**4)],
+)
+def test_an_eigenvalue_is_corrected_with_its_mode(tmp_path, equation, ends, value):
+    model = untrained(
+        tmp_path,
+        f"{{domain: {{x: [0, 1]}}, parameters: {{E: {{guess: {1.1 * value}}}}}, equations: "
+        f"[{equation} = E*u], conditions: {{boundary: {ends}}}, constraints: [integral(u^2) = 2]}}",
+    )
+    x = inside(model)
+    model = fitted(model, x, 2.2 * np.sin(np.pi * x))
+    corrected = assess(model, NO_POINTS, Settings()).corrected(model)
+    assert corrected.parameters()["E"] == pytest.approx(value, rel=1e-6)
+    assert corrected(x) == pytest.approx(2 * np.sin(np.pi * x), abs=1e-5)
 
 
 def test_a_solution_of_zero_is_judged_by_its_scale(tmp_path):

@@ -24,7 +24,7 @@ _MOST_WORK = 12.0  # seconds, after which no further mesh is begun
 _UNSURE, _ROUGHLY_UNSURE = 0.03, 0.5  # the least share of the error that is taken as unknown
 _ROUNDING = 1e-12  # relative errors that are noise, on which no two meshes agree
 # An error this large need not be known in detail, if two meshes agree on its size this well.
-_LARGE, _ALIKE = 0.03, 1.3
+_LARGE, _ALIKE = 0.03, 1.5
 _MOST_FAILURES = 2  # a mesh may be too coarse for Newton's method to find a solution
 
 
@@ -100,6 +100,8 @@ def _distance(mesher: Mesher, meshes: Meshes, coarse: Solution, fine: Solution) 
 
     The unknowns count by their variation, so that one of large values does not hide the others.
     """
+    if coarse.is_partial or fine.is_partial:
+        return 1.0
     space, time = meshes.space.mesh, meshes.time and meshes.time.mesh
     places, volumes = mesher.sample(space, 1 if len(space.cells) > 1000 else 3)
     times, lengths = mesher.sample(time, 2) if time else (np.zeros((1, 1)), np.ones(1))

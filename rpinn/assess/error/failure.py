@@ -5,8 +5,12 @@ class OutOfReach(Exception):
     """The problem is not of a kind that the method serves, whatever the network."""
 
 
-class NotUnique(OutOfReach):
-    """The equations and conditions have no single solution to be distant from."""
+class IllPosed(OutOfReach):
+    """The equations and conditions have no single solution to be distant from, by any method."""
+
+
+class NotUnique(IllPosed):
+    """They leave the solution open."""
 
     def __init__(self, cause: str) -> None:
         super().__init__(f"{cause}, so the solution is not unique")

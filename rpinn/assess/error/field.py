@@ -134,20 +134,19 @@ class Field:
         slices = np.einsum("tsik,ts->itk", self.values[self._steps(times)], self._in_time(times))
         return np.einsum("pntk,pn->ptk", slices[self.dofs[cells]], self._in_space(cells, places))
 
-    def tails(self) -> tuple[float, float]:
-        """The shares of the field's norm that are in its highest terms: of space, and of time."""
+    def tails(self) -> tuple[Floats, Floats]:
+        """The shares of the field's square that are in its highest terms: by cell, and by step."""
         weights = np.sqrt(np.multiply.outer(np.abs(np.diff(self.levels)), self._mesh.volumes))
         local = self.values[:, :, self.dofs] * weights[:, None, :, None, None]
+        local /= np.sqrt(np.sum(local**2, axis=(0, 1, 2, 3)) * local.shape[-1]) + 1e-300
 
-        def tail(nodes: Floats, degree: int, axis: int) -> float:
-            lower = monomials(nodes - nodes.mean(axis=0), degree - 1)
+        def tail(nodes: Floats, degree: int, axis: int) -> Floats:
+            lower = monomials(nodes - nodes.mean(axis=0), max(degree - 1, 0))
             highest = np.linalg.qr(lower, "complete")[0][:, lower.shape[1] :]
-            return float(np.linalg.norm(np.tensordot(local, highest, (axis, 0))))
+            return np.tensordot(local, highest, (axis, 0)) ** 2
 
-        whole, stages = float(np.linalg.norm(local)) or 1.0, self.stages[:, None]
-        return tail(self.nodes, int(self.degree), 3) / whole, tail(
-            stages, len(stages) - 1, 1
-        ) / whole
+        in_time = tail(self.stages[:, None], len(self.stages) - 1, 1).sum(axis=(1, 2, 3, 4))
+        return tail(self.nodes, int(self.degree), 3).sum(axis=(0, 1, 3, 4)), in_time
 
     @cached_property
     def _mesh(self) -> Mesh:

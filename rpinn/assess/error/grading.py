@@ -84,11 +84,15 @@ class Refiner:
 
         return self.graded(tiling, is_coarse, cells) if narrow.any() else tiling
 
-    def halved(self, tiling: Tiling) -> Tiling:
-        """About twice the cells, none of which the given mesh has."""
+    def halved(self, tiling: Tiling, squares: Floats | None = None) -> Tiling:
+        """About twice the cells. With an indicator's squares, the cells of the least are spared."""
         mesh = tiling.mesh
         if not self.is_grid:
-            return self._bisect(tiling, np.arange(len(mesh.cells)))
+            count = len(mesh.cells)
+            marked = np.arange(count) if squares is None else np.argsort(-squares, kind="stable")
+            return self._bisect(
+                tiling, marked[: count if squares is None else count // mesh.dimension]
+            )
         lines = [np.unique(column) for column in mesh.vertices.T]
         counts = [int(len(own) * 2 ** (1 / mesh.dimension)) + 1 for own in lines]
         return Tiling(

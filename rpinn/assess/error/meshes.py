@@ -119,13 +119,19 @@ class Mesher:
         space, time, d = meshes.space, meshes.time, self.system.d
         if meshes.degree == 1 and d:
             return Meshes(space, 2, time)
-        in_space, in_time = error.tails() if error and d and time else (1, 1)
-        if time and in_time > min(in_space / 4, _RESOLVED):
-            time = self._time_refiner.halved(time)
-        if d and in_space > min(in_time / 4, _RESOLVED):
-            if error and self.system.problem.domain.dimension < 3:
-                space = self._following(space, error)
-            space = self._refiner.halved(space)
+        if error is None or not d:
+            time = time and self._time_refiner.halved(_including(time, error))
+            return Meshes(self._refiner.halved(space) if d else space, meshes.degree, time)
+        if not time and d < 3:
+            return Meshes(self._refiner.halved(self._following(space, error)), meshes.degree, None)
+        by_cell, by_step = error.tails()
+        in_space, in_time = np.sqrt([by_cell.sum(), by_step.sum()])
+        if time and not in_time < min(in_space / 4, _RESOLVED):
+            time = self._time_refiner.halved(_including(time, error))
+        if not in_space < min(in_time / 4, _RESOLVED) and d == 1:
+            space = self._refiner.halved(self._following(space, error))
+        elif not in_space < min(in_time / 4, _RESOLVED):
+            space = self._refiner.halved(space, by_cell)
         return Meshes(space, meshes.degree, time)
 
     def slices(self, count: int) -> Floats:
@@ -249,6 +255,11 @@ class Mesher:
                 size = system.size[slot.unknown] / np.ptp(system.span) ** slot.rate
                 columns.append(np.sqrt(len(times)) * misfit / size)
         return np.hstack(columns)
+
+
+def _including(time: Tiling, error: Field | None) -> Tiling:
+    """With the steps that Newton's method had to halve."""
+    return Tiling(box_mesh([np.union1d(time.mesh.vertices, error.levels)])) if error else time
 
 
 def _lines(cuts: Floats, count: int) -> Floats:

@@ -13,7 +13,6 @@ __all__ = ["Newton", "Solver", "assemble", "factorise"]
 
 _TOLERANCE = 1e-4
 _ROUNDING = 1e-14  # of the unknowns' magnitude
-_CONTRACTION = 0.25  # a factorisation that shrinks the step less than this is renewed
 _MOST_ITERATIONS = 40
 
 
@@ -21,16 +20,20 @@ _MOST_ITERATIONS = 40
 class Newton:
     """scale, magnitude: (unknowns,), by which they compare, and at which they are rounded.
 
+    A factorisation that shrinks the step less than `contraction` is renewed, while
+    `renewals` last.
     `solver` is the last factorisation, if it may serve again.
     """
 
     scale: Floats
     magnitude: Floats
+    contraction: float = 0.25
+    renewals: int = 16
     solver: Solver | None = None
 
     def solve(self, residual: Solver, slope: Callable[[Floats], Solver], e: Floats) -> Floats:
         """e -= J^-1 residual(e), with the step halved until the next one is shorter."""
-        is_fresh, damping = self.solver is None, 1.0
+        is_fresh, damping, renewals = self.solver is None, 1.0, self.renewals
         self.solver = self.solver or slope(e)
         step = self.solver(residual(e))
         floor = _ROUNDING * self._norm(self.magnitude)
@@ -43,10 +46,12 @@ class Newton:
             trial = e - damping * step
             following = self.solver(residual(trial))
             contraction = self._norm(following) / length
-            if contraction < _CONTRACTION:
+            if contraction < self.contraction:
                 e, step, is_fresh, damping = trial, following, False, 1.0
             elif is_fresh and not contraction < 1:
                 damping /= 2
+            elif (renewals := renewals - 1) < 0:
+                break
             else:
                 e = trial if contraction < 1 else e
                 self.solver, is_fresh, damping = slope(e), True, 1.0

@@ -3,7 +3,7 @@
 import numpy as np
 import sympy as sp
 
-from rpinn.assess.error.failure import NotUnique, OutOfReach
+from rpinn.assess.error.failure import IllPosed, NotUnique, OutOfReach
 from rpinn.assess.error.linearise import Linearisation
 from rpinn.assess.error.subject import Subject
 from rpinn.assess.error.terms import Slot, Values
@@ -34,7 +34,10 @@ def check_well_posed(system: Linearisation) -> None:
     if not (system.diffusing or system.span):
         raise OutOfReach("the problem is stationary and has no second derivative")
     if any(_may_jump(system, entry) for entry in equations.diffusion.values()):
-        raise OutOfReach("a coefficient of a second derivative may jump")
+        raise IllPosed(
+            "a coefficient of a second derivative may jump at a place that moves, and no "
+            "condition says what holds across it"
+        )
     if system.d == 0:
         return
     rng = np.random.default_rng(0)

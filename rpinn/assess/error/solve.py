@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from rpinn.assess import work
 from rpinn.assess.error.boundary import side_form
 from rpinn.assess.error.constraints import constraint_forms
 from rpinn.assess.error.elements import Patch, Space
@@ -27,16 +28,21 @@ _MOST_DIFFUSION_CHANGE = 0.25
 _MOST_FACTORISED = 3000  # unknowns in 3D; beyond them a Krylov method is tried first
 _AT_ONCE = 100_000  # points of space and time, at which the network is evaluated together
 _JUST_BEFORE = 1 - 1e-7  # the end of a step, where a source may switch
+_LARGE, _PATIENCE = 0.1, 1.5  # an error for which no step is halved after so many seconds
 _MOST_HALVINGS = 4  # of a step in which Newton's method fails
 
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """The error, with its integrals over space and time, and that of the system's constants."""
+    """The error, with its integrals over space and time, and that of the system's constants.
+
+    is_partial: it grew so large that it was not followed to the end of time.
+    """
 
     field: Field
     moments: Moments
     constants: tuple[float, ...] = ()
+    is_partial: bool = False
 
     @property
     def relative_l2(self) -> float:
@@ -140,14 +146,19 @@ def solve_in_time(discrete: Discrete, levels: Floats, stages: int) -> Solution:
     system, nodes = discrete.system, radau_nodes(stages)
     march = _March(discrete, nodes, initial_error(system, discrete.patch), [levels[0]])
     steps = max(1, _AT_ONCE // (discrete.patch.weights.size * stages))
-    for first in range(0, len(levels) - 1, steps):
-        march.through(levels[first : first + steps + 1])
-    _check_diffusion(march.change / (levels[-1] - levels[0]))
+    try:
+        for first in range(0, len(levels) - 1, steps):
+            march.through(levels[first : first + steps + 1])
+    except Untrusted:
+        if not march.is_large:
+            raise
+    _check_diffusion(march.change / (march.levels[-1] - levels[0]))
     # An unknown without a rate has no initial condition; its first stages say where it began.
     follows, history = np.flatnonzero(np.equal(system.equations.orders, 0)), np.array(march.history)
     back = lagrange(nodes[1:, None], stages - 1, np.zeros(1))
     history[0, follows, :, 0] = history[0, follows, :, 1:] @ back
-    return Solution(discrete.field(np.array(march.levels), nodes, history), pooled(march.moments))
+    found = discrete.field(np.array(march.levels), nodes, history)
+    return Solution(found, pooled(march.moments), is_partial=march.levels[-1] != levels[-1])
 
 
 @dataclass
@@ -161,14 +172,20 @@ class _March:
     history: list[Floats] = field(default_factory=list)
     moments: list[Moments] = field(default_factory=list)
     change: float = 0.0
+    begun: float = field(default_factory=work.spent)
     solvers: dict[float, Solver] = field(default_factory=dict)
+
+    @property
+    def is_large(self) -> bool:
+        return bool(self.moments) and pooled(self.moments).relative_l2 > _LARGE
 
     def through(self, levels: Floats, halvings: int = 0) -> None:
         for ends, forms, is_steady in self._steps(levels):
             try:
                 self._step(ends, forms, is_steady)
             except Untrusted:
-                if halvings == _MOST_HALVINGS or not any(form.mixing for form in forms):
+                is_hopeless = work.spent() - self.begun > _PATIENCE and self.is_large
+                if is_hopeless or halvings == _MOST_HALVINGS or not any(f.mixing for f in forms):
                     raise
                 self.through(np.linspace(ends[0], ends[1], 3), halvings + 1)
 
@@ -201,7 +218,8 @@ class _March:
 
     @cached_property
     def _newton(self) -> Newton:
-        return Newton(self.discrete.system.size, self.discrete.system.size)
+        system = self.discrete.system
+        return Newton(system.size, system.size, *((0.25, 6) if system.d < 2 else (0.6, 2)))
 
     @cached_property
     def _slope(self) -> Floats:

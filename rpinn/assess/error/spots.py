@@ -97,10 +97,11 @@ def _spot(subject: Subject, formula: sp.Expr, aim: sp.Expr) -> Spot:
 
     unit = rng.random((_OF_A_TABLE if is_table else _CANDIDATES, d))
     usual, reach = np.median(at(formula, unit)), 2 * len(unit) ** (-1 / d)
-    for _ in range(_ROUNDS):
+    pace = max(1, d - 2)  # a search among more coordinates must close in more slowly
+    for _ in range(pace * _ROUNDS):
         best = unit[np.argmax(at(aim, unit))].clip(0, 1)
         unit = np.vstack([best, best + reach * rng.uniform(-1, 1, (_CANDIDATES, d))])
-        reach /= _SHRINK
+        reach /= _SHRINK ** (1 / pace)
     moves = np.multiply.outer(np.multiply.outer(_OFFSETS, [-1, 1]), np.eye(d))
     near = at(formula, np.vstack([best, best + moves.reshape(-1, d)]))
     changes = np.abs(near[1:] - near[0]).reshape(moves.shape[:3]).max(axis=1)
