@@ -56,7 +56,7 @@ class Curved:
 
     @cached_property
     def is_bent(self) -> Mask:
-        return (self.edges >= 0).any(axis=1)
+        return self.edges.max(axis=1, initial=-1) >= 0
 
     @property
     def centres(self) -> Floats:

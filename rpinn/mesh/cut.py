@@ -32,10 +32,10 @@ _ROUNDING = 2e-6  # of a mesh file's coordinates
 
 
 class TooFine(Exception):
-    """The surfaces cannot be followed near `point`, by `level` if that is known."""
+    """The surfaces cannot be followed near `point`, which is not scaled."""
 
-    def __init__(self, point: Floats, level: int = -1) -> None:
-        self.point, self.level = point, level
+    def __init__(self, point: Floats) -> None:
+        self.point = point
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,22 +57,22 @@ class Cutter:
         while True:
             corners, rough = mesh.vertices[mesh.cells[fresh]], np.zeros(len(fresh), bool)
             low, high = corners.min(axis=1), corners.max(axis=1)
-            for level in np.flatnonzero(self.levels.is_curved):
+            for level in np.flatnonzero(self.levels.is_curved).tolist():
                 near = self._deciding(level, low, high)
                 own = near[self._turns(level, corners[near])]
                 rough[own] = True
-                self.check_size(mesh, corners[own], level)
+                self.check_size(mesh, corners[own])
             if not rough.any():
                 return mesh
             n, mesh = len(mesh.vertices), bisect(mesh, fresh[rough])
             fresh = np.flatnonzero(mesh.cells.max(axis=1) >= n)
 
-    def check_size(self, mesh: Mesh, corners: Floats, level: int = -1) -> None:
+    def check_size(self, mesh: Mesh, corners: Floats) -> None:
         """Refuse to refine these cells, if they are too small or the mesh too large already."""
         sizes = np.ptp(corners, axis=1).max(axis=1)
         is_full = len(mesh.cells) > self.cells + _MOST_ADDED[mesh.dimension]
         if len(sizes) and (is_full or sizes.min() < THINNEST):
-            raise TooFine(corners[sizes.argmin()].mean(axis=0), level)
+            raise TooFine(corners[sizes.argmin()].mean(axis=0) * self.levels.scale)
 
     def cut(self, mesh: Mesh) -> Mesh:
         """One level after another. A vertex stays on the earlier ones, so corners are sharp.
@@ -128,7 +128,7 @@ class Cutter:
             moved[rounded], arrived[rounded] = self.levels.project(levels[rounded], start[rounded])
         shift = np.zeros_like(mesh.vertices)
         shift[near[arrived]] = (moved - start)[arrived]
-        cells = mesh.cells[shift.any(axis=1)[mesh.cells].any(axis=1)]
+        cells = mesh.cells[shift[mesh.cells].any(axis=(1, 2))]
         volumes = signed_volumes(mesh.vertices[cells])
         while True:
             sizes = np.abs(shift).max(axis=1)[cells]

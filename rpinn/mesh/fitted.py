@@ -80,7 +80,7 @@ class Fitted:
         flat = split(mesh, keys, rank, mesh.vertices[edge_ends(keys)].mean(axis=1))
         shift = np.zeros_like(flat.vertices)
         shift[n:] = self.curved(edge_ends(keys)).centres - flat.vertices[n:]
-        cells = flat.cells[shift.any(axis=1)[flat.cells].any(axis=1)]
+        cells = flat.cells[shift[flat.cells].any(axis=(1, 2))]
         volumes = signed_volumes(flat.vertices[cells])
         # A vertex stops short of its surface, rather than turn a cell inside out.
         while (folds := signed_volumes((flat.vertices + shift)[cells]) / volumes < 0.01).any():

@@ -71,11 +71,10 @@ class Draft:
         target[a] = b
         cells, walls = target[self.cells], target[self.walls]
         kept, standing = (np.diff(np.sort(rows), axis=1).all(axis=1) for rows in (cells, walls))
-        numbers = {
-            "cell_numbers": self.cell_numbers[kept],
-            "wall_numbers": self.wall_numbers[standing],
-        }
-        return replace(self, cells=cells[kept], walls=walls[standing], **numbers), woken
+        draft = replace(self, cells=cells[kept], cell_numbers=self.cell_numbers[kept])
+        return replace(
+            draft, walls=walls[standing], wall_numbers=self.wall_numbers[standing]
+        ), woken
 
     def _smoothed(self, active: Mask, rng: np.random.Generator) -> tuple["Draft", Mask]:
         """Each poor vertex tries the mean of its neighbours, and some random blends of them."""
@@ -212,6 +211,6 @@ def _quality(vertices: Floats, cells: Indices, on: Indices, normals: Floats) -> 
             steepest[rows] = np.maximum(steepest[rows], (np.abs(rise) / lengths).max(axis=1))
         least[rows] = np.minimum(least[rows], (-1) ** i * determinants(spokes))
     # A straight cell must not fold, whatever its curved one does; and no arc may be long.
-    folded = np.where(jacobian[bent] > 0, 0, size[bent])
-    jacobian[bent] = least - folded - 10 * size[bent] * np.maximum(steepest - _ARC[d], 0)
-    return jacobian / (size + 1e-300) * (2 ** (d / 2) / np.sqrt(d + 1))
+    is_folded = jacobian <= 1e-13 * size
+    jacobian[bent] = least - 10 * size[bent] * np.maximum(steepest - _ARC[d], 0)
+    return jacobian / (size + 1e-300) * (2 ** (d / 2) / np.sqrt(d + 1)) - 100 * is_folded

@@ -55,7 +55,8 @@ def divided(simplices: Indices, keys: Indices, rank: Indices, n: int) -> tuple[I
     pairs = corners_of(simplices.shape[1] - 1, 2)
     is_end = np.zeros(n + len(keys), np.int8)
     is_end[keys >> 32] = is_end[keys & 0xFFFFFFFF] = 1
-    rank, parents, pieces, of = np.append(rank, -1), np.arange(len(simplices)), [], []
+    rank, parents = np.append(rank, -1), np.arange(len(simplices))
+    pieces, of = list[Indices](), list[Indices]()
     while len(simplices) or not pieces:
         near = np.flatnonzero(sum(is_end[column] for column in simplices.T) > 1)
         position = numbers_in(edge_keys(simplices.take(near, axis=0)), keys)

@@ -21,7 +21,7 @@ _OPERATIONS: dict[str, Callable[..., Floats]] = {
     "+": lambda *terms: reduce(operator.add, terms),
     "*": lambda *factors: reduce(operator.mul, factors),
     "^": operator.pow,
-    "where": lambda test, a, b: np.where(test > 0, a, b),
+    "where": lambda test, a, b: np.asarray(np.where(test > 0, a, b)),
     "sech": lambda a: 1 / np.cosh(a),
 }
 # Functions that only rise or only fall, where they are not defined everywhere.
@@ -83,8 +83,8 @@ def _bounds(name: str, *operands: Bounds) -> Bounds:
         case "^":
             return _power(*operands)
         case "where":
-            ends = zip(operands[1], operands[2], _hull(*operands[1], *operands[2]), strict=True)
-            least, most = (np.where(a > 0, x, np.where(b > 0, both, y)) for x, y, both in ends)
+            cases = zip(operands[1], operands[2], _hull(*operands[1], *operands[2]), strict=True)
+            least, most = (np.where(a > 0, x, np.where(b > 0, both, y)) for x, y, both in cases)
             return least, most
         case "sin" | "cos":
             a, b = (end + (name == "cos") * np.pi / 2 for end in (a, b))

@@ -9,13 +9,16 @@ import sympy as sp
 
 from rpinn.base.arrays import Floats, Mask
 from rpinn.base.errors import InputError
+from rpinn.mesh.cut import TooFine
 from rpinn.mesh.trees import Tree, leaves, verdict
 from rpinn.problem.definition import Term
 from rpinn.problem.domain import Domain
 from rpinn.problem.groups import Group
+from rpinn.problem.layout import Empty, Found, Layout
 from rpinn.problem.level_sets import LevelSets
 from rpinn.problem.materials import marked, switch
 from rpinn.problem.places import inequalities
+from rpinn.problem.scattering import scattered
 from rpinn.problem.scope import Scope
 from rpinn.problem.statement import Statement
 from rpinn.problem.syntax import ExpressionError, parse
@@ -47,19 +50,25 @@ def following(domain: Domain, tests: Iterable[sp.Expr]) -> Domain:
     others = [tree for tree in trees if tree not in known and leaves(tree)]
     if not (others and domain.has_mesh):
         return domain
-    from rpinn.problem import fitting
+    from rpinn.problem.fitting import refitted
 
     try:
-        return fitting.refitted(domain, sets.trees, others)
-    except fitting.TooFine as failure:
+        return refitted(domain, sets.trees, others)
+    except TooFine as failure:
         raise ExpressionError(_too_fine(domain, failure.point)) from None
+
+
+def _found(layout: Layout) -> Found:
+    from rpinn.problem.fitting import meshed  # SciPy's graphs and trees are slow to import
+
+    return meshed(layout) if layout.domain.has_mesh else scattered(layout)
 
 
 def _too_fine(domain: Domain, point: Floats) -> str:
     place = ", ".join(f"{c} = {v:.6g}" for c, v in zip(domain.coordinates, point, strict=False))
     return (
         f"no mesh can follow the tests near {place}. A hole, a gap or a curved layer is too small "
-        "there, two surfaces just touch, or one comes to a point or has no slope. Make it larger, "
+        "there, or a surface comes to a point or has no slope. Make it larger, "
         "write the test as a polynomial, or give a mesh file."
     )
 
@@ -116,8 +125,6 @@ class _Finder:
         self.numbers[test] = self.tests.index(tree)
 
     def fitted(self, expressions: list[sp.Expr]) -> Statement:
-        from rpinn.problem import fitting  # SciPy's graphs and trees are slow to import
-
         symbols = {test: switch(number) for test, number in self.numbers.items()}
         expressions = [marked(e, symbols.get) for e in expressions]
         kinds: dict[Any, int] = {}
@@ -130,14 +137,14 @@ class _Finder:
         try:
             is_cut = self.domain.has_mesh and not self.domain.is_from_file
             others = self._tests_of_places() if is_cut else []
-            layout = fitting.Layout(self.domain, self.sets.trees, self.tests, kind, others)
-            found = layout.meshed() if self.domain.has_mesh else layout.scattered()
+            layout = Layout(self.domain, self.sets.trees, self.tests, kind, others)
+            found = _found(layout)
             self._check_shapes(found.bounding)
             self._check_regions(expressions, np.unique(found.truths, axis=0), found.touched)
             arrays = found.arrays()
-        except fitting.Empty:
+        except Empty:
             raise self._nothing_left() from None
-        except fitting.TooFine as failure:
+        except TooFine as failure:
             keys = self._keys_of_shape(None) if self.domain.is_shaped else ["equations"]
             raise self.scope.document.error(keys, _too_fine(self.domain, failure.point)) from None
         except ExpressionError as error:
@@ -188,7 +195,7 @@ class _Finder:
             walk(expression, tuple(range(len(truths))))
         for number, (tree, test) in enumerate(zip(self.tests, self.written, strict=True)):
             if asked[:, number].any() and not truths[asked[:, number], number].any():
-                raise self._no_point(test, False, is_hidden=truths[:, number].any())
+                raise self._no_point(test, False, is_hidden=bool(truths[:, number].any()))
             # A last `where` may well repeat the boundary, or all of a mesh's groups.
             is_guard = any(isinstance(key, str) or key in touched for key in leaves(tree))
             if truths[:, number].all() and not is_guard:
@@ -224,7 +231,7 @@ class _Finder:
         texts = [(("define", name), text) for name, text in content["define"].items()]
         texts += [(("equations", n), text) for n, text in enumerate(content["equations"])]
         for keys, text in texts:
-            for written in (text, *_first_arguments(text)):
+            for written in (*_first_arguments(text), *([text] if keys[0] == "define" else [])):
                 tree = parse(written)
                 is_test = meaning.is_test(tree)
                 if is_test and ((own := meaning.indicator(tree)).has(test) or own == test):

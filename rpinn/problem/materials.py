@@ -4,9 +4,9 @@ In the terms, each test of the equations becomes a symbol that is 1 or 0 through
 a material's coefficients extend smoothly beyond it, and either side of an interface can be asked.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Container, Iterable, Iterator
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 
 import numpy as np
 import sympy as sp
@@ -147,68 +147,84 @@ def divide(problem: Problem) -> Problem:
     others = [
         replace(t, residuals=tuple(map(materials.marked, t.residuals))) for t in problem.terms[1:]
     ]
-    continuous = list(_continuous(equations, problem.variables, materials))
+
+    @cache
+    def continuous(axes: tuple[int, ...]) -> list[sp.Expr]:
+        return list(_continuous(equations, problem.variables, list(materials.values(0)), axes))
+
     interfaces = [
-        _interface(sides, region, continuous, problem.variables)
+        _interface(sides, region, continuous(_crossing(region)), problem.variables)
         for sides, region in domain.interfaces.items()
     ]
     terms = (equations, *others, *(term for term in interfaces if term.residuals))
     return replace(problem, terms=terms, materials=materials)
 
 
-def _continuous(equations: Term, variables: Variables, materials: Materials) -> Iterator[sp.Expr]:
-    """What must not jump: for an unknown of order p in space, its normal derivatives below p - 1;
-    and for each equation, n.F.
+def _crossing(region: Region) -> tuple[int, ...]:
+    """The axes along which its normal has a component."""
+    reach = np.abs(region.normals).max(axis=0)
+    return tuple(np.flatnonzero((reach > 1e-12) | (not region.is_flat)).tolist())
 
-    So an unknown of the first order, such as a pressure, is bound only through the fluxes. In a
-    beam the bending moment takes the place of the second derivative.
+
+def _continuous(
+    equations: Term, variables: Variables, symbols: list[sp.Symbol], axes: tuple[int, ...]
+) -> Iterator[sp.Expr]:
+    """What must not jump across a normal that lies along these axes.
+
+    For an unknown of order p, its normal derivatives below p - 1; and for each equation, n.F. So an
+    unknown of the first order, such as a pressure, is bound only through the fluxes. In a beam the
+    bending moment takes the place of the second derivative.
     """
 
-    def order(*expressions: sp.Expr, unknown: int | None = None) -> int:
-        jets = [j for j in variables.jets(*expressions).values() if unknown in (None, j.unknown)]
-        return max((sum(axis in variables.space for axis in jet.axes) for jet in jets), default=0)
+    def along_normal(component: Callable[[int], sp.Expr]) -> sp.Expr:
+        return sp.Add(*(variables.normal(axis) * component(axis) for axis in axes))
 
-    def along_normal(vector: list[sp.Expr] | tuple[sp.Expr, ...]) -> sp.Expr:
-        return sp.Add(*(variables.normal(axis) * part for axis, part in enumerate(vector)))
-
-    symbols, moments, bent = list(materials.values(0)), [], set()
-    for flux in equations.fluxes:
-        highest = {s: j for s, j in variables.jets(*flux).items() if order(s) == order(*flux) > 1}
-        if not any(part.diff(symbol).has(*symbols) for part in flux for symbol in highest):
-            continue
-        if len(flux) > 1 or order(*flux) > 3:
-            raise ExpressionError(
-                "a coefficient jumps inside a derivative of the third order or more. That is "
-                "solved only for a beam. Write it as a system of the second order."
-            )
-        if order(*flux) == 3:
-            lower = {s: variables.symbol(Jet(j.unknown, j.axes[1:])) for s, j in highest.items()}
-            moments.append(sp.Add(*(flux[0].diff(s) * below for s, below in lower.items())))
-            bent |= {jet.unknown for jet in highest.values()}
+    moments = [m for flux in equations.fluxes if (m := _moment(flux, variables, symbols)) != 0]
+    bent = {jet.unknown for jet in variables.jets(*moments).values()}
+    jets = variables.jets(*equations.residuals).values()
     for unknown in range(len(variables.unknowns)):
+        own = [jet for jet in jets if jet.unknown == unknown]
+        order, across = _order(own, variables.space), _order(own, axes)
         jump = variables.symbol(Jet(unknown, ()))
-        for _ in range(order(*equations.residuals, unknown=unknown) - 1 - (unknown in bent)):
+        # One that only flows across the interface, and diffuses along it, keeps its value.
+        for _ in range(max(across - 1 - (unknown in bent), across == 1 and order > 1)):
             yield jump
-            jump = along_normal([variables.derivative(jump, axis) for axis in variables.space])
+            jump = along_normal(partial(variables.derivative, jump))
     yield from moments
-    yield from map(along_normal, equations.fluxes)
+    yield from (along_normal(flux.__getitem__) for flux in equations.fluxes)
+
+
+def _order(jets: Iterable[Jet], axes: Container[int]) -> int:
+    return max((sum(axis in axes for axis in jet.axes) for jet in jets), default=0)
+
+
+def _moment(flux: tuple[sp.Expr, ...], variables: Variables, symbols: list[sp.Symbol]) -> sp.Expr:
+    """EI u_xx, if the flux is its slope and EI depends on the material's symbols; else 0."""
+    jets, space = variables.jets(*flux), variables.space
+    order = _order(jets.values(), space)
+    highest = {symbol: jet for symbol, jet in jets.items() if _order([jet], space) == order > 1}
+    if not any(part.diff(symbol).has(*symbols) for part in flux for symbol in highest):
+        return sp.S.Zero
+    if len(flux) > 1 or order > 3:
+        raise ExpressionError(
+            "a coefficient jumps inside a derivative of the third order or more. That is solved "
+            "only for a beam. Write it as a system of the second order."
+        )
+    lower = {s: variables.symbol(Jet(jet.unknown, jet.axes[1:])) for s, jet in highest.items()}
+    return sp.Add(*(flux[0].diff(s) * below for s, below in lower.items() if order == 3))
 
 
 def _interface(
     sides: tuple[int, int], region: Region, continuous: list[sp.Expr], variables: Variables
 ) -> Term:
-    """On a plane across an axis, the normal's other components drop out."""
-    domain, zeros = region.domain, {}
-    for axis in variables.space:
-        if region.is_flat and np.abs(region.normals[:, axis]).max() < 1e-12:
-            zeros[variables.normal(axis)] = sp.S.Zero
-        is_seam = axis in domain.periodic and domain.on_face(region.corners, axis, 0).any()
+    domain = region.domain
+    for axis in (axis for axis in domain.periodic if axis in variables.space):
+        name, is_seam = variables.coordinates[axis], domain.on_face(region.corners, axis, 0).any()
         if is_seam and any(e.has(variables.coordinate(axis)) for e in continuous):
-            name = variables.coordinates[axis]
             raise ExpressionError(
                 f"two materials meet on the periodic faces of {name}, and their flux depends on "
                 f"{name}. Shift the box, so that its faces pass through a material."
             )
-    residuals = dict.fromkeys(e.xreplace(zeros) for e in continuous)
+    residuals = tuple(filter(variables.jets, dict.fromkeys(continuous)))
     place = f"regions {sides[0] + 1} and {sides[1] + 1}"
-    return Term("interfaces", place, tuple(filter(variables.jets, residuals)), region, sides=sides)
+    return Term("interfaces", place, residuals, region, sides=sides)

@@ -15,6 +15,7 @@ from rpinn.mesh.simplex import row_numbers
 from rpinn.problem.domain import TIME, Domain, Region
 from rpinn.problem.evaluate import evaluate
 from rpinn.problem.expressions import Meaning, Switch
+from rpinn.problem.groups import spelling
 from rpinn.problem.syntax import ExpressionError, Node, parse
 
 WHOLE_BOUNDARY = "boundary"
@@ -88,6 +89,7 @@ class Places:
     def _part(self, name: str) -> Mask | None:
         """The facets of a named part. Letter case counts only where it tells parts apart."""
         alike = [part for part in self.parts if part.lower() == name.lower()]
+        alike = alike or [part for part in self.parts if spelling(part) == name]
         if not (name in alike or len(alike) == 1):
             return None
         part = self.parts[name if name in alike else alike[0]]

@@ -12,6 +12,7 @@ from rpinn.base.files import nested
 from rpinn.mesh.trees import Tree
 from rpinn.problem.domain import TIME
 from rpinn.problem.groups import spelling
+from rpinn.problem.layout import scales
 from rpinn.problem.level_sets import LevelSets, negated
 from rpinn.problem.places import WHOLE_BOUNDARY
 from rpinn.problem.schema import Schema, file_path
@@ -91,8 +92,6 @@ def _shapes(document: Document, key: str, entry: Any) -> dict[str, str]:
 
 def _geometry(scope: Scope, content: dict[str, Any]) -> dict[str, Any]:
     """The shapes as a statement keeps them. Their mesh waits for the equations."""
-    from rpinn.problem.fitting import scales  # SciPy's graphs and trees are slow to import
-
     document, variables = scope.document, scope.meaning.variables
     box = np.array(list(content["domain"].values()))[variables.space]
     sets = LevelSets([variables.coordinate(axis) for axis in variables.space], box)

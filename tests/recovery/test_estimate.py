@@ -1,4 +1,5 @@
 from dataclasses import replace
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -70,3 +71,18 @@ def test_an_estimate_survives_its_file(front, tmp_path):
     for name in ("eta", "values", "recovered_gradient"):
         np.testing.assert_array_equal(getattr(loaded, name), getattr(saved, name))
     np.testing.assert_array_equal(loaded.mesh.corners, saved.mesh.corners)
+
+
+def test_a_kink_at_an_interface_is_not_a_bend(read):
+    equation = "div(where(x + y/3 < 0.6, 1, 5)*grad(u)) = u_t"
+    problem = read(f"domain: {{x: [0, 1], y: [0, 1], t: [0, 1]}}\nequations: {equation}").problem
+
+    def derivatives(points, wanted, material):
+        return {(): (points @ [1, 1 / 3, 0] - 0.6)[:, None] / np.array([[1], [5]])[material]}
+
+    model = Mock(
+        statement=problem.statement, derivatives=derivatives, scaling=Mock(size=np.ones(1))
+    )
+    found = estimate(model, 3, cells=3000)
+    assert found.eta.max() < 1e-12
+    assert set(found.recovered_gradient[:, 0, 0].round(9)) == {1, 0.2}
