@@ -94,7 +94,7 @@ class _Screen(logging.Filter):
             self.last_error = text
         elif text.startswith("Nothing to be done"):
             self.display.say("Nothing to be done: the results are up to date.")
-        elif "conda environment" in text.lower() and "ignored" not in text:
+        elif text.startswith("Creating conda environment"):
             self.display.say(text)  # that takes minutes
         return self.shows_all
 

@@ -36,7 +36,7 @@ def test_conda_gets_what_pip_gets(requirements):
         yaml.safe_load((CHECKOUT / name).read_text())
         for name in ("environment.yml", "workflow/envs/jobs.yaml")
     )
-    assert whole["channels"] == jobs["channels"] == ["conda-forge", "nodefaults"]
+    assert whole["channels"] == jobs["channels"] == ["conda-forge"]
     *listed, by_pip = whole["dependencies"]
     wanted = {f"{CONDA_NAMES.get(r.name, r.name)}{r.specifier}" for r in requirements}
     assert {*listed, *by_pip["pip"]} == wanted | {"python>=3.11", "pip", "--editable ."}

@@ -1,7 +1,6 @@
 # What the jobs run in under `--sdm conda`. rpinn's own code is that of the command that starts them.
 channels:
   - conda-forge
-  - nodefaults
 dependencies:
   - python>=3.11
   - h5py>=3.11
