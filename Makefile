@@ -10,7 +10,8 @@ INSTALLED := $(VENV)/installed-$(firstword $(shell cat requirements.lock pyproje
 PLUGINS := $(abspath $(VENV))/cluster-plugins
 # One step of training compiles the kernel, which the first jobs would otherwise each do.
 FIRST_STEP := import rpinn; rpinn.solve("config/problems/poisson_peak.yaml", progress=False, \
-	settings={"iterations": 0, "training.pretrain_steps": 1, "error_estimate.enabled": False})
+	settings={"iterations": 0, "tolerance": None, "training.pretrain_steps": 1, \
+	"error_estimate.enabled": False})
 SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
 APT := $(SUDO) apt-get update -qq && \
 	$(SUDO) env DEBIAN_FRONTEND=noninteractive apt-get install -qq -y --no-install-recommends

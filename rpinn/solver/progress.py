@@ -36,7 +36,10 @@ class Console(logging.Handler):
 
 
 class Progress:
-    """An `on_step` callback for one training stage. The time left covers the later ones too."""
+    """An `on_step` callback for one training stage, whose `budget` is a count of steps, or 0.
+
+    The time left covers the later stages too.
+    """
 
     def __init__(self, console: Console, settings: "Settings") -> None:
         self.console, self.settings = console, settings
@@ -49,16 +52,24 @@ class Progress:
             self.first, self.due = (now, state.step), now + (_SECONDS_LIVE if is_live else 2)
         if now < self.due:
             return
-        spent, last = now - self.first[0], self.settings.iterations
+        spent, taken = now - self.first[0], state.step - self.first[1]
         self.due = now + max(_SECONDS_LIVE if is_live else _SECONDS_LOGGED, spent / 100)
-        parts = [f"iteration {state.iteration}/{last}", f"step {state.step}/{budget}"]
+        parts = [f"iteration {state.iteration}/{self.settings.iterations}"]
+        if budget:
+            parts.append(f"step {state.step}/{budget}")
+            share = state.step / budget
+        else:  # an automatic effort counts no steps
+            limit = self.settings.budget
+            parts += [state.note, f"budget {state.work:.0f}/{limit:.0f} s" if limit else ""]
+            share = state.work / limit if limit else 0
+        if state.loss is not None:
+            parts.append(f"loss {state.loss:.1e}")
         # With a tolerance, nobody knows how many steps are still to come.
-        if not self.settings.tolerance and state.step > self.first[1]:
-            later = max(0, last - state.iteration) * (self.settings.training.steps or 0)
-            left = spent / (state.step - self.first[1]) * (budget - state.step + later)
-            parts.append(f"about {duration(left)} left")
-        parts.append(f"loss {state.loss:.1e}")
-        self.console.passing(", ".join(parts), state.step / max(1, budget))
+        if taken > 0 and not self.settings.tolerance:
+            rounds = max(0, self.settings.iterations - state.iteration)
+            steps = budget - state.step + rounds * (self.settings.training.steps or 0)
+            parts.append(f"about {duration(spent / taken * steps)} left")
+        self.console.passing(", ".join(filter(None, parts)), share, state.estimated_error)
 
 
 def kind_of(record: logging.LogRecord) -> str:

@@ -50,12 +50,16 @@ def closing_lines(plan: Plan) -> Iterator[str]:
 def _table(groups: list["Group"]) -> Iterator[str]:
     from rpinn.view.outcomes import known
 
-    rows = [["problem", "method", "seeds", *_COLUMNS]]
+    is_judged = any(known(group.final(), "converged") for group in groups)
+    rows = [["problem", "method", "seeds", *_COLUMNS, *["converged"] * is_judged]]
     for group in groups[:_MOST_ROWS]:
         found = [(known(group.final(), key), form) for key, form in _COLUMNS.values()]
         figures = [format(median(values), form) if values else "-" for values, form in found]
         seeds = f"{len(group.finished)}/{len(group.outcomes)}"
         rows.append([group.run.problem, group.label, seeds, *figures])
+        if is_judged:
+            verdicts = known(group.final(), "converged")
+            rows[-1].append(f"{sum(verdicts):.0f}/{len(verdicts)}" if verdicts else "-")
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     yield ""
     for row in rows:

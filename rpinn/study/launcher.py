@@ -31,6 +31,7 @@ _PRELOADED = (
     "rpinn.study.publish_jobs",
     "rpinn.study.keys",
     "rpinn.train.loop",
+    "rpinn.solver.automatic",
     "rpinn.network.scaling",
     "rpinn.network.fused",
     "rpinn.sample.weights",

@@ -40,10 +40,10 @@ def finish(task: Task) -> list[str]:
     from rpinn.view.publish import publish_run
     from rpinn.view.vtk import write_mesh
 
-    _planned_problem(task)
+    file = _planned_problem(task)
     run, mesh = task.run, load_needs(task, "mesh")["mesh"]
     write_mesh(run.folder / "mesh.vtu", mesh)
-    extras = publish_run(run)
+    extras = publish_run(run, file)
     for name in {"model.safetensors", "solution.vtu"} & set(task.job.products):
         with atomic(run.folder / name) as scratch:
             shutil.copyfile(run.folder / f"iter_{run.settings.iterations}" / name, scratch)
@@ -53,8 +53,7 @@ def finish(task: Task) -> list[str]:
 def figures(task: Task) -> None:
     from rpinn.view.figures import draw_run
 
-    _planned_problem(task)
-    draw_run(task.run)
+    draw_run(task.run, _planned_problem(task))
 
 
 def compare(task: Task) -> None:

@@ -20,6 +20,10 @@ def test_a_study_from_windows_runs_under_an_ascii_locale_and_says_little(folder)
     metrics = json.loads((run / "metrics.json").read_text())
     figures = [f"{metrics[key]:.1e}" for key in ("estimated_relative_l2", "relative_l2")]
     assert ["rod", "hybrid", "1/1", *figures] in [line.split()[:5] for line in lines]
+    assert [line.split()[-1] for line in lines if line.startswith(("problem ", "rod "))] == [
+        "converged",
+        "1/1",
+    ]
     assert f"1/1 runs: rod/hybrid/seed_0 has ended, estimated error {figures[0]}" in lines
     assert lines[-1] == "The summary is results/étude/summary.csv."
     assert len(lines) < 14 and not re.search("[0-9a-f]{20}", " ".join(lines))
