@@ -16,6 +16,7 @@ from typing import Any, NoReturn
 from rpinn import __version__
 from rpinn.base.errors import InputError, SolveError, explain
 from rpinn.solver.progress import Console
+from rpinn.study import launcher
 
 
 class _Parser(argparse.ArgumentParser):
@@ -111,6 +112,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options = _options(list(sys.argv[1:] if arguments is None else arguments))
     name, log, console = options.pop("command"), logging.getLogger("rpinn"), Console(live=False)
     log.addHandler(console)
+    if name == "solve" and arguments is None:
+        launcher.start()  # now, so that its imports go on beside ours
     try:
         getattr(import_module(f"rpinn.cli.{name}"), name)(**options)
         sys.stdout.flush()

@@ -10,7 +10,6 @@ from typing import Any
 from rpinn.base.caches import find_cache_home
 from rpinn.base.errors import InputError
 from rpinn.base.threads import available_cores
-from rpinn.study import launcher
 from rpinn.study.bundle import WORKFLOW
 from rpinn.study.session import Session
 from rpinn.study.stamps import is_done
@@ -23,14 +22,11 @@ _TARGETS = ("all", "tables", "comparisons")
 
 def run_workflow(session: Session, cores: int) -> None:
     """The jobs of a session that holds its folder."""
-    find_cache_home()
-    launcher.start(session.plan.path)  # its imports go on beside Snakemake's
     _drive(session, *_parsed(["--profile", "none", "--cores", str(cores)]))
 
 
 def run_study(arguments: Sequence[str]) -> None:
     """`arguments` are Snakemake's, and may start with the study, which Snakemake never opens."""
-    find_cache_home()
     parser, options = _parsed(arguments)
     targets, studies = list(options.targets), list(map(Path, options.configfile or []))
     if targets and targets[0] not in _TARGETS and not targets[0].startswith("results/"):
@@ -47,6 +43,7 @@ def run_study(arguments: Sequence[str]) -> None:
 
 
 def _parsed(arguments: Sequence[str]) -> tuple[Any, Any]:
+    find_cache_home()
     from snakemake.cli import parse_args
 
     own = ["--snakefile", WORKFLOW / "Snakefile", "--workflow-profile"]

@@ -25,6 +25,7 @@ SERIAL_BLAS = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
 )
 _POLL_SECONDS = 0.2
+_TRAINING = ("pretrain:", "retrain:")  # how the names of such jobs begin
 # Not torch, which many studies do without, and which does not take well to a fork.
 _PRELOADED = (
     "rpinn.study.stage_jobs",
@@ -46,27 +47,31 @@ _PRELOADED = (
 )
 
 
-def start(plan: str) -> None:
+def start() -> None:
     """Start a launcher for this process's children, if they have none. It ends with this one."""
+    import atexit
     import subprocess
     import tempfile
+
+    from rpinn.base.caches import find_cache_home
 
     # Elsewhere, system libraries forbid work after a fork.
     if sys.platform != "linux" or ADDRESS in os.environ:
         return
+    find_cache_home()
     # Only its owner can enter the folder. If the socket cannot be made, jobs start on their own.
     with suppress(OSError), socket.socket(socket.AF_UNIX, socket.SOCK_SEQPACKET) as listener:
         address = Path(tempfile.mkdtemp(prefix="rpinn-"), "socket")
         listener.bind(str(address))
         listener.listen(socket.SOMAXCONN)
-        arguments = str(listener.fileno()), str(os.getpid()), plan
-        subprocess.Popen(
-            [sys.executable, "-P", "-m", __name__, *arguments],
+        process = subprocess.Popen(
+            [sys.executable, "-P", "-m", __name__, str(listener.fileno()), str(os.getpid())],
             pass_fds=[listener.fileno()],
             stdin=subprocess.DEVNULL,
             env=os.environ | SERIAL_BLAS,
         )
         os.environ[ADDRESS] = str(address)
+        atexit.register(process.terminate)  # it may still be importing
 
 
 def launch(module: str, function: str) -> NoReturn:
@@ -131,29 +136,28 @@ def _preload() -> None:
     gc.freeze()
 
 
-def _for_pictures(plan: str) -> list[str]:
+def _for_pictures(request: list[str]) -> list[str]:
     """Modules that can wait until the launcher is idle. Importing opens no OpenGL context."""
     from rpinn.study.plan import load_plan
 
-    renderers = {run["settings"]["plots"]["renderer"] for run in load_plan(Path(plan)).runs}
-    pyvista = ["pyvista", "pyvista.plotting"] * (renderers != {"matplotlib"})
+    runs = load_plan(Path(*request[2:4])).runs
+    is_rendered = any(run["settings"]["plots"]["renderer"] != "matplotlib" for run in runs)
+    pyvista = ["pyvista", "pyvista.plotting"] * is_rendered
     return ["matplotlib.figure", "rpinn.view.figures", "rpinn.view.report", *pyvista]
 
 
-def _serve(listener: socket.socket, parent: int, plan: str) -> None:
+def _serve(listener: socket.socket, parent: int) -> None:
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda *_: sys.exit())
+    later: list[str] | None = None
     try:
         _preload()
-        later, jobs = _for_pictures(plan), 0
         while os.getppid() == parent:
             if select.select([listener], [], [], _POLL_SECONDS)[0]:
-                with listener.accept()[0] as line:
-                    if os.fork() == 0:
-                        listener.close()
-                        _answer(line)
-                jobs += 1
-            elif later and jobs > 1:  # the first job is the mesh, and then training has begun
+                request = _fork_for_a_job(listener)
+                if later is None and request and request[-1].startswith(_TRAINING):
+                    later = _for_pictures(request)
+            elif later:
                 with suppress(Exception):  # the job that needs it will say what is wrong
                     _import_for_good(later.pop(0))
             with suppress(ChildProcessError):
@@ -165,14 +169,25 @@ def _serve(listener: socket.socket, parent: int, plan: str) -> None:
         address.parent.rmdir()
 
 
-def _answer(line: socket.socket) -> NoReturn:
+def _fork_for_a_job(listener: socket.socket) -> list[str]:
+    """Returns its request, which is empty if its script was killed at once."""
+    with listener.accept()[0] as line:
+        message, streams, _, _ = socket.recv_fds(line, 1 << 16, 2)
+        if (request := json.loads(message or "[]")) and os.fork() == 0:
+            listener.close()
+            _answer(line, request, streams)
+    for stream in streams:
+        os.close(stream)
+    return request
+
+
+def _answer(line: socket.socket, request: list[str], streams: list[int]) -> NoReturn:
     """Do one job in the forked process, which must never return to the launcher's loop."""
     try:
-        message, streams, _, _ = socket.recv_fds(line, 1 << 16, 2)
         for target, stream in enumerate(streams, start=1):
             os.dup2(stream, target)
         # The script says no more, so the line becomes readable only when the script is gone.
-        status = _work(json.loads(message), lambda: bool(select.select([line], [], [], 0)[0]))
+        status = _work(request, lambda: bool(select.select([line], [], [], 0)[0]))
         sys.stdout.flush()
         line.send(str(status).encode())
     finally:
@@ -180,4 +195,4 @@ def _answer(line: socket.socket) -> NoReturn:
 
 
 if __name__ == "__main__":
-    _serve(socket.socket(fileno=int(sys.argv[1])), int(sys.argv[2]), sys.argv[3])
+    _serve(socket.socket(fileno=int(sys.argv[1])), int(sys.argv[2]))

@@ -96,7 +96,7 @@ class Session:
         if self.uses_conda:
             link_code(self.plan)
         if with_launcher and not is_done(self.plan):
-            launcher.start(self.plan.path)
+            launcher.start()
         self.catch_signals()
 
     def catch_signals(self) -> None:
