@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 import rpinn
-from rpinn.problem import expressions, schema, syntax
+from rpinn.problem import expressions, family, schema, syntax
 
 ROOT = Path(__file__).parents[1]
 PAGES = sorted([*ROOT.glob("README.md"), *ROOT.glob("config/README.md"), *ROOT.glob("docs/*.md")])
@@ -59,9 +59,11 @@ def test_the_manuals_problems_train(read, text):
 
 def test_the_reference_has_every_key_function_and_limit():
     functions = [*expressions._FUNCTIONS, *expressions._OPERATORS, *expressions._VARIADIC]
+    functions += expressions.REDUCTIONS
     for name in (*schema.KEYS, *(name for name in functions if not name.startswith("arc"))):
         assert re.search(rf"`{name}[`(]", REFERENCE), name
-    limits = [schema.MAX_UNKNOWNS, schema.MAX_ENTRIES, expressions.MAX_ORDER, syntax.MAX_LENGTH]
+    limits = [schema.MAX_UNKNOWNS, family.MAX_RANGES, schema.MAX_ARGUMENTS, schema.MAX_ENTRIES]
+    limits += [expressions.MAX_ORDER, syntax.MAX_LENGTH]
     limits += [syntax.MAX_DEPTH, expressions.MAX_TERMS, expressions.MAX_EXPONENT]
     assert re.findall(r"\| ([\d,]+) \|$", REFERENCE, re.MULTILINE) == [f"{n:,}" for n in limits]
 

@@ -90,7 +90,7 @@ def left_ranges(model: Any) -> Iterator[str]:
                 reached.setdefault(table.label, (table, []))[1].append(found[found[:, 0] > 0, 1:])
     for name, (table, parts) in reached.items():
         at, lookup, of = np.concatenate(parts), table.lookup, _of(problem, table)
-        for axis in np.flatnonzero(lookup.beyond(at).any(axis=0) & lookup.held):
+        for axis in np.flatnonzero(lookup.beyond(at).any(axis=0) & np.array(lookup.held)):
             yield (
                 f"The solution has {_span(of[axis], at[:, axis])}, beyond the range of the table "
                 f"{name} ({_span(of[axis], lookup.spans[axis])}). Its end values were held there. "

@@ -12,7 +12,6 @@ from rpinn.problem.definition import Problem
 from rpinn.problem.domain import Domain, Region
 from rpinn.problem.evaluate import evaluate
 from rpinn.problem.find_regions import following
-from rpinn.problem.groups import spelling
 from rpinn.problem.inside import lie_inside
 from rpinn.problem.places import WHOLE_BOUNDARY, Places, inequalities
 from rpinn.problem.reductions import Reduction
@@ -82,11 +81,6 @@ def region_of(problem: Problem, place: Node, kinks: tuple[sp.Expr, ...] = ()) ->
     """As for a condition, but `boundary` is all of it."""
     domain, meaning = problem.domain, problem.scope.meaning
     text = spelled(place)
-    if domain.mesh and (parts := {spelling(part): part for part in domain.mesh.parts}):
-        names = [
-            parts.get(spelled(own)) for own in (place.children if place.kind == "or" else [place])
-        ]
-        text = ", ".join(filter(None, names)) if all(names) else text
     if not domain.is_from_file:  # whose facets are never cut
         domain = _following(problem, tuple(inequalities([text], meaning)), kinks)
     region = Places(domain, meaning, [text]).region(text)
