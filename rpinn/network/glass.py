@@ -13,15 +13,29 @@ from rpinn.problem.evaluate import evaluate
 from rpinn.problem.variables import Jet, Variables
 
 
-@lru_cache(maxsize=256)
-def _slopes(
-    residuals: tuple[sp.Expr, ...], variables: Variables
-) -> tuple[dict[sp.Symbol, Jet], list[sp.Expr], bool]:
-    """The jets; each residual followed by its slopes in them; and whether all are linear."""
-    jets = variables.jets(*residuals)
-    slopes = [[residual.diff(symbol) for symbol in jets] for residual in residuals]
-    expressions = [e for r, own in zip(residuals, slopes, strict=True) for e in (r, *own)]
-    return jets, expressions, not variables.jets(*(slope for own in slopes for slope in own))
+def residuals_in(problem: Problem, term: int, material: int | None) -> tuple[sp.Expr, ...]:
+    """A term's residuals with one material's coefficients. Among many, they are far shorter."""
+    residuals = problem.terms[term].residuals
+    if problem.materials is None or material is None:
+        return residuals
+    return _substituted(residuals, tuple(problem.materials.indicators(material).items()))
+
+
+@lru_cache(maxsize=4096)
+def _substituted(
+    residuals: tuple[sp.Expr, ...], pairs: tuple[tuple[sp.Symbol, sp.Expr], ...]
+) -> tuple[sp.Expr, ...]:
+    return tuple(residual.xreplace(dict(pairs)) for residual in residuals)
+
+
+@lru_cache(maxsize=4096)
+def _jets(residuals: tuple[sp.Expr, ...], variables: Variables) -> dict[sp.Symbol, Jet]:
+    return variables.jets(*residuals)
+
+
+@lru_cache(maxsize=4096)
+def _with_slopes(residuals: tuple[sp.Expr, ...], symbols: tuple[sp.Symbol, ...]) -> list[sp.Expr]:
+    return [e for r in residuals for e in (r, *(r.diff(symbol) for symbol in symbols))]
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,13 +46,19 @@ class Glass:
     scaling: Scaling
 
     def jets(self, term: int) -> list[Jet]:
-        return list(self._slopes(term)[0].values())
+        return list(self._jets(term).values())
 
-    def is_linear(self, term: int) -> bool:
-        return self._slopes(term)[2]
+    def _jets(self, term: int) -> dict[sp.Symbol, Jet]:
+        return _jets(self.problem.terms[term].residuals, self.problem.variables)
 
-    def _slopes(self, term: int) -> tuple[dict[sp.Symbol, Jet], list[sp.Expr], bool]:
-        return _slopes(self.problem.terms[term].residuals, self.problem.variables)
+    def _with_slopes(self, term: int, material: int) -> list[sp.Expr]:
+        """Each residual, followed by its slopes in the jets."""
+        return _with_slopes(residuals_in(self.problem, term, material), tuple(self._jets(term)))
+
+    def is_linear(self, term: int, material: int) -> bool:
+        slopes = self._with_slopes(term, material).copy()
+        del slopes[:: 1 + len(self._jets(term))]
+        return not _jets(tuple(slopes), self.problem.variables)
 
     def linearised(
         self,
@@ -53,7 +73,7 @@ class Glass:
         state: those jets (jets, n); by default zero, so that each unknown is its offset.
         """
         problem, scaling = self.problem, self.scaling
-        jets, expressions, _ = self._slopes(term)
+        jets, expressions = self._jets(term), self._with_slopes(term, material)
         # At the very middle of a range, a mismatch may happen to vanish.
         member = {p.name: p.range.at(0.618) for p in problem.parameters if p.range}
         values = problem.known_values(points, normals, None, member, np.full(len(points), material))

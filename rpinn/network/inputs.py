@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from rpinn.base.arrays import Floats
+from rpinn.base.arrays import Floats, Indices
 from rpinn.network.features import Direct, Feature, Product, Singular, Wave
 from rpinn.network.taylor import Axes, Jets, product, with_lower_orders
 from rpinn.problem.domain import Domain
@@ -79,7 +79,7 @@ def singular(features: Sequence[Feature]) -> list[Singular]:
     return [feature for feature in features if isinstance(feature, Singular) and feature.width]
 
 
-def relief(features: Sequence[Feature], points: Floats, orders: Floats) -> Floats:
+def relief(features: Sequence[Feature], points: Floats, orders: Indices) -> Floats:
     """Factors (n, orders) up to 1: r^(order - e) keeps a residual bounded at a singularity r^e."""
     factor = np.ones((len(points), len(orders)))
     for feature in singular(features):

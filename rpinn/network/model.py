@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from itertools import pairwise
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     import sympy as sp
 
     from rpinn.problem.definition import Problem
+    from rpinn.problem.variables import Variables
 
 _BLOCK = 384  # points evaluated at once, to stay in cache
 _MAPPED = 16 * _BLOCK  # points whose inputs are made at once
@@ -292,13 +293,12 @@ class Model:
 
     def relief(self, term: int, points: Floats, material: Indices | None = None) -> Floats:
         """Factors (n, residuals) that keep a term's residuals bounded near corners."""
-        own, variables = self.problem.terms[term], self.problem.variables
+        own = self.problem.terms[term]
         factor = np.ones((len(points), len(own.residuals)))
         parts = self.pieces or (self,)
         if own.kind == "data" or not any(singular(part.features) for part in parts):
             return factor
-        jets = (variables.jets(residual).values() for residual in own.residuals)
-        orders = np.array([max((len(jet.axes) for jet in some), default=0) for some in jets])
+        orders = _orders(own.residuals, self.problem.variables)
         for part, rows in self.parts(points, np.array(own.sides[0]) if own.sides else material):
             factor[rows] = relief(part.features, points[rows], orders)
         return factor
@@ -343,6 +343,13 @@ class Model:
         write_arrays(
             path, "model", {**own_arrays, **(arrays or {})}, {**own_facts, **(facts or {})}
         )
+
+
+@lru_cache(maxsize=1024)
+def _orders(residuals: tuple["sp.Expr", ...], variables: "Variables") -> Indices:
+    """The highest order of derivative in each."""
+    jets = (variables.jets(residual).values() for residual in residuals)
+    return np.array([max((len(jet.axes) for jet in own), default=0) for own in jets])
 
 
 def _grouped(labels: Indices) -> list[tuple[int, Indices]]:

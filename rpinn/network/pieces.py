@@ -9,6 +9,7 @@ import sympy as sp
 
 from rpinn.base.arrays import Floats, Indices
 from rpinn.network.batch import Batch, Engine, posed
+from rpinn.network.glass import residuals_in
 from rpinn.network.model import Model
 
 MATERIAL = sp.Symbol("material")  # `known` may hold each point's, which saves finding it again
@@ -21,14 +22,14 @@ class PiecewiseEngine:
     def __init__(self, model: Model, name: str, engine_of: Callable[[Model], Engine]) -> None:
         self.model, self.name, self._engine_of = model, name, engine_of
         self._entries = [model.entries(material) for material in range(len(model.pieces))]
+        materials = model.problem.materials
+        self._indicators = {MATERIAL, *(materials.values(0) if materials else ())}
         self._engines: dict[tuple[int, int], Engine] = {}
 
     def _engine(self, term: int, material: int) -> Engine:
         if (term, material) not in self._engines:
             piece, problem = self.model.piece(material), self.model.problem
-            assert problem.materials is not None
-            own, here = problem.terms[term], problem.materials.indicators(material)
-            own = replace(own, residuals=tuple(r.xreplace(here) for r in own.residuals))
+            own = replace(problem.terms[term], residuals=residuals_in(problem, term, material))
             self._engines[term, material] = self._engine_of(posed(piece, own, piece.scales(term)))
         return self._engines[term, material]
 
@@ -44,7 +45,7 @@ class PiecewiseEngine:
                 (material, rows, 1)
                 for material, rows in self.model.split(points, known.get(MATERIAL))
             ]
-        parts = []
+        parts, known = [], {s: v for s, v in known.items() if s not in self._indicators}
         for material, rows, sign in shares:
             there = {symbol: v[rows] if np.ndim(v) else v for symbol, v in known.items()}
             batch = self._engine(term, material).batch(0, points[rows], there, sign * factor[rows])

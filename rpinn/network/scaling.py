@@ -10,6 +10,7 @@ import numpy as np
 import sympy as sp
 
 from rpinn.base.arrays import Floats
+from rpinn.network.glass import residuals_in
 from rpinn.network.model import Model, Scaling
 from rpinn.problem.definition import Problem, Term
 from rpinn.problem.evaluate import evaluate
@@ -97,9 +98,13 @@ def _forced(probes: list["_Probe"], offset: Floats, least: Floats) -> Floats:
 def residual_scales(
     problem: Problem, offset: Floats, size: Floats, material: int | None = None
 ) -> Floats:
-    """Roughly, each residual's response; with one material's coefficients, if it is given."""
-    probes = _probes(problem, _FEW_PROBES, material)
-    return np.array([probe.response(offset, size) or 1 for probe in probes], float)
+    """Roughly, each residual's response; or that in one material, and 1 on others' interfaces."""
+    met = [material is None or material in (t.sides or (material,)) for t in problem.terms]
+    terms = tuple(term for term, meets in zip(problem.terms, met, strict=True) if meets)
+    probes = _probes(replace(problem, terms=terms), _FEW_PROBES, material)
+    scales = np.ones(len(rows := np.repeat(met, [len(t.residuals) for t in problem.terms])))
+    scales[rows] = [probe.response(offset, size) or 1 for probe in probes]
+    return scales
 
 
 def respanned(
@@ -144,7 +149,7 @@ def with_members(problem: Problem, points: Floats, rng: np.random.Generator) -> 
 def _probes(problem: Problem, count: int, material: int | None = None) -> list["_Probe"]:
     """One for each residual. A term's share their points."""
     rng, domain, probes = np.random.default_rng(0), problem.domain, []
-    for term in problem.terms:
+    for number, term in enumerate(problem.terms):
         unit, normals = rng.random((count // (16 if term.sides else 1), domain.dimension)), None
         if term.points is not None:
             points = term.points
@@ -157,7 +162,7 @@ def _probes(problem: Problem, count: int, material: int | None = None) -> list["
         points = points if term.points is not None else with_members(problem, points, rng)
         own = None if material is None else np.full(len(points), material)
         known = problem.known_values(points, normals, term.measured, material=own)
-        for residual in term.residuals:
+        for residual in residuals_in(problem, number, material):
             jets = problem.variables.jets(residual)
             noise = {symbol: rng.uniform(-1, 1, len(points)) for symbol in jets}
             probes.append(_Probe(term, residual, known, jets, noise, domain.extent / 2))

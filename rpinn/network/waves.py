@@ -9,7 +9,7 @@ import sympy as sp
 
 from rpinn.base.arrays import Floats
 from rpinn.network.features import Wave
-from rpinn.network.glass import Glass
+from rpinn.network.glass import Glass, residuals_in
 from rpinn.problem.definition import Problem
 
 MOST_WAVES = 8
@@ -27,8 +27,9 @@ def waves(glass: Glass, material: int = 0) -> list[Wave]:
     """
     problem, domain = glass.problem, glass.problem.domain
     axes, found = np.eye(domain.dimension), []
-    for term in problem.terms:
-        spectrum = set().union(*(_spectrum(problem, residual) for residual in term.residuals))
+    for number, term in enumerate(problem.terms):
+        residuals = () if term.sides else residuals_in(problem, number, material)
+        spectrum = set().union(*(_spectrum(problem, residual) for residual in residuals))
         for cycles in sorted(spectrum, key=lambda own: (math.hypot(*own), own)):
             moved = []
             if term.region and term.region.is_instant and domain.space_dimension and any(cycles):
@@ -90,7 +91,8 @@ def _natural(glass: Glass, material: int, cycles: Floats, direction: Floats) -> 
     problem, domain = glass.problem, glass.problem.domain
     slopes = glass.linearised(0, domain.bounds.mean(axis=1)[None], None, material)[1][..., 0]
     count, degree = len(problem.unknowns), problem.order
-    if not (glass.is_linear(0) and degree and len(slopes) == count and np.isfinite(slopes).all()):
+    is_square = degree and len(slopes) == count and np.isfinite(slopes).all()
+    if not (is_square and glass.is_linear(0, material)):
         return []
     factors = 2j * np.pi * np.column_stack([cycles, direction]) / domain.extent[:, None]
     powers = np.zeros((degree + 1, count, count), complex)

@@ -81,7 +81,7 @@ def _misfit(
         basis = np.stack([_basis(exponents, points - point, lengths, jet.axes) for jet in jets])
         placed.append((site, points, normals, basis, [jet.unknown for jet in jets]))
     coefficients = np.zeros((len(materials), len(problem.unknowns), len(exponents)))
-    linear = all(glass.is_linear(site.term) for site in sites)
+    linear = all(glass.is_linear(s.term, materials[side]) for s in sites for side in s.sides)
     for _ in range(1 if linear else 6):
         blocks = []
         for site, points, normals, basis, unknowns in placed:
