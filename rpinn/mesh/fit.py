@@ -144,7 +144,7 @@ def _assembled(mesh: Mesh, plan: Plan, longest: float, is_cut: bool) -> tuple[Fi
     draft = Draft(levels, *kinds_of_walls, mesh.vertices, mesh.cells[kept], walls, *numbers)
     if is_cut and mesh.dimension > 1:
         is_file = plan.cutter.is_file
-        active = is_on.any(axis=1) if is_file else np.ones(len(is_on), bool)
+        active = is_on.sum(axis=1) >= is_file  # a file's own cells stay as they are
         draft = draft.improved(active, 0.0 if is_file else longest)
     signs = {key: column[draft.cell_numbers] for key, column in signs.items()}
     return _finished(draft, on, parts, {name: signs[name] for name in mesh.groups}), signs

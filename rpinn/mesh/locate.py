@@ -1,6 +1,7 @@
 """Find the cell that holds a point."""
 
-from functools import lru_cache
+from typing import TypeAlias
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -11,13 +12,19 @@ from rpinn.mesh.simplex import Mesh, barycentric_gradients
 _PAIRS = 1_000_000  # point-cell pairs tested at once
 _NEIGHBOURS = 12  # of each size, among which the nearest simplex is sought
 
+_Classes: TypeAlias = list[tuple[Indices, KDTree, float]]
+_Index: TypeAlias = tuple[Floats, Floats, Floats, _Classes]
+_INDEXES = WeakKeyDictionary[Mesh, _Index]()  # each lasts as long as its mesh
+
 
 def locate(mesh: Mesh, points: Floats, slack: float = 1e-9) -> Indices:
     """For each point a cell that holds it, or -1.
 
     A cell holds a point whose barycentric coordinates are all at least -slack.
     """
-    extent, centres, gradients, classes = _index(mesh)
+    if mesh not in _INDEXES:
+        _INDEXES[mesh] = _index(mesh)
+    extent, centres, gradients, classes = _INDEXES[mesh]
     points, d = points / extent, mesh.dimension
     found = np.full(len(points), -1)
     for members, tree, radius in classes:
@@ -57,14 +64,13 @@ def nearest(corners: Floats, points: Floats) -> Indices:
     return found
 
 
-@lru_cache(maxsize=2)
-def _index(mesh: Mesh) -> tuple[Floats, Floats, Floats, list[tuple[Indices, KDTree, float]]]:
+def _index(mesh: Mesh) -> _Index:
     extent = np.ptp(mesh.corners, axis=1).mean(axis=0)  # of a cell, or a plate's would be needles
     corners = mesh.corners / extent
     return extent, corners.mean(axis=1), barycentric_gradients(corners), _classes(corners)
 
 
-def _classes(corners: Floats) -> list[tuple[Indices, KDTree, float]]:
+def _classes(corners: Floats) -> _Classes:
     """Simplices of like size, the tree of their centres, and their largest radius.
 
     With a tree for each size, a graded mesh needs no wide search among its small cells.

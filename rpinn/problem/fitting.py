@@ -36,6 +36,7 @@ from rpinn.problem.syntax import ExpressionError
 MAX_MATERIALS = 200
 _CELLS = {1: 16, 2: 250, 3: 500}  # of a box's first mesh, about
 _MOST_CELLS = 200_000  # of that mesh
+_COARSE = 2000  # cells, past which a slender box is meshed in its other scale too
 _MOST_STARTS = 8  # each with lines through more points at which surfaces touch
 
 
@@ -68,16 +69,21 @@ def refitted(domain: Domain, trees: list[list[Tree]], others: list[Tree]) -> Dom
 
 def _fitted(layout: Layout) -> tuple[Fitted, Mask]:
     """The mesh, and the truths of the layout's tests in each of its cells."""
-    domain, failures = layout.domain, []
+    domain, failures, meshes = layout.domain, [], []
     for scale in scales(domain.extent[: domain.space_dimension]):
         try:
             if (found := _in_scale(layout, scale)) is None:
                 raise Empty
         except TooFine as failure:
             failures.append(failure)
-        else:
-            return found[0], truths_of(layout.tests, found[1], len(found[0].mesh.cells))
-    raise failures[0]
+            continue
+        meshes.append(found)
+        if domain.is_from_file or len(found[0].mesh.cells) <= _COARSE:
+            break
+    if not meshes:
+        raise failures[0]
+    fitted, signs = min(meshes, key=lambda found: len(found[0].mesh.cells))
+    return fitted, truths_of(layout.tests, signs, len(fitted.mesh.cells))
 
 
 def _in_scale(layout: Layout, scale: Floats) -> tuple[Fitted, Signs] | None:

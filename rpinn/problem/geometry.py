@@ -60,7 +60,7 @@ class Geometry:
         allowed = agrees @ (self.materials[:, None] == np.arange(self.count))
         allowed[~allowed.any(axis=1)] = True
         found = allowed.argmax(axis=1)[labels]
-        doubtful = np.flatnonzero((allowed.sum(axis=1) > 1)[labels])
+        doubtful = np.flatnonzero((allowed.sum(axis=1) > 1)[labels] & np.isfinite(points).all(1))
         if self.fitted is not None and len(doubtful):
             found[doubtful] = self._nearest(points[doubtful], allowed, labels[doubtful])
         return found

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 from rpinn.mesh.build import box_mesh
 from rpinn.mesh.simplex import barycentric_gradients
+from rpinn.problem.domain import Domain
 from rpinn.sample.recad import place, proportional, recad, scatter
 
 
@@ -87,3 +88,9 @@ def test_proportional_counts_are_within_one_of_their_share(total):
     counts = proportional(weights, total, rng)
     assert counts.sum() == total
     assert np.abs(counts - total * weights / weights.sum()).max() < 1
+
+
+def test_without_a_mesh_the_residual_places_the_points(ask):
+    domain = Domain(tuple("abcde"), np.array([[0.0, 1.0]] * 5))
+    points = place(ask(domain, residual=lambda points: 1.0 * (points[:, 0] > 0.7))).adaptive
+    assert len(points) and (points[:, 0] > 0.7).all()
