@@ -13,7 +13,7 @@ from rpinn.assess.error.field import Field
 from rpinn.assess.error.waves import Waves
 from rpinn.assess.moments import Moments, pooled
 from rpinn.base.arrays import Floats, Indices
-from rpinn.base.files import nested, read_arrays, write_arrays
+from rpinn.base.files import nested, read_arrays, unnested, write_arrays
 from rpinn.network.taylor import Axes
 
 
@@ -26,6 +26,7 @@ class Assessment:
     worst_relative_l2: that of a family's worst member found.
     note: what the estimate leaves out or takes for granted, as a sentence.
     parameter_errors: of those that constraints settle, such as an eigenvalue.
+    member_facts: for a family, the `values` and `facts` of each member that was assessed.
     work: what it cost, counted in CPU seconds of the benchmark machine.
     """
 
@@ -40,6 +41,7 @@ class Assessment:
     moments: Moments | None = None
     note: str | None = None
     parameter_errors: dict[str, float] = field(default_factory=dict)
+    member_facts: tuple[dict[str, Any], ...] = ()
 
     @classmethod
     def of(cls, moments: Moments, linf: float, arrays: dict[str, Floats]) -> "Assessment":
@@ -51,7 +53,7 @@ class Assessment:
 
         material: that of each point, which matters only next to a curved interface.
         """
-        return self.error_derivatives(points, [()], material)[()] if self.arrays else None
+        return self.error_derivatives(points, [()], material)[()] if self._fields else None
 
     def error_derivatives(
         self, points: Floats, wanted: Sequence[Axes], material: Indices | None = None
@@ -70,7 +72,15 @@ class Assessment:
 
     def corrected(self, model: Any) -> Corrected | None:
         """The model that was assessed, less its error; None where there is no estimate."""
-        return Corrected(model, self) if self.arrays else None
+        return Corrected(model, self) if self._fields else None
+
+    @property
+    def members(self) -> list[tuple[dict[str, float], "Assessment"]]:
+        """A family's members that were assessed: the values, and that of `model.member(values)`."""
+        return [
+            (own["values"], restored(unnested(f"member{number}", self.arrays), own["facts"]))
+            for number, own in enumerate(self.member_facts)
+        ]
 
     @property
     def facts(self) -> dict[str, Any]:
@@ -87,7 +97,7 @@ class Assessment:
     @cached_property
     def _fields(self) -> list[Field | Waves]:
         groups: dict[str, dict[str, Floats]] = {}
-        for key, array in self.arrays.items():
+        for key, array in () if self.member_facts else self.arrays.items():
             number, _, name = key.rpartition(".")
             groups.setdefault(number, {})[name] = array
         found = [(Waves if "phases" in own else Field)(**own) for own in groups.values()]
@@ -97,6 +107,7 @@ class Assessment:
 def restored(arrays: dict[str, Floats], facts: Mapping[str, Any]) -> Assessment:
     """The assessment with these `arrays` and `facts`."""
     parsed: dict[str, Any] = {"warnings": tuple(facts["warnings"]), "arrays": arrays}
+    parsed["member_facts"] = tuple(facts.get("member_facts", ()))
     if moments := facts.get("moments"):
         given: dict[str, Any] = {k: np.array(v) if np.ndim(v) else v for k, v in moments.items()}
         parsed["moments"] = Moments(**given)

@@ -14,6 +14,7 @@ from rpinn.assess.error.reach import check_form
 from rpinn.assess.error.subject import Subject
 from rpinn.assess.moments import pooled
 from rpinn.base.arrays import Floats
+from rpinn.base.files import nested
 from rpinn.network.model import Model
 
 log = logging.getLogger("rpinn")
@@ -78,7 +79,9 @@ def _of_family(subject: Subject, rough: bool) -> Assessment:
     family = [parameter.range for parameter in subject.problem.family if parameter.range]
     inner, corners = _members(len(family), rough)
     members = [
-        replace(subject, member=tuple(span.at(u) for span, u in zip(family, unit, strict=True)))
+        replace(
+            subject, member=tuple(float(span.at(u)) for span, u in zip(family, unit, strict=True))
+        )
         for unit in (*inner, *corners)
     ]
     found = [_of_one(member, rough=True) for member in members]
@@ -90,7 +93,12 @@ def _of_family(subject: Subject, rough: bool) -> Assessment:
     moments = [replace(own.moments, unsure=unsure) for own in found if own.moments]
     whole = Assessment.of(pooled(moments[: len(inner)]), max(own.linf or 0.0 for own in found), {})
     worst_l2 = max(own.relative_l2 for own in moments)
-    return replace(whole, worst_relative_l2=worst_l2, note=_FAMILY.format(len(members)))
+    names, facts = [parameter.name for parameter in subject.problem.family], []
+    for number, (member, own) in enumerate(zip(members, found, strict=True)):
+        whole.arrays.update(nested(f"member{number}", own.arrays))
+        facts.append({"values": dict(zip(names, member.member, strict=True)), "facts": own.facts})
+    note = _FAMILY.format(len(members))
+    return replace(whole, worst_relative_l2=worst_l2, note=note, member_facts=tuple(facts))
 
 
 def _members(count: int, rough: bool) -> tuple[Floats, Floats]:

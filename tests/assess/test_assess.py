@@ -15,10 +15,11 @@ import yaml
 from rpinn.assess.assess import assess
 from rpinn.assess.assessment import joined, load_assessment
 from rpinn.assess.error import estimate
+from rpinn.assess.error.discrete import Discrete
 from rpinn.assess.error.elements import quadrature
 from rpinn.assess.error.grading import Tiling
 from rpinn.assess.error.linearise import linearise
-from rpinn.assess.error.solve import Discrete, solve_in_time, solve_stationary
+from rpinn.assess.error.solve import solve_in_time, solve_stationary
 from rpinn.assess.error.subject import Subject
 from rpinn.base.settings import Settings
 from rpinn.evaluate.scoring import score
@@ -179,6 +180,9 @@ CASES = {
         "diff((1 + x)*u_xx, x, x)",
         {"x = 0": "u; u_x", "x = 1": "u_xx; u_xxx - u"},
         "cos(9*x)",
+    ),
+    "a cycle in time": problem(
+        STRIP, "u_t - u_xx/50", {"boundary": "u"}, "sin(2*pi*t + 3*x) + x^2", periodic=["t"]
     ),
     "BBM": problem(STRIP, "u_t + u*u_x - u_xxt", START, MOVING),
     "first order, from both ends": problem(

@@ -3,14 +3,18 @@
 The networks are untrained. The problems are linear, so the corrected field must be their solution.
 """
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import yaml
 
 from rpinn.assess.assess import assess
+from rpinn.assess.assessment import load_assessment
 from rpinn.base.settings import Settings
 from rpinn.network.initial import first_model
 from rpinn.network.model import count_weights
+from rpinn.problem.quantities import constant
 from rpinn.problem.read import read_problem
 from rpinn.sample.points import BACKGROUND, PointSet
 
@@ -148,6 +152,24 @@ def test_a_family_has_the_error_of_all_its_members_and_of_the_worst(tmp_path):
     assert found.worst_relative_l2 == pytest.approx(members.max(), rel=0.02)
     assert found.error(np.ones((1, 2))) is None
     assert "no corrected field" in found.note
+    found.save(tmp_path / "found.safetensors")
+    values, last = load_assessment(tmp_path / "found.safetensors").members[-1]
+    assert last.corrected(model.member(values))(x[:1].T) == pytest.approx(
+        3 * x[:1].T ** 2, abs=1e-6
+    )
+
+
+def test_the_corrected_flux_through_a_held_wall_balances_the_source(tmp_path):
+    text = "{domain: {x: [0, 1], y: [0, 1]}, equations: [laplace(u) = 1], conditions: {boundary: "
+    model = untrained(
+        tmp_path, text + "u = sin(12*x*y)}, outputs: {q: 'integral(dn(u), boundary)'}}"
+    )
+    found = assess(model, NO_POINTS, Settings(), rough=True)
+    plain = replace(found, arrays={k: a for k, a in found.arrays.items() if "tilt" not in k})
+    flux, raw = (
+        constant(a.corrected(model), model.problem.outputs["q"])[0] for a in (found, plain)
+    )
+    assert abs(flux - 1) < abs(raw - 1) / 5
 
 
 def test_an_inverse_problem_has_its_forward_error_with_the_open_end_held(tmp_path):

@@ -34,7 +34,8 @@ _SPARE_PENALTY = 1e-4
 _SHORT_STEP = 1e-2  # of the span of time
 
 
-def side_form(system: Linearisation, side: Side, times: Floats) -> Form:
+def side_form(system: Linearisation, side: Side, times: Floats, penalised: bool = True) -> Form:
+    """If not `penalised`, the conditions on values are left out."""
     side = _with_continuity(system, side)
     jets, components = system.equations.term.jets | side.term.jets, len(side.halves[0].patch.shapes)
     values = [
@@ -51,6 +52,10 @@ def side_form(system: Linearisation, side: Side, times: Floats) -> Form:
         mixing = _constraining(system, side, values)
     elif side.term.residuals:
         alpha = _alpha(system, side, values)
+        if not penalised:
+            alpha[
+                ..., ~side.is_flux & ~np.isin(range(alpha.shape[-1]), _pressure_rows(system, side))
+            ] = 0
         for row, residual in np.argwhere(alpha.any(axis=(0, 1, 2))).tolist():
             k, i = divmod(row, system.unknowns)
             mixing[i, k * components, residual] = alpha[..., row, residual]
@@ -161,8 +166,7 @@ def _relative(system: Linearisation, unknown: int) -> Floats:
 
 def _flux_rows(system: Linearisation, side: Side) -> Mask:
     """Which conditions have a derivative in space; after checking that their number fits."""
-    is_flux = np.zeros(len(side.term.residuals), bool)
-    is_flux[[row for row, slot in side.term.slopes if slot.component]] = True
+    is_flux = side.is_flux
     needed, most = len(system.diffusing), system.unknowns + len(_pressure_rows(system, side))
     if side.normals.any() and len(is_flux) < needed:
         raise NotUnique(f"there are fewer conditions on {side.name} than second-order equations")

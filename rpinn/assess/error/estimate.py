@@ -7,11 +7,12 @@ from dataclasses import replace
 import numpy as np
 
 from rpinn.assess import work
+from rpinn.assess.error.discrete import Discrete
 from rpinn.assess.error.failure import Untrusted
 from rpinn.assess.error.linearise import linearise
 from rpinn.assess.error.meshes import Mesher, Meshes
 from rpinn.assess.error.reach import check_well_posed
-from rpinn.assess.error.solve import Discrete, Solution, solve_in_time, solve_stationary
+from rpinn.assess.error.solve import Solution, solve_in_time, solve_stationary
 from rpinn.assess.error.subject import Subject
 from rpinn.network.model import Model
 

@@ -88,6 +88,7 @@ class Field:
     levels (steps + 1,): the steps' ends; stages (s,): the nodes within a step, in [0, 1].
     values: (steps, s, dofs, unknowns). A stationary field has one step with one stage.
     material (cells,): that of each cell, if there are several. The field may jump between them.
+    tilted (m,): the cells whose gradients are raised by tilts (steps, s, m, d, unknowns).
     """
 
     vertices: Floats
@@ -99,6 +100,8 @@ class Field:
     stages: Floats
     values: Floats
     material: Indices | None = None
+    tilted: Indices | None = None
+    tilts: Floats | None = None
 
     @property
     def arrays(self) -> dict[str, Floats]:
@@ -121,11 +124,11 @@ class Field:
             places, times = points[rows, :d], points[rows, -1]
             near = self.values[self._steps(times)[:, None], :, self.dofs[cells[rows]]]
             for own, axes in zip(found, wanted, strict=True):
-                shapes = self._in_space(cells[rows], places, tuple(a for a in axes if a < d))
-                weights = self._in_time(times, axes.count(d))
-                own[rows] = np.einsum(
-                    "psk,ps->pk", np.einsum("pnsk,pn->psk", near, shapes), weights
-                )
+                along = tuple(axis for axis in axes if axis < d)
+                staged = np.einsum("pnsk,pn->psk", near, self._in_space(cells[rows], places, along))
+                if len(along) == 1:
+                    staged += self._tilt(cells[rows], times, along[0])
+                own[rows] = np.einsum("psk,ps->pk", staged, self._in_time(times, axes.count(d)))
         return dict(zip(wanted, found, strict=True))
 
     def on_grid(self, places: Floats, times: Floats) -> Floats:
@@ -173,6 +176,13 @@ class Field:
             factor = inverse[:, list(along), list(axes)].prod(axis=1, keepdims=True)
             shapes += factor * lagrange(self.nodes, int(self.degree), reference, along)
         return shapes
+
+    def _tilt(self, cells: Indices, times: Floats, axis: int) -> Floats | float:
+        if self.tilted is None or self.tilts is None:
+            return 0.0
+        rank = np.searchsorted(self.tilted, cells).clip(max=len(self.tilted) - 1)
+        is_tilted = self.tilted[rank] == cells
+        return self.tilts[self._steps(times), :, rank, axis] * is_tilted[:, None, None]
 
     def _steps(self, times: Floats) -> Indices:
         direction = np.sign(self.levels[-1] - self.levels[0])

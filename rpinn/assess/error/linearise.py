@@ -59,6 +59,11 @@ class Linearisation:
         return np.concatenate([scaling.size, scaling.step[:learned], sources])
 
     @property
+    def periodic(self) -> tuple[int, ...]:
+        """The periodic axes of space."""
+        return tuple(axis for axis in self.problem.domain.periodic if axis < self.d)
+
+    @property
     def diffusing(self) -> list[int]:
         """The equations that have second derivatives in space."""
         return sorted({key[0] for key in self.equations.diffusion})
@@ -157,8 +162,10 @@ def _space_and_time(subject: Subject) -> tuple[int, tuple[float, float] | None]:
     first, last = map(float, domain.bounds[-1])
     if domain.has_time:
         known = {region.times[0] for region in regions if region.times and region.is_instant}
-        known = known or ({first} if subject.measured_at is not None else known)
-        if known not in ({first}, {last}) or domain.dimension - 1 in domain.periodic:
+        is_cycle = domain.dimension - 1 in domain.periodic
+        if not known and (is_cycle or subject.measured_at is not None):
+            known = {first}
+        elif is_cycle or known not in ({first}, {last}):
             raise OutOfReach("stepping in time needs conditions at one end of time, and only one")
     else:
         known = {place for region in regions for place in region.corners.ravel()}

@@ -206,7 +206,7 @@ class Mesher:
         extent = domain.extent[:d] if domain.mesh is None else np.full(d, domain.extent[:d].max())
         if self.system.calculus.smooth:
             return Refiner(extent, smallest=_SMALLEST_SMOOTH)
-        return Refiner(extent, is_grid=d > 1 and bool(domain.periodic) and not self._given)
+        return Refiner(extent, is_grid=d > 1 and bool(self.system.periodic) and not self._given)
 
     @cached_property
     def _time_refiner(self) -> Refiner:

@@ -102,6 +102,8 @@ class _Basis:
         frequencies, phases = (array[:count] for array in self._waves)
         size, domain = subject.model.scaling.size, subject.problem.domain
         waves = Waves(frequencies, phases, values * size, domain.bounds[-1])
+        if self._shape[0] > 1 and (fitted := domain.fitted):
+            waves = replace(waves, corners=fitted.mesh.corners, material=fitted.of_cells)
         met, whole = np.linalg.norm([tests[:, :used] @ found, tests[:, -1]], axis=1)
         errors, factor = (self.sampled(waves) * size).T, max(1.0, whole / met) if met else 1.0
         known = subject.values({}, self._sample[0])

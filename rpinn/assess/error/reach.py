@@ -68,7 +68,7 @@ def _check_count(system: Linearisation) -> None:
     needed = sum(orders) * (problem.materials.count if problem.materials else 1)
     given = sum(len(t.residuals) * len(t.region.corners) for t in system.lateral if t.region)
     given += sum(sum(orders) * len(t.region.corners) for t in problem.terms if t.sides and t.region)
-    given += sum(orders) * len(problem.domain.periodic)
+    given += sum(orders) * len(system.periodic)
     if given + len(system.constraints) - len(system.calculus.constants) < needed:
         raise NotUnique(f"there are {given} conditions in space where {needed} are needed")
     if any(len(term.residuals) < sum(orders) for term in problem.terms if term.sides):

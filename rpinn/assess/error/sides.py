@@ -23,9 +23,10 @@ _FLAT, _ON_A_FACE = 1e-3, 1e-9
 
 
 class Half(NamedTuple):
-    """The cells on one side of some facets: their patch there, and their widths (n,)."""
+    """The cells on one side of some facets: their patch there, their numbers and widths (n,)."""
 
     patch: Patch
+    cells: Indices
     widths: Floats
 
 
@@ -44,13 +45,21 @@ class Side:
     name: str
     is_matched: bool = True
 
+    @property
+    def is_flux(self) -> Mask:
+        """Which conditions have a derivative in space."""
+        rows = [row for row, slot in self.term.slopes if slot.component]
+        return np.isin(np.arange(len(self.term.residuals)), rows)
+
 
 def sides(system: Linearisation, tiling: Tiling, space: Space, order: int) -> list[Side]:
     if system.d == 0:
         return []
 
     def side(corners: Floats, cells: list[Indices], normals: Floats, terms: list[Term]) -> Side:
-        halves = tuple(Half(space.within(own, corners, order), space.widths(own)) for own in cells)
+        halves = tuple(
+            Half(space.within(own, corners, order), own, space.widths(own)) for own in cells
+        )
         places = halves[0].patch.points
         normals = np.broadcast_to(normals[:, None], places.shape)
         if tiling.fitted and terms and terms[0].region and normals.any():
@@ -65,7 +74,7 @@ def sides(system: Linearisation, tiling: Tiling, space: Space, order: int) -> li
     facets, normals = mesh.boundary
     corners, cells = mesh.vertices[facets], _beside(mesh, facets)[0]
     found, real = [], np.ones(len(facets), bool)
-    for axis in domain.periodic:
+    for axis in system.periodic:
         unit = (corners[..., axis].mean(axis=1) - domain.lower[axis]) / domain.extent[axis]
         real &= np.abs(unit - 0.5) < 0.5 - _ON_A_FACE
         if tiling.fitted and (lower := unit < _ON_A_FACE).any():
@@ -128,7 +137,8 @@ def _across(system: Linearisation, space: Space, lower: Patch, axis: int) -> lis
         rows, halves = (pair == materials.T).all(axis=1), []
         for own, points in zip(cells, ends, strict=True):
             patch = space.within(own[rows], points[rows, None], 0)
-            halves.append(Half(replace(patch, weights=weights[rows]), space.widths(own[rows])))
+            patch = replace(patch, weights=weights[rows])
+            halves.append(Half(patch, own[rows], space.widths(own[rows])))
         residuals = next(
             (term.residuals for term in problem.terms if set(term.sides or ()) == set(pair)),
             tuple(map(problem.variables.symbol, smooth)),

@@ -5,7 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from rpinn.assess.error.field import cells_of
 from rpinn.base.arrays import Floats, Indices
+from rpinn.mesh.simplex import Mesh
 from rpinn.network.taylor import Axes
 
 _BLOCK = 1024
@@ -28,23 +30,26 @@ class Waves:
     """frequencies (waves, coordinates), phases (waves,), values (materials, waves, unknowns).
 
     levels: the ends of the last coordinate, as in a `Field`.
+    corners (cells, d + 1, d), material (cells,): a mesh that tells several materials apart.
     """
 
     frequencies: Floats
     phases: Floats
     values: Floats
     levels: Floats
+    corners: Floats | None = None
+    material: Indices | None = None
 
     @property
     def arrays(self) -> dict[str, Floats]:
-        return dict(vars(self))
+        return {name: array for name, array in vars(self).items() if array is not None}
 
     def derivatives(
         self, points: Floats, wanted: Sequence[Axes], material: Indices | None = None
     ) -> dict[Axes, Floats]:
         """Each (n, unknowns). material: that of each point."""
         found = np.empty((len(wanted), len(points), self.values.shape[-1]))
-        material = np.zeros(len(points), np.int64) if material is None else material
+        material = self._material_of(points) if material is None else material
         for start in range(0, len(points), _BLOCK):
             rows = slice(start, start + _BLOCK)
             ones = np.ones(len(points[rows]))
@@ -52,3 +57,10 @@ class Waves:
                 waves = combined(self.frequencies, self.phases, points[rows], {axes: ones})
                 own[rows] = (waves @ self.values)[material[rows], np.arange(len(ones))]
         return dict(zip(wanted, found, strict=True))
+
+    def _material_of(self, points: Floats) -> Indices:
+        if self.corners is None or self.material is None:
+            return np.zeros(len(points), np.int64)
+        vertices = np.concatenate(self.corners)
+        mesh = Mesh(vertices, np.arange(len(vertices)).reshape(len(self.corners), -1))
+        return self.material[cells_of(mesh, points[:, : mesh.dimension])]
