@@ -3,7 +3,7 @@
 The networks are untrained. The problems are linear, so the corrected field must be their solution.
 """
 
-from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import pytest
@@ -14,7 +14,6 @@ from rpinn.assess.assessment import load_assessment
 from rpinn.base.settings import Settings
 from rpinn.network.initial import first_model
 from rpinn.network.model import count_weights
-from rpinn.problem.quantities import constant
 from rpinn.problem.read import read_problem
 from rpinn.sample.points import BACKGROUND, PointSet
 
@@ -165,11 +164,11 @@ def test_the_corrected_flux_through_a_held_wall_balances_the_source(tmp_path):
         tmp_path, text + "u = sin(12*x*y)}, outputs: {q: 'integral(dn(u), boundary)'}}"
     )
     found = assess(model, NO_POINTS, Settings(), rough=True)
-    plain = replace(found, arrays={k: a for k, a in found.arrays.items() if "tilt" not in k})
-    flux, raw = (
-        constant(a.corrected(model), model.problem.outputs["q"])[0] for a in (found, plain)
-    )
-    assert abs(flux - 1) < abs(raw - 1) / 5
+    along, flux = (np.arange(20_000) + 0.5) / 20_000, 0
+    for axis, end in product((0, 1), repeat=2):
+        points = np.insert(along[:, None], axis, end, axis=1)
+        flux += (2 * end - 1) * found.corrected(model).derivatives(points, [(axis,)])[axis,].mean()
+    assert flux == pytest.approx(1, abs=2e-5)
 
 
 def test_an_inverse_problem_has_its_forward_error_with_the_open_end_held(tmp_path):

@@ -88,7 +88,7 @@ class Discrete:
             return found
         cells, numbers = np.unique(self._reactions.cells, return_inverse=True)
         sums = np.zeros((*tilts.shape[:2], len(cells), *tilts.shape[3:]))
-        np.add.at(sums, (slice(None), slice(None), numbers), tilts)
+        np.add.at(sums.swapaxes(0, 2), numbers, tilts.swapaxes(0, 2))
         return replace(found, tilted=cells, tilts=sums)
 
     def tilts(self, forms: list[Form], rates: list[Floats], times: Floats) -> Floats:

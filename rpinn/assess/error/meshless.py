@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from math import gamma
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import sympy as sp
@@ -203,7 +203,7 @@ class _Basis:
         times = np.linspace(*domain.times, _TIMES)[:, None] if domain.times else np.empty((1, 0))
         for constraint in self.subject.constraints:
             for time in times:
-                parts = {}
+                parts: dict[sp.Symbol, Any] = {}
                 for symbol in reductions_in(constraint):
                     places, weights, normals = rule(problem, symbol.reduction)
                     points = np.hstack([places, np.tile(time, (len(places), 1))])
