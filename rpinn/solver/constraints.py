@@ -40,7 +40,7 @@ class Constraints:
         problem, scaling = model.problem, model.scaling
         self.model, self.thins = model, bool(settings.training.redraw_every)
         self.scales = np.ones(len(problem.constraints))
-        if settings.training.scaling:
+        if problem.constraints and settings.training.scaling:
             alone = replace(problem, terms=stand_ins(problem))
             self.scales = residual_scales(alone, scaling.offset, scaling.size)
         self.engines = {}
