@@ -20,6 +20,7 @@ _FAR_ABOVE = 5.0
 _HARMLESS = 1e-4  # a scaled residual
 _FLAT = 0.05  # of an unknown's scale, or of its variation at the start
 _TALL = 0.5  # of an unknown's scale: a peak or layer, too narrow to show in the deviation
+_STEEP, _TORN = 10.0, 1e-3  # a slope over the mean one, and a scaled residual
 _UNEXPLAINED = 0.1  # of the variation at the start
 
 
@@ -47,7 +48,7 @@ def fresh_warnings(model: Model, training: PointSet, automatic: bool) -> tuple[s
     found = [_overfitted(model, s, training[training.term == s.number], automatic) for s in samples]
     values, more = model(samples[0].points), more_effort(automatic)
     found.append(_constant(model, samples, values, more) or _faded(model, samples[0], values, more))
-    return tuple(filter(None, found))
+    return tuple(filter(None, [*found, _shocked(model, samples[0], values)]))
 
 
 def more_effort(automatic: bool) -> str:
@@ -148,6 +149,30 @@ def _may_have_modes(model: Model, fresh: _Fresh) -> bool:
         if (model.evaluate([product], fresh.points[:_ON_A_CONDITION]) > 0).any():
             return True
     return False
+
+
+def _shocked(model: Model, fresh: _Fresh, values: Floats) -> str | None:
+    """Waves whose speed depends on the solution, no diffusion, and a front that is not resolved."""
+    problem = model.problem
+    domain, variables = problem.domain, problem.variables
+    jets = variables.jets(*fresh.term.residuals)
+    if not domain.has_time or max(len(jet.axes) for jet in jets.values()) > 1:
+        return None
+    slopes = {s: jet for s, jet in jets.items() if jet.axes and jet.axes[0] in variables.space}
+    speeds = [residual.diff(symbol) for residual in fresh.term.residuals for symbol in slopes]
+    if not (speeds and variables.jets(*speeds)) or fresh.squares.mean() < _TORN**2:
+        return None
+    steepest = np.abs(model.evaluate(list(slopes), fresh.points)).max(axis=0)
+    usual = [np.ptp(values[:, j]) / domain.extent[axis] for j, (axis,) in slopes.values()]
+    if not (steepest > _STEEP * np.array(usual)).any():
+        return None
+    name, x = problem.unknowns[0], domain.coordinates[0]
+    return (
+        "The solution seems to have a shock, and the equations have no viscosity. Their residual "
+        "alone does not fix a shock's speed, so it may be in the wrong place. Add a small "
+        f"diffusion of each conserved quantity, as in `= nu*{name}_{x}{x}`, and give nu a larger "
+        "`continue_from`."
+    )
 
 
 def _faded(model: Model, fresh: _Fresh, values: Floats, more: str) -> str | None:

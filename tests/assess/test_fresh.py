@@ -100,6 +100,16 @@ def test_fading_is_a_collapse_unless_the_equation_asks_for_it(network, speed, co
     assert ("fades" in warnings(network(text, [[4], [-12]], [-2], [1]), points)) == collapsed
 
 
+@pytest.mark.parametrize(
+    ("flux", "is_shock"), [("u*u_x", True), ("u_x", False), ("u*u_x - u_xx/100", False)]
+)
+def test_a_steep_front_without_viscosity_is_named_as_a_shock(network, flux, is_shock):
+    text = f"{{domain: {{x: [0, 1], t: [0, 1]}}, equations: [u_t + {flux} = 0], "
+    model = network(text + "conditions: {t = 0: u = 1 - 2*x}}", [[-60], [0]], [30], [1])
+    points = PointSet.of(np.random.default_rng(0).random((1000, 2)), BACKGROUND)
+    assert ("shock" in warnings(model, points)) == is_shock
+
+
 def test_a_residual_that_is_not_finite_is_reported(network):
     text = "{domain: {x: [0, 1]}, equations: [u_x = sqrt(u)], conditions: {x = 0: u = 0}}"
     assert "not finite" in warnings(network(text, [4], [-2], [1]), EVEN)
