@@ -69,6 +69,16 @@ class _Program:
 _program = lru_cache(maxsize=256)(_Program)
 
 
+def _program_of(model: Model, term: int) -> _Program:
+    learned = tuple(parameter.symbol for parameter in model.problem.learned)
+    return _program(tuple(scaled_residuals(model, term)), model.problem.variables, learned)
+
+
+def pin_batch(model: Model, points: Floats, known: Mapping[sp.Symbol, Any]) -> Batch:
+    """Of a model's one term, which holds unknown functions and no unknown."""
+    return _LawBatch(model, _program_of(model, 0), [], points, known, np.ones(len(points)))
+
+
 def _calls_in(expressions: Sequence[sp.Expr]) -> list[Learned]:
     """The inner ones first."""
     calls = sp.Tuple(*expressions).atoms(Learned)
@@ -92,14 +102,12 @@ class LawEngine:
         own = problem.terms[term]
         if not set(problem.laws) & sp.Tuple(*own.residuals).atoms(Known):
             return None, [self._engine_of(posed(model, own, model.scales(term)))]
-        learned = tuple(parameter.symbol for parameter in problem.learned)
-        program = _program(tuple(scaled_residuals(model, term)), problem.variables, learned)
+        program = _program_of(model, term)
         zeros = np.zeros_like(model.scaling.size)
         raw = model.changed(scaling=replace(model.scaling, offset=zeros, size=zeros + 1))
         return program, [
             self._engine_of(posed(raw, Term(own.kind, own.place, rows), np.ones(len(rows))))
             for rows in (tuple(program.jets), program.linear)
-            if program.jets
         ]
 
     def batch(

@@ -4,7 +4,7 @@ Each has there a frame, and then its coefficients. No residual has a slope in th
 leave it alone: the count along each argument, a unit, and the lower and upper end of each argument.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, reduce
 from typing import TYPE_CHECKING, Any
@@ -13,6 +13,7 @@ import numpy as np
 import sympy as sp
 
 from rpinn.base.arrays import Floats
+from rpinn.base.errors import InputError
 from rpinn.network.model import Model, count_weights
 from rpinn.problem.functions import Function
 from rpinn.problem.known import known, rebound
@@ -102,8 +103,14 @@ class Spline:
 
     def __call__(self, orders: tuple[int, ...], *arguments: Floats) -> Floats:
         """As a known field."""
-        blocks = np.split(np.array(arguments), range(_BLOCK, len(arguments[0]), _BLOCK), axis=1)
-        return np.concatenate([self.at(self.basis(orders, b)) for b in blocks if b.size] or [[]])
+        return _by_blocks(lambda own: self.at(self.basis(orders, own)), np.array(arguments))
+
+    def deviations(self, root: Floats, arguments: Floats) -> Floats:
+        """Of its values at arguments (n, k), by the covariance root root^T of coefficients."""
+        zeros = [0] * len(self.spans)
+        return _by_blocks(
+            lambda own: np.linalg.norm(self.basis(zeros, own).rows() @ root, axis=1), arguments.T
+        )
 
     def on_grid(self, axes: Sequence[Floats]) -> Floats:
         """Its values, with a dimension for each of the axes."""
@@ -116,6 +123,11 @@ class Spline:
         inverses = [np.linalg.pinv(f) for f in moved.basis([0] * len(axes), axes).factors]
         fitted = _along_each(inverses, self.on_grid(axes) - self.function.guess)
         return replace(moved, coefficients=fitted.ravel())
+
+
+def _by_blocks(compute: Callable[[Floats], Floats], arguments: Floats) -> Floats:
+    starts = range(0, arguments.shape[1], _BLOCK)
+    return np.concatenate([[], *(compute(arguments[:, at : at + _BLOCK]) for at in starts)])
 
 
 def _along_each(matrices: Sequence[Floats], array: Floats) -> Floats:
@@ -156,6 +168,24 @@ def as_learned(model: Model, expressions: Iterable[sp.Expr]) -> list[sp.Expr]:
     """The expressions, with the model's own unknown functions in place of their guesses."""
     fields = {name: known(name, own) for name, own in splines_of(model, model.theta).items()}
     return [rebound(expression, fields) for expression in expressions]
+
+
+def standard_error(model: Model, name: str, points: Floats) -> Floats:
+    """Of an unknown function at points of the domain."""
+    splines = splines_of(model, model.theta)
+    if not isinstance(name, str) or name not in splines:
+        raise InputError(
+            f"{str(name)[:60]!r} is not an unknown function of this problem, which has "
+            f"{', '.join(splines) or 'none'}. A learned constant's standard error is in "
+            "`standard_errors` of the metrics."
+        )
+    if not model.uncertainty:
+        raise InputError(
+            f"this model holds no standard error of {name}: its network was too large for one, "
+            "or its training failed. Solve again with a smaller network."
+        )
+    arguments = model.evaluate(splines[name].function.call.args, points)
+    return splines[name].deviations(model.uncertainty[list(splines).index(name)], arguments)
 
 
 def tabulated(model: Model, statement: "Statement") -> "Statement":

@@ -1,41 +1,94 @@
 """What constraints and measurements add to the course of training."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from rpinn.network.batch import Batch
+from rpinn.assess.evidence import likeliest
+from rpinn.assess.standard_errors import spreads
+from rpinn.network.model import Model
+from rpinn.solver import verdict
 from rpinn.solver.constraints import Constraints
-from rpinn.solver.modes import is_eigenproblem, start_at_mode
+from rpinn.solver.inference import Inference, respanned
+from rpinn.solver.modes import UNRESOLVED, is_eigenproblem, start_at_mode
 from rpinn.train.objective import Objective
 from rpinn.train.state import TrainingState
 
 if TYPE_CHECKING:
     from rpinn.solver.course import Course
 
+_BLOCKS, _FIRST_ORDER_BLOCK = {"gauss_newton": 10}, 500  # steps between two choices of the priors
+
 
 @dataclass(frozen=True, eq=False)
 class Inverse:
-    course: "Course"
+    """Its objective has the problem's terms, a batch for each constraint, then pins and priors."""
 
-    block = 0
+    course: "Course"
 
     @cached_property
     def constraints(self) -> Constraints:
         return Constraints(self.course.model, self.course.settings, self.course.spread)
 
+    @cached_property
+    def inference(self) -> Inference | None:
+        """None where nothing depends on the noise: all data then weigh alike."""
+        problem, settings = self.course.model.problem, self.course.settings
+        has_data = any(term.kind == "data" for term in problem.terms)
+        is_wanted = has_data and (problem.functions or problem.noise or settings.automatic)
+        return Inference(self.course) if is_wanted else None
+
+    @property
+    def block(self) -> int:
+        """The steps after which the objective changes, or 0."""
+        optimizer = self.course.settings.training.optimizer
+        return _BLOCKS.get(optimizer, _FIRST_ORDER_BLOCK) if self.inference else 0
+
     def renew(self, state: TrainingState) -> None:
         course = self.course
         if not course.iteration and not state.step and is_eigenproblem(course.model.problem):
             start_at_mode(course, state)
+        if self.inference and state.steps and state.step % self.block == 0:
+            state.theta = respanned(course.model.with_theta(state.theta))
+            self.inference.update(self._without_beliefs(state), state)
 
     def completed(self, terms: Objective, state: TrainingState) -> Objective:
-        """The objective of the problem's terms, followed by a batch for each constraint."""
-        course = self.course
+        course, inference = self.course, self.inference
         rng = np.random.default_rng([course.seed, 1 + course.iteration, state.step, 3])
         parameters = course.continuation.parameters(state.step)
-        rows: list[Batch] = list(self.constraints.batches(state.theta, parameters, rng))
-        kinds = [*terms.kinds, *["constraints"] * len(rows)]
-        return Objective([*terms.batches, *rows], terms.spread, kinds)
+        rows = list(self.constraints.batches(state.theta, parameters, rng))
+        terms = inference.weighed(terms, state) if inference else terms
+        beliefs = inference.beliefs(state) if inference else []
+        kinds = [*terms.kinds, *["constraints"] * len(rows), *["data"] * len(beliefs)]
+        return Objective([*terms.batches, *rows, *beliefs], terms.spread, kinds)
+
+    def _without_beliefs(self, state: TrainingState) -> Objective:
+        problem, whole = self.course.model.problem, self.course.objective(state)
+        count = len(problem.terms) + len(problem.constraints)
+        return Objective(whole.batches[:count], whole.spread, whole.kinds[:count])
+
+    def concluded(self, model: Model, state: TrainingState) -> Model:
+        """The model with its uncertainty. Standard errors, noise and warnings join the findings."""
+        own, inference = replace(state, theta=model.theta), self.inference
+        findings: dict[str, Any] = {"warnings": [UNRESOLVED] * (UNRESOLVED in state.effort)}
+        errors, vague = {}, []
+        if not inference:
+            errors, vague = spreads(model, self.course.objective(own))
+        elif linear := inference.linear(self._without_beliefs(own), own):
+            linear = likeliest(linear)[0]
+            names = [term.place for term in inference.terms.values()]
+            findings["noise"] = dict(zip(names, linear.noise.tolist(), strict=True))
+            findings["warnings"] += verdict.noisier(names, inference.given, linear.noise)
+            if model.problem.functions:
+                model, errors, vague = verdict.uncertain(model, linear)
+                findings["warnings"] += verdict.unseen(model, linear)
+            else:
+                variances = (inference.unit(own) * linear.noise / inference.noise(own)) ** 2
+                errors, vague = spreads(model, self.course.objective(own), list(variances))
+        findings["warnings"] += verdict.undetermined(vague)
+        if gone := verdict.collapsed(model):
+            findings["warnings"], errors = [verdict.vanished(gone)], dict.fromkeys(errors)
+        state.findings = state.findings | findings | {"standard_errors": errors}
+        return model

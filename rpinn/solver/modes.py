@@ -33,6 +33,10 @@ _NEAR = 24  # the dimension of the subspace near the guess
 _RESOLVED, _DOUBTFUL = 0.03, 0.5  # a mode's residual, over the spacing of the eigenvalues near it
 _FIT_STEPS, _FITTED = 100, 1e-6
 _FACTORISING = 2.5e-10  # CPU seconds for each row and pair of columns
+UNRESOLVED = (
+    "The modes near the guess were too fine for the search among them, so another eigenvalue may "
+    "be nearer to it than the one found. Solve with other guesses too."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +68,7 @@ def start_at_mode(course: "Course", state: TrainingState) -> None:
             break
     mode = min(modes, key=lambda own: own.doubt)
     if mode.doubt > _DOUBTFUL:
-        state.effort = state.effort | {"mode is unresolved": True}
+        state.effort = state.effort | {UNRESOLVED: True}
     scaled, factor = mode.values / model.scaling.size, mode.inside.weight / len(mode.values)
     targets = mode.values / scaled.flat[np.abs(scaled).argmax()]
     fit = Objective(course.fitting(mode.inside.points, targets, np.sqrt(factor)), course.spread)

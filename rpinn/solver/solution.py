@@ -83,6 +83,12 @@ class Solution:
         found = constant(model, quantity)
         return found if quantity.is_vector else float(found[0])
 
+    def standard_error(self, name: str, points: ArrayLike) -> Floats:
+        """(n,) the uncertainty of an unknown function, which `evaluate` gives, at points."""
+        from rpinn.network.splines import standard_error
+
+        return standard_error(self._model, name, self._points(points))
+
     def to_torch(self) -> "torch.nn.Module":
         """A copy as a float64 module, in physical units, that autograd can differentiate."""
         from rpinn.network.module import Network

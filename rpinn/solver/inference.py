@@ -1,0 +1,249 @@
+"""Training on measurements: the weights of the data, the priors, and the pins of functions.
+
+The loss is that of the forward problem, plus unit^2 times chi^2 of data, pins and priors. From time
+to time the noise and the priors are chosen anew, by the evidence. `state.kept` holds them.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from rpinn.assess.evidence import Linear, likeliest
+from rpinn.assess.prior import Prior
+from rpinn.assess.sensitivity import sensitivity
+from rpinn.assess.standard_errors import sizes_of
+from rpinn.base.arrays import Floats
+from rpinn.network.batch import Batch, Weighted, posed
+from rpinn.network.guesses import MARGIN, spanning, terms_with
+from rpinn.network.laws import pin_batch
+from rpinn.network.model import Model, count_weights
+from rpinn.network.splines import Spline, splines_of
+from rpinn.problem.definition import Term
+from rpinn.problem.probes import probes
+from rpinn.sample.sequences import unit_points
+from rpinn.solver.cost import take_cost
+from rpinn.solver.course import AUTOMATIC_WEIGHTS
+from rpinn.train.objective import Objective, squared
+from rpinn.train.state import TrainingState
+
+if TYPE_CHECKING:
+    from rpinn.solver.course import Course
+
+_FIRST_NOISE, _LEAST_NOISE = 1e-2, 1e-6  # of an unknown's size
+_PINNED = 1e-3  # how far a function may be from a value that a condition gives it, in its units
+_PINS = {0: 8, 1: 256}  # points, by the dimension of their place; and else:
+_MOST_PINS = 1024
+_WIDE = 10.0  # a constant's prior deviation, over its size
+_LIGHTEST, _HEAVIEST, _QUICKEST = 1e-5, 1.0, 0.1  # the data's weight, and its factor in one update
+# A fit is as good as the best if it can gain no more chi^2: in all, and by degree of freedom.
+_SETTLED, _SETTLED_EACH = 2.0, 0.1
+_NEAR = 1e-3  # of a function's unit: a change that is not worth waiting for, even with exact data
+# Of a mean's standard error, which the error of the forward problem may reach; and its most.
+_HARMLESS, _HIGHEST_FLOOR = 0.5, 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Inference:
+    course: "Course"
+
+    @cached_property
+    def terms(self) -> dict[int, Term]:
+        return {n: t for n, t in enumerate(self.course.model.problem.terms) if t.kind == "data"}
+
+    @cached_property
+    def _data(self) -> list[Batch]:
+        """Their residuals are in the unknowns' own units."""
+        model, batches = self.course.model, []
+        for number, term in self.terms.items():
+            assert term.points is not None
+            known = model.problem.known_values(term.points, None, term.measured)
+            scales = 1 / model.residual_weights(number, term.points)[:, 0]
+            batches.append(self.course.engine.batch(number, term.points, known, scales))
+        return batches
+
+    @cached_property
+    def _sizes(self) -> Floats:
+        return np.array([self.course.model.scales(number)[0] for number in self.terms])
+
+    @cached_property
+    def given(self) -> Floats:
+        """The noise of each measured unknown that the file states, or 0."""
+        noise = self.course.model.problem.noise
+        return np.array([noise.get(term.place, 0.0) for term in self.terms.values()])
+
+    @cached_property
+    def _pins(self) -> list[Batch]:
+        """Their residuals are in units of `_PINNED`."""
+        course, batches = self.course, []
+        for term in course.model.problem.pins:
+            assert term.region is not None
+            dimension, rng = term.region.dimension, np.random.default_rng(0)
+            unit = unit_points("sobol", _PINS.get(dimension, _MOST_PINS), dimension or 1, rng)
+            points, normals = term.region.points(unit)
+            model = posed(course.model, term, np.ones(len(term.residuals)))
+            known = model.problem.known_values(points, normals)
+            batch = pin_batch(model, points, known)
+            batch.jacobian(model.theta, 0, rows := np.empty((*batch.shape, len(model.theta))))
+            slopes = np.abs(rows).sum(axis=2).mean(axis=0) + 1e-300
+            batches.append(Weighted(batch, np.broadcast_to(1 / (_PINNED * slopes), batch.shape)))
+        return batches
+
+    def noise(self, state: TrainingState) -> Floats:
+        first = np.where(self.given > 0, self.given, _FIRST_NOISE * self._sizes)
+        return state.kept.get("noise", first)
+
+    def _weight(self, state: TrainingState) -> float:
+        """That of the data's mean square, in units of the unknowns' sizes."""
+        training = self.course.settings.training
+        if training.weights.data or not training.scaling:
+            return training.weights.data or 1.0
+        if not self.course.model.problem.functions:
+            return AUTOMATIC_WEIGHTS["data"]
+        return float(state.effort.get("data weight", _HEAVIEST))
+
+    def unit(self, state: TrainingState) -> float:
+        """The size of a residual that counts one in chi^2."""
+        counts = [batch.shape[0] for batch in self._data]
+        return float(
+            np.sqrt(self._weight(state) / (counts @ (self._sizes / self.noise(state)) ** 2))
+        )
+
+    def _splines(self, state: TrainingState) -> list[Spline]:
+        return list(splines_of(self.course.model, state.theta).values())
+
+    def _priors(self, state: TrainingState) -> list[Prior]:
+        return [
+            Prior(own.centres, state.kept.get(f"prior{n}", Prior.hyperprior(len(own.spans))[0]))
+            for n, own in enumerate(self._splines(state))
+        ]
+
+    def weighed(self, objective: Objective, state: TrainingState) -> Objective:
+        """The objective with each datum over its noise."""
+        batches, factors = list(objective.batches), self.unit(state) / self.noise(state)
+        for number, batch, factor in zip(self.terms, self._data, factors, strict=True):
+            batches[number] = _times(batch, factor)
+        return Objective(batches, objective.spread, objective.kinds)
+
+    def beliefs(self, state: TrainingState) -> list[Batch]:
+        """The rows of the pins and of the priors."""
+        unit, pairs = self.unit(state), zip(self._splines(state), self._priors(state), strict=True)
+        priors = (_Rows(unit * prior.rows(), spline.entries) for spline, prior in pairs)
+        return [*(_times(batch, unit) for batch in self._pins), *priors]
+
+    def linear(self, objective: Objective, state: TrainingState) -> Linear | None:
+        """The problem near the state's weights. The objective is `weighed`, and has no beliefs."""
+        model, splines = self.course.model.with_theta(state.theta), self._splines(state)
+        weights, theta, widths = count_weights(model.sizes), state.theta, _WIDE * sizes_of(model)
+        parts = [slice(weights, weights + len(widths)), *(spline.entries for spline in splines)]
+        learned = np.concatenate([np.arange(len(theta))[part] for part in parts])
+        found = sensitivity(objective, theta, weights, learned)
+        state.work += 2 * take_cost(model.problem, self.course.settings, objective, len(theta))
+        if found is None:
+            return None
+        noise = self.noise(state)
+        responses = [
+            replace(own, rows=own.rows * factor, misfit=own.misfit * factor**2)
+            for own, factor in zip(found.responses, noise / self.unit(state), strict=True)
+        ]
+        now = np.append(np.zeros(len(widths)), theta[learned[len(widths) :]])
+        least = np.where(self.given > 0, self.given, _LEAST_NOISE * self._sizes)
+        pins = self._pinned(theta, learned)
+        return Linear(
+            now, widths, self._priors(state), responses, noise, least, self.given > 0, pins
+        )
+
+    def _pinned(self, theta: Floats, learned: Floats) -> Floats:
+        """The pins' slopes and residuals, in as few rows as they are worth."""
+        if not self._pins:
+            return np.empty((0, len(learned) + 1))
+        pins = Objective(self._pins)
+        slopes = np.vstack([block[:, learned] for block in pins.jacobian_blocks(theta)])
+        left, values, _ = np.linalg.svd(slopes, full_matrices=False)
+        return left[:, values > 1e-9 * values[0]].T @ np.column_stack(
+            [slopes, pins.residuals(theta)]
+        )
+
+    def update(self, objective: Objective, state: TrainingState) -> None:
+        """Choose the noise, the priors and the data's weight, and note how far the fit is."""
+        state.effort = {name: fact for name, fact in state.effort.items() if name != "noise floor"}
+        if (linear := self.linear(objective, state)) is None:
+            return
+        best, gain, work = likeliest(linear)
+        state.work += work
+        if (floor := self._floor(linear, gain)) is not None:
+            state.effort["noise floor"] = floor
+        # The forward problem should count about one in chi^2. At more, a function is drawn toward
+        # what the network finds easy. At less, the equations bend to the noise for nothing.
+        forward = objective.loss_without_data(state.theta) / self.unit(state) ** 2
+        weight = self._weight(state) * max(forward, _QUICKEST)
+        state.effort["data weight"] = min(max(weight, _LIGHTEST), _HEAVIEST)
+        priors = {f"prior{n}": prior.logs for n, prior in enumerate(best.priors)}
+        state.kept = state.kept | priors | {"noise": best.noise}
+
+    def _floor(self, linear: Linear, gain: float) -> float | None:
+        """An error of the forward problem that is lost in the noise, once the fit has settled.
+
+        Until then it is 0, if functions have far to go, and else None.
+        """
+        change, root, gap = linear.posterior()
+        freedom = np.sum((linear.rows[: len(linear.rows) - len(linear.pins), :-1] @ root) ** 2)
+        # The weights need not fit all the noise that they could.
+        lag = sum(
+            (own.misfit - squared(own.rows[:, -1])) / noise**2 - 2 * own.taken
+            for own, noise in zip(linear.responses, linear.noise, strict=True)
+        )
+        if max(gap, 2 * gain, lag) > _SETTLED + _SETTLED_EACH * freedom:
+            is_far = any(np.sqrt(np.mean(change[block] ** 2)) > _NEAR for block in linear.blocks)
+            return 0.0 if is_far else None
+        measured = [np.asarray(term.measured) for term in self.terms.values()]
+        spreads = np.hypot([values.std() for values in measured], linear.noise)
+        means = linear.noise / np.sqrt([len(values) for values in measured])
+        return min(_HARMLESS * float(min(means / spreads)), _HIGHEST_FLOOR)
+
+
+def respanned(model: Model) -> Floats:
+    """Theta, with spans that suit the values which each function's arguments now take."""
+    problem, theta = model.problem, model.theta.copy()
+    for spline in splines_of(model, model.theta).values():
+        spans = spanning(problem, spline.function, reached(model, spline)[1])
+        if (0.6 * MARGIN * np.ptp(spans, axis=1) < np.abs(spans - spline.spans).T).any():
+            theta[spline.start : spline.entries.stop] = spline.over(spans).numbers
+    return theta
+
+
+def reached(model: Model, spline: Spline) -> tuple[Floats, Floats]:
+    """Points of the places where a function is used, and its arguments there (n, arguments)."""
+    problem, function = model.problem, spline.function
+    places = [probes(problem, problem.terms[n].region) for n in terms_with(problem, function)]
+    arguments = [model.evaluate(function.call.args, *place) for place in places]
+    return np.vstack([points for points, _ in places]), np.vstack(arguments)
+
+
+def _times(batch: Batch, factor: float) -> Batch:
+    return Weighted(batch, np.broadcast_to(factor, batch.shape))
+
+
+@dataclass(frozen=True, eq=False)
+class _Rows:
+    """The residuals matrix @ theta[entries]."""
+
+    matrix: Floats
+    entries: slice
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.matrix), 1
+
+    def residuals(self, theta: Floats) -> Floats:
+        return (self.matrix @ theta[self.entries])[:, None]
+
+    def pullback(self, theta: Floats, cotangent: Floats | None) -> tuple[Floats, Floats]:
+        residuals, pulled = self.residuals(theta), np.zeros(len(theta))
+        pulled[self.entries] = (residuals if cotangent is None else cotangent)[:, 0] @ self.matrix
+        return residuals, pulled
+
+    def jacobian(self, theta: Floats, start: int, out: Floats) -> None:
+        out[:] = 0
+        out[:, 0, self.entries] = self.matrix[start : start + len(out)]
