@@ -94,7 +94,9 @@ class Stage:
             if best.windows:
                 state.snapshots = {}
             elif trainer:
-                best = padded(best, state.effort["width"])
+                best = padded(best, trainer.width)
+                if (best.scaling.size != trainer.model.scaling.size).any():
+                    state.snapshots = {}
                 with_standard_errors(trainer.course, best, state)
         record(best, is_checkpoint=False)
         self._is_over(state, found)

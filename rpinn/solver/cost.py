@@ -15,7 +15,7 @@ _FORWARD = 9e-11  # for each point, channel and weight
 _STREAM = 7e-10  # for each entry of a matrix that is read or written
 _GRAM = 2.9e-11  # for each row and pair of weights
 _CHOLESKY = 1.5e-11  # for each cube of the weights
-_REDRAW, _POINT, _POOLED = 3e-3, 6e-6, 8  # a call, a point, and the residuals for each point
+_REDRAW, _POINT, _POOLED = 6e-3, 8e-6, 8  # a call, a point, and the residuals for each point
 _TORCH = 8  # times the kernel's work
 USUAL_STEPS = {
     "gauss_newton": {"jacobians": 1, "factorisations": 1.5, "residuals": 9, "redraws": 0.5},

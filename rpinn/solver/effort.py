@@ -70,7 +70,7 @@ class Pursuit:
     def grow(self) -> bool:
         """More points if the network is wrong between them, and else more neurons, if that pays."""
         trainer, facts = self.trainer, self.trainer.facts
-        width, crowd, automatic = facts["width"], facts["crowd"], trainer.given.automatic
+        width, crowd, automatic = trainer.width, facts["crowd"], trainer.given.automatic
         can_widen = "network.width" in automatic and len(trainer.state.theta) < sizes.MOST_WEIGHTS
         is_sparse = facts["overfit"] > _OVERFIT or not can_widen
         if is_sparse and crowd < _MOST_CROWD and "points.background" in automatic:

@@ -1,7 +1,7 @@
 """Windows of time, solved one after another and sized as a step-size controller would.
 
-A window starts from the last one's weights, and from its end state less its roughly estimated
-error, so errors hardly add up. What is reported comes from a second chain of estimates, on finer
+A window starts from the last one's end state less its roughly estimated error, so errors hardly
+add up. What is reported comes from a second chain of estimates, on finer
 meshes, which carries its own error from the start to the end and so sees what does add up.
 """
 
@@ -24,7 +24,7 @@ from rpinn.problem.window import window_of
 from rpinn.sample.methods import METHODS
 from rpinn.sample.points import join
 from rpinn.solver import sizes
-from rpinn.solver.effort import MET, Pursuit
+from rpinn.solver.effort import LEVELLED, MET, Pursuit
 from rpinn.solver.kept import keep, kept_assessment, kept_model
 from rpinn.solver.run import Run
 from rpinn.solver.trainer import Trainer, fresh_state
@@ -32,8 +32,9 @@ from rpinn.train.state import TrainingState
 
 _FIRST, _SHORTEST = 1 / 8, 1e-4  # of the span
 _LOST = 3e-2  # an error that only a shorter window cures
-_LEAST_STEPS = 24  # that a window gets, whatever the budget
-_EASY_STEPS, _LENGTHEN = 24, 1.3
+_USUAL_STEPS, _MOST_SHARE = 50, 8  # of a window; and the most that it may take, over those
+_LENGTHEN = 1.3
+_WORSE = 4.0  # times the usual error, at which the other kind of start is tried
 _CUT_PAYS = 5.0  # what halving must divide the error by, or the network grows instead
 _ACCEPTED = 3.0  # times the goal
 _POINTS_SHOWN = 20_000
@@ -47,8 +48,9 @@ class March:
     variance: of each unknown over the whole span, if an earlier pass has told it.
     between: is called after each window, when the state is fit to be a checkpoint.
 
-    In `state.effort["march"]`: the next window's start and length; the last window's crowd and
-    ratio; remedy, what to try next; errors, the estimate of each window.
+    In `state.effort["march"]`: the next window's start and length; the last window's width, crowd
+    and ratio; warm, whether weights are handed on, and usual, the least error since that was
+    tested; remedy, what to try next; errors, the estimate of each window.
     """
 
     problem: Problem
@@ -67,7 +69,9 @@ class March:
         domain, state = self.problem.domain, self.state
         first = {"start": float(domain.lower[-1]), "length": float(_FIRST * domain.extent[-1])}
         self.facts: dict[str, Any] = state.effort.setdefault(
-            "march", first | {"crowd": sizes.CROWD, "remedy": "cut", "errors": []}
+            "march",
+            first
+            | {"crowd": sizes.CROWD, "remedy": "cut", "errors": [], "warm": True, "usual": 1e300},
         )
         self._whole, self._end = kept_model(state, "windows"), float(domain.bounds[-1, 1])
         self._estimate = kept_assessment(state, "windows estimate")
@@ -75,7 +79,7 @@ class March:
 
     def go(self) -> tuple[Model, Assessment]:
         while self.facts["start"] < self._end:
-            self._accept(*self._solve_window())
+            self._accept(*self._next_window())
             self.between()
         assert self._whole and self._estimate
         self._note_how_far_it_holds(self._whole.ends)
@@ -83,40 +87,59 @@ class March:
             keep(self.state, name, None)
         return self._whole.changed(self.problem), self._estimate
 
-    def _solve_window(self) -> tuple[Trainer, Assessment]:
+    def _next_window(self) -> tuple[Trainer, Assessment]:
+        """Weights that are handed on suit a state that changes little, and else they wear out."""
+        facts, length = self.facts, self.facts["length"]
+        solved = self._solve_window(self._last if facts["warm"] else None)
+        error, usual = self._measure(solved[1]), max(facts["usual"], self.goal)
+        if self._whole and error > _WORSE * usual and self.state.work < self.cap:
+            facts["length"], then = length, facts["length"]
+            other = self._solve_window(None if facts["warm"] else self._last)
+            if self._measure(other[1]) < error:
+                solved, facts["warm"] = other, not facts["warm"]
+            else:
+                facts["length"] = then
+            usual = np.inf
+        facts["usual"] = min(usual, self._measure(solved[1]), 1e300)
+        return solved
+
+    def _solve_window(self, warm: Model | None) -> tuple[Trainer, Assessment]:
         """Train, and then cut the window or grow the network while the budget can pay for it."""
         facts, state = self.facts, self.state
-        trainer, before_cut = self._trainer(self._last), np.inf
+        trainer, before_cut = self._trainer(warm), np.inf
         while True:
-            own, span = trainer.state, trainer.model.statement.domain.extent[-1]
-            share = (self.cap - state.work) * span / (self._end - facts["start"])
-            step = trainer.step_cost(own.effort["width"], own.effort["crowd"])
-            pursuit = Pursuit(trainer, self.goal, max(share, _LEAST_STEPS * step), self._measure)
-            steps, work = own.steps, own.work
+            own, span = trainer.state, float(trainer.model.statement.domain.extent[-1])
+            steps, work, shortest = own.steps, own.work, self._shortest(trainer)
+            usual = _USUAL_STEPS * trainer.step_cost(trainer.width, own.effort["crowd"])
+            share = usual * np.clip(span / shortest, 0.5, _MOST_SHARE)
+            pursuit = Pursuit(trainer, self.goal, float(share), self._measure)
             ended, found = pursuit.run()
             error = self._measure(found := found or trainer.assess(rough=True))
             state.steps, state.work = state.steps + own.steps - steps, state.work + own.work - work
+            facts.update(crowd=own.effort["crowd"], width=trainer.width)
+            if error < _ACCEPTED * self.goal:
+                is_easy = ended == MET and own.steps <= _USUAL_STEPS * 0.7
+                facts["length"] = max(shortest, span * (_LENGTHEN if is_easy else 1))
+                return trainer, found
             if before_cut < min(_CUT_PAYS * error, _LOST):
                 facts["remedy"] = "grow"
-            can_cut = span > 2 * _SHORTEST * self.problem.domain.extent[-1] and share > 0
-            if ended == MET or error < _ACCEPTED * self.goal:
-                is_easy = ended == MET and own.steps <= _EASY_STEPS
-                facts["length"] = span * (_LENGTHEN if is_easy else 1 if ended == MET else 0.85)
-                return trainer, found
-            can_pay = 2.5 * own.work < share
-            if can_cut and (error > _LOST or (can_pay and facts["remedy"] == "cut")):
+            can_cut = span > 2 * shortest or (error > _LOST and span > shortest / 2)
+            wants_cut = error > _LOST or facts["remedy"] == "cut"
+            if not (can_cut and wants_cut) and ended == LEVELLED and pursuit.grow():
+                facts["remedy"], before_cut = "cut", np.inf
+            elif can_cut:
                 facts["length"], before_cut = span / 2, error
-                facts["crowd"] = own.effort["crowd"]
-                trainer = self._trainer(self._last if error > _LOST else trainer.model)
-            elif own.work < pursuit.cap and pursuit.grow():
-                facts["remedy"], before_cut = "cut", np.inf
-            elif own.work >= pursuit.cap or not can_pay:
-                facts["length"] = span * (_LENGTHEN if share < _LEAST_STEPS * step else 1)
+                trainer = self._trainer(warm if error > _LOST else trainer.model)
+            elif ended != LEVELLED:
+                facts["length"] = max(shortest, span)
                 return trainer, found
-            elif not can_cut:
-                return trainer, found
-            else:
-                facts["remedy"], before_cut = "cut", np.inf
+
+    def _shortest(self, trainer: Trainer) -> float:
+        """The length of windows, each of the usual steps, that the work left just pays for."""
+        usual = _USUAL_STEPS * trainer.step_cost(trainer.width, trainer.facts["crowd"])
+        left, span = self.cap - self.state.work, self._end - self.facts["start"]
+        least = _SHORTEST * float(self.problem.domain.extent[-1])
+        return max(least, span * usual / left) if left > 0 else span * 4
 
     def _trainer(self, warm: Model | None) -> Trainer:
         """For the next window, from these weights."""
@@ -124,10 +147,9 @@ class March:
         is_last = start + 1.25 * facts["length"] >= self._end or self.state.work >= self.cap
         problem = self._window(self._end if is_last else start + facts["length"], self._rough)
         if warm is None:
-            rng = np.random.default_rng([run.seed, self.state.iteration, 0, 1])
-            model = first_model(
-                problem, *sizes.first_size(problem, run.settings), run.settings, rng
-            )
+            rng = np.random.default_rng([run.seed, self.state.iteration, self.state.steps, 1])
+            depth, width = sizes.first_size(problem, run.settings)
+            model = first_model(problem, depth, facts.get("width", width), run.settings, rng)
         else:
             size, moments = warm.scaling.size, self._rough and self._rough.moments
             reach = np.sqrt(moments.variance) if moments else size
@@ -173,7 +195,7 @@ class March:
         whole = self._whole or window
         self._whole = whole.changed(windows=(*whole.windows, window), ends=(*whole.ends, end))
         self._rough = replace(rough, warnings=())
-        facts.update({k: own.effort[k] for k in ("crowd", "ratio") if k in own.effort}, start=end)
+        facts.update({"ratio": own.effort["ratio"]} if "ratio" in own.effort else {}, start=end)
         keep(state, "windows", self._whole)
         keep(state, "windows estimate", self._estimate)
         keep(state, "windows rough", self._rough)
@@ -188,7 +210,8 @@ class March:
             good = np.logical_and.accumulate(np.less(self.facts["errors"], error)).sum()
             return [float(self.problem.domain.lower[-1]), *ends][good]
 
-        findings: dict[str, Any] = {"holds_until": until(self.run.goal(self.state.iteration))}
+        time = until(self.run.goal(self.state.iteration))
+        findings: dict[str, Any] = {"holds_until": time} if time < self._end else {}
         if (time := until(_WRONG)) < self._end:
             findings["warnings"] = [
                 f"After t = {time:.4g} the solution is not to be trusted: its error passes "

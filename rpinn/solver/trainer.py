@@ -17,6 +17,8 @@ from rpinn.base.threads import Map
 from rpinn.mesh.simplex import Mesh
 from rpinn.network.grow import padded, widened
 from rpinn.network.model import Model, count_weights
+from rpinn.network.scaling import respanned
+from rpinn.solver.kept import keep, kept_model
 from rpinn.recovery.estimate import Estimate
 from rpinn.sample.methods import METHODS
 from rpinn.sample.points import BACKGROUND, PointSet
@@ -30,6 +32,7 @@ from rpinn.train.state import TrainingState
 
 ROUND = 2  # steps on one draw of points
 _ETA_EVERY = 4 * ROUND
+_MISJUDGED = 10.0  # an unknown that varies by so many of its sizes gets a new one
 _ANCHOR_WEIGHT = 10.0  # the squared misfit to the corrected field, over the loss
 
 
@@ -42,9 +45,10 @@ def fresh_state(model: Model, iteration: int) -> TrainingState:
 
 @dataclass(eq=False)
 class Trainer:
-    """`base` is a model of the problem; the state has the present weights and width.
+    """`base` is a model of the problem; the state has the present weights, and the `base`
+    that they belong to once that has changed.
 
-    In `state.effort`: width; crowd, the rows for each weight; fresh, the loss on fresh points of
+    In `state.effort`: crowd, the rows for each weight; fresh, the loss on fresh points of
     each round at this size; overfit, the last of those over the loss after the round before.
     """
 
@@ -58,12 +62,13 @@ class Trainer:
     _eta: Estimate | None = field(default=None, init=False)
 
     def __post_init__(self) -> None:
-        effort = self.facts
-        effort.update({"width": self.base.sizes[1], "crowd": sizes.CROWD, "fresh": []} | effort)
-        depth = len(self.base.sizes) - 2
-        layers = (self.base.sizes[0], *[effort["width"]] * depth, self.base.sizes[-1])
-        model = self.base.changed(sizes=layers, theta=self.state.theta)
-        rows = effort["crowd"] * len(model.theta)
+        state, problem = self.state, self.base.problem
+        state.effort.update({"crowd": sizes.CROWD, "fresh": []} | state.effort)
+        model = (kept_model(state, "base") or self.base).changed(problem, theta=state.theta)
+        self._follow(model.changed(statement=self.base.statement))
+
+    def _follow(self, model: Model) -> None:
+        rows = self.facts["crowd"] * len(model.theta)
         settings = sizes.sized(model.problem, self.given, self.method, rows)
         how = METHODS[self.method], settings, self.seed, self.state.iteration
         self.course = Course(model, self.mesh, *how, self.spread)
@@ -75,6 +80,10 @@ class Trainer:
     @property
     def model(self) -> Model:
         return self.course.model.with_theta(self.state.theta)
+
+    @property
+    def width(self) -> int:
+        return self.course.model.sizes[1]
 
     def begun(self) -> "Trainer":
         state = self.state
@@ -126,14 +135,19 @@ class Trainer:
             inside = state.points[state.points.term == 0]
             chance = inside.weight * self.course.misfit(state.theta, inside, state.step) ** 2
             rng = np.random.default_rng([self.seed, state.iteration, state.steps, 2])
-            state.theta = widened(model, width, inside.points, chance, rng).theta
             state.snapshots = {
                 steps: padded(model.with_theta(theta), width).theta
                 for steps, theta in state.snapshots.items()
             }
-        self.facts.update(width=width, crowd=crowd, fresh=[])
-        state.kept.pop("eta", None)
-        self.__post_init__()
+            model = widened(model, width, inside.points, chance, rng)
+        self.facts["crowd"] = crowd
+        self._become(model)
+
+    def _become(self, model: Model) -> None:
+        self.state.theta, self.facts["fresh"] = model.theta, []
+        self.state.kept.pop("eta", None)
+        keep(self.state, "base", model)
+        self._follow(model)
 
     def assess(self, rough: bool) -> Assessment:
         found = assess(self.model, self.state.points, self.given, rough)
@@ -147,6 +161,11 @@ class Trainer:
         The smooth part of an error leaves little residual, so the loss alone hardly sees it.
         """
         state, model = self.state, self.model
+        reach = np.sqrt(assessment.moments.variance) if assessment.moments else model.scaling.size
+        if (is_larger := reach > _MISJUDGED * model.scaling.size).any():
+            size = np.where(is_larger, reach, model.scaling.size)
+            self._become(model := respanned(model, model.problem, size=size))
+            state.snapshots, state.memory = {}, {}
         inside = state.points[state.points.term == 0]
         anchors = inside[:: max(1, round(self.facts["crowd"]))]
         if (error := assessment.error(anchors.points)) is None:

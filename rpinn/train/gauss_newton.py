@@ -46,7 +46,10 @@ def gauss_newton(
         else:
             return
         theta, residuals, loss = step.theta, step.residuals, step.loss
-        damping /= 3 if step.easy and tries == 0 else 1.5
+        if step.easy and tries == 0:  # the loss is a guide, and damping far above it only slows
+            damping = min(max(loss, damping / 10), damping / 3)
+        else:
+            damping /= 1.5
         memory["damping"] = np.array([damping, normal.largest])
         yield theta, loss
 

@@ -15,7 +15,6 @@ conditions:
   boundary: u = exact
 exact:
   u: sin(3*x)*y
-settings: {tolerance: null}
 """
 
 

@@ -43,8 +43,19 @@ def renewed(before, study):
     ],
 )
 def test_a_setting_renews_just_what_reads_it(study, method, setting, rules):
-    before = jobs(study(f"methods: {method}"))
-    assert set(renewed(before, study(f"methods: {method}\nsettings: {{{setting}}}"))) == rules
+    def fixed(more=""):
+        return study(f"methods: {method}\nsettings: {{training.pretrain_steps: 120, {more}}}")
+
+    before = jobs(fixed("" if "error_estimate" not in setting else "tolerance: null"))
+    assert set(renewed(before, fixed(setting))) == rules
+
+
+@pytest.mark.parametrize(
+    ("setting", "retrained"), [("tolerance: 1e-8", 3), ("tolerance: 1e-3", 4), ("budget: 900", 4)]
+)
+def test_an_automatic_effort_reuses_what_it_can(study, setting, retrained):
+    new = renewed(jobs(study()), study(f"settings: {{{setting}}}"))
+    assert (new["pretrain"], new["retrain"]) == (0, retrained)
 
 
 def test_one_more_iteration_adds_one_of_each_stage(study):
@@ -66,7 +77,10 @@ def test_studies_share_stages_and_seeds_do_not(study):
 
 
 def test_training_waits_for_the_error_estimate_only_with_a_tolerance(study):
-    for text, waits in (("", False), ("settings: {tolerance: 0.1}", True)):
+    for text, waits in (
+        ("settings: {tolerance: null}", False),
+        ("settings: {tolerance: 0.1}", True),
+    ):
         retrains = [job for job in plan_study(study(text)).jobs.values() if job.rule == "retrain"]
         assert {"assessed" in job.needs for job in retrains} == {waits}
 
@@ -119,7 +133,7 @@ def edit_code(tmp_path, monkeypatch):
 
 
 def test_code_renews_just_what_uses_it(study, edit_code):
-    read = study()
+    read = study("settings: {tolerance: null}")
     for file, line, rules in [
         ("network/kernel.py", "# A comment.", set()),
         ("sample/fi.py", "X = 1", set()),
