@@ -123,7 +123,7 @@ class March:
                 return trainer, found
             if before_cut < min(_CUT_PAYS * error, _LOST):
                 facts["remedy"] = "grow"
-            can_cut = span > 2 * shortest or (error > _LOST and span > shortest / 2)
+            can_cut = span > 4 * shortest or (error > _LOST and span > shortest / 2)
             wants_cut = error > _LOST or facts["remedy"] == "cut"
             if not (can_cut and wants_cut) and ended == LEVELLED and pursuit.grow():
                 facts["remedy"], before_cut = "cut", np.inf
