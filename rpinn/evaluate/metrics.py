@@ -12,6 +12,7 @@ from rpinn.evaluate.scoring import error_norms
 from rpinn.network.model import Model
 from rpinn.problem.reference import Reference, Truth
 from rpinn.sample.points import KINDS
+from rpinn.solver.run import LOST_IN_NOISE
 from rpinn.solver.solution import constant_parameters
 from rpinn.train.state import TrainingState
 
@@ -54,6 +55,7 @@ def metrics_against(
             **output_metrics(model, assessment),
             "parameters": constant_parameters(model),
             "standard_errors": {p.name: spread.get(p.name) for p in problem.learned},
+            "noise": state.findings.get("noise", {}),
             "loss": state.loss,
             "steps": state.steps,
             "train_seconds": state.seconds,
@@ -95,7 +97,9 @@ def _shortfall(last: dict[str, Any], worst: float, tolerance: float, budget: flo
         error += f", or {worst:.1e} of an unknown's own variation"
     until = last.get("holds_until")
     holds = "" if until is None else f" The tolerance holds up to t = {until:.4g}."
-    if budget and last.get("work_seconds", 0) >= _SPENT * budget:
+    if last.get("stop_reason") == LOST_IN_NOISE:
+        remedy = "That is far below the noise of the data, so more work would not improve the fit."
+    elif budget and last.get("work_seconds", 0) >= _SPENT * budget:
         remedy = f"Raise `budget` above {budget:g} to spend more."
     else:
         remedy = "Raise `iterations` to go on from here."

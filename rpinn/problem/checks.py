@@ -29,7 +29,6 @@ def check_problem(problem: Problem, document: Document) -> tuple[str, ...]:
     for term in (problem.equations, *problem.conditions, *problem.pins):
         _check_finite(problem, term, document)
     check_quantities(problem, document)
-    _check_trainable(problem, document)
     return (*warnings, *non_uniqueness(problem, document))
 
 
@@ -87,12 +86,6 @@ def _check_learned(problem: Problem, document: Document) -> None:
             if not argument.free_symbols - {p.symbol for p in problem.parameters}:
                 message = f"{name} is a constant. `of` names coordinates or unknowns."
                 raise document.error(("parameters", function.name, "of"), message)
-
-
-def _check_trainable(problem: Problem, document: Document) -> None:
-    for function in problem.functions[:1]:
-        message = f"{function.name} is a function, which cannot be learned yet. Use a formula."
-        raise document.error(("parameters", function.name), message)
 
 
 def _check_finite(problem: Problem, term: Term, document: Document) -> None:

@@ -18,10 +18,10 @@ from rpinn.problem.statement import Statement
 from rpinn.problem.window import can_march
 from rpinn.sample.points import Sample
 from rpinn.solver import sizes
-from rpinn.solver.effort import LEVELLED, MET, SPENT, Pursuit
+from rpinn.solver.effort import LEVELLED, MET, SPENT, Pursuit, is_fitting
 from rpinn.solver.kept import keep, kept_assessment, kept_model
 from rpinn.solver.march import March
-from rpinn.solver.run import Run, error_of
+from rpinn.solver.run import LOST_IN_NOISE, Run, error_of
 from rpinn.solver.stages import OnStep, explain_choices, with_standard_errors
 from rpinn.solver.trainer import Trainer, fresh_state
 from rpinn.train.state import TrainingState
@@ -66,8 +66,7 @@ class Stage:
                 trainer.round()
                 record(trainer.model)
             state.stop_reason = "the first steps are taken"
-            with_standard_errors(trainer.course, trainer.model, state)
-        return trainer.model, state
+            return with_standard_errors(trainer.course, trainer.model, state), state
 
     def retrain(
         self, model: Model, last: TrainingState, sample: Sample, assessed: Assessment
@@ -94,10 +93,15 @@ class Stage:
             if best.windows:
                 state.snapshots = {}
             elif trainer:
+<<<<<<< ours
                 best = padded(best, trainer.width)
                 if (best.scaling.size != trainer.model.scaling.size).any():
                     state.snapshots = {}
                 with_standard_errors(trainer.course, best, state)
+=======
+                best = padded(best, state.effort["width"])
+                best = with_standard_errors(trainer.course, best, state)
+>>>>>>> theirs
         record(best, is_checkpoint=False)
         self._is_over(state, found)
         log.info("Iteration %d ends, as %s.", k, state.stop_reason)
@@ -149,9 +153,11 @@ class Stage:
     def _is_over(self, state: TrainingState, assessed: Assessment) -> bool:
         """Whether this iteration has no more to do; the state then says why."""
         k, error = state.iteration, error_of(assessed)
-        if error < self.run.goal(k):
+        if error < self.run.goal(k) and not is_fitting(state):
             state.stop_reason = f"the estimated error, {error:.1e}, is below {self.run.goal(k):g}"
             state.finished = self.run.is_last_goal(k)
+        elif error < state.effort.get("noise floor", 0) and self.run.heeds_noise(k):
+            state.stop_reason, state.finished = LOST_IN_NOISE, True
         elif state.effort.get("exhausted"):
             is_marching = "local goal" in state.effort
             state.stop_reason = (
@@ -171,7 +177,12 @@ class Stage:
 def _offer(state: TrainingState, model: Model, found: Assessment) -> bool:
     """Keep the model unless an earlier one was better."""
     best = kept_assessment(state, "assessment")
-    if is_best := best is None or error_of(found) <= error_of(best):
+    # The estimate does not see how near an unknown function has come to the data.
+    if (
+        is_best := best is None
+        or error_of(found) <= error_of(best)
+        or bool(model.problem.functions)
+    ):
         keep(state, "best", model)
         keep(state, "assessment", found)
         state.estimated_error = found.relative_l2

@@ -8,6 +8,7 @@ import numpy as np
 from rpinn.assess.assessment import Assessment
 from rpinn.solver import sizes
 from rpinn.solver.trainer import ROUND, Trainer
+from rpinn.train.state import TrainingState
 
 _WINDOW, _GAIN = 4, 2.0  # the fresh loss has levelled off if so many rounds gain less than this
 _OVERFIT, _MOST_CROWD = 30.0, 12.0  # beyond the first, the points hold the error back
@@ -20,6 +21,11 @@ _ESTIMATES = 0.4  # their work, over that of training
 _ROUNDING = 1e-14  # the root of a loss that cannot fall further
 
 MET, LEVELLED, SPENT, AT_ROUNDING = "met", "levelled", "spent", "at rounding"
+
+
+def is_fitting(state: TrainingState) -> bool:
+    """Whether an unknown function has far to go, however well the equations are met with it."""
+    return state.effort.get("noise floor") == 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,6 +110,8 @@ class Pursuit:
 
     def _meets_goal(self, found: Assessment) -> bool:
         """Where the problem can have no estimate, the loss alone says when to stop."""
+        if is_fitting(self.trainer.state):
+            return False
         if found.relative_l2 is None:
             return not found.warnings and self._residual < self.goal
         return self.measure(found) < _MARGIN * self.goal

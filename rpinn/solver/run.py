@@ -14,6 +14,7 @@ from rpinn.sample.methods import METHODS
 _FIRST_GOAL = 1e-6
 _FIRST_WORK = 20.0
 _SHARES = (0.0, 0.1, 0.25, 0.5)  # of the budget, by the end of each iteration but the fourth
+LOST_IN_NOISE = "the estimated error is far below the noise of the data"
 
 
 @dataclass(frozen=True)
@@ -51,6 +52,10 @@ class Run:
     def is_last_goal(self, iteration: int) -> bool:
         """Whether the goal shows by itself that it is the tolerance."""
         return iteration > 1 or self.goal(iteration) > _FIRST_GOAL
+
+    def heeds_noise(self, iteration: int) -> bool:
+        """Whether an error that noisy data hide is enough; not under a strict tolerance."""
+        return iteration > 1 and self.goal(iteration) >= _FIRST_GOAL
 
     def cap(self, iteration: int) -> float:
         """The work, of all iterations so far, at which this one ends."""

@@ -137,16 +137,12 @@ def _train(
 
     optimizer, told = settings.training.optimizer, on_step or (lambda *_: None)
     train(state, budget, course, settings.training, told, step_cost, settings.budget or np.inf)
-    model = course.model.with_theta(state.theta)
-    with_standard_errors(course, model, state)
+    model = with_standard_errors(course, course.model.with_theta(state.theta), state)
     seconds = time.perf_counter() - begun
     log.info("Loss %.3e after %.0f s: %s.", state.loss, seconds, state.stop_reason)
     return model, state
 
 
-def with_standard_errors(course: Course, model: Model, state: TrainingState) -> None:
-    if model.problem.learned:
-        from rpinn.assess.standard_errors import standard_errors
-
-        errors = standard_errors(model, course.objective(state))
-        state.findings = state.findings | {"standard_errors": errors}
+def with_standard_errors(course: Course, model: Model, state: TrainingState) -> Model:
+    """The model with the uncertainty of its unknown functions. The rest joins the findings."""
+    return course.inverse.concluded(model, state) if course.inverse else model
