@@ -167,7 +167,8 @@ class Stage:
             )
             state.finished = True
         elif state.work >= self.run.cap(k) and "local goal" not in state.effort:
-            state.stop_reason = f"its work has reached {self.run.cap(k):g} s of the budget"
+            is_all = self.run.cap(k) == self.run.cap(k + 1)
+            state.stop_reason = "the budget is spent" if is_all else "the iteration's share is spent"
         else:
             state.stop_reason = "a pass through time has ended above the tolerance"
             return False

@@ -10,10 +10,11 @@ from rpinn.solver import sizes
 from rpinn.solver.trainer import ROUND, Trainer
 from rpinn.train.state import TrainingState
 
-_WINDOW, _GAIN = 4, 2.0  # the fresh loss has levelled off if so many rounds gain less than this
+_WINDOW, _GAIN = 4, 1.5  # the fresh loss has levelled off if so many rounds gain less than this
 _OVERFIT, _MOST_CROWD = 30.0, 12.0  # beyond the first, the points hold the error back
 _STEPS_AFTER_GROWING = 30  # that the work left must pay for
 _ANCHOR_GAIN = 2.0  # what a fresh anchor usually divides the error by
+_NEAR = 30.0  # times the goal; further from it, anchors only slow the descent
 _MARGIN = 0.85  # a rough estimate, to which the network is anchored, tends to be low
 _USUAL_RATIO = 0.1  # of the error to the root of the loss
 _ILL_CONDITIONED = 1.0  # a ratio at which the loss no longer sees the error
@@ -64,14 +65,14 @@ class Pursuit:
             self.between()
 
     def learn_from(self, found: Assessment) -> None:
-        """Note how the error follows the loss, and anchor the network."""
+        """Note how the error follows the loss, and anchor the network where that helps."""
         trainer, facts, error = self.trainer, self.trainer.facts, self.measure(found)
         facts.update(checked=trainer.state.steps, error=min(error, 1e300))
         if error < np.inf:
             ratio = error / self._residual
             facts["gaining"] = bool(_ILL_CONDITIONED < ratio < facts.get("ratio", np.inf) / 2)
             facts["ratio"], trainer.state.estimated_error = ratio, error
-            trainer.anchor(found)
+            trainer.anchor(found if ratio > _ILL_CONDITIONED or error < _NEAR * self.goal else None)
 
     def grow(self) -> bool:
         """More points if the network is wrong between them, and else more neurons, if that pays."""

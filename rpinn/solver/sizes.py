@@ -17,7 +17,8 @@ _POOL = 4  # candidates for each adaptive point
 def first_size(problem: Problem, settings: Settings) -> tuple[int, int]:
     """Depth and width."""
     network, automatic = settings.network, settings.automatic
-    depth = DEPTH - (problem.domain.dimension + len(problem.family) == 1)
+    # A family's members differ in ways that depth holds far better than width.
+    depth = DEPTH + DEPTH * bool(problem.family) - (problem.domain.dimension == 1)
     width = WIDTH + 2 * (len(problem.unknowns) // 2)
     return (
         depth if "network.depth" in automatic else network.depth,
@@ -36,10 +37,12 @@ def sized(problem: Problem, settings: Settings, method: str, rows: float) -> Set
     # Points that accumulate come only between iterations, so the background must do the work.
     shared = bool(METHODS[method].place and not METHODS[method].accumulates)
     places = sum(term.region is not None for term in problem.terms)
+    interfaces = sum(term.kind == "interfaces" for term in problem.terms)
+    on_places = int(_ON_CONDITIONS[d] * inside * (1 + 0.3 * interfaces**0.5))
     counts = {
         "background": inside // (1 + shared),
         "adaptive": inside // 2,
-        "conditions": max(int(_ON_CONDITIONS[d] * inside), (_ON_EACH if d > 1 else 2) * places, 1),
+        "conditions": max(on_places, (_ON_EACH if d > 1 else 2) * places, 1),
         "pool": _POOL * (inside // 2),
     }
     chosen = {name: n for name, n in counts.items() if f"points.{name}" in settings.automatic}

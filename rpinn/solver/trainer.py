@@ -155,12 +155,15 @@ class Trainer:
         self.facts["assessing"] = self.facts.get("assessing", 0.0) + found.work
         return found
 
-    def anchor(self, assessment: Assessment) -> None:
-        """From now on, fit the network to this corrected field as well as to the equations.
+    def anchor(self, assessment: Assessment | None) -> None:
+        """From now on, fit the network to this corrected field, if any, as well as the equations.
 
         The smooth part of an error leaves little residual, so the loss alone hardly sees it.
         """
         state, model = self.state, self.model
+        keep(state, "anchor", None)
+        if assessment is None:
+            return
         reach = np.sqrt(assessment.moments.variance) if assessment.moments else model.scaling.size
         if (is_larger := reach > _MISJUDGED * model.scaling.size).any():
             size = np.where(is_larger, reach, model.scaling.size)
