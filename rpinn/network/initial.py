@@ -24,7 +24,7 @@ _POOL, _FEWEST = 50_000, 100
 _MOST_ROWS = 40  # of the first layer, beyond which materials share them
 _RIVALS = 8  # a neuron is as steep as the nearest of this many other draws is close
 _SLOPE = 1.3  # where the forcing is even
-_FAINT = 0.1  # the first weights on features
+_MEMBER, _FAINT = 0.5, 0.1  # the first weights on a family's parameter, and on other features
 _QUIET = 0.01
 _HUGE = 1e100
 
@@ -145,7 +145,8 @@ def _neurons(
     weights = rng.normal(size=(inputs.width, count))
     flat, others = weights[: inputs.plain], weights[inputs.plain :]
     flat *= slopes / np.linalg.norm(flat, axis=0)
-    others *= _FAINT
+    gains = [_MEMBER if isinstance(f, Range) else _FAINT for f in inputs.features]
+    others *= np.repeat(gains, [feature.width for feature in inputs.features])[:, None]
     biases = -np.sum(centres.T * flat, axis=0)
 
     # The products come first among the features.
