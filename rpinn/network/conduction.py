@@ -4,6 +4,7 @@ It knows what no residual knows alone: that heat made in copper must leave throu
 it. It gives scales only, so a factor of two is no matter.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -18,6 +19,7 @@ from rpinn.network.singular.walls import in_time
 from rpinn.problem.definition import Term
 
 _PROBES = 1024  # in each material
+_MOST_VERTICES = {1: 10**6, 2: 200_000, 3: 20_000}  # for factors within seconds
 _HELD = 1e4  # a given value's conductance, over that of the cells beside it
 
 
@@ -53,11 +55,13 @@ class Conduction:
 
 
 def conduction(glass: Glass, unknown: int) -> Conduction | None:
-    """None unless there is a mesh, and the unknown has a flux of its own in every material."""
+    """None unless the mesh is small enough, and the unknown has a flux in every material."""
     problem = glass.problem
     if problem.materials is None or (mesh := problem.materials.mesh) is None:
         return None
     count, size = problem.materials.count, len(mesh.vertices)
+    if size > _MOST_VERTICES[mesh.dimension]:
+        return None
     bulk = [_bulk(glass, unknown, material) for material in range(count)]
     conductivity = np.array([own[0] for own in bulk])
     if not (np.isfinite(conductivity).all() and conductivity.max(axis=1).all()):
@@ -74,27 +78,14 @@ def conduction(glass: Glass, unknown: int) -> Conduction | None:
         load = _lumped(mesh.cells[own], mesh.volumes[own], size)
         places[0, material] = Place(load, slopes)
         ground, forcing = ground + capacity * load, forcing + source * load
-    tree, d = KDTree(mesh.vertices), mesh.dimension
-    for number, term in enumerate(problem.terms):
-        if term.region is None or term.region.corners.shape[1:] != (d, d):
-            continue
-        corners = term.region.corners
-        facets, areas = tree.query(corners)[1], measures(corners)
-        points, normals = term.region.project(in_time(problem, corners.mean(axis=1)))
-        owners = problem.materials.of(points)
-        for material in term.sides or np.unique(owners).tolist():
-            own = np.ones(len(points), bool) if term.sides else owners == material
-            r, value, flux = _wall(glass, unknown, number, points[own], normals[own], material)
-            flux = flux / np.maximum(normals[own] ** 2 @ conductivity[material], 1e-300)
-            load = _lumped(facets[own], areas[own], size)
-            places[number, material] = Place(load, np.abs(flux).mean(axis=1))
-            if term.sides:
-                continue
-            conductance, supply = _exchange(
-                r, value, flux, held[facets[own]].sum(axis=1) / areas[own]
-            )
-            ground += _lumped(facets[own], areas[own] * conductance, size)
-            forcing += _lumped(facets[own], areas[own] * supply, size)
+    for number, material, facets, areas, (r, value, flux) in _walls(
+        glass, mesh, unknown, conductivity
+    ):
+        places[number, material] = Place(_lumped(facets, areas, size), np.abs(flux).mean(axis=1))
+        if not problem.terms[number].sides:
+            conductance, supply = _exchange(r, value, flux, held[facets].sum(axis=1) / areas)
+            ground += _lumped(facets, areas * conductance, size)
+            forcing += _lumped(facets, areas * supply, size)
     if not (np.isfinite(ground).all() and np.isfinite(forcing).all()):
         return None
     if not ground.any():  # only fluxes are given
@@ -134,13 +125,19 @@ def _seams(glass: Glass, mesh: Mesh, held: Floats) -> sparse.csc_array:
     return matrix
 
 
-def _by_axis(glass: Glass, term: int, slopes: Floats, unknown: int, orders: range) -> Floats:
-    """(residuals, coordinates, n): slopes in the derivatives along each, as if of the lowest."""
+def _by_axis(
+    glass: Glass, term: int, slopes: Floats, unknown: int, order: int, higher: bool = True
+) -> Floats:
+    """(residuals, coordinates, n): slopes in the derivatives of this order along each.
+
+    Higher derivatives count as if the unknown changed over the domain's length.
+    """
     extent = glass.problem.domain.extent
     found = np.zeros((len(slopes), len(extent), slopes.shape[2]))
     for own, (j, axes) in zip(slopes.swapaxes(0, 1), glass.jets(term), strict=True):
-        if j == unknown and len(axes) in orders and len(set(axes)) == 1:
-            found[:, axes[0]] += own * extent[axes[0]] ** (orders[0] - len(axes))
+        counts = len(axes) == order or (higher and len(axes) > order)
+        if j == unknown and counts and len(set(axes)) == 1:
+            found[:, axes[0]] += own * extent[axes[0]] ** (order - len(axes))
     return found
 
 
@@ -149,13 +146,27 @@ def _in_value(glass: Glass, term: int, slopes: Floats, unknown: int) -> Floats:
     return slopes[:, [jet == (unknown, ()) for jet in glass.jets(term)]].sum(axis=1)
 
 
-def _wall(
-    glass: Glass, unknown: int, term: int, points: Floats, normals: Floats, material: int
-) -> tuple[Floats, Floats, Floats]:
-    """Residuals (m, n), and their slopes in w and in its derivative along the normal."""
-    r, slopes = glass.linearised(term, points, normals, material)
-    along = _by_axis(glass, term, slopes, unknown, range(1, 99))[:, : normals.shape[1]]
-    return r, _in_value(glass, term, slopes, unknown), np.einsum("man,na->mn", along, normals)
+def _walls(
+    glass: Glass, mesh: Mesh, unknown: int, conductivity: Floats
+) -> Iterator[tuple[int, int, Indices, Floats, tuple[Floats, Floats, Floats]]]:
+    """Each term on a wall and material beside it, with the facets and their areas.
+
+    Last come the residuals (m, facets), and their slopes in w and in k dw/dn.
+    """
+    problem, tree, d = glass.problem, KDTree(mesh.vertices), mesh.dimension
+    for number, term in enumerate(problem.terms):
+        if term.region is None or (corners := term.region.corners).shape[1:] != (d, d):
+            continue
+        points, normals = term.region.project(in_time(problem, corners.mean(axis=1)))
+        owners = problem.domain.material_of(points)
+        for material in term.sides or np.unique(owners).tolist():
+            own = (owners == material) | bool(term.sides)
+            r, slopes = glass.linearised(number, points[own], normals[own], material)
+            along = _by_axis(glass, number, slopes, unknown, 1)[:, :d]
+            across = np.maximum(normals[own] ** 2 @ conductivity[material], 1e-300)
+            flux = np.einsum("man,na->mn", along, normals[own]) / across
+            found = r, _in_value(glass, number, slopes, unknown), flux
+            yield number, material, tree.query(corners[own])[1], measures(corners[own]), found
 
 
 def _bulk(glass: Glass, unknown: int, material: int) -> tuple[Floats, Floats, float, float]:
@@ -167,24 +178,22 @@ def _bulk(glass: Glass, unknown: int, material: int) -> tuple[Floats, Floats, fl
         material, np.random.default_rng(0).random((_PROBES, len(extent)))
     )
     r, slopes = glass.linearised(0, points, None, material)
-    second = _by_axis(glass, 0, slopes, unknown, range(2, 99))[:, :d].mean(axis=2)
-    first = np.abs(_by_axis(glass, 0, slopes, unknown, range(1, 2))[:, :d]).mean(axis=2)
+    second = _by_axis(glass, 0, slopes, unknown, 2)[:, :d].mean(axis=2)
+    first = np.abs(_by_axis(glass, 0, slopes, unknown, 1, higher=False)[:, :d]).mean(axis=2)
     row = int(np.argmax(np.abs(second).sum(axis=1) / glass.scaling.residual[: len(r)]))
     # In a u_xx the flux is u_x, and in div(a grad u) it is a u_x.
     k = np.abs(second[row])
     if equations.fluxes and problem.variables.jets(*equations.fluxes[row]):
         flux = Term("equations", "flux", equations.fluxes[row])
         own = replace(glass, problem=replace(problem, terms=(flux,)))
-        along = _by_axis(
-            own, 0, own.linearised(0, points, None, material)[1], unknown, range(1, 99)
-        )
+        along = _by_axis(own, 0, own.linearised(0, points, None, material)[1], unknown, 1)
         k = np.abs(along).mean(axis=2).diagonal() * (k > 0)
     if not k.any():
         return k, k, 0.0, 0.0
     gain = np.abs(second[row]).sum() / k.sum()
     k = k + first[row] * extent[:d] / (4 * gain)
-    in_time = np.abs(_by_axis(glass, 0, slopes, unknown, range(1, 99))[row, d:]).mean(axis=1)
-    inertia = float(np.sum(in_time / extent[d:]) / gain)
+    rates = np.abs(_by_axis(glass, 0, slopes, unknown, 1)[row, d:]).mean(axis=1)
+    inertia = float(np.sum(rates / extent[d:]) / gain)
     capacity = np.abs(_in_value(glass, 0, slopes, unknown)[row]).mean() / gain + inertia
     source = np.nanmean(r[row]) * np.sign(second[row].sum()) / gain
     others = np.abs(second).sum(axis=1) * gain / np.abs(second[row]).sum()

@@ -161,7 +161,8 @@ class Corner:
         z[()] = xp.where(apart, z[()], 1)
         if self.pole:
             below = 1 + self.pole * z[()]
-            z = composed([z[()] / below, *_power(below, -2, order, below**-2)], z, channels)
+            slopes = _power(z[()] + 1 / self.pole, -2, order, below**-2)
+            z = composed([z[()] / below, *slopes], z, channels)
         log = xp.log(abs(z[()])) + 1j * xp.angle(z[()])
         found = []
         for a, b, conjugates, logarithms in self.powers:

@@ -127,7 +127,8 @@ def first_neurons(
         widest = model.piece(max(sharing, key=lambda m: len(model.pieces[m].rows)))
         if sum(len(part[1]) for part in parts) < _FEWEST:
             parts = [(rng.uniform(-1, 1, (_FEWEST, widest.inputs.plain)), np.ones(_FEWEST))]
-        own, biases = _neurons(widest, *map(np.concatenate, zip(*parts, strict=True)), count, rng)
+        plain, chances = map(np.concatenate, zip(*parts, strict=True))
+        own, biases = _neurons(widest, plain, chances, count, rng)
         weights[first : first + len(own) - 1] = own[:-1]
         weights[[model.pieces[m].rows[-1] for m in sharing]] += biases
     return weights, np.zeros(count)

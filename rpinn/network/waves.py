@@ -101,7 +101,7 @@ def _natural(glass: Glass, material: int, cycles: Floats, direction: Floats) -> 
         powers[: len(polynomial), :, unknown] += np.outer(polynomial, own)
     powers /= np.maximum(np.abs(powers).max(axis=(0, 2), keepdims=True), 1e-300)
     left, right = (np.eye(degree * count, k=k, dtype=complex) for k in (count, 0))
-    left[-count:], right[-count:, -count:] = -np.hstack(powers[:-1]), powers[-1]
+    left[-count:], right[-count:, -count:] = -np.hstack([*powers[:-1]]), powers[-1]
     roots = eigvals(left, right)
     roots = roots[(np.abs(roots) < 1e4) & (np.abs(roots.imag) < np.abs(roots.real) / 2)]
     return [cycles + root * direction for root in np.sort(roots.real)]

@@ -1,7 +1,11 @@
 import numpy as np
 import pytest
 
+from rpinn.base.settings import resolve_settings
+from rpinn.network.initial import first_model
 from rpinn.network.model import Model, Scaling, count_weights, layer_sizes
+from rpinn.network.scaling import with_members
+from rpinn.solver import stages
 
 
 @pytest.fixture(scope="session")
@@ -59,3 +63,38 @@ def outputs():
         }
 
     return outputs
+
+
+@pytest.fixture
+def first(read):
+    """The first model of a problem's text."""
+
+    def first(text, depth=2, width=4, **files):
+        problem = read(text, **files).problem
+        return first_model(problem, depth, width, resolve_settings(), np.random.default_rng(0))
+
+    return first
+
+
+@pytest.fixture
+def trained(read):
+    """A small, short solve of a problem's text, and its RMS errors over the truth's deviation."""
+
+    def trained(text, steps=25, points=300, depth=2, width=8):
+        file = read(text)
+        problem, rng = file.problem, np.random.default_rng(1)
+        given = {"network.depth": depth, "network.width": width, "training.pretrain_steps": steps}
+        given |= {
+            "points.background": points,
+            "points.adaptive": points // 4,
+            "points.pool": points,
+        }
+        given |= {"points.conditions": points // 3, "training.redraw_every": 5, "tolerance": None}
+        settings = resolve_settings((given, file.document, ()))
+        model = stages.pretrain(problem.statement, None, "rad", settings, 0)[0]
+        fresh = problem.domain.points(rng.random((1000, problem.domain.dimension)))
+        fresh = with_members(problem, fresh, rng)
+        truth = file.reference.values(fresh, {})
+        return np.sqrt(np.mean((model(fresh) - truth) ** 2, axis=0)) / truth.std(axis=0)
+
+    return trained

@@ -12,35 +12,36 @@ from rpinn.network.singular.walls import Walls, cells_of, in_time, material_at
 from rpinn.network.singular.wedge import Wedge, exponents, lags
 
 MOST_INPUTS = 24  # for one material; the strongest singularities get them
-_MOST_TIPS = 200
+_MOST_WEDGES = 100  # that are examined: the widest
 _WHOLE = 0.02  # an exponent this near a whole number gives a smooth function
 _WEAKEST = {2: 1.0, 3: 0.3}  # exponents count up to this above half the order, by dimension
 
 
 @dataclass(frozen=True)
 class _Mode:
-    """Functions of one exponent, as `Corner.powers` has them."""
+    """A wedge's functions of one exponent, as `Corner.powers` has them."""
 
+    wedge: Wedge
+    reach: float
     exponent: float
     powers: list[tuple[float, float, int, int]]
 
 
 def corners(glass: Glass, walls: Walls, count: int) -> list[list[Corner]]:
     """Those of each of `count` materials."""
-    found: list[list[tuple[_Mode, Corner]]] = [[] for _ in range(count)]
-    tips = walls.tips()
-    wedges = [Wedge.at(walls, *tip) for tip in tips[: 5 * _MOST_TIPS]]
+    tips, found = walls.tips(), []
+    wedges = [Wedge.at(walls, *tip) for tip in tips[:: 1 + len(tips) // (10 * _MOST_WEDGES)]]
     wedges = [wedge for wedge in wedges if wedge.sectors and not _wraps(wedge)]
     wedges.sort(key=lambda w: -sum(np.ptp(w.angles(sector, w.plane)) for sector in w.sectors))
-    for wedge in wedges[:_MOST_TIPS]:
-        apart = np.linalg.norm([wedge.plane @ (tip - wedge.tip) for tip, _ in tips], axis=1)
+    for wedge in wedges[:_MOST_WEDGES]:
+        apart = np.linalg.norm(
+            np.array([tip - wedge.tip for tip, _ in tips]) @ wedge.plane.T, axis=1
+        )
         widest = np.linalg.norm(np.abs(wedge.plane) @ walls.extent)
         reach = apart[apart > 1e-6 * widest].min(initial=widest) / 2
-        if modes := _modes(glass, wedge, reach):
-            for material in {sector.material for sector in wedge.sectors}:
-                if corner := _frame(glass, wedge, material, reach):
-                    found[material] += [(mode, corner) for mode in modes]
-    chosen = list(map(_strongest, found))
+        found += _modes(glass, wedge, reach)
+    found.sort(key=lambda mode: round(mode.exponent, 3))
+    chosen = [_strongest(glass, found, material) for material in range(count)]
     if count == 1:
         pressures = [unknown for unknown, lag in enumerate(lags(glass)) if lag == 1]
         chosen[0] += [
@@ -52,7 +53,7 @@ def corners(glass: Glass, walls: Walls, count: int) -> list[list[Corner]]:
 def _direct(corner: Corner, unknown: int) -> Direct:
     """A pressure goes as the slope of the other unknowns' functions of z alone."""
     powers = [(a - 1, b, 0, n * (a > 0)) for a, b, m, n in corner.powers if not m]
-    return Direct(**vars(corner) | {"powers": powers}, unknown=unknown)
+    return Direct(**vars(replace(corner, powers=powers)), unknown=unknown)
 
 
 def _wraps(wedge: Wedge) -> bool:
@@ -81,10 +82,10 @@ def _modes(glass: Glass, wedge: Wedge, reach: float) -> list[_Mode]:
     for value in values:
         pair = [value, value.conjugate()][: 1 + bool(value.imag)]
         powers = [(v.real - m, v.imag, m, 0) for v in pair for m in range(1 + coupled)]
-        modes.append(_Mode(value.real, powers))
+        modes.append(_Mode(wedge, reach, value.real, powers))
     if rate is not None and rate <= highest:
-        powers = [(rate, 0, 0, 1), (rate - 1, 0, 1, min(rate, 1))][: 1 + coupled]
-        modes.append(_Mode(rate, [(float(a), float(b), m, n) for a, b, m, n in powers]))
+        powers = [(float(rate), 0.0, 0, 1), (rate - 1.0, 0.0, 1, min(rate, 1))][: 1 + coupled]
+        modes.append(_Mode(wedge, reach, rate, powers))
     return modes
 
 
@@ -129,11 +130,16 @@ def _runs_inside(wedge: Wedge, material: int, inverse: Floats) -> bool:
     return bool((material_at(wedge.problem, wedge.tip + line + cut) == material).any())
 
 
-def _strongest(candidates: list[tuple[_Mode, Corner]]) -> list[Corner]:
-    chosen: dict[int, Corner] = {}
-    for mode, frame in sorted(candidates, key=lambda candidate: round(candidate[0].exponent, 3)):
-        corner = chosen.get(id(frame), frame)
-        more = chosen | {id(frame): replace(corner, powers=[*corner.powers, *mode.powers])}
-        if sum(own.width for own in more.values()) <= MOST_INPUTS:
-            chosen = more
-    return list(chosen.values())
+def _strongest(glass: Glass, modes: list[_Mode], material: int) -> list[Corner]:
+    """The corners with as many of the material's modes, in their order, as there is room for."""
+    chosen: dict[Wedge, Corner | None] = {}
+    room = MOST_INPUTS
+    for mode in modes:
+        if room > 0 and any(sector.material == material for sector in mode.wedge.sectors):
+            if mode.wedge not in chosen:
+                chosen[mode.wedge] = _frame(glass, mode.wedge, material, mode.reach)
+            if corner := chosen[mode.wedge]:
+                more = replace(corner, powers=[*corner.powers, *mode.powers])
+                if more.width - corner.width <= room:
+                    chosen[mode.wedge], room = more, room - more.width + corner.width
+    return [corner for corner in chosen.values() if corner and corner.powers]

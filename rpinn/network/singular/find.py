@@ -1,5 +1,7 @@
 """All the singular inputs of a problem."""
 
+from collections.abc import Sequence
+
 from rpinn.network.features import Singular
 from rpinn.network.glass import Glass
 from rpinn.network.model import Scaling
@@ -13,11 +15,11 @@ from rpinn.problem.definition import Problem
 def singular_features(problem: Problem, scaling: Scaling) -> list[list[Singular]]:
     """Those of each material, or of the one."""
     d, count = problem.domain.space_dimension, problem.materials.count if problem.materials else 1
-    found: list[list[Singular]] = [[] for _ in range(count)]
     if not 1 <= d <= 3:
-        return found
+        return [[] for _ in range(count)]
     glass, walls = Glass(problem, scaling), Walls.of(problem)
-    for search in (corners, holes, fronts) if d > 1 and len(walls.terms) else (fronts,):
-        for own, more in zip(found, search(glass, walls, count), strict=True):
-            own += more
-    return found
+    found: list[Sequence[Sequence[Singular]]] = []
+    if d > 1 and len(walls.terms):
+        found += [corners(glass, walls, count), holes(glass, walls, count)]
+    found.append(fronts(glass, walls, count))
+    return [[feature for kind in found for feature in kind[m]] for m in range(count)]

@@ -121,17 +121,21 @@ class Walls:
         """One of the edges (k, 2, 3) on each straight line. The pieces of a curve are left out."""
         if not len(edges):
             return []
-        ends, along = self._labels(edges), edges[:, 1] - edges[:, 0]
+        from scipy import sparse
+
+        along = edges[:, 1] - edges[:, 0]
         along /= np.linalg.norm(along, axis=1, keepdims=True)
-        lines: list[int] = []
-        for number, edge in enumerate(edges):
-            cosines = np.abs(along[np.isin(ends, ends[number]).any(axis=1)] @ along[number])
-            if ((cosines > np.cos(_SHARP)) & (cosines < 1 - _ROUNDING)).any():
-                continue
-            apart = np.cross(edges[lines] - edge[0], along[number])
-            if not (np.abs(apart).max(axis=(1, 2)) < 1e-6 * self.extent.max()).any():
-                lines.append(number)
-        return list(edges[lines])
+        ends = self._labels(edges).ravel()
+        meeting = sparse.csr_array((np.ones(len(ends)), (np.arange(len(ends)) // 2, ends)))
+        one, other = (meeting @ meeting.T).nonzero()
+        cosines = np.abs(np.sum(along[one] * along[other], axis=1))
+        curved = one[(cosines > np.cos(_SHARP)) & (cosines < 1 - 10 * _ROUNDING)]
+        edges, along = (np.delete(array, curved, axis=0) for array in (edges, along))
+        # A line is known by its direction, either way, and by its moment about any point.
+        along *= np.sign(along @ [1, np.pi, np.e**2])[:, None]
+        moments = np.cross(edges[:, 0] - self.corners[0, 0], along) / self.extent.max()
+        lines = np.floor(np.hstack([along, moments]) / _FIT + 0.382)
+        return list(edges[np.unique(lines, axis=0, return_index=True)[1]])
 
 
 def _connected(ridges: Indices, joining: Mask) -> Indices:

@@ -9,11 +9,12 @@ from numpy.polynomial import chebyshev
 from rpinn.base.arrays import Floats
 from rpinn.network.glass import Glass
 from rpinn.network.singular.local import Site, site_size
-from rpinn.network.singular.walls import FREE, Walls, in_time, material_at, on_wall
+from rpinn.network.singular.walls import FREE, Walls, in_time, on_wall
 from rpinn.problem.definition import Problem
 
 _NEAR = 1e-7  # of the domain's size
 _SHIFT = 0.8731  # no likely exponent
+_ON_AN_ARM = 4.0  # a condition's one row weighs as much as an equation's many
 _FIT = 1e-5  # how well an exponent's function must meet the equations
 
 
@@ -48,16 +49,25 @@ class Wedge:
     def at(cls, walls: Walls, tip: Floats, plane: Floats) -> "Wedge":
         arms = sorted(_arms(walls, tip, plane), key=lambda arm: _angle(plane, arm.direction))
         wedge = cls(walls.problem, tip, plane, arms, [])
-        gaps = [Sector(k, (k + 1) % len(arms), 0) for k in range(len(arms) * (len(arms) > 1))]
-        gaps = [gap for gap in gaps if np.ptp(wedge.angles(gap, plane)) > 1e-3]
-        if gaps:
-            # So near that a curve and its facet hardly differ.
-            radius = 1e-2 * min(arm.length for arm in arms)
-            inside = [tip + radius * wedge.rays(gap, np.array([0.5]))[0] for gap in gaps]
-            materials = material_at(walls.problem, np.array(inside)).tolist()
-            found = (gap._replace(material=m) for gap, m in zip(gaps, materials, strict=True))
-            wedge.sectors.extend(sector for sector in found if sector.material >= 0)
+        for first in range(len(arms) * (len(arms) > 1)):
+            sector = Sector(first, (first + 1) % len(arms), 0)
+            if np.ptp(wedge.angles(sector, plane)) > 1e-3 and (own := wedge._filling(sector)) >= 0:
+                wedge.sectors.append(sector._replace(material=own))
         return wedge
+
+    def _filling(self, sector: Sector) -> int:
+        """Its material, or -1 if it lies outside. The normals of its arms tell."""
+        problem, found = self.problem, None
+        for arm, turn in zip((self.arms[k] for k in sector[:2]), (1, -1), strict=True):
+            ahead = turn * np.linalg.det([arm.direction, arm.normal] @ self.plane.T) > 0
+            if arm.term != FREE and (sides := problem.terms[arm.term].sides):
+                found = sides[int(ahead)]
+            elif ahead:
+                return -1
+        if found is None and problem.materials:
+            inside = self.tip + 1e-3 * arm.length * self.rays(sector, np.array([0.5]))
+            found = int(problem.materials.of(inside)[0])
+        return found or 0
 
     def angles(self, sector: Sector, plane: Floats) -> tuple[float, float]:
         """Where the sector begins and ends, as seen through the linear map `plane`."""
@@ -133,7 +143,8 @@ def _angle(plane: Floats, direction: Floats) -> float:
 
 def _arms(walls: Walls, tip: Floats, plane: Floats) -> list[Arm]:
     near = _NEAR * walls.extent.max()
-    corners, found = walls.corners - tip, []
+    corners = walls.corners - tip
+    found: list[Arm] = []
     touching = ((corners.min(axis=1) <= near) & (corners.max(axis=1) >= -near)).all(axis=1)
     for facet in np.flatnonzero(touching):
         first, edges = corners[facet, 0], corners[facet, 1:] - corners[facet, 0]
@@ -175,7 +186,7 @@ def exponents(glass: Glass, wedge: Wedge, plane: Floats, low: float, high: float
     powers = np.tensordot(np.linalg.inv(np.vander(nodes, increasing=True)), samples, 1)
     powers /= np.maximum(np.linalg.norm(powers, axis=(0, 1)), 1e-300)
     size = powers.shape[2]
-    top, _, _, singular = np.linalg.lstsq(powers[0], -np.hstack(powers[1:]))
+    top, _, _, singular = np.linalg.lstsq(powers[0], -np.hstack([*powers[1:]]))
     if len(singular) < size or singular[-1] < 1e-11 * singular[0]:
         return []  # too few conditions: any exponent would do
     inverses, vectors = np.linalg.eig(np.vstack([top, np.eye((degree - 1) * size, degree * size)]))
@@ -240,11 +251,11 @@ def _pencil(glass: Glass, wedge: Wedge, plane: Floats, values: Floats) -> Floats
     blocks = [rows(0, side, None) for side in range(len(spans))]
     for number, arm in enumerate(wedge.arms):
         if arm.term != FREE and (sides := wedge.beside(number)):
-            total, norms = 0, 0
-            for sign, side in zip((4, -4), sides, strict=False):
+            ends, norms = [], []
+            for sign, side in zip((1, -1), sides, strict=False):
                 own, norm = rows(arm.term, side, arm.normal)
-                end = 0 if wedge.sectors[side].first == number else -1
-                total, norms = total + sign * own[:, :, [end]], norms + norm
-            blocks.append((total, norms))
+                ends.append(sign * own[:, :, [0 if wedge.sectors[side].first == number else -1]])
+                norms.append(norm / _ON_AN_ARM)
+            blocks.append((np.sum(ends, axis=0), np.sum(norms, axis=0)))
     scaled = [own / np.maximum(norms, 1e-300)[:, None, None] for own, norms in blocks]
     return np.hstack([own.reshape(len(values), -1, starts[-1]) for own in scaled])
