@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from rpinn.assess.assess import assess
 from rpinn.assess.assessment import Assessment
 from rpinn.base.threads import Map, workers
 from rpinn.mesh.simplex import Mesh
@@ -22,6 +23,7 @@ from rpinn.solver.effort import LEVELLED, MET, SPENT, Pursuit, is_fitting
 from rpinn.solver.kept import keep, kept_assessment, kept_model
 from rpinn.solver.march import March
 from rpinn.solver.run import LOST_IN_NOISE, Run, error_of
+from rpinn.solver.shocks import has_shock, vanishing_viscosity
 from rpinn.solver.stages import OnStep, explain_choices, with_standard_errors
 from rpinn.solver.trainer import Trainer, fresh_state
 from rpinn.train.state import TrainingState
@@ -33,6 +35,11 @@ _SNAPSHOTS = 12
 # One network gives way to windows of time if it levels off above the first error, or the second
 # for an ordinary equation, whose windows cost little; or if an iteration ends above the third.
 _HOPELESS, _HOPELESS_WITHOUT_SPACE, _SLOW = 5e-2, 1e-5, 1e-3
+_EXHAUSTED = {
+    None: "the loss is as small as it can usefully be",
+    "windows": "the budget cannot pay for a better pass through time",
+    "viscosity": "the added viscosity is as low as the budget allows",
+}
 
 
 @dataclass(frozen=True)
@@ -78,30 +85,36 @@ class Stage:
         state.points, state.findings, state.stop_reason = sample.points, sample.findings, ""
         state.work += assessed.work * (k == 1)
         if k > 1 and can_march(model.problem) and error_of(assessed) > _SLOW:
-            state.effort.setdefault("local goal", self.run.goal(k))
+            self._give_way(model, state)
         state = self.checkpoint or state
         record = _Record(state, self.on_step)
         with workers(self.threads) as spread:
             trainer = self._trainer(model, state, spread) if not model.windows else None
-            if trainer and "local goal" not in state.effort:
+            if trainer and "way" not in state.effort:
                 self._pursue(trainer, record)
-            if "local goal" in state.effort:
+            if state.effort.get("way") == "windows":
                 self._march(model, state, spread, record)
+            elif state.effort.get("way") == "viscosity":
+                solved = vanishing_viscosity(model, state, self.run, self.mesh, spread, record)
+                keep(state, "assessment", None)  # those of a shock's strong form mean nothing
+                _offer(state, *solved)
+                state.effort["exhausted"], trainer = True, None
+            elif (
+                trainer
+                and k == 1
+                and (assessed.relative_l2 or np.inf) < (state.estimated_error or 0)
+            ):
+                _offer(state, model, assess(model, last.points, self.run.settings))
             best, found = kept_model(state, "best"), kept_assessment(state, "assessment")
             assert best and found
             best = best.changed(model.problem)
-            if best.windows:
+            if best.windows or trainer is None:
                 state.snapshots = {}
-            elif trainer:
-<<<<<<< ours
+            else:
                 best = padded(best, trainer.width)
                 if (best.scaling.size != trainer.model.scaling.size).any():
                     state.snapshots = {}
-                with_standard_errors(trainer.course, best, state)
-=======
-                best = padded(best, state.effort["width"])
                 best = with_standard_errors(trainer.course, best, state)
->>>>>>> theirs
         record(best, is_checkpoint=False)
         self._is_over(state, found)
         log.info("Iteration %d ends, as %s.", k, state.stop_reason)
@@ -123,11 +136,14 @@ class Stage:
                     return
                 pursuit.learn_from(found)
             elif rough and (rough.moments or rough.warnings) and error_of(rough) > hopeless:
-                state.effort["local goal"] = goal
-                return
+                return self._give_way(trainer.model, state)
             else:
                 pursuit.grow()
             record(trainer.model)
+
+    def _give_way(self, model: Model, state: TrainingState) -> None:
+        """Choose another way than one network of the problem as it stands."""
+        state.effort.setdefault("way", "viscosity" if has_shock(model) else "windows")
 
     def _march(self, model: Model, state: TrainingState, spread: Map, record: "_Record") -> None:
         """A pass may spend all of the budget. The next is stricter by what this one missed by."""
@@ -135,7 +151,7 @@ class Stage:
         budget, best = self.run.settings.budget or np.inf, kept_assessment(state, "assessment")
         effort.setdefault("pass began", state.work)
         variance = best.moments.variance if best and best.moments and model.windows else None
-        local = min(effort["local goal"], goal)
+        local = min(effort.get("local goal", goal), goal)
         march = March(model.problem, state, self.run, spread, local, budget, variance, record)
         findings = state.findings
         whole, found = march.go()
@@ -159,16 +175,12 @@ class Stage:
         elif error < state.effort.get("noise floor", 0) and self.run.heeds_noise(k):
             state.stop_reason, state.finished = LOST_IN_NOISE, True
         elif state.effort.get("exhausted"):
-            is_marching = "local goal" in state.effort
-            state.stop_reason = (
-                "the budget cannot pay for a better pass through time"
-                if is_marching
-                else "the loss is as small as it can usefully be"
-            )
-            state.finished = True
-        elif state.work >= self.run.cap(k) and "local goal" not in state.effort:
+            state.stop_reason, state.finished = _EXHAUSTED[state.effort.get("way")], True
+        elif state.work >= self.run.cap(k) and "way" not in state.effort:
             is_all = self.run.cap(k) == self.run.cap(k + 1)
-            state.stop_reason = "the budget is spent" if is_all else "the iteration's share is spent"
+            state.stop_reason = (
+                "the budget is spent" if is_all else "the iteration's share is spent"
+            )
         else:
             state.stop_reason = "a pass through time has ended above the tolerance"
             return False
@@ -179,11 +191,8 @@ def _offer(state: TrainingState, model: Model, found: Assessment) -> bool:
     """Keep the model unless an earlier one was better."""
     best = kept_assessment(state, "assessment")
     # The estimate does not see how near an unknown function has come to the data.
-    if (
-        is_best := best is None
-        or error_of(found) <= error_of(best)
-        or bool(model.problem.functions)
-    ):
+    is_best = best is None or error_of(found) <= error_of(best) or bool(model.problem.functions)
+    if is_best:
         keep(state, "best", model)
         keep(state, "assessment", found)
         state.estimated_error = found.relative_l2

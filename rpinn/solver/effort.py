@@ -33,7 +33,8 @@ def is_fitting(state: TrainingState) -> bool:
 class Pursuit:
     """Trains toward an error below `goal`, until the work done reaches `cap`.
 
-    measure: an assessment's error. between: is called when the state is fit to be a checkpoint.
+    measure: an assessment's error; with None there are no assessments.
+    between: is called when the state is fit to be a checkpoint.
 
     In `state.effort`: error, the last rough estimate; ratio, that over the root of the loss;
     checked, its step; gaining, whether its anchor is worth renewing soon.
@@ -42,7 +43,7 @@ class Pursuit:
     trainer: Trainer
     goal: float
     cap: float
-    measure: Callable[[Assessment], float]
+    measure: Callable[[Assessment], float] | None
     between: Callable[[], None] = lambda: None
 
     def run(self) -> tuple[str, Assessment | None]:
@@ -56,7 +57,7 @@ class Pursuit:
                 return AT_ROUNDING, None
             levelled, found = self._has_levelled(), None
             expected = trainer.facts.get("ratio", _USUAL_RATIO) * self._residual
-            if self._is_due(levelled or expected < _ANCHOR_GAIN * self.goal):
+            if self.measure and self._is_due(levelled or expected < _ANCHOR_GAIN * self.goal):
                 if self._meets_goal(found := trainer.assess(rough=True)):
                     return MET, found
                 self.learn_from(found)
@@ -66,7 +67,7 @@ class Pursuit:
 
     def learn_from(self, found: Assessment) -> None:
         """Note how the error follows the loss, and anchor the network where that helps."""
-        trainer, facts, error = self.trainer, self.trainer.facts, self.measure(found)
+        trainer, facts, error = self.trainer, self.trainer.facts, self._error(found)
         facts.update(checked=trainer.state.steps, error=min(error, 1e300))
         if error < np.inf:
             ratio = error / self._residual
@@ -96,6 +97,9 @@ class Pursuit:
         """The root of the loss on fresh points."""
         return float(np.sqrt(np.median(self.trainer.facts["fresh"][-2:] or [1.0]))) or 1e-300
 
+    def _error(self, found: Assessment) -> float:
+        return self.measure(found) if self.measure else np.inf
+
     def _has_levelled(self) -> bool:
         fresh = self.trainer.facts["fresh"]
         if len(fresh) < 2 * _WINDOW:
@@ -115,4 +119,4 @@ class Pursuit:
             return False
         if found.relative_l2 is None:
             return not found.warnings and self._residual < self.goal
-        return self.measure(found) < _MARGIN * self.goal
+        return self._error(found) < _MARGIN * self.goal

@@ -18,13 +18,13 @@ from rpinn.mesh.simplex import Mesh
 from rpinn.network.grow import padded, widened
 from rpinn.network.model import Model, count_weights
 from rpinn.network.scaling import respanned
-from rpinn.solver.kept import keep, kept_model
 from rpinn.recovery.estimate import Estimate
 from rpinn.sample.methods import METHODS
 from rpinn.sample.points import BACKGROUND, PointSet
 from rpinn.solver import sizes
 from rpinn.solver.cost import USUAL_STEPS, cost, take_cost
 from rpinn.solver.course import Course, eta_of
+from rpinn.solver.kept import keep, kept_model
 from rpinn.train.gauss_newton import gauss_newton
 from rpinn.train.loop import require_finite
 from rpinn.train.objective import Objective, squared
