@@ -1,6 +1,15 @@
+import locale
 import textwrap
 
 import pytest
+
+
+@pytest.fixture(autouse=True)
+def same_locale():
+    """The writers of VTK 9.5 leave the process in the ASCII locale."""
+    before = locale.setlocale(locale.LC_ALL)
+    yield
+    locale.setlocale(locale.LC_ALL, before)
 
 
 @pytest.fixture
