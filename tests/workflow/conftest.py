@@ -21,6 +21,7 @@ exact:
   u: sin(5*x)
 settings:
   iterations: 1
+  tolerance: null
   network: {depth: 2, width: 6}
   training: {pretrain_steps: 30, steps: 20, redraw_every: 10, stop_early: false}
   points: {background: 60, adaptive: 20, pool: 200}
