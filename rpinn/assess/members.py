@@ -8,7 +8,8 @@ import numpy as np
 from rpinn.assess.assessment import Assessment
 from rpinn.assess.error.branch import check_branch
 from rpinn.assess.error.estimate import estimate_error
-from rpinn.assess.error.failure import IllPosed, OutOfReach
+from rpinn.assess.error.failure import IllPosed, OutOfReach, Untrusted
+from rpinn.assess.error.linearise import linearise
 from rpinn.assess.error.meshless import estimate_without_mesh
 from rpinn.assess.error.reach import check_form
 from rpinn.assess.error.subject import Subject
@@ -46,9 +47,9 @@ def estimated(model: Model, rough: bool) -> Assessment:
     if problem.family:
         return _of_family(subject, rough)
     found = _of_one(subject, rough)
-    if (problem.learned or problem.functions or measured) and not subject.eigenvalues:
-        return replace(found, note=" ".join(filter(None, [_FORWARD, _HELD, found.note])))
-    return found
+    is_learned = (problem.learned or problem.functions) and not subject.eigenvalues
+    notes = [_FORWARD if is_learned else None, _HELD if measured else None, found.note]
+    return replace(found, note=" ".join(filter(None, notes)) or None)
 
 
 def _of_one(subject: Subject, rough: bool) -> Assessment:
@@ -62,6 +63,10 @@ def _of_one(subject: Subject, rough: bool) -> Assessment:
         log.debug("No finite elements, since %s.", limit)
         waves, moments, linf, constants = estimate_without_mesh(subject, rough)
         found = replace(Assessment.of(moments, linf, waves.arrays), note=_MESHLESS)
+    except Untrusted:
+        if not (rough or subject.problem.domain.has_time) and _is_linear(subject):
+            estimate_without_mesh(subject)  # raises NotUnique if that is the cause
+        raise
     else:
         linf, constants = float(np.abs(error.field.values).max()), error.constants
         found = Assessment.of(error.moments, linf, error.field.arrays)
@@ -69,6 +74,10 @@ def _of_one(subject: Subject, rough: bool) -> Assessment:
             return replace(found, arrays={}, note=_PARTIAL.format(error.field.levels[-1]))
     names = [symbol.name for symbol in subject.eigenvalues]
     return replace(found, parameter_errors=dict(zip(names, constants, strict=True)))
+
+
+def _is_linear(subject: Subject) -> bool:
+    return linearise(subject).equations.term.is_linear
 
 
 def _of_family(subject: Subject, rough: bool) -> Assessment:

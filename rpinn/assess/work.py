@@ -15,8 +15,9 @@ _PRICES = {
     "assembly": (2e-3, 1e-7),  # entries of the cells' matrices
     "band": (3e-4, 5e-10),  # rows x width^2
     "factors": (3e-4, 5e-8),  # entries of L and U, more if they are dense
-    "waves": (1e-3, 5e-8),  # rows x columns
-    "triangle": (1e-3, 8e-11),  # rows x columns^2
+    "volumes": (1.5e-3, 8e-7),  # cells x unknowns
+    "waves": (1e-3, 8e-8),  # rows x columns
+    "triangle": (1e-3, 1e-10),  # rows x columns^2
     "solve": (3e-5, 2e-9),  # entries of L and U, or of the matrix in each Krylov step
 }
 

@@ -14,7 +14,7 @@ import yaml
 
 from rpinn.assess.assess import assess
 from rpinn.assess.assessment import joined, load_assessment
-from rpinn.assess.error import estimate
+from rpinn.assess.error import estimate, meshes
 from rpinn.assess.error.discrete import Discrete
 from rpinn.assess.error.elements import quadrature
 from rpinn.assess.error.grading import Tiling
@@ -184,6 +184,12 @@ CASES = {
     "a cycle in time": problem(
         STRIP, "u_t - u_xx/50", {"boundary": "u"}, "sin(2*pi*t + 3*x) + x^2", periodic=["t"]
     ),
+    "stream function and vorticity": problem(
+        SQUARE,
+        "laplace(u) + v; laplace(v)",
+        {"boundary": "u; dn(u)"},
+        {"u": "x*y^2", "v": "cos(x)"},
+    ),
     "BBM": problem(STRIP, "u_t + u*u_x - u_xxt", START, MOVING),
     "first order, from both ends": problem(
         LINE, "u_x - v; v_x + u", {"x = 0": "u", "x = 1": "v"}, {"u": "x", "v": "cos(9*x)"}
@@ -280,6 +286,33 @@ def test_follows_a_moving_shock(tmp_path):
     assert missed(model, file.reference.truth({}), found.error) < 0.01
 
 
+def test_knows_the_speed_of_a_shock_without_viscosity(tmp_path):
+    """The network is a front at rest. Conserving u^2, and not u, the shock moves at 14/9."""
+    content = {
+        "domain": {"x": [-1, 1], "t": [0, 0.5]},
+        "equations": ["diff(u^2/2, t) + diff(u^3/3, x) = 0"],
+        "conditions": {"t = 0": "u = where(x < 0, 2, 1)", "x = -1": "u = 2"},
+    }
+    (tmp_path / "shock.yaml").write_text(yaml.safe_dump(content, sort_keys=False))
+    law = read_problem(tmp_path / "shock.yaml").problem
+    theta = np.array([2000, 0, 0, -0.5, 1.5])
+    model = Model(law.statement, (2, 1, 1), "tanh", unit_scaling(law), theta)
+    found = assess(model, NO_POINTS, Settings(), rough=True)
+    assert found.moments.error_squared == pytest.approx(14 / 9 * 0.5**2 / 2, rel=0.03)
+    assert found.error(np.array([[0.74, 0.5], [0.82, 0.5]]))[:, 0] == pytest.approx(
+        [-1, 0], abs=0.05
+    )
+
+
+def test_a_fine_mesh_file_is_used_as_it_is(tmp_path, monkeypatch):
+    monkeypatch.setattr(meshes, "_MOST_HALVED", 0.1)
+    ring = problem({"mesh": str(MESHES / "four_holes.msh")}, "laplace(u)", {"boundary": "u"}, WAVY)
+    model, truth = plant(tmp_path, ring, 1e-6)
+    found = assess(model, NO_POINTS, Settings())
+    assert len(found.arrays["cells"]) == len(model.problem.domain.mesh.cells)
+    assert missed(model, truth, found.error) < 0.01
+
+
 def test_an_exact_network_has_an_error_of_rounding(tmp_path):
     model, _ = plant(tmp_path, CASES["Burgers"], 0)
     assert assess(model, NO_POINTS, Settings()).relative_l2 < 1e-12
@@ -325,6 +358,16 @@ REFUSED = {
     "leaves all residuals as they are": problem(STRIP, "u_t - u_xx", {"boundary": "u"}, "x"),
     "initial conditions do not match": problem(STRIP, "u_tt - u_xx", START, "x"),
     "fewer conditions": problem(LINE, "u_xx; v_xx + v", {"boundary": "u"}, {"u": "x", "v": "x"}),
+    "so the solution is not unique": problem(
+        SQUARE,
+        "3*u_xx + u_yy + 2*v_xy; v_xx + 3*v_yy + 2*u_xy",
+        {
+            "x = 0 and y = 0": "u; v",
+            "x = 0 or x = 1": "3*u_x + v_y; u_y + v_x",
+            "boundary": "u_x + 3*v_y; u_y + v_x",
+        },
+        {"u": WAVY, "v": "x"},
+    ),
     "may jump": problem(STRIP, "u_t - where(x < t, 1, 9)*u_xx", START, "x"),
 }
 
@@ -352,7 +395,8 @@ DOUBTED = {
 
 
 @pytest.mark.parametrize("reason", DOUBTED)
-def test_warns_and_gives_no_number_where_the_method_fails(reason, tmp_path):
+def test_warns_and_gives_no_number_where_the_method_fails(reason, tmp_path, monkeypatch):
+    monkeypatch.setattr(estimate, "_MOST_WORK", 0.0)
     found = assess(plant(tmp_path, *DOUBTED[reason])[0], NO_POINTS, Settings())
     assert found.relative_l2 is None
     assert reason in found.reason

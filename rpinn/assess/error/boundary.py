@@ -125,7 +125,13 @@ def _inverse(leading: Floats, size: Floats, side: Side) -> Floats:
             f"a condition on {side.name} fixes neither a value nor a normal derivative"
         )
     lengths[lengths == 0] = 1
-    return size[:, None] * np.linalg.pinv(leading * size / lengths) / lengths.swapaxes(-1, -2)
+    scaled = leading * size / lengths
+    if side.is_flux.any() and 1 < scaled.shape[-2] <= scaled.shape[-1]:
+        # A stream function has both its value and its slope given, and the vorticity neither. The
+        # value's penalty then takes the place of the vorticity's equation.
+        _, values, vectors = np.linalg.svd(scaled)
+        scaled += ~side.is_flux[:, None] * (values[..., -1:, None] < 1e-9) * vectors[..., -1:, :]
+    return size[:, None] * np.linalg.pinv(scaled) / lengths.swapaxes(-1, -2)
 
 
 def _penalty(

@@ -12,6 +12,7 @@ from rpinn.assess.error.failure import Untrusted
 from rpinn.assess.error.linearise import linearise
 from rpinn.assess.error.meshes import Mesher, Meshes
 from rpinn.assess.error.reach import check_well_posed
+from rpinn.assess.error.shocks import error_across_shocks
 from rpinn.assess.error.solve import Solution, solve_in_time, solve_stationary
 from rpinn.assess.error.subject import Subject
 from rpinn.network.model import Model
@@ -33,6 +34,8 @@ def estimate_error(model: Model | Subject, rough: bool = False) -> Solution:
     """Raises OutOfReach or Untrusted, with the reason."""
     system = linearise(model if isinstance(model, Subject) else Subject(model))
     check_well_posed(system)
+    if shocked := error_across_shocks(system, rough):
+        return shocked
     mesher, begun = Mesher(system), work.spent()
     coarse, distance = None, np.inf
     for meshes, fine in _ladder(mesher, 1 if rough else _MOST_FAILURES):

@@ -91,7 +91,7 @@ class Mesher:
         degree = min(effort.degree, max([2, *fitting]))
         order = effort.order - 3 * (effort.degree - degree)
         if cells * degree**d > _MOST_HALVED * dofs and not system.equations.multipliers:
-            return effort._replace(degree=1, order=min(order, 4), cells=0)
+            return effort._replace(degree=1, order=3, cells=0)
         return effort._replace(degree=degree, order=order, cells=int(cells))
 
     def first(self) -> Meshes:
@@ -118,7 +118,7 @@ class Mesher:
         """
         space, time, d = meshes.space, meshes.time, self.system.d
         if meshes.degree == 1 and d:
-            return Meshes(space, 2, time)
+            return Meshes(space, 2, time and self._time_refiner.halved(time))
         if error is None or not d:
             time = time and self._time_refiner.halved(_including(time, error))
             return Meshes(self._refiner.halved(space) if d else space, meshes.degree, time)

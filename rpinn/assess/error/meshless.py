@@ -36,7 +36,7 @@ _KEPT_BACK = 6  # each sixth row only tests the fit
 _AT_A_SPOT, _SAMPLE, _TIMES, _BLOCK = 200, 3000, 12, 4096
 _SMOOTHING = 0.4  # an error's size over its scaled residual's, for each order of derivative
 _RIDGE = 1e-9  # of a column's length
-_MOST_GAIN = 3e4  # an error so much larger than its residual solves the homogeneous problem
+_MOST_GAIN = 3e5  # an error so much larger than its residual solves the homogeneous problem
 _CLOSE, _ALIKE = 0.5, 2.0  # between half of the waves and all: their distance, and their sizes
 
 
