@@ -1,13 +1,17 @@
-"""Charts of what a solve was for: its outputs, and its fit to measurements."""
+"""Charts of what a solve was for: its outputs, what it learned, and its fit to measurements."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from rpinn.base.arrays import Floats
 from rpinn.base.files import unnested
 from rpinn.network.model import Model
+from rpinn.network.splines import splines_of, standard_error
 from rpinn.problem.family import ranges
+from rpinn.solver.inference import reached
 from rpinn.view.canvas import charts, label_powers, pen
 from rpinn.view.outputs import Curve, read_outputs
 
@@ -31,7 +35,28 @@ def draw_outputs(path: Path, folder: Path, model: Model, dpi: int) -> None:
             chart.set_visible(False)
 
 
-def draw_fit(path: Path, model: Model, dpi: int) -> None:
+def draw_laws(path: Path, model: Model, dpi: int) -> None:
+    """Each learned function of one argument, over the values that the argument takes."""
+    laws = [function for function in model.problem.functions if len(function.of) == 1]
+    if not laws:
+        return
+    splines, columns = splines_of(model, model.theta), min(len(laws), 2)
+    labels = ["learned", "± 2 standard errors"]
+    with charts(path, dpi, -(-len(laws) // columns), columns, labels) as axes:
+        for chart, law in zip(axes.flat, laws, strict=False):
+            points, arguments = reached(model, splines[law.name])
+            along, values = arguments[:, 0], model.evaluate([law.call], points)[:, 0]
+            order = np.argsort(along)
+            chart.plot(along[order], values[order], label=labels[0], **pen(1))
+            chart.set(xlabel=law.of[0], ylabel=law.name)
+            if model.uncertainty:
+                spread = standard_error(model, law.name, points)
+                _band(chart, along[order], values[order], 2 * spread[order], label=labels[1])
+        for chart in axes.flat[len(laws) :]:
+            chart.set_visible(False)
+
+
+def draw_fit(path: Path, model: Model, noises: Mapping[str, float | None], dpi: int) -> None:
     """For each measured unknown: the solution against the measurements, and what is left."""
     data, problem = unnested("data", model.statement.arrays), model.problem
     measured = [u for u in problem.unknowns if np.isfinite(data.get(u, np.nan)).any()]
@@ -52,7 +77,7 @@ def draw_fit(path: Path, model: Model, dpi: int) -> None:
             left.axhline(0, color="black", linewidth=0.6)
             left.scatter(data[along][rows], given - found, **dots)
             title = f"root mean square {np.sqrt(np.mean((given - found) ** 2)):.2g}"
-            if noise := problem.noise.get(unknown):
+            if noise := noises.get(unknown):
                 left.axhspan(-2 * noise, 2 * noise, color="#f0f0f0", zorder=0)
                 title += f"; grey: twice the noise of {noise:.2g}"
             left.set(xlabel=along, ylabel=f"measured less solved {unknown}", title=title)
@@ -63,10 +88,14 @@ def _draw_curve(chart: Any, curve: Curve) -> None:
     chart.plot(along, curve.values, **pen(1))
     chart.set(xlabel=curve.over[0], ylabel=curve.name)
     if known.any():
-        error = np.interp(along, along[known], np.abs(curve.errors[known]))
-        band = {"color": pen(1)["color"], "alpha": 0.25, "linewidth": 0}
-        chart.fill_between(along, curve.values - error, curve.values + error, **band)
+        error = np.interp(along, along[known], curve.errors[known])
+        _band(chart, along, curve.values, error)
         chart.set_title(f"estimated error up to {error.max():.1e}")
+
+
+def _band(chart: Any, along: Floats, values: Floats, half: Floats, label: str = "") -> None:
+    style = {"color": pen(1)["color"], "alpha": 0.25, "linewidth": 0, "label": label}
+    chart.fill_between(along, values - half, values + half, **style)
 
 
 def _draw_map(chart: Any, curve: Curve) -> None:

@@ -10,7 +10,7 @@ from rpinn.base.arrays import Floats
 from rpinn.network.model import Model
 from rpinn.problem.reference import Reference
 from rpinn.view.canvas import charts, label_powers, log_axis, pen
-from rpinn.view.findings import with_standard_error
+from rpinn.view.findings import learned
 from rpinn.view.outcomes import Group, Metrics, Outcome, trained
 from rpinn.view.planes import Plane
 from rpinn.view.sheets import read_csv
@@ -84,7 +84,7 @@ def draw_parameters(path: Path, folder: Path, metrics: Metrics, dpi: int) -> Non
         for chart, (name, error) in zip(axes.flat, errors.items(), strict=False):
             values, final = history[f"parameter_{name}"], metrics["parameters"][name]
             chart.plot(history["steps"], values, **pen(1))
-            title = f"{name} = {with_standard_error(final, error)}"
+            title = f"{name} = {learned(metrics)[name]}"
             chart.set(xlabel="step", ylabel=name, title=title)
             if final is not None and error is not None:
                 chart.axhspan(final - error, final + error, color=pen(0)["color"], alpha=0.4)

@@ -9,6 +9,7 @@ from rpinn.base.arrays import Floats, Indices
 from rpinn.mesh.build import extrude, torn
 from rpinn.mesh.simplex import Mesh
 from rpinn.network.model import Model
+from rpinn.network.splines import standard_error
 from rpinn.problem import quantities
 from rpinn.problem.domain import Domain
 from rpinn.problem.meshing import domain_mesh
@@ -17,6 +18,7 @@ from rpinn.recovery.estimate import estimate_eta
 from rpinn.view.grid import Grid
 from rpinn.view.planes import Plane, survey_line
 
+STANDARD_ERROR = "_standard_error"
 # By dimension: cells a side to start from, and the cells that eta_K adds at peaks and shocks.
 _CELLS = {1: (1000, 500), 2: (80, 8000), 3: (16, 10_000)}
 _FRAME_CELLS = {2: 60, 3: 16}
@@ -55,8 +57,8 @@ def fields_at(
 
 
 def _output_fields(points: Floats, model: Model, material: Indices | None) -> dict[str, Floats]:
-    """A vector has the three components that VTK wants, or else an array for each of its own."""
-    fields = {}
+    """With the learned functions. A vector has VTK's three components, or an array for each."""
+    fields = {own.name: model.evaluate([own.call], points)[:, 0] for own in model.problem.functions}
     for name, quantity in model.problem.outputs.items():
         if quantity.is_field:
             found = quantities.values(model, quantity, points, material)
@@ -65,6 +67,12 @@ def _output_fields(points: Floats, model: Model, material: Indices | None) -> di
             else:
                 fields |= zip(quantity.labels, found.T, strict=True)
     return fields
+
+
+def standard_errors(points: Floats, model: Model) -> dict[str, Floats]:
+    """Of the learned functions, if the model has them."""
+    names = [own.name for own in model.problem.functions if model.uncertainty]
+    return {name + STANDARD_ERROR: standard_error(model, name, points) for name in names}
 
 
 def display(model: Model) -> tuple[Plane, Grid]:

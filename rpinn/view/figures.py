@@ -39,11 +39,12 @@ def draw_run(run: Run, problem_file: ProblemFile | None = None) -> None:
     figures = {
         "solution": shown.solution_rows(last, views),
         "fields": wrapped(shown.output_panels(last, plane)),
+        "functions": shown.function_rows(last, plane),
         "error": wrapped(shown.error_panels(iterations, plane)),
         "eta": wrapped(shown.eta_panels(dict(list(iterations.items())[1:]), plane)),
         "points": wrapped(shown.point_panels(iterations, plane)),
     }
-    _clear(folder, ("eta", "parameters", "fields", "outputs", "functions", "fit"))
+    _clear(folder, ("eta", "parameters", "fields", "outputs", "functions", "laws", "fit"))
     models = {title: own.model for title, own in spaced(list(iterations.items()), _MOST_CURVES)}
     sections = lines(domain, *focus, plots.sections)
 
@@ -53,7 +54,8 @@ def draw_run(run: Run, problem_file: ProblemFile | None = None) -> None:
         if metrics["standard_errors"]:
             curves.draw_parameters(folder / "parameters.png", run.folder, metrics, plots.dpi)
         answers.draw_outputs(folder / "outputs.png", run.folder, last.model, plots.dpi)
-        answers.draw_fit(folder / "fit.png", last.model, plots.dpi)
+        answers.draw_laws(folder / "laws.png", last.model, plots.dpi)
+        answers.draw_fit(folder / "fit.png", last.model, metrics.get("noise", {}), plots.dpi)
 
     draw_panels(folder, figures, plots, draw_charts)
 
@@ -94,10 +96,9 @@ def draw_problem(folder: Path, runs: Sequence[Run]) -> None:
 
 
 def _focus(iteration: Iteration) -> tuple[Floats, int]:
-    domain = iteration.problem_file.problem.domain
-    if not domain.has_mesh:
+    if not iteration.model.statement.domain.has_mesh:
         return survey_line(iteration.model)
-    vertices = iteration.solution.mesh.vertices
+    domain, vertices = iteration.problem_file.problem.domain, iteration.solution.mesh.vertices
     candidates = at_time(vertices, domain.bounds[-1, 1])[:, : domain.dimension]
     return steepest_line(iteration.model, candidates)
 

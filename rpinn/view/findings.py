@@ -58,9 +58,18 @@ def errors(metrics: Mapping[str, Any]) -> list[str]:
 def numbers(metrics: Mapping[str, Any]) -> list[str]:
     """The outputs with their estimated errors, and the learned parameters."""
     lines = [f"{name} = {text}" for name, text in outputs(metrics).items()]
-    for name, error in metrics["standard_errors"].items():
-        lines.append(f"Learned {name} = {with_standard_error(metrics['parameters'][name], error)}.")
-    return lines
+    return lines + [f"Learned {name} = {text}." for name, text in learned(metrics).items()]
+
+
+def learned(metrics: Mapping[str, Any]) -> dict[str, str]:
+    """With a standard error if measurements gave it; an eigenvalue, with its estimated error."""
+    values, estimated = metrics["parameters"], metrics.get("parameter_errors") or {}
+    return {
+        name: with_error(values[name], estimated[name])
+        if error is None and name in estimated
+        else with_standard_error(values[name], error)
+        for name, error in metrics["standard_errors"].items()
+    }
 
 
 def outputs(metrics: Mapping[str, Any]) -> dict[str, str]:

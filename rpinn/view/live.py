@@ -16,10 +16,10 @@ from rpinn.problem.variables import Jet
 from rpinn.view import outputs, walls
 from rpinn.view.findings import holds_until
 from rpinn.view.outcomes import Metrics
-from rpinn.view.planes import steepest_line
+from rpinn.view.planes import steepest_line, survey
 from rpinn.view.tapes import Recorder, Untaped, packed
 
-_SURVEY, _EDGE, _CHECKS = 2048, 256, 12  # points: of the domain; of a condition; for the page
+_CHECKS = 12  # points at which the page compares itself with Python
 _SAMPLES = 600, 40, 4000  # of a curve: at least; for each window of time; at most
 # The digits that the page shows of an unknown; of what takes differences; of what takes a table.
 _EXACT, _DIFFERENCED, _TABULATED = 8, 5, 3
@@ -29,7 +29,7 @@ def scene(model: Model, metrics: Metrics, folder: Path) -> dict[str, Any]:
     """`folder` is the run's, which has its outputs."""
     problem, domain = model.problem, model.statement.domain
     windows = zip(model.windows or [model], model.ends or [domain.bounds[-1, 1]], strict=True)
-    points = _survey(model)
+    points = survey(model)
     materials = domain.material_of(points[:_CHECKS])
     recorder, fields, absent = Recorder(model, points), [], []
     for name, expression in _expressions(model).items():
@@ -42,13 +42,15 @@ def scene(model: Model, metrics: Metrics, folder: Path) -> dict[str, Any]:
     spans = zip(domain.coordinates, domain.bounds.tolist(), strict=True)
     axes = [_axis(name, Range(*ends), False) for name, ends in spans]
     axes += [_axis(p.name, p.range, p.range.is_logarithmic) for p in problem.family]
+    start, up = _start(model, points)
     checked = zip(points[:_CHECKS].tolist(), materials.tolist(), strict=False)
     return {
         "axes": axes,
         "space": domain.space_dimension,
         "time": domain.dimension - 1 if domain.has_time else None,
         "holds_until": holds_until(metrics),
-        "start": _start(model, points),
+        "start": start,
+        "up": up,
         "samples": int(np.clip(_SAMPLES[1] * len(model.windows), _SAMPLES[0], _SAMPLES[2])),
         "windows": [{"end": float(end), "pieces": _pieces(own)} for own, end in windows],
         "fields": fields,
@@ -69,37 +71,31 @@ def palette() -> str:
 def _expressions(model: Model) -> dict[str, sp.Expr]:
     problem = model.problem
     found = {name: problem.variables.symbol(Jet(i, ())) for i, name in enumerate(problem.unknowns)}
+    found |= {function.name: function.call for function in problem.functions}
     for quantity in problem.outputs.values():
         if quantity.is_field:
             found |= zip(quantity.labels, quantity.components, strict=True)
-    return found
+    return dict(zip(found, model.as_learned(list(found.values())), strict=True))
 
 
 def _axis(name: str, span: Range, logarithmic: bool) -> Mapping[str, Any]:
     return {"name": name, "low": span.lower, "high": span.upper, "logarithmic": logarithmic}
 
 
-def _survey(model: Model) -> Floats:
-    """Points of the domain and then of its conditions, each with a member of the family."""
-    problem, rng = model.problem, np.random.default_rng(0)
-    unit = rng.random((_SURVEY, problem.domain.dimension))
-    edges = [term.region.points(unit[:_EDGE])[0] for term in problem.conditions if term.region]
-    points = np.concatenate([problem.domain.points(unit), *edges])
-    shares = rng.uniform(-0.1, 1.1, (len(problem.family), len(points))).clip(0, 1)
-    members = (p.range.at(share) for p, share in zip(problem.family, shares, strict=True))
-    return np.column_stack([points, *members])
+def _start(model: Model, points: Floats) -> tuple[list[float], int | None]:
+    """The sliders' first place, and the picture's second axis; None if there is only a curve.
 
-
-def _start(model: Model, points: Floats) -> list[float]:
-    """The middle of time and of the family, on a cross-section through the steepest part."""
+    That is the middle of time and of the family, on a cross-section through the steepest part.
+    """
     domain = model.statement.domain
-    candidates = points[:_SURVEY, : domain.dimension]
+    d, candidates = domain.space_dimension, points[:, : domain.dimension]
     is_inner = np.abs(domain.to_unit(candidates)[:, 0] - 0.5) < 0.45
     candidates = candidates[is_inner | ~is_inner.any()]
-    candidates[:, domain.space_dimension :] = domain.bounds[domain.space_dimension :].mean(axis=1)
-    focus, _ = steepest_line(model, candidates, most_axes=1)
+    candidates[:, d:] = domain.bounds[d:].mean(axis=1)
+    focus, steepest = steepest_line(model, candidates, d if d > 2 else 1)
     middles = [np.clip(float(f"{p.value:.3g}"), *p.range) for p in model.problem.family]
-    return [float(f"{value:.14g}") for value in (*focus, *middles)]
+    start = [float(f"{value:.14g}") for value in (*focus, *middles)]
+    return start, max(steepest, 1) if d and len(start) > 1 else None
 
 
 def _pieces(model: Model) -> list[dict[str, Any]]:

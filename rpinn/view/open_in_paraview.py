@@ -130,7 +130,7 @@ def frame(view: Any, bounds: Any, names: list[str]) -> None:
 def with_error_magnitude(source: Any) -> tuple[Any, str]:
     """Of the true error; else of the estimated one; else of the residual."""
     names = source.PointData.keys()
-    errors = [name for name in names if name.endswith("_error")]
+    errors = [name for name in names if name.endswith("_error") and "_standard_" not in name]
     name = min(errors, key=lambda n: n.endswith("_estimated_error"), default="residual")
     magnitude = simple.Calculator(registrationName="error", Input=source)
     magnitude.Function, magnitude.ResultArrayName = f'abs("{name}")', f"abs({name})"

@@ -1,5 +1,6 @@
 """Outputs that vary with time or over a family: their table, and its interpolation in the page."""
 
+import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import product
@@ -9,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from rpinn.assess.assessment import Assessment
-from rpinn.base.arrays import Floats
+from rpinn.base.arrays import Floats, Indices
 from rpinn.network.model import Model
 from rpinn.problem.domain import TIME
 from rpinn.problem.family import columns, ranges
@@ -21,13 +22,16 @@ from rpinn.view.findings import digits_within
 from rpinn.view.sheets import read_csv, write_csv
 from rpinn.view.tapes import packed
 
+log = logging.getLogger("rpinn")
+
 FILE = "outputs.csv"
 _ERROR = "_estimated_error"
 _STEPS, _STEPS_A_SWING = (10, 40, 200), 20  # of time: the least counts to choose from
 _SIDES = {0: 1, 1: 21, 2: 9}  # members along each range, by the number of ranges
 _SCATTERED = 48  # members for each range, where there are more
-_ROWS = 600, 20_000  # that a table may always have, and at most
+_ROWS = 150, 20_000  # that a table may always have, and at most
 _POINTS, _CORRECTED_POINTS = 1_000_000, 150_000  # to spend on an output: about a second
+_MOST_POINTS, _ROUNDING = 40_000_000, 1e-7  # if a coarse rule loses more than this share
 _SEARCH_POINTS = 2000  # as which the search for an extreme counts
 _LEAST_ERROR_ROWS = 5
 _MOST_DEGREE = 14
@@ -61,21 +65,21 @@ def write_outputs(folder: Path, model: Model, assessment: Assessment | None) -> 
     if not groups:
         return []
     table = []
-    corrected = assessment.corrected(model) if assessment else None
+    pairs = _corrected(model, assessment) if assessment else []
     for over, group in groups.items():
         costs = [_cost(model, quantity) for quantity in group]
         rows = _rows(model, over, int(np.clip(_POINTS // max(costs), *_ROWS)))
         found = dict(zip(over, rows.T, strict=True))
         for quantity, cost in zip(group, costs, strict=True):
-            values = tabulate(model, quantity, rows, rough=cost * len(rows) > _POINTS)
-            errors = _errors(corrected, quantity, rows, values, _CORRECTED_POINTS // cost)
+            values = _values(model, quantity, rows, cost, assessment)
+            errors = _errors(pairs, quantity, rows, _CORRECTED_POINTS // cost)
             for label, value, error in zip(quantity.labels, values.T, errors.T, strict=True):
-                found |= {label: value} | ({label + _ERROR: error} if corrected else {})
+                found |= {label: value} | ({label + _ERROR: error} if pairs else {})
         for cells in np.column_stack(list(found.values())).tolist():
             table.append({name: x for name, x in zip(found, cells, strict=True) if x == x})
     axes = [name for name in columns(model.statement) if any(name in over for over in groups)]
     labels = [label for quantity in _varying(model) for label in quantity.labels]
-    suffixes = ("", _ERROR) if corrected else ("",)
+    suffixes = ("", _ERROR) if pairs else ("",)
     write_csv(folder / FILE, [*axes, *(label + s for label in labels for s in suffixes)], table)
     return [FILE]
 
@@ -106,7 +110,7 @@ def for_the_page(curve: Curve, model: Model) -> dict[str, Any]:
     if len(values) > 4:  # a cubic's error between rows is at most 1/24 of the fourth difference
         lost += np.abs(np.diff(values, 4, axis=0)).max() / 24
     known, largest = curve.errors[np.isfinite(curve.errors)], np.abs(values).max()
-    error = lost + np.abs(known).max(initial=0)
+    error = lost + known.max(initial=0)
     coarse = f"; interpolated to ± {lost:.0e}" * bool(lost > 1e-6 * largest)
     note = f"± {error:.1e} at worst" if len(known) else f"(no error estimate{coarse})"
     return {
@@ -158,14 +162,54 @@ def _rows(model: Model, over: Sequence[str], most: int) -> Floats:
     return np.char.mod("%.14g", rows).astype(float)  # 0.3, and not 0.30000000000000004
 
 
-def _errors(corrected: Any, quantity: Quantity, rows: Floats, values: Floats, count: int) -> Floats:
-    """In `count` of the rows: the values less those of the corrected field, by a fine rule."""
-    errors = np.full(values.shape, np.nan)
-    if corrected is not None:
-        count = min(max(count, _LEAST_ERROR_ROWS), len(rows))
-        some = np.unique(np.linspace(0, len(rows) - 1, count).round().astype(int))
-        errors[some] = values[some] - tabulate(corrected, quantity, rows[some])
-    return errors
+def _values(
+    model: Model, quantity: Quantity, rows: Floats, cost: int, assessment: Assessment | None
+) -> Floats:
+    """A rough rule serves for many rows if, at a few, it loses less than the network does."""
+    if cost * len(rows) <= _POINTS:
+        return tabulate(model, quantity, rows)
+    model, some = model.fast(), _spread(len(rows), _LEAST_ERROR_ROWS)
+    rough = tabulate(model, quantity, rows, rough=True)
+    gap = np.abs(rough[some] - tabulate(model, quantity, rows[some])).max()
+    network = assessment.relative_l2 if assessment else None
+    if gap <= max(network or 0, _ROUNDING) * np.abs(rough).max():
+        return rough
+    if cost * len(rows) <= _MOST_POINTS:
+        return tabulate(model, quantity, rows)
+    log.warning("%s in %s is by a coarse rule, which loses about %.0e.", quantity.name, FILE, gap)
+    return rough
+
+
+def _spread(rows: int, count: int) -> Indices:
+    return np.unique(np.linspace(0, rows - 1, min(count, rows)).round().astype(int))
+
+
+def _corrected(model: Model, assessment: Assessment) -> list[tuple[Model, Any]]:
+    """The model with its corrected field, if it has one; of a family, each member assessed."""
+    assessed = [(model.member(values), own) for values, own in assessment.members]
+    pairs = [(one, own.corrected(one)) for one, own in assessed or [(model, assessment)]]
+    return [(one, corrected) for one, corrected in pairs if corrected is not None]
+
+
+def _errors(
+    pairs: Sequence[tuple[Model, Any]], quantity: Quantity, rows: Floats, count: int
+) -> Floats:
+    """The size of the output's change on the corrected field, at about `count` places; else NaN.
+
+    In a family it is the largest among the members that were assessed.
+    """
+    has_time = TIME in quantity.over
+    times, instant = np.unique(rows[:, 0] * has_time, return_inverse=True)
+    some = _spread(len(times), max(count // max(len(pairs), 1), _LEAST_ERROR_ROWS))
+    at, errors = (
+        times[some, None][:, : int(has_time)],
+        np.full((len(times), len(quantity.labels)), np.nan),
+    )
+    for model, corrected in pairs:
+        own = model.problem.outputs[quantity.name]
+        change = tabulate(model, own, at) - tabulate(corrected, own, at)
+        errors[some] = np.fmax(errors[some], np.abs(change))
+    return errors[instant]
 
 
 def _fitted(unit: Floats, axes: Sequence[int], values: Floats) -> tuple[Any, Floats, float]:

@@ -16,7 +16,8 @@ from rpinn.view.grid import Grid, section
 log = logging.getLogger("rpinn")
 
 _MARGIN = 0.04  # of a side
-_MOST_NAMED, _SURVEY = 3, 2048
+_MOST_NAMED = 3
+_SURVEY, _EDGE = 2048, 256  # points of the domain, and of each condition
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,10 +101,21 @@ def steepest_line(model: Model, candidates: Floats, most_axes: int = 10) -> tupl
     return rounded if domain.contains(rounded[None])[0] else focus, int(axis)
 
 
+def survey(model: Model) -> Floats:
+    """Points of the domain and then of its conditions, each with a member of the family."""
+    problem, rng = model.problem, np.random.default_rng(0)
+    unit = rng.random((_SURVEY, problem.domain.dimension))
+    edges = [term.region.points(unit[:_EDGE])[0] for term in problem.conditions if term.region]
+    points = np.concatenate([problem.domain.points(unit), *edges])
+    shares = rng.uniform(-0.1, 1.1, (len(problem.family), len(points))).clip(0, 1)
+    members = (p.range.at(share) for p, share in zip(problem.family, shares, strict=True))
+    return np.column_stack([points, *members])
+
+
 def survey_line(model: Model) -> tuple[Floats, int]:
     """The steepest line along one of the first three axes, for a domain that has no mesh."""
     domain = model.statement.domain
-    points = domain.points(np.random.default_rng(0).random((_SURVEY, domain.dimension)))
+    points = survey(model)[:, : domain.dimension]
     points[:, domain.space_dimension :] = domain.bounds[domain.space_dimension :, 1]
     return steepest_line(model, points, 3)
 

@@ -20,7 +20,7 @@ from rpinn.solver.run import Run
 from rpinn.solver.solution import load_published, restated, save_model
 from rpinn.train.state import TrainingState
 from rpinn.view import vtk
-from rpinn.view.fields import display, fields_at
+from rpinn.view.fields import display, fields_at, standard_errors
 from rpinn.view.grid import Grid
 from rpinn.view.outputs import write_outputs
 from rpinn.view.series import write_series
@@ -54,6 +54,7 @@ def publish_iteration(
         plane, grid = display(model)
         points, names = plane.points(grid.mesh.vertices), plane.domain.coordinates
         fields = fields_at(points, model, reference, assessment, grid.materials)
+        fields |= standard_errors(points, model)
         fields |= {names[axis]: points[:, axis] for axis in plane.fixed}
         vtk.write_grid(folder / "solution.vtu", Grid(grid.mesh, fields, grid.cell_data))
 

@@ -30,7 +30,7 @@ _MOST_PROBLEMS, _MOST_ROWS, _MOST_NOTES, _MOST_GALLERIES = 40, 120, 30, 4
 _PAGE_BYTES, _SCENE_BYTES = 5_400_000, 3_500_000  # for pictures and models; of that, for models
 _PACKAGES = "rpinn numpy scipy sympy numba torch scikit-fem meshio pyvista matplotlib snakemake"
 _SCRIPTS = ("network.js", "walls.js", "charts.js", "viewer.js")
-_OF_THE_ANSWER = ("functions", "fit")  # figures that stand at the top
+_OF_THE_ANSWER = ("functions", "laws", "fit")  # figures that stand at the top
 _IN_PLACE_OF_A_SCENE = ("solution", "fields", "outputs")
 _GREEK_NAMES = "alpha beta gamma delta epsilon eta theta kappa lambda mu nu pi rho sigma tau omega"
 _GREEK = dict(zip(_GREEK_NAMES.split(), "αβγδεηθκλμνπρστω", strict=True))

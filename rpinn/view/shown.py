@@ -11,9 +11,9 @@ from rpinn.assess.assessment import Assessment
 from rpinn.base.arrays import Floats
 from rpinn.network.model import Model
 from rpinn.problem.read import ProblemFile
-from rpinn.sample.points import ADAPTIVE, CONDITION
+from rpinn.sample.points import ADAPTIVE, CONDITION, DATA
 from rpinn.solver.solution import load_published
-from rpinn.view.fields import fields_at
+from rpinn.view.fields import STANDARD_ERROR, fields_at, standard_errors
 from rpinn.view.grid import Grid, quartered
 from rpinn.view.panels import Dots, Field, Rows, Scale
 from rpinn.view.planes import Plane
@@ -131,6 +131,30 @@ def output_panels(iteration: Iteration, plane: Plane) -> list[Field]:
             title = _at(label + _member(iteration), plane)
             panels.append(Field(title, plane, grid.mesh, values, Scale.linear(label, [values])))
     return panels[:_MOST_FIELDS]
+
+
+def function_rows(iteration: Iteration, plane: Plane) -> Rows:
+    """Each learned function of several arguments, its standard error, and the probes."""
+    names = [own.name for own in iteration.model.problem.functions if len(own.of) > 1]
+    if not names:
+        return []
+    grid = iteration.on(plane)
+    arrays = grid.point_data | standard_errors(plane.points(grid.mesh.vertices), iteration.model)
+
+    def panel(title: str, values: Floats, scale: Scale) -> Field:
+        return Field(_at(title, plane), plane, grid.mesh, values, scale)
+
+    data = np.vstack([t.points for t in iteration.model.problem.terms if t.points is not None])
+    title = "measurements" + ", projected" * bool(plane.fixed)
+    probes = Dots(title, plane, data[:, plane.axes], np.full(len(data), DATA))
+    rows: list[list[Field | Dots]] = []
+    for name in names:
+        rows.append([panel(f"learned {name}", arrays[name], Scale.linear(name, [arrays[name]]))])
+        if (spread := arrays.get(name + STANDARD_ERROR)) is not None:
+            scale = Scale.logarithmic("standard error", [spread])
+            rows[-1].append(panel(f"standard error of {name}", spread, scale))
+    rows[0].append(probes)
+    return rows
 
 
 def _member(iteration: Iteration) -> str:

@@ -7,7 +7,7 @@ from pathlib import Path
 from statistics import median
 from typing import Any
 
-from rpinn.view.findings import with_standard_error
+from rpinn.view.findings import learned, outputs
 from rpinn.view.latex import latex
 from rpinn.view.on_grid import GRID_ERRORS
 from rpinn.view.outcomes import Group, Metrics, Outcome, flattened, known, variant_text
@@ -24,6 +24,7 @@ _ERRORS = {
 _SUMMARY = (
     *("relative_l2", "linf", "estimated_relative_l2", "estimated_linf", "corrected_relative_l2"),
     *("loss", "steps", "train_seconds", "engine", "stop_reason", "estimate_reason"),
+    "converged",
 )
 _ROWS_A_PAGE = 36
 
@@ -104,8 +105,9 @@ def write_summary(path: Path, outcomes: Sequence[Outcome], published: Published)
         row |= {"warnings": " ".join(metrics.get("warnings", [])), "failure": outcome.failure}
         row |= {f"published_{k}": x for k, x in published.final(run.problem, run.method).items()}
         spread = metrics.get("standard_errors", {})
-        learned = {name: metrics["parameters"][name] for name in spread}
-        row |= flattened({"points": metrics.get("points", {}), "parameters": learned})
+        found = {name: metrics["parameters"][name] for name in spread}
+        row |= flattened({"points": metrics.get("points", {}), "parameters": found})
+        row |= flattened({key: metrics.get(key, {}) for key in ("outputs", "output_errors")})
         rows.append(row | flattened({"standard_errors": spread}) | flattened(run.variant))
     write_csv(path, list(dict.fromkeys(name for row in rows for name in row)), rows)
 
@@ -122,9 +124,14 @@ def _cells(entries: Sequence[Metrics], printed: dict[str, float]) -> dict[str, s
     for name in entries[0]["standard_errors"] if entries else ():
         values = known([entry["parameters"] for entry in entries], name)
         cells[f"Learned {name}"] = (
-            with_standard_error(values[0], entries[0]["standard_errors"][name])
+            learned(entries[0])[name]
             if len(entries) == len(values) == 1
             else _spread(values, ".6g")
+        )
+    for name in entries[0].get("outputs", ()) if entries else ():
+        values = known([entry["outputs"] for entry in entries], name)
+        cells[f"Output {name}"] = (
+            outputs(entries[0])[name] if len(entries) == 1 else _spread(values, ".6g")
         )
     for kind in ("background", "adaptive"):
         counts = [entry["points"][kind] for entry in entries]

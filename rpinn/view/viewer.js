@@ -43,13 +43,12 @@ function agrees(scene, field, compute) {
 
 class Viewer {
   constructor(root, scene, palette) {
-    Object.assign(this, { root, scene, palette, walls: wallsOf(scene), across: 0, turn: 0 });
+    Object.assign(this, { root, scene, palette, walls: wallsOf(scene), across: 0, up: scene.up, turn: 0 });
     const all = fieldsOf(scene).map((compute, i) => ({ ...scene.fields[i], compute }));
     this.fields = all.filter((field) => agrees(scene, field, field.compute));
     this.absent = [...scene.absent, ...all.filter((f) => !this.fields.includes(f)).map((f) => f.name)];
     this.outputs = scene.outputs.map((o) => ({ ...o, series: unpack(Float64Array, o.series) }));
     this.point = scene.start.slice();
-    this.up = scene.axes.length > 1 && scene.space ? 1 : null;
     this.pace = 0.01; // milliseconds a value, as last measured
     [this.field] = this.fields;
     if (this.field) this.build();
@@ -129,7 +128,7 @@ class Viewer {
       this.update();
     };
     if (names.length > 1) selects.across = choice(parent, "Across", names, 0, turn("across", "up"));
-    if (this.picture) selects.up = choice(parent, "Up", names, 1, turn("up", "across"));
+    if (this.picture) selects.up = choice(parent, "Up", names, this.up, turn("up", "across"));
     const fit = element(parent, "label");
     this.fit = element(fit, "input", { type: "checkbox", onchange: () => this.update() });
     fit.append(" Fit the scales to this view");

@@ -10,8 +10,9 @@ from rpinn.assess.assessment import Assessment
 from rpinn.base.document import Document
 from rpinn.base.settings import resolve_settings
 from rpinn.network.initial import first_model
-from rpinn.network.model import layer_sizes, new_model
+from rpinn.network.model import count_weights, layer_sizes, new_model
 from rpinn.network.scaling import unit_scaling
+from rpinn.network.splines import splines_of
 from rpinn.problem.read import read_problem
 from rpinn.sample.points import ADAPTIVE, BACKGROUND, PointSet, join
 from rpinn.solver import stages
@@ -53,6 +54,13 @@ equations: ["u_t = diff(k*u_x, x)"]
 conditions: {t = 0: u = 0, boundary: u = x*t^2}
 outputs: {flux: -c*k*u_x, stored: integral(u), excess: u - mean(u)}
 """,
+    "source": """
+domain: {x: [0, 1], y: [0, 1]}
+parameters: {f: {guess: 2, of: [x, y]}, g: {guess: 1, of: [x]}}
+equations: [laplace(u) = f]
+conditions: {boundary: u = g}
+data: {file: probes.csv, noise: 0.1}
+""",
     "ball": """
 domain: {a: [-1, 1], b: [-1, 1], c: [-1, 1], d: [-1, 1], within: {s: a^2 + b^2 + c^2 + d^2 < 1}}
 equations: [laplace(u) = 2]
@@ -70,6 +78,7 @@ class QuarterTooHigh(Assessment):
 def _publish(folder, name, settings):
     path = folder / f"{name}.yaml"
     path.write_text((PROBLEMS | FEATURED)[name])
+    (folder / "probes.csv").write_text("x,y,u\n0.2,0.3,0.1\n0.5,0.8,0.4\n0.9,0.5,0.7\n")
     (folder / "c.csv").write_text("x,c\n0,1\n0.3,2\n0.6,2.5\n1,1\n")
     (folder / "data.csv").write_text("x,u\n0.2,0.1\n0.5,0.4\n0.9,0.7\n")
     file, rng = read_problem(path), np.random.default_rng(0)
@@ -87,7 +96,13 @@ def _publish(folder, name, settings):
         model = new_model(problem.statement, sizes, "tanh", unit_scaling(problem), rng)
         if name in FEATURED:
             model = first_model(problem, 1, 4, settings, rng)
-            model = model.with_theta(rng.normal(0, 0.5, len(model.theta)))
+            theta, count = model.theta.copy(), count_weights(model.sizes)
+            theta[:count] = rng.normal(0, 0.5, count)
+            splines = splines_of(model, theta).values()
+            for spline in splines:
+                theta[spline.entries] = np.linspace(0, 1, len(spline.coefficients))
+            roots = tuple(np.full((len(spline.coefficients), 1), 0.1) for spline in splines)
+            model = model.changed(theta=theta, uncertainty=roots)
         drawn = domain.points(rng.random((60, domain.dimension)))
         points = join(PointSet.of(drawn[:50], BACKGROUND), PointSet.of(drawn[50:], ADAPTIVE))
         steps = [10 * k + 1, 10 * k + 5, 10 * k + 10]

@@ -11,6 +11,7 @@ import pytest
 from rpinn.assess.assessment import Assessment
 from rpinn.network.features import Wave
 from rpinn.network.model import load_model, new_model
+from rpinn.network.splines import splines_of
 from rpinn.problem.read import read_problem
 from rpinn.view import outputs, shown
 from rpinn.view.fields import display_mesh, instants
@@ -79,7 +80,7 @@ def test_outputs_over_a_family_are_tabulated_by_what_they_vary_with(published):
     assert len(a) == 21 and rim == pytest.approx(0.4 * np.pi * a, rel=1e-6)
 
 
-def test_a_curves_error_is_its_value_less_that_of_the_corrected_field(published, tmp_path):
+def test_a_curves_error_is_its_change_on_the_corrected_field(published, tmp_path):
     model = last_model(published("wall"))
     lower = [
         replace(p, scaling=replace(p.scaling, offset=p.scaling.offset - 0.25)) for p in model.pieces
@@ -103,6 +104,16 @@ def test_the_series_of_an_output_knows_what_it_loses(count):
     orders, series, lost = outputs._fitted(unit, range(count), np.exp(unit @ slopes / 2)[None])
     found = np.cos(np.arccos(2 * fresh - 1)[:, None] * orders).prod(axis=2) @ series[0]
     assert np.abs(found - np.exp(fresh @ slopes / 2)).max() < 3 * lost + 1e-12 < 0.03
+
+
+def test_a_learned_function_is_published_as_learned_with_its_standard_error(published):
+    run = published("source")
+    grid, model = meshio.read(run.folder / "iter_1/solution.vtu"), last_model(run)
+    spline = splines_of(model, model.theta)["f"]
+    np.testing.assert_allclose(grid.point_data["f"], spline((0, 0), *grid.points[:, :2].T))
+    assert np.ptp(grid.point_data["f"]) > 0.1 * spline.unit
+    # B-splines add up to one, and the coefficients all move together by 0.1.
+    np.testing.assert_allclose(grid.point_data["f_standard_error"], 0.1 * spline.unit)
 
 
 def test_many_periods_get_enough_instants(published):

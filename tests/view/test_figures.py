@@ -56,11 +56,14 @@ def test_every_kind_of_domain_gets_its_figures(published, tmp_path, name):
 
 
 @pytest.mark.parametrize(
-    ("name", "changed"), [("insert", {"fields", "outputs"}), ("ball", {"eta"})]
+    ("name", "changed"),
+    [
+        ("insert", {"fields", "outputs"}),
+        ("ball", {"eta"}),
+        ("source", {"functions", "laws", "fit"}),
+    ],
 )
-def test_outputs_get_figures_and_many_coordinates_have_no_estimator(
-    published, tmp_path, name, changed
-):
+def test_the_figures_are_those_that_the_problem_calls_for(published, tmp_path, name, changed):
     draw_run(copied(published(name), tmp_path / "run"))
     assert drawn(tmp_path / "run/figures") == OF_A_RUN ^ changed
 
