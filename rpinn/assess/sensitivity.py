@@ -1,5 +1,6 @@
 """How the misfit of the data follows what is learned, if the network's weights follow too."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +10,7 @@ from rpinn.base.arrays import Floats, Indices
 from rpinn.train.normal import NormalEquations
 from rpinn.train.objective import Objective, squared
 
+DRAWS = 24
 _MOST_WEIGHTS = 12_000  # J^T J and its factor must fit in memory
 _RIDGES = 10.0 ** np.arange(-14, -8)  # over its largest entry; the weights are redundant
 
@@ -20,20 +22,37 @@ class Response:
     After a change d of what is learned, its squared residuals add up to |rows @ [d, 1]|^2.
     free: its count of residuals, less the `taken` ones that the weights alone can bring to zero.
     misfit: the sum of its squared residuals as they are.
+    shakes: (weights, DRAWS) how the weights alone follow draws of a noise of one in its residuals.
     """
 
     rows: Floats
     free: float
     taken: float
     misfit: float
+    shakes: Floats
 
 
 @dataclass(frozen=True, eq=False)
 class Sensitivity:
-    """curvature: after a change d the whole loss rises by d^T curvature d."""
+    """After a change d, theta has moved by paths @ d and the loss has risen by d^T curvature d."""
 
     responses: list[Response]
+    paths: Floats
     curvature: Floats
+
+    def draws(self, covariance: Floats, variances: Sequence[float]) -> Floats:
+        """(DRAWS, theta) changes of theta that the data allow, to first order.
+
+        covariance: of what is learned. variances: of the residuals of each batch of data.
+        """
+        z = np.random.default_rng(0).normal(size=(len(covariance), DRAWS))
+        if 0 < len(z) <= DRAWS:  # these few can have exactly that covariance
+            z = np.sqrt(DRAWS) * np.linalg.qr(z.T)[0].T
+        values, vectors = np.linalg.eigh(covariance)
+        found = self.paths @ (vectors * np.sqrt(values.clip(0)) @ z)
+        for response, variance in zip(self.responses, variances, strict=True):
+            found[: len(response.shakes)] += np.sqrt(variance) * response.shakes
+        return np.ascontiguousarray(found.T)
 
 
 def sensitivity(
@@ -52,10 +71,9 @@ def sensitivity(
     pulls = np.column_stack([gram[:weights, learned], gradient[:weights]])
     paths[:weights] = -linalg.cho_solve((factor, False), pulls)
     data = (b for b, kind in zip(objective.batches, objective.kinds, strict=True) if kind == "data")
-    return Sensitivity(
-        [_response(Objective([batch]), theta, paths, factor) for batch in data],
-        paths[:, :-1].T @ gram @ paths[:, :-1],
-    )
+    rng, moving = np.random.default_rng(1), paths[:, :-1]
+    responses = [_response(Objective([batch]), theta, paths, factor, rng) for batch in data]
+    return Sensitivity(responses, moving, moving.T @ gram @ moving)
 
 
 def _factor(gram: Floats) -> Floats | None:
@@ -67,11 +85,16 @@ def _factor(gram: Floats) -> Floats | None:
     return None
 
 
-def _response(data: Objective, theta: Floats, paths: Floats, factor: Floats) -> Response:
+def _response(
+    data: Objective, theta: Floats, paths: Floats, factor: Floats, rng: np.random.Generator
+) -> Response:
     residuals, rows, taken, done = data.residuals(theta), paths[:0], 0.0, 0
+    shakes = np.zeros((len(factor), DRAWS))
     for block in data.jacobian_blocks(theta):
         own = block @ paths
         own[:, -1] += residuals[done : (done := done + len(block))]
         rows = np.linalg.qr(np.vstack([rows, own]), mode="r")
-        taken += np.sum(linalg.solve_triangular(factor, block[:, : len(factor)].T, trans="T") ** 2)
-    return Response(rows, len(residuals) - taken, taken, squared(residuals))
+        half = linalg.solve_triangular(factor, block[:, : len(factor)].T, trans="T")
+        taken += np.sum(half**2)
+        shakes += linalg.solve_triangular(factor, half @ rng.normal(size=(len(block), DRAWS)))
+    return Response(rows, len(residuals) - taken, taken, squared(residuals), shakes)

@@ -52,7 +52,7 @@ def metrics_against(
                 if assessment.parameter_errors
                 else {}
             ),
-            **output_metrics(model, assessment),
+            **output_metrics(model, assessment, state.kept.get("draws")),
             "parameters": constant_parameters(model),
             "standard_errors": {p.name: spread.get(p.name) for p in problem.learned},
             "noise": state.findings.get("noise", {}),

@@ -12,9 +12,9 @@ import numpy as np
 
 from rpinn.assess.evidence import Linear, likeliest
 from rpinn.assess.prior import Prior
-from rpinn.assess.sensitivity import sensitivity
+from rpinn.assess.sensitivity import Sensitivity, sensitivity
 from rpinn.assess.standard_errors import sizes_of
-from rpinn.base.arrays import Floats
+from rpinn.base.arrays import Floats, Indices
 from rpinn.network.batch import Batch, Weighted, posed
 from rpinn.network.guesses import MARGIN, spanning, terms_with
 from rpinn.network.laws import pin_batch
@@ -132,7 +132,9 @@ class Inference:
         priors = (_Rows(unit * prior.rows(), spline.entries) for spline, prior in pairs)
         return [*(_times(batch, unit) for batch in self._pins), *priors]
 
-    def linear(self, objective: Objective, state: TrainingState) -> Linear | None:
+    def linear(
+        self, objective: Objective, state: TrainingState
+    ) -> tuple[Linear, Sensitivity] | None:
         """The problem near the state's weights. The objective is `weighed`, and has no beliefs."""
         model, splines = self.course.model.with_theta(state.theta), self._splines(state)
         weights, theta, widths = count_weights(model.sizes), state.theta, _WIDE * sizes_of(model)
@@ -150,11 +152,10 @@ class Inference:
         now = np.append(np.zeros(len(widths)), theta[learned[len(widths) :]])
         least = np.where(self.given > 0, self.given, _LEAST_NOISE * self._sizes)
         pins = self._pinned(theta, learned)
-        return Linear(
-            now, widths, self._priors(state), responses, noise, least, self.given > 0, pins
-        )
+        priors, given = self._priors(state), self.given > 0
+        return Linear(now, widths, priors, responses, noise, least, given, pins), found
 
-    def _pinned(self, theta: Floats, learned: Floats) -> Floats:
+    def _pinned(self, theta: Floats, learned: Indices) -> Floats:
         """The pins' slopes and residuals, in as few rows as they are worth."""
         if not self._pins:
             return np.empty((0, len(learned) + 1))
@@ -168,9 +169,9 @@ class Inference:
     def update(self, objective: Objective, state: TrainingState) -> None:
         """Choose the noise, the priors and the data's weight, and note how far the fit is."""
         state.effort = {name: fact for name, fact in state.effort.items() if name != "noise floor"}
-        if (linear := self.linear(objective, state)) is None:
+        if (found := self.linear(objective, state)) is None:
             return
-        best, gain, work = likeliest(linear)
+        best, gain, work = likeliest(linear := found[0])
         state.work += work
         if (floor := self._floor(linear, gain)) is not None:
             state.effort["noise floor"] = floor

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from rpinn.assess.evidence import likeliest
-from rpinn.assess.standard_errors import spreads
+from rpinn.assess.standard_errors import Spread, spread_of
 from rpinn.network.model import Model
 from rpinn.solver import verdict
 from rpinn.solver.constraints import Constraints
@@ -70,25 +70,35 @@ class Inverse:
         return Objective(whole.batches[:count], whole.spread, whole.kinds[:count])
 
     def concluded(self, model: Model, state: TrainingState) -> Model:
-        """The model with its uncertainty. Standard errors, noise and warnings join the findings."""
-        own, inference = replace(state, theta=model.theta), self.inference
+        """The model with its uncertainty. Standard errors, noise and warnings join the findings.
+
+        If the data determine all, `state.kept` gets "draws": changes of theta that they allow.
+        """
         findings: dict[str, Any] = {"warnings": [UNRESOLVED] * (UNRESOLVED in state.effort)}
-        errors, vague = {}, []
-        if not inference:
-            errors, vague = spreads(model, self.course.objective(own))
-        elif linear := inference.linear(self._without_beliefs(own), own):
-            linear = likeliest(linear)[0]
-            names = [term.place for term in inference.terms.values()]
-            findings["noise"] = dict(zip(names, linear.noise.tolist(), strict=True))
-            findings["warnings"] += verdict.noisier(names, inference.given, linear.noise)
-            if model.problem.functions:
-                model, errors, vague = verdict.uncertain(model, linear)
-                findings["warnings"] += verdict.unseen(model, linear)
-            else:
-                variances = (inference.unit(own) * linear.noise / inference.noise(own)) ** 2
-                errors, vague = spreads(model, self.course.objective(own), list(variances))
-        findings["warnings"] += verdict.undetermined(vague)
+        model, spread = self._spread(model, replace(state, theta=model.theta), findings)
         if gone := verdict.collapsed(model):
-            findings["warnings"], errors = [verdict.vanished(gone)], dict.fromkeys(errors)
-        state.findings = state.findings | findings | {"standard_errors": errors}
+            findings["warnings"], spread = [verdict.vanished(gone)], None
+        findings["standard_errors"] = errors = spread.errors(model) if spread else {}
+        findings["warnings"] += verdict.undetermined([n for n, e in errors.items() if e is None])
+        state.findings = state.findings | findings
+        state.kept = {name: array for name, array in state.kept.items() if name != "draws"}
+        if spread and spread.is_known.all():
+            state.kept["draws"] = spread.draws
         return model
+
+    def _spread(
+        self, model: Model, state: TrainingState, findings: dict[str, Any]
+    ) -> tuple[Model, Spread | None]:
+        if not (inference := self.inference):
+            return model, spread_of(model, self.course.objective(state))
+        if not (found := inference.linear(objective := self._without_beliefs(state), state)):
+            return model, None
+        linear, names = likeliest(found[0])[0], [term.place for term in inference.terms.values()]
+        findings["noise"] = dict(zip(names, linear.noise.tolist(), strict=True))
+        findings["warnings"] += verdict.noisier(names, inference.given, linear.noise)
+        variances = list((inference.unit(state) * linear.noise / found[0].noise) ** 2)
+        if not model.problem.functions:
+            return model, spread_of(model, objective, variances)
+        model, spread = verdict.posterior_spread(model, linear, found[1], variances)
+        findings["warnings"] += verdict.unseen(model, linear)
+        return model, spread

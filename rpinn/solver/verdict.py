@@ -6,7 +6,8 @@ import numpy as np
 import sympy as sp
 
 from rpinn.assess.evidence import Linear, mean_square_error
-from rpinn.assess.standard_errors import VAGUE, sizes_of
+from rpinn.assess.sensitivity import Sensitivity
+from rpinn.assess.standard_errors import VAGUE, Spread, sizes_of
 from rpinn.base.arrays import Floats
 from rpinn.network.model import Model, count_weights
 from rpinn.network.splines import splines_of
@@ -20,20 +21,16 @@ _UNSEEN, _UNSURE, _WIDESPREAD = 0.5, 0.1, 0.05
 _NOISIER, _SHRUNK = 1.2, 0.03
 
 
-def uncertain(model: Model, linear: Linear) -> tuple[Model, dict[str, float | None], list[str]]:
-    """The model with its uncertainty, the constants' standard errors, and the vague ones' names.
-
-    What training has left undone counts as one more source of error.
-    """
+def posterior_spread(
+    model: Model, linear: Linear, found: Sensitivity, variances: Sequence[float]
+) -> tuple[Model, Spread]:
+    """The model with its uncertainty. What training has left undone counts as error too."""
     squares = mean_square_error(linear)
-    names, count = [parameter.name for parameter in model.problem.learned], len(linear.widths)
-    deviations = np.sqrt(squares.diagonal()[:count])
-    vague = [
-        name for name, d, s in zip(names, deviations, sizes_of(model), strict=True) if d > VAGUE * s
-    ]
-    errors = dict(zip(names, (deviations * model.scaling.step).tolist(), strict=True))
+    is_known = squares.diagonal()[: len(linear.widths)] < (VAGUE * sizes_of(model)) ** 2
     roots = tuple(_root(squares[block, block]) for block in linear.blocks)
-    return model.changed(uncertainty=roots), errors | dict.fromkeys(vague), vague
+    return model.changed(uncertainty=roots), Spread(
+        squares, is_known, found.draws(squares, variances)
+    )
 
 
 def _root(covariance: Floats) -> Floats:

@@ -51,8 +51,9 @@ def test_two_standard_errors_cover_a_source_whose_noise_is_estimated():
 
 
 def test_the_band_grows_where_there_are_no_probes_and_is_saved(tmp_path):
-    solution = solve(rod(0.45 * X, noise=0.01))
+    solution = solve(rod(0.45 * X, noise=0.01) | {"outputs": {"far": "value(f, x = 0.9)"}})
     seen, unseen = solution.standard_error("f", [0.25, 0.9])
+    assert solution.metrics["output_errors"]["far"] == pytest.approx(unseen, rel=0.35)
     assert unseen > 8 * seen
     assert "The data say little of f" in solution.metrics["warnings"][0]
     solution.save(tmp_path / "model")
@@ -120,6 +121,25 @@ def test_constants_that_act_only_as_a_product_are_named():
     assert "do not determine a and b:" in warning
     assert metrics["standard_errors"]["a"] is None
     assert metrics["parameters"]["c"] == pytest.approx(6, abs=3 * metrics["standard_errors"]["c"])
+
+
+def test_errors_of_a_constant_and_of_outputs_are_those_of_a_linear_regression():
+    # u = b + c x (1 - x)/2, where no condition gives b.
+    design = np.column_stack([np.ones_like(X), X * (1 - X) / 2])
+    metrics = solve(
+        {
+            "domain": {"x": [0, 1]},
+            "parameters": {"c": {"guess": 1}},
+            "equations": "-u_xx = c",
+            "conditions": {"x = 0": "u_x = c/2"},
+            "data": {"file": {"x": X, "u": noisy(design @ [1, 8], 0.01)}, "noise": 0.01},
+            "outputs": {"level": "value(u, x = 0)", "peak": "maximum(u)"},
+        }
+    ).metrics
+    covariance = 0.01**2 * np.linalg.inv(design.T @ design)
+    level, c, peak = (np.sqrt(v @ covariance @ v) for v in np.array([[1, 0], [0, 1], [1, 1 / 8]]))
+    assert metrics["standard_errors"]["c"] == pytest.approx(c, rel=0.01)
+    assert metrics["output_errors"] == pytest.approx({"level": level, "peak": peak}, rel=0.25)
 
 
 def test_an_automatic_effort_waits_for_the_function_and_repeats_to_the_bit():
