@@ -17,7 +17,7 @@ from rpinn.base.arrays import Floats
 _EVALUATIONS, _NUDGE = 12, 1e-5
 _SIGNIFICANT = 3.0  # standard deviations by which a misfit must exceed a given noise to raise it
 _REACH, _FLATTEST = 1.0, 0.25  # deviations at which other priors are tried; their least curvature
-_FLOP = 3e-10  # CPU seconds of one evaluation, for each row and pair of coefficients
+_FLOP = 3e-10  # CPU seconds for each row and pair of coefficients
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,6 +73,11 @@ class Linear:
         own = (r.rows / noise for r, noise in zip(self.responses, self.noise, strict=True))
         return np.vstack([*own, self.pins])
 
+    @property
+    def work(self) -> float:
+        """Of one evaluation of the evidence, in CPU seconds."""
+        return 1e-3 + _FLOP * len(self.rows) * len(self.now) ** 2
+
     def posterior(self) -> tuple[Floats, Floats, float]:
         """The change to the likeliest c, a root of its covariance, and what it gains in chi^2."""
         prior = linalg.block_diag(np.diag(1 / self.widths), *(own.rows() for own in self.priors))
@@ -82,8 +87,8 @@ class Linear:
         return -root @ pull, root, float(pull @ pull)
 
 
-def likeliest(linear: Linear) -> tuple[Linear, float, float]:
-    """A few steps toward the likeliest logs, what they gain, and their work in CPU seconds."""
+def likeliest(linear: Linear) -> tuple[Linear, float, int]:
+    """A few steps toward the likeliest logs, what they gain, and their evaluations."""
     lower, upper = linear.hyperprior[2:]
     # Many data make the evidence far more curved in the noise than in the rest.
     scales = np.append(linear.sharpness, np.full(len(lower) - len(linear.noise), 3.0))
@@ -102,8 +107,7 @@ def likeliest(linear: Linear) -> tuple[Linear, float, float]:
         bounds=optimize.Bounds(lower * scales, upper * scales),
         options={"maxfun": _EVALUATIONS, "gtol": 0.05, "ftol": 0.0},
     )
-    work = len(values) * (1e-3 + _FLOP * len(linear.rows) * len(linear.now) ** 2)
-    return linear.with_logs(found.x / scales), values[0] - found.fun, work
+    return linear.with_logs(found.x / scales), values[0] - found.fun, len(values)
 
 
 def mean_square_error(linear: Linear) -> Floats:

@@ -4,8 +4,8 @@ import numpy as np
 import sympy as sp
 
 from rpinn.base.arrays import Floats
-from rpinn.network.model import Model
-from rpinn.network.splines import constant_spline
+from rpinn.network.model import Model, count_weights
+from rpinn.network.splines import constant_spline, splines_of
 from rpinn.problem.definition import Problem
 from rpinn.problem.evaluate import evaluate
 from rpinn.problem.functions import Function, Learned
@@ -21,6 +21,15 @@ def with_functions(model: Model) -> Model:
         for function in model.problem.functions
     )
     return model.with_theta(np.concatenate([model.theta, *(own.numbers for own in splines)]))
+
+
+def at_guesses(model: Model) -> Model:
+    """The same network, with all that is learned put back to its guess."""
+    theta = model.theta.copy()
+    theta[count_weights(model.sizes) :][: len(model.problem.learned)] = 0
+    for spline in splines_of(model, theta).values():
+        theta[spline.entries] = 0
+    return model.with_theta(theta)
 
 
 def terms_with(problem: Problem, function: Function) -> list[int]:

@@ -16,7 +16,7 @@ from rpinn.assess.sensitivity import Sensitivity, sensitivity
 from rpinn.assess.standard_errors import sizes_of
 from rpinn.base.arrays import Floats, Indices
 from rpinn.network.batch import Batch, Weighted, posed
-from rpinn.network.guesses import MARGIN, spanning, terms_with
+from rpinn.network.guesses import MARGIN, at_guesses, spanning, terms_with
 from rpinn.network.laws import pin_batch
 from rpinn.network.model import Model, count_weights
 from rpinn.network.splines import Spline, splines_of
@@ -82,7 +82,7 @@ class Inference:
             dimension, rng = term.region.dimension, np.random.default_rng(0)
             unit = unit_points("sobol", _PINS.get(dimension, _MOST_PINS), dimension or 1, rng)
             points, normals = term.region.points(unit)
-            model = posed(course.model, term, np.ones(len(term.residuals)))
+            model = posed(at_guesses(course.model), term, np.ones(len(term.residuals)))
             known = model.problem.known_values(points, normals)
             batch = pin_batch(model, points, known)
             batch.jacobian(model.theta, 0, rows := np.empty((*batch.shape, len(model.theta))))
@@ -171,8 +171,8 @@ class Inference:
         state.effort = {name: fact for name, fact in state.effort.items() if name != "noise floor"}
         if (found := self.linear(objective, state)) is None:
             return
-        best, gain, work = likeliest(linear := found[0])
-        state.work += work
+        best, gain, evaluations = likeliest(linear := found[0])
+        state.work += (evaluations + 2) * linear.work
         if (floor := self._floor(linear, gain)) is not None:
             state.effort["noise floor"] = floor
         # The forward problem should count about one in chi^2. At more, a function is drawn toward

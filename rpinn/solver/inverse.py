@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from rpinn.solver.course import Course
 
 _BLOCKS, _FIRST_ORDER_BLOCK = {"gauss_newton": 10}, 500  # steps between two choices of the priors
+_AVERAGING = 25  # the work of the average over priors, in evaluations of the evidence
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +76,10 @@ class Inverse:
         If the data determine all, `state.kept` gets "draws": changes of theta that they allow.
         """
         findings: dict[str, Any] = {"warnings": [UNRESOLVED] * (UNRESOLVED in state.effort)}
-        model, spread = self._spread(model, replace(state, theta=model.theta), findings)
+        # The best model may be an earlier one, with other scales.
+        own = replace(state, theta=model.theta)
+        model, spread = Inverse(replace(self.course, model=model))._spread(own, findings)
+        state.work = own.work
         if gone := verdict.collapsed(model):
             findings["warnings"], spread = [verdict.vanished(gone)], None
         findings["standard_errors"] = errors = spread.errors(model) if spread else {}
@@ -87,8 +91,9 @@ class Inverse:
         return model
 
     def _spread(
-        self, model: Model, state: TrainingState, findings: dict[str, Any]
+        self, state: TrainingState, findings: dict[str, Any]
     ) -> tuple[Model, Spread | None]:
+        model = self.course.model
         if not (inference := self.inference):
             return model, spread_of(model, self.course.objective(state))
         if not (found := inference.linear(objective := self._without_beliefs(state), state)):
@@ -100,5 +105,6 @@ class Inverse:
         if not model.problem.functions:
             return model, spread_of(model, objective, variances)
         model, spread = verdict.posterior_spread(model, linear, found[1], variances)
+        state.work += _AVERAGING * linear.work
         findings["warnings"] += verdict.unseen(model, linear)
         return model, spread

@@ -9,7 +9,8 @@ from rpinn.assess.evidence import Linear, mean_square_error
 from rpinn.assess.sensitivity import Sensitivity
 from rpinn.assess.standard_errors import VAGUE, Spread, sizes_of
 from rpinn.base.arrays import Floats
-from rpinn.network.model import Model, count_weights
+from rpinn.network.guesses import at_guesses
+from rpinn.network.model import Model
 from rpinn.network.splines import splines_of
 from rpinn.problem.probes import describe, probes
 from rpinn.solver.inference import reached
@@ -58,11 +59,8 @@ def collapsed(model: Model) -> list[str]:
 
     Where a factor common to all terms is free, training lowers the residual by lowering that.
     """
-    problem, theta = model.problem, model.theta.copy()
-    theta[count_weights(model.sizes) :][: len(problem.learned)] = 0
-    for spline in splines_of(model, theta).values():
-        theta[spline.entries] = 0
-    guessed, points = model.with_theta(theta), probes(problem, None)[0]
+    problem, guessed = model.problem, at_guesses(model)
+    points = probes(problem, None)[0]
 
     def have_shrunk(expressions: list[sp.Expr]) -> bool:
         now, before = (np.abs(m.evaluate(expressions, points)).mean(0) for m in (model, guessed))
