@@ -33,7 +33,9 @@ def draw_run(run: Run, problem_file: ProblemFile | None = None) -> None:
         f"iteration {k}" if k else "pretrained": Iteration(run.folder / f"iter_{k}", file)
         for k in spaced(list(trained(metrics)), _MOST_PANELS)
     }
-    last = list(iterations.values())[-1]
+    last, estimated = list(iterations.values())[-1], dict(list(iterations.items())[1:])
+    if not estimated and run.settings.iterations:  # eta of a network that needed no more training
+        estimated = {"pretrained": Iteration(run.folder / "iter_1", file)}
     domain, focus = file.problem.domain, _focus(last)
     *_, plane = views = planes(domain, *focus)
     figures = {
@@ -41,7 +43,7 @@ def draw_run(run: Run, problem_file: ProblemFile | None = None) -> None:
         "fields": wrapped(shown.output_panels(last, plane)),
         "functions": shown.function_rows(last, plane),
         "error": wrapped(shown.error_panels(iterations, plane)),
-        "eta": wrapped(shown.eta_panels(dict(list(iterations.items())[1:]), plane)),
+        "eta": wrapped(shown.eta_panels(estimated, plane)),
         "points": wrapped(shown.point_panels(iterations, plane)),
     }
     _clear(folder, ("eta", "parameters", "fields", "outputs", "functions", "laws", "fit"))
