@@ -14,7 +14,9 @@ settings:
     continuation: true
   points: {background: 1000, adaptive: 1000}
 
-# All three methods end with as many points.
 overrides:
+  # All three methods end with as many points.
   - {method: fi, settings: {points: {adaptive: 250}}}
   - {method: rba, settings: {points: {background: 2000}}}
+  # On the paper's mesh, the grown shock fills the cells that RecAD keeps, and its birth gets none.
+  - {problem: burgers, settings: {mesh: {cells: 200}}}
