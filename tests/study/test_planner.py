@@ -150,9 +150,12 @@ def test_code_renews_just_what_uses_it(study, edit_code):
 
 
 def test_resources_grow_with_the_problem(study):
-    def pretrain(text):
-        return next(j for j in plan_study(study(text)).jobs.values() if j.rule == "pretrain")
+    def job(rule, settings):
+        planned = plan_study(study(f"settings: {{{settings}}}")).jobs.values()
+        return next(job for job in planned if job.rule == rule)
 
-    small, wide = (pretrain(f"settings: {{network: {{depth: 4, width: {n}}}}}") for n in (5, 50))
+    sizes = [f"tolerance: null, network: {{depth: 4, width: {n}}}" for n in (5, 50)]
+    small, wide = (job("pretrain", size) for size in sizes)
     assert wide.megabytes - small.megabytes > 32 * 7851**2 / 1e6 - 2
     assert wide.minutes > small.minutes
+    assert job("retrain", "budget: 6000").minutes > 100 > job("retrain", "budget: 60").minutes
