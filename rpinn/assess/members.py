@@ -61,8 +61,9 @@ def _of_one(subject: Subject, rough: bool) -> Assessment:
         if isinstance(limit, IllPosed) and subject.measured_at is None:
             raise
         log.debug("No finite elements, since %s.", limit)
-        waves, moments, linf, constants = estimate_without_mesh(subject, rough)
-        found = replace(Assessment.of(moments, linf, waves.arrays), note=_MESHLESS)
+        waves, moments, linf, constants, is_sure = estimate_without_mesh(subject, rough)
+        note = _MESHLESS if is_sure else f"{_MESHLESS} That gives no corrected field."
+        found = replace(Assessment.of(moments, linf, waves.arrays if is_sure else {}), note=note)
     except Untrusted:
         if not (rough or subject.problem.domain.has_time) and _is_linear(subject):
             estimate_without_mesh(subject)  # raises NotUnique if that is the cause

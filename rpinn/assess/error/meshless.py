@@ -41,12 +41,16 @@ _CLOSE, _ALIKE = 0.5, 2.0  # between half of the waves and all: their distance, 
 
 
 class Fit(NamedTuple):
-    """The error, its integrals and largest value, and the errors of the subject's eigenvalues."""
+    """The error, its integrals and largest value, and the errors of the subject's eigenvalues.
+
+    is_sure: whether the waves are near enough to the error to correct the network by.
+    """
 
     waves: Waves
     moments: Moments
     linf: float
     constants: tuple[float, ...]
+    is_sure: bool = True
 
 
 def estimate_without_mesh(subject: Subject, rough: bool = False) -> Fit:
@@ -62,7 +66,8 @@ def estimate_without_mesh(subject: Subject, rough: bool = False) -> Fit:
     if not rough and not high <= _ALIKE * low:
         raise Untrusted(f"two fits of the error disagree: its sizes are {low:.1e} and {high:.1e}")
     unsure = 0.5 if rough else float(np.clip(distance / 2, 0.03, 0.5))
-    return whole._replace(moments=replace(whole.moments, unsure=unsure))
+    is_sure = bool(distance < (_CLOSE if rough else 1))
+    return whole._replace(moments=replace(whole.moments, unsure=unsure), is_sure=is_sure)
 
 
 @dataclass(frozen=True, eq=False)
