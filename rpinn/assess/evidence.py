@@ -5,7 +5,7 @@ and the evidence is -(y^T S^-1 y + log det S)/2.
 """
 
 from dataclasses import dataclass, replace
-from itertools import pairwise
+from itertools import accumulate, pairwise
 
 import numpy as np
 from scipy import linalg, optimize, special
@@ -82,7 +82,7 @@ class Linear:
         """The change to the likeliest c, a root of its covariance, and what it gains in chi^2."""
         prior = linalg.block_diag(np.diag(1 / self.widths), *(own.rows() for own in self.priors))
         rows = np.vstack([self.rows, np.column_stack([prior, prior @ self.now])])
-        upper, size = np.linalg.qr(rows, mode="r"), len(self.now)
+        upper, size = np.asarray(np.linalg.qr(rows, mode="r")), len(self.now)
         root, pull = np.linalg.inv(upper[:size, :size]), upper[:size, size]
         return -root @ pull, root, float(pull @ pull)
 
@@ -152,14 +152,14 @@ def _surprise(linear: Linear) -> tuple[float, Floats]:
     if len(linear.pins):
         alone = _marginal(linear.pins, linear.now, covariance)
         value, by_covariance = value - alone[0], by_covariance - alone[1]
-    slopes, ends = [], np.cumsum([0, *(len(response.rows) for response in linear.responses)])
+    slopes, ends = [], list(accumulate((len(own.rows) for own in linear.responses), initial=0))
     for response, noise, (a, b) in zip(linear.responses, linear.noise, pairwise(ends), strict=True):
         value += response.free * np.log(noise)
         slopes.append(by_row[a:b].sum() + response.free - (b - a))
     for prior, block in zip(linear.priors, linear.blocks, strict=True):
-        here = np.vdot(own := by_covariance[block, block], prior.variation())
+        here = float(np.vdot(own := by_covariance[block, block], prior.variation()))
         for nudge in _NUDGE * np.eye(len(prior.logs)):
-            there = np.vdot(own, replace(prior, logs=prior.logs + nudge).variation())
+            there = float(np.vdot(own, replace(prior, logs=prior.logs + nudge).variation()))
             slopes.append((there - here) / _NUDGE)
     return value, np.array(slopes)
 

@@ -93,7 +93,7 @@ def _response(
     for block in data.jacobian_blocks(theta):
         own = block @ paths
         own[:, -1] += residuals[done : (done := done + len(block))]
-        rows = np.linalg.qr(np.vstack([rows, own]), mode="r")
+        rows = np.asarray(np.linalg.qr(np.vstack([rows, own]), mode="r"))
         half = linalg.solve_triangular(factor, block[:, : len(factor)].T, trans="T")
         taken += np.sum(half**2)
         shakes += linalg.solve_triangular(factor, half @ rng.normal(size=(len(block), DRAWS)))

@@ -39,7 +39,7 @@ _WIDE = 10.0  # a constant's prior deviation, over its size
 _LIGHTEST, _HEAVIEST, _QUICKEST = 1e-5, 1.0, 0.1  # the data's weight, and its factor in one update
 # A fit is as good as the best if it can gain no more chi^2: in all, and by degree of freedom.
 _SETTLED, _SETTLED_EACH = 2.0, 0.1
-_NEAR = 1e-3  # of a function's unit: a change that is not worth waiting for, even with exact data
+_NEAR = 1e-3  # of its size: a change that is not worth waiting for, even with exact data
 # Of a mean's standard error, which the error of the forward problem may reach; and its most.
 _HARMLESS, _HIGHEST_FLOOR = 0.5, 1e-3
 
@@ -76,7 +76,7 @@ class Inference:
     @cached_property
     def _pins(self) -> list[Batch]:
         """Their residuals are in units of `_PINNED`."""
-        course, batches = self.course, []
+        course, batches = self.course, list[Batch]()
         for term in course.model.problem.pins:
             assert term.region is not None
             dimension, rng = term.region.dimension, np.random.default_rng(0)
@@ -132,6 +132,19 @@ class Inference:
         priors = (_Rows(unit * prior.rows(), spline.entries) for spline, prior in pairs)
         return [*(_times(batch, unit) for batch in self._pins), *priors]
 
+    def tether(self, theta: Floats, cost: float) -> Batch:
+        """Rows that hold constants and levels near these. To double one has this cost."""
+        model = self.course.model
+        tail, count = slice(count_weights(model.sizes), None), len(model.problem.learned)
+        splines = splines_of(model, theta).values()
+        rows = np.eye(count + len(splines), len(theta), tail.start)
+        rows[count:] = 0
+        rows[:count] /= sizes_of(model.with_theta(theta))[:, None]
+        for row, spline in zip(rows[count:], splines, strict=True):
+            row[spline.entries] = 1 / len(spline.coefficients)
+        rows = np.sqrt(min(cost, 1e100)) * rows[:, tail]
+        return _Rows(rows, tail, rows @ theta[tail])
+
     def linear(
         self, objective: Objective, state: TrainingState
     ) -> tuple[Linear, Sensitivity] | None:
@@ -173,7 +186,7 @@ class Inference:
             return
         best, gain, evaluations = likeliest(linear := found[0])
         state.work += (evaluations + 2) * linear.work
-        if (floor := self._floor(linear, gain)) is not None:
+        if (floor := self.floor(linear, gain)) is not None:
             state.effort["noise floor"] = floor
         # The forward problem should count about one in chi^2. At more, a function is drawn toward
         # what the network finds easy. At less, the equations bend to the noise for nothing.
@@ -183,10 +196,10 @@ class Inference:
         priors = {f"prior{n}": prior.logs for n, prior in enumerate(best.priors)}
         state.kept = state.kept | priors | {"noise": best.noise}
 
-    def _floor(self, linear: Linear, gain: float) -> float | None:
+    def floor(self, linear: Linear, gain: float = 0.0) -> float | None:
         """An error of the forward problem that is lost in the noise, once the fit has settled.
 
-        Until then it is 0, if functions have far to go, and else None.
+        Until then it is 0, if what is learned has far to go, and else None.
         """
         change, root, gap = linear.posterior()
         freedom = np.sum((linear.rows[: len(linear.rows) - len(linear.pins), :-1] @ root) ** 2)
@@ -196,8 +209,9 @@ class Inference:
             for own, noise in zip(linear.responses, linear.noise, strict=True)
         )
         if max(gap, 2 * gain, lag) > _SETTLED + _SETTLED_EACH * freedom:
-            is_far = any(np.sqrt(np.mean(change[block] ** 2)) > _NEAR for block in linear.blocks)
-            return 0.0 if is_far else None
+            moves = [np.sqrt(np.mean(change[block] ** 2)) for block in linear.blocks]
+            moves += list(np.abs(change[: len(linear.widths)]) * _WIDE / linear.widths)
+            return 0.0 if max(moves, default=0) > _NEAR else None
         measured = [np.asarray(term.measured) for term in self.terms.values()]
         spreads = np.hypot([values.std() for values in measured], linear.noise)
         means = linear.noise / np.sqrt([len(values) for values in measured])
@@ -228,17 +242,18 @@ def _times(batch: Batch, factor: float) -> Batch:
 
 @dataclass(frozen=True, eq=False)
 class _Rows:
-    """The residuals matrix @ theta[entries]."""
+    """The residuals matrix @ theta[entries] - targets."""
 
     matrix: Floats
     entries: slice
+    targets: Floats | float = 0.0
 
     @property
     def shape(self) -> tuple[int, int]:
         return len(self.matrix), 1
 
     def residuals(self, theta: Floats) -> Floats:
-        return (self.matrix @ theta[self.entries])[:, None]
+        return (self.matrix @ theta[self.entries] - self.targets)[:, None]
 
     def pullback(self, theta: Floats, cotangent: Floats | None) -> tuple[Floats, Floats]:
         residuals, pulled = self.residuals(theta), np.zeros(len(theta))

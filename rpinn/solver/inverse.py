@@ -20,12 +20,15 @@ if TYPE_CHECKING:
     from rpinn.solver.course import Course
 
 _BLOCKS, _FIRST_ORDER_BLOCK = {"gauss_newton": 10}, 500  # steps between two choices of the priors
+# The quickest way to lower a first large residual is to shrink a coefficient to zero. So what is
+# learned is held at first: after so many blocks, by so many times the loss of the equations.
+_TETHER = (0.6, 1.0, 1.5, 2.0), (30.0, 5.0, 0.5, 0.0)
 _AVERAGING = 25  # the work of the average over priors, in evaluations of the evidence
 
 
 @dataclass(frozen=True, eq=False)
 class Inverse:
-    """Its objective has the problem's terms, a batch for each constraint, then pins and priors."""
+    """Its objective has the problem's terms, a batch for each constraint, then the beliefs."""
 
     course: "Course"
 
@@ -48,20 +51,28 @@ class Inverse:
         return _BLOCKS.get(optimizer, _FIRST_ORDER_BLOCK) if self.inference else 0
 
     def renew(self, state: TrainingState) -> None:
+        """A block's objective depends on the weights at its start, which a checkpoint must keep."""
         course = self.course
+        state.kept = {name: array for name, array in state.kept.items() if name != "began"}
         if not course.iteration and not state.step and is_eigenproblem(course.model.problem):
             start_at_mode(course, state)
         if self.inference and state.steps and state.step % self.block == 0:
             state.theta = respanned(course.model.with_theta(state.theta))
             self.inference.update(self._without_beliefs(state), state)
+        state.kept["began"] = np.append(state.step, state.theta)
 
     def completed(self, terms: Objective, state: TrainingState) -> Objective:
         course, inference = self.course, self.inference
-        rng = np.random.default_rng([course.seed, 1 + course.iteration, state.step, 3])
-        parameters = course.continuation.parameters(state.step)
-        rows = list(self.constraints.batches(state.theta, parameters, rng))
-        terms = inference.weighed(terms, state) if inference else terms
-        beliefs = inference.beliefs(state) if inference else []
+        began = state.kept.get("began", np.append(state.step, state.theta))
+        step, theta = int(began[0]), began[1:]
+        rng = np.random.default_rng([course.seed, 1 + course.iteration, step, 3])
+        rows = list(self.constraints.batches(theta, course.continuation.parameters(step), rng))
+        beliefs = []
+        if inference:
+            terms, beliefs = inference.weighed(terms, state), inference.beliefs(state)
+            strength = np.interp(step / self.block, *_TETHER) * (not course.iteration)
+            if strength and (course.model.problem.learned or course.model.problem.functions):
+                beliefs.append(inference.tether(theta, strength * terms.loss_without_data(theta)))
         kinds = [*terms.kinds, *["constraints"] * len(rows), *["data"] * len(beliefs)]
         return Objective([*terms.batches, *rows, *beliefs], terms.spread, kinds)
 
@@ -76,6 +87,7 @@ class Inverse:
         If the data determine all, `state.kept` gets "draws": changes of theta that they allow.
         """
         findings: dict[str, Any] = {"warnings": [UNRESOLVED] * (UNRESOLVED in state.effort)}
+        state.kept = {k: a for k, a in state.kept.items() if k not in ("began", "draws")}
         # The best model may be an earlier one, with other scales.
         own = replace(state, theta=model.theta)
         model, spread = Inverse(replace(self.course, model=model))._spread(own, findings)
@@ -85,7 +97,6 @@ class Inverse:
         findings["standard_errors"] = errors = spread.errors(model) if spread else {}
         findings["warnings"] += verdict.undetermined([n for n, e in errors.items() if e is None])
         state.findings = state.findings | findings
-        state.kept = {name: array for name, array in state.kept.items() if name != "draws"}
         if spread and spread.is_known.all():
             state.kept["draws"] = spread.draws
         return model
@@ -99,6 +110,11 @@ class Inverse:
         if not (found := inference.linear(objective := self._without_beliefs(state), state)):
             return model, None
         linear, names = likeliest(found[0])[0], [term.place for term in inference.terms.values()]
+        findings["warnings"] += [verdict.UNSETTLED] * (inference.floor(found[0]) == 0)
+        # A fit through every datum shows nothing of a noise that is not given.
+        spare = [own.free - len(linear.widths) for own in linear.responses]
+        if not model.problem.functions and (np.less(spare, 0.5) & ~linear.given).any():
+            return model, None
         findings["noise"] = dict(zip(names, linear.noise.tolist(), strict=True))
         findings["warnings"] += verdict.noisier(names, inference.given, linear.noise)
         variances = list((inference.unit(state) * linear.noise / found[0].noise) ** 2)

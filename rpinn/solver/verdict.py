@@ -20,6 +20,10 @@ _KEPT = 1e-4  # of the largest deviation, in the root of a covariance
 # deviation and of its size; and so much of its place is worth a warning.
 _UNSEEN, _UNSURE, _WIDESPREAD = 0.5, 0.1, 0.05
 _NOISIER, _SHRUNK = 1.2, 0.03
+UNSETTLED = (
+    "The fit to the data has not settled: more training would change what was learned. "
+    "Raise `budget`, or the counts of steps if they are set."
+)
 
 
 def posterior_spread(

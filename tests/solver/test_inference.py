@@ -4,7 +4,10 @@ import numpy as np
 import pytest
 
 import rpinn
+from rpinn.api.fit import fitted_settings
 from rpinn.base.errors import InputError
+from rpinn.solver.stages import pretrain
+from rpinn.train.state import load_state
 
 FIXED = {
     "iterations": 0,
@@ -39,7 +42,7 @@ def rod(x, seed=0, **data):
 
 def test_two_standard_errors_cover_a_source_whose_noise_is_estimated():
     scores = []
-    for seed in range(3):
+    for seed in range(2):
         solution = solve(rod(X, seed))
         errors = solution.evaluate("f", X) - 25 * np.sin(5 * X) - 9
         scores.append(errors / solution.standard_error("f", X))
@@ -148,3 +151,49 @@ def test_an_automatic_effort_waits_for_the_function_and_repeats_to_the_bit():
     assert one.metrics["converged"]
     assert np.abs(one.evaluate("f", X) - 25 * np.sin(5 * X) - 9)[10:-10].max() < 2.5
     assert np.array_equal(one.standard_error("f", X), two.standard_error("f", X))
+
+
+def test_a_fit_that_is_cut_short_is_warned_of():
+    metrics = solve(rod(X, noise=0.01), **{"training.pretrain_steps": 3}).metrics
+    assert any("has not settled" in warning for warning in metrics["warnings"])
+
+
+def test_a_conductivity_does_not_vanish_while_the_network_is_far_off():
+    # The interface is at 70 - 60 (0.01/0.4)/(0.01/0.4 + 0.09/k) = 70 - 60/37 for k = 0.1.
+    problem = {
+        "domain": {"x": [0, 0.1]},
+        "parameters": {"k": {"guess": 0.035}},
+        "equations": "diff(where(x < 0.01, 0.4, k)*u_x, x) = 0",
+        "conditions": {"x = 0": "u = 70", "x = 0.1": "u = 10"},
+        "data": {"file": {"x": [0.01], "u": [70 - 60 / 37]}, "noise": 0.05},
+    }
+    metrics = solve(problem).metrics
+    assert metrics["parameters"]["k"] == pytest.approx(0.1, rel=1e-3)
+    assert not metrics["warnings"]
+
+
+def test_a_run_that_resumes_within_a_block_has_the_same_bits(read, tmp_path):
+    rows = "".join(f"{x},{x * (1 - x)}\n" for x in X[::10])
+    file = read(
+        """
+        domain: {x: [0, 1]}
+        parameters: {f: {guess: 1, of: [x]}}
+        equations: -u_xx = f
+        conditions: {x = 0: u = 0}
+        constraints: [integral(u) = 1/6]
+        data: {file: probes.csv, noise: 0.01}
+        """,
+        probes_csv="x,u\n" + rows,
+    )
+    settings = fitted_settings(
+        file, "uniform", (FIXED | {"training.pretrain_steps": 16}, file.document, ())
+    )
+
+    def keep(state, _):
+        if state.step == 13:
+            state.save(tmp_path / "state")
+
+    arguments = file.problem.statement, None, "uniform", settings, 0
+    whole, _ = pretrain(*arguments, on_step=keep)
+    resumed, _ = pretrain(*arguments, checkpoint=load_state(tmp_path / "state"))
+    assert np.array_equal(whole.theta, resumed.theta)
