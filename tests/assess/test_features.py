@@ -15,6 +15,7 @@ from rpinn.base.settings import Settings
 from rpinn.network.initial import first_model
 from rpinn.network.model import count_weights
 from rpinn.problem.read import read_problem
+from rpinn.problem.variables import real
 from rpinn.sample.points import BACKGROUND, PointSet
 
 NO_POINTS = PointSet.of(np.empty((0, 1)), BACKGROUND)
@@ -196,6 +197,19 @@ def test_an_eigenvalue_is_corrected_with_its_mode(tmp_path, equation, ends, valu
     corrected = assess(model, NO_POINTS, Settings()).corrected(model)
     assert corrected.parameters()["E"] == pytest.approx(value, rel=1e-6)
     assert corrected(x) == pytest.approx(2 * np.sin(np.pi * x), abs=1e-5)
+
+
+def test_even_a_rough_estimate_finds_a_narrow_patch_of_flux(tmp_path):
+    text = (
+        "{domain: {x: [0, 1], y: [0, 1]}, equations: [laplace(u) = 0], conditions: {y = 0: u = 0,"
+    )
+    model = untrained(
+        tmp_path, text + " y = 1: dn(u) = exp(-1e6*(x - 0.5123)^2), boundary: dn(u) = 0}}"
+    )
+    corrected = assess(model, NO_POINTS, Settings(), rough=True).corrected(model)
+    across = np.column_stack([(np.arange(50) + 0.5) / 50, np.full(50, 0.5)])
+    slope = corrected.evaluate([real("u_y")], across).mean()
+    assert slope == pytest.approx(np.sqrt(np.pi / 1e6), rel=0.02)
 
 
 def test_a_solution_of_zero_is_judged_by_its_scale(tmp_path):

@@ -12,6 +12,7 @@ import sympy as sp
 from rpinn.assess.error.subject import Subject
 from rpinn.assess.error.terms import evaluated
 from rpinn.base.arrays import Floats
+from rpinn.problem.definition import Term
 from rpinn.problem.known import Known
 from rpinn.problem.variables import Where
 
@@ -31,10 +32,21 @@ class Spot(NamedTuple):
 
 def spots(subject: Subject) -> list[Spot]:
     found: list[Spot] = []
-    for formula in _formulas(subject):
-        if (aim := _aim(formula)) is not None and len(found) < _MOST_FORMULAS:
-            found.append(_spot(subject, formula, aim))
+    for term in subject.problem.terms:
+        for formula in _formulas(subject, term):
+            if (aim := _aim(formula)) is not None and len(found) < _MOST_FORMULAS:
+                found.append(_within(term, _spot(subject, formula, aim)))
     return [spot for spot in found if np.isfinite(spot.widths).any()]
+
+
+def _within(term: Term, spot: Spot) -> Spot:
+    """Moved to a condition's place, along the axes in which it is not narrow."""
+    if term.region is None or not np.isfinite(spot.widths).any():
+        return spot
+    unit = np.random.default_rng(0).random((_OF_A_TABLE, len(spot.centre)))
+    points = term.region.points(unit)[0]
+    nearest = points[np.argmin((((points - spot.centre) / spot.widths) ** 2).sum(axis=1))]
+    return spot._replace(centre=np.where(np.isfinite(spot.widths), spot.centre, nearest))
 
 
 def switching_times(subject: Subject) -> Floats:
@@ -64,12 +76,12 @@ def _changes(subject: Subject, test: sp.Expr, time: sp.Symbol) -> Floats:
     return high
 
 
-def _formulas(subject: Subject) -> list[sp.Expr]:
+def _formulas(subject: Subject, term: Term) -> list[sp.Expr]:
     """The functions and powers in the residuals that vary with the coordinates alone."""
     problem = subject.problem
     coordinates = {problem.variables.coordinate(a) for a in range(problem.domain.dimension)}
     allowed = coordinates | {parameter.symbol for parameter in problem.parameters}
-    atoms = {a for t in problem.terms for r in t.residuals for a in r.atoms(sp.Function, sp.Pow)}
+    atoms = {a for r in term.residuals for a in r.atoms(sp.Function, sp.Pow)}
     chosen = (a for a in atoms if a.free_symbols <= allowed and a.free_symbols & coordinates)
     return sorted(chosen, key=sp.default_sort_key)
 
