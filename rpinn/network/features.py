@@ -5,7 +5,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -30,6 +30,14 @@ def _linear(points: Any, origin: Vector, slope: Sequence[complex], zero: Any) ->
 
 def _parts(jets: Jets) -> list[Jets]:
     return [{a: v.real for a, v in jets.items()}, {a: v.imag for a, v in jets.items()}]
+
+
+def _sum(*parts: Jets) -> Jets:
+    return {a: sum(part[a] for part in parts if a in part) for part in parts for a in part}
+
+
+def _square(vector: Sequence[Jets], channels: Sequence[Axes]) -> Jets:
+    return _sum(*(product(part, part, channels) for part in vector))
 
 
 def _power(base: Any, exponent: complex, order: int, value: Any) -> list[Any]:
@@ -127,6 +135,9 @@ class Corner:
     They are the real and imaginary parts of z^(a + ib) conj(z)^m log(z)^n for each (a, b, m, n) of
     `powers`, with z = w/(1 + pole w). So their cut is where w is negative, and it ends at -1/pole.
     log(z) alone gives only the angle. `reach` is the |w| within which the corner rules.
+
+    An edge may have two `ends`, e and f. Then w gains bend (|x - e| + |x - f| - |e - f|), which
+    vanishes on the edge and is positive beyond it, so the cut is a lens that spans the edge.
     """
 
     origin: Vector
@@ -135,6 +146,8 @@ class Corner:
     pole: float
     reach: float
     powers: Sequence[Vector]
+    ends: Sequence[Vector] = field(default=(), kw_only=True)
+    bend: float = field(default=0.0, kw_only=True)
 
     @property
     def width(self) -> int:
@@ -147,15 +160,21 @@ class Corner:
     def exponent(self) -> float:
         return min(a + m for a, _, m, _ in self.powers)
 
-    def _w(self, points: Any) -> Jets:
+    def w(self, points: Any, channels: Sequence[Axes] = ((),)) -> Jets:
         slope = [complex(*pair) for pair in zip(self.along, self.across, strict=True)]
-        return _linear(points, self.origin, slope, 0)
+        w = _linear(points, self.origin, slope, -self.bend * math.dist(*self.ends or ((), ())))
+        for end in self.ends:
+            square = _square([_linear(points, end, e, 0) for e in np.eye(3).tolist()], channels)
+            r2 = square[()].clip((_AT_THE_CORNER * math.dist(*self.ends)) ** 2)
+            derivatives = _power(r2, 0.5, len(channels[-1]), self.bend * r2**0.5)
+            w = _sum(w, composed(derivatives, square, channels))
+        return w
 
     def distance(self, points: Floats) -> Floats:
-        return np.abs(self._w(points)[()]) / self.reach
+        return np.abs(self.w(points)[()]) / self.reach
 
     def columns(self, points: Any, channels: Sequence[Axes], xp: Any) -> list[Jets]:
-        order, z = len(channels[-1]), self._w(points)
+        order, z = len(channels[-1]), self.w(points, channels)
         # At the corner itself the derivatives are infinite, and are left out.
         apart = abs(z[()]) > _AT_THE_CORNER
         z[()] = xp.where(apart, z[()], 1)
@@ -223,9 +242,7 @@ class Pole:
 
     def columns(self, points: Any, channels: Sequence[Axes], xp: Any) -> list[Jets]:
         order, ys = len(channels[-1]), [_linear(points, self.origin, a, 0) for a in self.axes]
-        square: Jets = {}
-        for y in ys:
-            square |= {a: square.get(a, 0) + v for a, v in product(y, y, channels).items()}
+        square = _square(ys, channels)
         r2 = square[()].clip(_IN_THE_HOLE)
 
         def inverse(k: int) -> Jets:

@@ -44,6 +44,7 @@ FEATURES = {
     "range": Range(3, 0.01, 10, 0.5, logarithmic=True),
     "wave": Wave([0.1, 0, 0], [3, 0, -2]),
     "corner": Corner(*FRAME, [(0.6, 0.2, 0, 0), (-0.4, 0, 1, 0), (0, 0, 0, 1), (1, 0, 1, 1)]),
+    "edge": Corner(*FRAME, [(0.6, 0, 0, 0)], ends=[[-1, 0, 0], [0, 3, 1]], bend=0.5),
     "direct": Direct(*FRAME, [(-1, 0, 0, 0), (0, 0, 0, 1)], 0),
     "pole": Pole([-0.5, 0.3], [[3, 1], [-1, 2]], 6.0, 2),
     "front of order 0": Front(*CURVED, -0.1, 2.0, 0.5, 0),

@@ -119,6 +119,24 @@ def test_a_cut_stays_within_a_square_hole(first):
     assert np.abs(np.diff(circle, axis=0)).max() < 0.01
 
 
+def test_the_edges_of_a_block_end_with_it(first):
+    model = first("""
+        domain:
+          x: [-1, 1]
+          y: [-1, 1]
+          z: [0, 1]
+          without: {pit: abs(x) < 0.4 and abs(y) < 0.4 and z > 0.6}
+        equations: [laplace(u) = 0]
+        conditions: {pit: u = 1, boundary: dn(u) = -u}
+    """)
+    angles = np.linspace(0, 2 * np.pi, 2000)
+    edges = [corner for corner in found(model, Corner) if corner.ends]
+    assert [corner.exponent for corner in edges] == pytest.approx([2 / 3] * 8)
+    for height in (0.3, 0.6, 0.8):
+        circle = np.column_stack([0.7 * np.cos(angles), 0.7 * np.sin(angles), 0 * angles + height])
+        assert np.abs(np.diff(model.inputs(circle, [()])[0], axis=0)).max() < 0.01
+
+
 SOLVED = {
     "a change of kind": """
         domain: {x: [-1, 1], y: [0, 1]}

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rpinn.base.arrays import Floats
+from rpinn.base.arrays import Floats, Mask
 from rpinn.network.features import Corner, Direct
 from rpinn.network.glass import Glass
 from rpinn.network.singular.local import mismatch
@@ -13,6 +13,7 @@ from rpinn.network.singular.wedge import Wedge, exponents, lags
 
 MOST_INPUTS = 24  # for one material; the strongest singularities get them
 _MOST_WEDGES = 100  # that are examined: the widest
+_BENDS = 2.0, 4.0, 8.0, 16.0
 _WHOLE = 0.02  # an exponent this near a whole number gives a smooth function
 _WEAKEST = {2: 1.0, 3: 0.3}  # exponents count up to this above half the order, by dimension
 
@@ -35,7 +36,7 @@ def corners(glass: Glass, walls: Walls, count: int) -> list[list[Corner]]:
     wedges.sort(key=lambda w: -sum(np.ptp(w.angles(sector, w.plane)) for sector in w.sectors))
     for wedge in wedges[:_MOST_WEDGES]:
         apart = np.linalg.norm(
-            np.array([tip - wedge.tip for tip, _ in tips]) @ wedge.plane.T, axis=1
+            np.array([tip.point - wedge.tip for tip in tips]) @ wedge.plane.T, axis=1
         )
         widest = np.linalg.norm(np.abs(wedge.plane) @ walls.extent)
         reach = apart[apart > 1e-6 * widest].min(initial=widest) / 2
@@ -93,24 +94,30 @@ def _frame(glass: Glass, wedge: Wedge, material: int, reach: float) -> Corner | 
     """A corner with no powers yet, whose cut lies outside the material; None if none can."""
     if (plane := wedge.isotropic(glass, material)) is None:
         return None
-    cells = cells_of(wedge.problem, material) - wedge.tip
-    w = cells @ (plane[0] + 1j * plane[1])
+    cells = cells_of(wedge.problem, material)
     spans = [wedge.angles(s, plane) for s in wedge.sectors if s.material == material]
     first, last = spans[0][1], min(spans[0][1] + (a - spans[0][1]) % (2 * np.pi) for a, _ in spans)
     if last - first < 1e-3:
         return None
     # The cut that runs furthest before it meets the material again, and else the most central.
     turns = np.exp(1j * (first + (last - first) * np.array([4, 3, 5, 2, 6, 1, 7]) / 8))
+    w = (cells - wedge.tip) @ (plane[0] + 1j * plane[1])
     clear = np.array([_clearance(w / turn) for turn in turns])
-    best = int(np.argmax(clear >= clear.max() / 2))
-    slope, w, pole = -(plane[0] + 1j * plane[1]) / turns[best], -w / turns[best], 2 / clear[best]
-    if len(wedge.tip) == 3 and _runs_inside(
-        wedge, material, np.linalg.pinv([slope.real, slope.imag])
-    ):
+    finite = len(wedge.ends) and _runs_on(wedge, material, plane, turns[0]).any()
+    best = 0 if finite else int(np.argmax(clear >= clear.max() / 2))
+    slope, origin = -(plane[0] + 1j * plane[1]) / turns[best], wedge.tip.tolist()
+    corner = Corner(origin, slope.real.tolist(), slope.imag.tolist(), 0.0, reach, ())
+    if not finite:
+        corner = replace(corner, pole=float(2 / clear[best]))
+    elif bent := _with_ends(wedge, material, corner, _runs_on(wedge, material, plane, turns[0])):
+        corner = bent
+    else:
         return None
-    scale = np.abs(w / (1 + pole * w)).max()
+    w = corner.w(cells.reshape(-1, len(origin)))[()]
+    scale = float(np.abs(w / (1 + corner.pole * w)).max())
     along, across = (slope / scale).real.tolist(), (slope / scale).imag.tolist()
-    return Corner(wedge.tip.tolist(), along, across, float(pole * scale), float(reach / scale), ())
+    shrunk = {"pole": corner.pole * scale, "reach": reach / scale, "bend": corner.bend / scale}
+    return replace(corner, along=along, across=across, **shrunk)
 
 
 def _clearance(cells: Floats) -> float:
@@ -122,12 +129,32 @@ def _clearance(cells: Floats) -> float:
     return float(hits[hits > 1e-5 * np.abs(cells).max()].min(initial=np.inf))
 
 
-def _runs_inside(wedge: Wedge, material: int, inverse: Floats) -> bool:
-    """Whether the edge's line goes on through the material, where nothing is singular."""
-    size = np.linalg.norm(wedge.problem.domain.extent[:3])
-    line = np.outer(np.linspace(-size, size, 401), np.cross(*wedge.plane))
-    cut = -1e-4 * size * inverse[:, 0] / np.linalg.norm(inverse[:, 0])
-    return bool((material_at(wedge.problem, wedge.tip + line + cut) == material).any())
+def _runs_on(wedge: Wedge, material: int, plane: Floats, cut: complex) -> Mask:
+    """Whether, beyond each end, the edge's line meets the material, where nothing is singular."""
+    size, (start, end) = np.linalg.norm(wedge.problem.domain.extent[:3]), wedge.ends
+    steps = np.outer(np.geomspace(1e-3, 1, 200), size * (end - start) / np.linalg.norm(end - start))
+    beside = 1e-4 * size * np.linalg.pinv(plane) @ [cut.real, cut.imag]
+    found = material_at(wedge.problem, np.concatenate([start - steps, end + steps]) + beside)
+    return (found == material).reshape(2, -1).any(axis=1)
+
+
+def _with_ends(wedge: Wedge, material: int, corner: Corner, stops: Mask) -> Corner | None:
+    """The corner with the least bend that keeps its lens out of the material, if one does.
+
+    Where the edge leaves the material, its end is put well beyond.
+    """
+    ends = np.where(stops[:, None], wedge.ends, 2 * wedge.ends - wedge.ends[::-1])
+    inward = -np.linalg.pinv([corner.along, corner.across])[:, 0] * np.linalg.norm(
+        ends[1] - ends[0]
+    )
+    shares, depths = np.random.default_rng(0).random((2, 4000, 1))
+    for bend in _BENDS:
+        bent = replace(corner, ends=ends.tolist(), bend=bend)
+        points = ends[0] + shares * (ends[1] - ends[0]) + (0.01 + depths) * inward / bend
+        cut = points[bent.w(points)[()].real < np.abs(corner.w(points)[()]) / 4]
+        if not (material_at(wedge.problem, cut) == material).any():
+            return bent
+    return None
 
 
 def _strongest(glass: Glass, modes: list[_Mode], material: int) -> list[Corner]:

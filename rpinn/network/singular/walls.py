@@ -1,9 +1,11 @@
 """The flat facets of the boundary and the interfaces, and the ridges along which they meet."""
 
 from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations, combinations_with_replacement
+from typing import NamedTuple
 
 import numpy as np
 import sympy as sp
@@ -22,6 +24,17 @@ _SHARP, _KINK = np.radians(35), np.radians(3)
 _ROUNDING = 1e-9  # of the domain's sides
 _FIT = 1e-4  # of a surface's size: mesh files round their coordinates
 _PROBES = 4096  # along a condition's place, for its jumps
+
+
+class Tip(NamedTuple):
+    """Where a solution may be singular, and two unit vectors (2, d) of a plane.
+
+    In three coordinates it is on a straight edge with two `ends`, and the plane is across that.
+    """
+
+    point: Floats
+    plane: Floats
+    ends: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,42 +113,35 @@ class Walls:
         vertices = np.unique(self.corners[facets].reshape(-1, d), axis=0)
         return _quadric(vertices, points[0, :d], normals[0]), points[0, :d], normals[0]
 
-    def tips(self) -> list[tuple[Floats, Floats]]:
-        """Where a solution may be singular: a point, and two unit vectors (2, d) of a plane.
-
-        In three coordinates the point is on a straight edge, and the plane is across it.
-        """
+    def tips(self) -> list[Tip]:
         _, corners, sharp = self._ridges
         if len(self.extent) == 2:
             places = [self.problem.terms[n] for n in np.unique(self.terms[self.terms != FREE])]
             found = [jumps(self.problem, t.residuals, t.region.corners) for t in places if t.region]
             points = np.concatenate([corners[sharp, 0], *found])
             distinct = np.unique(self._labels(points), return_index=True)[1]
-            return [(point, np.eye(2)) for point in points[distinct]]
-        return [
-            (start + 0.382 * (end - start), np.linalg.svd((end - start)[None])[2][1:])
-            for start, end in self._straight(corners[sharp])
-        ]
+            return [Tip(point, np.eye(2), points[:0]) for point in points[distinct]]
+        return list(self._straight(corners[sharp])) if sharp.any() else []
 
-    def _straight(self, edges: Floats) -> list[Floats]:
-        """One of the edges (k, 2, 3) on each straight line. The pieces of a curve are left out."""
-        if not len(edges):
-            return []
-        from scipy import sparse
-
+    def _straight(self, edges: Floats) -> Iterator[Tip]:
+        """Each straight run of the edges (k, 2, 3), up to where others meet it. Curves are none."""
         along = edges[:, 1] - edges[:, 0]
         along /= np.linalg.norm(along, axis=1, keepdims=True)
-        ends = self._labels(edges).ravel()
-        meeting = sparse.csr_array((np.ones(len(ends)), (np.arange(len(ends)) // 2, ends)))
-        one, other = (meeting @ meeting.T).nonzero()
-        cosines = np.abs(np.sum(along[one] * along[other], axis=1))
-        curved = one[(cosines > np.cos(_SHARP)) & (cosines < 1 - 10 * _ROUNDING)]
-        edges, along = (np.delete(array, curved, axis=0) for array in (edges, along))
-        # A line is known by its direction, either way, and by its moment about any point.
-        along *= np.sign(along @ [1, np.pi, np.e**2])[:, None]
-        moments = np.cross(edges[:, 0] - self.corners[0, 0], along) / self.extent.max()
-        lines = np.floor(np.hstack([along, moments]) / _FIT + 0.382)
-        return list(edges[np.unique(lines, axis=0, return_index=True)[1]])
+        ends = self._labels(edges)
+        # At an end that only two edges share, the other's number is their sum less one's own.
+        pairs = np.bincount(ends.ravel())[ends] == 2
+        numbers = np.arange(len(edges))[:, None]
+        sums = np.bincount(ends.ravel(), np.repeat(numbers, 2)).astype(np.int64)
+        cosines = np.abs(np.einsum("kd,ked->ke", along, along[pairs * (sums[ends] - numbers)]))
+        labels = _connected(ends, pairs & (cosines > np.cos(_SHARP)))
+        for label in range(labels.max() + 1):
+            run = edges[labels == label]
+            basis, points = np.linalg.svd(run[:1, 1] - run[:1, 0])[2], run.reshape(-1, 3)
+            lengths = np.ptp(points @ basis.T, axis=0)
+            if lengths[1:].max() < _FIT * lengths[0]:
+                start, end = run[len(run) // 3]
+                outermost = points[np.argsort(points @ basis[0])[[0, -1]]]
+                yield Tip(start + 0.382 * (end - start), basis[1:], outermost)
 
 
 def _connected(ridges: Indices, joining: Mask) -> Indices:

@@ -37,18 +37,19 @@ class Sector(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Wedge:
-    """plane: (2, d) unit vectors. The arms go anticlockwise in it."""
+    """A `Tip` with its arms, which go anticlockwise in its plane."""
 
     problem: Problem
     tip: Floats
     plane: Floats
+    ends: Floats
     arms: list[Arm]
     sectors: list[Sector]
 
     @classmethod
-    def at(cls, walls: Walls, tip: Floats, plane: Floats) -> "Wedge":
+    def at(cls, walls: Walls, tip: Floats, plane: Floats, ends: Floats) -> "Wedge":
         arms = sorted(_arms(walls, tip, plane), key=lambda arm: _angle(plane, arm.direction))
-        wedge = cls(walls.problem, tip, plane, arms, [])
+        wedge = cls(walls.problem, tip, plane, ends, arms, [])
         for first in range(len(arms) * (len(arms) > 1)):
             sector = Sector(first, (first + 1) % len(arms), 0)
             if np.ptp(wedge.angles(sector, plane)) > 1e-3 and (own := wedge._filling(sector)) >= 0:
