@@ -12,7 +12,7 @@ from rpinn.evaluate.scoring import error_norms
 from rpinn.network.model import Model
 from rpinn.problem.reference import Reference, Truth
 from rpinn.sample.points import KINDS
-from rpinn.solver.run import LOST_IN_NOISE
+from rpinn.solver.run import AT_ROUNDING, LOST_IN_NOISE, NO_BETTER_PASS, SMEARED
 from rpinn.solver.solution import constant_parameters
 from rpinn.train.state import TrainingState
 
@@ -97,9 +97,13 @@ def _shortfall(last: dict[str, Any], worst: float, tolerance: float, budget: flo
         error += f", or {worst:.1e} of an unknown's own variation"
     until = last.get("holds_until")
     holds = "" if until is None else f" The tolerance holds up to t = {until:.4g}."
-    if last.get("stop_reason") == LOST_IN_NOISE:
+    if (reason := last.get("stop_reason")) == LOST_IN_NOISE:
         remedy = "That is far below the noise of the data, so more work would not improve the fit."
-    elif budget and last.get("work_seconds", 0) >= _SPENT * budget:
+    elif reason == SMEARED:
+        remedy = "A smeared shock cannot reach it."
+    elif reason == AT_ROUNDING:
+        remedy = "More work would not help."
+    elif budget and (reason == NO_BETTER_PASS or last.get("work_seconds", 0) >= _SPENT * budget):
         remedy = f"Raise `budget` above {budget:g} to spend more."
     else:
         remedy = "Raise `iterations` to go on from here."

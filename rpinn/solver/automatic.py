@@ -22,7 +22,7 @@ from rpinn.solver import sizes
 from rpinn.solver.effort import LEVELLED, MET, SPENT, Pursuit, is_fitting
 from rpinn.solver.kept import keep, kept_assessment, kept_model
 from rpinn.solver.march import March
-from rpinn.solver.run import LOST_IN_NOISE, Run, error_of
+from rpinn.solver.run import AT_ROUNDING, LOST_IN_NOISE, NO_BETTER_PASS, SMEARED, Run, error_of
 from rpinn.solver.shocks import has_shock, vanishing_viscosity
 from rpinn.solver.stages import OnStep, explain_choices, with_standard_errors
 from rpinn.solver.trainer import Trainer, fresh_state
@@ -35,11 +35,7 @@ _SNAPSHOTS = 12
 # One network gives way to windows of time if it levels off above the first error, or the second
 # for an ordinary equation, whose windows cost little; or if an iteration ends above the third.
 _HOPELESS, _HOPELESS_WITHOUT_SPACE, _SLOW = 5e-2, 1e-5, 1e-3
-_EXHAUSTED = {
-    None: "the loss is as small as it can usefully be",
-    "windows": "the budget cannot pay for a better pass through time",
-    "viscosity": "the added viscosity is as low as the budget allows",
-}
+_EXHAUSTED = {None: AT_ROUNDING, "windows": NO_BETTER_PASS, "viscosity": SMEARED}
 
 
 @dataclass(frozen=True)

@@ -21,7 +21,7 @@ _ILL_CONDITIONED = 1.0  # a ratio at which the loss no longer sees the error
 _ESTIMATES = 0.4  # their work, over that of training
 _ROUNDING = 1e-14  # the root of a loss that cannot fall further
 
-MET, LEVELLED, SPENT, AT_ROUNDING = "met", "levelled", "spent", "at rounding"
+MET, LEVELLED, SPENT, FLOOR = "met", "levelled", "spent", "floor"
 
 
 def is_fitting(state: TrainingState) -> bool:
@@ -33,7 +33,7 @@ def is_fitting(state: TrainingState) -> bool:
 class Pursuit:
     """Trains toward an error below `goal`, until the work done reaches `cap`.
 
-    measure: an assessment's error; with None there are no assessments.
+    measure: an assessment's error; with None, the goal is for the root of the loss.
     between: is called when the state is fit to be a checkpoint.
 
     In `state.effort`: error, the last rough estimate; ratio, that over the root of the loss;
@@ -53,10 +53,12 @@ class Pursuit:
             trainer.round()
             if trainer.state.work >= self.cap:
                 return SPENT, None
-            if self._residual < _ROUNDING:
-                return AT_ROUNDING, None
+            if self.residual < _ROUNDING:
+                return FLOOR, None
+            if not self.measure and len(trainer.facts["fresh"]) > 3 and self.residual < self.goal:
+                return MET, None
             levelled, found = self._has_levelled(), None
-            expected = trainer.facts.get("ratio", _USUAL_RATIO) * self._residual
+            expected = trainer.facts.get("ratio", _USUAL_RATIO) * self.residual
             if self.measure and self._is_due(levelled or expected < _ANCHOR_GAIN * self.goal):
                 if self._meets_goal(found := trainer.assess(rough=True)):
                     return MET, found
@@ -70,7 +72,7 @@ class Pursuit:
         trainer, facts, error = self.trainer, self.trainer.facts, self._error(found)
         facts.update(checked=trainer.state.steps, error=min(error, 1e300))
         if error < np.inf:
-            ratio = error / self._residual
+            ratio = error / self.residual
             facts["gaining"] = bool(_ILL_CONDITIONED < ratio < facts.get("ratio", np.inf) / 2)
             facts["ratio"], trainer.state.estimated_error = ratio, error
             trainer.anchor(found if ratio > _ILL_CONDITIONED or error < _NEAR * self.goal else None)
@@ -93,7 +95,7 @@ class Pursuit:
         return True
 
     @property
-    def _residual(self) -> float:
+    def residual(self) -> float:
         """The root of the loss on fresh points."""
         return float(np.sqrt(np.median(self.trainer.facts["fresh"][-2:] or [1.0]))) or 1e-300
 
@@ -118,5 +120,5 @@ class Pursuit:
         if is_fitting(self.trainer.state):
             return False
         if found.relative_l2 is None:
-            return not found.warnings and self._residual < self.goal
+            return not found.warnings and self.residual < self.goal
         return self._error(found) < _MARGIN * self.goal

@@ -14,6 +14,9 @@ from rpinn.sample.methods import METHODS
 _FIRST_GOAL = 1e-6
 _FIRST_WORK = 20.0
 _SHARES = (0.0, 0.1, 0.25, 0.5)  # of the budget, by the end of each iteration but the fourth
+AT_ROUNDING = "the loss is as small as it can usefully be"
+NO_BETTER_PASS = "the budget cannot pay for a better pass through time"
+SMEARED = "the added viscosity is as low as it can be made"
 LOST_IN_NOISE = "the estimated error is far below the noise of the data"
 
 

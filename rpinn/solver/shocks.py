@@ -25,9 +25,11 @@ from rpinn.solver.trainer import Trainer
 from rpinn.train.state import TrainingState
 
 _STEEP = 15.0  # a slope, over an unknown's range and the domain's width, that shows a shock
-_FIRST, _LEVELS = 1e-2, 8  # the first viscosity, over speed times width; and how many there are
+_FIRST, _LEVELS = 1e-2, 14  # the first viscosity, over speed times width; and how many there are
+_RESOLVED, _LOST = 3e-4, 1e-2  # roots of the loss: one ends a level, the other is no solution
+_SHARE = 0.3  # of the work left, that one level may take
 _DEEPER = 2
-_PROBES = 20_000
+_PROBES = 100_000
 
 
 def has_shock(model: Model) -> bool:
@@ -47,7 +49,7 @@ def vanishing_viscosity(
     spread: Map,
     between: Callable[[], None],
 ) -> tuple[Model, Assessment]:
-    """Each level gets more of the budget than the last. `state.effort` has the `level` reached."""
+    """Ends at the least viscosity that it resolves. `state.effort` has the `level` reached."""
     problem, effort, budget = model.problem, state.effort, run.settings.budget or np.inf
     if "level" not in effort:
         viscosity = _FIRST * _speed(model) * float(problem.domain.extent[:-1].max())
@@ -59,22 +61,28 @@ def vanishing_viscosity(
         keep(state, "anchor", None)
         state.kept.pop("eta", None)
         state.theta, state.memory = model.theta, {}
-        effort.update(level=0, began=state.work, viscosity=viscosity, crowd=sizes.CROWD, fresh=[])
+        effort.update(level=0, viscosity=viscosity, crowd=sizes.CROWD, fresh=[])
     while True:
         level, viscosity = effort["level"], effort["viscosity"] / 2 ** effort["level"]
         viscous = model.changed(with_viscosity(problem, viscosity))
         trainer = Trainer(viscous, state, mesh, run.method, run.settings, run.seed, spread)
-        cap = effort["began"] + (budget - effort["began"]) * ((level + 1) / _LEVELS) ** 1.5
-        pursuit = Pursuit(trainer, 0.0, cap, None, between)
-        while pursuit.run()[0] == LEVELLED and pursuit.grow():
+        cap = effort.setdefault("level cap", state.work + _SHARE * (budget - state.work))
+        pursuit = Pursuit(trainer, _RESOLVED, cap, None, between)
+        while pursuit.run()[0] == LEVELLED:
+            pursuit.grow()
             between()
-        reached = trainer.model.changed(problem)
-        if level + 1 == _LEVELS or (level > 1 and state.work >= budget):
-            coarser = kept_model(state, f"level {level % 2}")
-            assert coarser is not None
-            return reached, _by_extrapolation(reached, coarser.changed(problem), viscosity)
-        keep(state, f"level {level % 2}", reached)
+        if level > 2 and pursuit.residual > _LOST:
+            break
+        keep(state, f"level {level % 3}", trainer.model)
         effort.update(level=level + 1, fresh=[])
+        del effort["level cap"]
+        if level > 1 and (level + 1 == _LEVELS or state.work >= 0.9 * budget):
+            break
+    level = effort["level"] - 1
+    last, coarser = (kept_model(state, f"level {own % 3}") for own in (level, level - 2))
+    assert last and coarser
+    last, viscosity = last.changed(problem), effort["viscosity"] / 2**level
+    return last, _by_extrapolation(last, coarser.changed(problem), viscosity)
 
 
 def _by_extrapolation(model: Model, coarser: Model, viscosity: float) -> Assessment:
@@ -94,7 +102,7 @@ def _by_extrapolation(model: Model, coarser: Model, viscosity: float) -> Assessm
 
 def _speed(model: Model) -> float:
     """That of the fastest waves, but for a few points."""
-    problem, points = model.problem, _probes(model.problem)
+    problem, points = model.problem, _probes(model.problem)[:2000]
 
     def matrices(axis: int) -> Floats:
         entries = [entry for row in slopes(problem, axis) for entry in row]

@@ -162,7 +162,8 @@ class Trainer:
         """
         state, model = self.state, self.model
         keep(state, "anchor", None)
-        if assessment is None:
+        # An anchor would hold learned values as they are, so their fit must have settled.
+        if assessment is None or (self._has_data and not state.effort.get("noise floor")):
             return
         reach = np.sqrt(assessment.moments.variance) if assessment.moments else model.scaling.size
         if (is_larger := reach > _MISJUDGED * model.scaling.size).any():
