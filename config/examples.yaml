@@ -16,5 +16,10 @@ problems:
   - problems/kdv.yaml
   - problems/diffusivity.yaml
   - problems/burgers_mild.yaml
+  - problems/layered_wall.yaml
+  - problems/stress_concentration.yaml
+  - problems/heat_spreader.yaml
+  - problems/drum.yaml
+  - problems/inclusion.yaml
 methods: [hybrid]
 seeds: [0]

@@ -1,6 +1,8 @@
 """The manual's links resolve, its examples work, and its tables agree with the code."""
 
+import csv
 import json
+import math
 import re
 import shlex
 import subprocess
@@ -81,20 +83,34 @@ def test_the_tutorial_from_an_empty_folder(tmp_path):
             (tmp_path / name).write_text(text, encoding="utf-8")
         elif language == "python":
             printed["python"] = run("-c", text)
+        elif language != "sh":
+            continue
         elif (words := shlex.split(text))[0] == "paraview":
             assert (tmp_path / words[1].removeprefix("--script=")).is_file()
         else:
             printed[words[1]] = run("-m", *words, *(QUICK if words[1] == "solve" else []))
 
     assert "free boundary  none" in printed["check"]
-    for path in re.findall(r"`(rod/[\w.]+)`", TUTORIAL):
+    for path in re.findall(r"`((?:pipe|foams)/[\w.]+)`", TUTORIAL):
         assert (tmp_path / path).is_file()
-    predicted = [row.split(",")[2] for row in printed["predict"].splitlines()[1:]]
-    for values in (predicted, re.findall(r"\d+\.\d+", printed["python"])):
-        assert list(map(float, values)) == pytest.approx([64.25, 51.29], abs=0.01)
-    fit, plate = (
-        json.loads((tmp_path / f"{n}/metrics.json").read_text()) for n in ("fit", "plate")
-    )
-    assert fit["parameters"]["alpha"] == pytest.approx(4e-6, rel=0.02)
-    assert plate["estimated_relative_l2"] < 1e-2
-    assert b"T_estimated_error" in (tmp_path / "plate/solution.vtu").read_bytes()
+    pipe, wet = (json.loads((tmp_path / f"{n}/metrics.json").read_text()) for n in ("pipe", "wet"))
+
+    def loss(foam):
+        """By the shape factor of a circle in a square, which holds here to about 1e-5."""
+        return 120 * math.pi / (math.log(64 / 50) / 0.4 + math.log(1.0787 * 200 / 64) / foam)
+
+    assert pipe["converged"] and pipe["outputs"]["loss"] == pytest.approx(loss(0.035), rel=2e-4)
+    for name, value, error in re.findall(r"^(\w+) = (\S+) ± (\S+)$", TUTORIAL, re.MULTILINE):
+        bars = float(error) + pipe["output_errors"][name]
+        assert pipe["outputs"][name] == pytest.approx(float(value), abs=3 * bars)
+    skin, quarter = map(float, printed["python"].split())
+    assert float(printed["predict"].splitlines()[1].split(",")[2]) == pytest.approx(skin)
+    assert (skin, 4 * quarter) == pytest.approx((68.947, loss(0.035)), rel=1e-3)
+    rows = list(csv.DictReader((tmp_path / "foams/outputs.csv").read_text().splitlines()))
+    expected = [loss(float(row["foam"])) for row in rows]
+    assert [float(row["loss"]) for row in rows] == pytest.approx(expected, rel=0.03)
+    worst = max(abs(float(row["loss"]) - true) for row, true in zip(rows, expected, strict=True))
+    assert worst < 3 * float(rows[0]["loss_estimated_error"]) + 1e-3
+    assert wet["parameters"]["foam"] == pytest.approx(0.1, rel=0.02)
+    assert wet["outputs"]["loss"] == pytest.approx(29.5, rel=0.02)
+    assert b"T_estimated_error" in (tmp_path / "pipe/solution.vtu").read_bytes()

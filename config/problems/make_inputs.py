@@ -9,6 +9,7 @@ import numpy as np
 from scipy.spatial import Delaunay, KDTree
 
 from rpinn.base.arrays import Floats, Mask
+from rpinn.mesh.build import box_mesh
 from rpinn.mesh.simplex import Mesh
 
 HERE = Path(__file__).parent
@@ -92,11 +93,13 @@ def triangulate(curves: dict[str, list[Floats]], spacing: float) -> Mesh:
 
 
 def write_gmsh(path: Path, mesh: Mesh) -> None:
-    blocks = {name: ("line", facets, 1) for name, facets in mesh.parts.items()}
-    blocks["domain"] = ("triangle", mesh.cells, 2)
+    d, shapes = mesh.dimension, {1: "line", 2: "triangle", 3: "tetra"}
+    blocks = {name: (shapes[d - 1], facets, d - 1) for name, facets in mesh.parts.items()}
+    for name, cells in (mesh.groups or {"domain": slice(None)}).items():
+        blocks[name] = (shapes[d], mesh.cells[cells], d)
     tags = [np.full(len(cells), tag) for tag, (_, cells, _) in enumerate(blocks.values(), 1)]
     stored = meshio.Mesh(
-        np.pad(mesh.vertices, ((0, 0), (0, 1))),
+        np.pad(mesh.vertices, ((0, 0), (0, 3 - d))),
         [(shape, cells) for shape, cells, _ in blocks.values()],
         cell_data={"gmsh:physical": tags, "gmsh:geometrical": tags},
         field_data={name: [tag, blocks[name][2]] for tag, name in enumerate(blocks, 1)},
@@ -128,6 +131,51 @@ def four_holes() -> Mesh:
     return triangulate({"square": [square], "circles": circles}, 0.04)
 
 
+def spreader() -> Mesh:
+    side = np.linspace(0, 0.02, 5)
+    mesh = box_mesh([side, side, np.array([0, 0.002, 0.004, 0.006])])
+    facets, heights = mesh.boundary[0], mesh.corners[:, :, 2].mean(axis=1)
+    levels = {"sink": 0, "top": 0.006}
+    parts = {
+        name: facets[(mesh.vertices[facets, 2] == z).all(axis=1)] for name, z in levels.items()
+    }
+    groups = {"ceramic": np.flatnonzero(heights < 0.002), "copper": np.flatnonzero(heights > 0.002)}
+    return Mesh(mesh.vertices, mesh.cells, parts, groups)
+
+
+def write_wall(weather: Path, reference: Path) -> None:
+    """A day's air temperature, and the temperature of layered_wall.yaml in closed form.
+
+    Each harmonic's (T, k T_x) crosses a depth s of a layer by the matrix
+    [[cosh(m s), sinh(m s)/(k m)], [k m sinh(m s), cosh(m s)]], with m^2 = i omega capacity/k.
+    """
+    harmonics = {0: 2, 1: 5 * np.exp(-2j * np.pi * 15 / 24), 2: 1.5 * np.exp(-4j * np.pi * 13 / 24)}
+
+    def carried(state: Floats, x: float, omega: float) -> Floats:
+        for start, end, k, capacity in ((0, 0.2, 0.8, 1.5e6), (0.2, 0.28, 0.04, 8e4)):
+            m, s = np.sqrt(1j * omega * capacity / k), np.clip(x, start, end) - start
+            cosh, depth = np.cosh(m * s), np.sinh(m * s) / m if omega else s
+            state = np.array([[cosh, depth / k], [k * m**2 * depth, cosh]]) @ state
+        return state
+
+    times, places = np.linspace(0, 86400, 289), np.linspace(0, 0.28, 29)
+    air, wall = 0 * times, np.full((len(places), len(times)), 20.0)
+    for n, amplitude in harmonics.items():
+        omega, inside = 2 * np.pi * n / 86400, np.array([1, 8])
+        scale = (amplitude - 20 * (n == 0)) / (carried(inside, 0.28, omega) @ [1, 1 / 25])
+        wave, profile = np.exp(1j * omega * times), [carried(inside, x, omega)[0] for x in places]
+        air += (amplitude * wave).real
+        wall += np.outer(scale * np.array(profile), wave).real
+    style = {"fmt": "%.10g", "delimiter": ",", "comments": ""}
+    np.savetxt(weather, np.column_stack([times, air]), header="t,T_air", **style)
+    rows = [
+        (x, t, T)
+        for x, row in zip(places, wall, strict=True)
+        for t, T in zip(times[::12], row[::12], strict=True)
+    ]
+    np.savetxt(reference, rows, header="x,t,T", **style)
+
+
 def write_measurements(path: Path, diffusivity: float = 0.1, count: int = 200) -> None:
     """Two decaying modes of u_t = k u_xx, with noise of 1% of the root mean square of u."""
     random = np.random.default_rng(0)
@@ -139,6 +187,7 @@ def write_measurements(path: Path, diffusivity: float = 0.1, count: int = 200) -
 
 
 if __name__ == "__main__":
-    for make in (annulus, l_shape, plate, four_holes):
+    for make in (annulus, l_shape, plate, four_holes, spreader):
         write_gmsh(HERE / "meshes" / f"{make.__name__}.msh", make())
     write_measurements(HERE / "diffusivity.csv")
+    write_wall(HERE / "weather.csv", HERE / "layered_wall.csv")

@@ -43,8 +43,11 @@ const times = ([a, b], [c, d]) => [a * c - b * d, a * d + b * c];
 
 // A corner's functions. The logarithm alone gives only its angle, unless they are direct.
 function singular(corner, point) {
-  const { origin, pole } = corner;
-  const [p, q] = [along(corner.along, origin, point), along(corner.across, origin, point)];
+  const { origin, pole, bend } = corner;
+  const [first, last] = corner.ends;
+  const apart = (a, b) => Math.hypot(...a.map((x, axis) => x - b[axis]));
+  const bent = first ? bend * (apart(first, point) + apart(last, point) - apart(first, last)) : 0;
+  const [p, q] = [along(corner.along, origin, point) + bent, along(corner.across, origin, point)];
   const below = (1 + pole * p) ** 2 + (pole * q) ** 2;
   const z = [(p + pole * (p * p + q * q)) / below, q / below];
   const log = [Math.log(Math.sqrt(z[0] ** 2 + z[1] ** 2)), Math.atan2(z[1], z[0])];

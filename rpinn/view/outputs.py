@@ -223,6 +223,7 @@ def _fitted(unit: Floats, axes: Sequence[int], values: Floats) -> tuple[Any, Flo
         return orders, values, 0.0
     # On a grid, a higher order would pass through every member, and swing unseen between them.
     fits, highest = [], len(np.unique(unit[:, axes[0]])) - 2
+    is_at_an_end = (np.abs(unit - 0.5) > 0.5 - 1e-9).any(axis=1)  # leaving it out would extrapolate
     for _ in range(_MOST_DEGREE):
         raised = orders[:, None] + np.eye(unit.shape[1], dtype=int)[list(axes)]
         orders = np.unique(np.vstack([orders, *raised]), axis=0)
@@ -232,6 +233,7 @@ def _fitted(unit: Floats, axes: Sequence[int], values: Floats) -> tuple[Any, Flo
         terms = np.cos(angles[:, None] * orders).prod(axis=2)
         solver = np.linalg.pinv(terms)
         leverage = np.einsum("mk,km->m", terms, solver).clip(max=1 - 1e-9)
+        leverage[is_at_an_end] = 0
         missed = (values - values @ solver.T @ terms.T) / (1 - leverage)
         fits.append((orders, values @ solver.T, float(np.abs(missed).max())))
     return min(fits, key=lambda fit: fit[2])

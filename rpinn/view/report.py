@@ -49,6 +49,7 @@ class _Section:
     trust: str = ""
     standing: str = ""
     errors: str = ""
+    remarks: str = ""
     cost: str = ""
     numbers: list[str] = field(default_factory=list)
     statement: list[tuple[str, str]] = field(default_factory=list)
@@ -130,7 +131,8 @@ def _add_answer(section: _Section, group: Group, room: int) -> None:
     run, metrics = group.run, group.finished[0].metrics
     section.title, gallery = section.galleries[0]
     section.trust, section.standing = findings.standing(metrics)
-    section.errors, section.cost = " ".join(findings.errors(metrics)), findings.cost(metrics)
+    section.errors, *remarks = findings.errors(metrics)
+    section.cost, section.remarks = findings.cost(metrics), " ".join(remarks)
     section.numbers = findings.numbers(metrics)
     if (path := run.folder / f"iter_{run.settings.iterations}" / "model.safetensors").is_file():
         model = load_model(path)  # the problem as it was solved, which its file may no longer say

@@ -63,7 +63,7 @@ class Viewer {
   }
 
   build() {
-    const [main, side] = [0, 1].map(() => element(this.root, "div"));
+    const [main, side] = ["main", "side"].map((className) => element(this.root, "div", { className }));
     const chart = (parent, className, ariaLabel) =>
       element(parent, "canvas", { className, role: "img", ariaLabel });
     if (this.up !== null) this.picture = chart(main, "picture", "The solution");
@@ -73,7 +73,7 @@ class Viewer {
     this.sliders = this.scene.axes.map((_, axis) => this.slider(controls, axis));
     this.choices(element(controls, "div", { className: "choices" }));
     for (const output of this.outputs) {
-      const card = element(output === this.outputs[0] ? side : this.root, "div", { className: "output" });
+      const card = element(this.root, "div", { className: "output" });
       output.readout = element(card, "p", { className: "readout" });
       output.canvas = chart(card, "curve", output.name);
     }

@@ -106,6 +106,14 @@ def test_the_series_of_an_output_knows_what_it_loses(count):
     assert np.abs(found - np.exp(fresh @ slopes / 2)).max() < 3 * lost + 1e-12 < 0.03
 
 
+def test_a_series_does_not_swing_between_the_members_of_a_grid():
+    side, fresh = np.linspace(0, 1, 9), np.random.default_rng(0).random((200, 2))
+    unit = np.reshape(np.meshgrid(side, side), (2, -1)).T
+    orders, series, lost = outputs._fitted(unit, [0, 1], np.tanh(unit @ [2, -1])[None])
+    found = np.cos(np.arccos(2 * fresh - 1)[:, None] * orders).prod(axis=2) @ series[0]
+    assert np.abs(found - np.tanh(fresh @ [2, -1])).max() < 3 * lost < 3e-3
+
+
 def test_a_learned_function_is_published_as_learned_with_its_standard_error(published):
     run = published("source")
     grid, model = meshio.read(run.folder / "iter_1/solution.vtu"), last_model(run)
