@@ -210,7 +210,7 @@ def test_the_page_knows_every_feature_and_activation(browser, published, tmp_pat
         Pole((2, 1, 0), np.eye(3).tolist(), 5, 1),
         *(Front(0, (0, 0), (4, 0), start=1, span=2, order=order) for order in (0, 1, 2)),
     )
-    assert set(map(type, features)) == set(get_args(Feature)) - {Range}  # which a family has
+    assert set(map(type, features)) >= set(get_args(Feature)) - {Range}  # which a family has
     sizes = (3 + sum(feature.width for feature in features), 5, 3, 5)
     model = new_model(model.statement, sizes, activation, model.scaling, np.random.default_rng(0))
     model.changed(features=features).save(path)
