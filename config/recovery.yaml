@@ -15,6 +15,7 @@ settings:
 #   - settings:
 #       network: {depth: 3, width: 12}
 #       training: {optimizer: gauss_newton, pretrain_steps: 100, steps: 25}
+#       points: {background: 2000}
 #       error_estimate: {enabled: false}
 
 sweep:
