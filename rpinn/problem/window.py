@@ -21,7 +21,11 @@ Derivatives: TypeAlias = Callable[[Floats, list[Axes]], dict[Axes, Floats]]
 def can_march(problem: Problem) -> bool:
     """Whether what happens later leaves what happened earlier alone."""
     needs_all = problem.learned or problem.functions or problem.constraints or problem.family
-    return not needs_all and problem.origin_in_time == problem.domain.lower[-1]
+    return (
+        not needs_all
+        and problem.domain.has_mesh
+        and problem.origin_in_time == problem.domain.lower[-1]
+    )
 
 
 def window_of(problem: Problem, start: float, end: float, before: Derivatives | None) -> Problem:

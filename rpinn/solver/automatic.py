@@ -15,6 +15,7 @@ from rpinn.network.grow import padded
 from rpinn.network.initial import first_model
 from rpinn.network.model import Model
 from rpinn.problem.build import build_problem
+from rpinn.problem.definition import Problem
 from rpinn.problem.statement import Statement
 from rpinn.problem.window import can_march
 from rpinn.sample.points import Sample
@@ -32,9 +33,9 @@ log = logging.getLogger("rpinn")
 
 _FIRST_STEPS, _CONTINUED_STEPS = 30, 100
 _SNAPSHOTS = 12
-# One network gives way to windows of time if it levels off above the first error, or the second
-# for an ordinary equation, whose windows cost little; or if an iteration ends above the third.
-_HOPELESS, _HOPELESS_WITHOUT_SPACE, _SLOW = 5e-2, 1e-5, 1e-3
+# One network gives way to windows of time if it levels off above the first error; or so many
+# times above its goal, after so much work for each coordinate of space.
+_HOPELESS, _FAR, _PATIENCE = 5e-2, 100.0, 4.0
 _EXHAUSTED = {None: AT_ROUNDING, "windows": NO_BETTER_PASS, "viscosity": SMEARED}
 
 
@@ -80,7 +81,7 @@ class Stage:
             return model, state
         state.points, state.findings, state.stop_reason = sample.points, sample.findings, ""
         state.work += assessed.work * (k == 1)
-        if k > 1 and can_march(model.problem) and error_of(assessed) > _SLOW:
+        if k > 1 and _should_give_way(model.problem, state, assessed, self.run.goal(1) / 10):
             self._give_way(model, state)
         state = self.checkpoint or state
         record = _Record(state, self.on_step)
@@ -121,8 +122,6 @@ class Stage:
         state, problem = trainer.state, trainer.base.problem
         goal, cap = self.run.goal(state.iteration), self.run.cap(state.iteration)
         pursuit = Pursuit(trainer, goal, cap, error_of, lambda: record(trainer.model))
-        hopeless = _HOPELESS if problem.domain.space_dimension else _HOPELESS_WITHOUT_SPACE
-        hopeless = hopeless if can_march(problem) else np.inf
         while True:
             ended, rough = pursuit.run()
             if ended != LEVELLED:
@@ -131,7 +130,7 @@ class Stage:
                     state.effort["exhausted"] = ended != SPENT and error_of(found) >= goal
                     return
                 pursuit.learn_from(found)
-            elif rough and (rough.moments or rough.warnings) and error_of(rough) > hopeless:
+            elif rough and _should_give_way(problem, state, rough, goal):
                 return self._give_way(trainer.model, state)
             else:
                 pursuit.grow()
@@ -181,6 +180,15 @@ class Stage:
             state.stop_reason = "a pass through time has ended above the tolerance"
             return False
         return True
+
+
+def _should_give_way(
+    problem: Problem, state: TrainingState, found: Assessment, goal: float
+) -> bool:
+    if not can_march(problem) or not (found.moments or found.warnings):
+        return False  # or there can be no estimate, by which to size the windows
+    has_waited = state.work > _PATIENCE * problem.domain.space_dimension
+    return error_of(found) > min(_HOPELESS, _FAR * goal if has_waited else np.inf)
 
 
 def _offer(state: TrainingState, model: Model, found: Assessment) -> bool:

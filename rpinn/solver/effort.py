@@ -11,7 +11,7 @@ from rpinn.solver.trainer import ROUND, Trainer
 from rpinn.train.state import TrainingState
 
 _WINDOW, _GAIN = 4, 1.5  # the fresh loss has levelled off if so many rounds gain less than this
-_OVERFIT, _MOST_CROWD = 30.0, 12.0  # beyond the first, the points hold the error back
+_OVERFIT, _MOST_CROWD = 30.0, 6.0  # beyond the first, the points hold the error back
 _STEPS_AFTER_GROWING = 30  # that the work left must pay for
 _ANCHOR_GAIN = 2.0  # what a fresh anchor usually divides the error by
 _NEAR = 30.0  # times the goal; further from it, anchors only slow the descent
@@ -75,7 +75,11 @@ class Pursuit:
             ratio = error / self.residual
             facts["gaining"] = bool(_ILL_CONDITIONED < ratio < facts.get("ratio", np.inf) / 2)
             facts["ratio"], trainer.state.estimated_error = ratio, error
-            trainer.anchor(found if ratio > _ILL_CONDITIONED or error < _NEAR * self.goal else None)
+            # Noisy data bend the equations a little, and only an anchor outweighs them.
+            helps = (
+                ratio > _ILL_CONDITIONED or error < _NEAR * self.goal or facts.get("noise floor")
+            )
+            trainer.anchor(found if helps else None)
 
     def grow(self) -> bool:
         """More points if the network is wrong between them, and else more neurons, if that pays."""

@@ -11,7 +11,7 @@ MOST_WEIGHTS = 6000
 _LEAST = {1: 100, 2: 700, 3: 1200, 4: 2000}
 _ON_CONDITIONS = {1: 0.0, 2: 0.15, 3: 0.3, 4: 0.4}
 _ON_EACH = 12  # the least points on each condition
-_POOL = 4  # candidates for each adaptive point
+_POOL = 8  # candidates for each adaptive point
 
 
 def first_size(problem: Problem, settings: Settings) -> tuple[int, int]:
