@@ -14,7 +14,7 @@ _CAPTIONS = {
     "outputs": "The outputs that vary with time or over the family, as in outputs.csv.",
     "functions": "Each learned field and its standard error, and where the measurements are.",
     "laws": "Each learned function of one argument, over the values that the argument takes.",
-    "fit": "The solution against the measurements, and what is left between them.",
+    "fit": "The solution against the measurements, and the residuals. Grey is twice the noise.",
     "convergence": "The error along training, for each method. Faint lines are further seeds.",
     "final": "The final errors: medians and ranges over seeds.",
     "sweep": "The final error against the swept settings: medians and ranges over seeds.",
@@ -28,7 +28,7 @@ _CAPTIONS = {
     "sequences": "The six sequences from which background points can come.",
     "estimated_error": "Estimated against true error, for every iteration of every run.",
 }
-_SHRINK, _WIDEST, _QUALITY = 0.8, 1500, 60  # for a figure that must be made smaller
+_SHRINK, _WIDEST, _QUALITY = 0.8, 1500, 78  # for a figure that must be made smaller
 
 
 @dataclass(eq=False)

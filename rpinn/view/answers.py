@@ -76,11 +76,12 @@ def draw_fit(path: Path, model: Model, noises: Mapping[str, float | None], dpi: 
             fit.set(xlabel=f"measured {unknown}", ylabel=f"solved {unknown}")
             left.axhline(0, color="black", linewidth=0.6)
             left.scatter(data[along][rows], given - found, **dots)
-            title = f"root mean square {np.sqrt(np.mean((given - found) ** 2)):.2g}"
+            title = f"RMS {np.sqrt(np.mean((given - found) ** 2)):.2g}"
             if noise := noises.get(unknown):
                 left.axhspan(-2 * noise, 2 * noise, color="#f0f0f0", zorder=0)
-                title += f"; grey: twice the noise of {noise:.2g}"
-            left.set(xlabel=along, ylabel=f"measured less solved {unknown}", title=title)
+                title += f", noise {noise:.2g}"
+            left.set(xlabel=along, ylabel=f"measured less solved {unknown}")
+            left.set_title(title, loc="right")
 
 
 def _draw_curve(chart: Any, curve: Curve) -> None:
@@ -90,7 +91,7 @@ def _draw_curve(chart: Any, curve: Curve) -> None:
     if known.any():
         error = np.interp(along, along[known], curve.errors[known])
         _band(chart, along, curve.values, error)
-        chart.set_title(f"estimated error up to {error.max():.1e}")
+        chart.set_title(f"estimated error up to {error.max():.1e}", loc="right")
 
 
 def _band(chart: Any, along: Floats, values: Floats, half: Floats, label: str = "") -> None:

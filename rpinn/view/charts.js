@@ -41,7 +41,9 @@ function ticks({ low, high, logarithmic }, room) {
     }
   } else {
     const least = (high - low) / room;
-    const step = [1, 2, 5, 10].map((k) => k * 10 ** Math.floor(Math.log10(least))).find((s) => s >= least);
+    const step = [1, 2, 5, 10]
+      .map((k) => k * 10 ** Math.floor(Math.log10(least)))
+      .find((s) => s >= least);
     for (let k = 0; k <= room + 1; k++) found.push((Math.floor(low / step) + k) * step);
   }
   const scale = { low, high, logarithmic };
@@ -64,12 +66,30 @@ function framed(canvas, across, up, aspect, tallest, below = 0) {
   const box = { left, top, width, height, whole, pen, place };
   for (const value of ticks(across, Math.max(2, Math.floor(width / 60)))) {
     const x = toUnit(across, value);
-    stroke(box, [[[x, -4 / height], [x, 1]]], FAINT);
+    stroke(
+      box,
+      [
+        [
+          [x, -4 / height],
+          [x, 1],
+        ],
+      ],
+      FAINT,
+    );
     label(box, written(value, 12), place([x, 0])[0], top + height + 13, "center");
   }
   for (const value of ticks(up, Math.max(3, Math.floor(height / 24)))) {
     const y = toUnit(up, value);
-    stroke(box, [[[-4 / width, y], [1, y]]], FAINT);
+    stroke(
+      box,
+      [
+        [
+          [-4 / width, y],
+          [1, y],
+        ],
+      ],
+      FAINT,
+    );
     label(box, written(value, 12), left - 7, place([0, y])[1], "right", left - 8);
   }
   label(box, across.name, left + width / 2, top + height + 30, "center");
@@ -102,25 +122,46 @@ function stroke({ pen, place }, paths, strokeStyle, lineWidth = 1) {
 function drawCurve(canvas, across, up, values, mark, tallest) {
   const margin = (up.high - up.low) / 25;
   const scale = { ...up, low: up.low - margin, high: up.high + margin };
-  const box = framed(canvas, across, scale, tallest / Math.max(canvas.clientWidth - 80, 120), tallest);
+  const box = framed(
+    canvas,
+    across,
+    scale,
+    tallest / Math.max(canvas.clientWidth - 80, 120),
+    tallest,
+  );
   const path = Array.from(values, (value, i) => [i / (values.length - 1), toUnit(scale, value)]);
-  stroke(box, [[[mark, 0], [mark, 1]]], MARK);
+  stroke(
+    box,
+    [
+      [
+        [mark, 0],
+        [mark, 1],
+      ],
+    ],
+    MARK,
+  );
   stroke(box, [path], PEN, 1.8);
   return box;
 }
 
 // Rows of values, from the top, as a picture of one pixel each. NaN is left blank.
-// A pixel is darker where a multiple of `step` lies between it and a neighbour: a level line.
+// A pixel is darker where it and a neighbour round to different multiples of `step`: a level line.
 function painted(values, columns, scale, palette, step = Infinity) {
   const image = new ImageData(columns, values.length / columns);
-  const bands = values.map((value) => Math.floor(value / step + 1e-3));
+  const bands = values.map((value) => Math.floor(value / step + 0.5));
   values.forEach((value, i) => {
     if (!Number.isFinite(value)) return;
     const shade = 4 * Math.round(255 * Math.min(Math.max(toUnit(scale, value), 0), 1));
-    const isLevel = [(i + 1) % columns ? 1 : 0, columns].some((j) => Math.abs(bands[i + j] - bands[i]) > 0);
-    for (let k = 0; k < 4; k++) image.data[4 * i + k] = palette[shade + k] * (isLevel && k < 3 ? 0.75 : 1);
+    const isLevel = [(i + 1) % columns ? 1 : 0, columns].some(
+      (j) => Math.abs(bands[i + j] - bands[i]) > 0,
+    );
+    for (let k = 0; k < 4; k++)
+      image.data[4 * i + k] = palette[shade + k] * (isLevel && k < 3 ? 0.75 : 1);
   });
-  const canvas = Object.assign(document.createElement("canvas"), { width: columns, height: image.height });
+  const canvas = Object.assign(document.createElement("canvas"), {
+    width: columns,
+    height: image.height,
+  });
   canvas.getContext("2d").putImageData(image, 0, 0);
   return canvas;
 }

@@ -118,8 +118,9 @@ def at_time(points: Floats, time: float) -> Floats:
 def instants(model: Model, least: int, per_swing: int, most: int) -> Floats:
     """Even steps through time: so many for each rise or fall of the solution, within limits."""
     domain = model.statement.domain
+    start, end = domain.bounds[-1]
     places = domain.points(np.random.default_rng(0).random((_PROBES, domain.dimension)))
-    times = np.linspace(*domain.bounds[-1], max(_PROBE_TIMES, 20 * len(model.windows)))
+    times = np.linspace(start, end, max(_PROBE_TIMES, 20 * len(model.windows)))
     points = places.repeat(len(times), axis=0)
     points[:, -1] = np.tile(times, _PROBES)
     values = model(points).reshape(_PROBES, len(times), -1)
@@ -127,7 +128,7 @@ def instants(model: Model, least: int, per_swing: int, most: int) -> Floats:
     swings = np.nan_to_num(travelled / np.maximum(span, 1e-300)).max()
     # A whole multiple of `least` keeps the instants round.
     steps = min(least * max(1, int(np.ceil(swings * per_swing / least))), most)
-    return np.linspace(*domain.bounds[-1], steps + 1)
+    return np.linspace(start, end, steps + 1)
 
 
 def _space(domain: Domain) -> Domain:

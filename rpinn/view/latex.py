@@ -47,7 +47,7 @@ def _spelt(character: str) -> str:
         return _SPELLINGS[character]
     if character.isascii() and character.isprintable():
         return character
-    base, *marks = unicodedata.normalize("NFD", character)
+    base, *marks = list(unicodedata.normalize("NFD", character))
     if len(marks) == 1 and marks[0] in _ACCENTS and base.isascii() and base.isalpha():
         return f"\\{_ACCENTS[marks[0]]}{{{base}}}"
     plain, kind = unicodedata.normalize("NFKC", character), unicodedata.decomposition(character)

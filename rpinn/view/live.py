@@ -10,7 +10,7 @@ import sympy as sp
 from rpinn.base.arrays import Floats
 from rpinn.network.features import as_facts
 from rpinn.network.model import Model, count_weights
-from rpinn.problem.family import Range
+from rpinn.problem.family import Range, ranges
 from rpinn.problem.known import Known
 from rpinn.problem.variables import Jet
 from rpinn.view import outputs, walls
@@ -27,7 +27,7 @@ _EXACT, _DIFFERENCED, _TABULATED = 8, 5, 3
 
 def scene(model: Model, metrics: Metrics, folder: Path) -> dict[str, Any]:
     """`folder` is the run's, which has its outputs."""
-    problem, domain = model.problem, model.statement.domain
+    family, domain = ranges(model.statement.content), model.statement.domain
     windows = zip(model.windows or [model], model.ends or [domain.bounds[-1, 1]], strict=True)
     points = survey(model)
     materials = domain.material_of(points[:_CHECKS])
@@ -41,7 +41,7 @@ def scene(model: Model, metrics: Metrics, folder: Path) -> dict[str, Any]:
     absent += [curve.name for curve in curves if not np.isfinite(curve.values).all()]
     spans = zip(domain.coordinates, domain.bounds.tolist(), strict=True)
     axes = [_axis(name, Range(*ends), False) for name, ends in spans]
-    axes += [_axis(p.name, p.range, p.range.is_logarithmic) for p in problem.family]
+    axes += [_axis(name, span, span.is_logarithmic) for name, span in family.items()]
     start, up = _start(model, points)
     checked = zip(points[:_CHECKS].tolist(), materials.tolist(), strict=False)
     return {
@@ -93,7 +93,8 @@ def _start(model: Model, points: Floats) -> tuple[list[float], int | None]:
     candidates = candidates[is_inner | ~is_inner.any()]
     candidates[:, d:] = domain.bounds[d:].mean(axis=1)
     focus, steepest = steepest_line(model, candidates, d if d > 2 else 1)
-    middles = [np.clip(float(f"{p.value:.3g}"), *p.range) for p in model.problem.family]
+    family = ranges(model.statement.content).values()
+    middles = [np.clip(float(f"{s.at(0.5):.3g}"), s.lower, s.upper) for s in family]
     start = [float(f"{value:.14g}") for value in (*focus, *middles)]
     return start, max(steepest, 1) if d and len(start) > 1 else None
 

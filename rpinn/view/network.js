@@ -79,9 +79,15 @@ const FEATURES = {
   direct() {},
   pole({ origin, axes, reach, directions }, point, inputs) {
     const ys = axes.map((axis) => along(axis, origin, point));
-    const r = Math.sqrt(Math.max(ys.reduce((sum, y) => sum + y * y, 0), 1e-12));
+    const r = Math.sqrt(
+      Math.max(
+        ys.reduce((sum, y) => sum + y * y, 0),
+        1e-12,
+      ),
+    );
     inputs.push(ys.length === 2 ? Math.log(r) / Math.log(reach) : 1 / r);
-    for (const power of [ys.length, 1].slice(0, directions)) inputs.push(...ys.map((y) => y / r ** power));
+    for (const power of [ys.length, 1].slice(0, directions))
+      inputs.push(...ys.map((y) => y / r ** power));
   },
   front(front, point, inputs) {
     const s = Math.sqrt(Math.max((point[front.origin.length] - front.start) / front.span, 1e-30));
@@ -97,7 +103,17 @@ const FEATURES = {
 };
 
 // The smooth function of one material in one window of time: (point, unknown) -> value.
-function network({ sizes, activation, theta, centre, half_width, periods, features, offset, size }) {
+function network({
+  sizes,
+  activation,
+  theta,
+  centre,
+  half_width,
+  periods,
+  features,
+  offset,
+  size,
+}) {
   const weights = unpack(Float64Array, theta);
   const activate = ACTIVATIONS[activation];
   const layers = sizes.slice(1).map((width) => new Float64Array(width));
@@ -126,7 +142,8 @@ function network({ sizes, activation, theta, centre, half_width, periods, featur
     }
     let [output, factor] = [h[unknown], size.length];
     for (const feature of direct) {
-      for (const value of singular(feature, point)) output += (feature.unknown === unknown) * value * h[factor++];
+      for (const value of singular(feature, point))
+        output += (feature.unknown === unknown) * value * h[factor++];
     }
     return offset[unknown] + size[unknown] * output;
   };

@@ -58,7 +58,6 @@ class Curve:
 
 def write_outputs(folder: Path, model: Model, assessment: Assessment | None) -> list[str]:
     """Outputs that vary with the same things share their rows. Returns the file, if any."""
-    (folder / FILE).unlink(missing_ok=True)
     groups: dict[tuple[str, ...], list[Quantity]] = {}
     for quantity in _varying(model):
         groups.setdefault(quantity.over, []).append(quantity)
@@ -85,7 +84,7 @@ def write_outputs(folder: Path, model: Model, assessment: Assessment | None) -> 
 
 
 def read_outputs(folder: Path, model: Model) -> list[Curve]:
-    if not (folder / FILE).is_file():
+    if not _varying(model) or not (folder / FILE).is_file():
         return []
     table, curves = read_csv(folder / FILE), []
     axes = [name for name in columns(model.statement) if name in table[0]]

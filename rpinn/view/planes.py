@@ -11,6 +11,7 @@ from rpinn.mesh.build import box_mesh
 from rpinn.mesh.simplex import Mesh
 from rpinn.network.model import Model
 from rpinn.problem.domain import TIME, Domain
+from rpinn.problem.family import ranges
 from rpinn.view.grid import Grid, section
 
 log = logging.getLogger("rpinn")
@@ -107,8 +108,9 @@ def survey(model: Model) -> Floats:
     unit = rng.random((_SURVEY, problem.domain.dimension))
     edges = [term.region.points(unit[:_EDGE])[0] for term in problem.conditions if term.region]
     points = np.concatenate([problem.domain.points(unit), *edges])
-    shares = rng.uniform(-0.1, 1.1, (len(problem.family), len(points))).clip(0, 1)
-    members = (p.range.at(share) for p, share in zip(problem.family, shares, strict=True))
+    family = ranges(model.statement.content).values()
+    shares = rng.uniform(-0.1, 1.1, (len(family), len(points))).clip(0, 1)
+    members = (span.at(share) for span, share in zip(family, shares, strict=True))
     return np.column_stack([points, *members])
 
 

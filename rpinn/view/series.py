@@ -7,6 +7,7 @@ import numpy as np
 
 from rpinn.base.arrays import Floats
 from rpinn.network.model import Model
+from rpinn.problem.family import ranges
 from rpinn.problem.reference import Reference
 from rpinn.view import vtk
 from rpinn.view.fields import display, fields_at, instants, space_display
@@ -15,26 +16,26 @@ from rpinn.view.grid import Grid
 _FRAMES = 20, 6, 200  # steps of time: at least; for each swing of the solution; at most
 _MEMBERS = 11
 _POINTS_AT_ONCE = 2**18
-_FILES = ("time.pvd", "time/solution_*.vtu", "family_*.pvd", "family/*.vtu")
+_FILES = ("time.pvd", "time/solution_[0-9][0-9]*.vtu")
 
 
 def write_series(folder: Path, model: Model, reference: Reference | None) -> list[str]:
     """Returns the files, relative to the folder. Other ranges stand at their middles."""
     for stale in [path for pattern in _FILES for path in folder.glob(pattern)]:
         stale.unlink()
-    domain, family = model.statement.domain, model.problem.family
+    domain, family = model.statement.domain, ranges(model.statement.content)
     wanted: list[tuple[str, str, int, Floats]] = []
     if domain.has_time and domain.space_dimension > 1:
         wanted.append(
             ("time.pvd", "time/solution", domain.dimension - 1, instants(model, *_FRAMES))
         )
-    for column, own in enumerate(family, domain.dimension):
-        values = np.clip(own.range.at(np.linspace(0, 1, _MEMBERS)), *own.range)
-        wanted.append((f"family_{own.name}.pvd", f"family/{own.name}", column, values))
+    for column, (name, span) in enumerate(family.items(), domain.dimension):
+        values = span.at(np.linspace(0, 1, _MEMBERS)).clip(span.lower, span.upper)
+        wanted.append((f"family_{name}.pvd", f"family/{name}", column, values))
     if not wanted:
         return []
     plane, grid = space_display(model) if domain.space_dimension > 1 else display(model)
-    middles = np.tile([own.value for own in family], (len(grid.mesh.vertices), 1))
+    middles = np.tile([span.at(0.5) for span in family.values()], (len(grid.mesh.vertices), 1))
     points, written = np.hstack([plane.points(grid.mesh.vertices), middles]), []
     for name, stem, column, values in wanted:
         files = [f"{stem}_{j:02}.vtu" for j in range(len(values))]

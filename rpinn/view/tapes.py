@@ -77,7 +77,7 @@ class Recorder:
             low, high = used.min(axis=0), used.max(axis=0)
             bounds = np.column_stack([low, np.where(high > low, high, low + 1)])
             shape = [_NODES[len(call.args)]] * len(call.args)
-            grid = np.meshgrid(*np.linspace(*bounds.T, shape[0]).T, indexing="ij")
+            grid = np.meshgrid(*(np.linspace(a, b, shape[0]) for a, b in bounds), indexing="ij")
             table = {"shape": shape, "bounds": bounds.tolist()}
             self.tables[call] = table | {"values": packed(call.compute(*grid))}
         return list(self.tables).index(call)

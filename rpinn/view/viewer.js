@@ -22,7 +22,8 @@ function outputAt(scene, { instants, orders, series }, unit) {
   const first = scene.axes.length - orders[0].length;
   const angles = unit.slice(first).map((x) => Math.acos(2 * x - 1));
   const terms = orders.map((order) => order.reduce((p, n, i) => p * Math.cos(n * angles[i]), 1));
-  const at = (row) => terms.reduce((sum, term, k) => sum + term * series[row * terms.length + k], 0);
+  const at = (row) =>
+    terms.reduce((sum, term, k) => sum + term * series[row * terms.length + k], 0);
   if (instants === 1) return at(0);
   const place = unit[scene.time] * (instants - 1);
   const start = Math.min(Math.max(Math.floor(place) - 1, 0), instants - 4);
@@ -43,10 +44,21 @@ function agrees(scene, field, compute) {
 
 class Viewer {
   constructor(root, scene, palette) {
-    Object.assign(this, { root, scene, palette, walls: wallsOf(scene), across: 0, up: scene.up, turn: 0 });
+    Object.assign(this, {
+      root,
+      scene,
+      palette,
+      walls: wallsOf(scene),
+      across: 0,
+      up: scene.up,
+      turn: 0,
+    });
     const all = fieldsOf(scene).map((compute, i) => ({ ...scene.fields[i], compute }));
     this.fields = all.filter((field) => agrees(scene, field, field.compute));
-    this.absent = [...scene.absent, ...all.filter((f) => !this.fields.includes(f)).map((f) => f.name)];
+    this.absent = [
+      ...scene.absent,
+      ...all.filter((f) => !this.fields.includes(f)).map((f) => f.name),
+    ];
     this.outputs = scene.outputs.map((o) => ({ ...o, series: unpack(Float64Array, o.series) }));
     this.point = scene.start.slice();
     this.pace = 0.01; // milliseconds a value, as last measured
@@ -63,7 +75,9 @@ class Viewer {
   }
 
   build() {
-    const [main, side] = ["main", "side"].map((className) => element(this.root, "div", { className }));
+    const [main, side] = ["main", "side"].map((className) =>
+      element(this.root, "div", { className }),
+    );
     const chart = (parent, className, ariaLabel) =>
       element(parent, "canvas", { className, role: "img", ariaLabel });
     if (this.up !== null) this.picture = chart(main, "picture", "The solution");
@@ -96,7 +110,9 @@ class Viewer {
     element(row, "span", { textContent: scale.name });
     const range = element(row, "input", { type: "range", max: STEPS, ariaLabel: scale.name });
     const box = element(row, "input", { type: "number", step: "any", ariaLabel: scale.name });
-    range.addEventListener("input", () => this.move({ [axis]: this.rounded(axis, range.value / STEPS) }));
+    range.addEventListener("input", () =>
+      this.move({ [axis]: this.rounded(axis, range.value / STEPS) }),
+    );
     box.addEventListener("change", () => {
       const typed = Number.isFinite(box.valueAsNumber) ? box.valueAsNumber : this.point[axis];
       this.move({ [axis]: Math.min(Math.max(typed, scale.low), scale.high) });
@@ -108,8 +124,10 @@ class Viewer {
   rounded(axis, unit) {
     const scale = this.scene.axes[axis];
     const value = fromUnit(scale, Math.max(unit, 0));
-    const grain = 10 ** Math.floor(Math.log10((scale.logarithmic ? value : scale.high - scale.low) / STEPS));
-    const short = unit > 0 && unit < 1 ? Number((Math.round(value / grain) * grain).toPrecision(14)) : value;
+    const grain =
+      10 ** Math.floor(Math.log10((scale.logarithmic ? value : scale.high - scale.low) / STEPS));
+    const short =
+      unit > 0 && unit < 1 ? Number((Math.round(value / grain) * grain).toPrecision(14)) : value;
     return Math.min(Math.max(short, scale.low), scale.high);
   }
 
@@ -117,10 +135,16 @@ class Viewer {
     const names = this.scene.axes.map((axis) => axis.name);
     const selects = {};
     if (this.fields.length > 1) {
-      choice(parent, "Field", this.fields.map((field) => field.name), 0, (number) => {
-        this.field = this.fields[number];
-        this.update();
-      });
+      choice(
+        parent,
+        "Field",
+        this.fields.map((field) => field.name),
+        0,
+        (number) => {
+          this.field = this.fields[number];
+          this.update();
+        },
+      );
     }
     const turn = (own, other) => (axis) => {
       if (axis === this[other]) selects[other].value = this[other] = this[own];
@@ -164,17 +188,27 @@ class Viewer {
     const value = material < 0 ? NaN : this.field.compute(point, material);
     const isLate = holds_until !== null && point[time] > holds_until;
     const place = axes.map(({ name }, axis) => `${name} = ${point[axis]}`).join(", ");
-    const said = material < 0 ? "outside the domain" : `${this.field.name} = ${written(value, this.field.digits)}`;
+    const said =
+      material < 0
+        ? "outside the domain"
+        : `${this.field.name} = ${written(value, this.field.digits)}`;
     this.readout.replaceChildren();
     element(this.readout, "strong", { textContent: said });
     this.readout.append(` at ${place}`);
-    if (isLate) element(this.readout, "mark", { textContent: `not to be trusted after t = ${written(holds_until, 4)}` });
+    if (isLate)
+      element(this.readout, "mark", {
+        textContent: `not to be trusted after t = ${written(holds_until, 4)}`,
+      });
   }
 
   // The field at these places of the unit interval, along the axis `across` through a point.
   line(through, places) {
     const { axes } = this.scene;
-    const labels = this.walls.line(through.map((x, a) => toUnit(axes[a], x)), this.across, this.up);
+    const labels = this.walls.line(
+      through.map((x, a) => toUnit(axes[a], x)),
+      this.across,
+      this.up,
+    );
     const point = through.slice();
     return places.map((x) => {
       const material = labels(x) - 1;
@@ -194,13 +228,29 @@ class Viewer {
     });
     this.read(this.point);
     const count = Math.max(scene.samples, this.section.clientWidth);
-    const values = this.line(this.point, Array.from({ length: count + 1 }, (_, i) => i / count));
+    const values = this.line(
+      this.point,
+      Array.from({ length: count + 1 }, (_, i) => i / count),
+    );
     const tall = this.picture ? 170 : 280;
-    this.section.box = drawCurve(this.section, scene.axes[across], this.scaleOf(values), values, unit[across], tall);
+    this.section.box = drawCurve(
+      this.section,
+      scene.axes[across],
+      this.scaleOf(values),
+      values,
+      unit[across],
+      tall,
+    );
     this.outputs.forEach((output) => this.drawOutput(output, unit));
     if (!this.picture) return;
     const fixed = this.point.filter((_, axis) => axis !== across && axis !== this.up);
-    const key = JSON.stringify([this.fields.indexOf(this.field), across, this.up, fixed, this.root.clientWidth]);
+    const key = JSON.stringify([
+      this.fields.indexOf(this.field),
+      across,
+      this.up,
+      fixed,
+      this.root.clientWidth,
+    ]);
     if (key !== this.key) {
       this.key = key;
       this.shown = this.raster(Math.max(400, SLICE / this.pace));
@@ -212,7 +262,9 @@ class Viewer {
   }
 
   get aspect() {
-    const [wide, tall] = [this.across, this.up].map((a) => this.scene.axes[a].high - this.scene.axes[a].low);
+    const [wide, tall] = [this.across, this.up].map(
+      (a) => this.scene.axes[a].high - this.scene.axes[a].low,
+    );
     if (Math.max(this.across, this.up) >= this.scene.space) return 0.7;
     return Math.min(Math.max(tall / wide, 1 / 6), 3);
   }
@@ -231,7 +283,8 @@ class Viewer {
       point[this.up] = fromUnit(this.scene.axes[this.up], 1 - (raster.done + 0.5) / rows);
       raster.values.set(this.line(point, places), columns * raster.done++);
     }
-    if (raster.done > first) this.pace = (performance.now() - begun + 1) / (columns * (raster.done - first));
+    if (raster.done > first)
+      this.pace = (performance.now() - begun + 1) / (columns * (raster.done - first));
   }
 
   // A coarse picture follows the sliders at once. The fine one is made while they rest.
@@ -252,14 +305,41 @@ class Viewer {
 
   drawPicture() {
     const { across, up, unit, shown, palette } = this;
-    const box = framed(this.picture, this.scene.axes[across], this.scene.axes[up], this.aspect, 400, 34);
+    const box = framed(
+      this.picture,
+      this.scene.axes[across],
+      this.scene.axes[up],
+      this.aspect,
+      400,
+      34,
+    );
     const scale = this.scaleOf(shown.values);
     const [first, second] = ticks(scale, 24);
-    const image = painted(shown.values, shown.columns, scale, palette, shown === this.fine ? second - first : Infinity);
+    const image = painted(
+      shown.values,
+      shown.columns,
+      scale,
+      palette,
+      shown === this.fine ? second - first : Infinity,
+    );
     box.pen.drawImage(image, box.left, box.top, box.width, box.height);
     stroke(box, this.walls.outline(unit, across, up), INK, 1.2);
     const [x, y, arm] = [unit[across], unit[up], 7 / box.height];
-    stroke(box, [[[0, y], [1, y]], [[x, y - arm], [x, y + arm]]], MARK, 1.2);
+    stroke(
+      box,
+      [
+        [
+          [0, y],
+          [1, y],
+        ],
+        [
+          [x, y - arm],
+          [x, y + arm],
+        ],
+      ],
+      MARK,
+      1.2,
+    );
     drawColourBar(box, scale, palette);
     this.picture.box = box;
   }
@@ -273,7 +353,9 @@ class Viewer {
     const scale = spanning(output.name, values, this.fit.checked ? [] : output.span);
     drawCurve(output.canvas, this.scene.axes[axis], scale, values, unit[axis], 120);
     output.readout.replaceChildren();
-    element(output.readout, "strong", { textContent: `${output.name} = ${written(at(unit[axis]), output.digits)}` });
+    element(output.readout, "strong", {
+      textContent: `${output.name} = ${written(at(unit[axis]), output.digits)}`,
+    });
     output.readout.append(` ${output.note}`);
   }
 }

@@ -42,7 +42,10 @@ function withoutWalls({ shape, axes }) {
 function wallsOf(scene) {
   const { walls, space } = scene;
   if (!walls) return withoutWalls(scene);
-  const [vertices, numbers] = [unpack(Float32Array, walls.vertices), unpack(Int32Array, walls.facets)];
+  const [vertices, numbers] = [
+    unpack(Float32Array, walls.vertices),
+    unpack(Int32Array, walls.facets),
+  ];
   const vertex = (number) => Array.from(vertices.subarray(number * space, (number + 1) * space));
   const facets = Array.from(unpack(Int32Array, walls.codes), (code, k) => ({
     code,
