@@ -139,6 +139,7 @@ def test_the_page_of_a_large_study_is_bounded(run_with, tmp_path, monkeypatch):
 def test_the_closing_line(metrics):
     metrics |= {"relative_l2": 0.03, "corrected_relative_l2": None, "warnings": ["Mind."]}
     metrics |= {"parameters": {"k": 0.1003, "c": 3}, "standard_errors": {"k": 0.0004}}
+    metrics["converged"] = None
     assert closing_line(metrics).splitlines() == [
         "Estimated relative L2 error: 5.00e-01. True relative L2 error: 3.00e-02.",
         "Learned k = 0.1003 ± 0.0004.",
