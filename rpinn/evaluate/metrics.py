@@ -17,6 +17,8 @@ from rpinn.solver.solution import constant_parameters
 from rpinn.train.state import TrainingState
 
 _SPENT = 0.9  # of a budget: a solve stops short, rather than begin what it cannot finish
+# Warnings that what was learned is wrong, however well the equations are met with it.
+_UNFITTED = ("has not settled", "nothing that was learned can be trusted")
 
 
 def evaluate(
@@ -87,6 +89,8 @@ def run_metrics(
         worst = max(estimate, last.get("estimated_by_variation") or 0)
         converged = worst < tolerance
         warnings += [] if converged else [_shortfall(last, worst, tolerance, budget)]
+    if tolerance and any(sign in warning for warning in warnings for sign in _UNFITTED):
+        converged = False
     return last | {"converged": converged, "warnings": warnings, "iterations": iterations}
 
 

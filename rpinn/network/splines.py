@@ -119,10 +119,14 @@ class Spline:
 
     def over(self, spans: Floats) -> "Spline":
         """The nearest to this function that has these spans."""
-        moved, axes = replace(self, spans=spans), list(np.linspace(*spans.T, 4 * self.count).T)
+        moved, axes = replace(self, spans=spans), _even(spans, 4 * self.count)
         inverses = [np.linalg.pinv(f) for f in moved.basis([0] * len(axes), axes).factors]
         fitted = _along_each(inverses, self.on_grid(axes) - self.function.guess)
         return replace(moved, coefficients=fitted.ravel())
+
+
+def _even(spans: Floats, count: int) -> list[Floats]:
+    return [np.linspace(lower, upper, count) for lower, upper in spans]
 
 
 def _by_blocks(compute: Callable[[Floats], Floats], arguments: Floats) -> Floats:
@@ -195,7 +199,7 @@ def tabulated(model: Model, statement: "Statement") -> "Statement":
         entry = {"of": list(spline.function.of), "interpolation": "cubic", "learned": True}
         content["tables"] = content.get("tables", {}) | {name: entry}
         content["parameters"] = {n: v for n, v in content["parameters"].items() if n != name}
-        axes = [np.linspace(*span, _NODES[len(spline.spans)]) for span in spline.spans]
+        axes = _even(spline.spans, _NODES[len(spline.spans)])
         arrays |= {f"table.{name}.axis{number}": axis for number, axis in enumerate(axes)}
         arrays[f"table.{name}.values"] = spline.on_grid(axes)
     return replace(statement, content=content, arrays=arrays)

@@ -98,7 +98,9 @@ def unseen(model: Model, linear: Linear) -> Iterator[str]:
         size = np.sqrt(np.mean(spline((0,) * len(spline.spans), *arguments.T) ** 2))
         share = np.mean(errors > max(_UNSEEN * prior.amplitude * spline.unit, _UNSURE * size))
         if share > _WIDESPREAD:
-            worst = describe(model.problem.domain, points[errors.argmax()])
+            domain = model.problem.domain  # probes stay a hair inside it
+            point = domain.lower + domain.to_unit(points)[errors.argmax()].round(3) * domain.extent
+            worst = describe(domain, point)
             yield (
                 f"The data say little of {name} over {share:.0%} of where it is used. At {worst} "
                 f"its standard error is {errors.max():.3g}, and its usual size is {size:.3g}. "

@@ -6,6 +6,7 @@ import pytest
 import rpinn
 from rpinn.api.fit import fitted_settings
 from rpinn.base.errors import InputError
+from rpinn.evaluate.metrics import run_metrics
 from rpinn.solver.stages import pretrain
 from rpinn.train.state import load_state
 
@@ -156,6 +157,8 @@ def test_an_automatic_effort_waits_for_the_function_and_repeats_to_the_bit():
 def test_a_fit_that_is_cut_short_is_warned_of():
     metrics = solve(rod(X, noise=0.01), **{"training.pretrain_steps": 3}).metrics
     assert any("has not settled" in warning for warning in metrics["warnings"])
+    exact = metrics["iterations"][-1] | {"estimated_relative_l2": 1e-9}
+    assert run_metrics([exact], tolerance=1e-6)["converged"] is False
 
 
 def test_a_conductivity_does_not_vanish_while_the_network_is_far_off():
