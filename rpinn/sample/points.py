@@ -37,7 +37,7 @@ class PointSet:
             padded[:, : normals.shape[1]] = normals
         return cls(points, np.full(n, kind), np.full(n, term), padded, np.ones(n), np.zeros(n))
 
-    def __getitem__(self, chosen: Mask | Indices) -> "PointSet":
+    def __getitem__(self, chosen: Mask | Indices | slice) -> "PointSet":
         return PointSet(*(array[chosen] for array in vars(self).values()))
 
     def count(self, kind: int) -> int:

@@ -164,9 +164,11 @@ class March:
 
     def _window(self, end: float, carried: Assessment | None) -> Problem:
         """From the last window's end, less this estimate of its error."""
-        last = self._last
-        before = last and ((carried and carried.corrected(last.fast())) or last.fast()).derivatives
-        return window_of(self.problem, self.facts["start"], end, before)
+        last = self._last.fast() if self._last else None
+        before = ((carried.corrected(last) if carried else None) or last) if last else None
+        return window_of(
+            self.problem, self.facts["start"], end, before.derivatives if before else None
+        )
 
     @property
     def _last(self) -> Model | None:
@@ -202,7 +204,8 @@ class March:
 
         points = join(state.points, own.points) if whole.windows else own.points
         state.points = points[:: 1 + len(points.points) // _POINTS_SHOWN]
-        state.loss, state.estimated_error = own.loss, self._estimate and self._estimate.relative_l2
+        state.loss = own.loss
+        state.estimated_error = self._estimate.relative_l2 if self._estimate else None
         state.note = f"window {len(self._whole.windows)}, up to t = {end:.3g}"
 
     def _note_how_far_it_holds(self, ends: tuple[float, ...]) -> None:

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import sympy as sp
 
 from rpinn.problem.build import build_problem
 from rpinn.problem.evaluate import evaluate
@@ -45,7 +46,9 @@ def test_an_example_reads_and_its_statement_alone_rebuilds_it(path):
     file = read_problem(path)
     assert (file.problem.warnings, file.problem.free_boundary) == ((), None)
     rebuilt = build_problem(file.problem.statement)
-    assert [t.residuals for t in rebuilt.terms] == [t.residuals for t in file.problem.terms]
+    assert [sp.srepr(t.residuals) for t in rebuilt.terms] == [
+        sp.srepr(t.residuals) for t in file.problem.terms
+    ]
 
 
 def test_the_digest_follows_the_problem_and_not_its_layout(read):
