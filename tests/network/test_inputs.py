@@ -114,10 +114,11 @@ def test_a_member_is_the_family_at_its_values(first):
 
 
 @pytest.mark.parametrize("text", [LAYERS, CAVITY], ids=["materials", "pressure"])
-def test_training_sees_the_models_own_residuals_and_their_true_slopes(first, text):
+@pytest.mark.parametrize("engine", ["fused", "torch"])
+def test_training_sees_the_models_own_residuals_and_their_true_slopes(first, text, engine):
     model = stirred(first(text))
     given = {"points.background": 80, "points.conditions": 40, "training.continuation": False}
-    settings = resolve_settings((given, None, ()))
+    settings = resolve_settings((given | {"training.engine": engine}, None, ()))
     course = Course(model, None, METHODS["uniform"], settings, 0, 0, serial_map)
     points, theta = course.sampler(model.theta, 0).first(), model.theta
     for number, term in enumerate(model.problem.terms):

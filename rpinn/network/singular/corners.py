@@ -116,8 +116,8 @@ def _frame(glass: Glass, wedge: Wedge, material: int, reach: float) -> Corner | 
     w = corner.w(cells.reshape(-1, len(origin)))[()]
     scale = float(np.abs(w / (1 + corner.pole * w)).max())
     along, across = (slope / scale).real.tolist(), (slope / scale).imag.tolist()
-    shrunk = {"pole": corner.pole * scale, "reach": reach / scale, "bend": corner.bend / scale}
-    return replace(corner, along=along, across=across, **shrunk)
+    pole, reach, bend = corner.pole * scale, reach / scale, corner.bend / scale
+    return replace(corner, along=along, across=across, pole=pole, reach=reach, bend=bend)
 
 
 def _clearance(cells: Floats) -> float:
