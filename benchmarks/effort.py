@@ -7,11 +7,13 @@ NAME.truth.csv beside it; the error is then the worst unknown's RMS over its sta
 import argparse
 from pathlib import Path
 from time import process_time
+from typing import Any
 
 import numpy as np
 from common import ROOT, header, processor, row
 
 import rpinn
+from rpinn.formats.documents import parse_value
 
 TOLERANCES = (
     *("poisson_peak:1e-6", "two_peaks:1e-4", "wave:1e-6", "burgers:1e-4", "burgers:1e-6"),
@@ -30,10 +32,10 @@ def true_error(solution: rpinn.Solution, path: Path) -> float | None:
     return float(min((error / exact.std(axis=0)).max() for error in errors))
 
 
-def measure(case: str, seed: int, budget: float) -> str:
+def measure(case: str, seed: int, given: dict[str, Any]) -> str:
     name, _, tolerance = case.partition(":")
     path = Path(name) if name.endswith(".yaml") else ROOT / "config" / "problems" / f"{name}.yaml"
-    settings, begun = {"tolerance": float(tolerance or 1e-6), "budget": budget}, process_time()
+    settings, begun = {"tolerance": float(tolerance or 1e-6)} | given, process_time()
     solution = rpinn.solve(path, seed=seed, settings=settings, threads=1, progress=False)
     seconds, metrics = process_time() - begun, solution.metrics
     estimates = metrics["estimated_relative_l2"], metrics["estimated_by_variation"]
@@ -47,15 +49,16 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", default=TOLERANCES, metavar="PROBLEM[:TOLERANCE]")
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
-    parser.add_argument("--budget", type=float, default=300)
+    parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE")
     arguments = parser.parse_args()
-    measure("heated_rod:0.1", 0, 1)  # imports, and the kernel
+    given = {key: parse_value(value) for key, value in (s.split("=") for s in arguments.set)}
+    measure("heated_rod:0.1", 0, {})  # imports, and the kernel
     errors = "True error", "Estimated", "By variation", "Converged"
     print(f"One thread of {processor()}.\n")
     print(header("Problem", "Tolerance", "Seed", *errors, "CPU s", "Work", "Networks"))
     for case in arguments.cases:
         for seed in arguments.seeds:
-            print(measure(case, seed, arguments.budget), flush=True)
+            print(measure(case, seed, given), flush=True)
 
 
 if __name__ == "__main__":

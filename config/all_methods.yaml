@@ -8,7 +8,7 @@ problems:
 methods: [hybrid, rpinn, fi, rba, rar, rar_d, rad, uniform]
 seeds: [0, 1, 2]
 
-# About a fifth of the default solve's work, so that the study ends within the hour.
+# About a fifth of the default fixed effort, so that the study ends within the hour.
 settings:
   iterations: 4
   network: {depth: 5, width: 12}

@@ -16,6 +16,7 @@ seeds: [0]
 
 settings:
   iterations: 2
+  tolerance: null
   network: {depth: 5, width: 12}
   training: {pretrain_steps: 24, steps: 16, redraw_every: 4, stop_early: false}
   points: {background: 1000, adaptive: 1000}

@@ -132,7 +132,7 @@ def _train(
     settings, problem = course.settings, course.model.problem
 
     def step_cost(objective: Objective) -> float:
-        shape, passes = (int(objective.ends[-1]), len(state.theta)), USUAL_STEPS[optimizer]
+        shape, passes = (int(objective.ends[-1]), len(state.theta)), USUAL_STEPS.get(optimizer, {})
         return cost(problem, settings, shape, len(objective.batches), passes)
 
     optimizer, told = settings.training.optimizer, on_step or (lambda *_: None)
