@@ -1,6 +1,6 @@
 """Estimated against true error, for every iteration of the runs in some results folders.
 
-    python benchmarks/error_estimate.py results/example --plot docs/figures/error-estimate.png
+    python benchmarks/error_estimate.py results/example --plot error-estimate.png
 
 A run is <problem>/<method>/seed_<n>/metrics.json; any other run goes by its folder's name.
 """

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import sympy as sp
 
 from rpinn.base.settings import Settings
-from rpinn.network.batch import Engine, posed
+from rpinn.network.batch import Batch, Engine, posed, scaled_residuals  # noqa: F401  (released here)
 from rpinn.network.direct import DirectEngine
 from rpinn.network.laws import LawEngine
 from rpinn.network.model import Model

@@ -56,8 +56,8 @@ def record_tape(residuals: list[sp.Expr], variables: list[sp.Symbol]) -> Tape:
         return emit(type(node).__name__, *map(place, node.args))
 
     outputs = [[place(residual)] for residual in residuals]
-    for row, residual in zip(outputs, residuals, strict=True):
-        row.extend(place(residual.diff(variable)) for variable in variables)
+    for own, residual in zip(outputs, residuals, strict=True):
+        own.extend(place(residual.diff(variable)) for variable in variables)
     first = {"variable": 0, "coefficient": len(variables)}
     first["result"] = len(variables) + len(coefficients)
     table = np.zeros((len(instructions), 4), np.int64)

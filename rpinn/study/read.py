@@ -10,7 +10,10 @@ from pathlib import Path
 from typing import Any
 
 from rpinn.api.fit import fitted_settings, method_name, seed_number
-from rpinn.api.runs import lone_run
+from rpinn.api.runs import (
+    is_study,  # noqa: F401  (released here)
+    lone_run,
+)
 from rpinn.base.document import Document
 from rpinn.base.errors import suggestion
 from rpinn.base.settings import Layer, Settings, resolve_settings

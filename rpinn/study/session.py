@@ -9,7 +9,10 @@ from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any
 
 from rpinn.base.errors import InputError, explain
-from rpinn.base.threads import MOST_THREADS
+from rpinn.base.threads import (
+    MOST_THREADS,
+    available_cores,  # noqa: F401  (released here)
+)
 from rpinn.study import launcher
 from rpinn.study.bundle import WORKFLOW
 from rpinn.study.plan import CODE, PLAN, RESULTS, STORE, Job, Plan, load_plan

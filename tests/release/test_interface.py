@@ -15,11 +15,8 @@ RELEASED = json.loads((KEPT / "interface.json").read_text())
 # Parts of the workflow's own machinery, which no program could use without a running job.
 WITHDRAWN = {
     "rpinn.api": "log",
-    "rpinn.network.engine": "Batch scaled_residuals",
     "rpinn.problem.read": "MAX_COORDINATES",
     "rpinn.study.keys": "uses_eta places_in_training",
-    "rpinn.study.read": "is_study",
-    "rpinn.study.session": "available_cores",
     "rpinn.study.stage_jobs": "mesh pretrain estimate sample retrain assess load_trained",
 }
 QUICK = {"iterations": 1, "training.pretrain_steps": 4, "training.steps": 2}

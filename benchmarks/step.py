@@ -1,0 +1,54 @@
+"""Where a default solve spends its time, and how near the matrix products are to dgemm's rate."""
+
+import cProfile
+import pstats
+import sys
+from time import process_time
+
+import numpy as np
+from common import ROOT, header, processor, row
+
+import rpinn
+from rpinn.base.threads import workers
+
+# Each part, by the file and the name of the functions whose whole time it is.
+_PARTS = {
+    "Jacobian": [("objective.py", "jacobian_blocks")],
+    "JᵀJ": [("normal.py", "_add")],
+    "Cholesky and corrections": [("gauss_newton.py", "_corrected_step")],
+    "sampling": [("course.py", "renew"), ("course.py", "objective")],
+    "η": [("course.py", "eta_of")],
+    "error estimates": [("assess.py", "assess")],
+    "scoring against the reference": [("metrics.py", "evaluate")],
+}
+
+
+def shares(name: str) -> list[float]:
+    profile, path = cProfile.Profile(), ROOT / "config" / "problems" / f"{name}.yaml"
+    profile.runcall(rpinn.solve, path, threads=1, progress=False)
+    stats = pstats.Stats(profile)
+
+    def seconds(file: str, function: str) -> float:
+        own = (v[3] for (f, _, n), v in stats.stats.items() if n == function and f.endswith(file))
+        return sum(own)
+
+    return [sum(seconds(*place) for place in part) / stats.total_tt for part in _PARTS.values()]
+
+
+def rate(left: np.ndarray, right: np.ndarray, flops: float) -> float:
+    begun = process_time()
+    for _ in range(20):
+        left @ right
+    return 20e-9 * flops / (process_time() - begun)
+
+
+if __name__ == "__main__":
+    names = sys.argv[1:] or ["poisson_peak", "wave"]
+    shares("heated_rod")  # imports, and the kernel
+    print(f"One thread of {processor()}.\n\n{header('Part', *names)}")
+    for part, *found in zip(_PARTS, *map(shares, names), strict=True):
+        print(row(part, *(f"{share:.0%}" for share in found)))
+    strip, square = np.random.default_rng(0).random((350, 400)), np.ones((1000, 1000))
+    with workers(1):
+        rates = rate(strip.T, strip, 350 * 400**2), rate(square, square, 2e9)
+    print("\nJᵀJ of the first network runs at {:.0f} GFLOP/s, and dgemm at {:.0f}.".format(*rates))
