@@ -13,7 +13,6 @@ from rpinn.assess.moments import Moments
 from rpinn.base.arrays import Floats
 from rpinn.base.threads import Map
 from rpinn.mesh.simplex import Mesh
-from rpinn.network.features import Front
 from rpinn.network.initial import first_model
 from rpinn.network.model import Model
 from rpinn.problem.definition import Problem
@@ -29,7 +28,7 @@ _STEEP = 15.0  # a slope, over an unknown's range and the domain's width, that s
 _FIRST, _LEVELS = 1e-2, 14  # the first viscosity, over speed times width; and how many there are
 _RESOLVED, _LOST = 3e-4, 1e-2  # roots of the loss: one ends a level, the other is no solution
 _SHARE = 0.3  # of the work left, that one level may take
-_DEEPER, _REACH = 2, 0.1
+_DEEPER = 2
 _PROBES = 100_000
 
 
@@ -58,9 +57,7 @@ def vanishing_viscosity(
         depth += _DEEPER * ("network.depth" in run.settings.automatic)
         rng = np.random.default_rng([run.seed, state.iteration, 0, 1])
         model = first_model(with_viscosity(problem, viscosity), depth, width, run.settings, rng)
-        # What is lost at a jump in the start stays lost, so the residual must count there too.
-        features = [replace(f, reach=_REACH) if isinstance(f, Front) else f for f in model.features]
-        keep(state, "base", model.changed(features=tuple(features)))
+        keep(state, "base", model)
         keep(state, "anchor", None)
         state.kept.pop("eta", None)
         state.theta, state.memory = model.theta, {}
