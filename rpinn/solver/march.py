@@ -214,7 +214,8 @@ class March:
             return [float(self.problem.domain.lower[-1]), *ends][good]
 
         time = until(self.run.goal(self.state.iteration))
-        findings: dict[str, Any] = {"holds_until": time} if time < self._end else {}
+        is_within = self.problem.domain.lower[-1] < time < self._end
+        findings: dict[str, Any] = {"holds_until": time} if is_within else {}
         if (time := until(_WRONG)) < self._end:
             findings["warnings"] = [
                 f"After t = {time:.4g} the solution is not to be trusted: its error passes "

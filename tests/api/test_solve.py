@@ -21,7 +21,7 @@ def loaded():
 
 def test_solve_learns_the_solution_and_leaves_no_file(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    solution = rpinn.solve(KEPT / "problem.yaml", threads=1)
+    solution = rpinn.solve(KEPT / "problem.yaml", threads=1, settings={"tolerance": None})
     np.testing.assert_allclose(solution(POINTS), exact(POINTS), atol=1e-2)
     assert solution.parameters["k"] == pytest.approx(0.4, rel=1e-2)
     assert solution.metrics["relative_l2"] < 1e-2

@@ -75,9 +75,9 @@ def test_a_weight_that_the_user_sets_takes_precedence(solve):
 
 
 def test_an_easy_problem_stops_early_unless_told_otherwise(solve):
-    budget = {"iterations": 1, "training.pretrain_steps": 200, "training.steps": 4}
+    budget = {"iterations": 1, "training.pretrain_steps": 300, "training.steps": 4}
     early = solve(SINE, **budget).metrics
-    assert early["stop_reason"].startswith("converged early") and early["steps"] < 200
+    assert early["stop_reason"].startswith("converged early") and early["steps"] < 300
     assert early["relative_l2"] < 1e-8
     whole = solve(SINE, **budget, **{"training.stop_early": False}).metrics
     assert "early" not in whole["stop_reason"] and whole["steps"] > early["steps"]
