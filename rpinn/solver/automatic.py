@@ -96,22 +96,9 @@ class Stage:
                 keep(state, "assessment", None)  # those of a shock's strong form mean nothing
                 _offer(state, *solved)
                 state.effort["exhausted"], trainer = True, None
-            elif (
-                trainer
-                and k == 1
-                and (assessed.relative_l2 or np.inf) < (state.estimated_error or 0)
-            ):
+            elif k == 1 and (assessed.relative_l2 or np.inf) < (state.estimated_error or 0):
                 _offer(state, model, assess(model, last.points, self.run.settings))
-            best, found = kept_model(state, "best"), kept_assessment(state, "assessment")
-            assert best and found
-            best = best.changed(model.problem)
-            if best.windows or trainer is None:
-                state.snapshots = {}
-            else:
-                best = padded(best, trainer.width)
-                if (best.scaling.size != trainer.model.scaling.size).any():
-                    state.snapshots = {}
-                best = with_standard_errors(trainer.course, best, state)
+            best, found = _best(model.problem, state, trainer)
         record(best, is_checkpoint=False)
         self._is_over(state, found)
         log.info("Iteration %d ends, as %s.", k, state.stop_reason)
@@ -189,6 +176,21 @@ def _should_give_way(
         return False  # or there can be no estimate, by which to size the windows
     has_waited = state.work > _PATIENCE * problem.domain.space_dimension
     return error_of(found) > min(_HOPELESS, _FAR * goal if has_waited else np.inf)
+
+
+def _best(
+    problem: Problem, state: TrainingState, trainer: Trainer | None
+) -> tuple[Model, Assessment]:
+    """The kept model, in a form that takes the state's snapshots; or else those are dropped."""
+    best, found = kept_model(state, "best"), kept_assessment(state, "assessment")
+    assert best and found
+    best = best.changed(problem)
+    if best.windows or trainer is None:
+        state.snapshots = {}
+        return best, found
+    if (best.scaling.size != trainer.model.scaling.size).any():
+        state.snapshots = {}
+    return with_standard_errors(trainer.course, padded(best, trainer.width), state), found
 
 
 def _offer(state: TrainingState, model: Model, found: Assessment) -> bool:

@@ -1,8 +1,8 @@
 """Windows of time, solved one after another and sized as a step-size controller would.
 
 A window starts from the last one's end state less its roughly estimated error, so errors hardly
-add up. What is reported comes from a second chain of estimates, on finer
-meshes, which carries its own error from the start to the end and so sees what does add up.
+add up. What is reported comes from a second chain of estimates, on finer meshes, which carries its
+own error from the start to the end and so sees what does add up.
 """
 
 from collections.abc import Callable

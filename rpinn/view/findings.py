@@ -22,7 +22,7 @@ def standing(metrics: Mapping[str, Any]) -> tuple[str, str]:
     """How far to trust the result: "sound", "unjudged", "warned" or "failed"; and in words."""
     converged, until = metrics.get("converged"), holds_until(metrics)
     if converged is False or until is not None:
-        span = "" if until is None else f"The solution holds only until t = {until:.6g}."
+        span = "" if until is None else f"It holds up to t = {until:.6g}."
         missed = "Not converged: the tolerance was not met." * (converged is False)
         return "failed", f"{missed} {span}".strip()
     if count := len(metrics["warnings"]):

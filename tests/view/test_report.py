@@ -157,7 +157,7 @@ def test_a_solve_that_missed_its_tolerance_says_so_first_and_last(run_with, tmp_
     metrics = json.loads(text(run.folder, "metrics.json")) | {"converged": False, "holds_until": 2}
     metrics |= {"outputs": {"loss": -1234.56789, "peak": 3.0}, "output_errors": {"loss": 0.0123}}
     (run.folder / "metrics.json").write_text(json.dumps(metrics))
-    said = "Not converged: the tolerance was not met. The solution holds only until t = 2."
+    said = "Not converged: the tolerance was not met. It holds up to t = 2."
     *_, loss, peak, _, last = closing_line(metrics).splitlines()
     assert (loss, peak, last) == ("loss = -1234.568 ± 0.012", "peak = 3 (no error estimate)", said)
     publish_study(tmp_path, "one", [run], {})
