@@ -142,7 +142,7 @@ class Stage:
         effort["local goal"] = local * min(1, max(goal / error_of(found) / 2, 1e-3))
         is_best = best is None or error_of(found) < error_of(best)
         spent = state.work - effort.pop("pass began")
-        effort["exhausted"] = not is_best or budget - state.work < 1.5 * spent
+        effort["exhausted"] = not is_best or budget - state.work < spent
 
     def _trainer(self, model: Model, state: TrainingState, spread: Map) -> Trainer:
         run = self.run
