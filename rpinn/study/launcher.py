@@ -97,6 +97,19 @@ def _hand_over(request: list[str]) -> socket.socket | None:
     return None
 
 
+def _exit_on_a_signal() -> None:
+    """Ctrl-C is followed by the parent's SIGTERM, which must not interrupt the exit."""
+    numbers = signal.SIGINT, signal.SIGTERM
+
+    def leave(received: int, _: object) -> NoReturn:
+        for number in numbers:
+            signal.signal(number, lambda *_: None)
+        sys.exit(128 + received)
+
+    for number in numbers:
+        signal.signal(number, leave)
+
+
 def _work(request: list[str], is_orphaned: Callable[[], bool]) -> int:
     """A job that outlived a killed Snakemake would work beside the one that resumes it."""
 
@@ -105,8 +118,7 @@ def _work(request: list[str], is_orphaned: Callable[[], bool]) -> int:
             time.sleep(_POLL_SECONDS)
         os.kill(os.getpid(), signal.SIGTERM)
 
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, lambda received, _: sys.exit(128 + received))
+    _exit_on_a_signal()
     threading.Thread(target=watch, daemon=True).start()
     os.environ.update(SERIAL_BLAS)  # rpinn runs its own threads, each over a serial BLAS
     from rpinn.study.task import execute
@@ -147,8 +159,7 @@ def _for_pictures(request: list[str]) -> list[str]:
 
 
 def _serve(listener: socket.socket, parent: int) -> None:
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, lambda *_: sys.exit())
+    _exit_on_a_signal()
     later: list[str] | None = None
     try:
         _preload()
