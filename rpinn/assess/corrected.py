@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from rpinn.base.arrays import Floats, Indices
+from rpinn.network.model import values_of
 from rpinn.network.taylor import Axes
 
 if TYPE_CHECKING:
@@ -63,11 +64,4 @@ class Corrected:
         material: Indices | None = None,
     ) -> Floats:
         """Expressions in the problem's symbols: (n, expressions)."""
-        from rpinn.problem.evaluate import evaluate
-
-        expressions = self.model.as_learned(expressions)
-        jets = self.problem.variables.jets(*expressions)
-        found = self.derivatives(points, [jet.axes for jet in jets.values()], material)
-        values = self.problem.known_values(points, normals, None, self.parameters(), material)
-        values |= {symbol: found[jet.axes][:, jet.unknown] for symbol, jet in jets.items()}
-        return np.column_stack(evaluate(expressions, values))
+        return values_of(self, self.model.as_learned(expressions), points, normals, material)

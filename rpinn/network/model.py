@@ -269,15 +269,9 @@ class Model:
         material: Indices | None = None,
     ) -> Floats:
         """Expressions in the problem's symbols, such as its residuals: (n, expressions)."""
-        from rpinn.problem.evaluate import evaluate
-
-        jets = self.problem.variables.jets(*expressions)
         if self.pieces:
             material = self._materials(points, material)
-        found = self.derivatives(points, [jet.axes for jet in jets.values()], material)
-        values = self.problem.known_values(points, normals, None, self.parameters(), material)
-        values |= {symbol: found[jet.axes][:, jet.unknown] for symbol, jet in jets.items()}
-        return np.column_stack(evaluate(self.as_learned(expressions), values))
+        return values_of(self, self.as_learned(expressions), points, normals, material)
 
     def as_learned(self, expressions: Sequence["sp.Expr"]) -> Sequence["sp.Expr"]:
         """The same, with each unknown function as this model has it, in place of its guess."""
@@ -403,6 +397,23 @@ def load_model(path: Path) -> Model:
         return unpacked(arrays, facts)
     except (LookupError, TypeError, ValueError):
         raise InputError(f"{path}: this model file is damaged. Copy or solve it again.") from None
+
+
+def values_of(
+    field: Any,
+    expressions: Sequence["sp.Expr"],
+    points: Floats,
+    normals: Floats | None,
+    material: Indices | None,
+) -> Floats:
+    """(n, expressions), for anything with a model's `problem`, `parameters` and `derivatives`."""
+    from rpinn.problem.evaluate import evaluate
+
+    jets = field.problem.variables.jets(*expressions)
+    found = field.derivatives(points, [jet.axes for jet in jets.values()], material)
+    values = field.problem.known_values(points, normals, None, field.parameters(), material)
+    values |= {symbol: found[jet.axes][:, jet.unknown] for symbol, jet in jets.items()}
+    return np.column_stack(evaluate(expressions, values))
 
 
 def layer_sizes(statement: Statement, depth: int, width: int) -> tuple[int, ...]:

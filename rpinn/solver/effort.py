@@ -36,7 +36,7 @@ class Pursuit:
     measure: an assessment's error; with None, the goal is for the root of the loss.
     between: is called when the state is fit to be a checkpoint.
 
-    In `state.effort`: error, the last rough estimate; ratio, that over the root of the loss;
+    In `state.effort`: ratio, the last rough estimate over the root of the loss;
     checked, its step; gaining, whether its anchor is worth renewing soon.
     """
 
@@ -70,7 +70,7 @@ class Pursuit:
     def learn_from(self, found: Assessment) -> None:
         """Note how the error follows the loss, and anchor the network where that helps."""
         trainer, facts, error = self.trainer, self.trainer.facts, self._error(found)
-        facts.update(checked=trainer.state.steps, error=min(error, 1e300))
+        facts["checked"] = trainer.state.steps
         if error < np.inf:
             ratio = error / self.residual
             facts["gaining"] = bool(_ILL_CONDITIONED < ratio < facts.get("ratio", np.inf) / 2)
