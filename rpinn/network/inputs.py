@@ -67,12 +67,12 @@ class InputMap:
 
     def __call__(self, points: Floats, channels: Sequence[Axes]) -> Floats:
         """(channels, n, width)"""
-        inputs = np.zeros((len(channels), len(points), self.width))
+        inputs = np.zeros((len(channels), self.width, len(points)))
         for column, jets in enumerate(self.columns(points, with_lower_orders(channels), np)):
             for channel, axes in enumerate(channels):
                 if axes in jets:
-                    inputs[channel, :, column] = jets[axes]
-        return inputs
+                    inputs[channel, column] = jets[axes]
+        return np.ascontiguousarray(inputs.swapaxes(1, 2))
 
 
 def singular(features: Sequence[Feature]) -> list[Singular]:

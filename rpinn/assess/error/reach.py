@@ -1,5 +1,7 @@
 """Whether the equation for the error is well posed, and of a kind that the elements can solve."""
 
+from functools import cache
+
 import numpy as np
 import sympy as sp
 
@@ -55,10 +57,15 @@ def _may_jump(system: Linearisation, entry: sp.Expr) -> bool:
     space = {system.problem.variables.coordinate(axis) for axis in range(system.d)}
     for switch in entry.atoms(Where, sp.sign):
         test, *branches = switch.args
-        is_kink = branches and not sp.simplify((branches[0] - branches[1]) / test).free_symbols
-        if not is_kink and (test.free_symbols & space or system.problem.variables.jets(test)):
+        moves = test.free_symbols & space or system.problem.variables.jets(test)
+        if moves and not (branches and _is_kink(test, *branches)):
             return True
     return False
+
+
+@cache
+def _is_kink(test: sp.Expr, above: sp.Expr, below: sp.Expr) -> bool:
+    return not sp.simplify((above - below) / test).free_symbols
 
 
 def _check_count(system: Linearisation) -> None:
