@@ -2,11 +2,12 @@
 
 from dataclasses import dataclass
 from functools import cached_property, partial
-from math import factorial
+from math import ceil, factorial
 from typing import NamedTuple
 
 import numpy as np
 
+from rpinn.assess.error.crossings import crossings
 from rpinn.assess.error.elements import degrees
 from rpinn.assess.error.failure import OutOfReach
 from rpinn.assess.error.field import Field
@@ -57,6 +58,9 @@ _MOST_PLACES = 200  # at which time is graded
 _FAIR = 0.05  # the share of the residual that the steps need not resolve
 _RESOLVED = 0.01  # the share of the error that is in its polynomials' highest terms
 _SMALLEST_SMOOTH = 8e-3  # of the domain: rounding grows as a width's inverse fourth power
+_WAVE_STAGES = 6  # of a step, where waves cross the domain more than once
+_CROSSING = 72  # the steps for each crossing, times the square of their stages
+_MOST_CROSSINGS = 400  # beyond them, the waves are taken to be too fast to matter
 
 
 @dataclass(frozen=True, eq=False)
@@ -182,6 +186,11 @@ class Mesher:
             degree = 2 * max(4, *(jet.axes.count(0) for jet in jets)) - 1
             effort = effort._replace(degree=degree, order=2 * degree + 5)
             share = 0.6 if system.span else 0.3
+        if 0 < (count := crossings(system)) < _MOST_CROSSINGS:
+            stages = _WAVE_STAGES if count > 1 else effort.stages
+            added = max(0, ceil(count * _CROSSING / stages**2) - effort.even_steps)
+            steps = {"even_steps": effort.even_steps + added, "steps": effort.steps + added}
+            effort = effort._replace(stages=stages, **steps)
         sizes = {n: int(share * getattr(effort, n)) for n in ("even_cells", "cells", "most_cells")}
         return effort._replace(**sizes)
 
