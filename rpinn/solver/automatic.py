@@ -36,6 +36,8 @@ _SNAPSHOTS = 12
 # One network gives way to windows of time if it levels off above the first error; or so many
 # times above its goal, after so much work for each coordinate of space.
 _HOPELESS, _FAR, _PATIENCE = 5e-2, 100.0, 4.0
+_HELD = 1e-7  # a stricter goal is no reason to give way sooner
+_LOST = 0.3  # an error that says nothing of what more work would give
 _EXHAUSTED = {None: AT_ROUNDING, "windows": NO_BETTER_PASS, "viscosity": SMEARED}
 
 
@@ -82,7 +84,7 @@ class Stage:
         state.points, state.findings, state.stop_reason = sample.points, sample.findings, ""
         state.work += assessed.work * (k == 1)
         if k > 1 and _should_give_way(model.problem, state, assessed, self.run.goal(1) / 10):
-            self._give_way(model, state)
+            self._give_way(model, state, assessed)
         state = self.checkpoint or state
         record = _Record(state, self.on_step)
         with workers(self.threads) as spread:
@@ -91,6 +93,8 @@ class Stage:
                 self._pursue(trainer, record)
             if state.effort.get("way") == "windows":
                 self._march(model, state, spread, record)
+                if trainer and "way" not in state.effort:
+                    self._pursue(trainer, record)
             elif state.effort.get("way") == "viscosity":
                 solved = vanishing_viscosity(model, state, self.run, self.mesh, spread, record)
                 keep(state, "assessment", None)  # those of a shock's strong form mean nothing
@@ -118,14 +122,19 @@ class Stage:
                     return
                 pursuit.learn_from(found)
             elif rough and _should_give_way(problem, state, rough, goal):
-                return self._give_way(trainer.model, state)
+                return self._give_way(trainer.model, state, rough)
             else:
                 pursuit.grow()
             record(trainer.model)
 
-    def _give_way(self, model: Model, state: TrainingState) -> None:
+    def _give_way(self, model: Model, state: TrainingState, found: Assessment) -> None:
         """Choose another way than one network of the problem as it stands."""
-        state.effort.setdefault("way", "viscosity" if has_shock(model) else "windows")
+        if "way" in state.effort:
+            return
+        state.effort["way"] = "viscosity" if has_shock(model) else "windows"
+        if (error := error_of(found)) < _LOST and self.run.settings.budget:
+            # Once a network has found the solution, its error falls as the work's root or faster.
+            state.effort["rival"] = error * (state.work / self.run.settings.budget) ** 0.5
 
     def _march(self, model: Model, state: TrainingState, spread: Map, record: "_Record") -> None:
         """A pass may spend all of the budget. The next is stricter by what this one missed by."""
@@ -136,7 +145,12 @@ class Stage:
         local = min(effort.get("local goal", goal), goal)
         march = March(model.problem, state, self.run, spread, local, budget, variance, record)
         findings = state.findings
-        whole, found = march.go()
+        if (marched := march.go(effort.get("rival", np.inf))) is None:
+            del effort["way"], effort["pass began"]
+            effort["is one network"] = True
+            return
+        effort.pop("rival", None)
+        whole, found = marched
         if not _offer(state, whole, found):
             state.findings = findings
         effort["local goal"] = local * min(1, max(goal / error_of(found) / 2, 1e-3))
@@ -172,10 +186,12 @@ class Stage:
 def _should_give_way(
     problem: Problem, state: TrainingState, found: Assessment, goal: float
 ) -> bool:
+    if state.effort.get("is one network"):
+        return False
     if not can_march(problem) or not (found.moments or found.warnings):
         return False  # or there can be no estimate, by which to size the windows
     has_waited = state.work > _PATIENCE * problem.domain.space_dimension
-    return error_of(found) > min(_HOPELESS, _FAR * goal if has_waited else np.inf)
+    return error_of(found) > min(_HOPELESS, _FAR * max(goal, _HELD) if has_waited else np.inf)
 
 
 def _best(

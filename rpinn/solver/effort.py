@@ -60,26 +60,28 @@ class Pursuit:
             levelled, found = self._has_levelled(), None
             expected = trainer.facts.get("ratio", _USUAL_RATIO) * self.residual
             if self.measure and self._is_due(levelled or expected < _ANCHOR_GAIN * self.goal):
-                if self._meets_goal(found := trainer.assess(rough=True)):
+                if self._meets_goal(found := trainer.assess(rough=self._is_full_dear())):
                     return MET, found
-                self.learn_from(found)
-            if levelled:
+                self.learn_from(found, levelled)
+            if levelled and not trainer.facts.get("gaining"):
                 return LEVELLED, found
             self.between()
 
-    def learn_from(self, found: Assessment) -> None:
+    def learn_from(self, found: Assessment, levelled: bool = False) -> None:
         """Note how the error follows the loss, and anchor the network where that helps."""
         trainer, facts, error = self.trainer, self.trainer.facts, self._error(found)
-        facts["checked"] = trainer.state.steps
+        facts["checked"], facts["gaining"] = trainer.state.steps, False
         if error < np.inf:
-            ratio = error / self.residual
-            facts["gaining"] = bool(_ILL_CONDITIONED < ratio < facts.get("ratio", np.inf) / 2)
+            ratio, last = error / self.residual, facts.get("ratio", np.inf)
+            facts["stalled"] = levelled or facts.get("stalled", False)
             facts["ratio"], trainer.state.estimated_error = ratio, error
+            is_blind = ratio > _ILL_CONDITIONED or facts["stalled"]
+            is_first = "anchored at" not in facts
             # Noisy data bend the equations a little, and only an anchor outweighs them.
-            helps = (
-                ratio > _ILL_CONDITIONED or error < _NEAR * self.goal or facts.get("noise floor")
-            )
+            helps = is_blind or error < _NEAR * self.goal or facts.get("noise floor")
             trainer.anchor(found if helps else None)
+            pays = "anchored at" in facts and (is_first or ratio < last / _ANCHOR_GAIN)
+            facts["gaining"] = bool(is_blind and pays)
 
     def grow(self) -> bool:
         """More points if the network is wrong between them, and else more neurons, if that pays."""
@@ -118,6 +120,12 @@ class Pursuit:
         if spent > 1 + _ESTIMATES * (state.work - spent):
             return False
         return waited >= (2 if is_wanted or facts.get("gaining") else 3 * _WINDOW) * ROUND
+
+    def _is_full_dear(self) -> bool:
+        """Beside the steps of a large network it is not, and its finer mesh is a better anchor."""
+        trainer, facts = self.trainer, self.trainer.facts
+        steps = 3 * _WINDOW * ROUND * trainer.step_cost(trainer.width, facts["crowd"])
+        return facts.get("full assessment", np.inf) > _ESTIMATES * steps
 
     def _meets_goal(self, found: Assessment) -> bool:
         """Where the problem can have no estimate, the loss alone says when to stop."""

@@ -37,6 +37,8 @@ _LENGTHEN = 1.3
 _WORSE = 4.0  # times the usual error, at which the other kind of start is tried
 _CUT_PAYS = 5.0  # what halving must divide the error by, or the network grows instead
 _ACCEPTED = 3.0  # times the goal
+_HARD = 1e-3  # after a window with such an error, the next is anchored from its start
+_ASTRAY = 0.3  # an error at which a window is cut though the budget cannot pay for that
 _POINTS_SHOWN = 20_000
 _WRONG = 1e-2
 
@@ -77,9 +79,14 @@ class March:
         self._estimate = kept_assessment(state, "windows estimate")
         self._rough = kept_assessment(state, "windows rough")
 
-    def go(self) -> tuple[Model, Assessment]:
+    def go(self, rival: float) -> tuple[Model, Assessment] | None:
+        """None if the first window is no better than this error, which one network promises."""
         while self.facts["start"] < self._end:
-            self._accept(*self._next_window())
+            trainer, rough = self._next_window()
+            if not self._whole and self._measure(rough) > max(rival, _ACCEPTED * self.goal):
+                keep(self.state, "march", None)
+                return None
+            self._accept(trainer, rough)
             self.between()
         assert self._whole and self._estimate
         self._note_how_far_it_holds(self._whole.ends)
@@ -110,8 +117,7 @@ class March:
         while True:
             own, span = trainer.state, float(trainer.model.statement.domain.extent[-1])
             steps, work, shortest = own.steps, own.work, self._shortest(trainer)
-            usual = _USUAL_STEPS * trainer.step_cost(trainer.width, own.effort["crowd"])
-            share = usual * np.clip(span / shortest, 0.5, _MOST_SHARE)
+            share = _training(trainer) * np.clip(span / shortest, 0.5, _MOST_SHARE)
             pursuit = Pursuit(trainer, self.goal, float(share), self._measure)
             ended, found = pursuit.run()
             error = self._measure(found := found or trainer.assess(rough=True))
@@ -123,7 +129,7 @@ class March:
                 return trainer, found
             if before_cut < min(_CUT_PAYS * error, _LOST):
                 facts["remedy"] = "grow"
-            can_cut = span > 4 * shortest or (error > _LOST and span > shortest / 2)
+            can_cut = span > 4 * shortest or (error > _ASTRAY and span > shortest / 2)
             wants_cut = error > _LOST or facts["remedy"] == "cut"
             if not (can_cut and wants_cut) and ended == LEVELLED and pursuit.grow():
                 facts["remedy"], before_cut = "cut", np.inf
@@ -136,7 +142,7 @@ class March:
 
     def _shortest(self, trainer: Trainer) -> float:
         """The length of windows, each of the usual steps, that the work left just pays for."""
-        usual = _USUAL_STEPS * trainer.step_cost(trainer.width, trainer.facts["crowd"])
+        usual = _training(trainer) + self.facts.get("checking", 0.0)
         left, span = self.cap - self.state.work, self._end - self.facts["start"]
         least = _SHORTEST * float(self.problem.domain.extent[-1])
         return max(least, span * usual / left) if left > 0 else span * 4
@@ -157,6 +163,8 @@ class March:
         own = fresh_state(model, self.state.iteration)
         own.step = 2 * self.state.steps  # so that each window draws other points
         own.effort = {name: facts[name] for name in ("crowd", "ratio") if name in facts}
+        if facts.get("is hard"):
+            own.effort.update(stalled=True, gaining=True)
         mesh = (
             METHODS[run.method].first_mesh(problem.domain, run.settings) if run.uses_eta else None
         )
@@ -190,13 +198,14 @@ class March:
         if earlier is None or earlier.moments:
             carried = model.changed(self._window(end, earlier))
             found = assess(carried, own.points, self.run.settings)
-            state.work += found.work
+            state.work, facts["checking"] = state.work + found.work, found.work
             facts["errors"].append(min(self._measure(found), 1e300))
             self._estimate = joined([earlier, found] if earlier else [found])
         window = model.changed(self.problem, statement=self.problem.statement)
         whole = self._whole or window
         self._whole = whole.changed(windows=(*whole.windows, window), ends=(*whole.ends, end))
         self._rough = replace(rough, warnings=())
+        facts["is hard"] = self._measure(rough) > _HARD
         facts.update({"ratio": own.effort["ratio"]} if "ratio" in own.effort else {}, start=end)
         keep(state, "windows", self._whole)
         keep(state, "windows estimate", self._estimate)
@@ -222,3 +231,8 @@ class March:
                 f"{_WRONG:.0%} there. Raise `budget`; if the problem is chaotic, shorten the span."
             ]
         self.state.findings = findings
+
+
+def _training(trainer: Trainer) -> float:
+    """The usual work of a window, with its rough estimates."""
+    return 1.5 * _USUAL_STEPS * trainer.step_cost(trainer.width, trainer.facts["crowd"])

@@ -58,7 +58,7 @@ def vanishing_viscosity(
         rng = np.random.default_rng([run.seed, state.iteration, 0, 1])
         model = first_model(with_viscosity(problem, viscosity), depth, width, run.settings, rng)
         keep(state, "base", model)
-        keep(state, "anchor", None)
+        state.effort.pop("anchored at", None)
         state.kept.pop("eta", None)
         state.theta, state.memory = model.theta, {}
         effort.update(level=0, viscosity=viscosity, crowd=sizes.CROWD, fresh=[])

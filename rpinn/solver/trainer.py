@@ -3,15 +3,15 @@
 All that they carry from one to the next is in the state, so a run may stop between any two.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import islice
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from rpinn.assess.assess import assess
 from rpinn.assess.assessment import Assessment
-from rpinn.base.files import nested, unnested
+from rpinn.assess.corrected import Corrected
 from rpinn.base.settings import Settings
 from rpinn.base.threads import Map
 from rpinn.mesh.simplex import Mesh
@@ -24,16 +24,20 @@ from rpinn.sample.points import BACKGROUND, PointSet
 from rpinn.solver import sizes
 from rpinn.solver.cost import USUAL_STEPS, cost, take_cost
 from rpinn.solver.course import Course, eta_of
-from rpinn.solver.kept import keep, kept_model
+from rpinn.solver.kept import keep, kept_assessment, kept_model
 from rpinn.train.gauss_newton import gauss_newton
 from rpinn.train.loop import require_finite
 from rpinn.train.objective import Objective, squared
 from rpinn.train.state import TrainingState
 
+if TYPE_CHECKING:
+    from rpinn.network.batch import Batch
+
 ROUND = 2  # steps on one draw of points
 _ETA_EVERY = 4 * ROUND
 _MISJUDGED = 10.0  # an unknown that varies by so many of its sizes gets a new one
 _ANCHOR_WEIGHT = 10.0  # the squared misfit to the corrected field, over the loss
+_ANCHOR_EVERY = 2  # of the points inside
 
 
 def fresh_state(model: Model, iteration: int) -> TrainingState:
@@ -60,6 +64,7 @@ class Trainer:
     seed: int
     spread: Map
     _eta: Estimate | None = field(default=None, init=False)
+    _corrected: Corrected | None = field(default=None, init=False)
 
     def __post_init__(self) -> None:
         state, problem = self.state, self.base.problem
@@ -102,9 +107,7 @@ class Trainer:
         if is_final:
             self.facts["overfit"] = fresh / (self.facts.get("trained") or np.inf)
             self.facts["fresh"] = [*self.facts["fresh"], min(fresh, 1e300)]
-        anchors = unnested("anchor", state.kept)
-        fits = course.fitting(anchors["at"], anchors["to"], anchors["by"]) if anchors else []
-        whole = Objective([*own.batches, *fits], self.spread)
+        whole = Objective([*own.batches, *self._anchoring()], self.spread)
         steps = gauss_newton(whole, state.theta, state.memory, self.given.training)
         for theta, _ in islice(steps, ROUND):
             state.theta, state.steps = theta, state.steps + 1
@@ -153,6 +156,8 @@ class Trainer:
         found = assess(self.model, self.state.points, self.given, rough)
         self.state.work += found.work
         self.facts["assessing"] = self.facts.get("assessing", 0.0) + found.work
+        if not rough:
+            self.facts["full assessment"] = found.work
         return found
 
     def anchor(self, assessment: Assessment | None) -> None:
@@ -161,7 +166,7 @@ class Trainer:
         The smooth part of an error leaves little residual, so the loss alone hardly sees it.
         """
         state, model = self.state, self.model
-        keep(state, "anchor", None)
+        self.drop_anchor()
         # An anchor would hold learned values as they are, so their fit must have settled.
         if assessment is None or (self._has_data and not state.effort.get("noise floor")):
             return
@@ -170,15 +175,42 @@ class Trainer:
             size = np.where(is_larger, reach, model.scaling.size)
             self._become(model := respanned(model, model.problem, size=size))
             state.snapshots, state.memory = {}, {}
-        inside = state.points[state.points.term == 0]
-        anchors = inside[:: max(1, round(self.facts["crowd"]))]
+        anchors = self._anchors
         if (error := assessment.error(anchors.points)) is None:
             return
         squares = anchors.weight @ np.sum((error / model.scaling.size) ** 2, axis=1)
         if 0 < squares < np.inf:
-            factor = np.sqrt(_ANCHOR_WEIGHT * self.facts["trained"] * anchors.weight / squares)
-            targets = model(anchors.points) - error
-            state.kept |= nested("anchor", {"at": anchors.points, "to": targets, "by": factor})
+            keep(state, "anchor", model)
+            keep(state, "anchor's error", assessment)
+            self.facts["anchored at"] = [self.facts["trained"], float(squares)]
+
+    def drop_anchor(self) -> None:
+        """Train on the equations alone again."""
+        for name in ("anchor", "anchor's error", "anchored at"):
+            keep(self.state, name, None)
+        self._corrected = None
+
+    @property
+    def _anchors(self) -> PointSet:
+        """Some of the points inside, with weights that add up to 1."""
+        anchors = self.state.points[self.state.points.term == 0][::_ANCHOR_EVERY]
+        return replace(anchors, weight=anchors.weight / anchors.weight.sum())
+
+    def _anchoring(self) -> list["Batch"]:
+        """The rows that fit the network to the corrected field, on this round's points."""
+        if "anchored at" not in self.facts:
+            return []
+        if self._corrected is None:
+            model = kept_model(self.state, "anchor")
+            error = kept_assessment(self.state, "anchor's error")
+            assert model and error
+            self._corrected = Corrected(model.changed(self.base.problem).fast(), error)
+        # It weighs less as the loss falls, or its own errors would soon hold the network back.
+        (loss, squares), anchors = self.facts["anchored at"], self._anchors
+        factor = np.sqrt(
+            _ANCHOR_WEIGHT * min(loss, self.facts["trained"]) / squares * anchors.weight
+        )
+        return self.course.fitting(anchors.points, self._corrected(anchors.points), factor)
 
     @property
     def _has_data(self) -> bool:
