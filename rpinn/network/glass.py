@@ -1,7 +1,8 @@
 """A problem's residuals and their slopes at points, about a state that is given or flat."""
 
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, reduce
+from typing import Any
 
 import numpy as np
 import sympy as sp
@@ -83,3 +84,22 @@ class Glass:
             values[symbol] = offset + (0.0 if state is None else size[k] * state[k])
         found = np.reshape(evaluate(expressions, values), (-1, 1 + len(jets), len(points)))
         return found[:, 0], found[:, 1:] * size[:, None]
+
+    def roots(self, slopes: Floats, factors: Any) -> Any:
+        """The complex s at which equations with these slopes (m, jets) let exp(k . x) through.
+
+        factors: (coordinates, 2), with k = factors . (1, s).
+        """
+        from scipy.linalg import eigvals
+
+        count, degree = len(self.problem.unknowns), self.problem.order
+        if not (degree and len(slopes) == count and np.isfinite(slopes).all()):
+            return np.empty(0, complex)
+        powers = np.zeros((degree + 1, count, count), complex)
+        for (unknown, axes), own in zip(self.jets(0), slopes.T, strict=True):
+            polynomial = reduce(np.convolve, factors[list(axes)], np.ones(1))
+            powers[: len(polynomial), :, unknown] += np.outer(polynomial, own)
+        powers /= np.maximum(np.abs(powers).max(axis=(0, 2), keepdims=True), 1e-300)
+        left, right = (np.eye(degree * count, k=k, dtype=complex) for k in (count, 0))
+        left[-count:], right[-count:, -count:] = -np.hstack([*powers[:-1]]), powers[-1]
+        return eigvals(left, right)

@@ -9,6 +9,7 @@ from rpinn.base.arrays import Floats
 from rpinn.base.settings import Settings
 from rpinn.network.batch import scaled_residuals
 from rpinn.network.features import Feature, Level, Product, Range
+from rpinn.network.fronts import fronts, separate
 from rpinn.network.glass import Glass
 from rpinn.network.guesses import with_functions
 from rpinn.network.inputs import InputMap, products
@@ -24,6 +25,7 @@ _POOL, _FEWEST = 50_000, 100
 _MOST_ROWS = 40  # of the first layer, beyond which materials share them
 _RIVALS = 8  # a neuron is as steep as the nearest of this many other draws is close
 _SLOPE = 1.3  # where the forcing is even
+_FRONT = 2.0  # times as steep, since a neuron along a front leaves no residual
 _MEMBER, _FAINT = 0.5, 0.1  # the first weights on a family's parameter, and on other features
 _QUIET = 0.01
 _HUGE = 1e100
@@ -92,6 +94,7 @@ def aimed(model: Model, forcing_at: Callable[[Floats], Floats], rng: np.random.G
     pool = with_members(model.problem, domain.points(rng.random((_POOL, domain.dimension))), rng)
     weights[:], biases[:] = first_neurons(model, pool, forcing_at(pool), len(biases), rng)
     layers[-1][0][:] *= _QUIET
+    separate(model, theta)
     return model.with_theta(theta)
 
 
@@ -145,6 +148,8 @@ def _neurons(
     slopes = _SLOPE / max(1, model.problem.order - 1) * usual / reach
     weights = rng.normal(size=(inputs.width, count))
     flat, others = weights[: inputs.plain], weights[inputs.plain :]
+    if (tilted := fronts(model, centres, flat)) is not None:
+        flat[:], slopes = tilted, _FRONT * slopes
     flat *= slopes / np.linalg.norm(flat, axis=0)
     gains = [_MEMBER if isinstance(f, Range) else _FAINT for f in inputs.features]
     others *= np.repeat(gains, [feature.width for feature in inputs.features])[:, None]
@@ -153,7 +158,7 @@ def _neurons(
     # The products come first among the features.
     pairs = [feature for feature in inputs.features if isinstance(feature, Product)]
     others[: len(pairs)] = 0
-    if pairs:
+    if pairs and tilted is None:
         # 1/2 - bend |z - c|^2; a periodic coordinate's cosine and sine have |z| = 1.
         bend, centre = (slopes[::2] / 2) ** 2 * min(1, 3 / inputs.plain), centres[::2].T
         flat[:, ::2] = 2 * bend * centre

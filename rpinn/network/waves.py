@@ -86,22 +86,11 @@ def _natural(glass: Glass, material: int, cycles: Floats, direction: Floats) -> 
 
     The coefficients are those at the domain's middle. Waves that die within a period do not count.
     """
-    from scipy.linalg import eigvals
-
-    problem, domain = glass.problem, glass.problem.domain
+    domain = glass.problem.domain
     slopes = glass.linearised(0, domain.bounds.mean(axis=1)[None], None, material)[1][..., 0]
-    count, degree = len(problem.unknowns), problem.order
-    is_square = degree and len(slopes) == count and np.isfinite(slopes).all()
-    if not (is_square and glass.is_linear(0, material)):
+    if not glass.is_linear(0, material):
         return []
     factors = 2j * np.pi * np.column_stack([cycles, direction]) / domain.extent[:, None]
-    powers = np.zeros((degree + 1, count, count), complex)
-    for (unknown, axes), own in zip(glass.jets(0), slopes.T, strict=True):
-        polynomial = reduce(np.convolve, factors[list(axes)], np.ones(1))
-        powers[: len(polynomial), :, unknown] += np.outer(polynomial, own)
-    powers /= np.maximum(np.abs(powers).max(axis=(0, 2), keepdims=True), 1e-300)
-    left, right = (np.eye(degree * count, k=k, dtype=complex) for k in (count, 0))
-    left[-count:], right[-count:, -count:] = -np.hstack([*powers[:-1]]), powers[-1]
-    roots = eigvals(left, right)
+    roots = glass.roots(slopes, factors)
     roots = roots[(np.abs(roots) < 1e4) & (np.abs(roots.imag) < np.abs(roots.real) / 2)]
     return [cycles + root * direction for root in np.sort(roots.real)]

@@ -18,6 +18,7 @@ _NEAR = 30.0  # times the goal; further from it, anchors only slow the descent
 _MARGIN = 0.85  # a rough estimate, to which the network is anchored, tends to be low
 _USUAL_RATIO = 0.1  # of the error to the root of the loss
 _ILL_CONDITIONED = 1.0  # a ratio at which the loss no longer sees the error
+_STALLED = 1e-5  # above this error, an anchor helps any network that has levelled off
 _ESTIMATES = 0.4  # their work, over that of training
 _ROUNDING = 1e-14  # the root of a loss that cannot fall further
 
@@ -73,7 +74,7 @@ class Pursuit:
         facts["checked"], facts["gaining"] = trainer.state.steps, False
         if error < np.inf:
             ratio, last = error / self.residual, facts.get("ratio", np.inf)
-            facts["stalled"] = levelled or facts.get("stalled", False)
+            facts["stalled"] = error > _STALLED and (levelled or facts.get("stalled", False))
             facts["ratio"], trainer.state.estimated_error = ratio, error
             is_blind = ratio > _ILL_CONDITIONED or facts["stalled"]
             is_first = "anchored at" not in facts
@@ -125,7 +126,9 @@ class Pursuit:
         """Beside the steps of a large network it is not, and its finer mesh is a better anchor."""
         trainer, facts = self.trainer, self.trainer.facts
         steps = 3 * _WINDOW * ROUND * trainer.step_cost(trainer.width, facts["crowd"])
-        return facts.get("full assessment", np.inf) > _ESTIMATES * steps
+        is_dear = facts.get("full assessment", np.inf) > _ESTIMATES * steps
+        facts["is fine"] = facts.get("is fine") or not is_dear  # a rough anchor would undo its gain
+        return not facts["is fine"]
 
     def _meets_goal(self, found: Assessment) -> bool:
         """Where the problem can have no estimate, the loss alone says when to stop."""
