@@ -18,6 +18,7 @@ Vector: TypeAlias = Sequence[float]  # over the leading coordinates
 _AT_THE_CORNER = 1e-14  # of the domain's size: rounding cannot tell such a point from the corner
 _AT_THE_START = 1e-30  # of the span of time
 _IN_THE_HOLE = 1e-12  # the least r^2, so that its centre gives a number
+_PROJECTIONS = 8
 _FAR = 26.0  # erfc is below 1e-295 from here on
 
 
@@ -281,6 +282,16 @@ class Front(Level):
 
     def distance(self, points: Floats) -> Floats:
         return np.sqrt(self.level(points)[()] ** 2 + self._elapsed(points)) / self.reach
+
+    def foot(self, points: Floats) -> Floats:
+        """The points moved to the start, and onto the surface by Newton's method."""
+        foot, d = points.copy(), len(self.origin)
+        foot[:, d] = self.start
+        for _ in range(_PROJECTIONS):
+            jets = self.level(foot)
+            slope = np.array([jets.get((axis,), 0) + 0 * jets[()] for axis in range(d)])
+            foot[:, :d] -= (slope * jets[()] / np.sum(slope**2, axis=0).clip(1e-300)).T
+        return foot
 
     def columns(self, points: Any, channels: Sequence[Axes], xp: Any) -> list[Jets]:
         order, elapsed = len(channels[-1]), self._elapsed(points)

@@ -97,7 +97,7 @@ class Course:
 
     def misfit(self, theta: Floats, points: PointSet, step: int) -> Floats:
         """The magnitude of the scaled residuals at points of one term."""
-        batch = self._batch(points, np.ones(len(points.points)), step)
+        batch = self.batch(points, np.ones(len(points.points)), step)
         residuals = np.nan_to_num(batch.residuals(theta), nan=UNDEFINED).clip(-UNDEFINED, UNDEFINED)
         return np.linalg.norm(residuals, axis=1)
 
@@ -136,7 +136,7 @@ class Course:
             attention = own.attention if own.attention.any() else 1.0
             factor = attention * np.sqrt(weight * own.weight / count)
             factor *= self.continuation.fading(own.points, state.step)
-            batches.append(self._batch(own, factor, state.step))
+            batches.append(self.batch(own, factor, state.step))
         objective = Objective(batches, self.spread, [term.kind for term in terms])
         return self.inverse.completed(objective, state) if self.inverse else objective
 
@@ -151,7 +151,8 @@ class Course:
 
         return fitting_engine(self.model, self.settings, self.spread)
 
-    def _batch(self, points: PointSet, factor: Floats, step: int) -> "Batch":
+    def batch(self, points: PointSet, factor: Floats, step: int) -> "Batch":
+        """The rows of points of one term, each times its factor."""
         from rpinn.network.batch import Weighted
         from rpinn.network.pieces import MATERIAL
 

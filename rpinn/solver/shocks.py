@@ -5,6 +5,7 @@ A shock has no strong solution, and the residual alone gives it a wrong speed.
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from rpinn.assess.moments import Moments
 from rpinn.base.arrays import Floats
 from rpinn.base.threads import Map
 from rpinn.mesh.simplex import Mesh
+from rpinn.network.features import Front
 from rpinn.network.initial import first_model
 from rpinn.network.model import Model
 from rpinn.problem.definition import Problem
@@ -24,12 +26,38 @@ from rpinn.solver.run import Run
 from rpinn.solver.trainer import Trainer
 from rpinn.train.state import TrainingState
 
+if TYPE_CHECKING:
+    from rpinn.network.batch import Batch
+
 _STEEP = 15.0  # a slope, over an unknown's range and the domain's width, that shows a shock
 _FIRST, _LEVELS = 1e-2, 14  # the first viscosity, over speed times width; and how many there are
 _RESOLVED, _LOST = 3e-4, 1e-2  # roots of the loss: one ends a level, the other is no solution
 _SHARE = 0.3  # of the work left, that one level may take
 _DEEPER = 2
 _PROBES = 100_000
+_ZOOMED, _DECADES = 3, 4  # every third point is copied, up to so many decades nearer to a jump
+
+
+class _Zooming(Trainer):
+    """Mass leaks in the first moments of a jump in the start, where hardly a point falls.
+
+    The flow there is that of later times in small, so the points are copied there, shrunk.
+    """
+
+    def added_rows(self) -> list["Batch"]:
+        state, model = self.state, self.course.model
+        if not (fronts := [own for own in model.features if isinstance(own, Front)]):
+            return []
+        inside, domain = state.points[state.points.term == 0][::_ZOOMED], model.problem.domain
+        rng = np.random.default_rng([self.seed, state.iteration, state.steps, 3])
+        zoom = 10 ** -rng.uniform(0, _DECADES, len(inside.points))
+        feet = np.array([front.foot(inside.points) for front in fronts])
+        nearest = np.linalg.norm(feet - inside.points, axis=2).argmin(axis=0)
+        foot = feet[nearest, np.arange(len(nearest))]
+        shrunk = replace(inside, points=foot + zoom[:, None] * (inside.points - foot))
+        factor = np.sqrt(inside.weight / inside.weight.sum()) * zoom**0.25
+        within = domain.contains(shrunk.points)
+        return [self.course.batch(shrunk[within], factor[within], state.step)]
 
 
 def has_shock(model: Model) -> bool:
@@ -60,12 +88,12 @@ def vanishing_viscosity(
         keep(state, "base", model)
         state.effort.pop("anchored at", None)
         state.kept.pop("eta", None)
-        state.theta, state.memory = model.theta, {}
+        state.theta, state.memory, state.snapshots = model.theta, {}, {}
         effort.update(level=0, viscosity=viscosity, crowd=sizes.CROWD, fresh=[])
     while True:
         level, viscosity = effort["level"], effort["viscosity"] / 2 ** effort["level"]
         viscous = model.changed(with_viscosity(problem, viscosity))
-        trainer = Trainer(viscous, state, mesh, run.method, run.settings, run.seed, spread)
+        trainer = _Zooming(viscous, state, mesh, run.method, run.settings, run.seed, spread)
         cap = effort.setdefault("level cap", state.work + _SHARE * (budget - state.work))
         pursuit = Pursuit(trainer, _RESOLVED, cap, None, between)
         while pursuit.run()[0] == LEVELLED:

@@ -107,7 +107,7 @@ class Trainer:
         if is_final:
             self.facts["overfit"] = fresh / (self.facts.get("trained") or np.inf)
             self.facts["fresh"] = [*self.facts["fresh"], min(fresh, 1e300)]
-        whole = Objective([*own.batches, *self._anchoring()], self.spread)
+        whole = Objective([*own.batches, *self.added_rows()], self.spread)
         steps = gauss_newton(whole, state.theta, state.memory, self.given.training)
         for theta, _ in islice(steps, ROUND):
             state.theta, state.steps = theta, state.steps + 1
@@ -196,8 +196,8 @@ class Trainer:
         anchors = self.state.points[self.state.points.term == 0][::_ANCHOR_EVERY]
         return replace(anchors, weight=anchors.weight / anchors.weight.sum())
 
-    def _anchoring(self) -> list["Batch"]:
-        """The rows that fit the network to the corrected field, on this round's points."""
+    def added_rows(self) -> list["Batch"]:
+        """Beside the loss: those that fit the network to the corrected field."""
         if "anchored at" not in self.facts:
             return []
         if self._corrected is None:

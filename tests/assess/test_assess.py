@@ -15,6 +15,7 @@ import yaml
 from rpinn.assess.assess import assess
 from rpinn.assess.assessment import joined, load_assessment
 from rpinn.assess.error import estimate, meshes
+from rpinn.assess.error.crossings import crossings
 from rpinn.assess.error.discrete import Discrete
 from rpinn.assess.error.elements import quadrature
 from rpinn.assess.error.grading import Tiling
@@ -260,6 +261,16 @@ def test_finds_a_narrow_peak_that_the_network_missed(tmp_path):
     assert found.error(np.array([[0.31, 0.77], [0.5, 0.5]]))[:, 0] == pytest.approx(
         [1, 0], abs=1e-3
     )
+
+
+def test_an_error_that_travels_as_a_wave_is_not_damped_over_many_crossings(tmp_path):
+    start = {"t = 0": "u; u_t", "boundary": "u"}
+    content = problem(
+        {"x": [0, 1], "t": [0, 10]}, "u_tt - 9*u_xx", start, "sin(3*pi*x)*cos(9*pi*t)"
+    )
+    model, truth = plant(tmp_path, content, 1e-7)
+    assert crossings(linearise(Subject(model))) == pytest.approx(30)
+    assert missed(model, truth, assess(model, NO_POINTS, Settings()).error) < 0.05
 
 
 def test_a_layer_too_thin_for_the_mesh_does_not_spread(tmp_path):

@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 
-from rpinn.network.features import Wave
+from rpinn.network.features import Front, Wave
+from rpinn.network.fronts import fronts
 
 SOLVED = {
     "a contrast of ten thousand": """
@@ -87,3 +88,28 @@ def test_waves_are_those_of_the_data_and_of_the_equation(first):
 def test_a_wave_that_is_not_periodic_is_left_out(first):
     text = "domain: {x: [0, 1]}\nperiodic: [x]\nequations: [u_xx + 900*u = cos(8*pi*x)]"
     np.testing.assert_allclose(wavenumbers(first(text)), [[8 * np.pi]])
+
+
+STRING = """
+    domain: {{x: [0, 2], t: [0, 5]}}
+    equations: [{}]
+    conditions: {{t = 0: [u = exp(-9*(x - 1)^2), u_t = 0], boundary: u = 0}}
+"""
+
+
+def test_a_first_neuron_of_a_wave_equation_travels_at_one_of_its_speeds(first):
+    model = first(STRING.format("u_tt - u_xt = 6*u_xx"), width=6)
+    in_x, in_t = model.layers(model.theta)[0][0][:2] / model.scaling.half_width[:, None]
+    np.testing.assert_allclose(np.sort(-in_t / in_x), [-3] * 3 + [2] * 3)
+    assert not model.layers(model.theta)[1][0][::2, 1::2].any()
+
+
+@pytest.mark.parametrize("equation", ["u_tt = u_xx + x", "u_tt = u*u_xx", "u_tt = -u_xx"])
+def test_other_equations_have_no_fronts(first, equation):
+    assert fronts(first(STRING.format(equation)), np.zeros((2, 2)), np.eye(2) + 1) is None
+
+
+def test_the_foot_of_a_point_is_the_nearest_place_of_a_jump_in_the_start():
+    circle = Front(-4.0, (1.0, 0.0), (0.0, 0.0), ((1.0, 0.0), (0.0, 1.0)), start=3.0)
+    feet = circle.foot(np.array([[4.0, 4.0, 5.0], [0.0, 0.0, 4.0]]))
+    np.testing.assert_allclose(feet, [[2.2, 1.6, 3], [-1, 0, 3]])

@@ -95,6 +95,16 @@ def test_many_periods_are_solved_in_windows_that_make_one_model(solve, tmp_path)
     assert errors[1] < errors[0] / 10
 
 
+def test_one_network_goes_on_if_a_window_is_no_better(solve, monkeypatch):
+    def give_way(self, model, state, found):
+        state.effort.update(way="windows", rival=1e-300)
+
+    monkeypatch.setattr("rpinn.solver.automatic.Stage._give_way", give_way)
+    monkeypatch.setattr("rpinn.solver.march._ACCEPTED", 0.0)
+    metrics = solve(SPRING, tolerance=1e-4, budget=3).metrics
+    assert metrics["windows"] == 1 and metrics["work_seconds"] >= 3
+
+
 @pytest.mark.parametrize(
     ("text", "tolerance"), [(RIPPLE, 1e-6), (SPRING, 1e-2)], ids=["one", "many"]
 )

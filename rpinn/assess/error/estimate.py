@@ -38,8 +38,8 @@ def estimate_error(model: Model | Subject, rough: bool = False) -> Solution:
         return shocked
     mesher, begun = Mesher(system), work.spent()
     coarse, distance = None, np.inf
-    for meshes, fine in _ladder(mesher, 1 if rough else _MOST_FAILURES):
-        if rough:
+    for meshes, fine in _ladder(mesher, 1 if rough and system.d else _MOST_FAILURES):
+        if rough and system.d:  # with no space, a full estimate is cheap
             return _unsure(fine, _ROUGHLY_UNSURE)
         if coarse:
             low, high = sorted(own.relative_l2 for own in (coarse, fine))
