@@ -39,11 +39,14 @@ def errors(solution: rpinn.Solution, table: Path, estimate: float | None) -> lis
         return [*(float(np.linalg.norm(part) / np.linalg.norm(exact)) for part in parts), None]
     exact = np.column_stack([truth[name] for name in solution.unknowns])
 
-    def error(corrected: bool) -> float:
-        values = solution(points, corrected=corrected)
+    def error(corrected: bool) -> float | None:
+        try:
+            values = solution(points, corrected)
+        except rpinn.InputError:  # there is no corrected field
+            return None
         return float(np.linalg.norm(values - exact) / np.linalg.norm(exact))
 
-    return [error(False), estimate, None if estimate is None else error(True)]
+    return [error(False), estimate, error(True)]
 
 
 def line(problem: Path, published: float) -> str:

@@ -52,7 +52,8 @@ def write_arrays(path: Path, kind: str, arrays: Mapping[str, Floats], facts: Any
     """Store arrays, and `facts` as JSON, in a safetensors file marked with its kind and version."""
     # One metadata entry only: safetensors orders several at random, and equal content must
     # give equal bytes.
-    header = json.dumps({"kind": kind, "format_version": FORMAT_VERSION, "facts": facts})
+    content = {"kind": kind, "format_version": FORMAT_VERSION, "facts": facts}
+    header = json.dumps(content, default=np.generic.item)
     tensors = {name: np.array(array, order="C") for name, array in arrays.items()}
     with atomic(path) as scratch:
         scratch.write_bytes(safetensors.numpy.save(tensors, {"rpinn": header}))

@@ -3,8 +3,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from rpinn.study.faults import explain
 
+from rpinn.base.errors import explain
 from rpinn.solver import stages
 from rpinn.study.checkpoint import Checkpoint
 from rpinn.train.state import load_state
@@ -63,6 +63,12 @@ def test_a_checkpoint_is_due_within_twenty_seconds(state):
     checkpoint.saved -= 20
     checkpoint.save_if_due(state)
     assert checkpoint.load().step == 7
+
+
+def test_a_state_may_hold_scalars_of_numpy(state, tmp_path):
+    state.effort = {"stalled": np.float64(2) > 1, "width": np.int64(12)}
+    state.save(tmp_path / "state.safetensors")
+    assert load_state(tmp_path / "state.safetensors").effort == {"stalled": True, "width": 12}
 
 
 def test_a_truncated_checkpoint_is_reported_and_passed_over(state, caplog):
