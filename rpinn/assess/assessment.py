@@ -1,5 +1,6 @@
 """How wrong a model is, as far as its own problem can tell."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -15,6 +16,11 @@ from rpinn.assess.moments import Moments, pooled
 from rpinn.base.arrays import Floats, Indices
 from rpinn.base.files import nested, read_arrays, unnested, write_arrays
 from rpinn.network.taylor import Axes
+
+_UNFOLLOWED = (
+    "The error grew too large to follow beyond the time {:.4g}. From there on it is taken to be as "
+    "large as the solution's variation, and there is no corrected field."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,7 +126,8 @@ def load_assessment(path: Path) -> Assessment:
 
 def joined(assessments: Sequence[Assessment]) -> Assessment:
     """One for a whole span of time, from those of its windows. Each must have an estimate."""
-    warnings = tuple(dict.fromkeys(w for own in assessments for w in own.warnings))
+    kinds = {re.sub(r"\d\.\de[-+]\d+", "", w): w for own in assessments for w in own.warnings}
+    warnings = tuple(kinds.values())
     work = sum(own.work for own in assessments)
     if lacking := [own for own in assessments if own.moments is None]:
         return Assessment(reason=lacking[0].reason, warnings=warnings, work=work)
@@ -132,3 +139,13 @@ def joined(assessments: Sequence[Assessment]) -> Assessment:
     note = next((own.note for own in assessments if own.note), None)
     whole = Assessment.of(moments, max(own.linf or 0.0 for own in assessments), arrays)
     return replace(whole, warnings=warnings, work=work, note=note)
+
+
+def unfollowed(found: Assessment, time: float, share: float) -> Assessment:
+    """One for a whole span, from that of its first share, which ends at this time."""
+    known = found.moments
+    assert known and found.linf is not None
+    error = np.maximum(known.error, known.variance)
+    rest = replace(known, measure=known.measure * (1 / share - 1), error=error)
+    whole = Assessment.of(pooled([known, rest]), max(found.linf, np.sqrt(error.max())), {})
+    return replace(whole, warnings=found.warnings, work=found.work, note=_UNFOLLOWED.format(time))

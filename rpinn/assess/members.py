@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from rpinn.assess.assessment import Assessment
+from rpinn.assess.assessment import Assessment, unfollowed
 from rpinn.assess.error.branch import check_branch
 from rpinn.assess.error.estimate import estimate_error
 from rpinn.assess.error.failure import IllPosed, OutOfReach, Untrusted
@@ -29,10 +29,6 @@ _FORWARD = (
 _HELD = "Where the conditions leave the solution open, the network's values are taken as right."
 _MESHLESS = (
     "No mesh serves this problem, so the error is from a second network, to about one digit."
-)
-_PARTIAL = (
-    "The error grew too large to follow beyond the time {:.4g}. The figures are for the span up to "
-    "there, and there is no corrected field."
 )
 _FAMILY = "The figures are from {} members of the family. There is no corrected field for a family."
 
@@ -72,7 +68,9 @@ def _of_one(subject: Subject, rough: bool) -> Assessment:
         linf, constants = float(np.abs(error.field.values).max()), error.constants
         found = Assessment.of(error.moments, linf, error.field.arrays)
         if error.is_partial:
-            return replace(found, arrays={}, note=_PARTIAL.format(error.field.levels[-1]))
+            levels = error.field.levels
+            share = np.ptp(levels) / subject.problem.domain.extent[-1]
+            return unfollowed(found, float(levels[-1]), float(share))
     names = [symbol.name for symbol in subject.eigenvalues]
     return replace(found, parameter_errors=dict(zip(names, constants, strict=True)))
 

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from rpinn.assess.assess import assess
-from rpinn.assess.assessment import Assessment, joined
+from rpinn.assess.assessment import Assessment, joined, unfollowed
 from rpinn.assess.moments import pooled
 from rpinn.base.arrays import Floats
 from rpinn.base.threads import Map
@@ -52,7 +52,8 @@ class March:
 
     In `state.effort["march"]`: the next window's start and length; the last window's width, crowd
     and ratio; warm, whether weights are handed on, and usual, the least error since that was
-    tested; remedy, what to try next; errors, the estimate of each window.
+    tested; remedy, what to try next; errors, the estimate of each window; lost at, the time after
+    which the error is too large to follow.
     """
 
     problem: Problem
@@ -90,6 +91,9 @@ class March:
             self.between()
         assert self._whole and self._estimate
         self._note_how_far_it_holds(self._whole.ends)
+        if (time := self.facts.get("lost at", self._end)) < self._end:
+            share = 1 - (self._end - time) / float(self.problem.domain.extent[-1])
+            self._estimate = unfollowed(self._estimate, time, share)
         for name in ("windows", "windows estimate", "windows rough", "march"):
             keep(self.state, name, None)
         return self._whole.changed(self.problem), self._estimate
@@ -194,13 +198,9 @@ class March:
 
     def _accept(self, trainer: Trainer, rough: Assessment) -> None:
         state, facts, model, own = self.state, self.facts, trainer.model, trainer.state
-        end, earlier = float(model.statement.domain.bounds[-1, 1]), self._estimate
-        if earlier is None or earlier.moments:
-            carried = model.changed(self._window(end, earlier))
-            found = assess(carried, own.points, self.run.settings)
-            state.work, facts["checking"] = state.work + found.work, found.work
-            facts["errors"].append(min(self._measure(found), 1e300))
-            self._estimate = joined([earlier, found] if earlier else [found])
+        end = float(model.statement.domain.bounds[-1, 1])
+        if "lost at" not in facts and (self._estimate is None or self._estimate.moments):
+            self._follow_error(trainer, rough, end)
         window = model.changed(self.problem, statement=self.problem.statement)
         whole = self._whole or window
         self._whole = whole.changed(windows=(*whole.windows, window), ends=(*whole.ends, end))
@@ -217,18 +217,33 @@ class March:
         state.estimated_error = self._estimate.relative_l2 if self._estimate else None
         state.note = f"window {len(self._whole.windows)}, up to t = {end:.3g}"
 
+    def _follow_error(self, trainer: Trainer, rough: Assessment, end: float) -> None:
+        """The reported estimate, from where the last window left it."""
+        state, facts, earlier = self.state, self.facts, self._estimate
+        carried = trainer.model.changed(self._window(end, earlier))
+        found = assess(carried, trainer.state.points, self.run.settings)
+        state.work, facts["checking"] = state.work + found.work, found.work
+        facts["errors"].append(min(self._measure(found), 1e300))
+        if earlier and not found.moments and self._measure(rough) > _ASTRAY:
+            facts["lost at"] = facts["start"]
+            return
+        self._estimate = joined([earlier, found] if earlier else [found])
+        if found.moments and not found.arrays and facts["errors"][-1] > _LOST:
+            facts["lost at"] = end
+
     def _note_how_far_it_holds(self, ends: tuple[float, ...]) -> None:
         def until(error: float) -> float:
             good = np.logical_and.accumulate(np.less(self.facts["errors"], error)).sum()
-            return [float(self.problem.domain.lower[-1]), *ends][good]
+            return [start, *ends][good]
 
+        start = float(self.problem.domain.lower[-1])
         time = until(self.run.goal(self.state.iteration))
-        is_within = self.problem.domain.lower[-1] < time < self._end
-        findings: dict[str, Any] = {"holds_until": time} if is_within else {}
+        findings: dict[str, Any] = {"holds_until": time} if start < time < self._end else {}
         if (time := until(_WRONG)) < self._end:
+            when = f"After t = {time:.4g}" if time > start else "From its first window of time on,"
             findings["warnings"] = [
-                f"After t = {time:.4g} the solution is not to be trusted: its error passes "
-                f"{_WRONG:.0%} there. Raise `budget`; if the problem is chaotic, shorten the span."
+                f"{when} the solution is not to be trusted: its error passes {_WRONG:.0%} there. "
+                "Raise `budget`; if the problem is chaotic, shorten the span."
             ]
         self.state.findings = findings
 

@@ -18,8 +18,10 @@ from rpinn.assess.error import estimate, meshes
 from rpinn.assess.error.crossings import crossings
 from rpinn.assess.error.discrete import Discrete
 from rpinn.assess.error.elements import quadrature
+from rpinn.assess.error.failure import Untrusted
 from rpinn.assess.error.grading import Tiling
 from rpinn.assess.error.linearise import linearise
+from rpinn.assess.error.march import March
 from rpinn.assess.error.solve import solve_in_time, solve_stationary
 from rpinn.assess.error.subject import Subject
 from rpinn.base.settings import Settings
@@ -433,6 +435,23 @@ def test_windows_join_into_one_assessment_whose_corrected_field_has_its_rates(tm
     deviation = model(np.random.default_rng(0).random((20_000, 2)) * [1, 3]).std()
     assert whole.by_variation == pytest.approx(1e-3 * np.sqrt(squared / 3) / deviation, rel=0.03)
     assert whole.work == parts[0].work + parts[1].work > 0
+
+
+def test_time_through_which_the_error_cannot_be_followed_counts_as_wholly_wrong(
+    tmp_path, monkeypatch
+):
+    content = problem(STRIP, "u_t - u_xx", START, "sin(2*pi*x)")
+    model, through = plant(tmp_path, content, 0.5)[0], March.through
+
+    def halfway(self, levels):
+        through(self, levels[: len(levels) // 2])
+        raise Untrusted("no solution")
+
+    followed = assess(model, NO_POINTS, Settings())
+    monkeypatch.setattr(March, "through", halfway)
+    found = assess(model, NO_POINTS, Settings())
+    assert found.moments.measure == pytest.approx(followed.moments.measure)
+    assert found.by_variation > 0.9 and "too large to follow" in found.note and not found.arrays
 
 
 def test_a_crash_becomes_a_reason(tmp_path, monkeypatch):

@@ -8,6 +8,8 @@ import torch
 
 import rpinn
 from rpinn.api.runs import lone_run
+from rpinn.assess.assess import assess
+from rpinn.assess.assessment import Assessment
 from rpinn.base.document import Document
 from rpinn.network.grow import widened
 from rpinn.problem.viscous import can_shock, with_viscosity
@@ -93,6 +95,19 @@ def test_many_periods_are_solved_in_windows_that_make_one_model(solve, tmp_path)
     np.testing.assert_allclose(by_torch, solution(t), atol=1e-12)
     errors = [np.abs(loaded(t, corrected=c)[:, 0] - np.cos(t)).max() for c in (False, True)]
     assert errors[1] < errors[0] / 10
+
+
+def test_windows_after_one_whose_error_is_lost_count_as_wholly_wrong(solve, monkeypatch):
+    def lost_after_ten(model, *others):
+        is_late = model.problem.domain.lower[-1] > 10
+        return Assessment(reason="too large") if is_late else assess(model, *others)
+
+    monkeypatch.setattr("rpinn.solver.march.assess", lost_after_ten)
+    monkeypatch.setattr("rpinn.solver.march._ASTRAY", 0.0)
+    metrics = solve(SPRING, tolerance=1e-2, iterations=1).metrics
+    rest = 1 - metrics["holds_until"] / 25
+    assert metrics["estimated_by_variation"] == pytest.approx(rest**0.5, rel=0.01)
+    assert metrics["converged"] is False and "too large to follow" in metrics["estimate_note"]
 
 
 def test_one_network_goes_on_if_a_window_is_no_better(solve, monkeypatch):

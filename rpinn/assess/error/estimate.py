@@ -26,7 +26,7 @@ _MOST_WORK = 12.0  # seconds, after which no further mesh is begun
 _UNSURE, _ROUGHLY_UNSURE = 0.03, 0.5  # the least share of the error that is taken as unknown
 _ROUNDING = 1e-12  # relative errors that are noise, on which no two meshes agree
 # An error this large need not be known in detail, if two meshes agree on its size this well.
-_LARGE, _ALIKE = 0.03, 1.5
+_LARGE, _ALIKE = 0.01, 1.5
 _MOST_FAILURES = 2  # a mesh may be too coarse for Newton's method to find a solution
 
 
