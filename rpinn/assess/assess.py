@@ -7,6 +7,7 @@ import numpy as np
 
 from rpinn.assess.assessment import Assessment
 from rpinn.assess.error.failure import OutOfReach, Untrusted
+from rpinn.assess.error.fineness import USUAL, Fineness
 from rpinn.assess.fresh import fresh_warnings, more_effort
 from rpinn.assess.work import tallied
 from rpinn.base.settings import Settings
@@ -17,7 +18,13 @@ from rpinn.sample.points import PointSet
 log = logging.getLogger("rpinn")
 
 
-def assess(model: Model, points: PointSet, settings: Settings, rough: bool = False) -> Assessment:
+def assess(
+    model: Model,
+    points: PointSet,
+    settings: Settings,
+    rough: bool = False,
+    fineness: Fineness = USUAL,
+) -> Assessment:
     """`points` are those on which the model was last trained.
 
     A `rough` assessment is from one coarse mesh, unchecked, and skips the fresh points.
@@ -25,17 +32,17 @@ def assess(model: Model, points: PointSet, settings: Settings, rough: bool = Fal
     model = model.fast()
     with workers(1), np.errstate(all="ignore"), tallied() as tally:
         warnings = () if rough else fresh_warnings(model, points, _is_automatic(settings))
-        found = _estimated(model, settings, rough)
+        found = _estimated(model, settings, rough, fineness)
     return replace(found, warnings=(*warnings, *found.warnings), work=tally.seconds)
 
 
-def _estimated(model: Model, settings: Settings, rough: bool) -> Assessment:
+def _estimated(model: Model, settings: Settings, rough: bool, fineness: Fineness) -> Assessment:
     if not settings.error_estimate.enabled:
         return Assessment(reason="error_estimate.enabled is false")
     from rpinn.assess.members import estimated  # slow to import
 
     try:
-        return estimated(model, rough)
+        return estimated(model, rough, fineness)
     except OutOfReach as limit:
         return Assessment(reason=str(limit))
     except Untrusted as failure:

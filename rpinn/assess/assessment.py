@@ -33,6 +33,7 @@ class Assessment:
     note: what the estimate leaves out or takes for granted, as a sentence.
     parameter_errors: of those that constraints settle, such as an eigenvalue.
     member_facts: for a family, the `values` and `facts` of each member that was assessed.
+    fineness: the factors on cells and steps with which the next estimate should begin.
     work: what it cost, counted in CPU seconds of the benchmark machine.
     """
 
@@ -48,6 +49,7 @@ class Assessment:
     note: str | None = None
     parameter_errors: dict[str, float] = field(default_factory=dict)
     member_facts: tuple[dict[str, Any], ...] = ()
+    fineness: Sequence[float] | None = None
 
     @classmethod
     def of(cls, moments: Moments, linf: float, arrays: dict[str, Floats]) -> "Assessment":

@@ -9,6 +9,7 @@ from rpinn.assess.assessment import Assessment, unfollowed
 from rpinn.assess.error.branch import check_branch
 from rpinn.assess.error.estimate import estimate_error
 from rpinn.assess.error.failure import IllPosed, OutOfReach, Untrusted
+from rpinn.assess.error.fineness import USUAL, Fineness
 from rpinn.assess.error.linearise import linearise
 from rpinn.assess.error.meshless import estimate_without_mesh
 from rpinn.assess.error.reach import check_form
@@ -30,14 +31,18 @@ _HELD = "Where the conditions leave the solution open, the network's values are 
 _MESHLESS = (
     "No mesh serves this problem, so the error is from a second network, to about one digit."
 )
+_UNRESOLVED = (
+    "The finest affordable mesh does not resolve the error, so its size is known only to a factor "
+    "of two, and the corrected field may be no better than the network."
+)
 _FAMILY = "The figures are from {} members of the family. There is no corrected field for a family."
 
 
-def estimated(model: Model, rough: bool) -> Assessment:
+def estimated(model: Model, rough: bool, fineness: Fineness = USUAL) -> Assessment:
     """Raises OutOfReach or Untrusted, with the reason."""
     problem = model.problem
     measured = [term.points for term in problem.terms if term.points is not None]
-    subject = Subject(model, measured_at=np.vstack(measured) if measured else None)
+    subject = Subject(model, (), np.vstack(measured) if measured else None, fineness)
     if problem.functions:
         subject = replace(subject, model=model.member())
     if problem.family:
@@ -67,6 +72,8 @@ def _of_one(subject: Subject, rough: bool) -> Assessment:
     else:
         linf, constants = float(np.abs(error.field.values).max()), error.constants
         found = Assessment.of(error.moments, linf, error.field.arrays)
+        fineness = error.fineness and error.fineness[:2]
+        found = replace(found, fineness=fineness, note=None if error.is_resolved else _UNRESOLVED)
         if error.is_partial:
             levels = error.field.levels
             share = np.ptp(levels) / subject.problem.domain.extent[-1]

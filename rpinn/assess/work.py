@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 # CPU seconds of the benchmark machine: for a call, and for each unit of its size.
 _PRICES = {
-    "network": (2e-4, 2e-10),  # points x derivatives x weights
+    "network": (6e-4, 1e-10),  # points x derivatives x weights
     "fresh": (1e-3, 8e-10),  # points x weights
     "formula": (1e-4, 1e-8),  # points x symbols
     "grading": (2e-3, 2e-6),  # cells x dimension
@@ -18,7 +18,7 @@ _PRICES = {
     "volumes": (1.5e-3, 8e-7),  # cells x unknowns
     "waves": (1e-3, 8e-8),  # rows x columns
     "triangle": (1e-3, 1e-10),  # rows x columns^2
-    "solve": (3e-5, 2e-9),  # entries of L and U, or of the matrix in each Krylov step
+    "solve": (1e-4, 2e-9),  # entries of L and U, or of the matrix in each Krylov step
 }
 
 

@@ -3,25 +3,33 @@
 import numpy as np
 
 from rpinn.base.arrays import Floats, Indices
-from rpinn.mesh.simplex import Mesh, corners_of, edge_ends, edge_keys, numbers_in
+from rpinn.mesh.simplex import Mesh, corners_of, edge_ends, edge_keys, numbers_in, periodic_labels
 
 _NUMBER = 2**28 - 1
 
 
-def bisect(mesh: Mesh, marked: Indices) -> Mesh:
+def bisect(mesh: Mesh, marked: Indices, periodic: tuple[int, ...] = ()) -> Mesh:
     """Halve the marked cells, and as many others as conformity needs.
 
     Old vertices keep their numbers and new ones follow. Parts, groups and labels are carried over.
+    Along its `periodic` axes, a box's opposite faces are cut alike.
     """
-    keys, rank = longest_edges(mesh, marked)
+    keys, rank = longest_edges(mesh, marked, periodic)
     a, b = edge_ends(keys).T
     return split(mesh, keys, rank, (mesh.vertices[a] + mesh.vertices[b]) / 2)
 
 
-def longest_edges(mesh: Mesh, marked: Indices) -> tuple[Indices, Indices]:
+def longest_edges(
+    mesh: Mesh, marked: Indices, periodic: tuple[int, ...] = ()
+) -> tuple[Indices, Indices]:
     """The sorted keys of the edges that bisection cuts, and their ranks by length."""
     keys, edges = np.unique(edge_keys(mesh.cells).T, return_inverse=True)
-    edges = edges.reshape(-1, len(mesh.cells))
+    twins = np.arange(len(keys))  # the edge that stands for each
+    if periodic:
+        wrapped = edge_keys(periodic_labels(mesh.vertices, periodic)[edge_ends(keys)])[:, 0]
+        _, first, same = np.unique(wrapped, return_index=True, return_inverse=True)
+        twins = first[same]
+    edges = twins[edges].reshape(-1, len(mesh.cells))
     a, b = edge_ends(keys).T
     lengths = sum((column[a] - column[b]) ** 2 for column in mesh.vertices.T)
     # One strict order of all edges makes neighbours cut their common face alike.
@@ -34,7 +42,7 @@ def longest_edges(mesh: Mesh, marked: Indices) -> tuple[Indices, Indices]:
     while len(pending):
         cut[pending] = True
         pending = longest[cut[edges].any(axis=0) & ~cut[longest]]
-    return keys[cut], rank[cut]
+    return keys[cut[twins]], rank[twins][cut[twins]]
 
 
 def split(mesh: Mesh, keys: Indices, rank: Indices, points: Floats) -> Mesh:

@@ -95,6 +95,16 @@ def row_labels(rows: Indices) -> Indices:
     return labels
 
 
+def periodic_labels(vertices: Floats, periodic: tuple[int, ...]) -> Indices:
+    """Of a box's vertices. Along these axes, the far face takes the labels of the near one."""
+    if not periodic:
+        return np.arange(len(vertices))
+    unit = (vertices - vertices.min(axis=0)) / np.ptp(vertices, axis=0)
+    wrapped = np.rint(unit * 2**32).astype(np.int64)
+    wrapped[:, list(periodic)] %= 2**32
+    return row_labels(wrapped)
+
+
 def row_numbers(rows: Indices, table: Indices) -> Indices:
     """Where in the table each row is, or -1."""
     labels = row_labels(np.concatenate([table, rows]))

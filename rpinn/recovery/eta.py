@@ -69,15 +69,25 @@ def recovery_estimator(mesh: Mesh, values: Floats, scheme: str) -> tuple[Floats,
 
     With e_i = G(z_i) - grad u_I: eta_K^2 = |K| (sum |e_i|^2 + |sum e_i|^2) / ((d + 1)(d + 2)).
     """
-    d = mesh.dimension
     gradients, volumes = _slopes(mesh, values)
     if scheme == "average":
         recovered = _average(mesh, gradients, volumes)
     else:
         recovered = recover(mesh, gradients.transpose(2, 0, 1), scheme).transpose(1, 2, 0)
-    e = [recovered.take(column, axis=2) - gradients for column in mesh.cells.T]
+    return _distances(mesh, recovered, gradients, volumes), recovered.transpose(2, 0, 1)
+
+
+def glued_estimator(mesh: Mesh, values: Floats, labels: Indices) -> Floats:
+    """eta by `average`, where vertices with one label share a patch, as across a periodic seam."""
+    gradients, volumes = _slopes(mesh, values)
+    glued = Mesh(mesh.vertices, labels[mesh.cells])
+    return _distances(glued, _average(glued, gradients, volumes), gradients, volumes)
+
+
+def _distances(mesh: Mesh, recovered: Floats, gradients: Floats, volumes: Floats) -> Floats:
+    d, e = mesh.dimension, [recovered.take(column, axis=2) - gradients for column in mesh.cells.T]
     squares = sum(np.einsum("dkc,dkc->c", part, part) for part in (*e, sum(e)))
-    return np.sqrt(volumes * squares / ((d + 1) * (d + 2))), recovered.transpose(2, 0, 1)
+    return np.sqrt(volumes * squares / ((d + 1) * (d + 2)))
 
 
 def _average(mesh: Mesh, gradients: Floats, volumes: Floats) -> Floats:

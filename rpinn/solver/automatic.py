@@ -33,6 +33,7 @@ log = logging.getLogger("rpinn")
 
 _FIRST_STEPS, _CONTINUED_STEPS = 30, 100
 _SNAPSHOTS = 12
+_ALLOWANCE = 0.05  # of the budget, for one full estimate
 # One network gives way to windows of time if it levels off above the first error; or so many
 # times above its goal, after so much work for each coordinate of space.
 _HOPELESS, _FAR, _PATIENCE = 5e-2, 100.0, 4.0
@@ -160,7 +161,8 @@ class Stage:
 
     def _trainer(self, model: Model, state: TrainingState, spread: Map) -> Trainer:
         run = self.run
-        return Trainer(model, state, self.mesh, run.method, run.settings, run.seed, spread)
+        how = run.method, run.settings, run.seed, spread
+        return Trainer(model, state, self.mesh, *how, _ALLOWANCE * (run.settings.budget or np.inf))
 
     def _is_over(self, state: TrainingState, assessed: Assessment) -> bool:
         """Whether this iteration has no more to do; the state then says why."""

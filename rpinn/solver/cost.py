@@ -7,6 +7,7 @@ from collections.abc import Mapping
 
 from rpinn.base.settings import Settings
 from rpinn.network.engine import engine_name
+from rpinn.network.model import Model
 from rpinn.problem.definition import Problem
 from rpinn.train.objective import Objective
 
@@ -16,6 +17,7 @@ _STREAM = 7e-10  # for each entry of a matrix that is read or written
 _GRAM = 2.9e-11  # for each row and pair of weights
 _CHOLESKY = 1.5e-11  # for each cube of the weights
 _REDRAW, _POINT, _POOLED = 6e-3, 8e-6, 8  # a call, a point, and the residuals for each point
+_INPUT, _PLACE = 5e-7, 2e-3  # in a redraw: for each point and further input, and for each place
 _TORCH = 8  # times the kernel's work
 USUAL_STEPS = {
     "gauss_newton": {"jacobians": 1, "factorisations": 1.5, "residuals": 9, "redraws": 0.5},
@@ -48,6 +50,12 @@ def cost(
         "redraws": _REDRAW + _POINT * points + _POOLED * forward,
     }
     return sum(count * prices[kind] for kind, count in passes.items())
+
+
+def feeding_cost(model: Model, points: int) -> float:
+    """What a redraw costs beyond the usual, with many inputs, conditions or materials."""
+    inputs = max(model.piece(0).sizes[0] - 2 * model.problem.domain.dimension, 0)
+    return _INPUT * points * inputs + _PLACE * max(len(model.problem.terms) - 3, 0)
 
 
 def take_cost(problem: Problem, settings: Settings, objective: Objective, weights: int) -> float:

@@ -19,7 +19,8 @@ _MARGIN = 0.85  # a rough estimate, to which the network is anchored, tends to b
 _USUAL_RATIO = 0.1  # of the error to the root of the loss
 _ILL_CONDITIONED = 1.0  # a ratio at which the loss no longer sees the error
 _STALLED = 1e-5  # above this error, an anchor helps any network that has levelled off
-_ESTIMATES = 0.4  # their work, over that of training
+_ESTIMATES, _FREE = 0.3, 0.3  # their work, over that of training; and seconds beyond that
+_FULL = 10.0  # a first full estimate's work, over a rough one's
 _ROUNDING = 1e-14  # the root of a loss that cannot fall further
 
 MET, LEVELLED, SPENT, FLOOR = "met", "levelled", "spent", "floor"
@@ -64,7 +65,7 @@ class Pursuit:
                 if self._meets_goal(found := trainer.assess(rough=self._is_full_dear())):
                     return MET, found
                 self.learn_from(found, levelled)
-            if levelled and not trainer.facts.get("gaining"):
+            if levelled and not (trainer.facts.get("gaining") and self._can_assess()):
                 return LEVELLED, found
             self.between()
 
@@ -116,18 +117,24 @@ class Pursuit:
         return _GAIN * np.median(fresh[-_WINDOW:]) > np.median(fresh[-2 * _WINDOW : -_WINDOW])
 
     def _is_due(self, is_wanted: bool) -> bool:
-        state, facts = self.trainer.state, self.trainer.facts
-        spent, waited = facts.get("assessing", 0.0), state.steps - facts.get("checked", 0)
-        if spent > 1 + _ESTIMATES * (state.work - spent):
-            return False
-        return waited >= (2 if is_wanted or facts.get("gaining") else 3 * _WINDOW) * ROUND
+        facts = self.trainer.facts
+        wait = (2 if is_wanted or facts.get("gaining") else 3 * _WINDOW) * ROUND
+        return self.trainer.state.steps - facts.get("checked", 0) >= wait and self._can_assess()
+
+    def _can_assess(self) -> bool:
+        """Whether estimates would stay within their share, after one more."""
+        facts = self.trainer.facts
+        spent = facts.get("assessing", 0.0)
+        more = facts.get("full assessment" if facts.get("is fine") else "rough assessment", 0)
+        return not spent or spent + more < _FREE + _ESTIMATES * (self.trainer.state.work - spent)
 
     def _is_full_dear(self) -> bool:
         """Beside the steps of a large network it is not, and its finer mesh is a better anchor."""
         trainer, facts = self.trainer, self.trainer.facts
         steps = 3 * _WINDOW * ROUND * trainer.step_cost(trainer.width, facts["crowd"])
-        is_dear = facts.get("full assessment", np.inf) > _ESTIMATES * steps
-        facts["is fine"] = facts.get("is fine") or not is_dear  # a rough anchor would undo its gain
+        full = facts.get("full assessment", _FULL * facts.get("rough assessment", np.inf))
+        # Once it has been full, a rough anchor would undo its gain.
+        facts["is fine"] = facts.get("is fine") or full < _ESTIMATES * steps
         return not facts["is fine"]
 
     def _meets_goal(self, found: Assessment) -> bool:

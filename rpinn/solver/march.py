@@ -34,6 +34,8 @@ _FIRST, _SHORTEST = 1 / 8, 1e-4  # of the span
 _LOST = 3e-2  # an error that only a shorter window cures
 _USUAL_STEPS, _MOST_SHARE = 50, 8  # of a window; and the most that it may take, over those
 _LENGTHEN = 1.3
+_SLIGHT = 0.01  # of the error that is carried
+_CHECKED = 4.0  # the least work of a window's training, over that of its full estimate
 _WORSE = 4.0  # times the usual error, at which the other kind of start is tried
 _CUT_PAYS = 5.0  # what halving must divide the error by, or the network grows instead
 _ACCEPTED = 3.0  # times the goal
@@ -102,7 +104,7 @@ class March:
         """Weights that are handed on suit a state that changes little, and else they wear out."""
         facts, length = self.facts, self.facts["length"]
         solved = self._solve_window(self._last if facts["warm"] else None)
-        error, usual = self._measure(solved[1]), max(facts["usual"], self.goal)
+        error, usual = self._measure(solved[1]), max(facts["usual"], self._local_goal)
         if self._whole and error > _WORSE * usual and self.state.work < self.cap:
             facts["length"], then = length, facts["length"]
             other = self._solve_window(None if facts["warm"] else self._last)
@@ -117,17 +119,19 @@ class March:
     def _solve_window(self, warm: Model | None) -> tuple[Trainer, Assessment]:
         """Train, and then cut the window or grow the network while the budget can pay for it."""
         facts, state = self.facts, self.state
-        trainer, before_cut = self._trainer(warm), np.inf
+        trainer, before_cut, is_settled = self._trainer(warm), np.inf, False
         while True:
             own, span = trainer.state, float(trainer.model.statement.domain.extent[-1])
             steps, work, shortest = own.steps, own.work, self._shortest(trainer)
             share = _training(trainer) * np.clip(span / shortest, 0.5, _MOST_SHARE)
-            pursuit = Pursuit(trainer, self.goal, float(share), self._measure)
+            pursuit = Pursuit(trainer, self._local_goal, float(share), self._measure)
             ended, found = pursuit.run()
+            while is_settled and ended == LEVELLED:
+                ended, found = pursuit.run()
             error = self._measure(found := found or trainer.assess(rough=True))
             state.steps, state.work = state.steps + own.steps - steps, state.work + own.work - work
             facts.update(crowd=own.effort["crowd"], width=trainer.width)
-            if error < _ACCEPTED * self.goal:
+            if error < _ACCEPTED * self._local_goal:
                 is_easy = ended == MET and own.steps <= _USUAL_STEPS * 0.7
                 facts["length"] = max(shortest, span * (_LENGTHEN if is_easy else 1))
                 return trainer, found
@@ -143,10 +147,20 @@ class March:
             elif ended != LEVELLED:
                 facts["length"] = max(shortest, span)
                 return trainer, found
+            else:
+                is_settled = True
+
+    @property
+    def _local_goal(self) -> float:
+        """Beside an error that earlier windows have left, a far smaller one is not worth work."""
+        left = self.facts["errors"][-1] if self.facts["errors"] else 0.0
+        tolerance = self.run.goal(self.state.iteration)
+        return max(self.goal, _SLIGHT * left) if tolerance < left < _WRONG else self.goal
 
     def _shortest(self, trainer: Trainer) -> float:
         """The length of windows, each of the usual steps, that the work left just pays for."""
-        usual = _training(trainer) + self.facts.get("checking", 0.0)
+        checking = self.facts.get("checking", 0.0)
+        usual = max(_training(trainer), _CHECKED * checking) + checking
         left, span = self.cap - self.state.work, self._end - self.facts["start"]
         least = _SHORTEST * float(self.problem.domain.extent[-1])
         return max(least, span * usual / left) if left > 0 else span * 4
@@ -166,7 +180,7 @@ class March:
             model = respanned(warm, problem, size=np.where(reach > 2 * size, reach, size))
         own = fresh_state(model, self.state.iteration)
         own.step = 2 * self.state.steps  # so that each window draws other points
-        own.effort = {name: facts[name] for name in ("crowd", "ratio") if name in facts}
+        own.effort = {name: facts[name] for name in ("crowd", "ratio", "fineness") if name in facts}
         if facts.get("is hard"):
             own.effort.update(stalled=True, gaining=True)
         mesh = (
@@ -221,10 +235,14 @@ class March:
         """The reported estimate, from where the last window left it."""
         state, facts, earlier = self.state, self.facts, self._estimate
         carried = trainer.model.changed(self._window(end, earlier))
-        found = assess(carried, trainer.state.points, self.run.settings)
+        found = assess(carried, trainer.state.points, self.run.settings, False, trainer.fineness)
+        facts["fineness"] = list(found.fineness or trainer.fineness[:2])
         state.work, facts["checking"] = state.work + found.work, found.work
+        if not found.moments and self._measure(rough) <= _ASTRAY:
+            found = assess(carried, trainer.state.points, self.run.settings, True, trainer.fineness)
+            state.work += found.work
         facts["errors"].append(min(self._measure(found), 1e300))
-        if earlier and not found.moments and self._measure(rough) > _ASTRAY:
+        if earlier and not found.moments:
             facts["lost at"] = facts["start"]
             return
         self._estimate = joined([earlier, found] if earlier else [found])

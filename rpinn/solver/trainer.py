@@ -12,6 +12,8 @@ import numpy as np
 from rpinn.assess.assess import assess
 from rpinn.assess.assessment import Assessment
 from rpinn.assess.corrected import Corrected
+from rpinn.assess.error.fineness import USUAL, Fineness
+from rpinn.base.arrays import Floats
 from rpinn.base.settings import Settings
 from rpinn.base.threads import Map
 from rpinn.mesh.simplex import Mesh
@@ -22,7 +24,7 @@ from rpinn.recovery.estimate import Estimate
 from rpinn.sample.methods import METHODS
 from rpinn.sample.points import BACKGROUND, PointSet
 from rpinn.solver import sizes
-from rpinn.solver.cost import USUAL_STEPS, cost, take_cost
+from rpinn.solver.cost import USUAL_STEPS, cost, feeding_cost, take_cost
 from rpinn.solver.course import Course, eta_of
 from rpinn.solver.kept import keep, kept_assessment, kept_model
 from rpinn.train.gauss_newton import gauss_newton
@@ -37,7 +39,8 @@ ROUND = 2  # steps on one draw of points
 _ETA_EVERY = 4 * ROUND
 _MISJUDGED = 10.0  # an unknown that varies by so many of its sizes gets a new one
 _ANCHOR_WEIGHT = 10.0  # the squared misfit to the corrected field, over the loss
-_ANCHOR_EVERY = 2  # of the points inside
+_FULL_SHARE = 0.25  # of the work of training so far, that a full estimate may take
+_MOST_PULL = 30.0  # how much more an anchor may come to weigh, as its squared misfit falls
 
 
 def fresh_state(model: Model, iteration: int) -> TrainingState:
@@ -52,8 +55,11 @@ class Trainer:
     """`base` is a model of the problem; the state has the present weights, and the `base`
     that they belong to once that has changed.
 
-    In `state.effort`: crowd, the rows for each weight; fresh, the loss on fresh points of
-    each round at this size; overfit, the last of those over the loss after the round before.
+    allowance: the most work of one full estimate.
+
+    In `state.effort`: fineness, the factors on the estimate's mesh; crowd, the rows for each
+    weight; fresh, the loss on fresh points of each round at this size; overfit, the last of those
+    over the loss after the round before.
     """
 
     base: Model
@@ -63,6 +69,7 @@ class Trainer:
     given: Settings
     seed: int
     spread: Map
+    allowance: float = np.inf
     _eta: Estimate | None = field(default=None, init=False)
     _corrected: Corrected | None = field(default=None, init=False)
 
@@ -119,6 +126,7 @@ class Trainer:
         state.step += ROUND
         problem, weights = self.base.problem, len(state.theta)
         state.work += sum(take_cost(problem, self.given, o, weights) for o in (own, whole))
+        state.work += feeding_cost(course.model, len(state.points.points))
 
     def step_cost(self, width: int, crowd: float) -> float:
         """The usual work of one step at this size."""
@@ -129,7 +137,8 @@ class Trainer:
         count = points.background + points.adaptive + (points.conditions or 0)
         shape = count * len(model.problem.unknowns), weights
         passes = USUAL_STEPS["gauss_newton"]
-        return cost(model.problem, self.given, shape, len(model.problem.terms), passes)
+        usual = cost(model.problem, self.given, shape, len(model.problem.terms), passes)
+        return usual + feeding_cost(model, count) / ROUND
 
     def resize(self, width: int, crowd: float) -> None:
         """New neurons go where the residual is large. The function stays as it is."""
@@ -153,12 +162,19 @@ class Trainer:
         self._follow(model)
 
     def assess(self, rough: bool) -> Assessment:
-        found = assess(self.model, self.state.points, self.given, rough)
+        found = assess(self.model, self.state.points, self.given, rough, self.fineness)
+        self.facts["fineness"] = list(found.fineness or self.fineness[:2])
         self.state.work += found.work
         self.facts["assessing"] = self.facts.get("assessing", 0.0) + found.work
-        if not rough:
-            self.facts["full assessment"] = found.work
+        self.facts["rough assessment" if rough else "full assessment"] = found.work
         return found
+
+    @property
+    def fineness(self) -> Fineness:
+        """That of the next estimate."""
+        cells, steps = self.facts.get("fineness", USUAL[:2])
+        training = self.state.work - self.facts.get("assessing", 0.0)
+        return Fineness(cells, steps, min(self.allowance, _FULL_SHARE * (training + 1)))
 
     def anchor(self, assessment: Assessment | None) -> None:
         """From now on, fit the network to this corrected field, if any, as well as the equations.
@@ -178,11 +194,10 @@ class Trainer:
         anchors = self._anchors
         if (error := assessment.error(anchors.points)) is None:
             return
-        squares = anchors.weight @ np.sum((error / model.scaling.size) ** 2, axis=1)
-        if 0 < squares < np.inf:
+        if 0 < (squares := self._squares(anchors, error)) < np.inf:
             keep(state, "anchor", model)
             keep(state, "anchor's error", assessment)
-            self.facts["anchored at"] = [self.facts["trained"], float(squares)]
+            self.facts["anchored at"] = [self.facts["trained"], squares]
 
     def drop_anchor(self) -> None:
         """Train on the equations alone again."""
@@ -192,9 +207,13 @@ class Trainer:
 
     @property
     def _anchors(self) -> PointSet:
-        """Some of the points inside, with weights that add up to 1."""
-        anchors = self.state.points[self.state.points.term == 0][::_ANCHOR_EVERY]
+        """Half of the points inside, or all once the loss has stalled. The weights add up to 1."""
+        inside = self.state.points[self.state.points.term == 0]
+        anchors = inside if self.facts.get("stalled") else inside[::2]
         return replace(anchors, weight=anchors.weight / anchors.weight.sum())
+
+    def _squares(self, anchors: PointSet, error: Floats) -> float:
+        return float(anchors.weight @ np.sum((error / self.course.model.scaling.size) ** 2, axis=1))
 
     def added_rows(self) -> list["Batch"]:
         """Beside the loss: those that fit the network to the corrected field."""
@@ -207,10 +226,14 @@ class Trainer:
             self._corrected = Corrected(model.changed(self.base.problem).fast(), error)
         # It weighs less as the loss falls, or its own errors would soon hold the network back.
         (loss, squares), anchors = self.facts["anchored at"], self._anchors
+        targets = self._corrected(anchors.points)
+        if self.facts.get("stalled"):
+            misfit = self._squares(anchors, self.model.fast()(anchors.points) - targets)
+            squares = np.clip(misfit, squares / _MOST_PULL, squares)
         factor = np.sqrt(
             _ANCHOR_WEIGHT * min(loss, self.facts["trained"]) / squares * anchors.weight
         )
-        return self.course.fitting(anchors.points, self._corrected(anchors.points), factor)
+        return self.course.fitting(anchors.points, targets, factor)
 
     @property
     def _has_data(self) -> bool:

@@ -19,6 +19,7 @@ from rpinn.assess.error.crossings import crossings
 from rpinn.assess.error.discrete import Discrete
 from rpinn.assess.error.elements import quadrature
 from rpinn.assess.error.failure import Untrusted
+from rpinn.assess.error.fineness import Fineness
 from rpinn.assess.error.grading import Tiling
 from rpinn.assess.error.linearise import linearise
 from rpinn.assess.error.march import March
@@ -409,8 +410,9 @@ DOUBTED = {
 
 @pytest.mark.parametrize("reason", DOUBTED)
 def test_warns_and_gives_no_number_where_the_method_fails(reason, tmp_path, monkeypatch):
-    monkeypatch.setattr(estimate, "_MOST_WORK", 0.0)
-    found = assess(plant(tmp_path, *DOUBTED[reason])[0], NO_POINTS, Settings())
+    monkeypatch.setattr(estimate, "_IN_DOUBT", 0.0)
+    model = plant(tmp_path, *DOUBTED[reason])[0]
+    found = assess(model, NO_POINTS, Settings(), fineness=Fineness(seconds=0))
     assert found.relative_l2 is None
     assert reason in found.reason
     assert any(reason in warning for warning in found.warnings)

@@ -9,10 +9,14 @@ _PROBES = 64
 
 
 def crossings(system: Linearisation) -> float:
-    """Over the whole span, along the axis that is crossed most often; 0 for a diffusion."""
+    """Over the whole span, along the axis that is crossed most often.
+
+    It is 0 for a diffusion, and for the high orders, whose waves have no one speed.
+    """
     equations, domain = system.equations, system.problem.domain
     order = max(equations.orders)
-    if not (system.d and system.span and order) or (order == 1 and system.diffusing):
+    is_diffusion = order == 1 and system.diffusing
+    if not (system.d and system.span and order) or is_diffusion or system.calculus.smooth:
         return 0.0
     points = domain.points(np.random.default_rng(0).random((_PROBES, domain.dimension)))
     values = system.subject.values(equations.term.jets, points)

@@ -16,7 +16,7 @@ from skfem.refdom import RefTet, RefTri
 
 from rpinn.assess.error.field import lagrange, reference_points
 from rpinn.base.arrays import Floats, Indices
-from rpinn.mesh.simplex import Mesh, barycentric_gradients, measures, row_labels
+from rpinn.mesh.simplex import Mesh, barycentric_gradients, measures, periodic_labels
 
 
 class _TetP3(skfem.ElementH1):
@@ -226,12 +226,7 @@ def _labelled(
     A periodic axis's far face takes the labels of the near one. Each material has its own. With
     sorted corners, neighbours order the nodes of their common edges alike.
     """
-    labels: Indices = np.arange(len(mesh.vertices))
-    if periodic:
-        unit = (mesh.vertices - mesh.vertices.min(axis=0)) / np.ptp(mesh.vertices, axis=0)
-        wrapped = np.rint(unit * 2**32).astype(np.int64)
-        wrapped[:, list(periodic)] %= 2**32
-        labels = row_labels(wrapped)
+    labels = periodic_labels(mesh.vertices, periodic)
     labels = labels[mesh.cells] + (0 if material is None else len(labels) * material[:, None])
     labels = np.unique(labels, return_inverse=True)[1].reshape(mesh.cells.shape)
     order = np.argsort(labels, axis=1)

@@ -9,6 +9,7 @@ import numpy as np
 from rpinn.assess import work
 from rpinn.assess.error.discrete import Discrete
 from rpinn.assess.error.failure import Untrusted
+from rpinn.assess.error.fineness import Rung
 from rpinn.assess.error.linearise import linearise
 from rpinn.assess.error.meshes import Mesher, Meshes
 from rpinn.assess.error.reach import check_well_posed
@@ -20,13 +21,16 @@ from rpinn.network.model import Model
 log = logging.getLogger("rpinn")
 
 # The L2 distance between two meshes' errors, over the norm of the finer one's, that is enough
-# once so many seconds are spent. Above the last figure there is no estimate.
-_ENOUGH = ((0.0, 0.03), (0.08, 0.05), (1.2, 0.2), (2.5, 1 / 3), (6.0, 1 / 2))
-_MOST_WORK = 12.0  # seconds, after which no further mesh is begun
+# once so many seconds are spent.
+_ENOUGH = ((0.0, 0.03), (0.08, 0.05), (1.2, 0.2), (2.5, 1 / 3))
+_NEAR = 1 / 2  # that will do when the work allowed is spent
+_DEARER = 2.0  # a mesh's work, over the last one's
+_IN_DOUBT = 8.0  # further seconds, that are allowed while the meshes disagree
 _UNSURE, _ROUGHLY_UNSURE = 0.03, 0.5  # the least share of the error that is taken as unknown
 _ROUNDING = 1e-12  # relative errors that are noise, on which no two meshes agree
-# An error this large need not be known in detail, if two meshes agree on its size this well.
-_LARGE, _ALIKE = 0.01, 1.5
+# The sizes of errors that are further apart: alike enough to stop, and too unlike for an estimate.
+_ALIKE, _UNLIKE = 1.5, 3.0
+_WHOLLY = 1.0
 _MOST_FAILURES = 2  # a mesh may be too coarse for Newton's method to find a solution
 
 
@@ -36,31 +40,40 @@ def estimate_error(model: Model | Subject, rough: bool = False) -> Solution:
     check_well_posed(system)
     if shocked := error_across_shocks(system, rough):
         return shocked
-    mesher, begun = Mesher(system), work.spent()
-    coarse, distance = None, np.inf
+    mesher, begun, given = Mesher(system), work.spent(), system.subject.fineness
+    rungs: list[Rung] = []
+    coarse, spent = None, 0.0
     for meshes, fine in _ladder(mesher, 1 if rough and system.d else _MOST_FAILURES):
         if rough and system.d:  # with no space, a full estimate is cheap
             return _unsure(fine, _ROUGHLY_UNSURE)
+        distance = _distance(mesher, meshes, coarse, fine) if coarse else np.inf
+        rungs.append(Rung(*meshes.counts, work.spent() - begun - spent, distance))
+        spent += rungs[-1].seconds
         if coarse:
             low, high = sorted(own.relative_l2 for own in (coarse, fine))
             if high < _ROUNDING:
                 return _unsure(fine, _ROUGHLY_UNSURE)
-            distance, spent = _distance(mesher, meshes, coarse, fine), work.spent() - begun
             log.debug("The errors on the last two meshes differ by %.2g of their size.", distance)
-            is_large = low > _LARGE and high < _ALIKE * low
             if any(spent >= seconds and distance <= enough for seconds, enough in _ENOUGH):
                 break
-            if spent > _MOST_WORK or (is_large and spent > _ENOUGH[-2][0]):
+            is_usable = distance <= _NEAR or (high < _ALIKE * low and spent > _ENOUGH[-1][0])
+            allowed = given.seconds if is_usable else given.seconds + _IN_DOUBT
+            if spent + _DEARER * rungs[-1].seconds > allowed:
                 break
         coarse = fine
-    if not np.isfinite(distance):
+    if len(rungs) < 2:
         raise Untrusted("only one mesh gives an error, which therefore cannot be checked")
-    if distance <= _ENOUGH[-1][1] or is_large:
-        return _unsure(fine, float(np.clip(distance / 2, _UNSURE, _ROUGHLY_UNSURE)))
-    raise Untrusted(
-        f"two meshes disagree: their errors, of relative sizes {low:.1e} and {high:.1e}, "
-        f"differ by {distance:.0%}"
-    )
+    if distance > _NEAR and high > _UNLIKE * low:
+        raise Untrusted(
+            f"two meshes disagree: their errors, of relative sizes {low:.1e} and {high:.1e}, "
+            f"differ by {distance:.0%}"
+        )
+    fine = replace(fine, fineness=given.after(rungs), is_resolved=distance <= _NEAR)
+    if not fine.is_resolved and high == fine.relative_l2 < _WHOLLY:
+        # What grew with the last mesh is taken to grow as much again.
+        squares = min(high / low, _WHOLLY / high) ** 2 * fine.moments.error
+        fine = replace(fine, moments=replace(fine.moments, error=squares))
+    return _unsure(fine, float(np.clip(distance / 2, _UNSURE, _ROUGHLY_UNSURE)))
 
 
 def _ladder(mesher: Mesher, failures: int) -> Iterator[tuple[Meshes, Solution]]:

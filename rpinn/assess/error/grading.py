@@ -17,8 +17,8 @@ from rpinn.base.arrays import Floats, Indices
 from rpinn.mesh.build import box_mesh
 from rpinn.mesh.fitted import Fitted
 from rpinn.mesh.refine import bisect
-from rpinn.mesh.simplex import Mesh, row_labels
-from rpinn.recovery.eta import recovery_estimator
+from rpinn.mesh.simplex import Mesh, periodic_labels, row_labels
+from rpinn.recovery.eta import glued_estimator
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,13 +45,13 @@ _WIDTHS_IN_A_CELL = 4  # of a narrow feature
 
 @dataclass(frozen=True, eq=False)
 class Refiner:
-    """Refines in coordinates divided by `extent`. A grid stays one, so opposite faces match.
+    """Refines in coordinates divided by `extent`. Opposite `periodic` faces keep matching.
 
     smallest: of the cells' widths. A jump would otherwise draw them down to rounding.
     """
 
     extent: Floats
-    is_grid: bool = False
+    periodic: tuple[int, ...] = ()
     smallest: float = 1e-7
 
     def graded(self, tiling: Tiling, indicator: Indicator, cells: float) -> Tiling:
@@ -61,10 +61,7 @@ class Refiner:
             squares = np.nan_to_num(indicator(tiling) ** 2, posinf=0) * (widths > self.smallest)
             if not squares.any():
                 break
-            if self.is_grid:
-                tiling = Tiling(_split_slabs(tiling.mesh, squares))
-            else:
-                tiling = self._bisect(tiling, _bulk(squares)[: int(cells - count) // 2 + 1])
+            tiling = self._bisect(tiling, _bulk(squares)[: int(cells - count) // 2 + 1])
         return tiling
 
     def around(self, tiling: Tiling, centres: Floats, widths: Floats, cells: float) -> Tiling:
@@ -86,21 +83,11 @@ class Refiner:
 
     def halved(self, tiling: Tiling, squares: Floats | None = None) -> Tiling:
         """About twice the cells. With an indicator's squares, the cells of the least are spared."""
-        mesh = tiling.mesh
-        if not self.is_grid:
-            count = len(mesh.cells)
-            marked = np.arange(count) if squares is None else np.argsort(-squares, kind="stable")
-            return self._bisect(
-                tiling, marked[: count if squares is None else count // mesh.dimension]
-            )
-        lines = [np.unique(column) for column in mesh.vertices.T]
-        counts = [int(len(own) * 2 ** (1 / mesh.dimension)) + 1 for own in lines]
-        return Tiling(
-            box_mesh(
-                np.interp(np.linspace(0, 1, count), np.linspace(0, 1, len(own)), own)
-                for own, count in zip(lines, counts, strict=True)
-            )
-        )
+        count = len(tiling.mesh.cells)
+        if squares is None:
+            return self._bisect(tiling, np.arange(count))
+        largest = np.argsort(-squares, kind="stable")
+        return self._bisect(tiling, largest[: count // tiling.mesh.dimension])
 
     def bending(self, function: Function) -> Indicator:
         """eta_K of the function."""
@@ -108,7 +95,8 @@ class Refiner:
         def eta(tiling: Tiling) -> Floats:
             mesh = tiling.mesh
             scaled = mesh.moved(mesh.vertices / self.extent)
-            return recovery_estimator(scaled, remembered(mesh.vertices), "average")[0]
+            labels = periodic_labels(mesh.vertices, self.periodic)
+            return glued_estimator(scaled, remembered(mesh.vertices), labels)
 
         remembered = _remembering(lambda places: function(places, None))
         return eta
@@ -121,7 +109,7 @@ class Refiner:
             return Tiling(fitted.mesh, fitted)
         if mesh.dimension == 1:
             return Tiling(box_mesh([np.union1d(mesh.vertices, mesh.corners[marked].mean(axis=1))]))
-        finer = bisect(mesh.moved(mesh.vertices / self.extent), marked)
+        finer = bisect(mesh.moved(mesh.vertices / self.extent), marked, self.periodic)
         added = finer.vertices[len(mesh.vertices) :] * self.extent
         return Tiling(finer.moved(np.concatenate([mesh.vertices, added])))
 
@@ -179,14 +167,3 @@ def _bulk(squares: Floats) -> Indices:
     held = np.cumsum(squares[order])
     count = max(np.searchsorted(held, _BULK * held[-1]) + 1, int(_LEAST * len(order)))
     return order[: min(count, np.count_nonzero(squares))]
-
-
-def _split_slabs(grid: Mesh, squares: Floats) -> Mesh:
-    """Along each axis, halve the tenth of the intervals whose slabs hold the most."""
-    axes = []
-    for column, centres in zip(grid.vertices.T, grid.corners.mean(axis=1).T, strict=True):
-        lines = np.unique(column)
-        held = np.bincount(np.searchsorted(lines, centres) - 1, squares)
-        marked = np.argsort(-held, kind="stable")[: 1 + len(held) // 10]
-        axes.append(np.union1d(lines, (lines[marked] + lines[marked + 1]) / 2))
-    return box_mesh(axes)

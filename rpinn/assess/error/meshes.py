@@ -55,6 +55,7 @@ _MOST_OVERRUN = 5  # times the usual number of dofs, before the degree is lowere
 _MOST_HALVED = 12  # times the usual number of dofs, beyond which a given mesh stays as it is
 _MOST_CUTS = 8  # lines of a box's mesh, along one axis, that follow the ends of conditions
 _MOST_PLACES = 200  # at which time is graded
+_EARLY = 2e-3  # of the span
 _FAIR = 0.05  # the share of the residual that the steps need not resolve
 _RESOLVED = 0.01  # the share of the error that is in its polynomials' highest terms
 _SMALLEST_SMOOTH = 8e-3  # of the domain: rounding grows as a width's inverse fourth power
@@ -71,6 +72,11 @@ class Meshes:
     degree: int
     time: Tiling | None
 
+    @property
+    def counts(self) -> tuple[int, int]:
+        """Cells and steps."""
+        return len(self.space.mesh.cells), len(self.time.mesh.cells) if self.time else 1
+
 
 @dataclass(frozen=True, eq=False)
 class Mesher:
@@ -81,7 +87,8 @@ class Mesher:
         """The usual effort, less for a system, and of a lower degree on a fine given mesh."""
         system, d = self.system, self.system.d
         effort, given = self._usual, self._given
-        if given is None or (cells := _GROWTH * len(given.mesh.cells)) <= effort.cells:
+        finer = system.subject.fineness.cells
+        if given is None or (cells := finer * _GROWTH * len(given.mesh.cells)) <= effort.cells:
             return effort
         if len(given.mesh.cells) > effort.most_cells:
             raise OutOfReach(
@@ -105,6 +112,8 @@ class Mesher:
             slices = np.concatenate(
                 [self.slices(effort.slices), self._spots.centre[:8, d:].ravel()]
             )
+            if span := self.system.span:  # what is sharp in the start may soon be smoothed
+                slices = np.append(slices, span[0] + _EARLY * (span[1] - span[0]))
             even, added = len(space.mesh.cells), max(effort.cells - len(space.mesh.cells), 0)
             centres, widths = (array[:, :d] for array in self._spots)
             space = self._refiner.around(space, centres, widths, even + 4 * effort.cells)
@@ -192,6 +201,9 @@ class Mesher:
             steps = {"even_steps": effort.even_steps + added, "steps": effort.steps + added}
             effort = effort._replace(stages=stages, **steps)
         sizes = {n: int(share * getattr(effort, n)) for n in ("even_cells", "cells", "most_cells")}
+        cells, steps, _ = system.subject.fineness
+        sizes |= {n: int(cells * sizes[n]) for n in ("even_cells", "cells")}
+        sizes |= {n: round(steps * getattr(effort, n)) for n in ("even_steps", "steps")}
         return effort._replace(**sizes)
 
     @cached_property
@@ -215,7 +227,7 @@ class Mesher:
         extent = domain.extent[:d] if domain.mesh is None else np.full(d, domain.extent[:d].max())
         if self.system.calculus.smooth:
             return Refiner(extent, smallest=_SMALLEST_SMOOTH)
-        return Refiner(extent, is_grid=d > 1 and bool(self.system.periodic) and not self._given)
+        return Refiner(extent, self.system.periodic)
 
     @cached_property
     def _time_refiner(self) -> Refiner:

@@ -7,6 +7,7 @@ import numpy as np
 from rpinn.assess.error.discrete import Discrete
 from rpinn.assess.error.failure import OutOfReach, Untrusted
 from rpinn.assess.error.field import Field, lagrange
+from rpinn.assess.error.fineness import Fineness
 from rpinn.assess.error.forms import diffusion_change
 from rpinn.assess.error.initial import initial_error
 from rpinn.assess.error.march import March
@@ -25,12 +26,16 @@ class Solution:
     """The error, with its integrals over space and time, and that of the system's constants.
 
     is_partial: it grew so large that it was not followed to the end of time.
+    fineness: with which the next estimate should begin, if a check has told.
+    is_resolved: the last two meshes agree on more than its size.
     """
 
     field: Field
     moments: Moments
     constants: tuple[float, ...] = ()
     is_partial: bool = False
+    fineness: Fineness | None = None
+    is_resolved: bool = True
 
     @property
     def relative_l2(self) -> float:

@@ -8,6 +8,7 @@ import numpy as np
 import sympy as sp
 
 from rpinn.assess import work
+from rpinn.assess.error.fineness import USUAL, Fineness
 from rpinn.assess.error.terms import Values, held
 from rpinn.base.arrays import Floats, Indices
 from rpinn.network.model import Model
@@ -16,7 +17,7 @@ from rpinn.problem.domain import TIME
 from rpinn.problem.reductions import reductions_in
 from rpinn.problem.variables import Jet
 
-_PER_INPUT = 40  # what an input costs, in weights
+_PER_INPUT = 150  # what an input costs, in weights
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +30,7 @@ class Subject:
     model: Model
     member: tuple[float, ...] = ()
     measured_at: Floats | None = None
+    fineness: Fineness = USUAL
 
     @property
     def problem(self) -> Problem:
