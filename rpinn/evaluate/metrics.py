@@ -7,7 +7,7 @@ import numpy as np
 
 from rpinn.assess.assessment import Assessment
 from rpinn.evaluate.doubts import doubts
-from rpinn.evaluate.outputs import output_metrics
+from rpinn.evaluate.outputs import noise_error, output_metrics
 from rpinn.evaluate.scoring import error_norms
 from rpinn.network.model import Model
 from rpinn.problem.reference import Reference, Truth
@@ -19,6 +19,10 @@ from rpinn.train.state import TrainingState
 _SPENT = 0.9  # of a budget: a solve stops short, rather than begin what it cannot finish
 # Warnings that what was learned is wrong, however well the equations are met with it.
 _UNFITTED = ("has not settled", "nothing that was learned can be trusted")
+_NOISY = (
+    "The tolerance of {:g} cannot be reached: the noise of the data leaves the solution uncertain "
+    "by {:.1e}, though the equations are met to {:.1e}. Only more or better data would lower that."
+)
 
 
 def evaluate(
@@ -34,7 +38,7 @@ def metrics_against(
 ) -> dict[str, Any]:
     """`evaluate`, for a caller that has the reference's truth already."""
     problem = model.problem
-    spread = state.findings.get("standard_errors", {})
+    spread, draws = state.findings.get("standard_errors", {}), state.kept.get("draws")
     sizes = (model.windows or (model,))[-1].sizes
     warnings = [*problem.warnings, *assessment.warnings, *state.findings.get("warnings", ())]
     warnings += doubts(model)
@@ -46,6 +50,7 @@ def metrics_against(
             "estimated_linf": assessment.linf,
             "estimated_by_variation": assessment.by_variation,
             "estimated_worst_relative_l2": assessment.worst_relative_l2,
+            "noise_relative_l2": noise_error(model, draws) if problem.has_data else None,
             "holds_until": state.findings.get("holds_until"),
             "estimate_reason": assessment.reason,
             **({"estimate_note": assessment.note} if assessment.note else {}),
@@ -54,7 +59,7 @@ def metrics_against(
                 if assessment.parameter_errors
                 else {}
             ),
-            **output_metrics(model, assessment, state.kept.get("draws")),
+            **output_metrics(model, assessment, draws),
             "parameters": constant_parameters(model),
             "standard_errors": {p.name: spread.get(p.name) for p in problem.learned},
             "noise": state.findings.get("noise", {}),
@@ -87,8 +92,12 @@ def run_metrics(
         )
     elif tolerance:
         worst = max(estimate, last.get("estimated_by_variation") or 0)
-        converged = worst < tolerance
-        warnings += [] if converged else [_shortfall(last, worst, tolerance, budget)]
+        noise = last.get("noise_relative_l2") or 0
+        converged = max(worst, noise) < tolerance
+        if noise > max(worst, tolerance):
+            warnings.append(_NOISY.format(tolerance, noise, estimate))
+        elif not converged:
+            warnings.append(_shortfall(last, worst, tolerance, budget))
     if tolerance and any(sign in warning for warning in warnings for sign in _UNFITTED):
         converged = False
     return last | {"converged": converged, "warnings": warnings, "iterations": iterations}

@@ -1,4 +1,4 @@
-"""The outputs that are numbers, and their estimated errors."""
+"""The outputs that are numbers and their estimated errors, and what noisy data add to errors."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -14,8 +14,10 @@ from rpinn.problem.quadrature import ROUGH
 from rpinn.problem.quantities import constant
 from rpinn.problem.reductions import Quantity, reductions_in
 from rpinn.problem.statement import Statement
+from rpinn.problem.variables import real
 
 _NUDGE = 1e-5  # the length of a difference in theta
+_PROBES = 1000
 
 
 def output_metrics(
@@ -35,11 +37,23 @@ def output_metrics(
             error = np.abs(found - (constant(corrected, quantity) if corrected else np.nan))
             if corrected and any(map(_samples, quantity.components)):
                 error += np.abs(found - constant(model, quantity, 2.0))
-            if any(term.kind == "data" for term in model.problem.terms):
+            if model.problem.has_data:
                 error = np.nan_to_num(error) + _standard_error(model, quantity, draws)
             outputs |= zip(quantity.labels, found.tolist(), strict=True)
             errors |= zip(quantity.labels, error.tolist(), strict=True)
     return {"outputs": outputs, "output_errors": errors}
+
+
+def noise_error(model: Model, draws: Floats | None) -> float | None:
+    """The unknowns' standard error from the noise of the data, as a relative L2 error."""
+    if draws is None:
+        return None
+    domain, symbols = model.problem.domain, list(map(real, model.problem.unknowns))
+    points = domain.points(np.random.default_rng(0).random((_PROBES, domain.dimension)))
+    values, *moved = (
+        _Moved(model, change).evaluate(symbols, points) for change in (0 * draws[0], *draws)
+    )
+    return float(np.sqrt(np.mean(np.square(moved - values)) / (np.mean(values**2) or np.nan)))
 
 
 def _standard_error(model: Model, quantity: Quantity, draws: Floats | None) -> Floats | float:

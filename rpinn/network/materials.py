@@ -25,7 +25,7 @@ def material_scalings(problem: Problem) -> tuple[Scaling, list[Scaling]]:
     count, unknowns = problem.materials.count, range(len(problem.unknowns))
     # Only then does the stand-in see all that drives the unknown.
     trusted = len(unknowns) == 1 and not problem.domain.has_time and not problem.family
-    trusted = trusted and all(term.kind != "data" for term in problem.terms)
+    trusted = trusted and not problem.has_data
     whole = automatic_scaling(problem)
     offset, size = whole.offset.copy(), whole.size.copy()
     for j in unknowns:

@@ -59,7 +59,6 @@ def _check_counts(problem: Problem, document: Document) -> None:
 
 
 def _check_learned(problem: Problem, document: Document) -> None:
-    has_data = any(term.kind == "data" for term in problem.terms)
     residuals = sp.Tuple(*(r for term in problem.terms for r in term.residuals))
     used = {s.name for s in residuals.free_symbols} | {f.label for f in residuals.atoms(Learned)}
     constants = [parameter.name for parameter in problem.learned]
@@ -71,7 +70,7 @@ def _check_learned(problem: Problem, document: Document) -> None:
                 f"{name} is learned, and would differ from one member of the family to the next. "
                 f"Give {problem.family[0].name} one value in place of its range, and sweep it.",
             )
-        if not has_data and name not in constants[: len(problem.constraints)]:
+        if not problem.has_data and name not in constants[: len(problem.constraints)]:
             other = "a constraint for each such parameter, " if name in constants else ""
             raise document.error(
                 keys,

@@ -102,6 +102,10 @@ class Problem:
         return tuple(term for term in self.terms if term.kind == "conditions")
 
     @property
+    def has_data(self) -> bool:
+        return any(term.kind == "data" for term in self.terms)
+
+    @property
     def learned(self) -> tuple[Parameter, ...]:
         return tuple(parameter for parameter in self.parameters if parameter.learned)
 
@@ -138,7 +142,7 @@ class Problem:
     def origin_in_time(self) -> float | None:
         """The end of the time interval that has conditions, if just one end has and no data."""
         domain, ends = self.domain, set()
-        if not domain.has_time or any(term.kind == "data" for term in self.terms):
+        if not domain.has_time or self.has_data:
             return None
         unit = np.random.default_rng(0).random((8, domain.dimension))
         for region in filter(None, (term.region for term in self.conditions)):

@@ -21,8 +21,7 @@ _NEGLIGIBLE = 1e-11
 
 def non_uniqueness(problem: Problem, document: Document) -> list[str]:
     """At most one warning for each cause."""
-    has_data = any(term.kind == "data" for term in problem.terms)
-    found = [] if has_data else [*_too_few_in_time(problem), *_too_few_in_space(problem)]
+    found = [] if problem.has_data else [*_too_few_in_time(problem), *_too_few_in_space(problem)]
     return [f"{document.where('conditions')}: {text}" for text in found or _free_motions(problem)]
 
 

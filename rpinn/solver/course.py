@@ -62,7 +62,7 @@ class Course:
     def inverse(self) -> "Inverse | None":
         """What constraints and measurements add, if the problem has any."""
         problem = self.model.problem
-        if not problem.constraints and all(term.kind != "data" for term in problem.terms):
+        if not (problem.constraints or problem.has_data):
             return None
         from rpinn.solver.inverse import Inverse
 

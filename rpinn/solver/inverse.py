@@ -40,8 +40,7 @@ class Inverse:
     def inference(self) -> Inference | None:
         """None where nothing depends on the noise: all data then weigh alike."""
         problem, settings = self.course.model.problem, self.course.settings
-        has_data = any(term.kind == "data" for term in problem.terms)
-        is_wanted = has_data and (problem.functions or problem.noise or settings.automatic)
+        is_wanted = problem.has_data and (problem.functions or problem.noise or settings.automatic)
         return Inference(self.course) if is_wanted else None
 
     @property
@@ -110,7 +109,9 @@ class Inverse:
         if not (found := inference.linear(objective := self._without_beliefs(state), state)):
             return model, None
         linear, names = likeliest(found[0])[0], [term.place for term in inference.terms.values()]
-        findings["warnings"] += [verdict.UNSETTLED] * (inference.floor(found[0]) == 0)
+        if inference.floor(found[0]) == 0:
+            findings["warnings"].append(verdict.UNSETTLED)
+            state.effort["noise floor"] = 0.0  # so that an automatic effort goes on
         # A fit through every datum shows nothing of a noise that is not given.
         spare = [own.free - len(linear.widths) for own in linear.responses]
         if not model.problem.functions and (np.less(spare, 0.5) & ~linear.given).any():

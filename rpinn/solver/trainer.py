@@ -237,7 +237,7 @@ class Trainer:
 
     @property
     def _has_data(self) -> bool:
-        return any(term.kind == "data" for term in self.base.problem.terms)
+        return self.base.problem.has_data
 
     def _estimate(self) -> Estimate | None:
         """eta_K changes slowly, so it serves for a few rounds."""

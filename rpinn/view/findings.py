@@ -45,6 +45,8 @@ def errors(metrics: Mapping[str, Any]) -> list[str]:
         line = f"Estimated relative L2 error: {estimate:.2e}."
     if (worst := metrics.get("estimated_worst_relative_l2")) is not None:
         line += f" Of the family's worst member: {worst:.2e}."
+    if (noise := metrics.get("noise_relative_l2")) is not None:
+        line += f" The noise of the data adds {noise:.2e}."
     if true is not None:
         line += f" True relative L2 error: {true:.2e}."
     elif metrics["linf"] is not None:

@@ -19,7 +19,7 @@ from rpinn.assess.error.crossings import crossings
 from rpinn.assess.error.discrete import Discrete
 from rpinn.assess.error.elements import quadrature
 from rpinn.assess.error.failure import Untrusted
-from rpinn.assess.error.fineness import Fineness
+from rpinn.assess.error.fineness import Fineness, Rung
 from rpinn.assess.error.grading import Tiling
 from rpinn.assess.error.linearise import linearise
 from rpinn.assess.error.march import March
@@ -264,6 +264,61 @@ def test_finds_a_narrow_peak_that_the_network_missed(tmp_path):
     assert found.error(np.array([[0.31, 0.77], [0.5, 0.5]]))[:, 0] == pytest.approx(
         [1, 0], abs=1e-3
     )
+
+
+NARROW = {  # each with its integral and its middle
+    "a bump": ("max(0, 1 - ((x - 0.3137)/2e-5)^2)^3", [(32 / 35 * 2e-5, 0.3137)]),
+    "two peaks of one formula": (
+        "exp(-((x - 0.27)*(x - 0.77)/1e-5)^2)",
+        [(np.pi**0.5 * 2e-5, 0.27), (np.pi**0.5 * 2e-5, 0.77)],
+    ),
+}
+
+
+def at_rest(tmp_path, content):
+    (tmp_path / "rest.yaml").write_text(yaml.safe_dump(content, sort_keys=False))
+    found = read_problem(tmp_path / "rest.yaml").problem
+    sizes, scaling = layer_sizes(found.statement, 1, 1), unit_scaling(found)
+    model = new_model(found.statement, sizes, "tanh", scaling, np.random.default_rng(0))
+    return model.with_theta(0 * model.theta)
+
+
+@pytest.mark.parametrize("case", NARROW)
+def test_finds_narrow_sources_by_greens_function(case, tmp_path):
+    (source, parts), x = NARROW[case], np.linspace(0.1, 0.9, 9)[:, None]
+    content = {"domain": LINE, "equations": f"u_xx = {source}", "conditions": {"boundary": "u = 0"}}
+    expected = sum(size * np.minimum(x * (1 - at), at * (1 - x)) for size, at in parts)
+    found = assess(at_rest(tmp_path, content), NO_POINTS, Settings())
+    assert found.error(x) == pytest.approx(expected, rel=0.02)
+
+
+def test_finds_a_narrow_step_in_the_start(tmp_path):
+    start = {"t = 0": "u = where(abs(x - 0.3137) < 5e-5, -1e4, 0)", "boundary": "dn(u) = 0"}
+    model = at_rest(tmp_path, {"domain": STRIP, "equations": "u_t = u_xx", "conditions": start})
+    found = assess(model, NO_POINTS, Settings(), rough=True)
+    assert found.error(np.array([[0.5, 1.0]])) == pytest.approx(1, rel=0.15)
+
+
+def test_waves_of_high_order_have_no_count_of_crossings(tmp_path):
+    ends = {"t = 0": "u", "boundary": "u; u_x"}
+    model, _ = plant(tmp_path, problem(STRIP, "u_t + u*u_x + u_xxxx", ends, MOVING), 1e-7)
+    assert crossings(linearise(Subject(model))) == 0
+
+
+def test_a_check_tells_the_next_estimate_how_fine_to_be(tmp_path):
+    content = problem(SQUARE, "laplace(u)", {"boundary": "u"}, "sin(110*x)*sin(100*y)")
+    model, truth = plant(tmp_path, content, 1e-7)
+    finer = Fineness(*assess(model, NO_POINTS, Settings()).fineness)
+    usual, better = (assess(model, NO_POINTS, Settings(), True, f) for f in (Fineness(), finer))
+    assert missed(model, truth, better.error) < 0.3 < missed(model, truth, usual.error)
+
+
+def test_fineness_stays_affordable_and_falls_where_it_is_not_needed():
+    rungs = [Rung(100, 5, 1, np.inf), Rung(200, 5, 2, 0.9), Rung(400, 10, 8, 0.2)]
+    assert Fineness(2, 3, 12).after(rungs)[:2] == (4, 3)
+    assert Fineness(2, 3, 5).after(rungs)[:2] == (2, 3)
+    assert Fineness(1.2, 3, 2).after(rungs)[:2] == (1, 2)
+    assert Fineness(3, 3, 12).after([rungs[0], Rung(200, 5, 2, 0.01)])[:2] == (2, 2)
 
 
 def test_an_error_that_travels_as_a_wave_is_not_damped_over_many_crossings(tmp_path):

@@ -144,6 +144,12 @@ def test_errors_of_a_constant_and_of_outputs_are_those_of_a_linear_regression():
     level, c, peak = (np.sqrt(v @ covariance @ v) for v in np.array([[1, 0], [0, 1], [1, 1 / 8]]))
     assert metrics["standard_errors"]["c"] == pytest.approx(c, rel=0.01)
     assert metrics["output_errors"] == pytest.approx({"level": level, "peak": peak}, rel=0.25)
+    spread = float(np.sum(design @ covariance * design) / np.sum((design @ [1, 8]) ** 2)) ** 0.5
+    assert metrics["noise_relative_l2"] == pytest.approx(spread, rel=0.25)
+    exact = metrics["iterations"][-1] | {"estimated_relative_l2": 1e-9}
+    assert run_metrics([exact], tolerance=2 * spread)["converged"]
+    assert run_metrics([exact], tolerance=spread / 2)["converged"] is False
+    assert "better data" in run_metrics([exact], tolerance=spread / 2)["warnings"][-1]
 
 
 def test_an_automatic_effort_waits_for_the_function_and_repeats_to_the_bit():

@@ -201,9 +201,9 @@ class Mesher:
             steps = {"even_steps": effort.even_steps + added, "steps": effort.steps + added}
             effort = effort._replace(stages=stages, **steps)
         sizes = {n: int(share * getattr(effort, n)) for n in ("even_cells", "cells", "most_cells")}
-        cells, steps, _ = system.subject.fineness
-        sizes |= {n: int(cells * sizes[n]) for n in ("even_cells", "cells")}
-        sizes |= {n: round(steps * getattr(effort, n)) for n in ("even_steps", "steps")}
+        finer = system.subject.fineness
+        sizes |= {n: int(finer.cells * sizes[n]) for n in ("even_cells", "cells")}
+        sizes |= {n: round(finer.steps * getattr(effort, n)) for n in ("even_steps", "steps")}
         return effort._replace(**sizes)
 
     @cached_property
