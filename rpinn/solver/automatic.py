@@ -84,18 +84,18 @@ class Stage:
             return model, state
         state.points, state.findings, state.stop_reason = sample.points, sample.findings, ""
         state.work += assessed.work * (k == 1)
-        if k > 1 and _should_give_way(model.problem, state, assessed, self.run.goal(1) / 10):
-            self._give_way(model, state, assessed)
+        if k > 1 and _should_give_way(model.problem, state, _seen(assessed), self.run.goal(1) / 10):
+            self._give_way(model, state, error_of(assessed))
         state = self.checkpoint or state
         record = _Record(state, self.on_step)
         with workers(self.threads) as spread:
             trainer = self._trainer(model, state, spread) if not model.windows else None
             if trainer and "way" not in state.effort:
-                self._pursue(trainer, record)
+                self._pursue(trainer, record, assessed)
             if state.effort.get("way") == "windows":
                 self._march(model, state, spread, record)
                 if trainer and "way" not in state.effort:
-                    self._pursue(trainer, record)
+                    self._pursue(trainer, record, assessed)
             elif state.effort.get("way") == "viscosity":
                 solved = vanishing_viscosity(model, state, self.run, self.mesh, spread, record)
                 keep(state, "assessment", None)  # those of a shock's strong form mean nothing
@@ -109,31 +109,35 @@ class Stage:
         log.info("Iteration %d ends, as %s.", k, state.stop_reason)
         return best, state
 
-    def _pursue(self, trainer: Trainer, record: "_Record") -> None:
+    def _pursue(self, trainer: Trainer, record: "_Record", assessed: Assessment) -> None:
         """One network for the whole problem, which grows whenever it levels off."""
         state, problem = trainer.state, trainer.base.problem
         goal, cap = self.run.goal(state.iteration), self.run.cap(state.iteration)
         pursuit = Pursuit(trainer, goal, cap, error_of, lambda: record(trainer.model))
+        if "checked" not in state.effort:
+            trainer.count(assessed, rough=True)
+            pursuit.learn_from(assessed)
         while True:
             ended, rough = pursuit.run()
+            error = _seen(rough) if rough else pursuit.expected or _seen(assessed)
             if ended != LEVELLED:
                 _offer(state, trainer.model, found := trainer.assess(rough=False))
                 if ended != MET or error_of(found) < goal or error_of(rough or found) == np.inf:
                     state.effort["exhausted"] = ended != SPENT and error_of(found) >= goal
                     return
                 pursuit.learn_from(found)
-            elif rough and _should_give_way(problem, state, rough, goal):
-                return self._give_way(trainer.model, state, rough)
+            elif _should_give_way(problem, state, error, goal):
+                return self._give_way(trainer.model, state, error)
             else:
                 pursuit.grow()
             record(trainer.model)
 
-    def _give_way(self, model: Model, state: TrainingState, found: Assessment) -> None:
+    def _give_way(self, model: Model, state: TrainingState, error: float) -> None:
         """Choose another way than one network of the problem as it stands."""
         if "way" in state.effort:
             return
         state.effort["way"] = "viscosity" if has_shock(model) else "windows"
-        if (error := error_of(found)) < _LOST and self.run.settings.budget:
+        if error < _LOST and self.run.settings.budget:
             # Once a network has found the solution, its error falls as the work's root or faster.
             state.effort["rival"] = error * (state.work / self.run.settings.budget) ** 0.5
 
@@ -151,6 +155,7 @@ class Stage:
             effort["is one network"] = True
             return
         effort.pop("rival", None)
+        effort["passes"] = effort.get("passes", 0) + 1
         whole, found = marched
         if not _offer(state, whole, found):
             state.findings = findings
@@ -185,15 +190,16 @@ class Stage:
         return True
 
 
-def _should_give_way(
-    problem: Problem, state: TrainingState, found: Assessment, goal: float
-) -> bool:
-    if state.effort.get("is one network"):
+def _seen(found: Assessment) -> float:
+    """Its error; but 0 if the problem can have no estimate, by which to size windows."""
+    return error_of(found) if found.moments or found.warnings else 0.0
+
+
+def _should_give_way(problem: Problem, state: TrainingState, error: float, goal: float) -> bool:
+    if state.effort.get("is one network") or not can_march(problem):
         return False
-    if not can_march(problem) or not (found.moments or found.warnings):
-        return False  # or there can be no estimate, by which to size the windows
     has_waited = state.work > _PATIENCE * problem.domain.space_dimension
-    return error_of(found) > min(_HOPELESS, _FAR * max(goal, _HELD) if has_waited else np.inf)
+    return error > min(_HOPELESS, _FAR * max(goal, _HELD) if has_waited else np.inf)
 
 
 def _best(

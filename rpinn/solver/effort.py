@@ -16,6 +16,7 @@ _STEPS_AFTER_GROWING = 30  # that the work left must pay for
 _ANCHOR_GAIN = 2.0  # what a fresh anchor usually divides the error by
 _NEAR = 30.0  # times the goal; further from it, anchors only slow the descent
 _MARGIN = 0.85  # a rough estimate, to which the network is anchored, tends to be low
+_SURE = 1.5  # an error expected so far below the goal is checked, whatever that costs
 _USUAL_RATIO = 0.1  # of the error to the root of the loss
 _ILL_CONDITIONED = 1.0  # a ratio at which the loss no longer sees the error
 _STALLED = 1e-5  # above this error, an anchor helps any network that has levelled off
@@ -60,9 +61,11 @@ class Pursuit:
             if not self.measure and len(trainer.facts["fresh"]) > 3 and self.residual < self.goal:
                 return MET, None
             levelled, found = self._has_levelled(), None
-            expected = trainer.facts.get("ratio", _USUAL_RATIO) * self.residual
-            if self.measure and self._is_due(levelled or expected < _ANCHOR_GAIN * self.goal):
-                if self._meets_goal(found := trainer.assess(rough=self._is_full_dear())):
+            expected = self.expected or _USUAL_RATIO * self.residual
+            is_sure = 0 < self.expected < self.goal / _SURE and self._waited >= 2 * ROUND
+            is_wanted = levelled or expected < _ANCHOR_GAIN * self.goal
+            if self.measure and ((is_sure and self._may_end) or self._is_due(is_wanted)):
+                if self._meets_goal(found := trainer.assess(rough := self._is_full_dear()), rough):
                     return MET, found
                 self.learn_from(found, levelled)
             if levelled and not (trainer.facts.get("gaining") and self._can_assess()):
@@ -107,6 +110,11 @@ class Pursuit:
         """The root of the loss on fresh points."""
         return float(np.sqrt(np.median(self.trainer.facts["fresh"][-2:] or [1.0]))) or 1e-300
 
+    @property
+    def expected(self) -> float:
+        """The error, if it follows the loss as it did at the last estimate; 0 with no estimate."""
+        return self.trainer.facts.get("ratio", 0.0) * self.residual
+
     def _error(self, found: Assessment) -> float:
         return self.measure(found) if self.measure else np.inf
 
@@ -117,9 +125,16 @@ class Pursuit:
         return _GAIN * np.median(fresh[-_WINDOW:]) > np.median(fresh[-2 * _WINDOW : -_WINDOW])
 
     def _is_due(self, is_wanted: bool) -> bool:
-        facts = self.trainer.facts
-        wait = (2 if is_wanted or facts.get("gaining") else 3 * _WINDOW) * ROUND
-        return self.trainer.state.steps - facts.get("checked", 0) >= wait and self._can_assess()
+        rounds = 2 if is_wanted or self.trainer.facts.get("gaining") else 3 * _WINDOW
+        return self._waited >= rounds * ROUND and self._can_assess()
+
+    @property
+    def _waited(self) -> int:
+        return int(self.trainer.state.steps - self.trainer.facts.get("checked", 0))
+
+    @property
+    def _may_end(self) -> bool:
+        return not is_fitting(self.trainer.state)
 
     def _can_assess(self) -> bool:
         """Whether estimates would stay within their share, after one more."""
@@ -137,10 +152,10 @@ class Pursuit:
         facts["is fine"] = facts.get("is fine") or full < _ESTIMATES * steps
         return not facts["is fine"]
 
-    def _meets_goal(self, found: Assessment) -> bool:
+    def _meets_goal(self, found: Assessment, rough: bool) -> bool:
         """Where the problem can have no estimate, the loss alone says when to stop."""
-        if is_fitting(self.trainer.state):
+        if not self._may_end:
             return False
         if found.relative_l2 is None:
             return not found.warnings and self.residual < self.goal
-        return self._error(found) < _MARGIN * self.goal
+        return self._error(found) < (_MARGIN if rough else 1) * self.goal

@@ -24,7 +24,7 @@ from rpinn.problem.window import window_of
 from rpinn.sample.methods import METHODS
 from rpinn.sample.points import join
 from rpinn.solver import sizes
-from rpinn.solver.effort import LEVELLED, MET, Pursuit
+from rpinn.solver.effort import LEVELLED, MET, SPENT, Pursuit
 from rpinn.solver.kept import keep, kept_assessment, kept_model
 from rpinn.solver.run import Run
 from rpinn.solver.trainer import Trainer, fresh_state
@@ -33,9 +33,10 @@ from rpinn.train.state import TrainingState
 _FIRST, _SHORTEST = 1 / 8, 1e-4  # of the span
 _LOST = 3e-2  # an error that only a shorter window cures
 _USUAL_STEPS, _MOST_SHARE = 50, 8  # of a window; and the most that it may take, over those
-_LENGTHEN = 1.3
+_LENGTHEN, _FINER = 1.3, 2.0
 _SLIGHT = 0.01  # of the error that is carried
 _CHECKED = 4.0  # the least work of a window's training, over that of its full estimate
+_MOST_STRETCH = 4  # of the share of a window that is still lost
 _WORSE = 4.0  # times the usual error, at which the other kind of start is tried
 _CUT_PAYS = 5.0  # what halving must divide the error by, or the network grows instead
 _ACCEPTED = 3.0  # times the goal
@@ -105,7 +106,7 @@ class March:
         facts, length = self.facts, self.facts["length"]
         solved = self._solve_window(self._last if facts["warm"] else None)
         error, usual = self._measure(solved[1]), max(facts["usual"], self._local_goal)
-        if self._whole and error > _WORSE * usual and self.state.work < self.cap:
+        if self._whole and error > _WORSE * usual and self._has_work:
             facts["length"], then = length, facts["length"]
             other = self._solve_window(None if facts["warm"] else self._last)
             if self._measure(other[1]) < error:
@@ -119,11 +120,11 @@ class March:
     def _solve_window(self, warm: Model | None) -> tuple[Trainer, Assessment]:
         """Train, and then cut the window or grow the network while the budget can pay for it."""
         facts, state = self.facts, self.state
-        trainer, before_cut, is_settled = self._trainer(warm), np.inf, False
+        trainer, before_cut, is_settled, stretch = self._trainer(warm), np.inf, False, 1
         while True:
             own, span = trainer.state, float(trainer.model.statement.domain.extent[-1])
             steps, work, shortest = own.steps, own.work, self._shortest(trainer)
-            share = _training(trainer) * np.clip(span / shortest, 0.5, _MOST_SHARE)
+            share = _training(trainer) * np.clip(span / shortest, 0.5, _MOST_SHARE) * stretch
             pursuit = Pursuit(trainer, self._local_goal, float(share), self._measure)
             ended, found = pursuit.run()
             while is_settled and ended == LEVELLED:
@@ -131,6 +132,7 @@ class March:
             error = self._measure(found := found or trainer.assess(rough=True))
             state.steps, state.work = state.steps + own.steps - steps, state.work + own.work - work
             facts.update(crowd=own.effort["crowd"], width=trainer.width)
+            facts["is hard"] = error > _HARD
             if error < _ACCEPTED * self._local_goal:
                 is_easy = ended == MET and own.steps <= _USUAL_STEPS * 0.7
                 facts["length"] = max(shortest, span * (_LENGTHEN if is_easy else 1))
@@ -144,6 +146,8 @@ class March:
             elif can_cut:
                 facts["length"], before_cut = span / 2, error
                 trainer = self._trainer(warm if error > _LOST else trainer.model)
+            elif ended == SPENT and error > _LOST and stretch < _MOST_STRETCH and self._has_work:
+                stretch *= 2  # later windows can do with less, but not without this one
             elif ended != LEVELLED:
                 facts["length"] = max(shortest, span)
                 return trainer, found
@@ -157,6 +161,10 @@ class March:
         tolerance = self.run.goal(self.state.iteration)
         return max(self.goal, _SLIGHT * left) if tolerance < left < _WRONG else self.goal
 
+    @property
+    def _has_work(self) -> bool:
+        return self.state.work < self.cap
+
     def _shortest(self, trainer: Trainer) -> float:
         """The length of windows, each of the usual steps, that the work left just pays for."""
         checking = self.facts.get("checking", 0.0)
@@ -168,7 +176,7 @@ class March:
     def _trainer(self, warm: Model | None) -> Trainer:
         """For the next window, from these weights."""
         run, facts, start = self.run, self.facts, self.facts["start"]
-        is_last = start + 1.25 * facts["length"] >= self._end or self.state.work >= self.cap
+        is_last = start + 1.25 * facts["length"] >= self._end or not self._has_work
         problem = self._window(self._end if is_last else start + facts["length"], self._rough)
         if warm is None:
             rng = np.random.default_rng([run.seed, self.state.iteration, self.state.steps, 1])
@@ -180,7 +188,10 @@ class March:
             model = respanned(warm, problem, size=np.where(reach > 2 * size, reach, size))
         own = fresh_state(model, self.state.iteration)
         own.step = 2 * self.state.steps  # so that each window draws other points
-        own.effort = {name: facts[name] for name in ("crowd", "ratio", "fineness") if name in facts}
+        own.effort = {name: facts[name] for name in ("crowd", "ratio") if name in facts}
+        # What adds up over windows is the error of their estimates, so each pass refines those.
+        least = _FINER ** self.state.effort.get("passes", 0)
+        own.effort["fineness"] = [max(factor, least) for factor in facts.get("fineness", (1, 1))]
         if facts.get("is hard"):
             own.effort.update(stalled=True, gaining=True)
         mesh = (
@@ -219,7 +230,6 @@ class March:
         whole = self._whole or window
         self._whole = whole.changed(windows=(*whole.windows, window), ends=(*whole.ends, end))
         self._rough = replace(rough, warnings=())
-        facts["is hard"] = self._measure(rough) > _HARD
         facts.update({"ratio": own.effort["ratio"]} if "ratio" in own.effort else {}, start=end)
         keep(state, "windows", self._whole)
         keep(state, "windows estimate", self._estimate)

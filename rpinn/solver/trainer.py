@@ -72,6 +72,7 @@ class Trainer:
     allowance: float = np.inf
     _eta: Estimate | None = field(default=None, init=False)
     _corrected: Corrected | None = field(default=None, init=False)
+    _checked: tuple[Floats, Assessment] | None = field(default=None, init=False)
 
     def __post_init__(self) -> None:
         state, problem = self.state, self.base.problem
@@ -162,12 +163,19 @@ class Trainer:
         self._follow(model)
 
     def assess(self, rough: bool) -> Assessment:
+        if self._checked and self._checked[0] is self.state.theta:
+            return self._checked[1]
         found = assess(self.model, self.state.points, self.given, rough, self.fineness)
-        self.facts["fineness"] = list(found.fineness or self.fineness[:2])
+        self._checked = None if rough else (self.state.theta, found)
         self.state.work += found.work
+        self.count(found, rough)
+        return found
+
+    def count(self, found: Assessment, rough: bool) -> None:
+        """Note what an assessment cost, and what it says of the next one."""
+        self.facts["fineness"] = list(found.fineness or self.fineness[:2])
         self.facts["assessing"] = self.facts.get("assessing", 0.0) + found.work
         self.facts["rough assessment" if rough else "full assessment"] = found.work
-        return found
 
     @property
     def fineness(self) -> Fineness:

@@ -29,7 +29,7 @@ _IN_DOUBT = 8.0  # further seconds, that are allowed while the meshes disagree
 _UNSURE, _ROUGHLY_UNSURE = 0.03, 0.5  # the least share of the error that is taken as unknown
 _ROUNDING = 1e-12  # relative errors that are noise, on which no two meshes agree
 # The sizes of errors that are further apart: alike enough to stop, and too unlike for an estimate.
-_ALIKE, _UNLIKE = 1.5, 3.0
+_ALIKE, _UNLIKE = 1.3, 3.0
 _WHOLLY = 1.0
 _MOST_FAILURES = 2  # a mesh may be too coarse for Newton's method to find a solution
 
@@ -43,8 +43,8 @@ def estimate_error(model: Model | Subject, rough: bool = False) -> Solution:
     mesher, begun, given = Mesher(system), work.spent(), system.subject.fineness
     rungs: list[Rung] = []
     coarse, spent = None, 0.0
-    for meshes, fine in _ladder(mesher, 1 if rough and system.d else _MOST_FAILURES):
-        if rough and system.d:  # with no space, a full estimate is cheap
+    for meshes, fine in _ladder(mesher, 1 if rough else _MOST_FAILURES):
+        if rough:
             return _unsure(fine, _ROUGHLY_UNSURE)
         distance = _distance(mesher, meshes, coarse, fine) if coarse else np.inf
         rungs.append(Rung(*meshes.counts, work.spent() - begun - spent, distance))
@@ -56,7 +56,7 @@ def estimate_error(model: Model | Subject, rough: bool = False) -> Solution:
             log.debug("The errors on the last two meshes differ by %.2g of their size.", distance)
             if any(spent >= seconds and distance <= enough for seconds, enough in _ENOUGH):
                 break
-            is_usable = distance <= _NEAR or (high < _ALIKE * low and spent > _ENOUGH[-1][0])
+            is_usable = distance <= _NEAR or high < _ALIKE * low
             allowed = given.seconds if is_usable else given.seconds + _IN_DOUBT
             if spent + _DEARER * rungs[-1].seconds > allowed:
                 break

@@ -18,6 +18,7 @@ from rpinn.base.arrays import Floats, Indices
 from rpinn.mesh.build import box_mesh
 from rpinn.mesh.refine import refine_to
 from rpinn.mesh.simplex import Mesh, points_in
+from rpinn.network.features import Wave
 
 
 class Effort(NamedTuple):
@@ -44,7 +45,7 @@ _EFFORTS = {
     (1, False): Effort(4, 15, 48, 100, 200_000, meshes=7),
     (2, False): Effort(4, 12, 160, 480, 150_000, meshes=5),
     (3, False): Effort(3, 7, 380, 800, 60_000, meshes=4),
-    (0, True): Effort(0, 0, 1, 1, 1, meshes=8, even_steps=4, steps=24, stages=8),
+    (0, True): Effort(0, 0, 1, 1, 1, meshes=8, even_steps=4, steps=16, stages=12),
     (1, True): Effort(4, 11, 16, 32, 20_000, meshes=6, even_steps=6, steps=16, stages=6, slices=16),
     (2, True): Effort(3, 8, 128, 280, 40_000, meshes=5, even_steps=2, steps=5, stages=3, slices=4),
     (3, True): Effort(2, 5, 380, 600, 20_000, meshes=3, even_steps=2, steps=4, stages=3, slices=3),
@@ -55,6 +56,7 @@ _MOST_OVERRUN = 5  # times the usual number of dofs, before the degree is lowere
 _MOST_HALVED = 12  # times the usual number of dofs, beyond which a given mesh stays as it is
 _MOST_CUTS = 8  # lines of a box's mesh, along one axis, that follow the ends of conditions
 _MOST_PLACES = 200  # at which time is graded
+_NODES_A_WAVE, _MOST_STRETCH = 8, 6.0
 _EARLY = 2e-3  # of the span
 _FAIR = 0.05  # the share of the residual that the steps need not resolve
 _RESOLVED = 0.01  # the share of the error that is in its polynomials' highest terms
@@ -114,7 +116,8 @@ class Mesher:
             )
             if span := self.system.span:  # what is sharp in the start may soon be smoothed
                 slices = np.append(slices, span[0] + _EARLY * (span[1] - span[0]))
-            even, added = len(space.mesh.cells), max(effort.cells - len(space.mesh.cells), 0)
+            even = len(space.mesh.cells)
+            added = max(int(self._stretch.prod() * effort.cells) - even, 0)
             centres, widths = (array[:, :d] for array in self._spots)
             space = self._refiner.around(space, centres, widths, even + 4 * effort.cells)
             cells = len(space.mesh.cells) + added
@@ -225,6 +228,7 @@ class Mesher:
         """A user's cells keep their shapes; a box's sides may differ in their units."""
         domain, d = self.system.problem.domain, self.system.d
         extent = domain.extent[:d] if domain.mesh is None else np.full(d, domain.extent[:d].max())
+        extent = extent / self._stretch
         if self.system.calculus.smooth:
             return Refiner(extent, smallest=_SMALLEST_SMOOTH)
         return Refiner(extent, self.system.periodic)
@@ -246,7 +250,22 @@ class Mesher:
         corners = [t.region.corners.reshape(-1, d) for t in self.system.lateral if t.region]
         cuts = [np.unique(ends) for ends in np.concatenate([domain.bounds[:d].T, *corners]).T]
         cuts = [own if len(own) <= 2 + _MOST_CUTS else own[[0, -1]] for own in cuts]
-        return Tiling(box_mesh(_lines(own, count) for own in cuts))
+        return Tiling(box_mesh(map(_lines, cuts, np.round(count * self._stretch).astype(int))))
+
+    @cached_property
+    def _stretch(self) -> Floats:
+        """Factors on a box's cells along each axis, for the waves among the network's inputs.
+
+        The error has those and their harmonics, and two coarse meshes could agree in missing it.
+        """
+        system, d = self.system, self.system.d
+        waves = [f.wavenumbers[:d] for f in system.subject.model.features if isinstance(f, Wave)]
+        if self._given or not (waves and d):
+            return np.ones(d)
+        cycles = np.abs(waves).max(axis=0) * system.problem.domain.extent[:d] / (2 * np.pi)
+        usual = (self.effort.even_cells / system.subject.fineness.cells / factorial(d)) ** (1 / d)
+        stretch = np.maximum(_NODES_A_WAVE * cycles / self.effort.degree / usual, 1)
+        return stretch ** min(1, np.log(_MOST_STRETCH) / max(np.log(stretch.prod()), 1e-300))
 
     def _network(self, places: Floats, times: Floats) -> Floats:
         system = self.system
