@@ -21,7 +21,7 @@ domain: {x: [0, 2]}
 unknowns: [T]
 equations: -T_xx = exact
 conditions: {boundary: T = exact}
-exact: 300 + sin(3*x^2) + tanh(60*(x - 0.7))
+exact: 300 + sin(8*x^2) + tanh(60*(x - 0.7))
 """
 SPRING = """
 domain: {t: [0, 25]}
@@ -46,7 +46,7 @@ def solve(tmp_path_factory):
 
 def test_a_tolerance_is_met_against_the_variation_and_a_tighter_one_costs_more(solve):
     x = np.linspace(0, 2, 500)
-    exact, work = 300 + np.sin(3 * x**2) + np.tanh(60 * (x - 0.7)), []
+    exact, work = 300 + np.sin(8 * x**2) + np.tanh(60 * (x - 0.7)), []
     for tolerance in (1e-3, 1e-8):
         solution = solve(RIPPLE, tolerance=tolerance)
         assert (solution.metrics["converged"], solution.metrics["warnings"]) == (True, [])
