@@ -40,6 +40,10 @@ class PointSet:
     def __getitem__(self, chosen: Mask | Indices | slice) -> "PointSet":
         return PointSet(*(array[chosen] for array in vars(self).values()))
 
+    def thinned(self, factor: int) -> "PointSet":
+        """Taken at random, since every second point of Sobol's lies in one half of the box."""
+        return self[np.sort(np.random.default_rng(0).permutation(len(self.points))[::factor])]
+
     def count(self, kind: int) -> int:
         return int(np.sum(self.kind == kind))
 

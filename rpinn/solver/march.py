@@ -236,7 +236,7 @@ class March:
         keep(state, "windows rough", self._rough)
 
         points = join(state.points, own.points) if whole.windows else own.points
-        state.points = points[:: 1 + len(points.points) // _POINTS_SHOWN]
+        state.points = points.thinned(1 + len(points.points) // _POINTS_SHOWN)
         state.loss = own.loss
         state.estimated_error = self._estimate.relative_l2 if self._estimate else None
         state.note = f"window {len(self._whole.windows)}, up to t = {end:.3g}"

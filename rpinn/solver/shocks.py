@@ -48,7 +48,7 @@ class _Zooming(Trainer):
         state, model = self.state, self.course.model
         if not (fronts := [own for own in model.features if isinstance(own, Front)]):
             return []
-        inside, domain = state.points[state.points.term == 0][::_ZOOMED], model.problem.domain
+        inside, domain = state.points[state.points.term == 0].thinned(_ZOOMED), model.problem.domain
         rng = np.random.default_rng([self.seed, state.iteration, state.steps, 3])
         zoom = 10 ** -rng.uniform(0, _DECADES, len(inside.points))
         feet = np.array([front.foot(inside.points) for front in fronts])

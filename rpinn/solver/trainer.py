@@ -217,7 +217,7 @@ class Trainer:
     def _anchors(self) -> PointSet:
         """Half of the points inside, or all once the loss has stalled. The weights add up to 1."""
         inside = self.state.points[self.state.points.term == 0]
-        anchors = inside if self.facts.get("stalled") else inside[::2]
+        anchors = inside if self.facts.get("stalled") else inside.thinned(2)
         return replace(anchors, weight=anchors.weight / anchors.weight.sum())
 
     def _squares(self, anchors: PointSet, error: Floats) -> float:

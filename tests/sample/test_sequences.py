@@ -4,6 +4,7 @@ from scipy.stats import qmc
 
 from rpinn.mesh.build import box_mesh
 from rpinn.problem.domain import Domain
+from rpinn.sample.points import BACKGROUND, PointSet
 from rpinn.sample.sequences import domain_points, unit_points
 
 SEQUENCES = ["grid", "random", "latin_hypercube", "halton", "hammersley", "sobol"]
@@ -83,3 +84,12 @@ def test_a_thin_slanted_strip_is_filled_too(sequence):
     x, y = domain_points(domain, sequence, 1000, np.random.default_rng(0)).T
     assert np.all((y >= x) & (y <= x + 1e-3))
     assert np.histogram(x, 4, (0, 1))[0] == pytest.approx(250, abs=45)
+
+
+@pytest.mark.parametrize("sequence", ["sobol", "halton", "hammersley"])
+@pytest.mark.parametrize("factor", [2, 3, 4])
+def test_thinned_points_still_cover_the_box(sequence, factor):
+    points = PointSet.of(draw(sequence, 1536, 3), BACKGROUND).thinned(factor).points
+    assert len(points) == 1536 // factor
+    for column in points.T:
+        assert np.histogram(column, 3, (0, 1))[0].min() > 0.25 * len(points)
