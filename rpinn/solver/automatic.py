@@ -38,6 +38,7 @@ _ALLOWANCE = 0.05  # of the budget, for one full estimate
 # times above its goal, after so much work for each coordinate of space.
 _HOPELESS, _FAR, _PATIENCE = 5e-2, 100.0, 4.0
 _HELD = 1e-7  # a stricter goal is no reason to give way sooner
+_MISSED = 1.5  # between iterations it gives way if it promises more than this, times the goal
 _LOST = 0.3  # an error that says nothing of what more work would give
 _EXHAUSTED = {None: AT_ROUNDING, "windows": NO_BETTER_PASS, "viscosity": SMEARED}
 
@@ -84,7 +85,8 @@ class Stage:
             return model, state
         state.points, state.findings, state.stop_reason = sample.points, sample.findings, ""
         state.work += assessed.work * (k == 1)
-        if k > 1 and _should_give_way(model.problem, state, _seen(assessed), self.run.goal(1) / 10):
+        enough = _MISSED * self.run.goal(1) / self._promise(state)
+        if k > 1 and _should_give_way(model.problem, state, _seen(assessed), enough):
             self._give_way(model, state, error_of(assessed))
         state = self.checkpoint or state
         record = _Record(state, self.on_step)
@@ -126,7 +128,7 @@ class Stage:
                     state.effort["exhausted"] = ended != SPENT and error_of(found) >= goal
                     return
                 pursuit.learn_from(found)
-            elif _should_give_way(problem, state, error, goal):
+            elif _should_give_way(problem, state, error, _FAR * max(goal, _HELD)):
                 return self._give_way(trainer.model, state, error)
             else:
                 pursuit.grow()
@@ -138,8 +140,14 @@ class Stage:
             return
         state.effort["way"] = "viscosity" if has_shock(model) else "windows"
         if error < _LOST and self.run.settings.budget:
-            # Once a network has found the solution, its error falls as the work's root or faster.
-            state.effort["rival"] = error * (state.work / self.run.settings.budget) ** 0.5
+            state.effort["rival"] = error * self._promise(state)
+
+    def _promise(self, state: TrainingState) -> float:
+        """The share of its error that one network will have left at the end of the budget.
+
+        Once it has found the solution, its error falls as the work's root or faster.
+        """
+        return float(state.work / (self.run.settings.budget or state.work)) ** 0.5
 
     def _march(self, model: Model, state: TrainingState, spread: Map, record: "_Record") -> None:
         """A pass may spend all of the budget. The next is stricter by what this one missed by."""
@@ -195,11 +203,11 @@ def _seen(found: Assessment) -> float:
     return error_of(found) if found.moments or found.warnings else 0.0
 
 
-def _should_give_way(problem: Problem, state: TrainingState, error: float, goal: float) -> bool:
+def _should_give_way(problem: Problem, state: TrainingState, error: float, enough: float) -> bool:
     if state.effort.get("is one network") or not can_march(problem):
         return False
     has_waited = state.work > _PATIENCE * problem.domain.space_dimension
-    return error > min(_HOPELESS, _FAR * max(goal, _HELD) if has_waited else np.inf)
+    return error > min(_HOPELESS, enough if has_waited else np.inf)
 
 
 def _best(

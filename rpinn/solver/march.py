@@ -2,7 +2,8 @@
 
 A window starts from the last one's end state less its roughly estimated error, so errors hardly
 add up. What is reported comes from a second chain of estimates, on finer meshes, which carries its
-own error from the start to the end and so sees what does add up.
+own error from the start to the end and so sees what does add up. Once in a pass, most of that drift
+is taken out of a start. The rest stays, as the measure of what the second chain itself may miss.
 """
 
 from collections.abc import Callable
@@ -20,7 +21,7 @@ from rpinn.network.initial import first_model
 from rpinn.network.model import Model
 from rpinn.network.scaling import respanned
 from rpinn.problem.definition import Problem
-from rpinn.problem.window import window_of
+from rpinn.problem.window import Derivatives, mixed, window_of
 from rpinn.sample.methods import METHODS
 from rpinn.sample.points import join
 from rpinn.solver import sizes
@@ -35,6 +36,7 @@ _LOST = 3e-2  # an error that only a shorter window cures
 _USUAL_STEPS, _MOST_SHARE = 50, 8  # of a window; and the most that it may take, over those
 _LENGTHEN, _FINER = 1.3, 2.0
 _SLIGHT = 0.01  # of the error that is carried
+_DRIFTED, _DRIFT_KEPT = 20.0, 0.2  # the carried error over a window's own; and the share that stays
 _CHECKED = 4.0  # the least work of a window's training, over that of its full estimate
 _MOST_STRETCH = 4  # of the share of a window that is still lost
 _WORSE = 4.0  # times the usual error, at which the other kind of start is tried
@@ -56,7 +58,7 @@ class March:
     In `state.effort["march"]`: the next window's start and length; the last window's width, crowd
     and ratio; warm, whether weights are handed on, and usual, the least error since that was
     tested; remedy, what to try next; errors, the estimate of each window; lost at, the time after
-    which the error is too large to follow.
+    which the error is too large to follow; eased at, the start from which the drift was taken.
     """
 
     problem: Problem
@@ -177,7 +179,11 @@ class March:
         """For the next window, from these weights."""
         run, facts, start = self.run, self.facts, self.facts["start"]
         is_last = start + 1.25 * facts["length"] >= self._end or not self._has_work
-        problem = self._window(self._end if is_last else start + facts["length"], self._rough)
+        before = self._ending(self._rough)
+        if before and facts.get("eased at") == start:
+            before = mixed(before, self._ending(self._estimate) or before, _DRIFT_KEPT)
+        end = self._end if is_last else start + facts["length"]
+        problem = window_of(self.problem, start, end, before)
         if warm is None:
             rng = np.random.default_rng([run.seed, self.state.iteration, self.state.steps, 1])
             depth, width = sizes.first_size(problem, run.settings)
@@ -199,13 +205,12 @@ class March:
         )
         return Trainer(model, own, mesh, run.method, run.settings, run.seed, self.spread).begun()
 
-    def _window(self, end: float, carried: Assessment | None) -> Problem:
-        """From the last window's end, less this estimate of its error."""
-        last = self._last.fast() if self._last else None
-        before = ((carried.corrected(last) if carried else None) or last) if last else None
-        return window_of(
-            self.problem, self.facts["start"], end, before.derivatives if before else None
-        )
+    def _ending(self, carried: Assessment | None) -> Derivatives | None:
+        """The last window, less this estimate of its error."""
+        if self._last is None:
+            return None
+        last = self._last.fast()
+        return ((carried.corrected(last) if carried else None) or last).derivatives
 
     @property
     def _last(self) -> Model | None:
@@ -244,7 +249,8 @@ class March:
     def _follow_error(self, trainer: Trainer, rough: Assessment, end: float) -> None:
         """The reported estimate, from where the last window left it."""
         state, facts, earlier = self.state, self.facts, self._estimate
-        carried = trainer.model.changed(self._window(end, earlier))
+        window = window_of(self.problem, facts["start"], end, self._ending(earlier))
+        carried = trainer.model.changed(window)
         found = assess(carried, trainer.state.points, self.run.settings, False, trainer.fineness)
         facts["fineness"] = list(found.fineness or trainer.fineness[:2])
         state.work, facts["checking"] = state.work + found.work, found.work
@@ -258,6 +264,9 @@ class March:
         self._estimate = joined([earlier, found] if earlier else [found])
         if found.moments and not found.arrays and facts["errors"][-1] > _LOST:
             facts["lost at"] = end
+        own = max(_DRIFTED * self._measure(rough), self.run.goal(state.iteration) / 2)
+        if facts["errors"][-1] > own and self._estimate.arrays and not self._estimate.note:
+            facts.setdefault("eased at", end)
 
     def _note_how_far_it_holds(self, ends: tuple[float, ...]) -> None:
         def until(error: float) -> float:

@@ -13,6 +13,7 @@ from rpinn.assess.assessment import Assessment
 from rpinn.base.document import Document
 from rpinn.network.grow import widened
 from rpinn.problem.viscous import can_shock, with_viscosity
+from rpinn.solver.march import March
 from rpinn.solver.work import Work
 from rpinn.train.state import load_state
 
@@ -108,6 +109,22 @@ def test_windows_after_one_whose_error_is_lost_count_as_wholly_wrong(solve, monk
     rest = 1 - metrics["holds_until"] / 25
     assert metrics["estimated_by_variation"] == pytest.approx(rest**0.5, rel=0.01)
     assert metrics["converged"] is False and "too large to follow" in metrics["estimate_note"]
+
+
+def test_most_of_a_drift_is_taken_out_once_and_the_estimate_sees_the_rest(solve, monkeypatch):
+    ending, delay = March._ending, 0.02
+
+    def delayed_at_first(self, carried):
+        state = ending(self, carried)
+        if state and carried is self._rough and len(self._whole.windows) == 1:
+            return lambda t, axes: {a: np.cos(t - delay + len(a) * np.pi / 2) for a in axes}
+        return state
+
+    monkeypatch.setattr(March, "_ending", delayed_at_first)
+    solution = solve(SPRING, tolerance=1e-4, iterations=1)
+    assert solution([7.5 * np.pi])[0, 0] == pytest.approx(-0.2 * delay, rel=0.3)
+    metrics = solution.metrics
+    assert metrics["estimated_relative_l2"] == pytest.approx(metrics["relative_l2"], rel=0.05)
 
 
 def test_one_network_goes_on_if_a_window_is_no_better(solve, monkeypatch):
