@@ -99,7 +99,8 @@ def vanishing_viscosity(
         while pursuit.run()[0] == LEVELLED:
             pursuit.grow()
             between()
-        if level > 2 and pursuit.residual > _LOST:
+        earlier = (kept_model(state, f"level {(level - back) % 3}") for back in (1, 2))
+        if level > 2 and (pursuit.residual > _LOST or _strays(trainer.model, *earlier)):
             break
         keep(state, f"level {level % 3}", trainer.model)
         effort.update(level=level + 1, fresh=[])
@@ -111,6 +112,15 @@ def vanishing_viscosity(
     assert last and coarser
     last, viscosity = last.changed(problem), effort["viscosity"] / 2**level
     return last, _by_extrapolation(last, coarser.changed(problem), viscosity)
+
+
+def _strays(model: Model, last: Model | None, before: Model | None) -> bool:
+    """Each halving changes less than the one before, until the shock slips out of its place."""
+    assert last and before
+    points = _probes(model.problem)
+    values = [own(points) / model.scaling.size for own in (before, last, model)]
+    earlier, latest = np.sum(np.diff(values, axis=0) ** 2, axis=(1, 2))
+    return bool(latest > earlier)
 
 
 def _by_extrapolation(model: Model, coarser: Model, viscosity: float) -> Assessment:

@@ -1,6 +1,7 @@
 """Accuracy on request, on problems with closed forms."""
 
 from functools import cache
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -14,6 +15,7 @@ from rpinn.base.document import Document
 from rpinn.network.grow import widened
 from rpinn.problem.viscous import can_shock, with_viscosity
 from rpinn.solver.march import March
+from rpinn.solver.shocks import _strays
 from rpinn.solver.work import Work
 from rpinn.train.state import load_state
 
@@ -185,3 +187,15 @@ conditions: {t = 0: "u = where(x < 0, 2, 0)", x = -1: u = 2}
     assert x[np.argmax(u < 1)] == pytest.approx(1, abs=0.02)
     assert solution.metrics["converged"] is False
     assert any("viscosity" in warning for warning in solution.metrics["warnings"])
+
+
+def test_a_thinner_shock_is_refused_once_it_slips_out_of_its_place(read):
+    problem = read("domain: {x: [-1, 1], t: [0, 1]}\nequations: u_t + u*u_x = 0").problem
+
+    def front(width, place=0.0):
+        model = Mock(side_effect=lambda p: np.tanh((place - p[:, :1]) / width), problem=problem)
+        model.scaling.size = 1.0
+        return model
+
+    assert not _strays(front(0.01), front(0.02), front(0.04))
+    assert _strays(front(0.01, 0.02), front(0.02), front(0.04))
