@@ -75,7 +75,8 @@ def table(results: dict[str, dict[str, Curve]]) -> str:
             ends = curve[-1], min(curve, key=lambda point: point[1])
             figures = [text for seconds, e in ends for text in (f"{e:.1e}", f"{seconds:.3g}")]
             passed = [next((f"{t:.2g}" for t in times[worst_from < e]), "") for _, e in ends]
-            lines.append(row(f"`{problem}`", solver, *figures, *passed * (solver in PEERS)))
+            passed = passed if solver in PEERS else ["", ""]
+            lines.append(row(f"`{problem}`", solver, *figures, *passed))
     return "\n".join(lines)
 
 
