@@ -37,7 +37,7 @@ class Plan(NamedTuple):
     steps: int
     points: int = 3000
     offset: float = 0.3
-    continuation: float = 0.25
+    continuation: float = 0.15
 
 
 PLANS = {
@@ -102,24 +102,26 @@ def _loss(problem: str, plan: Plan, seed: int) -> tuple[Any, Any]:
 
 
 def _natural_gradient(loss: Any, params: Any, steps: int) -> tuple[Any, Callable]:
-    """The ridge rises when the line search has to shorten a step, and falls otherwise."""
-    search = optax.scale_by_backtracking_linesearch(max_backtracking_steps=15, increase_factor=1e9)
-    optimizer = vanilla_ngd(gram_reg=jnp.array(1e-2), linesearch=search)
+    """The ridge rises when a step fails or has to be shortened, and falls otherwise."""
+    search = optax.scale_by_backtracking_linesearch(max_backtracking_steps=15)
+    optimizer = vanilla_ngd(gram_reg=jnp.array(1.0), linesearch=search)
 
     def step(batch: Any, _: int, carried: Any) -> Any:
-        own = {"params": carried[0], "last_non_nan_params": carried[0], "state": carried[1]}
-        found = _loss_evaluate_and_natural_gradient_step(
+        params, ridge = carried
+        state = eqx.tree_at(lambda own: own.ridge_reg, optimizer.init(params), ridge)
+        own = {"params": params, "last_non_nan_params": params, "state": state}
+        moved, state = _loss_evaluate_and_natural_gradient_step(
             batch=batch, loss=loss, optimizer=optimizer, **own
-        )
-        state = found[3]
-        is_long = optax.tree.get(state.tx_state, "learning_rate") > 0.3
-        ridge = state.ridge_reg * jnp.where(is_long, 0.5, 3.0)
-        return found[2], eqx.tree_at(lambda own: own.ridge_reg, state, ridge)
+        )[2:4]
+        is_lower = loss.evaluate(moved, batch)[0] < loss.evaluate(params, batch)[0]
+        is_long = is_lower & (optax.tree.get(state.tx_state, "learning_rate") > 0.3)
+        ridge = jnp.clip(ridge * jnp.where(is_long, 0.5, 3.0), 1e-16, 1e4)
+        return jax.lax.cond(is_lower, lambda: moved, lambda: params), ridge
 
-    def run(params: Any, state: Any, batch: Any) -> Any:
-        return jax.lax.fori_loop(0, steps, partial(step, batch), (params, state))
+    def run(params: Any, ridge: Any, batch: Any) -> Any:
+        return jax.lax.fori_loop(0, steps, partial(step, batch), (params, ridge))
 
-    return optimizer.init(params), jax.jit(run)
+    return jnp.array(1e-2, float), jax.jit(run)
 
 
 def _broyden(loss: Any, params: Any, steps: int) -> tuple[Any, Callable]:
