@@ -43,7 +43,7 @@ class Plan(NamedTuple):
 PLANS = {
     ("natural gradient", "poisson_peak"): Plan("natural gradient", 3, 20, 5),
     ("natural gradient", "burgers"): Plan("natural gradient", 4, 16, 5),
-    ("SSBroyden", "poisson_peak"): Plan("SSBroyden", 3, 20, 500),
+    ("SSBroyden", "poisson_peak"): Plan("SSBroyden", 3, 16, 500),
     ("SSBroyden", "burgers"): Plan("SSBroyden", 4, 16, 500),
 }
 
@@ -125,7 +125,7 @@ def _natural_gradient(loss: Any, params: Any, steps: int) -> tuple[Any, Callable
 
 
 def _broyden(loss: Any, params: Any, steps: int) -> tuple[Any, Callable]:
-    """A step that spoils the inverse Hessian is dropped, and the optimiser begins anew."""
+    """A step that raises the loss or spoils the inverse Hessian is dropped for a new start."""
     optimizer = scale_by_SSBroyden_family()
 
     def step(batch: Any, _: int, carried: Any) -> Any:
@@ -143,7 +143,7 @@ def _broyden(loss: Any, params: Any, steps: int) -> tuple[Any, Callable]:
         }
         change, state = optimizer.update(slope, state, params, **more)
         return jax.lax.cond(
-            jnp.isfinite(state.hk).all(),
+            jnp.isfinite(state.hk).all() & (state.linesearch_state.value <= value),
             lambda: (optax.apply_updates(params, change), state),
             lambda: (params, optimizer.init(params)),
         )
