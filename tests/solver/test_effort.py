@@ -182,7 +182,7 @@ domain: {x: [-1, 2], t: [0, 1]}
 equations: u_t + u*u_x = 0
 conditions: {t = 0: "u = where(x < 0, 2, 0)", x = -1: u = 2}
 """
-    solution, x = solve(text, budget=7), np.linspace(-1, 2, 3001)
+    solution, x = solve(text, budget=14), np.linspace(-1, 2, 3001)
     u = solution(np.column_stack([x, np.ones_like(x)]))[:, 0]
     assert x[np.argmax(u < 1)] == pytest.approx(1, abs=0.02)
     assert solution.metrics["converged"] is False

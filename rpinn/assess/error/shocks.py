@@ -21,6 +21,7 @@ from rpinn.base.arrays import Floats
 from rpinn.mesh.build import box_mesh
 
 _TRIAL_CELLS, _ROUGH_CELLS, _CELLS = 100, 400, 1600
+_USUAL_WORK = 5.0  # seconds, on the most cells
 _KEPT_CELLS, _KEPT_STEPS = 400, 100
 _MOST_STEPS = 2000
 _COURANT = 0.8
@@ -39,7 +40,8 @@ def error_across_shocks(system: Linearisation, rough: bool) -> Solution | None:
     late, ranges = trial[_KEPT_STEPS // 4 :], np.ptp(trial, axis=(0, 1))
     if not (np.abs(np.diff(late, axis=1)).max(axis=(0, 1)) > _JUMP * ranges).any():
         return None
-    volumes = _Volumes(system, _ROUGH_CELLS if rough else _CELLS)
+    is_brief = rough or system.subject.fineness.seconds < _USUAL_WORK
+    volumes = _Volumes(system, _ROUGH_CELLS if is_brief else _CELLS)
     while (history := volumes.history()) is None:  # it ends at the trial's size, if not before
         volumes = _Volumes(system, volumes.cells // 2)
     network = system.network(system.values({}, volumes.centres[:, None], volumes.times))
