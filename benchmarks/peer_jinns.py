@@ -44,7 +44,7 @@ PLANS = {
     ("natural gradient", "poisson_peak"): Plan("natural gradient", 3, 20, 5),
     ("natural gradient", "burgers"): Plan("natural gradient", 4, 16, 5),
     ("SSBroyden", "poisson_peak"): Plan("SSBroyden", 3, 16, 500),
-    ("SSBroyden", "burgers"): Plan("SSBroyden", 4, 16, 500),
+    ("SSBroyden", "burgers"): Plan("SSBroyden", 3, 16, 50, continuation=0.4),
 }
 
 
