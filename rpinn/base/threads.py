@@ -6,9 +6,11 @@ thread with a serial BLAS, and sums are taken in the pieces' order.
 
 import os
 import sys
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from functools import partial
 from typing import Any, TypeAlias
 
 MOST_THREADS = 8  # more than these gain a training step little
@@ -27,7 +29,33 @@ def workers(threads: int) -> Iterator[Map]:
     from threadpoolctl import threadpool_limits
 
     with threadpool_limits(1, user_api="blas"), ThreadPoolExecutor(threads) as pool:
-        yield serial_map if threads == 1 else lambda f, pieces: list(pool.map(f, pieces))
+        yield serial_map if threads == 1 else partial(_shared_map, pool, threads - 1)
+
+
+def _shared_map(
+    pool: ThreadPoolExecutor, helpers: int, function: Callable[[Any], Any], pieces: Iterable[Any]
+) -> list[Any]:
+    """The caller works too, so a helper that is slow to wake costs nothing: it finds no piece."""
+    waiting = deque(enumerate(pieces))
+    results: list[Any] = [None] * len(waiting)
+
+    def work() -> None:
+        try:
+            while True:
+                try:
+                    number, piece = waiting.popleft()
+                except IndexError:
+                    return
+                results[number] = function(piece)
+        finally:
+            waiting.clear()  # after a failure, no other piece begins
+
+    asked = [pool.submit(work) for _ in range(min(helpers, len(waiting) - 1))]
+    work()
+    for helper in asked:
+        if not helper.cancel():
+            helper.result()
+    return results
 
 
 def available_cores() -> int:
