@@ -133,8 +133,7 @@ class FusedBatch:
                 mode, start, stop, theta, *self.arguments, cotangent, residuals, outs[piece]
             )
 
-        # To hand a lone piece to another thread can take longer than to run it.
-        (self.spread if len(outs) > 1 else serial_map)(run, range(len(outs)))
+        self.spread(run, range(len(outs)))
         return residuals
 
     def _pieces(self, start: int, stop: int) -> range:
