@@ -76,7 +76,7 @@ def read_document(path: Path) -> Document:
 
 
 def parse_value(text: str) -> Any:
-    """The value of `--set key=value`, read as it would be in a file."""
+    """Return the value of `--set key=value`, read as it would be in a file."""
     return _parse(text.strip(), lambda _: f"the value {text[:60]!r}")[0]
 
 
@@ -88,30 +88,21 @@ def _parse(text: str, place: Callable[[int], str]) -> tuple[Any, dict[Keys, int]
     try:
         builder = _Builder(text, place)
         return builder.document(), builder.lines
-    except yaml.reader.ReaderError as error:
-        line = text.count("\n", 0, error.position) + 1
-        raise InputError(
-            f"{place(line)}: there is a control character (code {error.character}). Delete it."
-        ) from None
-    except yaml.MarkedYAMLError as error:
-        line, remedy = _explain(error)
-        raise InputError(f"{place(line)}: {remedy}") from None
     except InputError:
         raise
+    except yaml.reader.ReaderError as error:
+        line = text.count("\n", 0, error.position)
+        remedy = f"there is a control character (code {error.character}). Delete it."
+    except yaml.MarkedYAMLError as error:
+        # What is left open is noticed only lines later, so the place to show is where it began.
+        is_open = re.search("flow (sequence|mapping)|quoted scalar|simple key", error.context or "")
+        line = getattr(error.context_mark if is_open else error.problem_mark, "line", 0)
+        hints = (v for k, v in _REMEDIES.items() if k in f"{error.context} {error.problem}")
+        other = f"this is not valid YAML ({error.problem}). Check the brackets, or quote the value."
+        remedy = next(hints, other)
     except (ValueError, OverflowError):  # an escape such as "\UFFFFFFFF", beyond Unicode
-        raise InputError(f"{place(builder.parser.line + 1)}: {_REMEDIES['escape']}") from None
-
-
-def _explain(error: yaml.MarkedYAMLError) -> tuple[int, str]:
-    complaint = f"{error.context} {error.problem}"
-    # What is left open is noticed only lines later, so the place to show is where it began.
-    left_open = re.search("flow (sequence|mapping)|quoted scalar|simple key", error.context or "")
-    mark = error.context_mark if left_open else error.problem_mark
-    remedy = next(
-        (remedy for words, remedy in _REMEDIES.items() if words in complaint),
-        f"this is not valid YAML ({error.problem}). Check the brackets, or quote the value.",
-    )
-    return (mark.line + 1 if mark else 1), remedy
+        line, remedy = builder.parser.line, _REMEDIES["escape"]
+    raise InputError(f"{place(line + 1)}: {remedy}")
 
 
 class _Parser(yaml.BaseLoader):
@@ -132,15 +123,11 @@ class _Parser(yaml.BaseLoader):
         while True:
             piece = super().scan_plain()
             text += piece.value
-            is_one_line = self.line == piece.end_mark.line
             gap = " " * (self.pointer > piece.end_mark.pointer)
-            if (
-                self.flow_level
-                and is_one_line
-                and (own := _BRACKETS.match(self.buffer, self.pointer))
-            ):
-                self.forward(len(own[0]))
-                text += gap + own[0] + " " * (self.peek() == " ")
+            goes_on = self.flow_level and self.line == piece.end_mark.line
+            if goes_on and (index := _BRACKETS.match(self.buffer, self.pointer)):
+                self.forward(len(index[0]))
+                text += gap + index[0] + " " * (self.peek() == " ")
             elif self.flow_level and self.peek() == "," and text.count("(") > text.count(")"):
                 self.forward()
                 text += ", "
@@ -153,12 +140,10 @@ class _Builder:
     """Turns parser events into dicts, lists and scalars, within the limits."""
 
     def __init__(self, text: str, place: Callable[[int], str]) -> None:
-        self.text = text
-        self.place = place
+        self.text, self.place, self.count = text, place, 0
         self.parser: Any = _Parser(text.translate(_PLAIN_SIGNS))
         self.lines: dict[Keys, int] = {}
         self.anchors: dict[str, Any] = {}
-        self.count = 0
 
     def document(self) -> Any:
         content = None
@@ -287,15 +272,12 @@ class _Builder:
 
 
 def _equations(lines: list[str]) -> list[str]:
-    """The lines, joined so that each has one `=` outside parentheses."""
+    """Return the lines, joined so that each has one `=` outside parentheses."""
     items, depth = [""], 0
     for line in lines:
-        starts = (
-            depth == 0 and _EQUALS.search(items[-1]) and _EQUALS.search(re.sub(r"\(.*\)", "", line))
-        )
-        if starts and not re.search(
-            r"(?:[,;]|\band|\bor)\n|\n(?:and|or)\b", f"{items[-1]}\n{line}"
-        ):
+        has_two = _EQUALS.search(items[-1]) and _EQUALS.search(re.sub(r"\(.*\)", "", line))
+        goes_on = re.search(r"(?:[,;]|\band|\bor)\n|\n(?:and|or)\b", f"{items[-1]}\n{line}")
+        if has_two and depth == 0 and not goes_on:
             items.append("")
         items[-1] = f"{items[-1]} {line}".strip()
         depth += line.count("(") - line.count(")")

@@ -2,8 +2,7 @@
 
 import math
 import re
-from collections.abc import Callable, Iterator, Mapping
-from functools import partial
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
@@ -14,7 +13,7 @@ _GAPS = {"", "-", "--", "?", ".", "na", "n/a", "n.a.", "#n/a", "#nv", "<na>", "n
 _SIGNS = str.maketrans(
     "\u2212\u2010\u2011\u2012\u2013\u2014－＋．", "-------+.", "\u200b\u200e\u200f"
 )
-_FORTRAN = re.compile(r"([-+]?[\d.]+)[dD]([-+]?\d+)")
+_FORTRAN = re.compile(r"(?<=[\d.])[dD](?=[-+]?\d)")
 _GROUPED = re.compile(
     r"(?P<whole>[-+]?[1-9]\d{0,2}(?P<mark>[.,'’\s])\d{3}(?:(?P=mark)\d{3})*)"
     r"(?:(?!(?P=mark))[.,](?P<fraction>\d*))?"
@@ -26,61 +25,43 @@ def is_gap(cell: str) -> bool:
 
 
 def is_number(cell: str) -> bool:
-    try:
-        return not math.isnan(_number(cell))
-    except ValueError:
-        return False
+    return math.isfinite(_number(cell))
 
 
 def read_numbers(
     columns: Mapping[int, list[str]], delimiter: str, place: Callable[[int, int], str]
 ) -> dict[int, Floats]:
-    """Each column as floats, with NaN for a gap. `place(column, row)` starts a message."""
+    """Return each column as floats, with NaN for a gap. `place(column, row)` starts a message."""
     texts = {column: "\n".join(cells) for column, cells in columns.items()}
     if any("," in text for text in texts.values()):
         _refuse_doubtful_marks(texts, delimiter, place)
     arrays = {}
     for column, cells in columns.items():
-        pointed = texts[column].replace(",", ".").split("\n") if "," in texts[column] else cells
         try:
-            arrays[column] = np.fromiter(map(float, pointed), float, len(pointed))
+            pointed = texts[column].replace(",", ".").split("\n") if "," in texts[column] else cells
+            arrays[column] = np.fromiter(map(float, pointed), float)
         except ValueError:
-            arrays[column] = np.array(list(_each_number(cells, partial(place, column))))
-        for row in np.flatnonzero(np.isinf(arrays[column]))[:1].tolist():
+            arrays[column] = np.fromiter(map(_number, cells), float)
+        for row in np.flatnonzero(np.isinf(arrays[column])).tolist():
             raise InputError(
-                f"{place(column, row)}: {cells[row].strip()[:40]!r} is not finite. "
-                "Correct it, or delete the row."
+                f"{place(column, row)}: {cells[row].strip()[:40]!r} is not a number, or is not "
+                "finite. Correct it, or start the line with # if it is not data."
             )
     return arrays
 
 
-def _each_number(cells: list[str], place: Callable[[int], str]) -> Iterator[float]:
-    for row, cell in enumerate(cells):
-        try:
-            yield float(cell.replace(",", ".") or "nan")
-        except ValueError:
-            try:
-                yield _number(cell)
-            except ValueError:
-                raise InputError(
-                    f"{place(row)}: {cell.strip()[:40]!r} is not a number. "
-                    "Correct it, or start the line with # if it is not data."
-                ) from None
-
-
 def _number(cell: str) -> float:
-    cell = cell.translate(_SIGNS).strip().strip("'\"")
-    if is_gap(cell):
-        return math.nan
+    """Return a cell's number: NaN for a gap, and infinity for any other text."""
     try:
-        return float(cell.replace(",", "."))
+        return float(cell.replace(",", ".") or "nan")
     except ValueError:
-        if grouped := _GROUPED.fullmatch(cell):
-            whole = grouped["whole"].replace(grouped["mark"], "")
-            return float(f"{whole}.{grouped['fraction'] or 0}")
-        if fortran := _FORTRAN.fullmatch(cell):
-            return float(f"{fortran[1]}e{fortran[2]}")
-        raise
+        cell = _FORTRAN.sub("e", cell.translate(_SIGNS).strip().strip("'\""))
+    try:
+        return math.nan if is_gap(cell) else float(cell.replace(",", "."))
+    except ValueError:
+        if not (grouped := _GROUPED.fullmatch(cell)):
+            return math.inf
+        return float(f"{grouped['whole'].replace(grouped['mark'], '')}.{grouped['fraction'] or 0}")
 
 
 def _refuse_doubtful_marks(
@@ -95,21 +76,17 @@ def _refuse_doubtful_marks(
         plainly = rf"^(?!{doubtful(mark)})[^\n{mark}]*[{mark}]\d[^\n.,]*$"
         other_groups = rf"[{other}]\d{{3}}[{other}]"
         pattern = re.compile(f"{plainly}|{other_groups}", re.MULTILINE)
-        return any(
-            pattern.search(text)
-            for text in texts.values()
-            if mark in text or re.search(other_groups, text)
-        )
+        marked = (text for text in texts.values() if mark in text or re.search(other_groups, text))
+        return any(map(pattern.search, marked))
 
     comma, point = is_decimal(",", "."), is_decimal(".", ",")
     # Spreadsheets separate by semicolons just where the comma is the decimal mark.
     in_doubt = {",": point or not (comma or delimiter == ";"), ".": comma or not point}
     for mark in (mark for mark, doubt in in_doubt.items() if doubt):
         for column, text in texts.items():
-            if mark in text and (found := re.search(f"^{doubtful(mark)}", text, re.MULTILINE)):
-                cell = found[0].strip()
-                row = text.count("\n", 0, found.start())
+            if mark in text and (match := re.search(f"(?m)^{doubtful(mark)}", text)):
+                row = text.count("\n", 0, match.start())
                 raise InputError(
-                    f"{place(column, row)}: in '{cell}', the '{mark}' may mark decimals or "
-                    "thousands. Save the table with decimal points and no thousands separators."
+                    f"{place(column, row)}: in '{match[0].strip()}', the '{mark}' may mark "
+                    "decimals or thousands. Save the table with decimal points and no other marks."
                 )

@@ -27,13 +27,13 @@ _REMEDY = "Write each time as in 2026-03-01 22:00."
 
 
 def are_times(cells: list[str]) -> bool:
-    """Whether the first cell that is not a gap is a date or a clock time."""
+    """Tell whether the first cell that is not a gap is a date or a clock time."""
     first = next((cell for cell in map(str.strip, cells) if not is_gap(cell)), "")
     return bool(first and _STAMP.fullmatch(first))
 
 
 def read_times(cells: list[str], place: Callable[[int], str]) -> Floats:
-    """`place(row)` starts a message."""
+    """Return the seconds since the earliest time. `place(row)` starts a message."""
     dates, clocks, zoned = [], np.empty(len(cells)), np.empty(len(cells), bool)
     for row, cell in enumerate(map(str.strip, cells)):
         if not cell or not (stamp := _STAMP.fullmatch(cell)):
@@ -45,15 +45,21 @@ def read_times(cells: list[str], place: Callable[[int], str]) -> Floats:
                 f"{place(row)}: some rows have a date or a time zone, and others have none. "
                 "Write all alike."
             )
-    if not dates[0]:
-        return _past_midnights(clocks - clocks[0], place)
-    days = _days(dates, place)
-    times = _DAY * (days - days.min()) + (clocks - clocks[0])
-    return times - times.min()
+    if dates[0]:
+        times = _DAY * _days(dates, place) + (clocks - clocks[0])
+        return times - times.min()
+    # A clock that goes back by over half a day has passed midnight.
+    steps = np.diff(clocks, prepend=clocks[0])
+    for row in np.flatnonzero((steps < 0) & (steps >= -_DAY / 2)).tolist():
+        raise InputError(
+            f"{place(row)}: the clock goes back here, so the day is in doubt. Sort the rows by "
+            f"time, or add dates. {_REMEDY}"
+        )
+    return clocks - clocks[0] + _DAY * np.cumsum(steps < 0)
 
 
 def _seconds(stamp: re.Match[str]) -> float:
-    """Since midnight. 12:30 is hours and minutes, but 12:30.5 is minutes and seconds."""
+    """Return the time of day. 12:30 is hours and minutes, but 12:30.5 is minutes and seconds."""
     first, second, third, zone, zone_minutes = (
         int(stamp[name] or 0) for name in ("first", "second", "third", "zone", "zone_minutes")
     )
@@ -65,19 +71,8 @@ def _seconds(stamp: re.Match[str]) -> float:
     return 3600 * hours + 60 * second + third + fraction - ahead
 
 
-def _past_midnights(clocks: Floats, place: Callable[[int], str]) -> Floats:
-    """A clock that goes back by over half a day has passed midnight."""
-    steps = np.diff(clocks, prepend=0)
-    for row in np.flatnonzero((steps < 0) & (steps >= -_DAY / 2))[:1].tolist():
-        raise InputError(
-            f"{place(row)}: the clock goes back here, so the day is in doubt. Sort the rows by "
-            f"time, or add dates. {_REMEDY}"
-        )
-    return clocks + _DAY * np.cumsum(steps < 0)
-
-
 def _days(dates: list[str], place: Callable[[int], str]) -> Floats:
-    """The number of each date's day."""
+    """Return the number of each date's day."""
     distinct, readings = list(dict.fromkeys(dates)), []
     words = [" ".join(re.findall(r"\w+", date)) for date in distinct]
     is_dotted = "." in dates[0]  # a date with points never starts with its month
@@ -88,14 +83,9 @@ def _days(dates: list[str], place: Callable[[int], str]) -> Floats:
             days.extend(datetime.strptime(date, order).toordinal() for date in words)
             readings.append(np.array(days, float) - days[0])
         furthest = max(furthest, len(days))
-    if not readings:
-        date = distinct[furthest]
-        raise InputError(f"{place(dates.index(date))}: {date!r} is not a date. {_REMEDY}")
-    for differing in np.flatnonzero(np.ptp(readings, axis=0))[:1]:
-        date = distinct[differing]
-        raise InputError(
-            f"{place(dates.index(date))}: in {date!r}, it is in doubt which number is the day. "
-            f"{_REMEDY}"
-        )
+    if not readings or np.ptp(readings, axis=0).any():
+        date = distinct[np.flatnonzero(np.ptp(readings, axis=0))[0] if readings else furthest]
+        fault = "leaves in doubt which number is the day" if readings else "is not a date"
+        raise InputError(f"{place(dates.index(date))}: {date!r} {fault}. {_REMEDY}")
     day_of = dict(zip(distinct, readings[0], strict=True))
     return np.array([day_of[date] for date in dates])

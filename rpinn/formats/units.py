@@ -18,7 +18,7 @@ class UnitError(ValueError):
 
 
 def convert(values: Floats, source: str, target: str) -> Floats:
-    """The values in the unit `target`. A temperature is a point of its scale: 0 °C is 273.15 K."""
+    """Return the values in the unit `target`. A temperature is absolute: 0 °C is 273.15 K."""
     if source == target:
         return values
     registry = _registry()
@@ -35,7 +35,7 @@ def check_unit(text: str) -> None:
 
 
 def _readings(text: str) -> list[Any]:
-    """What a text may mean: as it stands, then with C as Celsius and with W/mK as W/(m K)."""
+    """Return what a text may mean: as it stands, then with C as Celsius and W/mK as W/(m K)."""
     plain = re.sub(r"(?i)(?:[°º˚] ?|deg(?:rees?)?\.?[ _]?)([CFK])\b", _scale, text.strip())
     plain = plain.replace("℃", "degC").replace("℉", "degF").replace("−", "-")
     plain = re.sub(r"(?<=[^\W\d_])(-?\d)(?!\d)", r"^\1", re.sub(r"\.(?!\d)|[⋅∙]", "*", plain))

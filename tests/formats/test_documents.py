@@ -39,6 +39,13 @@ def test_mathematics_in_utf_8_is_not_taken_for_a_code_page(tmp_path):
     assert read_text(tmp_path / "a") == text
 
 
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "cp1252"])
+@pytest.mark.parametrize("text", ["°C: 1\n", "µm: 1\n", "# €\nx: 1\n"])
+def test_a_short_file_is_not_garbled(tmp_path, text, encoding):
+    (tmp_path / "a").write_bytes(text.encode(encoding) + b"\x1a")
+    assert read_text(tmp_path / "a") == text
+
+
 @pytest.mark.parametrize(
     ("content", "cause"),
     [

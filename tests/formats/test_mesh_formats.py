@@ -1,9 +1,7 @@
 """One mesh in each format: a square of area 1, a triangle of area 1/2, and the left edge."""
 
 import io
-import os
 import struct
-import sys
 
 import h5py
 import numpy as np
@@ -12,8 +10,7 @@ import pyvista
 from scipy.io import netcdf_file
 
 from rpinn.base.errors import InputError
-from rpinn.formats.mesh.cells import Block, MeshError
-from rpinn.formats.mesh.size import limit_blocks
+from rpinn.formats.mesh import contents
 
 POINTS = np.array([[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0], [2, 0, 0]], float)
 BOX, LEFT = [0, 0, 2, 1], ([0, 0, 0, 1], 1)
@@ -184,12 +181,6 @@ def test_vtk_as_vtk_writes_it(summary, tmp_path, name, options):
     assert summary(name) == NUMBERED
 
 
-def test_vtk_is_not_forked_on_macos(summary, monkeypatch):
-    monkeypatch.setattr(sys, "platform", "darwin")
-    monkeypatch.delattr(os, "fork")
-    assert summary("a.vtk", LEGACY) == NUMBERED
-
-
 def test_medit_in_its_old_spelling_and_with_a_section_repeated(summary):
     cube = "".join(f"{x} {y} {z} 0 " for z in (0, 1, 2) for x, y, _ in POINTS[:4])
     cells = "Hexaedra 1 1 2 3 4 5 6 7 8 1 Hexaedra 1 5 6 7 8 9 10 11 12 2"
@@ -323,9 +314,14 @@ def test_refusals(summary, name, text, cause):
         summary(name, text)
 
 
-def test_the_size_counts_pieces_but_not_copies():
-    bricks = np.arange(80).reshape(10, 8)
-    blocks = [Block("hexahedron", bricks), Block("hexahedron", bricks[:, ::-1], ("steel",))]
-    limit_blocks(blocks, 60)
-    with pytest.raises(MeshError, match="over 59 cells"):
-        limit_blocks(blocks, 59)
+def test_the_size_counts_pieces_but_not_copies(summary, monkeypatch):
+    """The square is listed for two groups, and gives two triangles beside the third."""
+    twice = GMSH.replace("Elements\n3", "Elements\n4").replace(
+        "3 2 3 2", "4 3 2 5 1 1 2 3 4\n3 2 3 2"
+    )
+    twice = twice.replace("Elements\n4\n1 1 2 7 1 1 4", "Elements\n3")
+    monkeypatch.setattr(contents, "MAX_CELLS", 3)
+    assert summary("a.msh", twice)[2] == {"1": 1, "5": 1, "2": 0.5}
+    more = twice.replace("3 2 3 2 1 1 2 5 3", "3 3 2 2 1 2 5 3 1")
+    with pytest.raises(InputError, match="over 3 cells"):
+        summary("a.msh", more)

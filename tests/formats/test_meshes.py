@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from rpinn.base.errors import InputError
-from rpinn.formats.mesh import read
+from rpinn.formats.mesh import contents, read
 from rpinn.mesh.simplex import measures
 
 ROOT = Path(__file__).parents[2]
@@ -218,7 +218,7 @@ def test_mixed_solids_are_split_conformingly(folder, seed, warp):
     order = random.permutation(len(points))
     blocks = [(shape, np.argsort(order)[corners]) for shape, corners in cells.items()]
     tags = {"marker": [np.full(len(corners), 5) for corners in cells.values()]}
-    mesh = read_mesh(write(folder / "a.vtu", points[order], blocks, cell_data=tags))
+    mesh = read_mesh(write(folder / "a.xdmf", points[order], blocks, cell_data=tags))
     assert (mesh.volumes.sum(), surface(mesh)) == pytest.approx((8, 24))
     assert sizes(mesh) == pytest.approx({"5": 4})
 
@@ -238,15 +238,15 @@ def test_mixed_solids_are_split_conformingly(folder, seed, warp):
     ],
 )
 def test_refusals(folder, points, cells, cause):
-    with pytest.raises(InputError, match=rf"a\.vtu: .*{cause}"):
-        read_mesh(write(folder / "a.vtu", points, cells))
+    with pytest.raises(InputError, match=rf"a\.xdmf: .*{cause}"):
+        read_mesh(write(folder / "a.xdmf", points, cells))
 
 
 def test_geometry_file_and_limits(folder, monkeypatch):
     (folder / "a.geo").write_text("Point(1) = {0, 0, 0};")
     with pytest.raises(InputError, match="Mesh the geometry"):
         read_mesh(folder / "a.geo")
-    monkeypatch.setattr(read, "MAX_CELLS", 1)
+    monkeypatch.setattr(contents, "MAX_CELLS", 1)
     with pytest.raises(InputError, match="coarser"):
         read_mesh(write(folder / "a.vtu", SQUARE, HALVES))
 

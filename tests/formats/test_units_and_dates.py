@@ -141,3 +141,37 @@ def test_sheets_of_a_workbook(tmp_path):
     path.write_bytes(path.read_bytes()[:200])
     with pytest.raises(InputError, match="damaged"):
         read_table(path, ["t"])
+
+
+def write_xlsx(path, rows):
+    """The least that Excel's format asks for. A pair is a number of days, shown in a style."""
+
+    def cell(name, value):
+        if isinstance(value, str):
+            return f'<c r="{name}" t="inlineStr"><is><t>{value}</t></is></c>'
+        number, style = value if isinstance(value, tuple) else (value, 0)
+        return f'<c r="{name}" s="{style}"><v>{number}</v></c>'
+
+    data = "".join(
+        "<row>" + "".join(map(cell, [f"{column}{n}" for column in "ABC"], row)) + "</row>"
+        for n, row in enumerate(rows, 1)
+    )
+    styles = "".join(f'<xf numFmtId="{number}"/>' for number in (0, 22, 46))
+    link = '<Relationships><Relationship Id="1" Type="{}" Target="{}"/></Relationships>'
+    kind = "http://schemas.openxmlformats.org/officeDocument/2006/relationships"
+    sheets = f'<sheets><sheet name="log" sheetId="1" r:id="1" xmlns:r="{kind}"/></sheets>'
+    with zipfile.ZipFile(path, "w") as book:
+        book.writestr("_rels/.rels", link.format(f"{kind}/officeDocument", "xl/workbook.xml"))
+        book.writestr("xl/workbook.xml", f"<workbook>{sheets}</workbook>")
+        book.writestr("xl/_rels/workbook.xml.rels", link.format(f"{kind}/worksheet", "a.xml"))
+        book.writestr("xl/styles.xml", f"<styleSheet><cellXfs>{styles}</cellXfs></styleSheet>")
+        book.writestr("xl/a.xml", f"<worksheet><sheetData>{data}</sheetData></worksheet>")
+
+
+@pytest.mark.parametrize("times", [[(46082.75, 1), (46084, 1)], [(0.25, 2), (1.5, 2)]])
+def test_an_excel_workbook_with_dates_or_durations(tmp_path, times):
+    rows = [["Run 4"], ["Time", "note", "P (kW)"], [times[0], "a, b", 1.234], [times[1], "", 3]]
+    write_xlsx(tmp_path / "log.xlsx", rows)
+    table = read_table(tmp_path / "log.xlsx", ["t", "P"], units={"t": "h", "P": "W"})
+    assert table.columns["t"] == pytest.approx([0, 30])
+    assert table.columns["P"].tolist() == [1234, 3000] and table.lines.tolist() == [3, 4]

@@ -1,33 +1,25 @@
 """Abaqus and CalculiX decks: parts and their instances, sets and surfaces.
 
-Each instance, and the model around them, is a scope with its own labels and names. Nodes and
-elements are numbered through the whole deck, and a face is `_FACES * element + side`.
+Each instance, and the model around them, is a scope with its own labels and names. A set is of
+one kind: NSET, ELSET, the elements of a MATERIAL, the faces of a SURFACE, or the NODES of one.
+A face has the number `_FACES * element + side`.
 """
 
+import re
 from collections import defaultdict
-from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import reduce
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from rpinn.base.arrays import Floats, Indices
+from rpinn.base.arrays import Indices
+from rpinn.formats.mesh import abaqus_geometry as geometry
 from rpinn.formats.mesh.abaqus_cards import Card, read_cards
-from rpinn.formats.mesh.abaqus_elements import SIDES, Elements, ends_first, read_elements
-from rpinn.formats.mesh.abaqus_nodes import joined, placed, read_nodes
-from rpinn.formats.mesh.cells import (
-    Block,
-    Contents,
-    MeshError,
-    check_node_numbers,
-    faces_of,
-    ranks_of,
-)
+from rpinn.formats.mesh.contents import SINGLE_PRECISION, Contents, Labels, MeshError, limit_cells
 from rpinn.formats.mesh.numbers import parse_numbers
-from rpinn.formats.mesh.size import limit_blocks, limit_cells
-from rpinn.mesh.simplex import rows_by_value
 
 _FACES = 6
 _COMBINE: dict[str, Any] = {"INTERSECTION": np.intersect1d, "DIFFERENCE": np.setdiff1d}
@@ -36,41 +28,31 @@ _NONE = np.empty(0, np.int64)
 
 @dataclass
 class _Scope:
-    """`labels` holds, for NSET and ELSET, the rising labels of the members and their numbers."""
+    """The labels of nodes (NSET) and elements (ELSET), and the sets by kind and capital name."""
 
-    name: str = ""
-    labels: dict[str, tuple[Indices, Indices]] = field(default_factory=dict)
+    name: str
+    labels: dict[str, Labels] = field(default_factory=dict)
     sets: dict[tuple[str, str], list[Indices]] = field(default_factory=lambda: defaultdict(list))
 
-    def between(self, kind: str, first: int, last: int, step: int) -> Indices:
-        labels, numbers = self.labels[kind]
-        start, end = np.searchsorted(labels, [first, last + 1])
-        return numbers[start:end][(labels[start:end] - first) % step == 0]
 
-    def labelled(self, kind: str, wanted: Indices) -> Indices:
-        """Labels that nothing has are passed over, as the solvers do."""
-        labels, numbers = self.labels[kind]
-        at = np.searchsorted(labels, wanted, side="right") - 1
-        return numbers[at[labels[at] == wanted]] if len(labels) else _NONE
-
-
-def read_abaqus(path: Path) -> Contents:
-    cards = read_cards(path)
-    if not cards:
+def read_abaqus(path: Path, _: bytes) -> Contents:
+    if not (cards := read_cards(path)):
         raise MeshError("there are no keywords, such as *Node. Is this an Abaqus or CalculiX deck?")
-    model, instances = _divide(cards)
     deck = _Deck()
-    for instance, own in instances:
-        deck.add(own, instance)
-    deck.add(model, None)
-    return deck.contents()
+    for instance, scope_cards in _scopes(cards):
+        deck.add_scope(scope_cards, instance)
+    if not deck.contents.blocks and any(card.keyword == "ELEMENT" for card in cards):
+        raise MeshError(
+            "it has only springs, masses or elements of a network, which fill no region. "
+            "Mesh the domain with plane or solid elements."
+        )
+    return deck.finish()
 
 
-def _divide(cards: list[Card]) -> tuple[list[Card], list[tuple[Card, list[Card]]]]:
-    """The cards outside parts and instances, and each instance with its part's and its own."""
-    model: list[Card] = []
+def _scopes(cards: list[Card]) -> list[tuple[Card | None, list[Card]]]:
+    """Return each instance with its part's cards and its own, and last the cards outside them."""
     parts: dict[str, list[Card]] = {}
-    instances = []
+    model, instances = list[Card](), list[tuple[Card | None, list[Card]]]()
     current = model
     for card in cards:
         if card.keyword == "PART":
@@ -80,8 +62,7 @@ def _divide(cards: list[Card]) -> tuple[list[Card], list[tuple[Card, list[Card]]
         elif card.keyword == "INSTANCE":
             if card.need("PART").upper() not in parts:
                 raise card.error(f"there is no part '{card.need('PART')}' above. Add it.")
-            current = list(parts[card.need("PART").upper()])
-            instances.append((card, current))
+            instances.append((card, current := list(parts[card.need("PART").upper()])))
         elif card.keyword in ("ENDPART", "ENDINSTANCE"):
             current = model
         else:
@@ -89,133 +70,114 @@ def _divide(cards: list[Card]) -> tuple[list[Card], list[tuple[Card, list[Card]]
     if current is not model:
         raise MeshError("the last *Part or *Instance has no end. Export the deck again.")
     # Without an assembly, each part stands where it was drawn.
-    return model, instances or [(replace(own[0], pieces=[]), own) for own in parts.values()]
+    instances = instances or [(replace(part[0], pieces=[]), part) for part in parts.values()]
+    return [*instances, (None, model)]
 
 
 class _Deck:
     def __init__(self) -> None:
-        self.points: list[Floats] = []
-        self.size = 0.0  # the largest coordinate of any part
-        self.elements: list[Elements] = []
-        self.starts = [0]  # the number of the first element of each card, and the total
+        self.contents = Contents()
         self.scopes: dict[str, _Scope] = {}
+        self.size = 0.0  # the largest coordinate of any part
+        self.shells: set[int] = set()  # the indices of their blocks
         self.spellings: dict[str, str] = {}
-        self.hidden: set[str] = set()
+        self.internal: set[str] = set()
 
-    def add(self, cards: list[Card], instance: Card | None) -> None:
+    def add_scope(self, cards: list[Card], instance: Card | None) -> None:
         scope = _Scope(instance.need("NAME") if instance else "")
         if instance and scope.name.upper() in self.scopes:
             raise instance.error(f"there is already an instance '{scope.name}'. Rename one.")
         self.scopes[scope.name.upper()] = scope
         # The elements come first, so that too large a mesh is refused sooner.
-        texts = [text for card in cards if card.keyword == "ELEMENT" for text in card.pieces]
-        rows = sum(text.count("\n") - text.count(",\n") - text.count("\n\n") for text in texts)
-        limit_cells(self.starts[-1] + rows - len(texts))
-        found = [(card, read_elements(card)) for card in cards if card.keyword == "ELEMENT"]
-        limit_blocks([own.block() for _, own in found if own.nodes.size])
+        self._add_elements(scope, [card for card in cards if card.keyword == "ELEMENT"])
         self._add_nodes(scope, cards, instance)
-        self._add_elements(scope, found)
         for keyword in ("ELSET", "NSET", "SURFACE", "SOLIDSECTION", "SHELLSECTION"):
-            for card in cards:
-                if card.keyword == keyword:
-                    self._add_set(scope, card)
+            for card in (card for card in cards if card.keyword == keyword):
+                (self._add_surface if keyword == "SURFACE" else self._add_set)(scope, card)
+
+    def _add_elements(self, scope: _Scope, cards: list[Card]) -> None:
+        first, labels = self.contents.starts[-1], [_NONE]
+        texts = [text.strip() for card in cards for text in card.pieces]
+        limit_cells(first + sum(t.count("\n") - t.count(",\n") - t.count("\n\n") for t in texts))
+        for card in cards:
+            kind = "".join(card.need("TYPE").split()).upper()
+            shape, rows = geometry.read_elements(card, kind)
+            if re.match(geometry.SHELLS, kind) and len(rows):
+                self.shells.add(len(self.contents.blocks))
+            numbers = self.contents.add(shape, rows[:, 1:])
+            labels.append(rows[:, 0])
+            if "ELSET" in card.parameters:
+                self._extend(scope, "ELSET", card.need("ELSET"), numbers)
+        elements = scope.labels["ELSET"] = Labels(np.concatenate(labels), first)
+        for label in elements.rising[elements.repeats]:
+            raise MeshError(f"two elements have the number {label}. Renumber them.")
 
     def _add_nodes(self, scope: _Scope, cards: list[Card], instance: Card | None) -> None:
-        first = count = sum(map(len, self.points))
-        labels, points, system = [_NONE], [np.empty((0, 3))], None
+        count, system = len(self.contents.points), None
+        labels, points = [_NONE], [np.empty((0, 3))]
         for card in cards:
             if card.keyword == "SYSTEM":
                 system = card
             elif card.keyword == "NODE":
-                own, places = read_nodes(card, system)
-                labels.append(own)
-                points.append(places)
+                new_labels, new_points = geometry.read_nodes(card, system)
+                labels.append(new_labels)
+                points.append(new_points)
+                numbers = np.arange(count, count := count + len(new_labels))
                 if "NSET" in card.parameters:
-                    self._extend(scope, "NSET", card.need("NSET"), count + np.arange(len(own)))
-                count += len(own)
+                    self._extend(scope, "NSET", card.need("NSET"), numbers)
         limit_cells(count // 27)  # the most nodes that an element has
         local = np.concatenate(points)
-        check_node_numbers(np.concatenate(labels), local)
         self.size = max(self.size, np.abs(local).max(initial=0))
-        self.points.append(placed(local, instance) if instance else local)
-        scope.labels["NSET"] = _sorted(np.concatenate(labels), first)
-
-    def _add_elements(self, scope: _Scope, found: list[tuple[Card, Elements]]) -> None:
-        labels = np.concatenate([_NONE, *(own.labels for _, own in found)])
-        ordered, _ = scope.labels["ELSET"] = _sorted(labels, self.starts[-1])
-        repeated = ordered[1:][np.diff(ordered) == 0]
-        for card, own in found:
-            if len(repeated) and repeated[0] in own.labels:
-                raise card.error(f"two elements have the number {repeated[0]}. Renumber them.")
-            nodes = scope.labelled("NSET", own.nodes.ravel())
-            if nodes.size < own.nodes.size:
-                absent = own.nodes[ranks_of(own.nodes, scope.labels["NSET"][0]) < 0]
-                raise card.error(f"an element uses node {absent[0]}, which no *Node lists. Add it.")
-            nodes = nodes.reshape(own.nodes.shape)
-            if own.shape == "line" and own.nodes.shape[1] == 3:
-                first = sum(map(len, self.points[:-1]))
-                nodes = first + ends_first(nodes - first, self.points[-1])
-            self.elements.append(replace(own, nodes=nodes))
-            self.starts.append(self.starts[-1] + len(nodes))
-            if "ELSET" in card.parameters:
-                self._extend(
-                    scope, "ELSET", card.need("ELSET"), self.starts[-2] + np.arange(len(nodes))
-                )
+        moved = geometry.placed(local, instance) if instance else local
+        scope.labels["NSET"] = self.contents.add_nodes(np.concatenate(labels), moved)
 
     def _extend(self, scope: _Scope, kind: str, name: str, members: Indices) -> None:
         self.spellings.setdefault(name.upper(), name)
         scope.sets[kind, name.upper()].append(members)
 
     def _add_set(self, scope: _Scope, card: Card) -> None:
-        kind, source = card.keyword, scope
-        if name := card.parameters.get("INSTANCE"):
+        kind, parameters, source = card.keyword, card.parameters, scope
+        if name := parameters.get("INSTANCE"):
             if name.upper() not in self.scopes:
                 raise card.error(f"there is no instance '{name}'. Correct the name.")
             source = self.scopes[name.upper()]
         if kind.endswith("SECTION"):
-            if name := card.parameters.get("MATERIAL"):
-                members = self._member(scope, "ELSET", card.need("ELSET"))
-                self._extend(scope, "MATERIAL", name, _NONE if members is None else members)
-        elif kind == "SURFACE":
-            self._add_surface(scope, card)
-        elif kind == "NSET" and (name := card.parameters.get("ELSET")):
-            chosen = self._by_card(self._members(source, "ELSET", [name], card))
-            nodes = [own.nodes[rows].ravel() for own, rows, _ in chosen]
-            self._extend(scope, kind, card.need(kind), np.concatenate([_NONE, *nodes]))
+            if name := parameters.get("MATERIAL"):
+                cells = self._member(scope, "ELSET", card.need("ELSET"))
+                self._extend(scope, "MATERIAL", name, _NONE if cells is None else cells)
+            return
+        if kind == "NSET" and (name := parameters.get("ELSET")):
+            chosen = self.contents.select(self._members(source, "ELSET", [name], card))
+            members = np.concatenate([_NONE, *(block.nodes.ravel() for *_, block in chosen)])
+        elif "GENERATE" in parameters:
+            members = _generated(source.labels[kind], card)
         else:
-            self._extend(scope, kind, card.need(kind), self._listed(source, kind, card))
-            if kind == "ELSET" and "INTERNAL" in card.parameters:
-                self.hidden.add(card.need(kind).upper())
-
-    def _listed(self, scope: _Scope, kind: str, card: Card) -> Indices:
-        if "GENERATE" not in card.parameters:
-            return self._members(scope, kind, [word for row in card.rows() for word in row], card)
-        values, starts, _ = card.numbers(int)
-        ranges = [_NONE]
-        for row in np.split(values, starts)[1:]:
-            if len(row) not in (2, 3) or row[0] > row[1] or row[-1] < 0 or row[1] > 2**53:
-                raise card.error("each line must give the first number, the last and the step.")
-            first, last, step = [*row.tolist(), 1][:3]
-            ranges.append(scope.between(kind, first, last, step or 1))
-        return np.concatenate(ranges)
+            members = self._members(source, kind, list(chain(*card.rows())), card)
+        self._extend(scope, kind, card.need(kind), members)
+        if kind == "ELSET" and "INTERNAL" in parameters:
+            self.internal.add(card.need(kind).upper())
 
     def _members(self, scope: _Scope, kind: str, words: list[str], card: Card) -> Indices:
-        """The nodes, elements or faces that labels and names of sets stand for."""
+        """Return the nodes or elements that labels and names of sets stand for.
+
+        Labels that nothing has are passed over, as the solvers do.
+        """
         labels = parse_numbers(" ".join(filter(str.isdecimal, words)), int, card.place)
-        found = [scope.labelled(kind, labels) if kind in scope.labels else _NONE]
+        pieces = [scope.labels[kind].find(labels)]
         for word in dict.fromkeys(word for word in words if not word.isdecimal()):
             if (members := self._member(scope, kind, word)) is None:
                 raise card.error(f"'{word[:80]}' is not defined above. Define it, or correct it.")
-            found.append(members)
-        return np.unique(np.concatenate(found))
+            pieces.append(members)
+        return np.setdiff1d(np.concatenate(pieces), [-1])
 
     def _member(self, scope: _Scope, kind: str, word: str) -> Indices | None:
-        """A set, or `instance.set`, or `instance.label`."""
+        """Return the members of a set, of `instance.set` or of `instance.label`, if it exists."""
         word = word.replace('"', "").upper()
         if (kind, word) in scope.sets:
             return np.concatenate(scope.sets[kind, word])
         if word.isdecimal() and len(word) < 16 and kind in scope.labels:
-            return scope.labelled(kind, np.array([int(word)]))
+            number = scope.labels[kind].find(np.array([int(word)]))
+            return number[number >= 0]
         instance, _, rest = word.partition(".")
         if rest and not scope.name and instance and instance in self.scopes:
             return self._member(self.scopes[instance], kind, rest)
@@ -224,11 +186,11 @@ class _Deck:
     def _add_surface(self, scope: _Scope, card: Card) -> None:
         name, kind = card.need("NAME"), card.parameters.get("TYPE", "ELEMENT").upper()
         if how := card.parameters.get("COMBINE", "").upper():
-            words = [word for row in card.rows() for word in row]
             for of in ("SURFACE", "NODES"):
-                pieces = [one for w in words if (one := self._member(scope, of, w)) is not None]
-                if pieces and len(pieces) == len(words):
-                    self._extend(scope, of, name, reduce(_COMBINE.get(how, np.union1d), pieces))
+                pieces = [self._member(scope, of, word) for word in chain(*card.rows())]
+                if pieces and all(piece is not None for piece in pieces):
+                    combined: Any = reduce(_COMBINE.get(how, np.union1d), pieces)
+                    self._extend(scope, of, name, combined)
         elif "CROP" in card.parameters:
             return
         elif "NODE".startswith(kind):
@@ -239,67 +201,66 @@ class _Deck:
             for row in card.rows():
                 by_label["".join(row[1:2]).upper()].append(row[0])
             for label, words in by_label.items():
-                for own, rows, start in self._by_card(self._members(scope, "ELSET", words, card)):
-                    faces = _FACES * (start + rows[:, None]) + np.array(own.sides(label), int)
-                    self._extend(scope, "SURFACE", name, faces.ravel())
+                cells = self._members(scope, "ELSET", words, card)
+                for index, _, block in self.contents.select(cells):
+                    for side in _sides(label, len(block.sides), index in self.shells):
+                        self._extend(scope, "SURFACE", name, _FACES * block.numbers + side)
 
-    def _by_card(self, elements: Indices) -> Iterator[tuple[Elements, Indices, int]]:
-        """The cards that hold these elements, with the rows in each and its first number."""
-        for index, rows in rows_by_value(np.searchsorted(self.starts, elements, "right") - 1):
-            yield self.elements[index], elements[rows] - self.starts[index], self.starts[index]
-
-    def _named(self) -> dict[tuple[str, str], Indices]:
-        """An instance's set is `instance.set`, and alone it means that set of every instance."""
-        model = self.scopes[""]
+    def _named_sets(self) -> dict[tuple[str, str], Indices]:
+        """Return the sets by kind and name: `instance.set`, and `set` for every instance's."""
+        model, has_several = self.scopes[""], len(self.scopes) > 2
         named: dict[tuple[str, str], list[Indices]] = defaultdict(list)
-        taken = {name for kind, name in model.sets if kind != "MATERIAL"}
+        taken = {key for kind, key in model.sets if kind != "MATERIAL"}
         for scope in self.scopes.values():
             for (kind, key), members in scope.sets.items():
-                name = self.spellings[key]
-                if kind == "ELSET" and key in self.hidden:
+                if kind == "ELSET" and key in self.internal:
                     continue
                 if scope is model or key not in taken:
-                    named[kind, name] += members
-                if scope is not model and kind != "MATERIAL" and (key in taken or self._several):
-                    named[kind, f"{scope.name}.{name}"] += members
+                    named[kind, self.spellings[key]] += members
+                if scope is not model and kind != "MATERIAL" and (key in taken or has_several):
+                    named[kind, f"{scope.name}.{self.spellings[key]}"] += members
+        for scope in self.scopes.values() if has_several else ():
+            if scope is not model:
+                named.setdefault(("ELSET", scope.name), [scope.labels["ELSET"].numbers])
         return {key: np.unique(np.concatenate(members)) for key, members in named.items()}
 
-    @property
-    def _several(self) -> bool:
-        return len(self.scopes) > 2
-
-    def contents(self) -> Contents:
-        cells = [own for own in self.elements if own.nodes.size]
-        if self.starts[-1] and not cells:
-            raise MeshError(
-                "it has only springs, masses or elements of a network, which fill no region. "
-                "Mesh the domain with plane or solid elements."
-            )
-        blocks, node_sets, named = [own.block() for own in cells], {}, self._named()
-        d = max((block.dimension for block in blocks), default=0)
+    def finish(self) -> Contents:
+        contents, named = self.contents, self._named_sets()
+        for block in contents.blocks:
+            if block.shape == "line" and block.nodes.shape[1] == 3:
+                block.nodes[:] = geometry.ends_first(block.nodes, contents.points)
         for (kind, name), members in named.items():
             if kind == "NODES" or (kind == "NSET" and ("NODES", name) not in named):
-                node_sets[name] = members
+                contents.node_sets[name] = members
             elif kind == "SURFACE":
-                for side, faces in rows_by_value(members % _FACES):
-                    for own, rows, _ in self._by_card(members[faces] // _FACES):
-                        blocks.append(faces_of(own.nodes[rows], SIDES[own.shape][side], (name,)))
+                for _, rows, block in contents.select(members // _FACES):
+                    contents.add_sides(block, members[rows] % _FACES, name)
             elif kind == "ELSET" or (kind == "MATERIAL" and ("ELSET", name) not in named):
                 # Sets and surfaces are named apart, and a part is the surface's.
-                least = d if ("SURFACE", name) in named else 0
-                blocks += [b for b in self._group(name, members) if b.dimension >= least]
-        if self._several:
-            for scope in self.scopes.values():
-                if scope.name and ("ELSET", scope.name) not in named:
-                    blocks += self._group(scope.name, scope.labels["ELSET"][1])
-        return Contents(joined(self.points, self.size), blocks, node_sets)
-
-    def _group(self, name: str, elements: Indices) -> Iterator[Block]:
-        for own, rows, _ in self._by_card(elements):
-            if own.nodes.size:
-                yield replace(replace(own, nodes=own.nodes[rows]).block(), groups=(name,))
+                for *_, block in contents.select(members):
+                    if block.dimension == contents.dimension or ("SURFACE", name) not in named:
+                        contents.groups[name].append(block.numbers)
+        # Abaqus/CAE writes a part's nodes in single precision, and its placement in double.
+        sizes = [len(scope.labels["NSET"].numbers) for scope in self.scopes.values()]
+        contents.points = geometry.joined(contents.points, sizes, SINGLE_PRECISION * self.size)
+        return contents
 
 
-def _sorted(labels: Indices, first: int) -> tuple[Indices, Indices]:
-    order = np.argsort(labels, kind="stable")
-    return labels[order], first + order
+def _generated(labels: Labels, card: Card) -> Indices:
+    """Return the members of a set whose lines give a first label, a last one and a step."""
+    lines, members = card.numbers(int), [_NONE]
+    for (first, last, step), count in zip(lines.table(3).tolist(), lines.counts, strict=True):
+        if count not in (2, 3) or first > last or step < 0 or last > 2**53:
+            raise card.error("each line must give the first number, the last and the step.")
+        span = slice(*np.searchsorted(labels.rising, [first, last + 1]))
+        members.append(labels.numbers[span][(labels.rising[span] - first) % (step or 1) == 0])
+    return np.concatenate(members)
+
+
+def _sides(label: str, count: int, is_shell: bool) -> list[int]:
+    """Return the sides, from 0, that a label of *Surface means. Without a label, all of them."""
+    if not (match := re.fullmatch(r"(S|E|END)(\d)", label)):
+        return [] if label or is_shell else list(range(count))
+    # CalculiX counts a shell's two faces before its edges.
+    side = int(match[2]) - (3 if is_shell and match[1] == "S" else 1)
+    return [side] if 0 <= side < count else []

@@ -4,7 +4,8 @@ from itertools import combinations
 
 import numpy as np
 
-from rpinn.formats.mesh.cells import MeshError, near, orientations
+from rpinn.formats.mesh.contents import MeshError, near
+from rpinn.formats.mesh.split import orientations
 from rpinn.mesh.locate import locate
 from rpinn.mesh.simplex import Mesh, row_labels
 

@@ -4,308 +4,208 @@ meshio's reader fails on files saved with `Mesh.SaveAll`, keeps only one physica
 entity, and takes some truncated files for whole ones.
 """
 
+import logging
 import re
-import struct
-from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import replace
-from typing import Any, TypeAlias
+from contextlib import contextmanager
+from functools import cache
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 from meshio.gmsh import gmsh_to_meshio_type
 
 from rpinn.base.arrays import Floats, Indices
-from rpinn.formats.mesh.cells import (
-    Block,
-    MeshError,
-    block_of,
-    check_node_numbers,
-    cut_short,
-    ranks_of,
-    repeated,
-)
-from rpinn.formats.mesh.numbers import parse_numbers
-from rpinn.formats.mesh.size import limit_blocks, limit_cells
+from rpinn.formats.mesh.contents import CORNERS, Contents, MeshError, limit_cells, reading, repeated
+from rpinn.formats.mesh.numbers import parse_numbers, whole
 from rpinn.formats.text import decoded
 from rpinn.mesh.simplex import rows_by_value
 
-# A Gmsh element type, the node tags of elements of that type, and their physical groups.
-_Elements: TypeAlias = tuple[int, Indices, list[int]]
-
-_FORMAT = re.compile(rb"\$MeshFormat\s+([\d.]+)\s+([01])\s+([48])\b")
-_FIRST_ORDER = {15: 1, 1: 2, 2: 3, 3: 4, 4: 4, 5: 8, 6: 6, 7: 5}
 # meshio lacks the pyramids of higher order, and the cells that have no inner nodes.
-_TYPES = gmsh_to_meshio_type | {
-    first + step: f"{shape}{nodes}"
-    for first, shape, counts in [
-        (20, "triangle", [9]),
-        (22, "triangle", [12]),
-        (24, "triangle", [15]),
-        (32, "tetra", [22, 28]),
-        (39, "quad", [12, 16, 20]),
-        (99, "hexahedron", [32, 44, 56]),
-        (111, "wedge", [24, 33, 42]),
-        (118, "pyramid", [30, 55, 91]),
-        (125, "pyramid", [21, 29, 37]),
-        (137, "tetra", [16]),
-    ]
-    for step, nodes in enumerate(counts)
-}
-LOST_NAMES = (
-    "no cell carries the file's physical names, because format 2.2 loses them when it is saved "
-    "with Mesh.SaveAll. To use them, save without Mesh.SaveAll, or in format 4.1."
-)
+_TYPES = gmsh_to_meshio_type | {20: "triangle9", 22: "triangle12", 24: "triangle15"}
+_TYPES |= {39: "quad12", 40: "quad16", 41: "quad20", 137: "tetra16", 32: "tetra22", 33: "tetra28"}
+_TYPES |= {99: "hexahedron32", 100: "hexahedron44", 101: "hexahedron56"}
+_TYPES |= {111: "wedge24", 112: "wedge33", 113: "wedge42"}
+
+log = logging.getLogger(__name__)
 
 
-def is_gmsh(content: bytes) -> bool:
-    return b"$MeshFormat" in content[:10_000] or content.startswith(b"$NOD")
-
-
-def has_lost_names(content: bytes, blocks: list[Block]) -> bool:
-    return not any(block.groups for block in blocks) and bool(_names(content))
-
-
-def read_gmsh(content: bytes) -> tuple[Floats, list[Block]]:
-    """The nodes and the cells, grouped by physical name, or by number where there is no name."""
-    header = _FORMAT.search(content)
-    if content.startswith(b"$NOD"):
-        raise _unsupported("1")
-    if not header:
-        raise cut_short("$MeshFormat")
-    version, binary, size = header[1].decode(), header[2] == b"1", f"<u{header[3].decode()}"
+def read_gmsh(path: Path, content: bytes) -> Contents:
+    """Return the cells, grouped by physical name, or by number where there is no name."""
+    with reading("its $MeshFormat section"):
+        header: Any = re.search(rb"\$MeshFormat\s+([\d.]+)\s+([01])\s+([48])\b", content)
+        version = "1" if content.startswith(b"$NOD") else header[1].decode()
     if version != "4.1" and not version.startswith("2"):
-        raise _unsupported(version)
-    counts = re.search(rb"\$Elements\s+(\d{1,12})(?:[ \t]+(\d{1,12}))?", content)
-    if counts and not binary:
-        limit_cells(int(counts[2] or counts[1]))
-    if _section(content, "PartitionedEntities") is not None:
+        raise MeshError(f"Gmsh format {version} is not supported. Save it as version 4.1 or 2.2.")
+    if b"$PartitionedEntities" in content:
         raise MeshError("the mesh is partitioned. Save it from Gmsh without partitions.")
+    for name in ("Entities", "Nodes", "Elements"):
+        if content.count(f"\n$End{name}".encode()) > 1:
+            raise repeated(f"${name}")
+    if count := re.search(rb"\$Elements\s+(?:\d+[ \t]+)?(\d{1,12})", content):
+        limit_cells(int(count[1]))
 
-    for section in ("Entities", "Nodes", "Elements"):
-        if content.count(f"\n$End{section}".encode()) > 1:
-            raise repeated(f"${section}")
-
-    names, section = _names(content), "Entities"
-    try:
-        groups = _entities(_Numbers(content, section, binary), size) if version == "4.1" else {}
-        # The elements come first, so that too large a mesh is refused sooner.
-        section = "Elements"
-        numbers = _Numbers(content, section, binary, int)
-        elements = (
-            _elements_41(numbers, size, groups) if version == "4.1" else _elements_22(numbers)
+    contents, file = Contents(), _File(content, header[2] == b"1", f"<u{header[3].decode()}")
+    # The elements come first, so that too large a mesh is refused sooner.
+    (_elements_41 if version == "4.1" else _elements_22)(file, contents)
+    is_parametric = b"$ParametricNodes" in content
+    with file.section("ParametricNodes" if is_parametric else "Nodes", float):
+        nodes = _nodes_41(file) if version == "4.1" else _nodes_22(file, is_parametric)
+    contents.add_nodes(*nodes)
+    if file.names and not contents.groups:
+        log.warning(
+            "%s: no cell carries the file's physical names, because format 2.2 loses them when it "
+            "is saved with Mesh.SaveAll. To use them, save without Mesh.SaveAll, or in format 4.1.",
+            path,
         )
-        blocks = [_block(*found, names) for found in elements]
-        numbers.finish()
-        limit_blocks(blocks)
-        section = "ParametricNodes" if b"$ParametricNodes" in content else "Nodes"
-        numbers = _Numbers(content, section, binary)
-        if version == "4.1":
-            tags, points = _nodes_41(numbers, size)
-        else:
-            tags, points = _nodes_22(numbers) if section == "Nodes" else _parametric_22(numbers)
-        numbers.finish()
-    except MeshError:
-        raise
-    except (ValueError, KeyError, IndexError, OverflowError, struct.error):
-        raise cut_short(f"${section}") from None
-
-    check_node_numbers(tags, points)
-    listed = np.concatenate([np.empty(0, np.int64), *(block.nodes.ravel() for block in blocks)])
-    ranks = ranks_of(listed, tags)
-    if len(unknown := listed[ranks < 0]):
-        raise MeshError(
-            f"an element uses node {unknown[0]}, which $Nodes does not list. Export the mesh again."
-        )
-    pieces = np.split(ranks, np.cumsum([block.nodes.size for block in blocks], dtype=int))
-    return points, [
-        replace(block, nodes=own.reshape(block.nodes.shape))
-        for block, own in zip(blocks, pieces, strict=False)
-    ]
+    return contents
 
 
-def _block(
-    element_type: int, nodes: Indices, physical: list[int], names: dict[tuple[int, int], str]
-) -> Block:
-    block = block_of(_TYPES[element_type], nodes)
-    # The sign of a physical tag only records an orientation.
-    groups = [names.get((block.dimension, abs(tag)), str(abs(tag))) for tag in physical if tag]
-    return replace(block, groups=tuple(groups))
+class _File:
+    """Gives the numbers of a section in turn, whether they are stored as text or as bytes.
 
+    `size` is the binary type of counts and labels in format 4.1.
+    """
 
-def _unsupported(version: str) -> MeshError:
-    return MeshError(f"Gmsh format {version} is not supported. Save it as version 4.1 or 2.2.")
+    def __init__(self, content: bytes, is_binary: bool, size: str) -> None:
+        self.content, self.is_binary, self.size = content, is_binary, size
+        with reading("its $PhysicalNames section"):
+            text = decoded(self.body("PhysicalNames"))
+        rows = re.findall(r'(?m)^[ \t]*(\d)[ \t]+(\d{1,12})[ \t]+"?([^"\r\n]*)', text)
+        self.names = {(int(d), int(tag)): name.strip() for d, tag, name in rows if name.strip()}
 
+    def group(self, tag: int, dimension: int) -> list[str]:
+        """Return the name of a physical tag, whose sign only records an orientation."""
+        return [self.names.get((dimension, abs(tag)), str(abs(tag)))] if tag else []
 
-def _section(content: bytes, name: str) -> bytes | None:
-    start = re.search(rb"\$" + name.encode() + rb"[ \t\r]*\n", content)
-    if not start:
-        return None
-    end = content.find(f"$End{name}".encode(), start.end())
-    if end < 0:
-        raise cut_short(f"${name}")
-    return content[start.end() : end]
+    def body(self, name: str) -> bytes:
+        if not (start := re.search(rb"\$%b[ \t\r]*\n" % name.encode(), self.content)):
+            return b""
+        return self.content[start.end() : self.content.index(f"$End{name}".encode(), start.end())]
 
-
-class _Numbers:
-    """The numbers of one section in turn, whether they are stored as text or as bytes."""
-
-    def __init__(self, content: bytes, name: str, binary: bool, kind: type = float) -> None:
-        self.binary = binary
-        self.body = _section(content, name) or b""
-        text = "" if binary else self.body.decode("latin-1")
-        self.values = parse_numbers(text, kind, f"in ${name}")
-        self.position = 0
+    @contextmanager
+    def section(self, name: str, kind: type) -> Iterator[None]:
+        with reading(f"its ${name} section"):
+            body, self.position = self.body(name), 0
+            text = "" if self.is_binary else body.decode("latin-1")
+            self.data = body if self.is_binary else parse_numbers(text, kind, f"in ${name}")
+            yield
+            rest = self.data[self.position :]
+            if len(rest.strip() if self.is_binary else rest):
+                raise ValueError("numbers are left over, so a count was wrong")
 
     def take(self, dtype: Any, count: int) -> Any:
         if count < 0:
             raise ValueError(count)
-        if self.binary:
-            taken = np.frombuffer(self.body, dtype, count, self.position)
-            self.position += taken.nbytes
+        if self.is_binary:
+            taken = np.frombuffer(self.data, dtype, count, self.position)
         else:
-            taken = self.values[self.position : self.position + count].reshape(count)
-            self.position += count
+            taken = self.data[self.position : self.position + count].reshape(count)
+        self.position += taken.nbytes if self.is_binary else count
         return taken
 
-    def integers(self, dtype: str, count: int) -> Indices:
-        taken = self.take(dtype, count)
-        if taken.dtype.kind == "f" and (not (np.abs(taken) < 2**53).all() or (taken % 1).any()):
-            raise ValueError(taken)
-        return taken.astype(np.int64, copy=False)
+    def integers(self, dtype: str, count: int) -> list[int]:
+        return whole(self.take(dtype, count)).tolist()
 
-    def few(self, dtype: str, count: int) -> list[int]:
-        return self.integers(dtype, count).tolist()
-
-    def rest(self) -> Indices:
-        left = len(self.body if self.binary else self.values) - self.position
-        return self.integers("<i4", left // 4 if self.binary else left)
+    def count(self) -> int:
+        return self.integers(self.size, 1)[0]
 
     def count_line(self) -> int:
-        """The count that opens a section of format 2.2, which is text even in a binary file."""
-        if not self.binary:
-            return self.few("<i4", 1)[0]
-        self.position = self.body.index(b"\n") + 1
-        return int(self.body[: self.position])
-
-    def finish(self) -> None:
-        """Numbers left over mean that a count was wrong."""
-        if self.body[self.position :].strip() if self.binary else self.position != len(self.values):
-            raise ValueError(self.position)
+        """Return the count that opens a section of format 2.2: text, even in a binary file."""
+        if not self.is_binary:
+            return self.count()
+        self.position = self.data.index(b"\n") + 1
+        return int(self.data[: self.position])
 
 
-def _names(content: bytes) -> dict[tuple[int, int], str]:
-    """Physical names by dimension and tag."""
-    text = decoded(_section(content, "PhysicalNames") or b"") or ""
-    rows = re.findall(r'^[ \t]*(\d)[ \t]+(\d{1,12})[ \t]+"?([^"\r\n]*)', text, re.MULTILINE)
-    return {(int(d), int(tag)): name.strip() for d, tag, name in rows if name.strip()}
-
-
-def _node_count(element_type: int) -> int:
-    if element_type not in _TYPES:
+@cache
+def _node_count(kind: int) -> int:
+    if kind not in _TYPES:
         raise MeshError(
-            f"$Elements has cells of Gmsh's type {element_type}, which rpinn does not read. "
+            f"$Elements has cells of Gmsh's type {kind}, which rpinn does not read. "
             "Save the mesh with cells of order 1 or 2."
         )
-    digits = re.sub(r"\D", "", _TYPES[element_type])
-    return int(digits) if digits else _FIRST_ORDER[element_type]
+    return CORNERS.get(_TYPES[kind]) or int(re.sub(r"\D", "", _TYPES[kind]))
 
 
-def _entities(numbers: _Numbers, size: str) -> dict[tuple[int, int], list[int]]:
-    """The physical tags of each entity, by its dimension and tag."""
-    groups = {}
-    for dimension, count in enumerate(numbers.few(size, 4) if numbers.body else []):
+def _elements_41(file: _File, contents: Contents) -> None:
+    """Add the elements, each in the physical groups of its entity."""
+    physical = {}
+    with file.section("Entities", float):
+        for dimension, count in enumerate(file.integers(file.size, 4) if len(file.data) else []):
+            for _ in range(count):
+                (entity,) = file.integers("<i4", 1)
+                file.take("<f8", 6 if dimension else 3)  # its bounding box
+                physical[dimension, entity] = file.integers("<i4", file.count())
+                file.take("<i4", file.count() if dimension else 0)  # the entities that bound it
+    with file.section("Elements", int):
+        for _ in range(file.integers(file.size, 4)[0]):
+            dimension, entity, kind = file.integers("<i4", 3)
+            count, width = file.count(), 1 + _node_count(kind)
+            rows = file.take(file.size, count * width).reshape(count, width)
+            tags = physical.get((dimension, entity), [])
+            groups = [name for tag in tags for name in file.group(tag, dimension)]
+            contents.add(_TYPES[kind], rows[:, 1:], *groups)
+
+
+def _nodes_41(file: _File) -> tuple[Indices, Floats]:
+    labels, points = [np.empty(0, np.int64)], [np.empty((0, 3))]
+    for _ in range(file.integers(file.size, 4)[0]):
+        dimension, _, is_parametric = file.integers("<i4", 3)
+        count, width = file.count(), 3 + dimension * is_parametric
+        labels.append(whole(file.take(file.size, count)))
+        points.append(file.take("<f8", count * width).reshape(count, width)[:, :3])
+    return np.concatenate(labels), np.concatenate(points)
+
+
+def _nodes_22(file: _File, is_parametric: bool) -> tuple[Indices, Floats]:
+    """Read rows of a label and a point, perhaps with an entity and the parameters on it."""
+    count = file.count_line()
+    if is_parametric:
+        labels, points = [], []
         for _ in range(count):
-            (tag,) = numbers.few("<i4", 1)
-            numbers.take("<f8", 6 if dimension else 3)  # its bounding box
-            groups[dimension, tag] = numbers.few("<i4", numbers.few(size, 1)[0])
-            if dimension:
-                numbers.take("<i4", numbers.few(size, 1)[0])  # the entities that bound it
-    return groups
+            labels.append(file.take("<i4", 1)[0])
+            points.append(file.take("<f8", 3))
+            file.take("<f8", {0: 0, 1: 1, 2: 2, 3: 0}[file.take("<i4", 2)[0]])
+        return whole(np.array(labels)), np.reshape(points, (count, 3))
+    if file.is_binary:
+        rows = file.take([("label", "<i4"), ("point", "<f8", 3)], count)
+        return rows["label"], rows["point"]
+    rows = file.take("<f8", 4 * count).reshape(count, 4)
+    return whole(rows[:, 0]), rows[:, 1:]
 
 
-def _nodes_41(numbers: _Numbers, size: str) -> tuple[Indices, Floats]:
-    tags, points = [np.empty(0, np.int64)], [np.empty((0, 3))]
-    for _ in range(numbers.few(size, 4)[0]):
-        dimension, _, parametric = numbers.few("<i4", 3)
-        (count,) = numbers.few(size, 1)
-        width = 3 + dimension * parametric
-        tags.append(numbers.integers(size, count))
-        points.append(numbers.take("<f8", count * width).reshape(count, width)[:, :3])
-    return np.concatenate(tags), np.concatenate(points)
+def _elements_22(file: _File, contents: Contents) -> None:
+    """Add the elements, whose first tag is their physical group."""
+    with file.section("Elements", int):
+        total = file.count_line()
+        size = (len(file.data) - file.position) // (4 if file.is_binary else 1)
+        values = file.take("<i4", size)
+        kinds, tag_counts, starts = _rows_22(values, file.is_binary).reshape(total, 3).T
+    for kind, rows in rows_by_value(kinds):
+        nodes = values[(starts + tag_counts)[rows, None] + np.arange(_node_count(kind))]
+        # Gmsh lists an element again for each of its groups.
+        is_new = np.append(True, (nodes[1:] != nodes[:-1]).any(axis=1))
+        cells = contents.add(_TYPES[kind], nodes[is_new])[np.cumsum(is_new) - 1]
+        for tag, chosen in rows_by_value(np.where(tag_counts[rows], values[starts[rows]], 0)):
+            for name in file.group(tag, contents.blocks[-1].dimension):
+                contents.groups[name].append(cells[chosen])
 
 
-def _elements_41(
-    numbers: _Numbers, size: str, groups: dict[tuple[int, int], list[int]]
-) -> Iterator[_Elements]:
-    for _ in range(numbers.few(size, 4)[0]):
-        dimension, entity, element_type = numbers.few("<i4", 3)
-        (count,) = numbers.few(size, 1)
-        width = 1 + _node_count(element_type)
-        rows = numbers.integers(size, count * width).reshape(count, width)
-        yield element_type, rows[:, 1:], groups.get((dimension, entity), [])
+def _rows_22(values: Indices, is_binary: bool) -> Indices:
+    """Return for each element in turn its type, its number of tags, and where those start.
 
-
-def _nodes_22(numbers: _Numbers) -> tuple[Indices, Floats]:
-    count = numbers.count_line()
-    if numbers.binary:
-        rows = numbers.take([("tag", "<i4"), ("point", "<f8", 3)], count)
-        return rows["tag"], rows["point"]
-    rows = numbers.take("<f8", 4 * count).reshape(count, 4)
-    return rows[:, 0], rows[:, 1:]
-
-
-def _parametric_22(numbers: _Numbers) -> tuple[Indices, Floats]:
-    """Rows of a tag, a point, an entity's dimension and tag, and its parameters if it has any."""
-    count = numbers.count_line()
-    values, rows = numbers.values.tolist(), []
-    for _ in range(count):
-        at = numbers.position
-        if numbers.binary:
-            *row, dimension, _ = struct.unpack_from("<i3d2i", numbers.body, at)
-        else:
-            *row, dimension, _ = values[at : at + 6]
-        parameters = {0: 0, 1: 1, 2: 2, 3: 0}[dimension]
-        numbers.position += 36 + 8 * parameters if numbers.binary else 6 + parameters
-        rows.append(row)
-    table = np.array(rows).reshape(count, 4)
-    return table[:, 0], table[:, 1:]
-
-
-def _elements_22(numbers: _Numbers) -> Iterator[_Elements]:
-    """Text has rows of number, type, tag count, tags and nodes.
-
-    Binary has records of type, row count and tag count, then rows of number, tags and nodes.
+    Text has rows of label, type, tag count, tags and nodes.
+    Binary has records of type, row count and tag count, then rows of label, tags and nodes.
     """
-    remaining = numbers.count_line()
-    values, at = numbers.rest(), 0
-    found: dict[int, list[tuple[Indices, Indices]]] = defaultdict(list)
-    while remaining > 0:
-        first, second, tag_count = values[at : at + 3].tolist()
-        element_type, count = (first, second) if numbers.binary else (second, 1)
-        if count < 1 or tag_count < 0:
+    numbers, at, rows = values.astype(np.int64, copy=False).data, 0, list[int]()
+    while at < len(numbers):
+        kind, count = (numbers[at], numbers[at + 1]) if is_binary else (numbers[at + 1], 1)
+        tag_count, first = numbers[at + 2], at + 3 + is_binary
+        width = is_binary + tag_count + _node_count(kind)
+        at += 3 + count * width
+        if count < 1 or tag_count < 0 or at > len(numbers):
             raise ValueError(count)
-        width = numbers.binary + tag_count + _node_count(element_type)
-        records = _run(values[at:], 3 + count * width, slice(0 if numbers.binary else 1, 3))
-        rows = records[:, 3:].reshape(-1, width)[:, int(numbers.binary) :]
-        physical = rows[:, 0] if tag_count else np.zeros(len(rows), np.int64)
-        found[element_type].append((rows[:, tag_count:], physical))
-        at, remaining = at + records.size, remaining - len(rows)
-    if at != len(values) or remaining:
-        raise ValueError(at)
-    for element_type, runs in found.items():
-        nodes, physical = map(np.concatenate, zip(*runs, strict=True))
-        for tag, own in rows_by_value(physical):
-            yield element_type, nodes[own], [tag]
-
-
-def _run(values: Indices, length: int, header: slice) -> Indices:
-    """The leading records of `length` values that have the same header as the first."""
-    records = values[: len(values) // length * length].reshape(-1, length)
-    own, reach = records[0, header], 1
-    # Looking ever further ahead keeps short runs cheap.
-    while reach < len(records):
-        others = (records[reach : 8 * reach, header] != own).any(axis=1)
-        if others.any():
-            return records[: reach + others.argmax()]
-        reach *= 8
-    return records
+        for start in range(first, at, width):
+            rows += kind, tag_count, start
+    return np.array(rows, np.int64)

@@ -1,67 +1,47 @@
-"""The text of a deck that includes other files."""
+"""The files of a deck that includes others.
+
+A `chain` holds the main file, a file that it includes, one that this includes, and so on.
+"""
 
 import re
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from contextlib import suppress
 from pathlib import Path
 
-from rpinn.formats.mesh.cells import MeshError
-from rpinn.formats.mesh.size import MAX_BYTES
+from rpinn.formats.mesh.contents import MAX_BYTES, MeshError
 from rpinn.formats.text import read_text
 
 MAX_DEPTH = 10
 MAX_FILES = 1000
 
 
-@dataclass
-class Includes:
-    """Opens the files of one deck, within limits on their number and their total size."""
+def read_last(chain: list[Path], sizes: list[int]) -> str:
+    """Return the text of the chain's last file, and add its size to those read so far."""
+    if len(chain) > 1 + MAX_DEPTH:
+        raise MeshError(
+            f"'{chain[-1].name}' includes itself, or includes are nested over {MAX_DEPTH} deep. "
+            "Put the mesh in one file."
+        )
+    sizes.append(len(text := read_text(chain[-1], MAX_BYTES)))
+    if sum(sizes) > MAX_BYTES or len(sizes) > MAX_FILES:
+        raise MeshError(
+            f"with its includes, the deck has over {MAX_BYTES / 1e6:g} MB or over "
+            f"{MAX_FILES:,} files. Use a coarser mesh, in fewer files."
+        )
+    return text
 
-    main: Path
-    characters: int = 0
-    files: int = 0
-    open_files: list[Path] = field(default_factory=list)
 
-    def find(self, name: str) -> Path | None:
-        """A file beside the one that names it or beside the main one, written on any system."""
-        name = name.strip().strip("\"'").replace("\\", "/")
-        for path in self._candidates(name):
-            try:
-                if path.is_file():
-                    return path
-                alike = [p for p in path.parent.iterdir() if p.name.lower() == path.name.lower()]
-            except OSError:
-                continue
+def find_included(name: str, chain: list[Path], place: str) -> Path:
+    """Return a file beside the main one or the last one, whose name was written on any system."""
+    name = name.strip().strip("\"'").replace("\\", "/")
+    candidates = [chain[0].parent / name, chain[-1].parent / name]
+    # A deck that was moved keeps the full paths of the machine that wrote it.
+    if re.match(r"/|[A-Za-z]:/", name):
+        candidates.append(chain[0].parent / name.rpartition("/")[2])
+    for path in candidates:
+        with suppress(OSError):
+            if path.is_file():
+                return path
+            alike = [p for p in path.parent.iterdir() if p.name.lower() == path.name.lower()]
             if len(alike) == 1 and alike[0].is_file():
                 return alike[0]
-        return None
-
-    def _candidates(self, name: str) -> Iterator[Path]:
-        for beside in (self.main, *self.open_files[-1:]):
-            yield beside.parent / name
-        # A deck that was moved keeps the full paths of the machine that wrote it.
-        if re.match(r"/|[A-Za-z]:/", name):
-            yield self.main.parent / name.rpartition("/")[2]
-
-    def enter(self, path: Path) -> str:
-        if len(self.open_files) > MAX_DEPTH:
-            raise MeshError(
-                f"'{path.name}' includes itself, or includes are nested over {MAX_DEPTH} deep. "
-                "Put the mesh in one file."
-            )
-        text = read_text(path, MAX_BYTES)
-        self.characters, self.files = self.characters + len(text), self.files + 1
-        if self.characters > MAX_BYTES or self.files > MAX_FILES:
-            raise MeshError(
-                f"with its includes, the deck has over {MAX_BYTES / 1e6:g} MB or over "
-                f"{MAX_FILES:,} files. Use a coarser mesh, in fewer files."
-            )
-        self.open_files.append(path)
-        return text
-
-    def leave(self) -> None:
-        self.open_files.pop()
-
-
-def not_found(place: str, name: str) -> MeshError:
-    return MeshError(f"{place}, the included file {name!r} is not found. Put it beside the deck.")
+    raise MeshError(f"{place}, the included file {name!r} is not found. Put it beside the deck.")

@@ -7,38 +7,33 @@ from pathlib import Path
 
 import numpy as np
 
-from rpinn.base.arrays import Indices
-from rpinn.formats.mesh.cells import (
-    Block,
+from rpinn.formats.mesh.contents import (
+    CORNERS,
     Contents,
+    Labels,
     MeshError,
-    check_node_numbers,
-    corner_count,
-    ranks_of,
+    limit_cells,
+    reading,
     repeated,
+    unread,
 )
-from rpinn.formats.mesh.groups import by_tag
-from rpinn.formats.mesh.includes import Includes, not_found
+from rpinn.formats.mesh.includes import find_included, read_last
 from rpinn.formats.mesh.numbers import parse_float
-from rpinn.formats.mesh.size import limit_cells
 
-# Each element's shape, and the most nodes that it has.
-_ELEMENTS = {
-    name: kind
-    for kind, names in {
-        ("line", 2): "CBAR CBEAM CBEAM3 CBEND CONROD CROD CTUBE",
-        ("triangle", 3): "CTRIA3 CTRIAR CPLSTN3 CPLSTS3 CTRAX3",
-        ("triangle", 6): "CTRIA6 CTRIAX CPLSTN6 CPLSTS6 CTRAX6",
-        ("quad", 4): "CQUAD4 CQUADR CSHEAR CQUADX4 CPLSTN4 CPLSTS4",
-        ("quad", 8): "CQUAD8 CQUADX8 CPLSTN8 CPLSTS8",
-        ("quad", 9): "CQUAD CQUAD9 CQUADX",
-        ("tetra", 10): "CTETRA",
-        ("pyramid", 13): "CPYRAM CPYRA",
-        ("wedge", 15): "CPENTA",
-        ("hexahedron", 20): "CHEXA",
-    }.items()
-    for name in names.split()
+# The elements of each shape, by the most nodes that they have.
+_NAMES = {
+    ("line", 2): "CBAR CBEAM CBEAM3 CBEND CONROD CROD CTUBE",
+    ("triangle", 3): "CTRIA3 CTRIAR CPLSTN3 CPLSTS3 CTRAX3",
+    ("triangle", 6): "CTRIA6 CTRIAX CPLSTN6 CPLSTS6 CTRAX6",
+    ("quad", 4): "CQUAD4 CQUADR CSHEAR CQUADX4 CPLSTN4 CPLSTS4",
+    ("quad", 8): "CQUAD8 CQUADX8 CPLSTN8 CPLSTS8",
+    ("quad", 9): "CQUAD CQUAD9 CQUADX",
+    ("tetra", 10): "CTETRA",
+    ("pyramid", 13): "CPYRAM CPYRA",
+    ("wedge", 15): "CPENTA",
+    ("hexahedron", 20): "CHEXA",
 }
+_ELEMENTS = {name: kind for kind, names in _NAMES.items() for name in names.split()}
 # Every element's name starts with C. So do these, which fill no region.
 _HARMLESS = re.compile(
     r"C(ORD|ELAS|DAMP|MASS|ON[MVT]|BUSH|GAP|VISC|WELD|FAST|SEAM|HBDY|AERO|LOAD|SET|BARAO|REEP)"
@@ -47,24 +42,16 @@ _HARMLESS = re.compile(
 _UNREAD = re.compile(
     r"[C=/]|E?GRID|SE(BULK|LOC|MPLN|CONCT)|MD(BULK|LOC|M[IO]|ROT|TRAN)|RELOC|INSTNCE|RINGAX"
 )
-_BULK = re.compile(r"^[ \t]*BEGIN[ \t]+BULK[ \t]*(\$.*)?$", re.IGNORECASE | re.MULTILINE)
-_END = re.compile(r"\nENDDATA", re.IGNORECASE)
-_MESH = re.compile(rf"^(GRID|{'|'.join(_ELEMENTS)})\*?[ \t,]+\d", re.IGNORECASE | re.MULTILINE)
-_INCLUDE = re.compile(r"^ *INCLUDE\s+('[^']*'|\S+)", re.IGNORECASE | re.MULTILINE)
+_BULK = re.compile(r"(?im)^[ \t]*BEGIN[ \t]+BULK[ \t]*(\$.*)?$")
+_MESH = re.compile(rf"(?im)^(GRID|{'|'.join(_ELEMENTS)})\*?[ \t,]+\d")
 
 
-def is_nastran(content: bytes) -> bool:
-    """Whether a file has Nastran's entries. Tecplot shares `.dat` with it."""
-    return bool(re.search(rb"(?im)^[ \t]*(GRID\*?[ \t,]+\d|BEGIN +BULK|INCLUDE )", content))
-
-
-def read_nastran(path: Path) -> Contents:
-    text = _bulk_data(_text(Includes(path), path))
+def read_nastran(path: Path, _: bytes) -> Contents:
+    text = _bulk_data(_text([path], []))
     solids = sum(text.count(f"\n{name}") for name in ("CTETRA", "CPENTA", "CHEXA"))
     limit_cells(solids or text.count("\nCTRIA") + text.count("\nCQUAD"))
-    labels, points = [], []
-    elements: dict[tuple[str, int], list[list[int]]] = defaultdict(list)
-    for name, fields in _cards(text):
+    labels, points, elements = [], [], defaultdict(list)
+    for name, fields in _entries(text):
         try:
             if name in ("GRID", "GRDSET") and int(fields[1] or 0):
                 raise MeshError(
@@ -72,62 +59,64 @@ def read_nastran(path: Path) -> Contents:
                     "rpinn does not read. Export the mesh in the basic system."
                 )
             if name == "GRID":
-                labels.append(_integer(fields[0]))
+                labels.append(int(fields[0]))
                 points.append([parse_float(fields[axis] or "0") for axis in (2, 3, 4)])
             elif kind := _ELEMENTS.get(name.rstrip("_")):
-                own = [fields[0], "0", *fields[1:]] if name == "CONROD" else fields  # no property
-                row = _element(own, *kind)
+                # A CONROD has no field for a property.
+                row = _element([fields[0], "0", *fields[1:]] if name == "CONROD" else fields, *kind)
                 elements[kind[0], len(row)].append(row)
             elif _UNREAD.match(name) and not _HARMLESS.match(name):
-                raise MeshError(
-                    f"rpinn does not read Nastran's `{name}`. Export the mesh as plain bulk data "
-                    "of CTRIA3, CQUAD4, CTETRA, CPENTA or CHEXA, with no superelements."
-                )
-        except MeshError:
-            raise
+                raise unread(f"Nastran's `{name}`")
         except (ValueError, IndexError):
             raise MeshError(
                 f"the entry `{' '.join([name, *fields]).strip()[:80]}` lacks a number, or has one "
                 "that cannot be read. Correct it, or export the mesh again."
             ) from None
-    nodes, places = np.array(labels, np.int64), np.reshape(points, (-1, 3))
-    check_node_numbers(nodes, places)
-    tables = [(shape, np.array(rows, np.int64)) for (shape, _), rows in elements.items()]
-    numbers = np.sort([row[0] for rows in elements.values() for row in rows])
-    for number in numbers[1:][np.diff(numbers) == 0]:
-        raise repeated(f"element {number}")
-    blocks = [Block(shape, _ranks(rows[:, 2:], nodes)) for shape, rows in tables]
-    return Contents(places, list(by_tag(blocks, [rows[:, 1] for _, rows in tables])))
+    contents, heads = Contents(), [np.empty((0, 2), np.int64)]
+    with reading("the bulk data"):
+        for (shape, _width), rows in elements.items():
+            table = np.array(rows, np.int64)
+            contents.add(shape, np.where(table[:, 2:], table[:, 2:], -1))
+            heads.append(table[:, :2])
+        contents.add_nodes(np.array(labels, np.int64), np.reshape(points, (-1, 3)))
+    numbers, properties = np.concatenate(heads).T
+    cells = Labels(numbers, 0)
+    for label in cells.rising[cells.repeats]:
+        raise repeated(f"element {label}")
+    contents.group_by(properties)
+    return contents
 
 
 def _element(fields: list[str], shape: str, most: int) -> list[int]:
-    """Its number, its property's and its nodes'. A node on an edge may be left out, as 0."""
-    count = corner_count(shape)
-    row = [_integer(fields[0]), _integer(fields[1] or fields[0])]
-    row += [_integer(fields[2 + corner]) for corner in range(count)]
-    further = [_integer(field or "0") for field in (fields + [""] * most)[2 + count : 2 + most]]
+    """Return an element's label, its property's and its nodes'. A node on an edge may be 0."""
+    count = CORNERS[shape]
+    row = [int(fields[0]), int(fields[1] or fields[0]), *(int(fields[2 + k]) for k in range(count))]
+    further = [int(field or 0) for field in (fields + [""] * most)[2 + count : 2 + most]]
     if most == 9 and not further[-1]:
         further.pop()
     return row + further if any(further) else row
 
 
-def _ranks(used: Indices, labels: Indices) -> Indices:
-    ranks = ranks_of(used, labels)
-    for absent in used[(ranks < 0) & (used != 0)][:1]:
-        raise MeshError(f"an element uses node {absent}, which no GRID lists. Add it.")
-    return ranks
+def _text(chain: list[Path], sizes: list[int]) -> str:
+    """Return the text of the chain's last file, with that of its includes in their places."""
 
+    def included(match: re.Match[str]) -> str:
+        name = re.sub(r"\s*\n\s*", "", match[1])
+        return _text([*chain, find_included(name, chain, f"in {chain[-1].name}")], sizes)
 
-def _integer(field: str) -> int:
-    if len(field) > 16:
-        raise ValueError(field)
-    return int(field)
+    text = read_last(chain, sizes)
+    has_includes = "NCLUDE" in text or "nclude" in text  # far quicker than the pattern
+    return re.sub(r"(?im)^ *INCLUDE\s+('[^']*'|\S+)", included, text) if has_includes else text
 
 
 def _bulk_data(text: str) -> str:
-    """What lies between BEGIN BULK and ENDDATA, either of which may be absent."""
+    """Return what lies between BEGIN BULK and ENDDATA, either of which may be absent."""
     start = begin.end() if (begin := _BULK.search(text)) else 0
-    end = ending.start() if (ending := _END.search(text, start)) else len(text)
+    end = (
+        ending.start()
+        if (ending := re.compile(r"(?i)\nENDDATA").search(text, start))
+        else len(text)
+    )
     if stray := _MESH.search(text, 0, start) or _MESH.search(text, end):
         raise MeshError(
             f"it has a {stray[1]} entry above BEGIN BULK or below ENDDATA. Move it between them, "
@@ -142,71 +131,50 @@ def _bulk_data(text: str) -> str:
     return text
 
 
-def _text(includes: Includes, path: Path) -> str:
-    def included(match: re.Match[str]) -> str:
-        name = re.sub(r"\s*\n\s*", "", match[1]).strip("'")
-        if not (found := includes.find(name)):
-            raise not_found(f"in {path.name}", name)
-        return _text(includes, found)
-
-    text = includes.enter(path)
-    if "NCLUDE" in text or "nclude" in text:
-        text = _INCLUDE.sub(included, text)
-    includes.leave()
-    return text
-
-
-def _cards(text: str) -> Iterator[tuple[str, list[str]]]:
-    """The name and the fields of each entry, with its continuations.
+def _entries(text: str) -> Iterator[tuple[str, list[str]]]:
+    """Yield the name and the fields of each entry, with those of its continuations.
 
     A continuation belongs to the line above it, unless its marker ends another line.
     """
-    lines = list(_lines(text))
-    following: dict[int, int] = {}
-    strays = []
+    lines, following, strays = list(_lines(text)), {}, []
     for number, (head, _, _) in enumerate(lines):
-        if head[:1] in "+*":
-            if head[1:].strip() in ("", lines[number - 1][2]):
-                following[number - 1] = number
-            else:
-                strays.append(number)
-    ends = defaultdict(list)
+        if head[:1] in "+*" and head[1:].strip() in ("", lines[number - 1][2]):
+            following[number - 1] = number
+        elif head[:1] in "+*":
+            strays.append(number)
+    open_ends = defaultdict(list)
     for number, (_, _, marker) in enumerate(lines if strays else ()):
         if number not in following:
-            ends[marker].append(number)
+            open_ends[marker].append(number)
     for number in strays:
-        above = number - 1 if not lines[number - 1][2] else None
-        owners = ends.pop(lines[number][0][1:].strip(), [above])
-        if len(owners) > 1 or owners[0] is None:
+        head = lines[number][0]
+        owners = open_ends.pop(head[1:].strip(), [] if lines[number - 1][2] else [number - 1])
+        if len(owners) != 1:
             raise MeshError(
-                f"the continuation `{lines[number][0]}` belongs to no entry, or to several. "
+                f"the continuation `{head}` belongs to no entry, or to several. "
                 "Put it below its entry, or export the mesh again."
             )
         following[owners[0]] = number
     for number, (head, fields, _) in enumerate(lines):
         if head[:1] not in "+*":
-            last = number
-            while (last := following.get(last, -1)) >= 0:
-                fields.extend(lines[last][1])
+            while (number := following.get(number, -1)) >= 0:
+                fields.extend(lines[number][1])
             yield head.rstrip("* "), fields
 
 
 def _lines(text: str) -> Iterator[tuple[str, list[str], str]]:
-    """The first field of each line, its data, and the marker at its end, without the sign."""
-    for whole in text.split("\n"):
-        if not (line := whole.partition("$")[0].expandtabs().rstrip().upper()):
+    """Yield the first field of each line, its data, and the marker at its end, less the sign."""
+    for typed in text.split("\n"):
+        if not (line := typed.partition("$")[0].expandtabs().rstrip().upper()):
             continue
-        is_free = "," in line
-        head = (line.partition(",")[0] if is_free else line[:8]).strip()
+        head = (line.partition(",")[0] if "," in line else line[:8]).strip()
         count, width = (4, 16) if "*" in head else (8, 8)
-        if is_free:
+        if "," in line:
             fields = [value.strip() for value in line.split(",")[1:]]
             # The tenth field marks a continuation, unless the line simply runs on.
             marker = fields.pop() if len(fields) == count + 1 and not fields[-1].isdigit() else ""
             fields += [""] * (count - len(fields))
         else:
-            fields, marker = (
-                [line[at : at + width].strip() for at in range(8, 72, width)],
-                line[72:80],
-            )
+            fields = [line[at : at + width].strip() for at in range(8, 72, width)]
+            marker = line[72:80]
         yield head, fields, marker.strip().lstrip("+*").strip()

@@ -2,58 +2,66 @@
 
 import re
 import warnings
-from typing import Any
+from contextlib import suppress
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from rpinn.base.arrays import Indices
-from rpinn.formats.mesh.cells import MeshError
+from rpinn.formats.mesh.contents import MeshError
 
 # Stands for a line break among the numbers. It is exact as a float, and no node or label has it.
 _BREAK = -987654321012
 
 
+class Lines(NamedTuple):
+    """All the numbers of a text, where among them each line starts, and how many it has."""
+
+    values: Any
+    starts: Indices
+    counts: Indices
+
+    def table(self, width: int, rows: Indices | slice = slice(None)) -> Any:
+        """Return the first `width` numbers of these lines, with zeros for those left out."""
+        taken = self.values.take(self.starts[rows, None] + np.arange(width), mode="clip")
+        return np.where(np.arange(width) < self.counts[rows, None], taken, 0)
+
+
+def parse_lines(text: str, kind: type, place: str) -> Lines:
+    """Return the numbers of the lines that have any."""
+    marked = parse_numbers((text + "\n").replace("\n", f" {_BREAK} "), kind, place)
+    counts = np.diff(np.flatnonzero(marked == _BREAK), prepend=-1) - 1
+    counts = counts[counts > 0]
+    return Lines(marked[marked != _BREAK], np.cumsum(counts) - counts, counts)
+
+
 def parse_numbers(text: str, kind: type, place: str) -> Any:
-    """The integers or floats between blanks. `place` starts a message."""
-    if text.isspace():
-        return np.empty(0, kind)
-    with warnings.catch_warnings():
-        # Before 2.3, NumPy only warns, and returns what it has read so far.
-        warnings.simplefilter("error", DeprecationWarning)
+    """Return the integers or floats between blanks. `place` starts a message."""
+    # Before 2.3, NumPy only warns, and returns what it has read so far.
+    with suppress(ValueError, DeprecationWarning), warnings.catch_warnings(action="error"):
+        return np.fromstring(text.strip(), kind, sep=" ")
+    values = []
+    for word in text.split():
         try:
-            return np.fromstring(text, kind, sep=" ")
-        except (ValueError, DeprecationWarning):
-            pass
-    words = text.split()
-    values: Any = np.empty(len(words), kind)
-    for index, word in enumerate(words):
-        try:
-            values[index] = parse_float(word) if kind is float else int(word)
+            values.append(parse_float(word) if kind is float else np.int64(word))
         except (ValueError, OverflowError):
             raise MeshError(
                 f"{place}, {word[:30]!r} is not a {'' if kind is float else 'whole '}number. "
                 "Correct it, or export the mesh again."
             ) from None
-    return values
+    return np.array(values, kind)
 
 
 def parse_float(word: str) -> float:
-    """A number, also in Fortran's spellings `1.5D-3` and `1.5-3`."""
+    """Return a number, which may have Fortran's spellings `1.5D-3` and `1.5-3`."""
     try:
         return float(word)
     except ValueError:
         return float(re.sub(r"[dD]|(?<=[\d.])(?=[-+])", "e", word))
 
 
-def parse_lines(text: str, kind: type, place: str) -> tuple[Any, Indices, Indices]:
-    """All the numbers, where each line that has some starts among them, and how many it has."""
-    marked = parse_numbers((text + "\n").replace("\n", f" {_BREAK} "), kind, place)
-    breaks = marked == _BREAK
-    counts = np.diff(np.flatnonzero(breaks), prepend=-1) - 1
-    counts = counts[counts > 0]
-    return marked[~breaks], np.cumsum(counts) - counts, counts
-
-
-def rows_at(values: Any, starts: Indices, width: int) -> Any:
-    """(len(starts), width): the values from each start on."""
-    return values[starts[:, None] + np.arange(width)]
+def whole(values: Any) -> Indices:
+    """Return the values as integers, or raise ValueError if that would change them."""
+    if values.dtype.kind == "f" and (not (np.abs(values) < 2**53).all() or (values % 1).any()):
+        raise ValueError(values)
+    return values.astype(np.int64, copy=False)

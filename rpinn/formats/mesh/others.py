@@ -3,9 +3,7 @@
 import io
 import re
 import warnings
-from collections.abc import Iterator
 from contextlib import redirect_stderr, redirect_stdout
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,10 +13,8 @@ import numpy as np
 # `meshio.read` prints and calls sys.exit on a damaged file; the readers behind it raise.
 from meshio._helpers import reader_map
 
-from rpinn.base.arrays import Floats, Indices
-from rpinn.formats.mesh.cells import Block, MeshError, block_of, repeated
-from rpinn.formats.mesh.groups import by_arrays
-from rpinn.formats.mesh.size import limit_cells
+from rpinn.formats.mesh.arrays import group_by_arrays
+from rpinn.formats.mesh.contents import Contents, MeshError, limit_cells, repeated, unread
 
 # Readers that wait for ever at the end of a truncated file, and whether they expect text.
 _WAITING = {"ansys": False, "mdpa": False, "ply": False, "off": True, "tecplot": True}
@@ -31,38 +27,32 @@ _UNREAD = {
 }
 # Sections of which it reads only one.
 _SINGLE = {"mdpa": rb"Begin Nodes", "permas": rb"\$COOR", "tecplot": rb"ZONE"}
-# The rows of the nodes, which start with their numbers.
+# The rows of the nodes, whose labels it does not check. AVS's end at the first cell's type.
 _NODES = {
+    "avsucd": rb"\A(?:\s*#.*\n)*+\s*\d.*\n((?:(?!\s*\d+\s+\S+\s+[a-z]).*\n)*+)",
     "flac3d": rb"(?m)^G(\s.*\n)",
     "mdpa": rb"(?s)Begin Nodes(.*?)End Nodes",
     "permas": rb"\$COOR.*([^$]*)",
 }
+# In the formats that are slow to read: the declared number of cells, or what marks each cell.
+_DECLARED = {
+    "ply": rb"element face\s+(\d{1,12})",
+    "off": rb"OFF\s+(?:#.*\s+)*+\d+\s+(\d{1,12})",
+    "dolfin-xml": rb'<cells size="(\d{1,12})',
+}
+_MARKS = {"stl": b"endfacet", "obj": b"\nf "}
 
 
-def is_avs(content: bytes) -> bool:
-    """Whether a file opens with the five counts of AVS UCD, which shares `.inp` with Abaqus."""
-    return bool(re.match(rb"(?:\s*#.*\n)*+\s*(?:\d+[ \t]+){4}\d+\s*\n", content[:10_000]))
-
-
-def read_with_meshio(path: Path, content: bytes) -> tuple[Floats, list[Block], dict[str, Indices]]:
-    """The nodes, the cells with their groups, and the named sets of nodes."""
-    name = "avsucd" if is_avs(content) and path.suffix.lower() == ".inp" else _format_of(path)
-    limit_cells(_declared_cells(name, content))
-    printed = io.StringIO()
+def read_with_meshio(path: Path, content: bytes) -> Contents:
+    name, printed = _format_of(path), io.StringIO()
     try:
-        with redirect_stdout(printed), redirect_stderr(printed), warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            _refuse_misread(path, name, content)
-            mesh = _read(path, name)
-        points = np.asarray(mesh.points, float)
-        blocks = list(_blocks(mesh))
-        node_sets = {key: np.asarray(nodes, np.int64) for key, nodes in mesh.point_sets.items()}
+        _refuse_misread(path, name, content)
+        with redirect_stdout(printed), redirect_stderr(printed):
+            contents = _contents(_read(path, name))
     except MeshError:
         raise
     except ImportError as error:
-        raise MeshError(
-            f"reading the {name} format needs a further package: pip install {error.name}."
-        ) from None
+        raise MeshError(f"the {name} format needs `pip install {error.name}`.") from None
     except (Exception, SystemExit) as error:  # the readers raise whatever their parsing meets
         detail = " ".join(str(error).split())[:200]
         kind = "Gmsh, FreeFEM or ANSYS" if name == "ansys" else name
@@ -71,15 +61,12 @@ def read_with_meshio(path: Path, content: bytes) -> tuple[Floats, list[Block], d
             "or it uses a feature that rpinn does not read. Export the mesh as Gmsh .msh or .vtu."
         ) from None
     if "cannot handle" in " ".join(printed.getvalue().split()):
-        raise MeshError(
-            f"this {name} file has cells that rpinn does not read. "
-            "Export the mesh as Gmsh .msh or .vtu."
-        )
-    return points, blocks, node_sets
+        raise unread(f"a type of cell in this {name} file")
+    return contents
 
 
 def _format_of(path: Path) -> str:
-    for ending, names in meshio.extension_to_filetypes.items():
+    for ending, names in (meshio.extension_to_filetypes | {".inp": ["avsucd"]}).items():
         # The reader of WKT takes exponential time over a damaged file.
         if path.name.lower().endswith(ending) and names[0] in reader_map.keys() - {"wkt"}:
             return names[0]
@@ -89,64 +76,43 @@ def _format_of(path: Path) -> str:
     )
 
 
-def _declared_cells(name: str, content: bytes) -> int:
-    """The number of cells in formats that are slow to read, where a glance gives it."""
-    if name == "stl":
-        count = int.from_bytes(content[80:84], "little")
-        return count if len(content) == 84 + 50 * count else content.count(b"endfacet")
-    if name == "obj":
-        return content.count(b"\nf ")
-    patterns = {
-        "ply": rb"element face\s+(\d{1,12})",
-        "off": rb"OFF\s+(?:#.*\s+)*+\d+\s+(\d{1,12})",
-        "dolfin-xml": rb'<cells size="(\d{1,12})',
-    }
-    found = re.search(patterns[name], content) if name in patterns else None
-    return int(found[1]) if found else 0
-
-
 def _refuse_misread(path: Path, name: str, content: bytes) -> None:
-    """Stop at files of which meshio would return only a piece, or on which it would hang."""
-    if found := _lines_with(_UNREAD.get(name), content):
-        raise MeshError(
-            f"rpinn does not read `{found[0]}` in the {name} format, and it may change the "
-            "geometry. Export the mesh as Gmsh .msh or .vtu."
+    """Stop at files of which meshio would return only a piece, or on which it would take long."""
+
+    def keywords(patterns: dict[str, bytes]) -> list[bytes]:
+        return (
+            re.findall(rb"(?im)^[ \t]*(%b)\b" % patterns[name], content) if name in patterns else []
         )
-    if len(found := _lines_with(_SINGLE.get(name), content)) > 1:
-        raise repeated(f"`{found[0]}`")
-    numbers = _node_numbers(name, content)
-    for number in numbers[1:][np.diff(numbers) == 0]:
-        raise repeated(f"node {number}")
+
+    if name in _DECLARED and (declared := re.search(_DECLARED[name], content)):
+        limit_cells(int(declared[1]))
+    if name in _MARKS:
+        limit_cells(content.count(_MARKS[name]))
+    if name == "stl" and len(content) == 84 + 50 * (
+        count := int.from_bytes(content[80:84], "little")
+    ):
+        limit_cells(count)
+    for keyword in keywords(_UNREAD):
+        raise unread(f"`{keyword.decode()}` in the {name} format")
+    for keyword in keywords(_SINGLE)[1:]:
+        raise repeated(f"`{keyword.decode()}`")
+    rows = b"".join(re.findall(_NODES[name], content)) if name in _NODES else b""
+    labels = np.array(re.findall(rb"(?m)^[ \t]*(\d+)", rows), np.int64)
+    if name == "mdpa" and (labels != 1 + np.arange(len(labels))).any():
+        raise MeshError("its nodes are not numbered 1, 2, 3, ... in order. Renumber them.")
+    for label in np.sort(labels)[1:][np.diff(np.sort(labels)) == 0]:
+        raise repeated(f"node {label}")
     if name == "stl" and b"facet normal" in content and b"endsolid" not in content[-1000:]:
         raise EOFError("it ends too soon")
-    if name == "tetgen" and not all(
-        re.search(rb"(?m)^[ \t]*\d", path.with_suffix(ending).read_bytes())
-        for ending in (".node", ".ele")
-    ):
-        raise EOFError("it ends too soon")
-
-
-def _lines_with(keyword: bytes | None, content: bytes) -> list[str]:
-    found = re.findall(rb"(?im)^[ \t]*(%b)\b" % keyword, content) if keyword else []
-    return [word.decode() for word in found]
-
-
-def _node_numbers(name: str, content: bytes) -> Indices:
-    """Sorted, in the formats whose reader does not check them."""
-    if name == "avsucd":
-        counts, *rows = re.findall(rb"(?m)^[ \t]*(\d+)", content)
-        return np.sort(np.array(rows[: int(counts)], np.int64))
-    text = b"".join(re.findall(_NODES[name], content)) if name in _NODES else b""
-    numbers = np.array(re.findall(rb"(?m)^[ \t]*(\d+)", text), np.int64)
-    if name == "mdpa" and (numbers != 1 + np.arange(len(numbers))).any():
-        raise MeshError("its nodes are not numbered 1, 2, 3, ... in order. Renumber them.")
-    return np.sort(numbers)
+    for ending in (".node", ".ele") if name == "tetgen" else ():
+        if not re.search(rb"(?m)^[ \t]*\d", path.with_suffix(ending).read_bytes()):
+            raise EOFError("it ends too soon")
 
 
 def _read(path: Path, name: str) -> Any:
-    if name not in _WAITING:
-        return reader_map[name](str(path))
-    with io.BufferedReader(_FiniteFile(path)) as file:
+    with warnings.catch_warnings(action="ignore"), io.BufferedReader(_FiniteFile(path)) as file:
+        if name not in _WAITING:
+            return reader_map[name](str(path))
         return reader_map[name](io.TextIOWrapper(file, "utf-8-sig") if _WAITING[name] else file)
 
 
@@ -163,21 +129,22 @@ class _FiniteFile(io.FileIO):
         return count
 
 
-def _blocks(mesh: Any) -> Iterator[Block]:
-    """Every cell without a group, and again for each group that it is in."""
-    filled = [index for index, cells in enumerate(mesh.cells) if len(cells)]
-    blocks = [block_of(mesh.cells[index].type, mesh.cells[index].data) for index in filled]
-    yield from blocks
+def _contents(mesh: Any) -> Contents:
+    def names(tag: int, dimension: int) -> list[str]:
+        named = [
+            name for name, key in mesh.field_data.items() if np.array_equal(key, [tag, dimension])
+        ]
+        return named or getattr(mesh, "cell_tags", {}).get(tag) or [str(tag)]  # MED's families
+
+    contents = Contents(np.asarray(mesh.points, float))
+    contents.node_sets = {name: np.asarray(nodes, int) for name, nodes in mesh.point_sets.items()}
+    numbers = [contents.add(block.type, block.data) for block in mesh.cells]
     for name, members in mesh.cell_sets.items():
-        for index, block in zip(filled, blocks, strict=True):
-            if index < len(members) and members[index] is not None:
-                chosen = np.asarray(members[index], np.int64)
-                yield Block(block.shape, block.nodes[chosen], (name,))
-    arrays = {name: [own[index] for index in filled] for name, own in mesh.cell_data.items()}
-    yield from by_arrays(blocks, arrays, partial(_names, mesh))
-
-
-def _names(mesh: Any, tag: int, dimension: int) -> tuple[str, ...]:
-    med_families = getattr(mesh, "cell_tags", {})
-    names = [name for name, key in mesh.field_data.items() if np.array_equal(key, [tag, dimension])]
-    return tuple(names or med_families.get(tag) or [str(tag)])
+        for cells, rows in zip(numbers, members, strict=False):
+            if rows is not None and len(cells):
+                contents.groups[name].append(cells[np.asarray(rows, int)])
+    arrays = {
+        name: np.concatenate(pieces, None) for name, pieces in mesh.cell_data.items() if pieces
+    }
+    group_by_arrays(contents, arrays, names)
+    return contents

@@ -1,0 +1,173 @@
+"""The contents of a mesh file as a conforming simplex mesh, with its groups, parts and curves."""
+
+from collections import defaultdict
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
+
+from rpinn.base.arrays import Floats, Indices
+from rpinn.formats.mesh.check import check_mesh
+from rpinn.formats.mesh.contents import Block, Contents, MeshError, limit_cells
+from rpinn.formats.mesh.curves import Curves, warp_of
+from rpinn.formats.mesh.split import split_cells, split_facets
+from rpinn.mesh.simplex import Mesh, row_labels, row_numbers
+from rpinn.mesh.warp import Warp
+
+# Both are relative to the extent of the mesh.
+_COINCIDENT = 1e-10
+_OFF_PLANE = 1e-6
+
+
+class MeshFile(NamedTuple):
+    """The `mesh` has the cells as if they were straight. The `warp` bends the curved ones."""
+
+    mesh: Mesh
+    warp: Warp | None
+
+
+def assemble(contents: Contents) -> MeshFile:
+    """Return the distinct cells of the highest dimension, split into simplices."""
+    d, points = contents.dimension, contents.points
+    if d == 0:
+        raise MeshError(
+            "the file has no cells: no lines, surfaces or volumes. "
+            "Generate the mesh before you export it."
+        )
+    solids, facets = _joined(contents, d), _joined(contents, d - 1)
+    if points.ndim != 2 or any(
+        block.corners.min() < 0 or block.nodes.min() < -1 or block.nodes.max() >= len(points)
+        for block in solids + facets
+    ):
+        raise MeshError("a cell uses a node that the file does not list. Export the mesh again.")
+    _check_flat(np.concatenate([points[b.nodes[b.nodes >= 0]] for b in solids]), d)
+    vertices, vertex_of = _vertices(points[:, :d], solids)
+
+    cells, owners, curves = np.empty((0, d + 1), np.int64), [], []
+    original = np.arange(contents.starts[-1])  # of a cell that is listed again, for another group
+    for block in solids:
+        labels = row_labels(np.sort(vertex_of[block.corners]))
+        firsts = np.unique(labels, return_index=True)[1]
+        original[block.numbers] = block.numbers[firsts[labels]]
+        block = block.take(np.sort(firsts))
+        corners = vertex_of[block.corners]
+        simplices, parents, vertices = split_cells(block._replace(nodes=corners), vertices)
+        if block.nodes.shape[1] > corners.shape[1] > 2:
+            curves.append(Curves(block, points[:, :d], corners, parents, len(cells)))
+        cells = np.concatenate([cells, simplices])
+        owners.append(block.numbers[parents])
+    limit_cells(len(cells))
+    check_mesh(mesh := Mesh(vertices, cells))
+
+    sets = {name: original[np.concatenate(numbers)] for name, numbers in contents.groups.items()}
+    groups = _members(sets, np.concatenate(owners), np.arange(len(cells)), len(original))
+    boundary, pairs = mesh.boundary[0], [np.empty((2, 0), np.int64)]
+    for block in facets:
+        positions = _positions(vertex_of[block.corners], boundary)
+        pairs.append(
+            np.array([block.numbers[np.nonzero(positions >= 0)[0]], positions[positions >= 0]])
+        )
+    owned, pieces = np.hstack(pairs)
+    parts = _members(sets, owned, pieces, len(original))
+    if contents.node_sets:
+        parts = _parts_of_node_sets(contents, solids, curves, vertex_of, boundary) | parts
+    parts = {name: boundary[rows] for name, rows in parts.items()}
+    return MeshFile(replace(mesh, parts=parts, groups=groups), warp_of(mesh, curves))
+
+
+def _joined(contents: Contents, dimension: int) -> list[Block]:
+    """Return the cells of this dimension, in one block for each shape and number of nodes."""
+    alike = defaultdict(list)
+    for block in contents.blocks:
+        if block.dimension == dimension:
+            alike[block.shape, block.nodes.shape[1]].append((block.nodes, block.numbers))
+    return [
+        Block(shape, *map(np.concatenate, zip(*blocks, strict=True)))
+        for (shape, _), blocks in alike.items()
+    ]
+
+
+def _check_flat(points: Floats, d: int) -> None:
+    """Refuse points unless their first d coordinates are finite, and the others constant."""
+    if points.shape[1] < d or not (np.abs(points) < 1e50).all():
+        raise MeshError("a node has a coordinate that is missing or not finite. Export it again.")
+    extent = np.ptp(points, axis=0)
+    if (extent[d:] > _OFF_PLANE * extent.max()).any():
+        raise MeshError(
+            "it has only surfaces, such as shells or membranes, and it does not lie flat in the "
+            "x-y plane. rpinn solves on flat regions and in volumes. For a 2D problem, move it to "
+            "z = 0. For a 3D one, mesh the volume (in Gmsh, also give it a Physical Volume)."
+            if d == 2
+            else "it has only lines, such as beams or trusses, and they do not lie along the x "
+            "axis. rpinn does not solve on frames or curves. For a 2D problem, mesh the surface "
+            "(in Gmsh, also give it a Physical Surface)."
+        )
+
+
+def _vertices(points: Floats, solids: list[Block]) -> tuple[Floats, Indices]:
+    """Return the distinct corners of the cells, and each node's number among them, or -1."""
+    used = np.flatnonzero(np.bincount(np.concatenate([b.corners.ravel() for b in solids])))
+    # Exact copies go first: they are the many, and would make the search for pairs quadratic.
+    labels = row_labels(points[used])
+    distinct = points[used[np.unique(labels, return_index=True)[1]]]
+    reach = _COINCIDENT * np.ptp(distinct, axis=0).max()
+    pairs = KDTree(distinct).query_pairs(reach, output_type="ndarray")
+    links = coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(len(distinct),) * 2)
+    labels = connected_components(links, directed=False)[1][labels]
+    firsts, vertex_of = np.unique(labels, return_index=True)[1], np.full(len(points), -1)
+    kept, vertex_of[used] = np.unique(firsts[labels], return_inverse=True)
+    return points[used[kept]], vertex_of
+
+
+def _positions(faces: Indices, boundary: Indices) -> Indices:
+    """Return where in the boundary the simplices (m, pieces) of faces (m, k) are, or -1."""
+    pieces = np.sort(split_facets(faces))
+    return row_numbers(pieces.reshape(-1, boundary.shape[1]), boundary).reshape(pieces.shape[:2])
+
+
+def _members(
+    sets: dict[str, Indices], cells: Indices, pieces: Indices, count: int
+) -> dict[str, Indices]:
+    """Return the pieces in each set of cells that has any. `pieces[i]` belongs to `cells[i]`."""
+    shape = count, 1 + pieces.max(initial=0)
+    table = coo_array((np.ones(len(cells), bool), (cells, pieces)), shape=shape).tocsr()
+    members = {name: np.unique(table[rows].indices).astype(int) for name, rows in sets.items()}
+    return {name: rows for name, rows in members.items() if len(rows)}
+
+
+def _parts_of_node_sets(
+    contents: Contents,
+    solids: list[Block],
+    curves: list[Curves],
+    vertex_of: Indices,
+    boundary: Indices,
+) -> dict[str, Indices]:
+    """Return the rows of the boundary in each set of nodes: those of the faces that it has whole.
+
+    A set may have all the corners of a face and lack the nodes on its edges. It then does not
+    hold that face, unless it is a set of corners alone.
+    """
+    curves_of = {(c.block.shape, c.block.nodes.shape[1]): c for c in curves}
+    is_outer, faces = np.isin(vertex_of, boundary), []
+    for block in solids:
+        curved = curves_of.get((block.shape, block.nodes.shape[1]))
+        for side in block.sides:
+            nodes = block.nodes[is_outer[block.corners[:, side]].all(axis=1)]
+            corners = vertex_of[nodes[:, side]]
+            middles = nodes[:, curved.on_edges(side) if curved else []]
+            faces.append((corners, middles, _positions(corners, boundary)))
+    parts = {}
+    for name, nodes in contents.node_sets.items():
+        vertices = vertex_of[nodes[(nodes >= 0) & (nodes < len(vertex_of))]]
+        has_middles, held = any(np.isin(middles, nodes).any() for _, middles, _ in faces), []
+        for corners, middles, positions in faces:
+            is_held = np.isin(corners, vertices).all(axis=1)
+            if has_middles:
+                is_held &= (np.isin(middles, nodes) | (middles < 0)).all(axis=1)
+            held.append(positions[is_held[:, None] & (positions >= 0)])
+        if len(rows := np.unique(np.concatenate(held))):
+            parts[name] = rows
+    return parts
