@@ -1,29 +1,32 @@
 """The conditions of a problem, each on its part of the boundary or of a region's edge."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
 
 import numpy as np
 import sympy as sp
 
 from rpinn.base.arrays import Mask
+from rpinn.problem.continuity import orders
 from rpinn.problem.definition import Term
 from rpinn.problem.geometry.domain import Domain, Region
 from rpinn.problem.geometry.places import Places
-from rpinn.problem.interfaces import Joints, Sides
+from rpinn.problem.interfaces import Interface, Interfaces, highest, partitioned
 from rpinn.problem.language.functions import Learned
 from rpinn.problem.language.loads import Dirac
-from rpinn.problem.language.scope import Scope, blame
+from rpinn.problem.language.scope import Row, Scope, blame
 from rpinn.problem.language.syntax import ExpressionError, normalise
+from rpinn.problem.language.variables import Where
 
 NO_NORMAL = "dn and the normal exist only on the boundary in space. Use u_x or u_t here."
 
 
 def axis_of(region: Region, scope: Scope) -> Mask:
-    """Its facets that lie on an axis or at a centre."""
-    domain, found = region.domain, np.zeros(len(region.corners), bool)
+    """Return the region's facets that lie on an axis or at a centre."""
+    domain, on_axis = region.domain, np.zeros(len(region.corners), bool)
     for axis, value in scope.meaning.frame.poles(scope.content["domain"]):
-        found |= domain.on_face(region.corners, axis, int(value > domain.lower[axis]))
-    return found
+        on_axis |= domain.on_face(region.corners, axis, int(value > domain.lower[axis]))
+    return on_axis
 
 
 def off_axis(region: Region, scope: Scope) -> Region:
@@ -33,25 +36,17 @@ def off_axis(region: Region, scope: Scope) -> Region:
 
 
 class Conditions:
-    """`given` has each place's residuals, with the numbers of their texts.
+    """Finds the place of each of the `given` conditions.
 
-    terms: the conditions on the boundary. Those on the edge of an unknown's region go to `joints`.
-    pins: those on learned functions alone. free: the boundary that has none.
+    terms: those on the boundary. Those on the edge of an unknown's region go to the `interfaces`.
+    pins: those on learned functions alone. axis, free: the boundary that needs none, and has none.
     """
 
-    def __init__(
-        self,
-        domain: Domain,
-        scope: Scope,
-        joints: Joints | None,
-        given: Mapping[str, list[tuple[int, sp.Expr]]],
-    ) -> None:
-        self.domain, self.scope, self.joints = domain, scope, joints
-        self.terms: list[Term] = []
-        self.pins: list[Term] = []
-        self._open: dict[tuple[Sides, int], Mask] = {}  # the edges that are left for `boundary`
-        self._places = places = Places(domain, scope.meaning, list(given))
-        on_axis = axis_of(places.boundary, scope)
+    def __init__(self, domain: Domain, interfaces: Interfaces, given: Mapping[str, list[Row]]):
+        self.domain, self.scope, self.interfaces = domain, interfaces.scope, interfaces
+        self.terms, self.pins = list[Term](), list[Term]()
+        self._places = places = Places(domain, self.scope.meaning, list(given))
+        on_axis = axis_of(places.boundary, self.scope)
         places.covered |= on_axis
         self.axis: Region | None = places.boundary[on_axis] if on_axis.any() else None
         for place in sorted(given, key=places.is_rest):
@@ -60,81 +55,101 @@ class Conditions:
 
     def check_edges(self) -> None:
         """Refuse an unknown that lacks a condition where its region ends."""
-        for unknown, edge in self.joints.lacking() if self.joints else ():
-            name = self.scope.meaning.variables.unknowns[unknown]
-            near = zip(self.domain.coordinates, edge.centres[0], strict=False)
-            raise self.scope.document.error(
-                ("only", name),
-                f"{name} lacks a condition on the edge of its region, near "
-                f"{', '.join(f'{c} = {x:.4g}' for c, x in near)}. Add one under `conditions`, such "
-                f"as `{self.scope.content['only'][name]}: dn({name}) = 0`, with that test, or the "
-                "edge's own equation, as its place.",
-            )
+        variables, present = self.scope.variables, self.interfaces.present
+        for unknown, inside in present.items():
+            alike = [j for j in present if (present[j] == inside).all()]
+            for edge in (edge for edge in self.interfaces if edge.parts(inside)):
+                needed = np.array(orders(variables, edge.equations.residuals, edge.axes)) // 2
+                lacks = edge.count(*alike) < needed[alike].sum()
+                for centre in edge.region.centres[lacks & (edge.count(unknown) < needed[unknown])]:
+                    name, test = self._only(unknown)
+                    raise self.scope.document.error(
+                        ("only", name),
+                        f"{name} lacks a condition on the edge of its region, near "
+                        f"{variables.describe(centre)}. Add one under `conditions`, such as "
+                        f"`{test}: dn({name}) = 0`, with that test, or the edge's own equation, "
+                        "as its place.",
+                    )
 
-    def _add(self, place: str, rows: list[tuple[int, sp.Expr]]) -> None:
-        scope, variables = self.scope, self.scope.meaning.variables
-        with blame(scope.document, place, "conditions", place):
-            on_edges = [self._on_edges(place, residual) for _, residual in rows]
-            if any(on_edges) and not self._outside(place).any():
-                if all(on_edges):
+    def _only(self, unknown: int) -> tuple[str, str]:
+        """Return a confined unknown's name, and the test of its region as it is written."""
+        name = self.scope.variables.unknowns[unknown]
+        return name, self.scope.content["only"][name]
+
+    def _add(self, place: str, rows: list[Row]) -> None:
+        variables, places = self.scope.variables, self._places
+        with blame(self.scope.document, place, "conditions", place):
+            edges = [list(self._edges(place, residual)) for _, residual in rows]
+            for (_, residual), chosen in zip(rows, edges, strict=True):
+                for edge, facets in chosen:
+                    first = max(edge.sides, key=self.interfaces.inside(residual).__getitem__)
+                    unknown = self.interfaces.confined(residual)[0]
+                    edge.given.append((unknown, edge.row(residual, {}, first), facets))
+            if any(edges) and not places.chosen(place).any():
+                if all(edges):
                     return
                 raise ExpressionError(
                     "this is the edge of an unknown's region, which takes conditions only on that "
                     "unknown. For one that goes on across it, use `interfaces`."
                 )
-            region = off_axis(self._places.region(place), scope)
-        for row, (number, residual) in enumerate(rows):
-            text = scope.content["conditions"][place][number]
-            with blame(scope.document, text, "conditions", place, number):
-                if variables.has_normal(residual) and not region.has_normal:
-                    raise ExpressionError(NO_NORMAL)
-                if not (on_edges[row] or self._places.is_rest(place)):
-                    self._check_inside(residual, region)
-                if residual.has(Dirac):
-                    raise ExpressionError(
-                        "delta(...) may stand only in `equations`. For a force at a point of the "
-                        "boundary, add P*delta(x - a)*delta(y - b) there; for a flash, write a "
-                        "short pulse: where(a < t < a + d, 1/d, 0)."
-                    )
-        residuals = [residual for _, residual in rows]
-        if held := tuple(filter(variables.jets, residuals)):
-            term = Term("conditions", place, held, region)
-            self.terms += self.joints.restricted(term) if self.joints else [term]
-        if pinned := tuple(r for r in residuals if r not in held and r.has(Learned)):
+            region = off_axis(places.region(place), self.scope)
+        for (keys, residual), on_edge in zip(rows, edges, strict=True):
+            with self.scope.blame(*keys):
+                self._check(residual, region, bool(on_edge) or places.is_rest(place))
+        if held := tuple(residual for _, residual in rows if variables.jets(residual)):
+            self.terms += self._restricted(Term("conditions", place, held, region), region)
+        if pinned := tuple(r for _, r in rows if r not in held and r.has(Learned)):
             self.pins.append(Term("conditions", place, pinned, region))
 
-    def _check_inside(self, residual: sp.Expr, region: Region) -> None:
-        """Refuse a condition on an unknown that exists nowhere at its place, unless it says 0."""
-        joints = self.joints
-        if joints is None or residual.is_Symbol or not (unknowns := joints.confined(residual)):
-            return
-        if not joints.inside(residual)[joints.materials.of(region.centres)].any():
-            name = self.scope.meaning.variables.unknowns[unknowns[0]]
+    def _check(self, residual: sp.Expr, region: Region, may_miss: bool) -> None:
+        """Unless it `may_miss` or says 0, a condition's unknown must exist at its place."""
+        if self.scope.variables.has_normal(residual) and not region.has_normal:
+            raise ExpressionError(NO_NORMAL)
+        if residual.has(Dirac):
             raise ExpressionError(
-                f"{name} exists only where {self.scope.content['only'][name]}, and this place is "
-                "outside that. Move the condition to the edge of that region."
+                "delta(...) may stand only in `equations`. For a force at a point of the boundary, "
+                "add P*delta(x - a)*delta(y - b) there; for a flash, write a short pulse: "
+                "where(a < t < a + d, 1/d, 0)."
+            )
+        unknowns = self.interfaces.confined(residual)
+        if unknowns and not (may_miss or residual.is_Symbol or self._holds(residual, region).any()):
+            name, test = self._only(unknowns[0])
+            raise ExpressionError(
+                f"{name} exists only where {test}, and this place is outside that. Move the "
+                "condition to the edge of that region."
             )
 
-    def _outside(self, place: str) -> Mask:
-        places = self._places
-        return ~places.covered if places.is_rest(place) else places.chosen(place)
-
-    def _on_edges(self, place: str, residual: sp.Expr) -> bool:
-        """Impose it where its place lies on the edge of its unknown's region. Whether it does."""
-        if self.joints is None or not (unknowns := self.joints.confined(residual)):
-            return False
-        only = self.scope.content["only"][self.scope.meaning.variables.unknowns[unknowns[0]]]
-        found = False
-        for sides, edge in self.joints.edges(residual):
+    def _edges(self, place: str, residual: sp.Expr) -> Iterator[tuple[Interface, Mask]]:
+        """Yield the facets of a place that lie on the edge of the region of this condition."""
+        inside, unknowns = self.interfaces.inside(residual), self.interfaces.confined(residual)
+        for edge in (edge for edge in self.interfaces if edge.parts(inside)):
             if self._places.is_rest(place):
-                chosen = self._open.setdefault(
-                    (sides, unknowns[0]), self.joints.open_facets(sides, unknowns[0])
-                )
-            elif normalise(place) == only:
-                chosen = np.ones(len(edge.corners), bool)
+                facets = edge.count(unknowns[0]) == 0
+            elif normalise(place) == self._only(unknowns[0])[1]:
+                facets = edge.everywhere
             else:
-                chosen = Places(self.domain, self.scope.meaning, [place], edge).chosen(place)
-            if chosen.any():
-                self.joints.hold(sides, chosen, residual)
-                found = True
-        return found
+                facets = Places(self.domain, self.scope.meaning, [place], edge.region).chosen(place)
+            if facets.any():
+                yield edge, facets
+
+    def _holds(self, residual: sp.Expr, region: Region) -> Mask:
+        """Return the facets of a region on which the unknowns of a condition exist."""
+        return self.interfaces.inside(residual)[self.domain.material_of(region.centres)]
+
+    def _restricted(self, term: Term, region: Region) -> Iterator[Term]:
+        """Keep each row of a condition to where its unknowns exist."""
+        if not any(map(self.interfaces.confined, term.residuals)):
+            yield term
+        elif region.is_instant:
+            yield replace(term, residuals=tuple(map(self._or_zero, term.residuals)))
+        else:
+            holds = [self._holds(residual, region) for residual in term.residuals]
+            yield from partitioned(term, np.column_stack(holds))
+
+    def _or_zero(self, residual: sp.Expr) -> sp.Expr:
+        """Outside its region, an initial value is 0."""
+        variables, materials = self.scope.variables, self.interfaces.materials
+        if not (materials and self.interfaces.confined(residual)):
+            return residual
+        inside = materials.indicator(self.interfaces.inside(residual))
+        return Where(inside, residual, variables.symbol(highest(variables, residual)[0]))

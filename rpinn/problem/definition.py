@@ -1,7 +1,7 @@
 """A problem as the solver sees it: residuals, and the regions where they should vanish."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, Literal
 
@@ -12,9 +12,11 @@ from rpinn.base.arrays import Floats, Indices
 from rpinn.problem.family import Range
 from rpinn.problem.geometry.domain import Domain, Region
 from rpinn.problem.geometry.materials import Materials
+from rpinn.problem.language.complexes import J, split
 from rpinn.problem.language.equations import Balance, Equations, PointLoad
 from rpinn.problem.language.functions import Function, Parameter
 from rpinn.problem.language.known import Known
+from rpinn.problem.language.parts import part_names
 from rpinn.problem.language.scope import Scope
 from rpinn.problem.language.variables import MEASURED, Variables, real
 from rpinn.problem.modes import Modes
@@ -46,32 +48,45 @@ class Term:
 class Problem:
     """Fixed parameters are already numbers in the residuals; `parameters` are the others.
 
+    source: the equations as they were written.
     terms: the equations first, then the conditions, the data and the interfaces.
-    constants: every parameter of the file, in terms of `parameters`.
-    free_boundary: the boundary with no condition, if any.
-    materials: the regions of space between which coefficients jump; None for one region.
-    functions: those to be learned. pins: the conditions that involve them and no unknown.
-    constraints: each has one component, made of integrals, which should vanish.
-    axis: the faces of the box that are an axis or a centre, and so need no condition.
     written: the equations, conditions and pins before the materials' tests were marked.
-    notes: what was assumed, to be said. source: the equations as they were written.
+    pins: the conditions that involve the `functions` to be learned, and no unknown.
+    constraints: each has one component, made of integrals, which should vanish.
+    materials: the regions of space between which coefficients jump; None for one region.
+    free_boundary: the boundary with no condition, if any.
+    axis: the faces of the box that are an axis or a centre, and so need no condition.
     """
 
     statement: Statement
     variables: Variables
-    parameters: tuple[Parameter, ...]
+    source: Equations
     terms: tuple[Term, ...]
-    constants: dict[str, sp.Expr] = field(default_factory=dict)
-    free_boundary: Region | None = None
-    warnings: tuple[str, ...] = ()
-    materials: Materials | None = None
-    functions: tuple[Function, ...] = ()
-    pins: tuple[Term, ...] = ()
-    constraints: tuple[Quantity, ...] = ()
-    axis: Region | None = None
-    written: tuple[Term, ...] = ()
-    notes: tuple[str, ...] = ()
-    source: Equations = field(kw_only=True)
+    written: tuple[Term, ...]
+    pins: tuple[Term, ...]
+    constraints: tuple[Quantity, ...]
+    parameters: tuple[Parameter, ...]
+    functions: tuple[Function, ...]
+    materials: Materials | None
+    free_boundary: Region | None
+    axis: Region | None
+
+    @cached_property
+    def constants(self) -> dict[str, sp.Expr]:
+        """Each parameter of the file but the functions, in terms of `parameters`; or its parts."""
+        constants: dict[str, sp.Expr] = {}
+        for name in self.statement.content["parameters"]:
+            if sp.S(value := self.scope.value(name)).has(J):
+                constants |= zip(part_names(name), split(value), strict=True)
+            elif name not in self.scope.functions:
+                constants[name] = value
+        return constants
+
+    @property
+    def notes(self) -> list[str]:
+        """What was assumed, to be said."""
+        free = self.statement.content.get("zero_mean", ())
+        return [f"Nothing fixes the constant in {u}, so its mean is set to zero." for u in free]
 
     @property
     def scope(self) -> Scope:
@@ -147,16 +162,15 @@ class Problem:
     @cached_property
     def laws(self) -> tuple[Known, ...]:
         """The known fields in the residuals that change as the solution does."""
-        found = {own for term in self.terms for r in term.residuals for own in r.atoms(Known)}
+        fields = {f for term in self.terms for r in term.residuals for f in r.atoms(Known)}
         moving = [*(p.symbol for p in self.learned), *(type(f.call) for f in self.functions)]
         names = {function.name for function in self.functions}
-        laws = [f for f in found if f.label in names or self.variables.jets(f) or f.has(*moving)]
+        laws = [f for f in fields if f.label in names or self.variables.jets(f) or f.has(*moving)]
         return tuple(sorted(laws, key=sp.default_sort_key))
 
     @cached_property
     def outputs(self) -> dict[str, Quantity]:
-        texts = self.statement.content.get("outputs", {})
-        return self.scope.with_outputs(texts).outputs()
+        return self.scope.with_outputs(self.statement.content.get("outputs", {})).outputs()
 
     @property
     def order(self) -> int:
@@ -177,7 +191,7 @@ class Problem:
         return float(domain.bounds[-1, ends.pop()]) if len(ends) == 1 else None
 
     def with_family(self, points: Floats, unit: Floats) -> Floats:
-        """The points with the family's columns, mapped from the unit cube (n, family)."""
+        """Return the points with the family's columns, mapped from the unit cube (n, family)."""
         spans = [parameter.range for parameter in self.parameters if parameter.range]
         return np.column_stack([points, *map(Range.at, spans, unit.T)])
 
@@ -189,15 +203,15 @@ class Problem:
         parameters: Mapping[str, float] | None = None,
         material: Indices | None = None,
     ) -> dict[sp.Symbol, Any]:
-        """The value of each symbol but the jets. A parameter not given takes its `value`.
+        """Return the value of each symbol but the jets. A parameter not given takes its `value`.
 
         points: (n, coordinates), perhaps followed by a column for each parameter of the family.
         material: (n,) the region whose coefficients each point takes; by default its own.
         """
         variables, given = self.variables, parameters or {}
-        values: dict[sp.Symbol, Any] = {
-            p.symbol: given.get(p.name, p.value) for p in self.parameters
-        }
+        values = dict[sp.Symbol, Any](
+            (p.symbol, given.get(p.name, p.value)) for p in self.parameters
+        )
         columns = [*map(real, variables.coordinates), *(p.symbol for p in self.family)]
         values |= zip(columns, points.T, strict=False)
         if normals is not None:
@@ -205,7 +219,6 @@ class Problem:
         if measured is not None:
             values[MEASURED] = measured
         if self.materials is not None:
-            values |= self.materials.values(
-                self.materials.of(points) if material is None else material
-            )
+            material = self.materials.of(points) if material is None else material
+            values |= self.materials.values(material)
         return values

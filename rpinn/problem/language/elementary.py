@@ -1,4 +1,4 @@
-"""The table of the language's functions of one value.
+"""The tables of the language's functions of single values.
 
 Each is written with the `PRIMITIVES`, which are all that an evaluator must know beside sums,
 products, powers and `Where`. So a function that is added here needs no other change.
@@ -6,10 +6,12 @@ products, powers and `Where`. So a function that is added here needs no other ch
 
 import math
 from collections.abc import Callable
+from functools import reduce
 
 import sympy as sp
 
 from rpinn.problem.language.complexes import J, argument, modulus, split
+from rpinn.problem.language.loads import Dirac
 from rpinn.problem.language.variables import Where, exp
 
 _INVERTIBLE = ("sin", "cos", "tan", "sinh", "cosh", "tanh")
@@ -38,13 +40,17 @@ FUNCTIONS: dict[str, Callable[[sp.Expr], sp.Expr]] = {
     "coth": lambda a: 1 / sp.tanh(a),
     "arg": argument,
 }
+# These take only real values.
+OF_REALS: dict[str, Callable[..., sp.Expr]] = {
+    "min": lambda *values: reduce(lambda a, b: Where(b - a, a, b), values),
+    "max": lambda *values: reduce(lambda a, b: Where(a - b, a, b), values),
+    "atan2": sp.atan2,
+    "sign": lambda a: Where(a, 1, Where(-a, -1, 0)),
+    "delta": Dirac,
+}
 # These act on each component of a vector or a matrix.
 COMPONENTWISE: dict[str, Callable[[sp.Expr], sp.Expr]] = {
     "re": lambda z: split(z)[0],
     "im": lambda z: split(z)[1],
     "conj": lambda z: z.xreplace({J: -J}),
 }
-
-
-def sign(a: sp.Expr) -> sp.Expr:
-    return Where(a, 1, Where(-a, -1, 0))

@@ -3,33 +3,45 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import partial, reduce
+from functools import lru_cache, partial, reduce
 from typing import Any
 
 import numpy as np
 import sympy as sp
 
-from rpinn.problem.language import notation, tensors
+from rpinn.problem.language import advice, tensors
 from rpinn.problem.language.complexes import J, linearly, split
 from rpinn.problem.language.coordinates import Calculus, Frame
-from rpinn.problem.language.elementary import COMPONENTWISE, FUNCTIONS, OF_ANY_SIZE, sign
-from rpinn.problem.language.jumps import by_cases
+from rpinn.problem.language.elementary import COMPONENTWISE, FUNCTIONS, OF_ANY_SIZE, OF_REALS
+from rpinn.problem.language.jumps import comparison, stepwise
 from rpinn.problem.language.loads import Dirac
 from rpinn.problem.language.syntax import ExpressionError, Node, spelled
-from rpinn.problem.language.tensors import Value, components, each
-from rpinn.problem.language.variables import Jet, Variables, Where, floor, symbols_in, without_abs
+from rpinn.problem.language.tensors import OF_MATRICES, Value, components, each
+from rpinn.problem.language.variables import Variables, Where, symbols_in, without_abs
 
 MAX_EXPONENT = 1000
 MAX_ORDER = 6
 MAX_TERMS = 50_000
-_MOST_STAIRS = 200  # of a floor(...) of space, each of which begins a material
-# A constant may pass a double's range on the way, as in sinh(x/eps)/sinh(1/eps).
-_HUGE = sp.Float(10) ** 10**12
-_TOO_LONG = f"written out, it has over {MAX_TERMS:,} terms. Simplify it."
-ONLY_IN_OUTPUTS = "{}(...) may stand only in `outputs` and `constraints`."
-_TOO_LARGE = "a constant in it is too large, or is not a real number."
 REDUCTIONS = ("integral", "mean", "maximum", "minimum", "value")
 EXACT = Node("name", "exact")
+ONLY_IN_OUTPUTS = "{}(...) may stand only in `outputs` and `constraints`."
+_TOO_LONG = f"written out, it has over {MAX_TERMS:,} terms. Simplify it."
+_TOO_LARGE = "a constant in it is too large, or is not a real number."
+# A constant may pass a double's range on the way, as in sinh(x/eps)/sinh(1/eps).
+_HUGE = sp.Float(10) ** 10**12
+
+_CALCULUS = ("grad", "div", "laplace", "dn", "curl")
+_PRODUCTS = ("dot", "inner", "outer", "cross")
+# The number of arguments of each function; None for two or more.
+_ARGUMENTS: dict[str, int | None] = {
+    **dict.fromkeys((*FUNCTIONS, *COMPONENTWISE, *OF_MATRICES, *_CALCULUS), 1),
+    **dict.fromkeys(("sign", "floor", "delta", "norm"), 1),
+    **dict.fromkeys((*_PRODUCTS, "atan2", "mod"), 2),
+    **dict.fromkeys(("min", "max", "diff")),
+    "where": 3,
+}
+# Names that files often give to their own constants, where delta(1 - x) means a product.
+_GIVE_WAY = ("delta", "norm", "trace", "det", "floor", "re", "im", "arg")
 
 
 @dataclass(frozen=True)
@@ -40,33 +52,18 @@ class Switch:
     tree: Node | None = None
 
 
-_CALCULUS = ("grad", "div", "laplace", "dn", "curl")
-_PRODUCTS = ("dot", "inner", "outer", "cross")
-# The number of arguments of each function; None for two or more.
-_ARGUMENTS: dict[str, int | None] = {
-    **dict.fromkeys((*FUNCTIONS, *COMPONENTWISE, *tensors.OF_MATRICES, *_CALCULUS), 1),
-    **dict.fromkeys(("sign", "floor", "delta", "norm"), 1),
-    **dict.fromkeys((*_PRODUCTS, "atan2", "mod"), 2),
-    **dict.fromkeys(("min", "max", "diff")),
-    "where": 3,
-}
-# Names that files often give to their own constants, where delta(1 - x) means a product.
-_GIVE_WAY = ("delta", "norm", "trace", "det", "floor", "re", "im", "arg")
+Named = Callable[[str], Value | Switch | None]
 
 
 class Meaning:
-    """Gives trees their meaning. `named` returns the value of a user's own name, or None.
+    """Gives trees their meaning. `named` returns the value of one of the file's `names`, or None.
 
     `content` is a statement's. A Meaning keeps the `operators` that it has met, and the `switches`:
     the indicators of the tests of `where`, and each floor(...). `tests` has the former by text.
     """
 
     def __init__(
-        self,
-        variables: Variables,
-        named: Callable[[str], Value | Switch | None],
-        names: list[str],
-        content: Mapping[str, Any],
+        self, variables: Variables, named: Named, names: list[str], content: Mapping[str, Any]
     ) -> None:
         self.variables, self.named, self.names, self.content = variables, named, names, content
         self.frame = Frame(variables, content.get("coordinates", "cartesian"))
@@ -74,12 +71,17 @@ class Meaning:
         self.switches: set[sp.Expr] = set()
         self.tests: dict[str, sp.Expr] = {}
         self.operators: set[str] = set()
-        self._sizes: dict[sp.Expr, tuple[int, int]] = {}
+
+    def value(self, node: Node) -> Value:
+        return each(_tamed, self._value(node))
+
+    def single(self, node: Node) -> sp.Expr:
+        """Return a single value, which may be complex."""
+        return tensors.scalar(self.value(node))
 
     def scalar(self, node: Node) -> sp.Expr:
-        """One real value."""
-        value = tensors.scalar(self.value(node))
-        if value.has(J):
+        """Return a single real value."""
+        if (value := self.single(node)).has(J):
             raise ExpressionError(
                 f"{spelled(node)} is complex, where only a real value serves: complex values have "
                 "no order. Use re(...), im(...) or abs(...) of it."
@@ -88,26 +90,63 @@ class Meaning:
             raise ExpressionError("delta(...) may only be a factor of a term of an equation.")
         return value
 
-    def value(self, node: Node) -> Value:
-        return each(self._tame, self._value(node))
-
     def rows(self, equation: Node) -> list[sp.Expr]:
-        """Left side less right side, for each component, and for each part of a complex one.
-
-        If the right side is `exact`, the left side alone.
-        """
+        """Return the real components of its left side less its right, unless that is `exact`."""
         if equation.text != ("=", "="):
             raise ExpressionError("an equation needs exactly one '=', as in `u = 0`.")
         left, right = equation.children
         difference = left if right == EXACT else Node("sum", ("+", "-"), (left, right))
-        found = components(self.value(difference))
-        if any(row.has(J) for row in found) and "complex" not in self.content:
+        rows = components(self.value(difference))
+        if any(row.has(J) for row in rows) and "complex" not in self.content:
             names = ", ".join(self.variables.unknowns)
             raise ExpressionError(f"it is complex, but no unknown is. Add `complex: [{names}]`.")
-        return [part for row in found for part in (split(row) if row.has(J) else (row,))]
+        return [part for row in rows for part in (split(row) if row.has(J) else (row,))]
 
-    def _single(self, node: Node) -> sp.Expr:
-        return tensors.scalar(self.value(node))
+    def derivative(self, expression: sp.Expr, axis: int) -> sp.Expr:
+        """Return the total derivative of a single real value along a coordinate."""
+        if _size(expression)[1] > MAX_TERMS:  # SymPy would take minutes to find that out
+            raise ExpressionError(_TOO_LONG)
+        return self._limited(_tamed(self.variables.derivative(expression, axis)))
+
+    def is_test(self, node: Node) -> bool:
+        if node.kind == "name":
+            return isinstance(self.named(node.text), Switch)
+        return node.kind in ("compare", "not", "and", "or")
+
+    def indicator(self, node: Node) -> sp.Expr:
+        """Return what is 1 where a test holds, and 0 elsewhere."""
+        match node.kind:
+            case "name" if isinstance(named := self.named(node.text), Switch):
+                return named.indicator
+            case "name":
+                self._name(node.text)  # says so, if the name is not defined
+            case "not":
+                return 1 - self.indicator(node.children[0])
+            case "and":
+                return _tamed(sp.Mul(*map(self.indicator, node.children)))
+            case "or":
+                return _tamed(Where(sp.Add(*map(self.indicator, node.children)), 1, 0))
+            case "compare":
+                sides = list(map(self.scalar, node.children))
+                return _tamed(sp.Mul(*map(comparison, node.text[1:], sides, sides[1:])))
+        raise ExpressionError("a value stands where there must be a test, such as x < 0.5.")
+
+    def fixed_indicator(self, node: Node) -> sp.Expr:
+        """Return the indicator of a part of space that never moves."""
+        indicator = self.indicator(node)
+        if others := indicator.free_symbols - set(self.variables.position):
+            raise ExpressionError(
+                f"a shape must stay fixed, but {min(map(str, others))} varies. It may test only "
+                "coordinates of space, against numbers and parameters that have one value."
+            )
+        return indicator
+
+    def region(self, node: Node) -> sp.Expr:
+        """Return the indicator of a fixed part of space, whose edge must part materials."""
+        if (indicator := self.fixed_indicator(node)).is_number:
+            raise ExpressionError("a region must test a coordinate of space, as x < 0.5 does.")
+        self.switches.add(indicator)
+        return indicator
 
     def _value(self, node: Node) -> Value:
         match node.kind:
@@ -127,21 +166,21 @@ class Meaning:
             case "sum":
                 signs = [sp.Integer(-1 if sign == "-" else 1) for sign in node.text]
                 terms = map(tensors.product, signs, map(self.value, node.children))
-                return self.frame.algebra.sum(list(terms))
+                return each(sp.Add, *self.frame.alike(list(terms), "adds"))
             case "product":
                 factors = [
-                    self.value(child) if sign == "*" else _reciprocal(self._single(child))
+                    self.value(child) if sign == "*" else _reciprocal(self.single(child))
                     for sign, child in zip(node.text, node.children, strict=True)
                 ]
                 return reduce(tensors.product, factors)
             case "^":
-                return _power(*map(self._single, node.children))
+                return _power(*map(self.single, node.children))
         raise ExpressionError("a comparison stands where a value should. Use where(test, a, b).")
 
     def _component(self, node: Node, *indices: Node) -> Value:
         value, names = self.value(node), self.frame.directions
-        if np.ndim(value) and any(index.text in names for index in indices):
-            value = self.frame.algebra.padded(value)
+        if any(index.text in names for index in indices):
+            value = self.frame.padded(value)
         numbers = [names.index(i.text) if i.text in names else self.scalar(i) for i in indices]
         if len(numbers) > np.ndim(value):
             raise ExpressionError(
@@ -155,37 +194,12 @@ class Meaning:
             )
         return value[tuple(map(int, numbers))]
 
-    def _tame(self, expression: sp.Expr) -> sp.Expr:
-        """Fold a constant to a number at once, so that SymPy never works on a giant."""
-        if self._size(expression)[0] > MAX_TERMS:
-            raise ExpressionError(_TOO_LONG)
-        if J in symbols_in(expression):
-            return linearly(self._tame, expression)
-        constant = expression if expression.is_number else expression.as_coeff_Mul()[0]
-        if not (constant.is_extended_real and abs(constant) < _HUGE):
-            raise ExpressionError(_TOO_LARGE)
-        if expression.is_number and not expression.is_Rational:
-            return expression.evalf()
-        if constant.is_Rational and max(abs(constant.p), constant.q) > 10**15:
-            return constant.evalf() * (expression / constant)
-        return expression
-
-    def _size(self, expression: sp.Expr) -> tuple[int, int]:
-        """The number of its terms, and about that of its derivative's."""
-        if expression not in self._sizes:
-            parts = list(map(self._size, expression.args))
-            size, slopes = 1 + sum(own for own, _ in parts), [slope for _, slope in parts if slope]
-            copies = 0 if expression.is_Add else len(slopes)
-            self._sizes[expression] = size, expression.is_Symbol + sum(slopes) + copies * size
-        return self._sizes[expression]
-
     def _name(self, name: str) -> Value:
-        variables = self.variables
+        variables, frame = self.variables, self.frame
         if name in variables.coordinates:
             return variables.coordinate(variables.coordinates.index(name))
         if jet := variables.jet(name):
-            _check_order(jet)
-            return variables.symbol(jet)
+            return self._limited(variables.symbol(jet))
         if isinstance(value := self.named(name), Switch):
             raise ExpressionError(f"{name} is a test, not a value. Write where({name}, a, b).")
         if value is not None:
@@ -193,117 +207,82 @@ class Meaning:
         if name in ("pi", "π"):
             return sp.Float(math.pi)
         if name in ("normal", "identity") and variables.space:
-            return self.frame.normal if name == "normal" else self.frame.algebra.identity
+            return frame.normal if name == "normal" else np.array(sp.eye(len(frame.directions)))
         stem, _, suffix = name.rpartition("_")
         axes = variables.axes(suffix)
-        if axes and stem and (value := self.named(stem)) is not None and self._varies(value):
-            return reduce(self._along, axes, self._name(stem))
+        value = self._name(stem) if axes and self.named(stem) is not None else sp.S.Zero
+        # With a constant k, the name k_x is a parameter that was forgotten, and not 0.
+        if axes and (np.ndim(value) or self.varies(value)):
+            return reduce(self._along, axes, value)
         if stem == "n" and axes and len(axes) == 1 and axes[0] in variables.space:
-            return self.frame.normal[axes[0]]
+            return frame.normal[axes[0]]
         if name == "exact":
             raise ExpressionError("`exact` may only be the whole right-hand side of an equation.")
-        advice = notation.for_name(name, variables, self.names)
-        raise ExpressionError(f"'{name}' is not defined. {advice}")
+        remedy = advice.for_name(name, variables, self.names)
+        raise ExpressionError(f"'{name}' is not defined. {remedy}")
 
-    def _varies(self, value: Value | Switch) -> bool:
-        """With a constant k, the name k_x is a parameter that was forgotten, and not 0."""
-        if isinstance(value, Switch) or np.ndim(value):
-            return True
+    def varies(self, value: sp.Expr) -> bool:
+        """Whether a single value depends on more than parameters."""
         return any(symbol.name not in self.names for symbol in value.free_symbols - {J})
-
-    def _check_call(self, name: str, count: int) -> None:
-        if name in REDUCTIONS:
-            raise ExpressionError(ONLY_IN_OUTPUTS.format(name))
-        is_own = name in (*self.variables.unknowns, *self.variables.coordinates, *self.names)
-        if is_own and (name not in _ARGUMENTS or name in _GIVE_WAY):
-            raise ExpressionError(
-                f"'{name}' is not a function. Write {name} alone, or {name}*(...) for a "
-                "product. A condition's place stands before its colon: `x = 0: u = 1`."
-                + f" To use the function {name}, rename yours."
-                * (name in _GIVE_WAY)
-            )
-        if name == "jump":
-            raise ExpressionError("jump(...) may stand only in the conditions under `interfaces`.")
-        if name not in _ARGUMENTS:
-            advice = notation.for_function(name, self.variables, [*_ARGUMENTS, *REDUCTIONS])
-            raise ExpressionError(f"'{name}' is not a known function. {advice}")
-        if (wanted := _ARGUMENTS[name]) is None and count < 2:
-            raise ExpressionError(f"{name} takes at least 2 arguments, and got 1.")
-        if wanted not in (None, count):
-            raise ExpressionError(f"{name} takes {wanted} argument(s), and got {count}.")
-        if name in (*_CALCULUS, *_PRODUCTS) and not self.variables.space:
-            raise ExpressionError(f"{name} acts over space, and this domain has none.")
 
     def _call(self, name: str, nodes: tuple[Node, ...]) -> Value:
         self._check_call(name, len(nodes))
         self.operators.add(name)
+        values = map(self.value, nodes)
         if name == "where":
-            test = self.indicator(nodes[0])
-            self.switches.add(test)
+            self.switches.add(test := self.indicator(nodes[0]))
             self.tests.setdefault(spelled(nodes[0]), test)
-            branches = self.frame.algebra.alike(list(map(self.value, nodes[1:])), "chooses between")
+            branches = self.frame.alike(list(map(self.value, nodes[1:])), "chooses between")
             return each(partial(Where, test), *branches)
         if name == "diff":
-            return reduce(self._along, self._axes(nodes[1:]), self.value(nodes[0]))
+            return reduce(self._along, self._axes(nodes[1:]), next(values))
         if name in _PRODUCTS:
-            return getattr(self.frame.algebra, name)(*map(self.value, nodes))
+            return getattr(self.frame, name)(*values)
         if name in _CALCULUS:
-            return getattr(Calculus(self.frame, self._along, self.guards), name)(self.value(*nodes))
-        if name in tensors.OF_MATRICES:
-            return tensors.of_matrix(name, self.value(*nodes))
+            return getattr(Calculus(self.frame, self._along, self.guards), name)(*values)
+        if name in OF_MATRICES:
+            return tensors.of_matrix(name, *values)
         if name in COMPONENTWISE:
-            return each(COMPONENTWISE[name], self.value(*nodes))
+            return each(COMPONENTWISE[name], *values)
         if name == "norm":
-            return tensors.norm(self.value(*nodes))
-        if name not in FUNCTIONS:
-            return self._of_reals(name, *map(self.scalar, nodes))
-        argument = self._single(*nodes)
-        if name not in OF_ANY_SIZE:
-            check_range(argument)
-        return without_abs(FUNCTIONS[name](argument))
+            return tensors.norm(*values)
+        if name in FUNCTIONS:
+            argument = self.single(*nodes)
+            return without_abs(
+                FUNCTIONS[name](argument if name in OF_ANY_SIZE else finite(argument))
+            )
+        first, *others = map(self.scalar, nodes)
+        if name == "sign":
+            self.switches.add(first)
+        if name in OF_REALS:
+            return OF_REALS[name](first, *others)
+        argument = finite(first * _reciprocal(*others) if name == "mod" else first)
+        whole = stepwise(argument, self.content.get("domain", {}), self.switches)
+        return first - others[0] * whole if name == "mod" else whole
 
-    def _of_reals(self, name: str, first: sp.Expr, *others: sp.Expr) -> sp.Expr:
-        match name:
-            case "min":
-                return reduce(lambda a, b: Where(b - a, a, b), others, first)
-            case "max":
-                return reduce(lambda a, b: Where(a - b, a, b), others, first)
-            case "atan2":
-                return sp.atan2(first, *others)
-            case "sign":
-                self.switches.add(first)
-                return sign(first)
-            case "floor":
-                return self._floor(first)
-            case "mod":
-                return first - others[0] * self._floor(first * _reciprocal(*others))
-        return Dirac(first)
-
-    def _floor(self, argument: sp.Expr) -> sp.Expr:
-        """Along one coordinate of space it is a tree of `Where`s, so that it makes materials."""
-
-        def stairs(low: int, high: int) -> sp.Expr:
-            if low >= high:
-                return sp.Integer(low)
-            middle = (low + high + 1) // 2
-            self.switches.add(test := _comparison("<", argument, sp.Integer(middle)))
-            return Where(test, stairs(low, middle - 1), stairs(middle, high))
-
-        check_range(argument)
-        for x in map(self.variables.coordinate, self.variables.space):
-            is_linear = argument.free_symbols == {x} and argument.is_polynomial(x)
-            span = self.content.get("domain", {}).get(x.name)
-            if span and is_linear and argument.diff(x).is_number:
-                low, high = sorted(float(argument.subs(x, end)) for end in span)
-                if high - low <= _MOST_STAIRS:
-                    return stairs(math.floor(low + 1e-9), math.floor(high - 1e-9))
-        if (cases := by_cases(floor, argument, 2 * _MOST_STAIRS)) is not None:
-            return cases
-        self.switches.add(floor(argument))
-        return floor(argument)
+    def _check_call(self, name: str, count: int) -> None:
+        if name in REDUCTIONS:
+            raise ExpressionError(ONLY_IN_OUTPUTS.format(name))
+        is_taken = name in (*self.variables.unknowns, *self.variables.coordinates, *self.names)
+        if is_taken and (name not in _ARGUMENTS or name in _GIVE_WAY):
+            rename = f" To use the function {name}, rename yours." if name in _GIVE_WAY else ""
+            raise ExpressionError(
+                f"'{name}' is not a function. Write {name} alone, or {name}*(...) for a "
+                f"product. A condition's place stands before its colon: `x = 0: u = 1`.{rename}"
+            )
+        if name == "jump":
+            raise ExpressionError("jump(...) may stand only in the conditions under `interfaces`.")
+        if name not in _ARGUMENTS:
+            remedy = advice.for_function(name, self.variables, [*_ARGUMENTS, *REDUCTIONS])
+            raise ExpressionError(f"'{name}' is not a known function. {remedy}")
+        if count != (_ARGUMENTS[name] or max(count, 2)):
+            wanted = _ARGUMENTS[name] or "at least 2"
+            raise ExpressionError(f"{name} takes {wanted} argument(s), and got {count}.")
+        if name in (*_CALCULUS, *_PRODUCTS) and not self.variables.space:
+            raise ExpressionError(f"{name} acts over space, and this domain has none.")
 
     def _axes(self, nodes: tuple[Node, ...]) -> list[int]:
-        """The arguments of diff after the first: coordinates, each perhaps with a count."""
+        """Read the arguments of diff after the first: coordinates, each perhaps with a count."""
         axes: list[int] = []
         for node in nodes:
             if node.kind == "name" and node.text in self.variables.coordinates:
@@ -320,72 +299,42 @@ class Meaning:
     def _along(self, value: Value, axis: int) -> Value:
         return each(partial(linearly, lambda part: self.derivative(part, axis)), value)
 
-    def derivative(self, expression: sp.Expr, axis: int) -> sp.Expr:
-        """Of one real value."""
-        if self._size(expression)[1] > MAX_TERMS:  # SymPy would take minutes to find that out
-            raise ExpressionError(_TOO_LONG)
-        result = self._tame(self.variables.derivative(expression, axis))
-        for jet in self.variables.jets(result).values():
-            _check_order(jet)
-        return result
-
-    def is_test(self, node: Node) -> bool:
-        if node.kind == "name":
-            return isinstance(self.named(node.text), Switch)
-        return node.kind in ("compare", "not", "and", "or")
-
-    def indicator(self, node: Node) -> sp.Expr:
-        """1 where a test holds, and 0 elsewhere."""
-        return self._tame(self._indicator(node))
-
-    def fixed_indicator(self, node: Node) -> sp.Expr:
-        """The indicator of a part of space that never moves."""
-        indicator, variables = self.indicator(node), self.variables
-        if others := indicator.free_symbols - set(map(variables.coordinate, variables.space)):
-            raise ExpressionError(
-                f"a shape must stay fixed, but {min(map(str, others))} varies. It may test only "
-                "coordinates of space, against numbers and parameters that have one value."
-            )
-        return indicator
-
-    def region(self, node: Node) -> sp.Expr:
-        """The indicator of a fixed part of space, whose edge must part materials."""
-        if (indicator := self.fixed_indicator(node)).is_number:
-            raise ExpressionError("a region must test a coordinate of space, as x < 0.5 does.")
-        return indicator
-
-    def _indicator(self, node: Node) -> sp.Expr:
-        match node.kind:
-            case "name" if isinstance(named := self.named(node.text), Switch):
-                return named.indicator
-            case "name":
-                self._name(node.text)  # says so, if the name is not defined
-            case "not":
-                return 1 - self._indicator(node.children[0])
-            case "and":
-                return sp.Mul(*map(self._indicator, node.children))
-            case "or":
-                return Where(sp.Add(*map(self._indicator, node.children)), 1, 0)
-            case "compare":
-                sides = list(map(self.scalar, node.children))
-                return sp.Mul(*map(_comparison, node.text[1:], sides, sides[1:]))
-        raise ExpressionError("a value stands where there must be a test, such as x < 0.5.")
+    def _limited(self, expression: sp.Expr) -> sp.Expr:
+        if any(len(jet.axes) > MAX_ORDER for jet in self.variables.jets(expression).values()):
+            raise ExpressionError(f"derivatives go up to order {MAX_ORDER}. Write it as a system.")
+        return expression
 
 
-def check_range(expression: sp.Expr) -> None:
+def finite(expression: sp.Expr) -> sp.Expr:
+    """Return the expression, or refuse it if a constant in it is beyond a double's range."""
     if not all(math.isfinite(float(number)) for number in expression.atoms(sp.Float)):
         raise ExpressionError(_TOO_LARGE)
+    return expression
 
 
-def _comparison(operator: str, a: sp.Expr, b: sp.Expr) -> sp.Expr:
-    at_most, at_least = Where(a - b, 0, 1), Where(b - a, 0, 1)
-    strict = {"<": Where(b - a, 1, 0), ">": Where(a - b, 1, 0)}
-    return {"<=": at_most, ">=": at_least, "=": at_most * at_least, **strict}[operator]
+def _tamed(expression: sp.Expr) -> sp.Expr:
+    """Fold a constant to a number at once, so that SymPy never works on a giant."""
+    if _size(expression)[0] > MAX_TERMS:
+        raise ExpressionError(_TOO_LONG)
+    if J in symbols_in(expression):
+        return linearly(_tamed, expression)
+    constant = expression if expression.is_number else expression.as_coeff_Mul()[0]
+    if not (constant.is_extended_real and abs(constant) < _HUGE):
+        raise ExpressionError(_TOO_LARGE)
+    if expression.is_number and not expression.is_Rational:
+        return expression.evalf()
+    if constant.is_Rational and max(abs(constant.p), constant.q) > 10**15:
+        return constant.evalf() * (expression / constant)
+    return expression
 
 
-def _check_order(jet: Jet) -> None:
-    if len(jet.axes) > MAX_ORDER:
-        raise ExpressionError(f"derivatives go up to order {MAX_ORDER}. Write it as a system.")
+@lru_cache(2**16)
+def _size(expression: sp.Expr) -> tuple[int, int]:
+    """Return the number of its terms, and about that of its derivative's."""
+    parts = list(map(_size, expression.args))
+    size, slopes = 1 + sum(terms for terms, _ in parts), [slope for _, slope in parts if slope]
+    copies = 0 if expression.is_Add else len(slopes)
+    return size, expression.is_Symbol + sum(slopes) + copies * size
 
 
 def _reciprocal(divisor: sp.Expr) -> sp.Expr:

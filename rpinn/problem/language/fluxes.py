@@ -4,18 +4,21 @@ The equation is read once more, with a symbol D for each derivative d(F_j)/dx_i 
 is then sum c_j D_j + the rest, and the flux is F_i = sum c_j F_j. The same is done in time.
 """
 
-from collections.abc import Callable, Collection, Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
 
 import sympy as sp
 
 from rpinn.problem.language.expressions import Meaning
 from rpinn.problem.language.jumps import jump_levels, primitive
+from rpinn.problem.language.loads import Dirac
+from rpinn.problem.language.scope import Scope
+from rpinn.problem.language.syntax import parse
 from rpinn.problem.language.variables import Jet, Where, slope
 
 
 class Part(NamedTuple):
-    """factor * d(flux)/d(axis)"""
+    """The term factor * d(flux)/d(axis) of an equation."""
 
     factor: sp.Expr
     flux: sp.Expr
@@ -23,17 +26,22 @@ class Part(NamedTuple):
 
 
 class Unexpanded(Meaning):
-    """Leaves each derivative along the `axes` standing as a symbol, but an unknown's first.
+    """Reads the equations with a symbol for each derivative along `axes`, but an unknown's first.
 
-    `lost` holds the levels of the jumps that it differentiated twice.
+    parts: those of each real equation. orders: each unknown's highest order along the axes.
+    lost: the levels of the jumps that were differentiated twice.
     """
 
-    def __init__(self, *arguments: Any) -> None:
-        super().__init__(*arguments)
-        self.axes: Sequence[int] = self.variables.space
-        self.lost: set[sp.Expr] = set()
+    def __init__(self, scope: Scope, axes: Sequence[int]) -> None:
+        super().__init__(scope.variables, scope.named_for(self), scope.names, scope.content)
+        self.axes, self.lost = axes, set[sp.Expr]()
         self._symbols: dict[tuple[sp.Expr, int], sp.Symbol] = {}
         self._values: dict[sp.Symbol, sp.Expr] = {}
+        rows = [row for text in self.content["equations"] for row in self.rows(parse(text))]
+        rows = [row.xreplace(dict.fromkeys(row.atoms(Dirac), sp.S.Zero)) for row in rows]
+        self.parts = [list(self.parts_of(row)) for row in rows]
+        jets = self.variables.jets(*(row.xreplace(self._values) for row in rows)).values()
+        self.orders = dict(sorted((jet.unknown, jet.order(axes)) for jet in jets))
 
     def derivative(self, expression: sp.Expr, axis: int) -> sp.Expr:
         inner = expression.xreplace(self._values)
@@ -48,103 +56,78 @@ class Unexpanded(Meaning):
         self._values[symbol] = value
         return symbol
 
-    def levels(self, expression: sp.Expr) -> set[sp.Expr]:
-        """Those of its jumps that a line along the `axes` can cross."""
+    def parts_of(self, row: sp.Expr) -> Iterator[Part]:
+        """Yield the parts of one of the `rows` that this Meaning gave."""
+        for (flux, axis), symbol in self._symbols.items():
+            if row.has(symbol):
+                yield Part(slope(row, symbol).xreplace(self._values), flux, axis)
+        for symbol, (unknown, axes) in self.variables.jets(row).items():
+            for axis in (shared := sorted(set(axes) & set(self.axes))):
+                place, factor = axes.index(axis), slope(row, symbol).xreplace(self._values)
+                flux = self.variables.symbol(Jet(unknown, axes[:place] + axes[place + 1 :]))
+                yield Part(factor / len(shared), flux, axis)
+
+    def levels(self, *expressions: sp.Expr) -> set[sp.Expr]:
+        """Return the levels of those of their jumps that a line along the axes can cross."""
         coordinates = list(map(self.variables.coordinate, self.axes))
-        levels = jump_levels(expression, self.switches)
+        levels = jump_levels(sp.Tuple(*expressions), self.switches)
         return {g for g in levels if g.has(*coordinates) or self.variables.jets(g)}
 
-    def parts(self, equation: sp.Expr) -> Iterator[Part]:
-        """Of an equation as this Meaning gave it."""
+    def differentiated_jumps(self, n: int) -> set[sp.Expr]:
+        """Return the levels of the jumps that equation n differentiates."""
+        return self.levels(*(part.flux for part in self.parts[n]))
 
-        def factor(symbol: sp.Symbol) -> sp.Expr:
-            return slope(equation, symbol).xreplace(self._values)
-
-        for (flux, axis), symbol in self._symbols.items():
-            if equation.has(symbol):
-                yield Part(factor(symbol), flux, axis)
-        for symbol, jet in self.variables.jets(equation).items():
-            axes = sorted(set(self._own_axes(jet)))
-            for axis in axes:
-                lower = list(jet.axes)
-                lower.remove(axis)
-                flux = self.variables.symbol(Jet(jet.unknown, tuple(lower)))
-                yield Part(factor(symbol) / len(axes), flux, axis)
-
-    def orders(self, equations: Sequence[sp.Expr]) -> dict[int, int]:
-        """Each unknown's highest order of derivative along the `axes`."""
-        jets = self.variables.jets(*(e.xreplace(self._values) for e in equations)).values()
-        ranked = sorted((len(self._own_axes(jet)), jet.unknown) for jet in jets)
-        return {unknown: order for order, unknown in ranked}
-
-    def order(self, expression: sp.Expr, orders: dict[int, int]) -> int:
-        """How many derivatives it lacks of the highest that the equations take of its unknowns."""
+    def is_continuous(self, expression: sp.Expr) -> bool:
+        """Whether its jets all lie two orders below the highest, so that no load makes it jump."""
         jets = self.variables.jets(expression).values()
-        return min((orders.get(j.unknown, 0) - len(self._own_axes(j)) for j in jets), default=9)
+        return all(jet.order(self.axes) + 2 <= self.orders.get(jet.unknown, 0) for jet in jets)
 
-    def conserved(self, parts: list[Part], orders: dict[int, int]) -> tuple[sp.Expr, ...] | None:
-        """F such that the equation is div(F) + terms with no Dirac delta; None if it has none."""
-        factors = [part.factor for part in self._leading(parts)]
-        if any(self.levels(factor) or self._has_slope(factor) for factor in factors):
+    def conserved(self, n: int) -> tuple[sp.Expr, ...] | None:
+        """Return F such that equation n is div(F) + terms with no Dirac delta, if it has one."""
+        if any(self.levels(factor) or self._has_slope(factor) for factor, _, _ in self._leading(n)):
             return None
-        return self._flux(parts, orders, lambda factor: factor)
+        return self._flux(n, lambda factor: factor)
 
-    def continuous(self, parts: list[Part], orders: dict[int, int]) -> tuple[sp.Expr, ...]:
-        """F whose normal component does not jump. A factor that all parts share is left out."""
-        factors = [part.factor for part in self._leading(parts)]
+    def continuous(self, n: int) -> tuple[sp.Expr, ...]:
+        """Return F whose normal component does not jump. A factor of all its parts is left out."""
+        factors = [part.factor for part in self._leading(n)]
         for common in (sp.S.One, *factors[:1]):
-            ratios = [factor / common for factor in factors]
-            if not any(self._jumps(ratio) or self._has_slope(ratio) for ratio in ratios):
-                return self._flux(parts, orders, (1 / common).__mul__)
-        return self._flux(parts, orders, lambda factor: Where(factor**2, 1, 0))
+            if not any(self._jumps(f / common) or self._has_slope(f / common) for f in factors):
+                return self._flux(n, (1 / common).__mul__)
+        return self._flux(n, lambda factor: Where(factor**2, 1, 0))
 
-    def stored(self, parts: list[Part], orders: dict[int, int]) -> sp.Expr | None:
-        """With time as the axis: S such that the equation is dS/dt + terms with no Dirac delta."""
+    def stored(self, n: int) -> sp.Expr | None:
+        """Return S such that equation n is dS/dt + terms with no Dirac delta, if it has one."""
         total = sp.S.Zero
-        for factor, flux, _ in parts:
-            if self.order(flux, orders) > 1 and not self.levels(flux):
+        for factor, flux, _ in self.parts[n]:
+            if self.is_continuous(flux) and not self.levels(flux):
                 continue
-            levels, own = self.levels(factor), self.variables.jets(flux)
-            if not (levels or factor.has(*own)):
+            if not ((levels := self.levels(factor)) or factor.has(*self.variables.jets(flux))):
                 total += factor * flux
                 continue
-            is_own = flux.is_Symbol and all(g.free_symbols == {flux} for g in levels)
-            if not is_own or (found := primitive(factor, flux)) is None:
+            is_capacity = flux.is_Symbol and all(g.free_symbols == {flux} for g in levels)
+            if not is_capacity or (enthalpy := primitive(factor, flux)) is None:
                 return None
-            total += found
+            total += enthalpy
         return total
 
-    def _own_axes(self, jet: Jet) -> list[int]:
-        return [axis for axis in jet.axes if axis in self.axes]
-
     def _has_slope(self, expression: sp.Expr) -> bool:
-        return any(map(self._own_axes, self.variables.jets(expression).values()))
+        return any(jet.order(self.axes) for jet in self.variables.jets(expression).values())
 
     def _jumps(self, expression: sp.Expr) -> bool:
         return any(where.args[0] in self.switches for where in expression.atoms(Where))
 
-    def _leading(self, parts: list[Part]) -> list[Part]:
-        def leads(flux: sp.Expr) -> bool:
-            return self._has_slope(flux) or self._jumps(flux) or bool(self.levels(flux))
+    def _leading(self, n: int) -> list[Part]:
+        """Return the parts whose flux holds a slope or a jump, or else all of them."""
+        tests = (self._has_slope, self._jumps, self.levels)
+        return [p for p in self.parts[n] if any(test(p.flux) for test in tests)] or self.parts[n]
 
-        return [part for part in parts if leads(part.flux)] or parts
-
-    def _flux(
-        self, parts: list[Part], orders: dict[int, int], weight: Callable[[sp.Expr], sp.Expr]
-    ) -> tuple[sp.Expr, ...]:
-        def jets(expression: sp.Expr) -> Collection[Jet]:
-            return self.variables.jets(expression).values()
-
-        leading = self._leading(parts)
-        # A pressure may jump, and then belongs to the flux though it is of lower order.
-        kept = leading + [
-            part
-            for part in parts
-            if part not in leading
-            and any(orders.get(jet.unknown, 0) < 2 for jet in jets(part.flux))
-            and not (jets(part.factor) or self._jumps(weight(part.factor)))
-        ]
-        return tuple(
-            sp.Add(*(weight(part.factor) * part.flux for part in kept if part.axis == axis))
-            for axis in self.axes
-        )
+    def _flux(self, n: int, weight: Callable[[sp.Expr], sp.Expr]) -> tuple[sp.Expr, ...]:
+        total, leading, jets = [sp.S.Zero] * len(self.axes), self._leading(n), self.variables.jets
+        for part in self.parts[n]:
+            # A pressure may jump, and then belongs to the flux though it is of lower order.
+            is_pressure = any(self.orders.get(j.unknown, 0) < 2 for j in jets(part.flux).values())
+            is_smooth = not (jets(part.factor) or self._jumps(weight(part.factor)))
+            if part in leading or (is_pressure and is_smooth):
+                total[part.axis] += weight(part.factor) * part.flux
+        return tuple(total)

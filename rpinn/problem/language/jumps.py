@@ -1,79 +1,106 @@
-"""Where an expression jumps, and the primitive of a coefficient that jumps with an unknown."""
+"""Expressions that jump: comparisons and floors, where their jumps lie, and their primitives."""
 
 import math
-from collections.abc import Callable, Container, Iterator
+from collections.abc import Container, Iterator, Mapping, Sequence
 
 import sympy as sp
 
+from rpinn.problem.geometry.domain import TIME
 from rpinn.problem.language.variables import Where, floor
+
+_MOST_STAIRS = 200  # of a floor(...) of space, each of which begins a material
+
+
+def comparison(operator: str, a: sp.Expr, b: sp.Expr) -> sp.Expr:
+    """Return what is 1 where the comparison of a with b holds, and 0 elsewhere."""
+    at_most, at_least = Where(a - b, 0, 1), Where(b - a, 0, 1)
+    strict = {"<": Where(b - a, 1, 0), ">": Where(a - b, 1, 0)}
+    return {"<=": at_most, ">=": at_least, "=": at_most * at_least, **strict}[operator]
+
+
+def stepwise(g: sp.Expr, spans: Mapping[str, Sequence[float]], switches: set[sp.Expr]) -> sp.Expr:
+    """Return floor(g), and add what makes it jump to the `switches`.
+
+    Along one coordinate of space it is a tree of `Where`s, so that it makes materials.
+    """
+
+    def stairs(low: int, high: int) -> sp.Expr:
+        if low >= high:
+            return sp.Integer(low)
+        middle = (low + high + 1) // 2
+        switches.add(test := comparison("<", g, sp.Integer(middle)))
+        return Where(test, stairs(low, middle - 1), stairs(middle, high))
+
+    if _root(g) is not None:
+        (x,) = g.free_symbols
+        if x.name != TIME and x.name in spans:
+            low, high = sorted(float(g.subs(x, end)) for end in spans[x.name])
+            if high - low <= _MOST_STAIRS:
+                return stairs(math.floor(low + 1e-9), math.floor(high - 1e-9))
+    if (cases := _floor_by_cases(g, 2 * _MOST_STAIRS)) is not None:
+        return cases
+    switches.add(floor(g))
+    return floor(g)
+
+
+def _floor_by_cases(g: sp.Expr, most: int) -> sp.Expr | None:
+    """Return floor(g) as a tree of `Where`s, if g is constant in each of about `most` cases."""
+    if g.is_number:
+        return floor(g)
+    where = next((node for node in sp.preorder_traversal(g) if isinstance(node, Where)), None)
+    if where is None or most < 2:
+        return None
+    a = _floor_by_cases(g.xreplace({where: where.args[1]}), most // 2)
+    b = None if a is None else _floor_by_cases(g.xreplace({where: where.args[2]}), most // 2)
+    return None if b is None else Where(where.args[0], a, b)
 
 
 def jump_levels(expression: sp.Expr, switches: Container[sp.Expr]) -> set[sp.Expr]:
-    """The functions at whose zeros it may jump; for a floor, at whose whole values."""
+    """Return the functions at whose zeros it may jump; for a floor, at whose whole values."""
     tests = [w.args[0] for w in expression.atoms(Where) if w.args[0] in switches and not _joins(w)]
     levels = {level for test in tests for level in _compared(test)}
     return levels | {step.args[0] for step in expression.atoms(floor)}
 
 
-def by_cases(
-    function: Callable[[sp.Expr], sp.Expr], argument: sp.Expr, most: int
-) -> sp.Expr | None:
-    """The function of an argument that is constant between its jumps, as a tree of `Where`s.
-
-    None if the argument is not of that kind, or has more than about `most` cases.
-    """
-    if argument.is_number:
-        return function(argument)
-    where = next((own for own in sp.preorder_traversal(argument) if isinstance(own, Where)), None)
-    if where is None or most < 2:
-        return None
-    a, b = (argument.xreplace({where: branch}) for branch in where.args[1:])
-    if (a := by_cases(function, a, most // 2)) is None:
-        return None
-    return None if (b := by_cases(function, b, most // 2)) is None else Where(where.args[0], a, b)
-
-
 def _compared(test: sp.Expr) -> Iterator[sp.Expr]:
-    """The differences that a test is made of."""
-    if isinstance(test, Where) and set(test.args[1:]) == {0, 1}:
+    """Yield the differences that a test compares with zero."""
+    indicators = {where for where in test.atoms(Where) if set(where.args[1:]) == {0, 1}}
+    parts = [part for part in test.args if not part.is_number]
+    if test in indicators:
         yield from _compared(test.args[0])
-    elif test.is_Mul or test.is_Add or test.is_Pow:
-        parts = [part for part in test.args if not part.is_number]
-        is_logic = all(part.is_Add or part.is_Mul or part.is_Function for part in parts)
-        is_logic = is_logic and any(set(w.args[1:]) == {0, 1} for w in test.atoms(Where))
-        yield from (own for part in parts for own in _compared(part)) if is_logic else [test]
+    elif indicators and not test.is_Function and not any(p.is_Symbol or p.is_Pow for p in parts):
+        yield from (level for part in parts for level in _compared(part))  # and, or, not
     else:
         yield test
 
 
 def _joins(where: Where) -> bool:
     """Whether its branches plainly meet, as in where(T < 500, T/100, 5)."""
-    test, a, b = where.args
-    for level in _compared(test):
-        if len(level.free_symbols) != 1:
+    for level in _compared(where.args[0]):
+        if (root := _root(level)) is None:
             return False
-        (symbol,) = level.free_symbols
-        if (root := _root(level, symbol)) is None:
-            return False
-        p, q = (branch.xreplace({symbol: root}) for branch in (a, b))
-        if not ((p - q).is_zero or (p.is_Number and q.is_Number and math.isclose(p, q))):
+        a, b = (
+            branch.xreplace(dict.fromkeys(level.free_symbols, root)) for branch in where.args[1:]
+        )
+        if not ((a - b).is_zero or (a.is_Number and b.is_Number and math.isclose(a, b))):
             return False
     return True
 
 
-def _root(level: sp.Expr, x: sp.Symbol) -> sp.Expr | None:
-    """Of a linear function."""
-    if not level.is_polynomial(x) or not (slope := level.diff(x)).is_number or slope.is_zero:
+def _root(g: sp.Expr, *symbols: sp.Symbol) -> sp.Expr | None:
+    """Return the root of g if it is linear in one given symbol, or else in its only one."""
+    x, *others = symbols or g.free_symbols or (None, None)
+    if others or not g.is_polynomial(x) or not (slope := g.diff(x)).is_number or slope.is_zero:
         return None
-    return -level.xreplace({x: sp.S.Zero}) / slope
+    return -g.xreplace({x: sp.S.Zero}) / slope
 
 
 def primitive(
     c: sp.Expr, x: sp.Symbol, low: float = -math.inf, high: float = math.inf
 ) -> sp.Expr | None:
-    """A continuous function whose derivative in x is c, for x between `low` and `high`.
+    """Return a continuous function whose derivative in x is c, for x between `low` and `high`.
 
-    None unless c is a polynomial in x between its jumps, and these are at linear tests.
+    It is None unless c is a polynomial in x between its jumps, and these are at linear tests.
     """
     branching = sorted((w for w in c.atoms(Where) if w.has(x)), key=sp.default_sort_key)
     if not branching:
@@ -83,8 +110,7 @@ def primitive(
         while term != 0:  # Taylor's series about x, which expands nothing
             total, term, n = total + term * x**n / math.factorial(n), -term.diff(x), n + 1
         return total
-    innermost = next(w for w in branching if not any(map(w.args[0].has, branching)))
-    test = innermost.args[0]
+    test = next(w.args[0] for w in branching if not w.args[0].has(*branching))
 
     def taken(branch: int) -> sp.Expr:
         return c.replace(

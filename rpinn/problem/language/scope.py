@@ -1,20 +1,22 @@
 """The names that a problem file brings: parameters, definitions, tables and outputs."""
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager
 from copy import copy
-from typing import Any, TypeVar, cast
+from functools import reduce
+from operator import getitem
+from typing import Any
 
 import numpy as np
 import sympy as sp
 
 from rpinn.base.arrays import Floats
-from rpinn.base.document import Document
+from rpinn.base.document import Document, Keys
 from rpinn.base.files import unnested
 from rpinn.problem.family import Range, ranges
 from rpinn.problem.geometry.groups import group_indicators
-from rpinn.problem.language.complexes import J, split
-from rpinn.problem.language.expressions import Meaning, Switch, check_range
+from rpinn.problem.language.complexes import J
+from rpinn.problem.language.expressions import Meaning, Named, Switch, finite
 from rpinn.problem.language.functions import Function, Learned, Parameter, unknown_function
 from rpinn.problem.language.parts import part_names
 from rpinn.problem.language.syntax import ExpressionError, Node, parse
@@ -25,7 +27,8 @@ from rpinn.problem.tables.lookup import DEGREES, Lookup, table
 
 SECTIONS = ("parameters", "define", "tables", "outputs")
 
-_Meaning = TypeVar("_Meaning", bound=Meaning)
+Row = tuple[Keys, sp.Expr]
+"""A real residual, with the keys of its text in the problem file."""
 
 
 @contextmanager
@@ -43,7 +46,10 @@ def blame(document: Document, text: Any, *keys: str | int) -> Iterator[None]:
 
 
 class Scope:
-    """`content` and `arrays` are a statement's, or will be; `document` places messages."""
+    """Finds the value of each name when it is first asked for, so that names may use each other.
+
+    `content` and `arrays` are a statement's, or will be; `document` places messages.
+    """
 
     def __init__(
         self,
@@ -52,179 +58,162 @@ class Scope:
         variables: Variables,
         arrays: Mapping[str, Floats] | None = None,
     ) -> None:
-        self.document, self.content = document, content
+        self.document, self.content, self.variables = document, content, variables
         self.moving: dict[str, Parameter] = {}
         self.functions: dict[str, Function] = {}
-        self._arrays = {} if arrays is None else arrays
-        self._values: dict[str, Value | Switch] = {}
-        self._open: list[str] = []
-        names = [name for section in SECTIONS[:-1] for name in content.get(section, ())]
-        names += content.get("complex", ())
+        self._arrays, self._open, self._values = arrays or {}, list[str](), dict[str, Any]()
+        self.names = [name for key in (*SECTIONS[:3], "complex") for name in content.get(key, ())]
         # A mesh's names give way to all others: its author may not be the problem's.
-        taken = {*names, *variables.coordinates, "pi"}
-        groups = group_indicators(self._arrays, variables).items()
-        self._groups = {n: own for n, own in groups if n not in taken and not variables.jet(n)}
-        names += self._groups
-        self.meaning = Reducing(variables, self.value, names, content)
+        for name, group in group_indicators(self._arrays, variables).items():
+            if name not in (*self.names, *variables.coordinates, "pi") and not variables.jet(name):
+                self._values[name] = Switch(group)
+        self.names += self._values
+        self.meaning = Reducing(variables, self.value, self.names, content)
         self.meaning.family = tuple(ranges(content))
 
+    def named_for(self, meaning: Meaning) -> Named:
+        """Return the values of the same names, with the definitions read by another Meaning."""
+        scope = copy(self)
+        scope._values = {n: v for n, v in self._values.items() if n not in self.content["define"]}
+        vars(scope)["meaning"] = meaning
+        return scope.value
+
     def with_outputs(self, outputs: Mapping[str, str]) -> "Scope":
-        """The same names, and these, which give way to them."""
-        base, meaning = self, self.meaning
-        if guards := meaning.frame.guards(self.content["domain"]):
-            base = self._reread(Reducing)
-            base.meaning.guards, base.meaning.family = guards, meaning.family
-        scope = copy(base)
+        """Return a scope with these further names, whose values stay finite on an axis."""
+        guarded = copy(self.meaning)
+        guarded.guards = guarded.frame.guards(self.content["domain"])
+        guarded.named = self.named_for(guarded) if guarded.guards else self.value
 
         def named(name: str) -> Value | Switch | None:
             # An output may share its name with the place that it is taken over.
-            is_output = name not in meaning.names and name not in scope._open[-1:]
-            return scope.value(name) if is_output else base.value(name)
+            is_output = name not in self.names and name not in scope._open[-1:]
+            return scope.value(name) if is_output else guarded.named(name)
 
+        scope = copy(self)
         scope.content = self.content | {"outputs": outputs}
-        scope._values, scope._open, scope.meaning = {}, [], copy(base.meaning)
-        scope.meaning.named, scope.meaning.names = named, [*meaning.names, *outputs]
+        scope._values, scope._open, scope.meaning = {}, [], copy(guarded)
+        scope.meaning.named, scope.meaning.names = named, [*self.names, *outputs]
         return scope
 
-    def outputs(self) -> dict[str, Quantity]:
-        """They are real: a complex field or curve gives one for each of its parts."""
-        found = {}
-        for name, text in self.content["outputs"].items():
-            with blame(self.document, text, "outputs", name):
-                quantity = self.quantity(name, text)
-                if quantity.is_complex and not quantity.over:
-                    raise ExpressionError(
-                        "an output that is a number must be real. Take re(...), im(...), abs(...) "
-                        "or arg(...) of it."
-                    )
-                for part in quantity.parts():
-                    if part.name != name and part.name in self.content["outputs"]:
-                        raise ExpressionError(f"a part would be called {part.name}. Rename it.")
-                    found[part.name] = part
-        return found
+    def blame(self, *keys: str | int) -> AbstractContextManager[None]:
+        """Turn a fault into a message that quotes the content's text under these keys."""
+        return blame(self.document, self._entry(keys), *keys)
 
-    def tests(self) -> dict[str, sp.Expr]:
-        """The indicators of the tests that were read so far: by name, and then by text."""
-        named = {n: v.indicator for n, v in self._values.items() if isinstance(v, Switch)}
-        return named | self.meaning.tests
+    def read(self, meaning: Callable[[Node], Any], *keys: str | int) -> Any:
+        """Return the meaning of the content's text under these keys."""
+        with self.blame(*keys):
+            return meaning(parse(self._entry(keys)))
 
-    def constants(self) -> dict[str, sp.Expr]:
-        """The value of each parameter but the functions; of a complex one, those of its parts."""
-        found: dict[str, sp.Expr] = {}
-        for name in self.content["parameters"]:
-            value = self.value(name)
-            assert isinstance(value, sp.Expr)
-            if value.has(J):
-                found |= zip(part_names(name), split(value), strict=True)
-            elif name not in self.functions:
-                found[name] = value
-        return found
+    def rows(self, meaning: Callable[[Node], Iterable[Any]], *keys: str) -> list[Row]:
+        """Return the rows that `meaning` makes of each text in the list under these keys."""
+        lines = [(*keys, number) for number in range(len(self._entry(keys)))]
+        return [(line, row) for line in lines for row in self.read(lambda t: [*meaning(t)], *line)]
+
+    def number(self, text: Any, *keys: str | int) -> float:
+        with blame(self.document, text, *keys):
+            if not (value := self.meaning.scalar(parse(str(text)))).is_number:
+                names, remedy = ", ".join(sorted(map(str, value.free_symbols))), "Give a number."
+                if any(p.range and value.has(p.symbol) for p in self.moving.values()):
+                    remedy += " A range may stand only in equations, conditions and outputs."
+                raise ExpressionError(f"a constant is needed, but {names} varies. {remedy}")
+            return float(finite(value))
 
     def quantity(self, name: str, text: str) -> Quantity:
         return self.meaning.quantity(name, self.meaning.value(parse(text)))
 
-    def again(self, meaning: type[_Meaning]) -> _Meaning:
-        """The same names, with their definitions read by another kind of Meaning."""
-        return cast(_Meaning, self._reread(meaning).meaning)
+    def outputs(self) -> dict[str, Quantity]:
+        """Return the real outputs. A complex field or curve gives one for each of its parts."""
+        outputs = {}
+        for name, text in self.content["outputs"].items():
+            with self.blame("outputs", name):
+                if (quantity := self.quantity(name, text)).is_complex and not quantity.over:
+                    raise ExpressionError(
+                        "an output that is a number must be real. Take its re, im, abs or arg."
+                    )
+                for part in quantity.parts():
+                    if part.name != name and part.name in self.content["outputs"]:
+                        raise ExpressionError(f"a part would be called {part.name}. Rename it.")
+                    outputs[part.name] = part
+        return outputs
 
-    def _reread(self, meaning: type[Meaning]) -> "Scope":
-        scope, own = copy(self), self.meaning
-        scope._values = {n: v for n, v in self._values.items() if n not in self.content["define"]}
-        vars(scope)["meaning"] = meaning(own.variables, scope.value, own.names, self.content)
-        return scope
+    def tests(self) -> dict[str, sp.Expr]:
+        """Return the indicators of the tests that were read so far: by name, and then by text."""
+        named = {n: v.indicator for n, v in self._values.items() if isinstance(v, Switch)}
+        return named | self.meaning.tests
 
     def argument(self, name: str) -> sp.Expr:
-        """The value of a name in the `of` of a table or of an unknown function."""
-        value = self.meaning.scalar(Node("name", name))
-        if value.has(Reduced):
-            raise ExpressionError(
-                f"{name} is an integral or its like. Name a coordinate or unknown."
-            )
+        """Return the value of a name in the `of` of a table or of an unknown function."""
+        if (value := self.meaning.scalar(Node("name", name))).has(Reduced):
+            raise ExpressionError(f"{name} is an integral or its like. Name a coordinate instead.")
         return value
 
     def value(self, name: str) -> Value | Switch | None:
         if name not in self._values and name in self.meaning.names:
             if name in self._open:
-                circle = " -> ".join([*self._open[self._open.index(name) :], name])
-                raise ExpressionError(
-                    f"'{name}' is defined by itself ({circle}). Break the circle."
-                )
+                loop = " -> ".join([*self._open[self._open.index(name) :], name])
+                raise ExpressionError(f"'{name}' is defined by itself ({loop}). Break the circle.")
             self._open.append(name)
             self._values[name] = self._resolve(name)
             self._open.pop()
         return self._values.get(name)
 
-    def number(self, text: Any, *keys: str | int) -> float:
-        with blame(self.document, text, *keys):
-            value = self.meaning.scalar(parse(str(text)))
-            if not value.is_number:
-                names = ", ".join(sorted(map(str, value.free_symbols)))
-                remedy = "Give a number."
-                if any(p.range and value.has(p.symbol) for p in self.moving.values()):
-                    remedy += " A range may stand only in equations, conditions and outputs."
-                raise ExpressionError(f"a constant is needed, but {names} varies. {remedy}")
-            check_range(value)
-        return float(value)
+    def _entry(self, keys: Keys) -> Any:
+        return reduce(getitem, keys, self.content)  # type: ignore[arg-type]
 
     def _resolve(self, name: str) -> Value | Switch:
-        if name in self._groups:
-            return Switch(self._groups[name])
         if name in self.content.get("complex", ()):
             a, b = (self.meaning.scalar(Node("name", part)) for part in part_names(name))
             return a + J * b
-        section = next(own for own in SECTIONS if name in self.content.get(own, ()))
-        entry, keys = self.content[section][name], (section, name)
-        if isinstance(entry, dict) and "of" in entry:
-            with blame(self.document, f"of: [{', '.join(entry['of'])}]", *keys, "of"):
-                arguments = {own: self.argument(own) for own in entry["of"]}
-            if section == "tables":
-                return self._table(name, list(arguments.values()))
-            guess = self.number(entry["guess"], *keys, "guess")
-            self.functions[name] = unknown_function(name, guess, arguments)
-            return self.functions[name].call
-        if isinstance(entry, dict) and "range" in entry:
-            return self._ranged(name, Range(*(self.number(v, *keys) for v in entry["range"])))
-        if isinstance(entry, dict):
-            return self._moving(name, {k: self.number(v, *keys, k) for k, v in entry.items()})
-        with blame(self.document, entry, *keys):
+        section = next(key for key in SECTIONS if name in self.content.get(key, ()))
+        if isinstance(entry := self.content[section][name], dict):
+            return self._function(section, name) if "of" in entry else self._moving(name, entry)
+        with self.blame(section, name):
             tree = parse(entry)
             if section == "define" and self.meaning.is_test(tree):
                 return Switch(self.meaning.indicator(tree), tree)
             value = self.meaning.value(tree)
-            if section == "parameters" and (
-                np.ndim(value) or {s.name for s in value.free_symbols - {J}} - set(self.moving)
-            ):
+            if section == "parameters" and (np.ndim(value) or self.meaning.varies(finite(value))):
                 raise ExpressionError("a parameter must be one constant. Move it to `define`.")
-            if section == "parameters":
-                check_range(value)
         return value
 
-    def _table(self, name: str, arguments: list[sp.Expr]) -> sp.Expr:
+    def _function(self, section: str, name: str) -> sp.Expr:
+        """Return the call of a table, or of an unknown function."""
+        entry = self.content[section][name]
+        with blame(self.document, f"of: [{', '.join(entry['of'])}]", section, name, "of"):
+            of = {argument: self.argument(argument) for argument in entry["of"]}
+        if section == "parameters":
+            guess = self.number(entry["guess"], section, name, "guess")
+            self.functions[name] = unknown_function(name, guess, of)
+            return self.functions[name].call
         learned = [parameter.symbol for parameter in self.moving.values() if parameter.learned]
-        held = [bool(self.meaning.variables.jets(a)) or a.has(Learned, *learned) for a in arguments]
-        degree = DEGREES[self.content["tables"][name]["interpolation"]]
-        lookup = Lookup(unnested(f"table.{name}", self._arrays), degree, tuple(held))
-        return table(name, lookup, arguments)
+        held = tuple(bool(self.variables.jets(a)) or a.has(Learned, *learned) for a in of.values())
+        rows, degree = unnested(f"table.{name}", self._arrays), DEGREES[entry["interpolation"]]
+        return table(name, Lookup(rows, degree, held), list(of.values()))
 
-    def _ranged(self, name: str, span: Range) -> sp.Expr:
-        if not span.lower < span.upper:
-            raise self.document.error(
-                ("parameters", name),
-                f"{name} runs from {span.lower:g} to {span.upper:g}. Put the smaller end first, "
-                "or give one value.",
-            )
-        self.moving[name] = Parameter(name, span.at(0.5), range=span)
-        return self.moving[name].symbol
-
-    def _moving(self, name: str, entry: dict[str, float]) -> sp.Expr:
+    def _moving(self, name: str, entry: dict[str, Any]) -> sp.Expr:
+        """Return the symbol of a parameter that is learned, ranged or continued."""
+        keys = ("parameters", name)
         if "guess" in entry:
-            self.moving[name] = Parameter(name, entry["guess"], learned=True)
-        elif entry["value"] * entry["continue_from"] > 0:
-            self.moving[name] = Parameter(name, entry["value"], entry["continue_from"])
+            parameter = Parameter(name, self.number(entry["guess"], *keys, "guess"), learned=True)
+        elif "range" in entry:
+            span = Range(*self.interval(entry["range"], *keys))
+            parameter = Parameter(name, span.at(0.5), range=span)
         else:
-            raise self.document.error(
-                ("parameters", name),
-                f"{name} moves geometrically, so `value` and `continue_from` need one sign, "
-                "and neither may be 0. Start from a small value instead.",
-            )
-        return self.moving[name].symbol
+            value, start = (self.number(entry[k], *keys, k) for k in ("value", "continue_from"))
+            if value * start <= 0:
+                raise self.document.error(
+                    keys,
+                    f"{name} moves geometrically, so `value` and `continue_from` need one sign, "
+                    "and neither may be 0. Start from a small value instead.",
+                )
+            parameter = Parameter(name, value, start)
+        self.moving[name] = parameter
+        return parameter.symbol
+
+    def interval(self, ends: list[str], section: str, name: str) -> list[float]:
+        """Return the two ends of a coordinate or of a range."""
+        lower, upper = (self.number(end, section, name) for end in ends)
+        if lower >= upper:
+            message = f"{name} runs from {lower:g} to {upper:g}. Put the smaller end first."
+            raise self.document.error((section, name), message)
+        return [lower, upper]

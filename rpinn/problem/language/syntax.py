@@ -4,14 +4,20 @@ import re
 import unicodedata
 from typing import Any, NamedTuple
 
-from rpinn.problem.language import notation
+from rpinn.problem.language import advice
 
 MAX_LENGTH = 20_000
 MAX_DEPTH = 50
 
-COMPARISONS = ("=", "<", "<=", ">", ">=")
-
-_BINDING = ("or", "and", "not", "compare", "sum", "product", "^")  # from the loosest
+# The operators that chain their operands, from the loosest to the tightest.
+_CHAINS = (
+    ("or", ("or",)),
+    ("and", ("and",)),
+    ("compare", ("=", "<", "<=", ">", ">=")),
+    ("sum", ("+", "-")),
+    ("product", ("*", "/")),
+)
+_BINDING = ("or", "and", "not", "compare", "sum", "product", "^")
 _SPELLINGS = str.maketrans(
     {"−": "-", "–": "-", "×": "*", "·": "*", "⋅": "*", "∗": "*", "÷": "/", "≤": "<=", "≥": ">="}
 )
@@ -40,7 +46,7 @@ class Node(NamedTuple):
 
 
 def normalise(text: str) -> str:
-    """One spelling for signs and letters that keyboards give in several."""
+    """Give one spelling to the signs and letters that keyboards give in several."""
     text = _SUPERSCRIPT.sub(lambda run: f"^({run[0]})" if run[0][1:] else f"^{run[0]}", text)
     return " ".join(unicodedata.normalize("NFKC", text).translate(_SPELLINGS).split())
 
@@ -55,7 +61,7 @@ def parse(text: str) -> Node:
 
 
 def spelled(node: Node) -> str:
-    """A text that parses to this tree."""
+    """Return a text that parses to this tree."""
     if node.kind in ("call", "vector"):
         items = ", ".join(map(spelled, node.children))
         return f"{node.text}({items})" if node.text else f"[{items}]"
@@ -74,94 +80,83 @@ def spelled(node: Node) -> str:
 
 
 class _Parser:
-    """Recursive descent, from the loosest operator to the tightest."""
+    """Parses by recursive descent, from the loosest operator to the tightest."""
 
     def __init__(self, text: str) -> None:
-        self.tokens = [
-            (match.lastgroup, _SYNONYMS.get(match[0], match[0])) for match in _TOKEN.finditer(text)
-        ]
-        self.tokens.append((None, ""))
-        self.position = self.depth = 0
-        self.text = text
+        self.text, self.position, self.depth = text, 0, 0
+        matches = list(_TOKEN.finditer(text))
+        self.tokens = [*(_SYNONYMS.get(match[0], match[0]) for match in matches), ""]
+        self.kinds = [*(match.lastgroup for match in matches), None]
 
-    def fault(self, what: str, remedy: str) -> ExpressionError:
-        return ExpressionError(f"{what}. {notation.for_text(self.text) or remedy}")
-
-    @property
-    def next(self) -> str:
-        return self.tokens[self.position][1]
+    def fault(self, what: str, remedy: str = "") -> ExpressionError:
+        remedy = remedy or "Check the brackets and the operators (+ - * / ^)."
+        return ExpressionError(f"{what}. {advice.for_text(self.text) or remedy}")
 
     def take(self, *choices: str) -> str | None:
-        if self.next not in choices:
+        """Pass over the next token and return it, if it is one of these."""
+        if (token := self.tokens[self.position]) not in choices:
             return None
         self.position += 1
-        return self.tokens[self.position - 1][1]
+        return token
 
-    def expect(self, token: str) -> None:
-        if self.take(token) is not None:
+    def expect(self, wanted: str) -> None:
+        if self.take(wanted) is not None:
             return
-        before = self.tokens[self.position - 1][1]
-        if self.tokens[self.position][0] or self.next == "(":
-            remedy = f"For a product, write {before}*{self.next}."
-        elif self.next == ",":
-            remedy = "Write decimals with a point, and several equations as a list."
-        else:
-            remedy = "Check the brackets and the operators (+ - * / ^)."
-        found = f"'{self.next}' is unexpected" if self.next else f"'{token}' is missing"
-        raise self.fault(f"{found} after '{before}'", remedy)
+        before, token = self.tokens[self.position - 1 : self.position + 1]
+        what = f"'{token}' is unexpected" if token else f"'{wanted}' is missing"
+        what += f" after '{before}'"
+        if self.kinds[self.position] or token == "(":
+            raise self.fault(what, f"For a product, write {before}*{token}.")
+        if token == ",":
+            raise self.fault(what, "Write decimals with a point, and several equations as a list.")
+        raise self.fault(what)
 
-    def chain(self, kind: str, operators: tuple[str, ...], operand: Any) -> Node:
-        signs, children = [operators[0]], [operand()]
-        while sign := self.take(*operators):
-            signs.append(sign)
-            children.append(operand())
-        return Node(kind, tuple(signs), tuple(children)) if children[1:] else children[0]
-
-    def deeper(self, rule: Any) -> Node:
-        self.depth += 1
-        if self.depth > MAX_DEPTH:
+    def nested(self, level: int) -> Node:
+        if self.depth >= MAX_DEPTH:
             raise ExpressionError(f"it is nested over {MAX_DEPTH} deep. Write it more flatly.")
-        node: Node = rule()
+        self.depth += 1
+        node = self.expression(level)
         self.depth -= 1
         return node
 
-    def expression(self) -> Node:
-        return self.chain("or", ("or",), lambda: self.chain("and", ("and",), self.comparison))
+    def expression(self, level: int = 0) -> Node:
+        """Parse a chain of the operators of this level, whose operands bind more tightly."""
+        if level == len(_CHAINS):
+            return self.power(level)
+        kind, operators = _CHAINS[level]
+        if kind == "compare" and self.take("not"):
+            return Node("not", "", (self.nested(level),))
+        signs, children = [operators[0]], [self.expression(level + 1)]
+        while sign := self.take(*operators):
+            signs.append(sign)
+            children.append(self.expression(level + 1))
+        return Node(kind, tuple(signs), tuple(children)) if children[1:] else children[0]
 
-    def comparison(self) -> Node:
-        if self.take("not"):
-            return Node("not", "", (self.deeper(self.comparison),))
-        return self.chain("compare", COMPARISONS, self.sum)
-
-    def sum(self) -> Node:
-        return self.chain("sum", ("+", "-"), lambda: self.chain("product", ("*", "/"), self.power))
-
-    def power(self) -> Node:
+    def power(self, level: int) -> Node:
         if sign := self.take("+", "-"):
-            return Node("sum", (sign,), (self.deeper(self.power),))
+            return Node("sum", (sign,), (self.nested(level),))
         base = self.atom()
         for _ in range(2):  # A[0][1] is A[0, 1]
             if base.kind != "number" and self.take("["):
                 base = Node("index", "", (base, *self.items("]")))
-        return Node("^", "", (base, self.deeper(self.power))) if self.take("^") else base
+        return Node("^", "", (base, self.nested(level))) if self.take("^") else base
 
     def atom(self) -> Node:
-        kind, text = self.tokens[self.position]
+        kind, token = self.kinds[self.position], self.tokens[self.position]
         if self.take("(", "["):
-            items = self.items(")" if text == "(" else "]")
-            return items[0] if len(items) == 1 and text == "(" else Node("vector", "", items)
+            items = self.items(")" if token == "(" else "]")
+            return items[0] if len(items) == 1 and token == "(" else Node("vector", "", items)
         if kind is None:
-            found = f"'{text}'" if text else "the end"
-            what = f"a number, a name or '(' should stand in place of {found}"
-            raise self.fault(what, "Check the brackets and the operators (+ - * / ^).")
+            what = f"'{token}'" if token else "the end"
+            raise self.fault(f"a number, a name or '(' should stand in place of {what}")
         self.position += 1
         if kind == "name" and self.take("("):
-            return Node("call", text, self.items(")"))
-        return Node(kind, text)
+            return Node("call", token, self.items(")"))
+        return Node(kind, token)
 
     def items(self, closing: str) -> tuple[Node, ...]:
-        items = [self.deeper(self.expression)]
+        items = [self.nested(0)]
         while self.take(","):
-            items.append(self.deeper(self.expression))
+            items.append(self.nested(0))
         self.expect(closing)
         return tuple(items)

@@ -1,7 +1,6 @@
 """Vectors and matrices, as numpy arrays of SymPy expressions, and their algebra."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -18,16 +17,16 @@ _MOST_ROWS = 4  # of a determinant, whose terms grow as n!
 
 
 def each(function: Callable[..., sp.Expr], *values: Value) -> Value:
-    """The function of each component. A single value serves for all of them."""
+    """Apply a function to each component. A single value serves for all of them."""
     if not any(isinstance(value, np.ndarray) for value in values):
         return function(*values)
     arrays = np.broadcast_arrays(*(np.asarray(value, object) for value in values))
-    found = list(map(function, *(array.flat for array in arrays)))
-    return np.array(found, object).reshape(arrays[0].shape)
+    results = list(map(function, *(array.flat for array in arrays)))
+    return np.array(results, object).reshape(arrays[0].shape)
 
 
 def components(value: Value) -> list[sp.Expr]:
-    """Row by row."""
+    """Return the components, row by row."""
     return list(np.ravel(value))
 
 
@@ -51,7 +50,7 @@ def scalar(value: Value) -> sp.Expr:
 
 
 def stacked(items: list[Value]) -> Value:
-    """A vector of values, or a matrix of rows."""
+    """Make a vector of values, or a matrix of rows."""
     if all(np.size(item) == 1 for item in items) and (items[1:] or np.ndim(items[0]) == 0):
         return np.array(list(map(scalar, items)), object)
     if any(np.shape(item) != (len(items),) for item in items):
@@ -69,47 +68,40 @@ def product(a: Value, b: Value) -> Value:
     return each(sp.Mul, scalar(a), b)
 
 
-@dataclass(frozen=True)
 class Algebra:
-    """Vectors have a component for each of the `coordinates` of space.
+    """Products of vectors, which have a component for each of the `dimension` coordinates of space.
 
     There may be more `directions`: about an axis, a matrix also has the hoop direction, on which
-    nothing depends. What lacks those components is padded with zeros.
+    nothing depends. What lacks those components is padded with zeros. The `handedness` of the
+    directions is 1 or -1.
     """
 
-    coordinates: int
-    directions: int
-    handedness: int = 1
-
-    @property
-    def identity(self) -> Value:
-        return np.array(sp.eye(self.directions).tolist(), object)
+    dimension: int
+    directions: tuple[str, ...]
+    handedness: int
 
     def padded(self, value: Value, size: int = 0) -> Value:
-        size = size or self.directions
-        if not np.ndim(value) or not self.coordinates <= len(value) < size:
+        size = size or len(self.directions)
+        if not np.ndim(value) or not self.dimension <= len(value) < size:
             return value
         return each(sp.S, np.pad(value, (0, size - len(value))))
 
     def trimmed(self, value: Value) -> Value:
-        """A vector without the further directions, if it has nothing along them."""
-        is_plain = np.shape(value) == (self.directions,) and not any(
-            part != 0 for part in value[self.coordinates :]
-        )
-        return value[: self.coordinates] if is_plain else value
+        """Drop the further directions from a vector that has nothing along them."""
+        is_plain = np.ndim(value) == 1 and all(part == 0 for part in value[self.dimension :])
+        return value[: self.dimension] if is_plain else value
 
     def spatial(self, value: Value, name: str) -> Value:
-        """A vector or a matrix over all the directions, for the function with this name."""
-        value = self.padded(value if np.ndim(value) else np.array([value], object))
-        if len(value) != self.directions:
+        """Return a vector or a matrix over all the directions, for the function with this name."""
+        if len(value := self.padded(np.atleast_1d(value))) != len(self.directions):
             raise ExpressionError(
-                f"{name} takes vectors of {self.coordinates} components, such as grad(u) or "
+                f"{name} takes vectors of {self.dimension} components, such as grad(u) or "
                 "[a, b], or matrices with such rows."
             )
         return value
 
     def alike(self, values: list[Value], verb: str) -> list[Value]:
-        """In one shape. 0 is also the zero vector and the zero matrix."""
+        """Bring the values to one shape. 0 is also the zero vector and the zero matrix."""
         others = [value for value in values if np.ndim(value) or value not in (0, 0.0)]
         if len(set(map(np.shape, others))) < 2:
             return values
@@ -117,21 +109,14 @@ class Algebra:
             return list(map(scalar, values))
         for other in others:
             if np.shape(self.padded(other)) != np.shape(self.padded(others[0])):
-                has_matrix = 2 in (np.ndim(other), np.ndim(others[0]))
-                remedy = "Use dot or div"
-                remedy += ", or write a*identity for a value a." if has_matrix else "."
                 raise ExpressionError(
-                    f"it {verb} {described(others[0])} and {described(other)}, which is of "
-                    f"another size. {remedy}"
+                    f"it {verb} {described(others[0])} and {described(other)}, which is of another "
+                    "size. Use dot or div; or beside a matrix, write a*identity for a value a."
                 )
         return list(map(self.padded, values))
 
-    def sum(self, terms: list[Value]) -> Value:
-        return each(sp.Add, *self.alike(terms, "adds"))
-
     def dot(self, a: Value, b: Value) -> Value:
-        a, b = self.spatial(a, "dot"), self.spatial(b, "dot")
-        return self.trimmed(np.dot(a, b))
+        return self.trimmed(np.dot(self.spatial(a, "dot"), self.spatial(b, "dot")))
 
     def inner(self, a: Value, b: Value) -> sp.Expr:
         return sp.Add(*components(each(sp.Mul, *self.alike([a, b], "pairs"))))
@@ -142,32 +127,26 @@ class Algebra:
         return np.outer(self.spatial(a, "outer"), self.spatial(b, "outer"))
 
     def cross(self, a: Value, b: Value) -> Value:
-        a, b = self.in_three(a, "cross"), self.in_three(b, "cross")
-        return self.axial(np.outer(b, a))
+        return self.axial(np.outer(self.in_three(b, "cross"), self.in_three(a, "cross")))
 
     def in_three(self, value: Value, name: str) -> Value:
-        """A vector of three components. In a plane, a single value is one across the plane."""
-        if self.coordinates == 2 and not np.ndim(value):
+        """Return a vector of three components. In a plane, a single value is one across it."""
+        if self.dimension == 2 and not np.ndim(value):
             return np.array([sp.S.Zero, sp.S.Zero, value], object)
         if np.shape(value := self.padded(value, 3)) != (3,):
             raise ExpressionError(f"{name} takes vectors of 2 or 3 components, such as [u, v, w].")
         return value
 
     def axial(self, a: Value) -> Value:
-        """The vector e_ijk a_kj. In a plane, it is a single value or lies in the plane."""
-        found = np.array([a[k, j] - a[j, k] for j, k in ((1, 2), (2, 0), (0, 1))], object)
-        found = found * self.handedness
-        if self.coordinates == 2 and found[0] == found[1] == 0:
-            return found[2]
-        return found[:2] if self.coordinates == 2 and found[2] == 0 else found
+        """Return the vector e_ijk a_kj. In a plane, it is a single value or lies in the plane."""
+        v = self.handedness * (a - a.T)[(2, 0, 1), (1, 2, 0)]
+        if self.dimension == 2 and v[0] == v[1] == 0:
+            return v[2]
+        return v[:2] if self.dimension == 2 and v[2] == 0 else v
 
 
-def _matrix(value: Value, name: str) -> Value:
-    if np.ndim(value) != 2 and np.size(value) > 1:
-        raise ExpressionError(
-            f"{name} takes a matrix, such as grad([u, v]), and got {described(value)}."
-        )
-    return value if np.ndim(value) == 2 else np.array([[scalar(value)]], object)
+def norm(value: Value) -> sp.Expr:
+    return without_abs(sp.sqrt(sp.Add(*map(squared_modulus, components(value)))))
 
 
 def _cofactor(a: Value, row: int, column: int) -> sp.Expr:
@@ -175,6 +154,7 @@ def _cofactor(a: Value, row: int, column: int) -> sp.Expr:
 
 
 def _determinant(a: Value) -> sp.Expr:
+    """Expand by the first row. SymPy's own would multiply out the entries too."""
     if len(a) > _MOST_ROWS:
         raise ExpressionError(f"det and inverse take matrices of up to {_MOST_ROWS} rows.")
     return sp.Add(*(a[0, j] * _cofactor(a, 0, j) for j in range(len(a)))) if len(a) else sp.S.One
@@ -187,12 +167,8 @@ def _inverse(a: Value) -> Value:
     return np.array([[_cofactor(a, j, i) / determinant for j in rows] for i in rows], object)
 
 
-def norm(value: Value) -> sp.Expr:
-    return without_abs(sp.sqrt(sp.Add(*map(squared_modulus, components(value)))))
-
-
 def _mises(a: Value) -> sp.Expr:
-    """sqrt(3/2 s:s), with s the deviator. Missing rows are zero, as in plane stress."""
+    """Return sqrt(3/2 s:s), with s the deviator. Missing rows are zero, as in plane stress."""
     if len(a) > 3:
         raise ExpressionError("mises takes a matrix of up to 3 rows.")
     a = each(sp.S, np.pad(a, (0, 3 - len(a))))
@@ -202,7 +178,7 @@ def _mises(a: Value) -> sp.Expr:
     return without_abs(sp.sqrt(sp.Add(*squares)))
 
 
-_OF_MATRICES: dict[str, Callable[[Value], Value]] = {
+OF_MATRICES: dict[str, Callable[[Value], Value]] = {
     "sym": lambda a: (a + a.T) / 2,
     "transpose": np.transpose,
     "trace": np.trace,
@@ -210,8 +186,9 @@ _OF_MATRICES: dict[str, Callable[[Value], Value]] = {
     "inverse": _inverse,
     "mises": _mises,
 }
-OF_MATRICES = tuple(_OF_MATRICES)
 
 
-def of_matrix(name: str, value: Value) -> Value:
-    return _OF_MATRICES[name](_matrix(value, name))
+def of_matrix(name: str, a: Value) -> Value:
+    if np.ndim(a) != 2 and np.size(a) > 1:
+        raise ExpressionError(f"{name} takes a matrix, as grad([u, v]) is, and got {described(a)}.")
+    return OF_MATRICES[name](np.atleast_2d(a))

@@ -4,6 +4,8 @@ Each derivative of an unknown, such as u_xt, is a plain symbol called a jet. A r
 an ordinary function of jets, and its linearisation an ordinary derivative.
 """
 
+import re
+from collections.abc import Container, Iterable
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -21,6 +23,10 @@ class Jet(NamedTuple):
 
     unknown: int
     axes: tuple[int, ...]
+
+    def order(self, along: Container[int]) -> int:
+        """Return how often it is differentiated along any of these coordinates."""
+        return sum(axis in along for axis in self.axes)
 
 
 class Where(sp.Function):
@@ -77,7 +83,7 @@ def without_abs(expression: sp.Expr) -> sp.Expr:
 
 @lru_cache(_REMEMBERED)
 def symbols_in(expression: sp.Expr) -> frozenset[sp.Symbol]:
-    """Its free symbols. A part that occurs many times is searched once."""
+    """Return its free symbols. A part that occurs many times is searched once."""
     if expression.is_Symbol:
         return frozenset([expression])
     return frozenset().union(*map(symbols_in, expression.args))
@@ -85,7 +91,7 @@ def symbols_in(expression: sp.Expr) -> frozenset[sp.Symbol]:
 
 @lru_cache(_REMEMBERED)
 def slope(expression: sp.Expr, symbol: sp.Symbol) -> sp.Expr:
-    """What `expression.diff(symbol)` gives, but with each repeated part differentiated once.
+    """Return `expression.diff(symbol)`, but differentiate each repeated part only once.
 
     A law of large deformations repeats det(F) hundreds of times.
     """
@@ -97,15 +103,15 @@ def slope(expression: sp.Expr, symbol: sp.Symbol) -> sp.Expr:
     if isinstance(expression, Where):
         return Where(parts[0], slope(parts[1], symbol), slope(parts[2], symbol))
     slopes = [slope(part, symbol) for part in parts]
-    moving = [(i, own) for i, own in enumerate(slopes) if own is not sp.S.Zero]
+    moving = [(i, inner) for i, inner in enumerate(slopes) if inner is not sp.S.Zero]
     if expression.is_Add:
         return sp.Add(*slopes)
     if expression.is_Mul:
-        return sp.Add(*(sp.Mul(*parts[:i], own, *parts[i + 1 :]) for i, own in moving))
+        return sp.Add(*(sp.Mul(*parts[:i], inner, *parts[i + 1 :]) for i, inner in moving))
     if expression.is_Pow:
         growth = 0 if slopes[1] is sp.S.Zero else slopes[1] * sp.log(parts[0])
         return expression * (growth + slopes[0] * parts[1] / parts[0])
-    return sp.Add(*(expression.fdiff(i + 1) * own for i, own in moving))
+    return sp.Add(*(expression.fdiff(i + 1) * inner for i, inner in moving))
 
 
 def real(name: str) -> sp.Symbol:
@@ -121,11 +127,20 @@ class Variables:
     def space(self) -> range:
         return range(len(self.coordinates) - (self.coordinates[-1] == TIME))
 
+    @property
+    def position(self) -> list[sp.Symbol]:
+        """The symbols of the coordinates of space."""
+        return list(map(self.coordinate, self.space))
+
     def coordinate(self, axis: int) -> sp.Symbol:
         return real(self.coordinates[axis])
 
     def normal(self, axis: int) -> sp.Symbol:
         return real(f"n[{self.coordinates[axis]}]")
+
+    def describe(self, point: Iterable[float]) -> str:
+        """Return a point as a message names it."""
+        return ", ".join(f"{c} = {x:.6g}" for c, x in zip(self.coordinates, point, strict=False))
 
     def has_normal(self, expression: sp.Expr) -> bool:
         return any(self.normal(axis) in symbols_in(expression) for axis in self.space)
@@ -135,16 +150,10 @@ class Variables:
         return real(self.unknowns[jet.unknown] + (suffix and f"_{suffix}"))
 
     def axes(self, suffix: str) -> tuple[int, ...] | None:
-        """The coordinates that a suffix such as 'xxt' spells, or None."""
-        found = []
-        longest_first = sorted(self.coordinates, key=len, reverse=True)
-        while suffix:
-            name = next((name for name in longest_first if suffix.startswith(name)), None)
-            if name is None:
-                return None
-            found.append(self.coordinates.index(name))
-            suffix = suffix.removeprefix(name)
-        return tuple(sorted(found)) or None
+        """Return the coordinates that a suffix such as 'xxt' spells, or None."""
+        names = re.findall("|".join(sorted(self.coordinates, key=len, reverse=True)), suffix)
+        is_spelt = names and "".join(names) == suffix
+        return tuple(sorted(map(self.coordinates.index, names))) if is_spelt else None
 
     def jet(self, name: str) -> Jet | None:
         if name in self.unknowns:
@@ -155,13 +164,13 @@ class Variables:
         return None
 
     def jets(self, *expressions: sp.Expr) -> dict[sp.Symbol, Jet]:
-        """The jets in the expressions, in a fixed order."""
+        """Return the jets in the expressions, in a fixed order."""
         symbols = frozenset().union(*map(symbols_in, expressions))
-        found = {symbol: jet for symbol in symbols if (jet := self.jet(symbol.name))}
-        return dict(sorted(found.items(), key=lambda item: item[1]))
+        jets = {symbol: jet for symbol in symbols if (jet := self.jet(symbol.name))}
+        return dict(sorted(jets.items(), key=lambda item: item[1]))
 
     def derivative(self, expression: sp.Expr, axis: int) -> sp.Expr:
-        """The total derivative D_x e = de/dx + sum over jets u_a of (de/du_a) u_ax."""
+        """Return the total derivative D_x e = de/dx + sum over jets u_a of (de/du_a) u_ax."""
         total = slope(expression, self.coordinate(axis))
         for symbol, jet in self.jets(expression).items():
             raised = Jet(jet.unknown, tuple(sorted((*jet.axes, axis))))

@@ -1,12 +1,20 @@
 """The shape of a problem file: its keys, their types, and one spelling for each."""
 
+import re
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
 from rpinn.base.document import Document
 from rpinn.base.errors import suggestion
+from rpinn.formats.units import UnitError, check_unit
 from rpinn.problem.family import MAX_RANGES
+from rpinn.problem.language.parts import part_names
+from rpinn.problem.language.scope import SECTIONS
 from rpinn.problem.language.syntax import normalise
+from rpinn.problem.language.variables import Variables
+from rpinn.problem.modes import take_modes
+from rpinn.problem.tables.lookup import DEGREES
 
 KEYS = (
     *("domain", "unknowns", "parameters", "define", "tables", "equations", "conditions"),
@@ -16,12 +24,18 @@ KEYS = (
 MAX_ENTRIES = 500
 MAX_UNKNOWNS = 20
 MAX_ARGUMENTS = 4
-RESERVED = ("exact", "and", "or", "not")
-_KINDS_OF_PARAMETER = (
-    *(["value"], ["continue_from", "value"], ["guess"], ["guess", "of"], ["range"]),
-    *(["modes"], ["modes", "near"]),
+_RESERVED = ("exact", "and", "or", "not")
+_OPTIONS = ("value", "continue_from", "guess", "of", "range", "modes", "near")
+_COMBINATIONS = (
+    "value",
+    "continue_from value",
+    "guess",
+    "guess of",
+    "range",
+    "modes",
+    "modes near",
 )
-_EXAMPLES = {
+_WANTED = {
     "unknowns": "names, such as [u, v]",
     "periodic": "names of coordinates, such as [x]",
     "complex": "names of unknowns and learned parameters, such as [psi]",
@@ -37,106 +51,104 @@ class Schema:
     """Reads the sections of a document, and refuses what has the wrong shape."""
 
     def __init__(self, document: Document) -> None:
-        self.document = document
+        self.document, self.error, self.get = document, document.error, document.content.get
         self.only(document.content, KEYS)
         for key, example in (("domain", "{x: [0, 1]}"), ("equations", "[u_xx = 1]")):
-            if not document.content.get(key):
-                raise document.error([key], f"`{key}` is missing. Add, say, `{key}: {example}`.")
+            if not self.get(key):
+                raise self.error([key], f"`{key}` is missing. Add, say, `{key}: {example}`.")
 
-    def only(self, mapping: dict[str, Any], known: tuple[str, ...], *keys: str) -> None:
-        for key in mapping:
-            if key not in known:
-                message = f"'{key}' is not known here. {suggestion(key, known)}"
-                raise self.document.error([*keys, key], message)
+    def content(self, coordinates: tuple[str, ...], system: str | None) -> dict[str, Any]:
+        """Return a statement's content, but for the domain, the exact solution and the noise."""
+        content: dict[str, Any] = {
+            "domain": {},
+            "unknowns": self.names("unknowns") or ["u"],
+            "parameters": self._parameters(),
+            "define": self._definitions("define", "r2: x^2 + y^2"),
+            "equations": self.texts(self.get("equations"), "equations"),
+            "conditions": self._conditions("conditions", "boundary: u = 0"),
+            "periodic": self.names("periodic"),
+        }
+        self._split_complex(content)
+        take_modes(self.document, content)
+        tables = self.mapping("tables", "k: {file: steel.csv, of: [T]}").items()
+        # These are kept only where they are used, so that other problems keep their statements.
+        optional = {
+            "tables": {normalise(name): self._table(entry, name) for name, entry in tables},
+            "constraints": self._list("constraints"),
+            "outputs": self._definitions("outputs", "hottest: maximum(u)"),
+            "coordinates": system,
+            "interfaces": self._conditions("interfaces", "steel, copper: jump(T) = R*k*dn(T)"),
+            "only": self._regions(content),
+        }
+        content |= {key: entries for key, entries in optional.items() if entries}
+        names = self._names(content, Variables(coordinates, tuple(content["unknowns"])))
+        return content | ({"units": units} if (units := self._units(names)) else {})
+
+    def only(self, names: Collection[str], known: Collection[str], *keys: str) -> None:
+        for name in (name for name in names if name not in known):
+            raise self.error(
+                [*keys, name], f"'{name}' is not known here. {suggestion(name, known)}"
+            )
 
     def mapping(self, key: str, example: str) -> dict[str, Any]:
-        value = self.document.content.get(key)
-        if value is None:
-            return {}
-        if not isinstance(value, dict):
+        if not isinstance(value := self.get(key), dict | None):
             dash = ", without a dash before them" if isinstance(value, list) else ""
-            raise self.document.error([key], f"`{key}` takes entries such as `{example}`{dash}.")
-        self._limit(value, MAX_ENTRIES, key)
-        return value
+            raise self.error([key], f"`{key}` takes entries such as `{example}`{dash}.")
+        return self._limited(value or {}, MAX_ENTRIES, key)
 
     def text(self, value: Any, *keys: str | int) -> str:
         if isinstance(value, bool) or not isinstance(value, str | int | float | complex):
-            found = "nothing" if value is None else f"`{str(value)[:60]}`"
+            given = "nothing" if value is None else f"`{str(value)[:60]}`"
             name = next(key for key in reversed(keys) if isinstance(key, str))
-            wanted = _EXAMPLES.get(str(keys[0]), "an expression or a number")
+            wanted = _WANTED.get(str(keys[0]), "an expression or a number")
             comma = " Write decimals with a point." if name.isdecimal() and value is None else ""
-            raise self.document.error(keys, f"`{name}` takes {wanted}, and has {found}.{comma}")
+            raise self.error(keys, f"`{name}` takes {wanted}, and has {given}.{comma}")
         return normalise(str(value))
 
     def texts(self, value: Any, *keys: str) -> list[str]:
-        """One text, or a list of them."""
-        items = value if isinstance(value, list) and value else [value]
-        self._limit(items, MAX_ENTRIES, *keys)
-        return [self.text(item, *keys, number) for number, item in enumerate(items)]
+        """Read one text, or a list of them."""
+        items = self._limited(value, MAX_ENTRIES, *keys) if isinstance(value, list) else []
+        return [self.text(item, *keys, number) for number, item in enumerate(items or [value])]
 
-    def optional_texts(self, key: str) -> list[str]:
-        value = self.document.content.get(key)
-        return [] if value is None or value == [] else self.texts(value, key)
+    def ends(self, value: Any, *keys: str) -> list[str]:
+        if not isinstance(value, list) or len(value) != 2:
+            raise self.error(keys, f"`{keys[-1]}` takes two ends, with decimal points: [0, 1.5].")
+        return self.texts(value, *keys)
 
     def names(self, key: str) -> list[str]:
-        names = [name.strip() for text in self.optional_texts(key) for name in text.split(",")]
-        self._limit(names, MAX_UNKNOWNS, key)
-        return names
+        names = [name.strip() for text in self._list(key) for name in text.split(",")]
+        return self._limited(names, MAX_UNKNOWNS, key)
 
-    def parameters(self) -> dict[str, Any]:
-        entries = self.mapping("parameters", "c: 3")
-        found = {normalise(name): self._parameter(name, entry) for name, entry in entries.items()}
-        ranged = [name for name, e in entries.items() if isinstance(e, dict) and "range" in e]
-        if len(ranged) > MAX_RANGES:
-            raise self.document.error(
-                ("parameters", ranged[MAX_RANGES]),
-                f"{len(ranged)} parameters have a range; the limit is {MAX_RANGES}. Fix some.",
-            )
-        return found
+    def exact(self) -> dict[str, str]:
+        unknowns = self.names("unknowns") or ["u"]
+        if len(unknowns) == 1 and isinstance(self.get("exact"), str | int | float):
+            return {unknowns[0]: self.text(self.get("exact"), "exact")}
+        entries = {normalise(u): text for u, text in self.mapping("exact", "u: sin(x)").items()}
+        self.only(entries, unknowns, "exact")
+        return {name: self.text(text, "exact", name) for name, text in entries.items()}
 
-    def _parameter(self, name: str, entry: Any) -> Any:
-        keys = ("parameters", name)
-        if isinstance(entry, list) and entry[1:]:
-            raise self.document.error(
-                keys,
-                f"{name} takes one value. For a family, write `{name}: {{range: [a, b]}}`. A "
-                "vector or a matrix belongs under `define`.",
+    def path(self, entry: Any, *keys: str) -> Path:
+        if not isinstance(entry, str):
+            raise self.error(keys, f"`{keys[-1]}` takes the name of a file.")
+        path = self.document.path.parent / Path(entry.replace("\\", "/")).expanduser()
+        if not path.is_file():
+            raise self.error(
+                keys, f"there is no file {path}. A path is relative to the problem file."
             )
-        if not isinstance(entry, dict):
-            return self.text(entry, *keys)
-        self.only(entry, ("value", "continue_from", "guess", "of", "range", "modes", "near"), *keys)
-        if sorted(entry) not in _KINDS_OF_PARAMETER:
-            raise self.document.error(
-                keys,
-                f"{name} takes `guess` alone (it is then learned) or with `of`, `range` alone, "
-                "`value`, perhaps with `continue_from`, or `modes`, perhaps with `near`.",
-            )
-        if "range" in entry:
-            if not isinstance(entry["range"], list) or len(entry["range"]) != 2:
-                message = "`range` takes two ends, with decimal points: `range: [0.1, 2.5]`."
-                raise self.document.error(keys, message)
-            return {"range": self.texts(entry["range"], *keys, "range")}
-        if "of" in entry:
-            guess = self.text(entry["guess"], *keys, "guess")
-            return {"guess": guess, "of": self.arguments(entry["of"], *keys)}
-        entry = {key: self.text(entry[key], *keys, key) for key in sorted(entry)}
-        return entry["value"] if list(entry) == ["value"] else entry
+        return path
 
-    def arguments(self, value: Any, *keys: str) -> list[str]:
-        """The names in `of`."""
-        items = value if isinstance(value, list) else [value]
-        names = [normalise(name) for item in items for name in str(item).split(",")]
-        are_names = all(isinstance(item, str) for item in items) and all(
-            map(str.isidentifier, names)
-        )
-        if not are_names or not 0 < len(set(names)) == len(names) <= MAX_ARGUMENTS:
-            raise self.document.error(
-                (*keys, "of"),
-                f"`of` takes up to {MAX_ARGUMENTS} coordinates or unknowns, as in `of: [x, y]`.",
-            )
-        return names
+    def _limited(self, items: Any, most: int, *keys: str) -> Any:
+        if len(items) > most:
+            raise self.error(keys, f"there are {len(items)} entries; the limit is {most}.")
+        return items
 
-    def definitions(self, key: str = "define", example: str = "r2: x^2 + y^2") -> dict[str, str]:
+    def _list(self, key: str) -> list[str]:
+        return [] if self.get(key) in (None, []) else self.texts(self.get(key), key)
+
+    def _conditions(self, key: str, example: str) -> dict[str, list[str]]:
+        return {place: self.texts(e, key, place) for place, e in self.mapping(key, example).items()}
+
+    def _definitions(self, key: str, example: str) -> dict[str, str]:
         entries = self.mapping(key, example).items()
         return {normalise(name): self._bracketed(entry, key, name) for name, entry in entries}
 
@@ -144,36 +156,132 @@ class Schema:
         """YAML takes a vector or a matrix for its own lists, so this makes them text again."""
         if not isinstance(entry, list) or not entry:
             return self.text(entry, *keys)
-        self._limit(entry, MAX_ENTRIES, *keys)
-        parts = [self._bracketed(item, *keys) for item in entry]
+        parts = [self._bracketed(item, *keys) for item in self._limited(entry, MAX_ENTRIES, *keys)]
         # [u] is a vector over one coordinate, but a list of one test or output is just that.
         is_plain = not parts[1:] and (keys[0] != "define" or any(s in parts[0] for s in "<=>"))
         return parts[0] if is_plain else f"[{', '.join(parts)}]"
 
-    def conditions(
-        self, key: str = "conditions", example: str = "boundary: u = 0"
-    ) -> dict[str, list[str]]:
-        entries = self.mapping(key, example)
-        return {place: self.texts(entry, key, place) for place, entry in entries.items()}
+    def _parameters(self) -> dict[str, Any]:
+        entries = self.mapping("parameters", "c: 3").items()
+        ranged = [name for name, entry in entries if isinstance(entry, dict) and "range" in entry]
+        if len(ranged) > MAX_RANGES:
+            message = f"{len(ranged)} parameters have a range; the limit is {MAX_RANGES}. Fix some."
+            raise self.error(("parameters", ranged[MAX_RANGES]), message)
+        return {normalise(name): self._parameter(e, "parameters", name) for name, e in entries}
 
-    def exact(self, unknowns: list[str]) -> dict[str, str]:
-        entry = self.document.content.get("exact")
-        if len(unknowns) == 1 and isinstance(entry, str | int | float):
-            return {unknowns[0]: self.text(entry, "exact")}
-        entries = {normalise(k): v for k, v in self.mapping("exact", "u: sin(x)").items()}
-        self.only(entries, tuple(unknowns), "exact")
-        return {name: self.text(text, "exact", name) for name, text in entries.items()}
+    def _parameter(self, entry: Any, *keys: str) -> Any:
+        name = keys[-1]
+        if isinstance(entry, list) and entry[1:]:
+            raise self.error(
+                keys,
+                f"{name} takes one value. For a family, write `{name}: {{range: [a, b]}}`. A "
+                "vector or a matrix belongs under `define`.",
+            )
+        if not isinstance(entry, dict):
+            return self.text(entry, *keys)
+        self.only(entry, _OPTIONS, *keys)
+        if " ".join(sorted(entry)) not in _COMBINATIONS:
+            raise self.error(
+                keys,
+                f"{name} takes `guess` alone (it is then learned) or with `of`, `range` alone, "
+                "`value`, perhaps with `continue_from`, or `modes`, perhaps with `near`.",
+            )
+        readers: dict[str, Any] = {"range": self.ends, "of": self._arguments}
+        entry = {key: readers.get(key, self.text)(entry[key], *keys, key) for key in sorted(entry)}
+        return entry["value"] if list(entry) == ["value"] else entry
 
-    def _limit(self, items: Any, most: int, *keys: str) -> None:
-        if len(items) > most:
-            raise self.document.error(keys, f"there are {len(items)} entries; the limit is {most}.")
+    def _arguments(self, value: Any, *keys: str) -> list[str]:
+        names = [name.strip() for text in self.texts(value, *keys) for name in text.split(",")]
+        if not (
+            all(map(str.isidentifier, names)) and len(set(names)) == len(names) <= MAX_ARGUMENTS
+        ):
+            message = f"`of` takes up to {MAX_ARGUMENTS} coordinates or unknowns: `of: [x, y]`."
+            raise self.error(keys, message)
+        return names
+
+    def _table(self, entry: Any, name: str) -> dict[str, Any]:
+        keys, entry = ("tables", name), entry if isinstance(entry, dict) else {}
+        self.only(entry, ("file", "of", "column", "sheet", "interpolation"), *keys)
+        if not {"file", "of"} <= set(entry):
+            message = f"a table needs `file` and `of`: `{name}: {{file: {name}.csv, of: [x]}}`."
+            raise self.error(keys, message)
+        if (kind := str(entry.get("interpolation", "cubic")).lower()) not in DEGREES:
+            message = f"'{kind[:60]}' is not a kind of interpolation. {suggestion(kind, DEGREES)}"
+            raise self.error((*keys, "interpolation"), message)
+        return {"of": self._arguments(entry["of"], *keys, "of"), "interpolation": kind}
+
+    def _split_complex(self, content: dict[str, Any]) -> None:
+        """Put two real parts in the place of each complex unknown and learned parameter."""
+        unknowns, parameters, names = content["unknowns"], content["parameters"], []
+        for name in dict.fromkeys(self.names("complex")):
+            if name not in (known := [*unknowns, *parameters]):
+                fault = f"'{name}' is neither an unknown nor a parameter."
+                raise self.error(["complex"], f"{fault} {suggestion(name, known)}")
+            if isinstance(entry := parameters.get(name), dict) and "guess" not in entry:
+                message = f"{name} is complex, so it takes a value, or a guess such as 1.2 - 0.4j."
+                raise self.error(("parameters", name), message)
+            names += [] if isinstance(entry, str) else [name]
+        if not names:
+            return
+        content["complex"], content["parameters"] = names, {}
+        content["unknowns"] = [part for name in unknowns for part in _parts(name, content)]
+        for name, entry in parameters.items():
+            for part, function in zip(_parts(name, content), ("re", "im"), strict=False):
+                if part != name and part in parameters:
+                    raise self.error(
+                        ("parameters", part), f"{part} is a part of {name}. Rename it."
+                    )
+                split = (
+                    entry if part == name else entry | {"guess": f"{function}({entry['guess']})"}
+                )
+                content["parameters"][part] = split
+
+    def _regions(self, content: dict[str, Any]) -> dict[str, str]:
+        """Return, by real unknown, the test of the region to which `only` confines it."""
+        regions, unknowns = dict[str, str](), content["unknowns"]
+        for key, text in self._definitions("only", "v: x < 0.8").items():
+            for name in map(str.strip, key.split(",")):
+                if not set(parts := _parts(name, content)) <= set(unknowns):
+                    message = f"'{name}' is not an unknown. {suggestion(name, unknowns)}"
+                    raise self.error(("only", key), message)
+                regions |= dict.fromkeys(parts, text)
+        return regions
+
+    def _names(self, content: dict[str, Any], variables: Variables) -> Collection[str]:
+        """Return all the names that the file brings, or refuse one that cannot serve."""
+        owners: dict[str, str] = {}
+        for section in ("domain", "unknowns", "complex", *SECTIONS):
+            for name in variables.coordinates if section == "domain" else content.get(section, ()):
+                text = content[section][name] if section in ("define", "outputs") else ""
+                is_reported = section == "outputs" and text == name and owners.get(name) in SECTIONS
+                if call := re.fullmatch(r"(\w+) ?\(.*\)", name):
+                    example = f"{call[1]}: {text[:60]}" if text else call[1]
+                    fault = f"cannot be a name. It takes no arguments: write `{example}`"
+                elif not name.isidentifier() or name in _RESERVED:
+                    fault = "cannot be a name. Use letters, digits and _, starting with a letter"
+                elif name in owners and not is_reported:
+                    fault = f"is already named in `{owners[name]}`. Rename one of them"
+                elif (jet := variables.jet(name)) and jet.axes:
+                    fault = f"reads as a derivative of {variables.unknowns[jet.unknown]}. Rename it"
+                else:
+                    owners[name] = section
+                    continue
+                raise self.error((section, name), f"'{name}' {fault}.")
+        return owners
+
+    def _units(self, names: Collection[str]) -> dict[str, str]:
+        units = {
+            normalise(n): str(unit).strip() for n, unit in self.mapping("units", "x: m").items()
+        }
+        self.only(units, names, "units")
+        for name, unit in units.items():
+            try:
+                check_unit(unit)
+            except UnitError as error:
+                message = f"{error}. Write it as in m, W/m^2, J/(kg K) or degC, and 1 for none."
+                raise self.error(("units", name), message) from None
+        return units
 
 
-def file_path(document: Document, entry: Any, *keys: str) -> Path:
-    if not isinstance(entry, str):
-        raise document.error(keys, f"`{keys[-1]}` takes the name of a file.")
-    path = document.path.parent / Path(entry.replace("\\", "/")).expanduser()
-    if not path.is_file():
-        message = f"there is no file {path}. A path is relative to the problem file."
-        raise document.error(keys, message)
-    return path
+def _parts(name: str, content: dict[str, Any]) -> tuple[str, ...]:
+    return part_names(name) if name in content.get("complex", ()) else (name,)

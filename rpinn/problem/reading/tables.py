@@ -9,80 +9,46 @@ from rpinn.base.arrays import Floats, Indices
 from rpinn.base.errors import InputError, suggestion
 from rpinn.base.files import nested
 from rpinn.mesh.simplex import row_labels
-from rpinn.problem.language.syntax import normalise
+from rpinn.problem.language.scope import SECTIONS
 from rpinn.problem.language.variables import Variables
 from rpinn.problem.reading.rows import Rows, read_rows
 from rpinn.problem.reading.schema import Schema
-from rpinn.problem.tables.lookup import DEGREES
 
 # Abscissae this close, for their span, are one: 0.3 and 0.30000000000000004.
 _ROUNDING = 1e-14
 
 
-def table_entries(schema: Schema) -> dict[str, dict[str, Any]]:
-    """What a statement's content keeps of each table."""
-    found = {}
-    for name, entry in schema.mapping("tables", "k: {file: steel.csv, of: [T]}").items():
-        keys = ("tables", name)
-        if isinstance(entry, dict):
-            schema.only(entry, ("file", "of", "column", "sheet", "interpolation"), *keys)
-        if not isinstance(entry, dict) or not {"file", "of"} <= set(entry):
-            message = (
-                f"a table needs `file` and `of`, as in `{name}: {{file: {name}.csv, of: [x]}}`."
-            )
-            raise schema.document.error(keys, message)
-        kind = str(entry.get("interpolation", "cubic")).lower()
-        if kind not in DEGREES:
-            message = f"'{kind[:60]}' is not a kind of interpolation. {suggestion(kind, DEGREES)}"
-            raise schema.document.error((*keys, "interpolation"), message)
-        found[normalise(name)] = {"of": schema.arguments(entry["of"], *keys), "interpolation": kind}
-    return found
-
-
 def read_tables(
-    schema: Schema, content: dict[str, Any], variables: Variables
-) -> tuple[dict[str, Floats], list[Rows]]:
-    """What a statement's arrays keep of the tables, and the rows that they came from."""
-    arrays, sources = dict[str, Floats](), []
-    for written, entry in schema.mapping("tables", "").items():
-        name, keys = normalise(written), ("tables", written)
-        of = content["tables"][name]["of"]
-        names = [
-            *variables.coordinates,
-            *content["parameters"],
-            *content["define"],
-            *content["tables"],
-        ]
-        for argument in of:
-            if not (variables.jet(argument) or argument in names):
-                advice = suggestion(argument, [*variables.coordinates, *variables.unknowns])
-                message = f"'{argument}' is not a coordinate or an unknown. {advice}"
-                raise schema.document.error((*keys, "of"), message)
-        column = schema.text(entry.get("column", name), *keys, "column")
-        if column in of:
-            message = (
-                f"'{column}' is in `of`, so it cannot be the column of values too. Name another."
+    schema: Schema, content: dict[str, Any], variables: Variables, arrays: dict[str, Floats]
+) -> list[Rows]:
+    """Add the tables to a statement's arrays, and return the rows that they came from."""
+    names = [*variables.coordinates, *(n for key in SECTIONS[:3] for n in content.get(key, ()))]
+    sources, stated, entries = [], content.get("units", {}), schema.mapping("tables", "").items()
+    for name, (written, entry) in zip(content.get("tables", ()), entries, strict=False):
+        keys, of = ("tables", written), content["tables"][name]["of"]
+        for argument in (a for a in of if not (variables.jet(a) or a in names)):
+            advice = suggestion(argument, [*variables.coordinates, *variables.unknowns])
+            raise schema.error(
+                (*keys, "of"), f"'{argument}' is not a coordinate or an unknown. {advice}"
             )
-            raise schema.document.error(keys, message)
-        stated = content.get("units", {})
+        if (column := schema.text(entry.get("column", name), *keys, "column")) in of:
+            raise schema.error(keys, f"'{column}' is in `of`. Name another `column` of values.")
         units = {
-            own: stated[n] for own, n in zip([*of, column], [*of, name], strict=True) if n in stated
+            c: stated[n] for c, n in zip([*of, column], [*of, name], strict=True) if n in stated
         }
-        file, sheet = entry["file"], entry.get("sheet")
-        rows = read_rows(schema.document, file, (*keys, "file"), of, [column], units, sheet)
+        sources.append(rows := read_rows(schema, (*keys, "file"), entry, of, [column], units))
         if column not in rows.columns:
-            raise schema.document.error(
+            raise schema.error(
                 keys,
                 f"{rows.source} has no column '{column}'. Name one so, or say which holds the "
                 f"values of {name}, as in `column: conductivity`.",
             )
         arrays |= nested(f"table.{name}", _arranged(rows, of, column))
-        sources.append(rows)
-    return arrays, sources
+    return sources
 
 
 def _arranged(rows: Rows, of: list[str], column: str) -> dict[str, Floats]:
-    """A grid if the rows fill one. Their order does not matter, and gaps are left out."""
+    """Return a grid if the rows fill one. Their order does not matter, and gaps are left out."""
     kept = np.flatnonzero(~np.isnan(rows.columns[column]))
     points, values = rows.points(of)[kept], rows.columns[column][kept]
     for name, abscissae in zip(of, points.T, strict=True):
@@ -97,10 +63,10 @@ def _arranged(rows: Rows, of: list[str], column: str) -> dict[str, Floats]:
     repeated = (first[same] != np.arange(len(kept))) & (len(of) == 1)
     for row in np.flatnonzero(repeated | (values != values[first[same]]))[:1]:
         point = ", ".join(f"{name} = {x:.10g}" for name, x in zip(of, points[row], strict=True))
-        raise InputError(
-            f"{rows.place(kept[row])}: {point} is repeated from {rows.counter} "
-            f"{rows.numbers[kept[first[same[row]]]]}. Keep one of the two rows, or add to `of` "
-            "what tells them apart. For a jump, use where(...)."
+        raise rows.error(
+            kept[row],
+            f"{point} is repeated from {rows.counter} {rows.numbers[kept[first[same[row]]]]}. Keep "
+            "one of the two rows, or add to `of` what tells them apart. For a jump, use `where`.",
         )
     if prod(shape := tuple(map(len, axes))) == len(first):
         grid = {f"axis{number}": axis for number, axis in enumerate(axes)}
@@ -115,7 +81,7 @@ def _arranged(rows: Rows, of: list[str], column: str) -> dict[str, Floats]:
 
 
 def _distinct(abscissae: Floats) -> tuple[Floats, Indices]:
-    """The distinct values in order, and the rank of each abscissa among them."""
+    """Return the distinct values in order, and the rank of each abscissa among them."""
     values, ranks = np.unique(abscissae, return_inverse=True)
     is_new = np.diff(values, prepend=-np.inf) > _ROUNDING * np.ptp(values)
     return values[is_new], (np.cumsum(is_new) - 1)[ranks]

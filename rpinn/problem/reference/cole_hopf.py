@@ -8,7 +8,7 @@ _BLOCK = 200_000  # integrand values held at once
 
 
 def cole_hopf(x: Floats, t: Floats, viscosity: float | Floats) -> Floats:
-    """u = -<sin(pi y)>, the mean under exp(-cos(pi y)/(2 pi nu) - (x - y)^2/(4 nu t)).
+    """Return u = -<sin(pi y)>, the mean under exp(-cos(pi y)/(2 pi nu) - (x - y)^2/(4 nu t)).
 
     The trapezoidal rule converges geometrically. Its step is two thirds of the narrowest peak that
     the weight can have, and it reaches past |x - y| = t, as far as a characteristic goes.
@@ -24,8 +24,10 @@ def cole_hopf(x: Floats, t: Floats, viscosity: float | Floats) -> Floats:
             rows = later[block]
             shift = reach[block, None] * np.linspace(-1, 1, 2 * nodes[block].max() + 1)
             angle = np.pi * (x[rows, None] - shift)
-            own = nu[rows, None]
-            exponent = -np.cos(angle) / (2 * np.pi * own) - shift**2 / (4 * own * t[rows, None])
+            viscous = nu[rows, None]
+            exponent = -np.cos(angle) / (2 * np.pi * viscous) - shift**2 / (
+                4 * viscous * t[rows, None]
+            )
             weight = np.exp(exponent - exponent.max(axis=1, keepdims=True))
             u[rows] = -(np.sin(angle) * weight).sum(axis=1) / weight.sum(axis=1)
     return u

@@ -8,7 +8,6 @@ import numpy as np
 import sympy as sp
 
 from rpinn.base.arrays import Floats
-from rpinn.problem.checks.probes import describe
 from rpinn.problem.definition import Problem
 from rpinn.problem.family import Range, columns, ranges
 from rpinn.problem.geometry.domain import Region
@@ -30,18 +29,22 @@ class Truth(NamedTuple):
 class Reference(Protocol):
     """`parameters` are a model's values of the problem's parameters."""
 
+    def fault(self) -> str | None:
+        """Say why it cannot serve for its problem, if it cannot."""
+        return None
+
     def values(self, points: Floats, parameters: Mapping[str, float]) -> Floats:
-        """(n, unknowns) at any points, for pictures. NaN where not known.
+        """Return the values (n, unknowns) at any points, for pictures; NaN where not known.
 
         Points without a family's columns are those of the member that `parameters` gives.
         """
 
     def truth(self, parameters: Mapping[str, float]) -> Truth:
-        """The points on which errors are measured, in no order. Training never sees them."""
+        """Return the points on which errors are measured. Training never sees them."""
 
 
 @dataclass(frozen=True, eq=False)
-class Exact:
+class Exact(Reference):
     problem: Problem
     solution: dict[str, sp.Expr]
 
@@ -52,7 +55,7 @@ class Exact:
         values = evaluate(self.solution.values(), self.problem.known_values(points))
         if (finite := np.isfinite(values).all(axis=0)).all():
             return None
-        place = describe(domain, points[finite.argmin()])
+        place = self.problem.variables.describe(points[finite.argmin()])
         return f"the exact solution is not finite at {place}. Check its formula."
 
     def values(self, points: Floats, parameters: Mapping[str, float]) -> Floats:
@@ -71,7 +74,7 @@ class Exact:
 
 
 @dataclass(frozen=True, eq=False)
-class ColeHopf:
+class ColeHopf(Reference):
     """`ranged` is the viscosity's name, if it is a parameter of the family."""
 
     problem: Problem
@@ -106,7 +109,7 @@ class ColeHopf:
 
 
 @dataclass(frozen=True, eq=False)
-class Tabulated:
+class Tabulated(Reference):
     problem: Problem
     columns: dict[str, Floats]
 
@@ -121,8 +124,7 @@ class Tabulated:
             return np.full((len(points), values.shape[1]), np.nan)
         # Triangulating a large table, or one in many dimensions, would take minutes.
         method = "linear" if spread < 5 and len(known) * 8 ** (spread - 2) <= 200_000 else "nearest"
-        found = griddata(to_unit(known), values, to_unit(points), method=method)
-        return found.reshape(len(points), -1)
+        return griddata(to_unit(known), values, to_unit(points), method).reshape(len(points), -1)
 
     def truth(self, parameters: Mapping[str, float]) -> Truth:
         points = np.column_stack([self.columns[name] for name in columns(self.problem.statement)])
@@ -138,21 +140,20 @@ class Tabulated:
 
 def _spread(problem: Problem, unit: Floats, region: Region | None = None) -> Floats:
     """Map the unit cube onto the domain, or a region of it, and the family."""
-    own, ranged = np.split(unit, [problem.domain.dimension], axis=1)
-    return problem.with_family(
-        region.points(own)[0] if region else problem.domain.points(own), ranged
-    )
+    first, ranged = np.split(unit, [problem.domain.dimension], axis=1)
+    points = region.points(first)[0] if region else problem.domain.points(first)
+    return problem.with_family(points, ranged)
 
 
 def _with_member(problem: Problem, points: Floats, parameters: Mapping[str, float]) -> Floats:
+    """Add to the points those columns of the family that they lack, from the parameters."""
     missing = problem.family[points.shape[1] - problem.domain.dimension :]
-    return np.column_stack(
-        [points, *(np.full(len(points), parameters.get(p.name, p.value)) for p in missing)]
-    )
+    values = [parameters.get(parameter.name, parameter.value) for parameter in missing]
+    return np.hstack([points, np.tile(values, (len(points), 1))])
 
 
 def _kronecker_lattice(count: int, dimension: int) -> Floats:
-    """k (1/g, 1/g^2, ...) mod 1, with g^(d+1) = g + 1: even, and unlike any training sequence."""
+    """k (1/g, 1/g^2, ...) mod 1, with g^(d+1) = g + 1, is even, and unlike any training points."""
     g = 2.0
     for _ in range(50):
         g = (1 + g) ** (1 / (dimension + 1))
