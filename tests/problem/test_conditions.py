@@ -1,4 +1,4 @@
-"""Conditions that contradict each other or are too few are refused; sound ones are not."""
+"""Conditions that contradict each other or are too few or many are refused; sound ones are not."""
 
 import pytest
 
@@ -20,6 +20,7 @@ PULLED = "boundary: [a*n_x + c*n_y = n_x, c*n_x + b*n_y = n_y], x = 0 and y = 0:
 STOKES = SQUARE + "unknowns: [u, v, p]\n"
 STOKES += "equations: [laplace(u) = p_x, laplace(v) = p_y, u_x + v_y = 0]\n"
 BALL = "domain: {r: [0, 1]}\ncoordinates: spherical\n"
+SWING = "domain: {t: [0, 1]}\nequations: u_tt = -u\n"
 BOTH = "cannot both hold"
 
 
@@ -50,6 +51,13 @@ def posed(read, text, conditions):
         (HEAT, "t = 0: u = 0, x < 2: u = 0, x = 1: 'u = where(0.5 < t < 0.501, 1, 0)'", BOTH),
         (ROD + "equations: div(where(x < 0.9, 1e7, 1)*u_x) = 1\n", "x = 0: u = 0", "at x = 1"),
         (STRIP + "equations: u_t + u*u_x = u_xxx\n", "t = 0: u = x, boundary: u = x", "need 3"),
+        (ROD + POISSON, "x = 0: [u = 0, dn(u) = 1], x = 1: u = 0", "2 conditions where .* take 1"),
+        (DISC + POISSON, "rim: [u = 0, dn(u) = 1]", "2 conditions where .* take 1"),
+        (HEAT, "t = 0: u = 0, boundary: [u = 0, u_x = 1]", "2 conditions where .* take 1"),
+        (PLATE, "boundary: [u = 0, v = 0, a = 1]", "3 conditions where .* take 2"),
+        (HEAT, "t = 0: [u = 0, u_t = 1], boundary: u = 0", "2 conditions where .* take 1"),
+        (HEAT, "t = 0: u = 0, t = 1: u = 1, boundary: u = t", "`t = 0: u = 0` and `t = 1: u = 1`"),
+        (SWING, "t = 0: [u = 0, u_t = 1], t = 1: u = 0", "3 conditions where .* take 2"),
         (STOKES, "y < 2: [u = 0, v = 0], y = 1: u + v = 1", BOTH),
         (ROD + POISSON, "x = 0: u = 0", r"u has no condition at x = 1.*dn\(u\) = 0"),
         (ROD + POISSON, "x = 0: [u = 0, 2*u = 0]", "u has no condition at x = 1"),
@@ -106,6 +114,10 @@ def test_refusals(read, text, conditions, message):
         (STRIP + "equations: u_t + u_x = 0\n", "t = 1: u = x, x = 1: u = 2 - t"),
         (STRIP + "equations: u_t + u*u_x = 0\n", "t = 0: u = x - 0.5"),
         (HEAT, "t = 0: u = x, boundary: dn(u) = 1"),
+        (HEAT, "t = 0: [u = x, u_x = 1], boundary: [u = x, u_t = 0]"),
+        (SWING, "t = 0: u = 0, t = 1: u = 1"),
+        (STOKES, "x = 1: [p = 0, dn(u) = 0, v = 0], boundary: [u = y*(1 - y), v = 0]"),
+        (DISC + "equations: laplace(laplace(u)) = 1\n", "rim: [u = 0, u_x = 0, u_y = 0]"),
         ("domain: {t: [0, 1]}\n" + PAIR + "equations: [u_t + v_t = 1, u = 2*v]\n", "t = 0: v = 0"),
         (
             STRIP + PAIR + "equations: ['u_t = u_xx - diff(u*v_x, x)', v_t = -u*v]\n",

@@ -9,7 +9,6 @@ from rpinn.base.arrays import Floats
 from rpinn.problem.breakpoints import breakpoints
 from rpinn.problem.checks.balance import divergence, outflow
 from rpinn.problem.checks.probes import probes
-from rpinn.problem.definition import Problem
 from rpinn.problem.field import Field
 from rpinn.problem.geometry.places import WHOLE_BOUNDARY
 from rpinn.problem.language.syntax import Node
@@ -24,7 +23,7 @@ _ZERO = 1e-3  # a problem without loads has no scale, and its network starts wit
 
 
 def imbalances(field: Field, error: float) -> Iterator[str]:
-    """A sentence for each equation whose source the answer does not account for.
+    """Yield a sentence for each equation whose source the answer does not account for.
 
     The residual is integrated by a rule that follows the source: once as it stands, and once with
     div F as the flux through the walls. Each has errors of its own, so both must show the same gap.
@@ -41,12 +40,16 @@ def imbalances(field: Field, error: float) -> Iterator[str]:
             continue
         terms = [symbol * slope(residual, symbol) for symbol, jet in jets.items() if jet.axes]
         parts = [residual, divergence(problem, row), source, residual - sp.Add(*terms), *terms]
-        signed, absolute = _integrals(field, parts, _volume(problem, row))
+        volume = Rule(np.empty((1, 0)), np.ones(1))
+        if d := problem.domain.space_dimension:
+            whole = Reduction("integral", problem.written[0].residuals[row])
+            volume = rule(problem, whole, ROUGH if d > 1 else 0.25)
+        signed, absolute = _integrals(field, parts, volume)
         gap, size = signed[0], np.nansum(absolute[2:])
         if not abs(gap) > max(_IMBALANCE, 10 * error) * size:
             continue
         through = 0.0
-        if problem.domain.space_dimension and boundary(problem):
+        if d and boundary(problem):
             flow = Reduction("integral", outflow(problem, row), place=Node("name", WHOLE_BOUNDARY))
             through = _integrals(field, [flow.body], rule(problem, flow))[0, 0]
         if abs(through - signed[1]) < abs(gap) / 3:
@@ -57,15 +60,8 @@ def imbalances(field: Field, error: float) -> Iterator[str]:
             )
 
 
-def _volume(problem: Problem, row: int) -> Rule:
-    if not (d := problem.domain.space_dimension):
-        return Rule(np.empty((1, 0)), np.ones(1))
-    body = problem.written[0].residuals[row]
-    return rule(problem, Reduction("integral", body), ROUGH if d > 1 else 0.25)
-
-
 def _integrals(field: Field, bodies: list[sp.Expr], space: Rule) -> Floats:
-    """(2, bodies): those of each and of its absolute value, over all time. NaN if too costly."""
+    """Return the integrals (2, bodies) of each and its size over all time, or NaN if too costly."""
     domain, (points, weights, normals) = field.problem.domain, space
     if domain.times:
         ends = np.union1d(np.linspace(*domain.times, _PANELS + 1), breakpoints(field.problem)[-1])
@@ -81,7 +77,7 @@ def _integrals(field: Field, bodies: list[sp.Expr], space: Rule) -> Floats:
 
 
 def trivial(field: Field) -> Iterator[str]:
-    """A sentence if the answer is zero, and a term feeds the diffusion, as in u_xx + k u = 0."""
+    """Yield a sentence if the answer is 0 and a term feeds the diffusion, as in u_xx + k u = 0."""
     problem, variables = field.problem, field.problem.variables
     residuals = [residual for term in problem.terms for residual in term.residuals]
     zeros = dict.fromkeys(variables.jets(*residuals), sp.S.Zero)

@@ -19,7 +19,7 @@ _NARROW = 0.02  # of the domain: both rules could miss a feature that is no wide
 
 
 def check_balance(problem: Problem, document: Document) -> None:
-    """For div F + s = 0, the integral of s and that of F.n over the walls must cancel."""
+    """Refuse div F + s = 0 unless the integral of s and that of F.n over the walls cancel."""
     domain, content = problem.domain, problem.statement.content
     is_open = problem.learned or problem.functions or {"interfaces", "only"} & set(content)
     if is_open or not 0 < domain.space_dimension <= MAX_MESHED:
@@ -49,7 +49,7 @@ def check_balance(problem: Problem, document: Document) -> None:
 
 
 def outflow(problem: Problem, row: int) -> sp.Expr:
-    """F.n, for the flux F of this equation."""
+    """Return F.n, for the flux F of this equation."""
     normal, flux = problem.variables.normal, problem.balances[row].flux
     return sp.Add(*(normal(axis) * part for axis, part in enumerate(flux)))
 
@@ -61,37 +61,31 @@ def divergence(problem: Problem, row: int) -> sp.Expr:
 
 
 def _source(problem: Problem, row: int) -> sp.Expr | None:
-    """The s of an equation div F + s = 0, if it has that form and s holds no unknown."""
+    """Return the s of an equation div F + s = 0, if it has that form and s holds no unknown."""
     variables, balance = problem.variables, problem.balances[row]
     residual = problem.equations.residuals[row]
     source = residual - divergence(problem, row)
     state = any_state(problem, [residual, source], probes(problem, None, 200)[0])
     whole, rest = np.abs(jacobian(problem, [residual, source], state)).max(axis=0)
-    seams = [
-        (balance.flux[a], variables.coordinate(a))
-        for a in problem.domain.periodic
-        if a in variables.space
-    ]
+    periodic = set(problem.domain.periodic) & set(variables.space)
+    has_seam = any(balance.flux[axis].has(variables.coordinate(axis)) for axis in periodic)
     springs = variables.jets(*(load.strength for load in problem.point_loads))
-    is_closed = (rest <= 1e-12 * whole).all() and not any(part.has(x) for part, x in seams)
-    return source if is_closed and not springs else None
+    return source if (rest <= 1e-12 * whole).all() and not (has_seam or springs) else None
 
 
 def _is_given(wall: Patch, flow: sp.Expr) -> bool:
-    """Whether this flow follows from the wall's conditions by a linear combination."""
+    """Tell whether this flow follows from the wall's conditions by a linear combination."""
     if not wall.terms:
         return False
-    rows = [*wall.residuals, flow]
-    first, second = (
-        jacobian(wall.problem, rows, any_state(wall.problem, rows, *wall.probes, seed))
-        for seed in (0, 1)
-    )
+    problem, rows = wall.problem, [*wall.residuals, flow]
+    states = (any_state(problem, rows, *wall.probes, seed) for seed in (0, 1))
+    first, second = (jacobian(problem, rows, state) for state in states)
     is_linear = np.allclose(first, second, 1e-9, 0)
     return is_linear and bool((rank(first) == rank(first[:, :-1])).all())
 
 
 def _loads(problem: Problem, row: int, source: sp.Expr, sides: list[Patch], share: float) -> Floats:
-    """The integral, and that of the absolute value, for each wall, the source and each point load.
+    """Return the integral of the load, and of its size, for each wall, the source and each point.
 
     They are taken at one time and one member of a family. NaN stands for a load that was missed.
     """
@@ -115,10 +109,10 @@ def _loads(problem: Problem, row: int, source: sp.Expr, sides: list[Patch], shar
         is_missed = not values.any() and any(test.has(*coordinates) for test in tests)
         return values.sum(), np.nan if is_missed else np.abs(values).sum()
 
-    found = [integrals(wall.region, [*wall.residuals, outflow(problem, row)]) for wall in sides]
-    found.append(integrals(problem.domain.whole, [source]))
+    loads = [integrals(wall.region, [*wall.residuals, outflow(problem, row)]) for wall in sides]
+    loads.append(integrals(problem.domain.whole, [source]))
     for load in (load for load in problem.point_loads if load.equation == row):
         there = np.array([[*load.position, *rest[0, d:]]])
         (strength,) = evaluate([load.strength], problem.known_values(there))[0]
-        found.append((strength, abs(strength)))
-    return np.array(found)
+        loads.append((strength, abs(strength)))
+    return np.array(loads)

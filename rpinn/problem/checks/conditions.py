@@ -1,4 +1,4 @@
-"""Refuse conditions that contradict each other, or that are certainly too few."""
+"""Refuse conditions that contradict each other, or that are certainly too few or too many."""
 
 from typing import TypeAlias
 
@@ -7,13 +7,7 @@ import sympy as sp
 
 from rpinn.base.arrays import Floats, Indices
 from rpinn.base.document import Document
-from rpinn.problem.checks.orders import (
-    SINGULAR,
-    is_semilinear,
-    needed_along,
-    needed_on_walls,
-    order_in_space,
-)
+from rpinn.problem.checks import orders
 from rpinn.problem.checks.patches import Patch, instants, pinned, walls
 from rpinn.problem.checks.probes import any_state, describe, jacobian, probes
 from rpinn.problem.definition import Problem
@@ -32,19 +26,27 @@ def check_conditions(problem: Problem, document: Document) -> None:
             raise document.error(("conditions", alternatives[0].places[-1]), str(faults[0]))
     if problem.has_data:  # which may stand in for any condition
         return
-    needs = _needs(problem, sides)
-    if problem.domain.space_dimension == 1:
-        _check_ends(problem, needs, document)
-    # Conditions to spare may stand for those elsewhere, as in Cauchy's problem.
-    elif not any((wall.count > need[need != SINGULAR]).any() for wall, need in needs.items()):
-        _refuse_lack(needs, document)
-    _check_excess(problem, needs, document)
+    needs: Needs = {}
+    if sides:
+        points, normals = map(np.concatenate, zip(*(wall.probes for wall in sides), strict=True))
+        counts = np.split(orders.needed_on_walls(problem, points, normals), len(sides))
+        needs = dict(zip(sides, counts, strict=True))
+    lacking = [wall for wall, need in needs.items() if wall.count < need.max()]
+    if lacking and not _is_made_up(problem, needs):
+        wall = lacking[0]
+        raise document.error(("conditions", *wall.places[:1]), _lack(wall, needs[wall]))
+    if needs and problem.domain.space_dimension == 1:
+        _check_line(problem, needs, document)
+    # Conditions to spare may stand for others, settle what is learned, or be known to agree.
+    has_use = lacking or problem.learned or problem.functions
+    if not (has_use or "exact" in problem.statement.content):
+        _check_excess(problem, needs, ends, document)
     if not any(wall.count >= 2 * need.max() > 0 for wall, need in needs.items()):
         _check_start(problem, ends, document)
 
 
 def _contradiction(patch: Patch) -> str | None:
-    """Whether some sum of the residuals is a number other than 0, whatever the unknowns are."""
+    """Return a message if some sum of the residuals is a number other than 0 for any unknowns."""
     problem, learned = patch.problem, [parameter.symbol for parameter in patch.problem.learned]
     rows = [(t, r) for t in patch.terms for r in t.residuals if not r.has(Learned, *learned)]
     if len(residuals := [residual for _, residual in rows]) < 2:
@@ -75,7 +77,7 @@ def _contradiction(patch: Patch) -> str | None:
 
 
 def _rounding(patch: Patch, residuals: list[sp.Expr], sizes: Floats) -> float:
-    """By how much scaled conditions may differ and still agree, as sin(pi x) and 0 do at x = 1."""
+    """Return by how much scaled conditions may differ and agree, as sin(pi x) and 0 do at x = 1."""
     problem, (points, normals) = patch.problem, patch.probes
     inside = probes(problem, None, len(points))[0]
     state = problem.known_values(np.vstack([points, inside]), np.vstack([normals, normals]))
@@ -91,38 +93,35 @@ def _quoted(problem: Problem, places: list[str]) -> str:
     return " and ".join(f"`{place}: {', '.join(texts[place])[:80]}`" for place in places)
 
 
-def _needs(problem: Problem, sides: list[Patch]) -> Needs:
-    if not sides:
-        return {}
-    points, normals = map(np.concatenate, zip(*(wall.probes for wall in sides), strict=True))
-    counts = np.split(needed_on_walls(problem, points, normals), len(sides))
-    return dict(zip(sides, counts, strict=True))
-
-
 def _spare(problem: Problem) -> int:
-    """The constraints that do not go to settle a parameter or a function."""
+    """Count the constraints that do not go to settle a parameter or a function."""
     return max(0, len(problem.constraints) - len(problem.learned) - len(problem.functions))
 
 
-def _refuse_lack(needs: Needs, document: Document) -> None:
-    for wall, need in needs.items():
-        if wall.count < need.max():
-            raise document.error(("conditions", *wall.places[:1]), _lacking(wall, need))
-
-
-def _check_ends(problem: Problem, needs: Needs, document: Document) -> None:
-    """On a line only the total counts, since one end may hold the conditions of both."""
-    domain, given = problem.domain, _spare(problem)
+def _given_on_line(problem: Problem, needs: Needs) -> int:
+    """Count the conditions at both ends of a line, and the constraints that may replace them."""
+    given = _spare(problem)
     for wall, need in needs.items():
         has_slope = any(jet.axes for jet in problem.variables.jets(*wall.residuals).values())
         # On an axis the slope vanishes by itself, so saying so adds nothing.
-        given += wall.count - (has_slope and need.max() == SINGULAR)
-    if given < sum(max(need.max(), 0) for need in needs.values()):
-        _refuse_lack(needs, document)
+        given += wall.count - (has_slope and need.max() == orders.SINGULAR)
+    return given
+
+
+def _is_made_up(problem: Problem, needs: Needs) -> bool:
+    """Tell whether one wall may hold what another lacks, as in Cauchy's problem."""
+    if problem.domain.space_dimension == 1:
+        return _given_on_line(problem, needs) >= sum(max(n.max(), 0) for n in needs.values())
+    return any((wall.count > need[need != orders.SINGULAR]).any() for wall, need in needs.items())
+
+
+def _check_line(problem: Problem, needs: Needs, document: Document) -> None:
+    """Refuse fewer conditions at the two ends of a line than the order of the equations."""
+    domain, given = problem.domain, _given_on_line(problem, needs)
     # Waves whose speed depends on the solution may all leave, at both ends.
-    if domain.has_time and not (problem.origin_in_time is not None and is_semilinear(problem)):
+    if domain.has_time and (problem.origin_in_time is None or not orders.is_semilinear(problem)):
         return
-    if needs and given < (order := needed_along(problem, 0)):
+    if given < (order := orders.needed_along(problem, 0)):
         raise document.error(
             ["conditions"],
             f"equations of order {order} need {order} condition(s) at the ends of "
@@ -131,38 +130,43 @@ def _check_ends(problem: Problem, needs: Needs, document: Document) -> None:
         )
 
 
-def _check_excess(problem: Problem, needs: Needs, document: Document) -> None:
-    """Refuse places that overlap and so give a wall too much, such as its value and its flux."""
-    jets = problem.variables.jets(*problem.equations.residuals).values()
-    is_even = max(order_in_space(problem, jet) for jet in jets) % 2 == 0
-    has_use = (
-        problem.learned or problem.functions or any(w.count < n.max() for w, n in needs.items())
-    )
-    if has_use or not is_even or "exact" in problem.statement.content:
-        return
+def _check_excess(problem: Problem, needs: Needs, ends: list[Patch], document: Document) -> None:
+    """Refuse more conditions on a wall, or at the ends of time, than the equations can take.
+
+    An unknown takes at most its order in time, and half its order in space. One is always allowed,
+    since people often give a pressure too. Where places overlap, they must add nothing needless.
+    """
+    highest = np.ones((len(problem.unknowns), 2), int)  # each unknown's order in space and in time
+    for jet in problem.variables.jets(*problem.equations.residuals).values():
+        order = orders.order_in_space(problem, jet)
+        highest[jet.unknown] = np.maximum(highest[jet.unknown], [order, len(jet.axes) - order])
+    counts = [(ends, sum(end.count_across for end in ends), highest[:, 1].sum())]
     for wall, need in needs.items():
-        alone = (Patch(problem, (term,), wall.region).count for term in wall.terms)
-        if len(wall.places) > 1 and need.min() > 0 and wall.count > max(need.max(), *alone):
-            point = describe(problem.domain, wall.probes[0][0])
+        if need.min() > 0:
+            counts.append(([wall], wall.count_across, ((highest[:, 0] + 1) // 2).sum()))
+            alone = (Patch(problem, (term,), wall.region).count for term in wall.terms)
+            if len(wall.places) > 1 and highest[:, 0].max() % 2 == 0 and wall.count > max(alone):
+                counts.append(([wall], wall.count, need.max()))
+    for patches, given, most in counts:
+        if given > most:
+            places = [place for patch in patches for place in patch.places]
             raise document.error(
-                ("conditions", wall.places[-1]),
-                f"{_quoted(problem, wall.places)} overlap at {point}. That makes {wall.count} "
-                f"conditions where the equations take {need.max()}, so they contradict each other. "
-                "Remove one, or narrow its place.",
+                ("conditions", places[-1]),
+                f"with {_quoted(problem, places)}, there are {given} conditions where the "
+                f"equations take {most}, so they contradict each other in general. Remove one. "
+                "Where places overlap, the conditions of each hold.",
             )
 
 
-def _lacking(wall: Patch, need: Indices) -> str:
+def _lack(wall: Patch, need: Indices) -> str:
     problem, variables = wall.problem, wall.problem.variables
     point = wall.probes[0][need.argmax(), : len(variables.space)]
     place = f"at `{wall.places[0]}`" if wall.terms else f"at {describe(problem.domain, point)}"
-    orders = {
-        jet: order_in_space(problem, jet)
-        for jet in variables.jets(*problem.equations.residuals).values()
-    }
-    top = min(2, max(orders.values()))
+    jets = variables.jets(*problem.equations.residuals).values()
+    order_of = {jet: orders.order_in_space(problem, jet) for jet in jets}
+    top = min(2, max(order_of.values()))
     held = {jet.unknown for jet in variables.jets(*wall.residuals).values()}
-    missing = sorted({jet.unknown for jet, order in orders.items() if order >= top} - held)
+    missing = sorted({jet.unknown for jet, order in order_of.items() if order >= top} - held)
     if not (names := [problem.unknowns[number] for number in missing]):
         return (
             f"the equations need {need.max()} conditions {place}, and have {wall.count}, so the "
@@ -183,7 +187,7 @@ def _check_start(problem: Problem, ends: list[Patch], document: Document) -> Non
     domain, time = problem.domain, problem.domain.dimension - 1
     if not domain.has_time or time in domain.periodic:
         return
-    given, order = sum(end.count for end in ends), needed_along(problem, time)
+    given, order = sum(end.count for end in ends), orders.needed_along(problem, time)
     if given + _spare(problem) >= order:
         return
     variables = problem.variables

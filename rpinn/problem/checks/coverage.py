@@ -17,18 +17,6 @@ from rpinn.problem.tables.lookup import Table, uses
 _SWING = 0.5  # of that range
 
 
-def check_tables(problem: Problem, document: Document) -> None:
-    """Refuse a table that cannot serve the equations and conditions."""
-    for name, entry in problem.statement.content.get("tables", {}).items():
-        for argument in entry["of"]:
-            if problem.scope.argument(argument).is_number:
-                message = f"{argument} is a constant. `of` names coordinates or unknowns."
-                raise document.error(("tables", name, "of"), message)
-    for term in (problem.equations, *problem.conditions, *problem.pins):
-        if any(residual.has(Table) for residual in term.residuals):
-            check_cover(problem, term.residuals, *probes(problem, term.region), document)
-
-
 def check_cover(
     problem: Problem,
     expressions: Iterable[sp.Expr],
@@ -37,19 +25,16 @@ def check_cover(
     document: Document,
 ) -> None:
     """Refuse a table that does not reach these points."""
-    known = problem.known_values(points, normals)
     for table, taken in _uses(expressions):
-        name, lookup = table.label, table.lookup
+        known, lookup = problem.known_values(points, normals), table.lookup
         # What depends on the solution is not known yet: take the table's own start for it.
         starts = zip(table.args, lookup.held, lookup.spans[:, 0], strict=True)
         given = [sp.Float(start) if held else argument for argument, held, start in starts]
-        used, *columns = evaluate(
-            [taken if taken.free_symbols <= set(known) else sp.S.One, *given], known
-        )
-        if not len(at := np.column_stack(columns)[used > 0]):
-            continue
-        if fault := _fault(table, _of(problem, table), at):
-            raise document.error(("tables", name), f"{name} {fault}.")
+        taken = taken if taken.free_symbols <= set(known) else sp.S.One
+        values = np.column_stack(evaluate([taken, *given], known))
+        at = values[values[:, 0] > 0, 1:]
+        if len(at) and (fault := _fault(table, _of(problem, table), at)):
+            raise document.error(("tables", table.label), f"{table.label} {fault}.")
 
 
 def _fault(table: Table, of: list[str], at: Floats) -> str | None:
@@ -65,23 +50,23 @@ def _fault(table: Table, of: list[str], at: Floats) -> str | None:
     if not (any(lookup.held) or (near := lookup.interpolant.is_near_rows(at)).all()):
         point = ", ".join(f"{c} = {x:.4g}" for c, x in zip(of, at[near.argmin()], strict=True))
         return f"is used at {point}, which its rows do not cover. Add rows there"
-    rows, found = lookup.arrays["values"], lookup((0,) * len(of), *at.T)
-    if max(found.max() - rows.max(), rows.min() - found.min()) > _SWING * np.ptp(rows) > 0:
+    rows, values = lookup.arrays["values"], lookup((0,) * len(of), *at.T)
+    if max(values.max() - rows.max(), rows.min() - values.min()) > _SWING * np.ptp(rows) > 0:
         return (
-            f"has {_span('rows', rows)}, but a cubic through them gives {_span('values', found)}. "
+            f"has {_span('rows', rows)}, but a cubic through them gives {_span('values', values)}. "
             "If they are noisy, smooth them or use `interpolation: linear`"
         )
     return None
 
 
 def left_ranges(field: Field) -> Iterator[str]:
-    """A warning for each table of an unknown whose range the solution leaves."""
+    """Yield a warning for each table of an unknown whose range the solution leaves."""
     problem, reached = field.problem, dict[str, tuple[Table, list[Floats]]]()
     for term in (problem.equations, *problem.conditions):
         for table, taken in _uses(term.residuals):
             if any(table.lookup.held):
-                found = field.evaluate([taken, *table.args], *probes(problem, term.region))
-                reached.setdefault(table.label, (table, []))[1].append(found[found[:, 0] > 0, 1:])
+                values = field.evaluate([taken, *table.args], *probes(problem, term.region))
+                reached.setdefault(table.label, (table, []))[1].append(values[values[:, 0] > 0, 1:])
     for name, (table, parts) in reached.items():
         at, lookup, of = np.concatenate(parts), table.lookup, _of(problem, table)
         for axis in np.flatnonzero(lookup.beyond(at).any(axis=0) & np.array(lookup.held)):

@@ -19,15 +19,15 @@ _GRAZING = 0.2  # a flow that crosses a wall at less than this share of its spee
 
 
 def needed_on_walls(problem: Problem, points: Floats, normals: Floats) -> Indices:
-    """Equations of order 2m across a wall need m, and each wave that enters it needs one."""
+    """Return the count at each point: m for the order 2m across it, or one for each inflow."""
     covectors = np.column_stack([normals, np.ones(len(points))])
     symbols, is_regular = _symbols(problem, points, covectors, problem.variables.space)
-    needed = [min(_order(own) // 2, _order(own, step=2)) for own in symbols]
+    needed = [min(_order(symbol) // 2, _order(symbol, step=2)) for symbol in symbols]
     return np.where(is_regular, np.maximum(needed, _entering(problem, points, normals)), SINGULAR)
 
 
 def needed_along(problem: Problem, axis: int) -> int:
-    """The order along a coordinate; 0 if a leading coefficient is ever zero or infinite."""
+    """Return the order along a coordinate, or 0 if a leading coefficient is ever 0 or infinite."""
     low, high = problem.domain.bounds[axis]
     starts, along = probes(problem, None, 12)[0], np.linspace(low, high, 9)
     points = starts.repeat(len(along), axis=0)
@@ -43,7 +43,7 @@ def needed_along(problem: Problem, axis: int) -> int:
 
 
 def is_semilinear(problem: Problem) -> bool:
-    """Whether no unknown multiplies the highest derivatives in space of any equation."""
+    """Tell whether no unknown multiplies the highest derivatives in space of any equation."""
     variables = problem.variables
     for residual in problem.equations.residuals:
         orders = {s: order_in_space(problem, jet) for s, jet in variables.jets(residual).items()}
@@ -60,7 +60,7 @@ def order_in_space(problem: Problem, jet: Jet) -> int:
 def _symbols(
     problem: Problem, points: Floats, covectors: Floats, counted: Container[int]
 ) -> tuple[Floats, Floats]:
-    """The linearised equations' symbols, and whether they are finite at each point.
+    """Return the linearised equations' symbols, and whether they are finite at each point.
 
     A symbol is a matrix of polynomials: (points, power, equations, unknowns). The power is that of
     the derivatives along the `counted` axes, and d/dx_i gives the factor covectors[:, i].
@@ -72,23 +72,23 @@ def _symbols(
     sizes, is_regular = np.zeros_like(symbols), np.ones(count, bool)
     for row, residual in enumerate(residuals):
         for (unknown, axes), values in slopes(problem, residual, state).items():
-            own, usual = values[:count], np.nan_to_num(np.abs(values[count:]), posinf=0)
-            is_finite = np.abs(own) <= (_BEYOND * usual.max() or np.finfo(float).max)
-            own = np.where(is_finite & (np.abs(own) > usual.min() / _BEYOND), own, 0)
+            here, usual = values[:count], np.nan_to_num(np.abs(values[count:]), posinf=0)
+            is_finite = np.abs(here) <= (_BEYOND * usual.max() or np.finfo(float).max)
+            here = np.where(is_finite & (np.abs(here) > usual.min() / _BEYOND), here, 0)
             entry = slice(None), sum(axis in counted for axis in axes), row, unknown
-            symbols[entry] += own * covectors[:, list(axes)].prod(axis=1)
-            sizes[entry] += np.abs(own)
+            symbols[entry] += here * covectors[:, list(axes)].prod(axis=1)
+            sizes[entry] += np.abs(here)
             is_regular &= is_finite
     return np.where(np.abs(symbols) > 1e-6 * sizes, symbols, 0), is_regular
 
 
 def _degrees(symbol: Floats) -> Indices:
-    """The degree of each entry, and -1 for one that is zero."""
+    """Return the degree of each entry, and -1 for one that is zero."""
     return np.where(symbol != 0, np.arange(len(symbol))[:, None, None], -1).max(axis=0)
 
 
 def _order(symbol: Floats, step: int = 1) -> int:
-    """The degree of its determinant, with each entry's degree counted in whole steps.
+    """Return the degree of a symbol's determinant, with each entry's degree counted in whole steps.
 
     That is the largest sum over a choice of one unknown for each equation, unless the leading
     terms cancel, as those of curl(curl(E)) do.
@@ -106,7 +106,7 @@ def _order(symbol: Floats, step: int = 1) -> int:
 
 
 def _entering(problem: Problem, points: Floats, normals: Floats) -> Indices:
-    """For linear equations M u_t + A_i u_i = ..., the negative eigenvalues of M^-1 A_i n_i."""
+    """Count the negative eigenvalues of M^-1 A_i n_i, for linear equations M u_t + A_i u_i = f."""
     variables, residuals = problem.variables, problem.equations.residuals
     jets, axes = variables.jets(*residuals), np.eye(problem.domain.dimension)
     is_first_order = max(len(jet.axes) for jet in jets.values()) == 1

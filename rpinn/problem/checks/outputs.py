@@ -1,6 +1,6 @@
 """What a user asks of a solution: refused, before any training, unless it can be computed."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
@@ -18,16 +18,15 @@ from rpinn.problem.language.syntax import ExpressionError
 from rpinn.problem.language.variables import Where
 from rpinn.problem.outputs.quadrature import ROUGH, normals_at, region_of, rule
 from rpinn.problem.outputs.reductions import Quantity, Reduction, reductions_in
-from rpinn.problem.tables.lookup import Table
 
 
 def asked(problem: Problem, text: str, asker: str) -> Quantity:
-    """An expression in the problem's names, its outputs among them."""
+    """Return the quantity that an expression in the problem's names and outputs stands for."""
     document = Document(Path(asker), {})
     with blame(document, text):
         scope = problem.scope.with_outputs(problem.statement.content.get("outputs", {}))
         quantity = scope.quantity(text, text)
-        _check(problem, quantity, document)
+        _check(problem, quantity.components, probes(problem, None)[0], document)
     return quantity
 
 
@@ -35,10 +34,10 @@ def check_quantities(problem: Problem, document: Document) -> None:
     for constraint in problem.constraints:
         texts = problem.statement.content["constraints"]
         with blame(document, constraint.name, "constraints", texts.index(constraint.name)):
-            _check(problem, constraint, document)
+            _check(problem, constraint.components, probes(problem, None)[0], document)
             space = set(problem.domain.coordinates[: problem.domain.space_dimension])
-            for own in (symbol.reduction for symbol in reductions_in(*constraint.components)):
-                if own.kind == "value" and not space <= set(dict(own.at)):
+            for part in (symbol.reduction for symbol in reductions_in(*constraint.components)):
+                if part.kind == "value" and not space <= set(dict(part.at)):
                     raise ExpressionError(f"a value here needs each of {', '.join(sorted(space))}.")
     texts = problem.statement.content.get("outputs", {})
     for name, output in problem.outputs.items():
@@ -51,46 +50,28 @@ def check_quantities(problem: Problem, document: Document) -> None:
             taken = {*columns(problem.statement), *problem.unknowns, *problem.outputs} - {name}
             for label in sorted(taken & set(output.labels)):
                 raise ExpressionError(f"one of its components would be called {label}. Rename it.")
-            _check(problem, output, document)
-            _check_cover(problem, output.components, *probes(problem, None), document)
+            points, normals = probes(problem, None)
+            _check(problem, output.components, points, document)
+            check_cover(problem, output.components, points, normals, document)
 
 
-def _check(problem: Problem, quantity: Quantity, document: Document) -> None:
-    for reduction, points, normals in _reductions(
-        problem, quantity.components, *probes(problem, None)
-    ):
-        _check_cover(problem, (reduction.body,), points, normals, document, reduction.within)
-
-
-def _check_cover(
-    problem: Problem,
-    expressions: tuple[sp.Expr, ...],
-    points: Floats,
-    normals: Floats | None,
-    document: Document,
-    within: sp.Expr = sp.S.One,
-) -> None:
-    if any(expression.has(Table) for expression in expressions):
-        check_cover(problem, [Where(within, e, 0) for e in expressions], points, normals, document)
-
-
-def _reductions(
-    problem: Problem, expressions: tuple[sp.Expr, ...], points: Floats, normals: Floats | None
-) -> Iterator[tuple[Reduction, Floats, Floats | None]]:
-    """Each one within the expressions, with probes of where it takes its body."""
+def _check(problem: Problem, parts: Iterable[sp.Expr], points: Floats, document: Document) -> None:
+    """Refuse an integral, an extreme or a value among these that cannot be taken at its place."""
     d = problem.domain.space_dimension
-    for own in (symbol.reduction for symbol in reductions_in(*expressions)):
-        if own.kind == "value":
-            there = _moved(problem, own, points)
+    for reduction in (symbol.reduction for symbol in reductions_in(*parts)):
+        if reduction.kind == "value":
+            there, normals = _moved(problem, reduction, points)
         else:
-            rule(problem, own, ROUGH)
-            there = probes(problem, region_of(problem, own.place) if own.place else None)
-            there[0][:, d:] = points[:, d:]
-        yield own, *there
-        yield from _reductions(problem, (own.body,), *there)
+            rule(problem, reduction, ROUGH)
+            region = region_of(problem, reduction.place) if reduction.place else None
+            there, normals = probes(problem, region)
+            there[:, d:] = points[:, d:]
+        check_cover(problem, [Where(reduction.within, reduction.body, 0)], there, normals, document)
+        _check(problem, [reduction.body], there, document)
 
 
 def _moved(problem: Problem, value: Reduction, points: Floats) -> tuple[Floats, Floats | None]:
+    """Return the points with the coordinates at which a value is taken, and their normals."""
     domain, names, points = problem.domain, columns(problem.statement), points.copy()
     spans = [*map(Range._make, domain.bounds), *(p.range for p in problem.family if p.range)]
     for name, number in value.at:

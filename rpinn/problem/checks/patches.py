@@ -10,7 +10,7 @@ import sympy as sp
 from rpinn.base.arrays import Floats
 from rpinn.mesh.simplex import row_labels
 from rpinn.problem.breakpoints import breakpoints
-from rpinn.problem.checks.probes import any_state, jacobian, probes, rank
+from rpinn.problem.checks.probes import any_state, jacobian, probes, rank, slopes
 from rpinn.problem.definition import Problem, Term
 from rpinn.problem.geometry.domain import Region
 
@@ -33,7 +33,7 @@ class Patch:
 
     @cached_property
     def probes(self) -> tuple[Floats, Floats]:
-        """Points and normals. Some are in the middle of facets and pulses, however small."""
+        """The points and normals to look at. Some are in the middle of facets and pulses."""
         points, normals = probes(self.problem, self.region, 2 * _PROBES)
         assert normals is not None
         some = self.region[np.linspace(0, len(self.region.corners) - 1, _PROBES).astype(int)]
@@ -52,9 +52,24 @@ class Patch:
         state = any_state(self.problem, residuals, *self.probes)
         return int(rank(jacobian(self.problem, residuals, state)).max())
 
+    @cached_property
+    def count_across(self) -> int:
+        """The number of its conditions on values and on derivatives across it, not along it."""
+        problem, (points, normals) = self.problem, self.probes
+        if len(residuals := self.residuals) < 2:
+            return len(residuals)
+        is_instant, state = self.region.is_instant, any_state(problem, residuals, points, normals)
+        across = np.column_stack([normals * (not is_instant), np.full(len(points), is_instant)])
+        matrices = np.zeros((len(points), len(residuals), len(problem.unknowns), problem.order + 1))
+        for row, residual in enumerate(residuals):
+            for (unknown, axes), values in slopes(problem, residual, state).items():
+                factor = across[:, list(axes)].prod(axis=1).round(9)
+                matrices[:, row, unknown, len(axes)] += np.nan_to_num(values, posinf=0) * factor
+        return int(rank(matrices.reshape(len(points), len(residuals), -1)).min())
+
 
 def walls(problem: Problem) -> list[Patch]:
-    """Those of the boundary in space, perhaps with no condition. In 1D, each end is one."""
+    """Return the patches of the boundary in space, bare ones too. In 1D, each end is one."""
     placed = [(t, t.region) for t in problem.conditions if t.region and t.region.has_normal]
     free = problem.free_boundary
     regions = [region for _, region in placed] + ([free] if free and free.has_normal else [])
@@ -62,32 +77,32 @@ def walls(problem: Problem) -> list[Patch]:
         return []
     corners = np.concatenate([region.corners for region in regions])
     facet = row_labels(corners.reshape(len(corners), -1))
-    own = np.split(facet, np.cumsum([len(region.corners) for region in regions])[:-1])
+    facets_of = np.split(facet, np.cumsum([len(region.corners) for region in regions])[:-1])
     has = np.zeros((facet.max() + 1, len(regions)), bool)
-    for number, facets in enumerate(own):
+    for number, facets in enumerate(facets_of):
         has[facets, number] = True
     is_line = problem.domain.space_dimension == 1
     kind = np.arange(len(has)) if is_line else np.unique(has, axis=0, return_inverse=True)[1]
     patches = []
     for first in np.unique(kind, return_index=True)[1]:
         owners = np.flatnonzero(has[first])
-        region = regions[owners[0]][kind[own[owners[0]]] == kind[first]]
+        region = regions[owners[0]][kind[facets_of[owners[0]]] == kind[first]]
         terms = tuple(placed[number][0] for number in owners if number < len(placed))
         patches.append(Patch(problem, terms, region))
     return patches
 
 
 def instants(problem: Problem) -> list[Patch]:
-    """Those of the ends of time that have conditions."""
-    found: dict[object, tuple[Region, list[Term]]] = {}
+    """Return a patch for each end of time that has conditions."""
+    ends: dict[object, tuple[Region, list[Term]]] = {}
     for term in problem.conditions:
         if term.region and term.region.is_instant:
-            found.setdefault(term.region.times, (term.region, []))[1].append(term)
-    return [Patch(problem, tuple(terms), region) for region, terms in found.values()]
+            ends.setdefault(term.region.times, (term.region, []))[1].append(term)
+    return [Patch(problem, tuple(terms), region) for region, terms in ends.values()]
 
 
 def pinned(problem: Problem, on: list[Patch]) -> Iterator[list[Patch]]:
-    """For each condition at one point: it alone, or together with each wall that has the point."""
+    """Yield each condition at one point: alone, or together with each wall that has the point."""
     for term in problem.conditions:
         if (point := term.region) and not (point.has_normal or point.is_instant):
             beside = [wall.terms for wall in on if _touches(wall.region, point.corners[0, 0])]
@@ -99,7 +114,7 @@ def pinned(problem: Problem, on: list[Patch]) -> Iterator[list[Patch]]:
 
 
 def _touches(region: Region, point: Floats) -> bool:
-    """Whether the point is within the box of a facet, and on its plane."""
+    """Tell whether the point is within the box of a facet, and on its plane."""
     slack = 1e-9 * region.domain.extent[: len(point)]
     offsets = region.corners - point
     is_within = (offsets.min(axis=1) <= slack) & (offsets.max(axis=1) >= -slack)

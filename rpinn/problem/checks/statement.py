@@ -3,15 +3,15 @@
 import numpy as np
 import sympy as sp
 
+from rpinn.base.arrays import Floats
 from rpinn.base.document import Document
 from rpinn.problem.breakpoints import breakpoints
 from rpinn.problem.checks.balance import check_balance
-from rpinn.problem.checks.coefficients import check_jumping_coefficients
 from rpinn.problem.checks.conditions import check_conditions
-from rpinn.problem.checks.coverage import check_tables
+from rpinn.problem.checks.coverage import check_cover
 from rpinn.problem.checks.outputs import check_quantities
-from rpinn.problem.checks.point_tests import check_point_tests
 from rpinn.problem.checks.probes import describe, probes
+from rpinn.problem.checks.switches import check_jumping_coefficients, check_point_tests
 from rpinn.problem.checks.uniqueness import made_unique
 from rpinn.problem.definition import Problem, Term
 from rpinn.problem.geometry.domain import TIME
@@ -20,14 +20,19 @@ from rpinn.problem.language.evaluate import evaluate
 from rpinn.problem.language.functions import Learned
 from rpinn.problem.language.syntax import ExpressionError
 from rpinn.problem.language.variables import Where
+from rpinn.problem.tables.lookup import Table
+
+_CONSTANT = "{} is a constant. `of` names coordinates or unknowns."
 
 
 def checked(problem: Problem, document: Document) -> Problem:
     """Refuse a problem that cannot be solved. Else return it, as `well_posed` does."""
     _check_counts(problem, document)
     _check_learned(problem, document)
-    check_tables(problem, document)
+    _check_arguments(problem, document)
     for term in (problem.equations, *problem.conditions, *problem.pins):
+        if any(residual.has(Table) for residual in term.residuals):
+            check_cover(problem, term.residuals, *probes(problem, term.region), document)
         _check_finite(problem, term, document)
     try:
         breakpoints(problem)
@@ -90,15 +95,22 @@ def _check_learned(problem: Problem, document: Document) -> None:
         if name not in used:
             message = f"{name} is in no equation or condition, so it cannot be learned. Use it."
             raise document.error(keys, message)
+
+
+def _check_arguments(problem: Problem, document: Document) -> None:
+    """Refuse a table, or a function to be learned, that is one of a constant."""
+    tables, parameters = problem.statement.content.get("tables", {}), problem.parameters
+    for name, argument in ((name, of) for name, entry in tables.items() for of in entry["of"]):
+        if problem.scope.argument(argument).is_number:
+            raise document.error(("tables", name, "of"), _CONSTANT.format(argument))
     for function in problem.functions:
         for name, argument in zip(function.of, function.call.args, strict=True):
-            if not argument.free_symbols - {p.symbol for p in problem.parameters}:
-                message = f"{name} is a constant. `of` names coordinates or unknowns."
-                raise document.error(("parameters", function.name, "of"), message)
+            if not argument.free_symbols - {parameter.symbol for parameter in parameters}:
+                raise document.error(("parameters", function.name, "of"), _CONSTANT.format(name))
 
 
 def _check_finite(problem: Problem, term: Term, document: Document) -> None:
-    """Look at each largest part of a residual that holds no unknown: sources and coefficients."""
+    """Refuse a source or a coefficient, the largest parts with no unknown, that is not finite."""
 
     def known_parts(expression: sp.Expr) -> list[sp.Expr]:
         jets = problem.variables.jets(expression)
@@ -126,13 +138,13 @@ def _check_finite(problem: Problem, term: Term, document: Document) -> None:
                 )
 
 
-def _poles(problem: Problem, part: sp.Expr, points: np.ndarray, typical: float) -> np.ndarray:
-    """A point where a divisor changes sign and the part grows like 1/distance, if one is found.
+def _poles(problem: Problem, part: sp.Expr, points: Floats, typical: float) -> Floats:
+    """Return a point, if any, where a divisor changes sign and the part grows like 1/distance.
 
     No probe ever hits it. A pole on the boundary, as in u_r/r, does no harm; nor does sin(x)/x.
     """
 
-    def at(expression: sp.Expr, places: np.ndarray) -> np.ndarray:
+    def at(expression: sp.Expr, places: Floats) -> Floats:
         return evaluate([expression], problem.known_values(places))[0]
 
     divisors = {power.base for power in part.atoms(sp.Pow) if power.exp.is_negative}

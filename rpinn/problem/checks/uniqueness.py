@@ -19,7 +19,7 @@ _NEGLIGIBLE = 1e-11
 
 
 def made_unique(problem: Problem, document: Document) -> Problem:
-    """The problem with a mean of zero for each unknown that is fixed only up to a constant.
+    """Return the problem with a mean of zero for each unknown that is fixed only up to a constant.
 
     Its statement lists those unknowns under `zero_mean`.
     """
@@ -53,15 +53,19 @@ def made_unique(problem: Problem, document: Document) -> Problem:
 
 
 def _has_level(problem: Problem, name: str) -> bool:
-    """Whether its value, and not only its derivatives, stands anywhere."""
-    parts = [s.reduction.body for c in problem.constraints for s in reductions_in(*c.components)]
-    parts += [load.strength for load in problem.point_loads]
-    parts += [residual for term in problem.terms for residual in _residuals(problem, term)]
-    return any(part.has(real(name)) for part in parts)
+    """Tell whether an unknown's value, and not only its derivatives, stands anywhere."""
+    residuals = [residual for term in problem.terms for residual in _residuals(problem, term)]
+    return any(part.has(real(name)) for part in (*_other_holds(problem), *residuals))
+
+
+def _other_holds(problem: Problem) -> list[sp.Expr]:
+    """Return what the constraints integrate, and the point loads, which may be springs."""
+    bodies = [s.reduction.body for c in problem.constraints for s in reductions_in(*c.components)]
+    return bodies + [load.strength for load in problem.point_loads]
 
 
 def _residuals(problem: Problem, term: Term) -> list[sp.Expr]:
-    """On an interface they are jumps, here those of a field that is smooth across it."""
+    """Return a term's residuals; on an interface, their jumps for a field that is smooth there."""
     if term.sides is None or problem.materials is None:
         return list(term.residuals)
     near, far = map(problem.materials.indicators, term.sides)
@@ -69,24 +73,24 @@ def _residuals(problem: Problem, term: Term) -> list[sp.Expr]:
 
 
 def _evolves(problem: Problem, name: str) -> bool:
-    """Whether its rate of change stands anywhere, so that its mean is not free at each instant."""
+    """Tell whether an unknown's rate stands anywhere, so that its mean is not always free."""
     jets = problem.variables.jets(*(r for term in problem.terms for r in term.residuals)).values()
     number, time = problem.unknowns.index(name), problem.domain.space_dimension
     return any(jet.unknown == number and set(jet.axes) == {time} for jet in jets)
 
 
 def _rigid_motion(problem: Problem, free: list[str]) -> Mask:
-    """The terms (unknowns, 1 + space) of a function a + b.x that changes no residual, if any.
+    """Return the terms (unknowns, 1 + space) of a function a + b.x that changes no residual, if any.
 
     The constants of the `free` unknowns are left out.
     """
     d, names = problem.domain.space_dimension, problem.unknowns
-    bodies = [s.reduction.body for c in problem.constraints for s in reductions_in(*c.components)]
-    bodies += [load.strength for load in problem.point_loads]
     allowed = np.ones((len(names), 1 + d), bool)
     allowed[:, [1 + axis for axis in problem.domain.periodic if axis < d]] = False
     allowed[:, 0] = ~np.isin(names, free)
-    allowed[[jet.unknown for jet in problem.variables.jets(*bodies).values()]] = False
+    allowed[[jet.unknown for jet in problem.variables.jets(*_other_holds(problem)).values()]] = (
+        False
+    )
     # The conditions alone mostly rule all out, which spares the far longer equations.
     for terms in filter(None, (problem.conditions, problem.terms)):
         changes, sizes = np.hstack([_changes(problem, term) for term in terms])
@@ -101,15 +105,13 @@ def _rigid_motion(problem: Problem, free: list[str]) -> Mask:
 
 
 def _changes(problem: Problem, term: Term) -> Floats:
-    """How each of those functions changes a term's residuals, and that before any cancelling.
+    """Return how 1 and each coordinate, added to each unknown, change a term's residuals.
 
-    (2, rows, unknowns, 1 + space), with each row scaled to one.
+    The shape is (2, rows, unknowns, 1 + space): the change, and its size before any cancelling.
     """
     domain, d = problem.domain, problem.domain.space_dimension
     points, normals = probes(problem, term.region, _PROBES)
-    functions = np.column_stack(
-        [np.ones(_PROBES), domain.to_unit(points[:, : domain.dimension])[:, :d]]
-    )
+    functions = np.insert(domain.to_unit(points[:, : domain.dimension])[:, :d], 0, 1, axis=1)
     # Each branch of a `where` is taken at random, so that a spring on a tiny patch is felt.
     residuals, rng = _residuals(problem, term), np.random.default_rng(0)
     coins: dict[sp.Expr, sp.Symbol] = defaultdict(sp.Dummy)

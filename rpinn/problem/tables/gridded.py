@@ -17,11 +17,19 @@ _BERNSTEIN = {
 }
 # Data are smooth where three second differences in a row agree within this factor.
 _SMOOTH = 4
+# Both are shares of the values' range. A row that lies off its neighbours' line by less than the
+# first is rounding. A curve through fewer rows stands for a cubic table if it misses by less than
+# the second, which is above the noise of values that are written with four digits.
+_ROUNDING, _MISFIT = 1e-12, 1e-3
+# On a grid, each listed row costs a mesh a whole layer of cells, so only marked features count.
+_MISFIT_OF_GRIDS = 3e-2
+# Features wider than this share of the table are seen by any mesh and any set of points.
+_NARROW = 1 / 64
 
 
 @dataclass(frozen=True, eq=False)
 class Gridded:
-    """axes: the rising abscissae of each coordinate. values: one dimension for each axis."""
+    """The `values` have one dimension for each of the `axes`, which are rising abscissae."""
 
     axes: tuple[Floats, ...]
     values: Floats
@@ -34,13 +42,20 @@ class Gridded:
     def is_near_rows(self, points: Floats) -> Mask:
         return np.ones(len(points), bool)
 
+    def notable_rows(self, number: int) -> Floats:
+        """Return the ends of an axis, and its abscissae at kinks and narrow features."""
+        axis = self.axes[number]
+        lines = np.moveaxis(self.values, number, 0).reshape(len(axis), -1)
+        rows = _bends(axis, lines) if self.degree == 1 else _unresolved(axis, lines)
+        return axis[np.union1d(rows, [0, len(axis) - 1])]
+
     def __call__(self, orders: tuple[int, ...], points: Floats) -> Floats:
         firsts, weights = zip(*map(self._weights, self.axes, orders, points.T), strict=True)
-        found = np.zeros(len(points))
+        result = np.zeros(len(points))
         for offsets in product(range(self.degree + 1), repeat=len(self.axes)):
             controls = self._controls[tuple(map(np.add, firsts, offsets))]
-            found += controls * prod(own[k] for own, k in zip(weights, offsets, strict=True))
-        return found
+            result += controls * prod(along[k] for along, k in zip(weights, offsets, strict=True))
+        return result
 
     @cached_property
     def _controls(self) -> Floats:
@@ -48,16 +63,14 @@ class Gridded:
         controls = self.values
         for number, axis in enumerate(self.axes if self.degree == 3 else ()):
             rows = np.moveaxis(controls, number, -1)
-            thirds, slopes = (
-                np.diff(axis, prepend=axis[0], append=axis[-1]) / 3,
-                _slopes(axis, rows),
-            )
+            thirds = np.diff(axis, prepend=axis[0], append=axis[-1]) / 3
+            slopes = _slopes(axis, rows)
             pairs = np.stack([rows - thirds[:-1] * slopes, rows + thirds[1:] * slopes], axis=-1)
             controls = np.moveaxis(pairs.reshape(*rows.shape[:-1], -1), -1, number)
         return controls
 
     def _weights(self, axis: Floats, order: int, at: Floats) -> tuple[Indices, Floats]:
-        """Along one axis: each point's first control, and the weights (degree + 1, n) from it."""
+        """Return each point's first control along an axis, and the weights (degree + 1, n)."""
         cell = (np.searchsorted(axis, at, side="right") - 1).clip(0, len(axis) - 2)
         width = axis[cell + 1] - axis[cell]
         basis = polynomial.polyder(_BERNSTEIN[self.degree], order)
@@ -71,7 +84,7 @@ class Gridded:
 
 
 def _slopes(axis: Floats, rows: Floats) -> Floats:
-    """A cubic spline's slopes at the nodes, along the last dimension.
+    """Return a cubic spline's slopes at the nodes, along the last dimension.
 
     Where the data are not smooth a spline rings, and could make a conductivity negative. There,
     Hyman's limit of three times the smaller secant keeps the curve between its neighbours.
@@ -97,3 +110,26 @@ def _slopes(axis: Floats, rows: Floats) -> Floats:
     lowest = 3 * np.minimum(np.maximum(before, after), 0)
     highest = 3 * np.maximum(np.minimum(before, after), 0)
     return np.where(smooth, slopes, slopes.clip(lowest, highest))
+
+
+def _bends(axis: Floats, values: Floats) -> Indices:
+    share = ((axis[1:-1] - axis[:-2]) / (axis[2:] - axis[:-2]))[:, None]
+    off_line = values[1:-1] - values[:-2] - share * (values[2:] - values[:-2])
+    return 1 + np.flatnonzero(np.abs(off_line).max(axis=1) > _ROUNDING * np.ptp(values))
+
+
+def _unresolved(axis: Floats, values: Floats) -> Indices:
+    """Return the ends of the short runs of rows, which are halved until a local cubic fits."""
+    from scipy.interpolate import Akima1DInterpolator  # slow to import
+
+    kept = np.unique(np.linspace(0, len(axis) - 1, 3).astype(int))
+    allowed = (_MISFIT if values.shape[1] == 1 else _MISFIT_OF_GRIDS) * np.ptp(values)
+    while len(kept) < len(axis):
+        misfit = np.abs(Akima1DInterpolator(axis[kept], values[kept])(axis) - values).max(axis=1)
+        missed = np.maximum.reduceat(misfit, kept[:-1]) > allowed
+        middles = ((kept[:-1] + kept[1:]) // 2)[missed & (np.diff(kept) > 1)]
+        if not len(middles):
+            break
+        kept = np.union1d(kept, middles)
+    is_short = (np.diff(kept) == 1) | (np.diff(axis[kept]) < _NARROW * np.ptp(axis))
+    return np.union1d(kept[:-1][is_short], kept[1:][is_short])

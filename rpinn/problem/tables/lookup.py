@@ -11,7 +11,6 @@ import sympy as sp
 from rpinn.base.arrays import Floats, Mask
 from rpinn.problem.language.known import Known, known
 from rpinn.problem.language.variables import Where
-from rpinn.problem.tables.features import notable_rows
 from rpinn.problem.tables.gridded import Gridded
 
 if TYPE_CHECKING:
@@ -24,9 +23,9 @@ _MARGIN = 1e-3
 
 @dataclass(frozen=True, eq=False)
 class Lookup:
-    """arrays: `values`, and a grid's `axis0`, `axis1`, ... or the `points` of scattered rows.
+    """A table's `arrays` are its `values`, and a grid's `axis0`, `axis1`, ... or its `points`.
 
-    held: whether each argument is solved for. Beyond its range, the table holds its end values.
+    `held` tells whether each argument is solved for. Past its range, the end values then hold.
     """
 
     arrays: Mapping[str, Floats]
@@ -45,7 +44,7 @@ class Lookup:
 
     @cached_property
     def spans(self) -> Floats:
-        """(arguments, 2) the least and the greatest value of each in the rows."""
+        """The least and the greatest value (arguments, 2) of each argument in the rows."""
         if (points := self.arrays.get("points")) is None:
             return self.interpolant.bounds
         return np.column_stack([points.min(axis=0), points.max(axis=0)])
@@ -55,13 +54,10 @@ class Lookup:
         """For each argument, its values at kinks and narrow features. Scattered rows list none."""
         if not isinstance(grid := self.interpolant, Gridded):
             return [np.empty(0)] * len(self.held)
-        return [
-            notable_rows(axis, np.moveaxis(grid.values, k, 0).reshape(len(axis), -1), self.degree)
-            for k, axis in enumerate(grid.axes)
-        ]
+        return list(map(grid.notable_rows, range(len(grid.axes))))
 
     def beyond(self, points: Floats) -> Mask:
-        """(n, arguments) where each is past the table's range by more than rounding."""
+        """Tell which arguments (n, arguments) are past the table's range by more than rounding."""
         lower, upper = self._limits(_MARGIN)
         return (points < lower) | (points > upper)
 
@@ -88,7 +84,7 @@ def table(name: str, lookup: Lookup, arguments: list[sp.Expr]) -> sp.Expr:
 
 
 def uses(expression: sp.Expr, taken: sp.Expr = sp.S.One) -> Iterator[tuple[Table, sp.Expr]]:
-    """Each table in an expression, and the indicator of the branches of `where` that lead to it."""
+    """Yield each table in an expression, and the indicator of the branches that lead to it."""
     if not expression.has(Table):
         return
     if isinstance(expression, Table):

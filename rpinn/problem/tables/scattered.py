@@ -31,7 +31,7 @@ _NEIGHBOUR = 24
 
 
 class _Patches(NamedTuple):
-    """Those of one radius. rows: (m, k). weights: (m, k + monomials), NaN until first needed."""
+    """The patches of one radius: `rows` (m, k), and `weights` (m, k + monomials) or NaN as yet."""
 
     centres: KDTree
     radius: float
@@ -53,7 +53,7 @@ class Scattered:
         return np.column_stack([lower - gap, upper + gap])
 
     def is_near_rows(self, points: Floats) -> Mask:
-        """Whether each point is among the rows, or about as near to them as they are apart."""
+        """Tell whether each point is among the rows, or about as near as they are apart."""
         unit, tree = self._to_unit(points), self._tree
         distance, nearest = tree.query(unit)
         near = distance <= tree.query(tree.data[nearest], [min(_NEIGHBOUR, tree.n)])[0][:, 0]
@@ -62,16 +62,16 @@ class Scattered:
         return near
 
     def __call__(self, orders: Orders, points: Floats) -> Floats:
-        unit, found = self._to_unit(points), np.full(len(points), np.nan)
+        unit, result = self._to_unit(points), np.full(len(points), np.nan)
         todo = np.flatnonzero(np.isfinite(unit).all(axis=1))
         if self.degree == 1:
             cells = self._triangulation.find_simplex(unit[todo])
             inside, todo = todo[cells >= 0], todo[cells < 0]
-            found[inside] = self._linear(orders, unit[inside], cells[cells >= 0])
+            result[inside] = self._linear(orders, unit[inside], cells[cells >= 0])
         for start in range(0, len(todo), _BLOCK):
             block = todo[start : start + _BLOCK]
-            found[block] = self._blended(orders, unit[block])
-        return found / np.prod((self._box[1] - self._box[0]) ** orders)
+            result[block] = self._blended(orders, unit[block])
+        return result / np.prod((self._box[1] - self._box[0]) ** orders)
 
     @cached_property
     def _box(self) -> tuple[Floats, Floats]:
@@ -121,7 +121,7 @@ class Scattered:
         return levels
 
     def _blended(self, orders: Orders, unit: Floats) -> Floats:
-        """By Leibniz's rule on S = sum w s, and again on f W = S with W = sum w."""
+        """Return a derivative of f, by Leibniz's rule on both sides of f sum w = sum w s."""
         lower, tree = list(_up_to(orders)), KDTree(unit)
         total = {a: np.zeros(len(unit)) for a in lower}
         weight = {a: np.zeros(len(unit)) for a in lower}
@@ -132,33 +132,24 @@ class Scattered:
             self._fit(level, np.unique(patch))
             offsets = (unit[point] - level.centres.data[patch]) / level.radius
             bumps = {a: _radial(_bump, offsets, a) / level.radius ** sum(a) for a in lower}
-            local = {
-                a: (
-                    self._basis(level, patch, unit[point, None], a)[:, 0] * level.weights[patch]
-                ).sum(1)
-                for a in lower
-            }
+            bases = {a: self._basis(level, patch, unit[point, None], a)[:, 0] for a in lower}
+            local = {a: (basis * level.weights[patch]).sum(axis=1) for a, basis in bases.items()}
             for a in lower:
                 weight[a] += np.bincount(point, bumps[a], len(unit))
                 total[a] += np.bincount(point, _leibniz(a, local, bumps), len(unit))
-        found: dict[Orders, Floats] = {}
+        result: dict[Orders, Floats] = {}
         for a in lower:
-            found[a] = (total[a] - _leibniz(a, found, weight)) / weight[lower[0]]
-        return found[orders]
+            result[a] = (total[a] - _leibniz(a, result, weight)) / weight[lower[0]]
+        return result[orders]
 
     def _basis(self, level: _Patches, patches: Indices, at: Floats, orders: Orders) -> Floats:
-        """A derivative of each patch's functions at its own points (m, n, d): (m, n, functions)."""
+        """Return a derivative (m, n, functions) of each patch's basis at its points (m, n, d)."""
         centres = level.centres.data[patches, None]
         rows = self._tree.data[level.rows[patches]] - centres
         reach = np.linalg.norm(rows[:, -1:], axis=2, keepdims=True)
         rows, at = rows / reach, (at - centres) / reach
-        monomials = [
-            prod(
-                perm(p, k) * at[..., [i]] ** max(p - k, 0)
-                for i, (p, k) in enumerate(zip(powers, orders, strict=True))
-            )
-            for powers in self._monomials
-        ]
+        columns = np.split(at, len(orders), axis=2)
+        monomials = [prod(map(_power, columns, powers, orders)) for powers in self._monomials]
         kernels = _radial(_cube, at[:, :, None] - rows[:, None], orders)
         return np.concatenate([kernels, *monomials], axis=2) / reach ** sum(orders)
 
@@ -180,7 +171,7 @@ def _up_to(orders: Orders) -> Iterator[Orders]:
 
 
 def _leibniz(orders: Orders, f: dict[Orders, Floats], g: dict[Orders, Floats]) -> Floats:
-    """A derivative of f g, less the terms for which `f` has no entry."""
+    """Return a derivative of f g, less the terms for which `f` has no entry."""
     terms = (
         prod(map(comb, orders, a)) * f[a] * g[tuple(np.subtract(orders, a))]
         for a in _up_to(orders)
@@ -190,17 +181,17 @@ def _leibniz(orders: Orders, f: dict[Orders, Floats], g: dict[Orders, Floats]) -
 
 
 def _radial(profile: Callable[[Floats, int], Floats], x: Floats, orders: Orders) -> Floats:
-    """A derivative of f(|x|^2), from the derivatives profile(s, k) of f."""
+    """Return a derivative of f(|x|^2), from the derivatives profile(s, k) of f."""
     s = np.einsum("...d,...d->...", x, x)
-    found = np.zeros_like(s)
+    result = np.zeros_like(s)
     for pairs in _up_to(tuple(order // 2 for order in orders)):
         factors = (
             perm(a, 2 * k) / factorial(k) * (2 * x[..., i]) ** (a - 2 * k)
             for i, (a, k) in enumerate(zip(orders, pairs, strict=True))
             if a
         )
-        found += prod(factors) * profile(s, sum(orders) - sum(pairs))
-    return found
+        result += prod(factors) * profile(s, sum(orders) - sum(pairs))
+    return result
 
 
 def _cube(s: Floats, order: int) -> Floats:
@@ -209,4 +200,8 @@ def _cube(s: Floats, order: int) -> Floats:
 
 
 def _bump(s: Floats, order: int) -> Floats:
-    return perm(4, order) * (-1) ** order * (1 - s) ** max(4 - order, 0)
+    return (-1) ** order * _power(1 - s, 4, order)
+
+
+def _power(x: Floats, power: int, order: int) -> Floats:
+    return perm(power, order) * x ** max(power - order, 0)
