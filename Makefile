@@ -80,7 +80,7 @@ test-lowest:
 	$(LOWEST)/bin/python -c 'import pip' 2>/dev/null || $(PYTHON) -m venv --clear $(LOWEST)
 	sed -n '/^dependencies/,/^]/s/.*"\(.*\)>=\([^,"]*\).*/\1==\2/p' pyproject.toml > $(LOWEST)/pins.txt
 	$(LOWEST)/bin/pip install --quiet --no-compile --constraint $(LOWEST)/pins.txt \
-		--editable . hatchling hypothesis pytest
+		--editable . hatchling hypothesis ipykernel nbclient pytest
 	$(LOWEST)/bin/pytest $(ARGS)
 
 test-paraview: install

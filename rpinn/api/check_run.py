@@ -6,9 +6,9 @@ import os
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from rpinn.base.document import Document, dotted
+from rpinn.base.document import Document
 from rpinn.base.errors import InputError, SolveError, suggestion
-from rpinn.base.settings import Layer, Settings, resolve_settings
+from rpinn.base.settings import Layer, Settings, assignments, resolve_settings
 from rpinn.correct.stage import has_correction
 from rpinn.network.engine import obstacle_to_fused
 from rpinn.network.model import count_weights, layer_sizes
@@ -18,30 +18,20 @@ from rpinn.problem.reading.read import ProblemFile
 from rpinn.sample.methods import DEFAULT_METHOD, METHODS
 
 MAX_SEED = 2**32 - 1
-MAX_CELLS = 5_000_000
-MAX_POINTS = 5_000_000
+MAX_CELLS = MAX_POINTS = 5_000_000
 MAX_WEIGHTS = 10_000_000
-
-# The settings at fault, of which the last to be set gets the blame, and the message.
-_Fault = tuple[tuple[str, ...], str]
-_SIZE = ("network.width", "network.depth")
 
 
 def method_name(name: Any, document: Document, keys: Sequence[str | int]) -> str:
-    word = str(name).lower().replace("-", "_")
-    if word not in METHODS:
-        raise document.error(
-            keys, f"'{str(name)[:60]}' is not a method. {suggestion(word, METHODS)}"
-        )
+    if (word := str(name).lower().replace("-", "_")) not in METHODS:
+        advice = suggestion(word, METHODS)
+        raise document.error(keys, f"'{str(name)[:60]}' is not a method. {advice}")
     return word
 
 
 def seed_number(seed: Any, document: Document, keys: Sequence[str | int]) -> int:
-    if (
-        isinstance(seed, bool)
-        or not isinstance(seed, numbers.Integral)
-        or not 0 <= int(seed) <= MAX_SEED
-    ):
+    is_whole = isinstance(seed, numbers.Integral) and not isinstance(seed, bool)
+    if not is_whole or not 0 <= seed <= MAX_SEED:
         message = f"a seed is a whole number from 0 to {MAX_SEED}, not {str(seed)[:60]!r}."
         raise document.error(keys, message)
     return int(seed)
@@ -56,14 +46,9 @@ def fitted_settings(
     """
     layers = ((file.settings, file.document, ("settings",)), *layers)
     settings = resolve_settings(*layers)
-    given = [
-        (name, document, at)
-        for entries, document, keys in layers
-        for name, at, _ in dotted(entries or {}, tuple(keys))
-    ]
-    set_by_user = {name for name, _, _ in given}
-    for names, message in _faults(file.problem, method, settings, set_by_user):
-        origins = [(document, at) for name, document, at in given if name in names]
+    given = [(name, document, keys) for name, _, document, keys in assignments(*layers)]
+    for names, message in _faults(file.problem, method, settings, {name for name, *_ in given}):
+        origins = [(document, keys) for name, document, keys in given if name in names.split()]
         document, at = origins[-1] if origins else (file.document, ())
         raise document.error(at, f"for {file.document.path.stem}, {message}")
     answer = settings.answer or _default_answer(file.problem, method, settings, is_compared)
@@ -107,7 +92,7 @@ def weight_count(problem: Problem, settings: Settings) -> int:
 
 
 def gauss_newton_bytes(weights: int) -> int:
-    """J^T J, its damped copy, and the sums from which it is made."""
+    """The memory of J^T J, its damped copy, and the sums from which it is made."""
     return 4 * 8 * weights**2
 
 
@@ -124,93 +109,62 @@ def cell_count(problem: Problem, method: str, settings: Settings) -> int:
     if not domain.has_mesh:
         return 0
     d = domain.space_dimension if domain.mesh else domain.dimension
-    own = len(domain.mesh.cells) if domain.mesh else 0
+    in_file = len(domain.mesh.cells) if domain.mesh else 0
     asked = cells**d * math.factorial(d) if cells else 0
-    return max(own, asked, METHODS[method].refined_cells(settings))
+    return max(in_file, asked, METHODS[method].refined_cells(settings))
 
 
 def _faults(
-    problem: Problem, method: str, settings: Settings, set_by_user: set[str]
-) -> Iterator[_Fault]:
+    problem: Problem, method: str, settings: Settings, given: set[str]
+) -> Iterator[tuple[str, str]]:
+    """The settings at fault, of which the last to be given gets the blame, and the message."""
     training, weights = settings.training, weight_count(problem, settings)
     memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     if training.optimizer == "gauss_newton" and gauss_newton_bytes(weights) > memory:
-        yield (
-            (*_SIZE, "training.optimizer"),
-            (
-                f"the network has {weights:,} weights, so Gauss-Newton needs "
-                f"{gauss_newton_bytes(weights) / 1e9:,.0f} GB of memory, and this machine has "
-                f"{memory / 1e9:.0f}. Lower network.width or network.depth, or set "
-                "training.optimizer to lbfgs."
-            ),
+        message = (
+            f"the network has {weights:,} weights, so Gauss-Newton needs "
+            f"{gauss_newton_bytes(weights) / 1e9:,.0f} GB of memory, and this machine has "
+            f"{memory / 1e9:.0f}. Lower network.width or network.depth, or set "
+            "training.optimizer to lbfgs."
         )
+        yield "network.width network.depth training.optimizer", message
     if weights > MAX_WEIGHTS:
-        yield (
-            _SIZE,
-            (
-                f"the network has {weights:,} weights; the limit is {MAX_WEIGHTS:,}. "
-                "Lower network.width or network.depth."
-            ),
-        )
+        message = f"the network has {weights:,} weights; the limit is {MAX_WEIGHTS:,}."
+        yield "network.width network.depth", f"{message} Lower network.width or network.depth."
     if training.engine == "fused" and (obstacle := obstacle_to_fused(problem, settings)):
-        yield (
-            ("training.engine",),
-            (f"the fused engine cannot serve, since {obstacle}. Set training.engine to auto."),
-        )
-    if (count := point_count(method, settings)) > MAX_POINTS:
-        yield (
-            ("points.background", "points.adaptive", "points.conditions"),
-            (f"training would use {count:,} points; the limit is {MAX_POINTS:,}. Use fewer."),
-        )
-    if (count := cell_count(problem, method, settings)) > MAX_CELLS:
-        yield (
-            ("mesh.cells", "points.adaptive"),
-            (
-                f"the estimator's mesh would have {count:,} cells; the limit is {MAX_CELLS:,}. "
-                "Lower mesh.cells, which counts along one side, or points.adaptive."
-            ),
-        )
-    if (
-        "recad" in METHODS[method].reads
-        and "recad.epsilon" in set_by_user
-        and problem.domain.has_mesh
-    ):
-        epsilon = settings.recad.epsilon
-        if epsilon * cell_count(problem, method, settings) <= 1:  # else no need to build it
-            count = len(domain_mesh(problem.domain, settings.mesh.cells).cells)
-            if epsilon * count <= 1:
-                yield (
-                    ("recad.epsilon",),
-                    (
-                        f"recad.epsilon must exceed 1/{count}, one over the number of cells, and "
-                        f"it is {epsilon:g}. Raise it, or raise mesh.cells."
-                    ),
-                )
+        message = f"the fused engine cannot serve, since {obstacle}. Set training.engine to auto."
+        yield "training.engine", message
+    if (points := point_count(method, settings)) > MAX_POINTS:
+        message = f"training would use {points:,} points; the limit is {MAX_POINTS:,}. Use fewer."
+        yield "points.background points.adaptive points.conditions", message
+    if (cells := cell_count(problem, method, settings)) > MAX_CELLS:
+        message = f"the estimator's mesh would have {cells:,} cells; the limit is {MAX_CELLS:,}."
+        advice = "Lower mesh.cells, which counts along one side, or points.adaptive."
+        yield "mesh.cells points.adaptive", f"{message} {advice}"
+    epsilon, uses_recad = settings.recad.epsilon, "recad" in METHODS[method].reads
+    # The mesh is built only where the rough count of its cells leaves a doubt.
+    if uses_recad and "recad.epsilon" in given and problem.domain.has_mesh and epsilon * cells <= 1:
+        cells = len(domain_mesh(problem.domain, settings.mesh.cells).cells)
+        if epsilon * cells <= 1:
+            message = f"recad.epsilon must exceed 1/{cells}, one over the number of cells, and"
+            yield "recad.epsilon", f"{message} it is {epsilon:g}. Raise it, or raise mesh.cells."
     if settings.tolerance and not settings.error_estimate.enabled:
-        yield (
-            ("tolerance", "error_estimate.enabled"),
-            ("`tolerance` needs the error estimate. Remove it, or enable error_estimate."),
+        message = "`tolerance` needs the error estimate. Remove it, or enable error_estimate."
+        yield "tolerance error_estimate.enabled", message
+    if problem.needs_elements and (
+        settings.answer == "network" or problem.has_data or _obstacle_to_correction(problem)
+    ):
+        message = (
+            f"{problem.needs_elements} is solved only by the finite-element correction. Use "
+            "`answer: corrected`, with no range and no data, or smooth it: a narrow Gaussian "
+            "for delta, tanh for a jump."
         )
-    is_beyond = problem.needs_elements and (problem.has_data or _obstacle_to_correction(problem))
-    if is_beyond or (problem.needs_elements and settings.answer == "network"):
-        yield (
-            ("answer",),
-            (
-                f"{problem.needs_elements} is solved only by the finite-element correction. Use "
-                "`answer: corrected`, with no range and no data, or smooth it: a narrow Gaussian "
-                "for delta, tanh for a jump."
-            ),
-        )
+        yield "answer", message
     if settings.answer == "corrected" and (obstacle := _obstacle_to_correction(problem)):
-        yield ("answer",), f"the answer cannot be corrected: {obstacle}."
-    for section in settings.plots.sections:
-        yield from _section_faults(problem, section)
-
-
-def _section_faults(problem: Problem, section: dict[str, float]) -> Iterator[_Fault]:
+        yield "answer", f"the answer cannot be corrected: {obstacle}."
     bounds = dict(zip(problem.domain.coordinates, problem.domain.bounds, strict=True))
-    for name, value in section.items():
+    for name, value in (item for section in settings.plots.sections for item in section.items()):
         if name not in bounds:
-            yield ("plots.sections",), f"'{name}' is not a coordinate. {suggestion(name, bounds)}"
+            yield "plots.sections", f"'{name}' is not a coordinate. {suggestion(name, bounds)}"
         elif not bounds[name][0] <= value <= bounds[name][1]:
-            yield ("plots.sections",), f"{name} = {value:g} misses the domain. Move that section."
+            yield "plots.sections", f"{name} = {value:g} misses the domain. Move that section."

@@ -12,6 +12,7 @@ from rpinn.base.errors import InputError
 from rpinn.formats.documents import MAX_DEPTH, MAX_VALUES
 
 _SOURCE = Path("rpinn.solve")
+_OPTIONS = ("file", "noise", "cole_hopf")  # beside which all entries are columns
 
 
 def document_of(problem: Mapping[str, Any]) -> Document:
@@ -27,14 +28,11 @@ def document_of(problem: Mapping[str, Any]) -> Document:
                 f"{MAX_VALUES:,} values. Arrays belong in `tables` and `data`."
             )
         if _takes_columns(keys) and hasattr(value, "items"):  # a data frame, too
-            return {
-                str(key): plain(own, (*keys, key)) if key in ("file", "noise", "cole_hopf") else own
-                for key, own in value.items()
-            }
+            return {str(k): plain(v, (*keys, k)) if k in _OPTIONS else v for k, v in value.items()}
         if isinstance(value, Mapping):
-            return {str(key): plain(own, (*keys, str(key))) for key, own in value.items()}
+            return {str(key): plain(entry, (*keys, str(key))) for key, entry in value.items()}
         if isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim):
-            return [plain(own, (*keys, number)) for number, own in enumerate(value)]
+            return [plain(entry, (*keys, number)) for number, entry in enumerate(value)]
         if isinstance(value, np.generic | np.ndarray):
             return value.item()
         return os.fspath(value) if isinstance(value, os.PathLike) else value

@@ -53,7 +53,7 @@ def solve(
         raise InputError(f"rpinn.solve: threads is a whole number from 1, not {threads!r}.")
     threads = threads or min(MOST_THREADS, available_cores())
     began = time.time()
-    given = _with_text_keys(settings or {}), Document(Path("rpinn.solve"), {}), ()
+    given = settings or {}, Document(Path("rpinn.solve"), {}), ()
     source = document_of(problem) if isinstance(problem, Mapping) else Path(problem)
     file, run = lone_run(source, method, seed, given)
     refuse_absent_device(run.settings)
@@ -80,8 +80,8 @@ def solve(
             correction = results["corrected"]() if "corrected" in results else None
             answer = Answer(model, assessment, correction, run.settings.tolerance)
             if iterations and not state.history and not correction:
-                own = {"iteration": state.iteration, "stop_reason": state.stop_reason}
-                iterations.append(iterations[-1] | own)
+                ending = {"iteration": state.iteration, "stop_reason": state.stop_reason}
+                iterations.append(iterations[-1] | ending)
             else:
                 iterations.append(evaluate(answer, state, file.reference))
         metrics = run_metrics(iterations, run.settings)
@@ -91,13 +91,6 @@ def solve(
             log.warning("%s", warning)
     name = "problem" if isinstance(problem, Mapping) else run.problem
     return Solution(answer, name, metrics, file.reference)
-
-
-def _with_text_keys(entries: Any) -> Any:
-    """As a file would have them, so that a wrong key gets the same message."""
-    if not isinstance(entries, Mapping):
-        return entries
-    return {str(key): _with_text_keys(value) for key, value in entries.items()}
 
 
 @contextmanager

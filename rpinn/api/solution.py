@@ -88,8 +88,8 @@ class Solution:
                 f"solution.evaluate: `{text}` varies with {', '.join(quantity.over)}. Give points, "
                 f"or fix them, as in value(..., {quantity.over[0]} = ...)."
             )
-        found = quantity.arranged(number(self._answer, quantity, corrected)[None])[0]
-        return found if found.ndim else found.item()
+        value = quantity.arranged(number(self._answer, quantity, corrected)[None])[0]
+        return value if value.ndim else value.item()
 
     def standard_error(self, name: str, points: ArrayLike) -> Floats:
         """(n,) the uncertainty of an unknown function, which `evaluate` gives, at points."""
@@ -133,11 +133,9 @@ class Solution:
         """Write the report to this file, or as report.html into this folder. Returns its path."""
         from rpinn.view.notebook import write_page
 
-        file = (
-            Path(path)
-            if Path(path).suffix and not Path(path).is_dir()
-            else Path(path, "report.html")
-        )
+        file = Path(path)
+        if file.is_dir() or not file.suffix:
+            file /= "report.html"
         write_page(file, self._name, self._answer, self._figures, self._reference)
         return file
 

@@ -16,7 +16,7 @@ class Document:
 
     path: Path
     content: dict[str, Any]
-    lines: dict[tuple[str | int, ...], int] = field(default_factory=dict)
+    lines: dict[Keys, int] = field(default_factory=dict)
 
     def where(self, *keys: str | int) -> str:
         """The file, and the line of the longest prefix of `keys` that it has."""
@@ -32,7 +32,7 @@ class Document:
 def dotted(entries: Mapping[str, Any], keys: Keys) -> Iterator[tuple[str, Keys, Any]]:
     """Each setting among nested entries: its dotted name, its keys in the document, its value."""
     for key, value in entries.items():
-        if isinstance(value, Mapping):
+        if isinstance(value, Mapping) and value:
             yield from ((f"{key}.{n}", at, v) for n, at, v in dotted(value, (*keys, key)))
         else:
-            yield key, (*keys, key), value
+            yield str(key), (*keys, key), value

@@ -3,6 +3,7 @@
 import hashlib
 import json
 import os
+import shutil
 import tempfile
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -65,6 +66,11 @@ def write_text(path: Path, text: str) -> None:
         scratch.write_text(text, encoding="utf-8")
 
 
+def copy_file(source: Path, path: Path) -> None:
+    with atomic(path) as scratch:
+        shutil.copyfile(source, scratch)
+
+
 def write_json(path: Path, content: Any) -> None:
     write_text(path, json.dumps(content, indent=2, ensure_ascii=False, allow_nan=False) + "\n")
 
@@ -89,7 +95,8 @@ def read_arrays(path: Path, kind: str) -> tuple[dict[str, Floats], Any]:
     try:
         with safetensors.safe_open(path, "np") as stored:
             header = json.loads((stored.metadata() or {})["rpinn"])
-            found, version, facts = header["kind"], int(header["format_version"]), header["facts"]
+            its_kind, facts = header["kind"], header["facts"]
+            version = int(header["format_version"])
             arrays = {name: stored.get_tensor(name) for name in sorted(stored.keys())}
     except (safetensors.SafetensorError, KeyError, TypeError, ValueError, RecursionError):
         raise InputError(
@@ -103,8 +110,8 @@ def read_arrays(path: Path, kind: str) -> tuple[dict[str, Floats], Any]:
     checksum = header.pop("checksum", None)
     if (checksum or version >= _FIRST_WITH_CHECKSUM) and checksum != _checksum(header, arrays):
         raise InputError(f"{path}: this file is damaged: it does not match its checksum. {remedy}")
-    if found != kind:
-        raise InputError(f"{path}: this is a {found} file. Give the path of a {kind} file.")
+    if its_kind != kind:
+        raise InputError(f"{path}: this is a {its_kind} file. Give the path of a {kind} file.")
     return arrays, facts
 
 

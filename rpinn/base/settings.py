@@ -1,11 +1,11 @@
 """The validated settings of one run. config/README.md explains each of them."""
 
-from collections.abc import Mapping, Sequence
-from typing import Annotated, Any, Literal, get_args
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
-from rpinn.base.document import Document
+from rpinn.base.document import Document, Keys, dotted
 from rpinn.base.errors import suggestion
 
 
@@ -16,14 +16,14 @@ def _no_boolean(value: Any) -> Any:
 
 
 def _lower_case(value: Any) -> Any:
-    return (
-        value.lower().replace("-", "_").replace("l_bfgs", "lbfgs") if type(value) is str else value
-    )
+    is_text = type(value) is str
+    return value.lower().replace("-", "_").replace("l_bfgs", "lbfgs") if is_text else value
 
 
 TOLERANCE = 1e-6
 
 _WORD = BeforeValidator(_lower_case)
+_Sequence = Literal["grid", "random", "latin_hypercube", "halton", "hammersley", "sobol"]
 Count = Annotated[int, BeforeValidator(_no_boolean), Field(ge=0, le=10_000_000)]
 Size = Annotated[Count, Field(ge=1)]
 Real = Annotated[float, BeforeValidator(_no_boolean), Field(ge=0, allow_inf_nan=False)]
@@ -67,9 +67,7 @@ class Points(_Group):
     background: Size = 2000
     adaptive: Count = 2000
     conditions: Size | None = None
-    sequence: Annotated[
-        Literal["grid", "random", "latin_hypercube", "halton", "hammersley", "sobol"], _WORD
-    ] = "sobol"
+    sequence: Annotated[_Sequence, _WORD] = "sobol"
     pool: Size = 100_000
 
 
@@ -160,26 +158,46 @@ _SCHEDULES = {
 # Some settings, with the document and the keys within it at which they stand.
 Layer = tuple[Mapping[str, Any], Document, Sequence[str | int]]
 
+_NAMES = [name for name, _, _ in dotted(Settings().model_dump(exclude={"automatic"}), ())]
+_GROUPS = {name.rpartition(".")[0] for name in _NAMES}  # "" is that of the top
+
 
 def resolve_settings(*layers: Layer) -> Settings:
     """The defaults, overridden by each layer in turn. Keys may be nested or dotted."""
-    merged: dict[str, Any] = {}
-    origins: dict[tuple[str, ...], tuple[Document, tuple[str | int, ...]]] = {}
-    for entries, document, keys in layers:
-        for path, origin, value in _leaves(entries, Settings, (), document, tuple(keys)):
-            group = merged
-            for name in path[:-1]:
-                group = group.setdefault(name, {})
-            group[path[-1]], origins[path] = value, (document, origin)
+    merged, origins = dict[str, Any](), {}
+    for name, value, document, keys in assignments(*layers):
+        *groups, last = name.split(".")
+        group = merged
+        for inner in groups:
+            group = group.setdefault(inner, {})
+        group[last], origins[name] = value, (document, keys)
     try:
-        settings = Settings.model_validate(merged)
+        return _completed(Settings.model_validate(merged), set(origins))
     except ValidationError as error:
         fault = error.errors()[0]
-        path = next(p for p in origins if fault["loc"][: len(p)] == p)
+        name = next(
+            n for n in origins if f"{'.'.join(map(str, fault['loc']))}.".startswith(n + ".")
+        )
         reason = fault["msg"].removeprefix("Value error, ").replace("Input", "it")
-        message = f"{'.'.join(path)} cannot be {str(fault['input'])[:60]!r}: {reason}."
-        raise origins[path][0].error(origins[path][1], message) from None
-    return _completed(settings, {".".join(path) for path in origins})
+        message = f"{name} cannot be {str(fault['input'])[:60]!r}: {reason}."
+        raise origins[name][0].error(origins[name][1], message) from None
+
+
+def assignments(*layers: Layer) -> Iterator[tuple[str, Any, Document, Keys]]:
+    """Each setting that the layers give, in order: its dotted name, its value, and its place."""
+    for entries, document, at in layers:
+        is_mapping = isinstance(entries, Mapping)
+        for name, keys, value in dotted(entries, (*at,)) if is_mapping else [("", (*at,), entries)]:
+            if name in _NAMES:
+                yield name, value, document, keys
+            elif name not in _GROUPS:
+                misplaced = [n for n in _NAMES if n.split(".")[-1] == name.split(".")[-1]]
+                advice = suggestion(name, [*_NAMES, *sorted(_GROUPS - {""})])
+                advice = f"Did you mean '{misplaced[0]}'?" if misplaced else advice
+                raise document.error(keys, f"'{name}' is not a setting. {advice}")
+            elif value not in (None, {}):
+                inner = ", ".join(n.removeprefix(f"{name}.") for n in _NAMES if n.startswith(name))
+                raise document.error(keys, f"{name or 'settings'} takes entries for: {inner}.")
 
 
 def _completed(settings: Settings, given: set[str]) -> Settings:
@@ -197,40 +215,3 @@ def _completed(settings: Settings, given: set[str]) -> Settings:
         update["budget"] = settings.budget or BUDGET
     update["training"] = training.model_copy(update=unset)
     return settings.model_copy(update={"automatic": ()} | update)
-
-
-def _leaves(
-    entries: Any,
-    group: type[BaseModel],
-    path: tuple[str, ...],
-    document: Document,
-    keys: tuple[str | int, ...],
-) -> list[tuple[tuple[str, ...], tuple[str | int, ...], Any]]:
-    """Each single setting among the entries: its path, its keys in the document, its value."""
-    if not isinstance(entries, Mapping | None):
-        names = ", ".join(name for name in group.model_fields if name != "automatic")
-        raise document.error(keys, f"{'.'.join(path) or 'settings'} takes entries for: {names}.")
-    found = []
-    for key, value in (entries or {}).items():
-        name, _, rest = key.partition(".")
-        here = keys if "." in str(keys[-1:]) else (*keys, key)
-        is_known = name in group.model_fields and name != "automatic"
-        inner = group.model_fields[name].annotation if is_known else None
-        if isinstance(inner, type) and issubclass(inner, BaseModel) and not get_args(inner):
-            found += _leaves({rest: value} if rest else value, inner, (*path, name), document, here)
-        elif inner is None or rest:
-            raise document.error(here, _misspelt(".".join((*path, key))))
-        else:
-            found.append(((*path, name), here, value))
-    return found
-
-
-def _misspelt(key: str) -> str:
-    def names(entries: dict[str, Any]) -> list[str]:
-        below = {k: names(v) if isinstance(v, dict) else [] for k, v in entries.items()}
-        return [name for k, inner in below.items() for name in (k, *(f"{k}.{n}" for n in inner))]
-
-    known = names(Settings().model_dump(exclude={"automatic"}))
-    misplaced = [name for name in known if name.split(".")[-1] == key.split(".")[-1]]
-    advice = f"Did you mean '{misplaced[0]}'?" if misplaced else suggestion(key, known)
-    return f"'{key}' is not a setting. {advice}"

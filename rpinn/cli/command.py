@@ -1,4 +1,4 @@
-"""The `rpinn` command. Each subcommand is a module beside this one, imported when needed."""
+"""The `rpinn` command. Each subcommand is a function of that name, imported when needed."""
 
 import argparse
 import atexit
@@ -42,33 +42,19 @@ def _parser() -> argparse.ArgumentParser:
     solve = command("solve", "solve one problem; the same command resumes it or extends it")
     solve.add_argument("problem", type=Path, metavar="PROBLEM.yaml")
     solve.add_argument("--out", type=Path, required=True, metavar="DIR", help="for the results")
-    solve.add_argument(
-        "--method", metavar="M", help="hybrid (default), rpinn, fi, rba, rar, rar_d, rad or uniform"
-    )
+    text = "hybrid (default), rpinn, fi, rba, rar, rar_d, rad or uniform"
+    solve.add_argument("--method", metavar="M", help=text)
     solve.add_argument("--seed", type=int, default=0, metavar="N", help="default: 0")
     solve.add_argument("--cores", type=_cores, metavar="N", help="default: all")
-    solve.add_argument(
-        "--set",
-        action="append",
-        default=[],
-        dest="assignments",
-        metavar="KEY=VALUE",
-        help="override a setting, as in network.width=24",
-    )
+    assign = partial(solve.add_argument, action="append", default=[], dest="assignments")
+    assign("--set", metavar="KEY=VALUE", help="override a setting, as in network.width=24")
     for flag, name, text in (
-        ("--tolerance", "E", "stop once the estimated relative error is below E; `null` for none"),
-        ("--budget", "SECONDS", "the most work to spend, in CPU seconds of the benchmark machine"),
-        ("--time-limit", "SECONDS", "end with the best answer so far after so many wall seconds"),
-        (
-            "--answer",
-            "WHICH",
-            "`corrected`, with finite elements (the default), or `network` alone",
-        ),
+        ("tolerance", "E", "stop once the estimated relative error is below E; `null` for none"),
+        ("budget", "SECONDS", "the most work to spend, in CPU seconds of the benchmark machine"),
+        ("time-limit", "SECONDS", "end with the best answer so far after so many wall seconds"),
+        ("answer", "WHICH", "`corrected`, with finite elements (the default), or `network` alone"),
     ):
-        as_setting = partial("{}={}".format, flag.removeprefix("--").replace("-", "_"))
-        solve.add_argument(
-            flag, action="append", dest="assignments", type=as_setting, metavar=name, help=text
-        )
+        assign(f"--{flag}", type=f"{flag.replace('-', '_')}={{}}".format, metavar=name, help=text)
     run = command("run", "run a study; the same command resumes it or extends it")
     run.add_argument("study", nargs="?", metavar="STUDY.yaml", help="default: config/config.yaml")
     text = "Snakemake's targets and options, such as tables, --dry-run or --profile profiles/slurm"
@@ -76,16 +62,12 @@ def _parser() -> argparse.ArgumentParser:
     predict = command("predict", "print a model's values at the points of a table, as CSV")
     predict.add_argument("model", type=Path, metavar="MODEL")
     predict.add_argument("points", type=Path, metavar="POINTS.csv")
-    given_only: dict[str, Any] = {"default": argparse.SUPPRESS}
-    which = predict.add_mutually_exclusive_group()
+    which = partial(predict.add_mutually_exclusive_group().add_argument, default=None)
     text = "the network with its finite-element correction, even if that is not the answer"
-    which.add_argument("--corrected", action="store_true", help=text, **given_only)
-    text = "the network alone"
-    which.add_argument("--network", action="store_false", dest="corrected", help=text, **given_only)
+    which("--corrected", action="store_true", help=text)
+    which("--network", action="store_false", dest="corrected", help="the network alone")
     text = "print an expression of the problem too; may be repeated"
-    predict.add_argument(
-        "--expression", action="append", dest="expressions", metavar="TEXT", help=text, **given_only
-    )
+    predict.add_argument("--expression", action="append", default=[], metavar="TEXT", help=text)
     check = command("check", "validate a problem or a study, and print it as understood")
     check.add_argument("file", type=Path, metavar="FILE")
     init = command("init", "write one example to edit, or a study folder with all of them")
@@ -127,7 +109,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if name == "solve" and arguments is None:
         os.environ.update(SERIAL_BLAS)  # rpinn runs its own threads, each over a serial BLAS
     try:
-        status = getattr(import_module(f"rpinn.cli.{name}"), name)(**options)
+        module = "rpinn.study.snakemake.drive" if name == "run" else f"rpinn.cli.{name}"
+        status = getattr(import_module(module), name)(**options)
         sys.stdout.flush()
         return status or 0
     except BrokenPipeError:  # as after `| head`

@@ -1,208 +1,122 @@
 """The progress of a study by run: bars on a terminal, and a few plain lines elsewhere."""
 
-import sys
-import threading
+import math
 import time
-from collections import defaultdict
-from contextlib import suppress
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass
+from datetime import timedelta
+from typing import Any, Self
+
+from rich.console import Console
+from rich.live import Live
+from rich.progress_bar import ProgressBar
+from rich.table import Column, Table
+from rich.text import Text
 
 from rpinn.cli.closing import closing_lines
 from rpinn.solver.progress import duration, with_error
-from rpinn.study.jobs.journal import Reader
+from rpinn.study.jobs.journal import Watcher
 from rpinn.study.jobs.stamps import is_made
 from rpinn.study.plan.plan import Job, Plan
+from rpinn.view.outcomes import read_outcome
 
-# Roughly their time, if another job's is 1.
-_WEIGHTS = {"pretrain": 40, "retrain": 15, "assess": 3, "correct": 30}
-_DOING = {"assess": "assessing", "correct": "correcting"} | dict.fromkeys(
-    ("evaluate", "finish"), "writing"
-)
+_DOING = {
+    "pretrain": "iteration 0, training",
+    "retrain": "iteration {}, training",
+    "correct": "correcting",
+    "finish": "writing",
+}
 _SHOWING = {"figures": "drawing", "compare": "drawing", "summary": "tables", "page": "the report"}
-_POLL_SECONDS = 0.2
 _MOST_ROWS = 12
 _MOST_LINES = 40  # about runs that have ended, in plain text
 
 
 @dataclass
-class _Run:
-    """waiting: the weight of each job that has not ended, less the share that it has done."""
+class _Row:
+    """What is shown of a run. It has a text only while it is at work."""
 
     label: str
-    total: float = 0
-    waiting: dict[str, float] = field(default_factory=dict)
+    share: float
     text: str = ""
     error: float | None = None
-    is_corrected: bool = False
-
-    @property
-    def share(self) -> float:
-        return 1 - sum(self.waiting.values()) / self.total
 
 
-class Display:
-    """Follows the journal in a thread of its own, while it is open."""
+class Display(Watcher):
+    def __init__(self, plan: Plan, with_bars: bool = False) -> None:
+        super().__init__(plan, with_bars)
+        finishes = [job for job in plan.jobs.values() if job.rule == "finish"]
+        self.rows = [_Row(plan.label(job), float(is_made(job))) for job in finishes]
+        self.showing: dict[str, str] = {}  # what the jobs after the runs are doing, by their names
+        self.begun, self.next_line = time.monotonic(), 10.0
+        console = Console(stderr=True, highlight=False, emoji=False, soft_wrap=True)
+        self.with_bars &= console.is_interactive
+        self.live = Live(console=console, auto_refresh=False, transient=True, redirect_stdout=False)
 
-    def __init__(self, plan: Plan, with_bars: bool) -> None:
-        self.plan, self.reader = plan, Reader(plan.store)
-        self.runs: list[_Run] = []
-        self.served: dict[str, list[_Run]] = defaultdict(list)
-        for job in plan.jobs.values():
-            if job.rule == "finish":
-                self._add_run(job)
-        self.is_blocked = False
-        self.showing: dict[str, str] = {}
-        self.bars = _bars() if with_bars else None
-        self.rows: dict[str, Any] = {}
-        self.begun = time.monotonic()
-        self.due = self.begun + 10
-        self.lock, self.ended = threading.RLock(), threading.Event()
-        self.thread = threading.Thread(target=self._follow, daemon=True)
-
-    def __enter__(self) -> "Display":
-        if self.plan.folder and (count := sum(bool(run.waiting) for run in self.runs)):
-            self.say(f"Study {self.plan.name}: {count} of {len(self.runs)} run(s) to do.")
-        if self.bars:
-            self.bars.start()
-        self.thread.start()
-        return self
+    def __enter__(self) -> Self:
+        if self.plan.folder and (count := len(self.rows) - self._count_ended()):
+            self.say(f"Study {self.plan.name}: {count} of {len(self.rows)} run(s) to do.")
+        if self.with_bars:
+            self.live.start()  # which puts all that is written to stderr above the bars
+        return super().__enter__()
 
     def __exit__(self, *_: Any) -> None:
-        self.ended.set()
-        self.thread.join()
-        self.catch_up()
-        if self.bars:
-            self.bars.stop()
-            self.bars = None
+        super().__exit__()
+        self.live.stop()
 
-    def say(self, text: str, kind: str = "", job: Job | None = None) -> None:
-        of_a_run = job and self.plan.folder and job.rule not in ("summary", "page")
-        line = f"{kind}{self.plan.label(job.run)}: {text}" if job and of_a_run else kind + text
-        with self.lock, suppress(OSError):  # a closed pipe must not end hours of training
-            if self.bars:
-                self.bars.console.print(line, markup=False, soft_wrap=True)
-            else:
-                print(line, file=sys.stderr, flush=True)
+    def take(self, job: Job, entry: dict[str, Any]) -> None:
+        super().take(job, entry)
+        event, run, row = entry["event"], self.plan.runs[job.run], self.rows[job.run]
+        row.error = entry.get("error") or row.error
+        if job.rule in _SHOWING and event == "begun":
+            self.showing[job.name] = _SHOWING[job.rule]
+        elif job.rule in _SHOWING and event != "said":
+            self.showing.pop(job.name, None)
+        elif job.rule in _DOING and event in ("begun", "step") and row.share < 1:
+            row.text = entry.get("text") or _DOING[job.rule].format(job.iteration)
+            # Each training and the correction count alike, and writing the results ends the bar.
+            done = job.iteration + (job.rule == "correct") + min(1, entry.get("share", 0))
+            row.share = max(row.share, done / (run.settings.iterations + 2.1))
+        elif event == "failed":
+            row.text = ""
+        elif job.rule == "finish" and event == "done":
+            row.share, row.text = 1, ""
+            row.error = read_outcome(run).metrics["estimated_relative_l2"]
+            every = math.ceil(len(self.rows) / _MOST_LINES)
+            if self.plan.folder and (len(self.rows) - self._count_ended()) % every == 0:
+                self.say(with_error(f"{self._tally()}: {row.label} has ended", row.error))
 
-    def say_blocked(self, text: str) -> None:
-        """Say why no job can write, for the first job alone."""
-        with self.lock:
-            if not self.is_blocked:
-                self.say(text, "error: ")
-            self.is_blocked = True
-
-    def catch_up(self) -> None:
-        """Take in what the jobs have written to the journal."""
-        with self.lock:
-            for entry in self.reader.news():
-                # A cluster job of an earlier command may have outlived it.
-                if job := self.plan.jobs.get(entry["job"]):
-                    self._take(job, entry)
+    def refresh(self) -> None:
+        busy, seconds = [row for row in self.rows if row.text], time.monotonic() - self.begun
+        if self.with_bars:
+            whole = [self._whole()] if self.plan.folder or not busy else []
+            self.live.update(_bars([*whole, *busy[:_MOST_ROWS]], seconds), refresh=True)
+        elif seconds >= self.next_line:
+            self.next_line = seconds + min(1800, max(20, seconds / 2))
+            for row in busy[:2]:
+                line = f"After {duration(seconds)}, {row.label}: {row.text}"
+                self.say(with_error(line, row.error))
 
     def sum_up(self) -> None:
         print(*closing_lines(self.plan), sep="\n", flush=True)
 
-    def _add_run(self, finish: Job) -> None:
-        self.runs.append(run := _Run(self.plan.label(finish.run)))
-        is_done = is_made(finish)
-        for job in self.plan.leading_to(finish):
-            run.total += (weight := _WEIGHTS.get(job.rule, 1))
-            if not (is_done or (job.is_stage and is_made(job))):
-                run.waiting[job.name] = weight
-            self.served[job.name].append(run)
-
-    def _follow(self) -> None:
-        while not self.ended.wait(_POLL_SECONDS):
-            self.catch_up()
-            with self.lock, suppress(OSError):
-                self._draw() if self.bars else self._report_if_due()
-
-    def _take(self, job: Job, entry: dict[str, Any]) -> None:
-        if entry["event"] == "said":
-            self.say(entry["text"], entry["kind"], job)
-        elif entry["event"] == "blocked":
-            self.say_blocked(entry["text"])
-        elif job.rule in _SHOWING and entry["event"] == "begun":
-            self.showing[job.name] = _SHOWING[job.rule]
-        else:
-            self.showing.pop(job.name, None)
-            for run in self.served[job.name]:
-                self._update(run, job, entry)
-
-    def _update(self, run: _Run, job: Job, entry: dict[str, Any]) -> None:
-        if job.rule == "correct" or not run.is_corrected:  # the network's may be assessed later
-            run.error = entry.get("error") or run.error
-            run.is_corrected = job.rule == "correct"
-        if entry["event"] == "step":
-            run.text = entry["text"]
-            run.waiting[job.name] = _WEIGHTS[job.rule] * (1 - min(1, entry["share"]))
-        elif entry["event"] == "begun" and (job.rule in _WEIGHTS or not run.text):
-            doing = _DOING.get(job.rule, "training")
-            run.text = f"iteration {job.iteration}, {doing}"
-        elif entry["event"] == "failed":
-            run.text = ""
-        elif entry["event"] == "done":
-            run.waiting.pop(job.name, None)
-            if job.rule == "finish":
-                run.waiting, run.text = {}, ""
-                self._report_the_end_of(run)
+    def _count_ended(self) -> int:
+        return sum(row.share == 1 for row in self.rows)
 
     def _tally(self) -> str:
-        return f"{sum(not run.waiting for run in self.runs)}/{len(self.runs)} runs"
+        return f"{self._count_ended()}/{len(self.rows)} runs"
 
-    def _report_the_end_of(self, run: _Run) -> None:
-        every = -(-len(self.runs) // _MOST_LINES)
-        if self.plan.folder and not sum(bool(other.waiting) for other in self.runs) % every:
-            self.say(with_error(f"{self._tally()}: {run.label} has ended", run.error))
-
-    def _report_if_due(self) -> None:
-        if (now := time.monotonic()) < self.due:
-            return
-        self.due = now + min(1800, max(20, (now - self.begun) / 2))
-        for run in [run for run in self.runs if run.text][:2]:
-            line = f"After {duration(now - self.begun)}, {run.label}: {run.text}"
-            self.say(with_error(line, run.error))
-
-    def _draw(self) -> None:
-        busy = [run for run in self.runs if run.text][:_MOST_ROWS]
-        rows = {run.label: (run.share, run.text, run.error) for run in busy}
-        if self.plan.folder or not rows:
-            doing = sorted(set(self.showing.values()))
-            text = ", ".join([self._tally(), *doing] if self.plan.folder else doing)
-            share = sum(run.share for run in self.runs) / len(self.runs)
-            whole = share, text, None if self.plan.folder else self.runs[0].error
-            rows = {self.plan.name: whole} | rows
-        assert self.bars is not None
-        for label in self.rows.keys() - rows.keys():
-            self.bars.remove_task(self.rows.pop(label))
-        for label, (share, text, error) in rows.items():
-            fields = {"text": text, "error": "" if error is None else f"error ~{error:.1e}"}
-            if label not in self.rows:
-                self.rows[label] = self.bars.add_task(label, total=1.01, **fields)
-            self.bars.update(self.rows[label], completed=share, **fields)
-        self.bars.refresh()
+    def _whole(self) -> _Row:
+        share = sum(row.share for row in self.rows) / len(self.rows)
+        doing = sorted(set(self.showing.values()))
+        if self.plan.folder:
+            return _Row(self.plan.name, share, ", ".join([self._tally(), *doing]))
+        return _Row(self.plan.name, share, ", ".join(doing), self.rows[0].error)
 
 
-def _bars() -> Any:
-    from rich.console import Console
-    from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
-    from rich.table import Column
-
-    console = Console(stderr=True, highlight=False, emoji=False)
-    if not console.is_interactive:
-        return None
-    rest = Column(no_wrap=True, ratio=1)
-    return Progress(
-        TextColumn("{task.description}", markup=False),
-        BarColumn(12),
-        TimeElapsedColumn(),
-        TextColumn("{task.fields[error]}", style="bold"),
-        TextColumn("{task.fields[text]}", markup=False, table_column=rest),
-        console=console,
-        auto_refresh=False,
-        transient=True,
-        expand=True,
-        redirect_stdout=False,
-        redirect_stderr=False,
-    )
+def _bars(rows: list[_Row], seconds: float) -> Table:
+    columns = *(Column(no_wrap=True) for _ in range(4)), Column(no_wrap=True, ratio=1)
+    table = Table.grid(*columns, padding=(0, 1), expand=True)
+    for row in rows:
+        error = Text("" if row.error is None else f"error ~{row.error:.1e}", "bold")
+        bar, clock = ProgressBar(1.01, row.share, width=12), str(timedelta(seconds=int(seconds)))
+        table.add_row(Text(row.label), bar, clock, error, Text(row.text))
+    return table

@@ -44,13 +44,13 @@ def _write_study(folder: Path) -> None:
 
 
 def _write_example(folder: Path, name: str) -> None:
-    """The problem file, with the meshes and tables that it names."""
+    """Write the problem file, with the meshes and tables that it names."""
     if name not in _names():
         raise InputError(f"no example is named {name[:60]!r}. {suggestion(name, _names())}")
     file = f"{name}.yaml"
     named = {file, *_texts(read_document(EXAMPLES / file).content)}
     sources = {path.relative_to(EXAMPLES).as_posix(): path for path in EXAMPLES.rglob("*.*")}
-    _write_new({folder / own: sources[own].read_bytes() for own in sorted(named & set(sources))})
+    _write_new({folder / path: sources[path].read_bytes() for path in sorted(named & set(sources))})
     command = shlex.join(["rpinn", "solve", str(folder / file), "--out", str(folder / name)])
     print(f"Wrote {folder / file}. Edit it, and run `{command}`.")
 
@@ -71,9 +71,7 @@ def _write_new(files: dict[Path, bytes]) -> None:
     """Write them all, or none if one would replace a file that differs."""
     for path, content in files.items():
         if blocking := next((parent for parent in path.parents if parent.is_file()), None):
-            raise InputError(
-                f"{blocking}: this is a file, and a folder must go here. Choose another."
-            )
+            raise InputError(f"{blocking}: this is a file, but a folder must go here. Move it.")
         if path.is_dir() or (path.exists() and path.read_bytes() != content):
             raise InputError(f"{path} is there already. Move it, or choose another folder.")
     for path, content in files.items():

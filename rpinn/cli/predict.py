@@ -18,10 +18,8 @@ from rpinn.problem.geometry.inside import lie_inside, strangers
 log = logging.getLogger("rpinn")
 
 
-def predict(
-    model: Path, points: Path, corrected: bool | None = None, expressions: Sequence[str] = ()
-) -> None:
-    """The coordinates, the unknowns, the outputs that are fields, and then the expressions.
+def predict(model: Path, points: Path, corrected: bool | None, expression: Sequence[str]) -> None:
+    """Print the coordinates, the unknowns, the outputs that are fields, and each expression.
 
     corrected: None for the model's answer, False for its network, True for its corrected field.
     """
@@ -37,7 +35,7 @@ def predict(
                 "The solution does not hold there.",
                 *(points, outside.sum(), len(places), where, table.lines[outside.argmax()]),
             )
-    labels, further = _further(field, expressions, places)
+    labels, further = _further(field, expression, places)
     rows = np.column_stack([places, field(places), *further])
     csv.writer(sys.stdout, lineterminator="\n").writerow([*names, *statement.unknowns, *labels])
     sys.stdout.writelines(",".join(map(repr, row.tolist())) + "\n" for row in rows)
@@ -52,9 +50,8 @@ def _further(
     from rpinn.problem.checks.outputs import asked  # SymPy, which a prediction can do without
     from rpinn.problem.outputs.quantities import values
 
-    quantities = [
-        q for n, q in field.problem.outputs.items() if q.is_field and n not in expressions
-    ]
+    outputs = field.problem.outputs.items()
+    quantities = [output for name, output in outputs if output.is_field and name not in expressions]
     quantities += [asked(field.problem, text, "--expression") for text in expressions]
     labels = [label for quantity in quantities for label in quantity.labels]
     # A spreadsheet would run `-k*u_x` as a formula, and shows `(-k*u_x)` as it is.

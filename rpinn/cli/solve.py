@@ -13,11 +13,10 @@ from rpinn.base.threads import available_cores
 from rpinn.cli.display import Display
 from rpinn.formats.documents import parse_value
 from rpinn.sample.methods import DEFAULT_METHOD
-from rpinn.study.jobs.local import run_jobs
-from rpinn.study.jobs.publishing import salvage
-from rpinn.study.jobs.staleness import is_done, mark_stale, withdraw
+from rpinn.study.jobs.local import drop_idle_stages, run_jobs
+from rpinn.study.jobs.staleness import pending, stale_results, withdraw
 from rpinn.study.jobs.stamps import is_made
-from rpinn.study.jobs.store import take_store
+from rpinn.study.jobs.store import taking_store
 from rpinn.study.plan.planner import plan_study
 from rpinn.study.read import single_run
 from rpinn.view.findings import closing_line
@@ -41,23 +40,22 @@ def solve(
         message = f"{out}: this cannot be a folder ({error.strerror}). Give another --out."
         raise InputError(message) from None
     with chdir(out):
-        mark_stale(plan := plan_study(study), out)
-        with take_store(plan, study.problems):
-            withdraw(plan)
-            if is_done(plan):
-                print("Nothing to be done: the results are up to date.")
-            else:
+        drop_idle_stages(plan := plan_study(study))
+        stale = stale_results(plan, out)
+        with taking_store(plan, study.problems):
+            withdraw(plan, stale)
+            if stale:
                 display = Display(plan, sys.stderr.isatty())
-                run_jobs(plan, study.problems, cores or available_cores(), display)
+                run_jobs(display, study.problems, cores or available_cores())
+            else:
+                print("Nothing to be done: the results are up to date.")
             if not is_made(plan.jobs["finish:"]):
                 return 1
-            if not (is_whole := is_done(plan)):
-                salvage(plan, with_page=True)
-
+            status = 1 if pending(plan) else 0
     print(closing_line(json.loads((out / "metrics.json").read_bytes())))
     if (report := out / "report.html").exists():
         print(f"The report is {report}.")
-    return 0 if is_whole else 1
+    return status
 
 
 def _assignment(text: str) -> tuple[str, Any]:

@@ -4,14 +4,16 @@ import math
 import os
 import re
 import unicodedata
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import product
+from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
 from rpinn.api.check_run import fitted_settings, method_name, seed_number
 from rpinn.api.runs import lone_run
-from rpinn.base.document import Document
+from rpinn.base.document import Document, Keys
 from rpinn.base.errors import suggestion
 from rpinn.base.settings import Layer, Settings, resolve_settings
 from rpinn.formats.documents import read_document
@@ -21,10 +23,8 @@ from rpinn.solver.run import Run
 from rpinn.study.plan.plan import RESULTS
 from rpinn.study.sweep import for_method, read_sweep
 
-KEYS = (
-    *("name", "include", "problems", "methods", "seeds", "settings", "overrides", "sweep"),
-    "published",
-)
+KEYS = "name include problems methods seeds settings overrides sweep published".split()  # noqa: SIM905
+DEFAULT_STUDY = Path("config", "config.yaml")
 MAX_INCLUDES = 10
 MAX_RUNS = 20_000
 
@@ -33,29 +33,16 @@ _FOLDER_NAME = re.compile(r"\w([\w .-]{0,98}[\w-])?")
 
 @dataclass(frozen=True, eq=False)
 class Study:
-    """published: a table of others' errors, to set beside these runs'."""
-
     name: str
     folder: Path
     problems: dict[str, ProblemFile]
     runs: list[Run]
-    published: Path | None = None
-
-
-@dataclass(frozen=True)
-class _Override:
-    """`wanted` gives the values of `problem`, `method` or `seed` to which the layer applies."""
-
-    wanted: dict[str, list[Any]]
-    layer: Layer
-
-    def matches(self, **run: Any) -> bool:
-        return all(run[key] in values for key, values in self.wanted.items())
+    published: Path | None = None  # a table of others' errors, to set beside these runs'
 
 
 def read_study(path: Path, replacements: Mapping[str, Any] | None = None) -> Study:
     """`replacements` take the place of the file's top-level entries."""
-    document = read_document(path)
+    document = _read(path)
     document.content.update(replacements or {})
     chain, name = _chain(document), _study_name(document)
 
@@ -71,20 +58,24 @@ def read_study(path: Path, replacements: Mapping[str, Any] | None = None) -> Stu
 
     problems, runs = {problem: read_problem(file) for problem, file in paths.items()}, []
     for problem, file in problems.items():
-        # Methods are compared at equal, fixed effort, unless somebody asks for a tolerance.
+        # Methods are compared at equal counts of steps, unless somebody asks for a tolerance.
         is_fixed = len(methods) > 1 and "tolerance" not in (file.settings or {})
-        effort: Layer = ({"tolerance": None} if is_fixed else {}, giving("methods"), ("methods",))
+        usual: Layer = ({"tolerance": None} if is_fixed else {}, giving("methods"), ("methods",))
         for method in methods:
-            for label, variant in for_method(variants, method).items():
-                folder = RESULTS / name / problem / method / label
-                for seed in seeds:
-                    run = {"problem": problem, "method": method, "seed": seed}
-                    own = [override.layer for override in overrides if override.matches(**run)]
-                    layers = effort, *own, *variant.layers
-                    settings = fitted_settings(file, method, *layers, is_compared=len(methods) > 1)
-                    place, swept = folder / f"seed_{seed}", variant.values(settings)
-                    runs.append(Run(problem, paths[problem], method, seed, settings, place, swept))
-    _refuse_unspellable(document, name, *problems)
+            for (label, variant), seed in product(for_method(variants, method).items(), seeds):
+                layers = [usual, *_matching(overrides, problem, method, seed)]
+                layers += [choice.layer for choice in variant]
+                settings = fitted_settings(file, method, *layers, is_compared=len(methods) > 1)
+                swept = {choice.name: attrgetter(choice.name)(settings) for choice in variant}
+                folder = RESULTS / name / problem / method / label / f"seed_{seed}"
+                runs.append(Run(problem, paths[problem], method, seed, settings, folder, swept))
+    try:
+        os.fsencode(names := ", ".join([name, *problems]))
+    except UnicodeEncodeError:
+        advice = "Set PYTHONUTF8=1, or use a UTF-8 locale."
+        raise document.error(
+            [], f"this locale cannot name the folders {names!a}. {advice}"
+        ) from None
     return Study(name, RESULTS / name, problems, runs, _published(giving("published")))
 
 
@@ -110,17 +101,15 @@ def _chain(document: Document) -> list[Document]:
         if len(chain) > MAX_INCLUDES:
             message = f"studies include each other over {MAX_INCLUDES} deep. Join some."
             raise document.error(["include"], message)
-        chain.append(document := read_document(shortened(path)))
+        chain.append(document := _read(path))
 
 
-def shortened(path: Path) -> Path:
-    """As a message should show it."""
-    return path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path
+def _read(path: Path) -> Document:
+    """The file, under the short path that its messages should show."""
+    return read_document(path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path)
 
 
-def _only(
-    document: Document, entries: Mapping[str, Any], known: Sequence[str], keys: Sequence[str | int]
-) -> None:
+def _only(document: Document, entries: Mapping[str, Any], known: Sequence[str], keys: Keys) -> None:
     for key in entries:
         if key not in known:
             is_setting = key.partition(".")[0] in Settings.model_fields
@@ -129,9 +118,7 @@ def _only(
 
 
 def _listed(
-    document: Document,
-    keys: tuple[str | int, ...],
-    read: Callable[[Any, Document, Sequence[str | int]], Any],
+    document: Document, keys: Keys, read: Callable[[Any, Document, Keys], Any]
 ) -> list[Any]:
     """One value or a list of different ones, each through `read`; empty if the entry is absent."""
     entry: Any = document.content
@@ -141,12 +128,12 @@ def _listed(
         return []
     if entry == []:
         raise document.error(keys, f"`{keys[-1]}` is empty. List at least one.")
-    found: dict[Any, None] = {}
+    values: dict[Any, None] = {}
     for number, item in enumerate(entry if isinstance(entry, list) else [entry]):
-        if (value := read(item, document, (*keys, number))) in found:
+        if (value := read(item, document, (*keys, number))) in values:
             raise document.error((*keys, number), f"{item} is in `{keys[-1]}` twice. Keep one.")
-        found[value] = None
-    return list(found)
+        values[value] = None
+    return list(values)
 
 
 def _study_name(document: Document) -> str:
@@ -159,16 +146,6 @@ def _study_name(document: Document) -> str:
             "with at most 100 letters, digits, spaces, '_', '-' or '.'.",
         )
     return _composed(name)
-
-
-def _refuse_unspellable(document: Document, *folders: str) -> None:
-    for name in folders:
-        try:
-            os.fsencode(name)
-        except UnicodeEncodeError:
-            advice = "Set PYTHONUTF8=1, or use a UTF-8 locale."
-            message = f"under this locale no folder can be named {name!a}. {advice}"
-            raise document.error([], message) from None
 
 
 def _composed(name: Any) -> str:
@@ -193,8 +170,8 @@ def _path(entry: Any, document: Document, keys: Sequence[str | int]) -> Path:
     if not isinstance(entry, str):
         raise document.error(keys, f"the path of a file should stand here, not {str(entry)[:60]}.")
     spellings = [entry, *(unicodedata.normalize(form, entry) for form in ("NFC", "NFD"))]
-    found = [document.path.parent / Path(s.replace("\\", "/")).expanduser() for s in spellings]
-    path = next(filter(Path.is_file, found), found[0])
+    paths = [document.path.parent / Path(s.replace("\\", "/")).expanduser() for s in spellings]
+    path = next(filter(Path.is_file, paths), paths[0])
     if not path.is_file():
         near = [file.name for file in sorted(path.parent.glob("*.*"))]
         advice = suggestion(path.name, near) if near else "A path is relative to the study file."
@@ -215,31 +192,35 @@ def _problem_paths(document: Document) -> dict[str, Path]:
     return paths
 
 
-def _overrides(document: Document, paths: dict[str, Path]) -> list[_Override]:
-    """First come the document's `settings`, which match every run."""
-    own = _problem_paths(document) if document.content.get("problems") else {}
-    folders = {path.parent for path in (*paths.values(), *own.values())}
+def _overrides(document: Document, paths: dict[str, Path]) -> list[tuple[list[Any], Layer]]:
+    """The problems, methods and seeds that each layer asks for, and it. `settings` is first."""
+    listed = _problem_paths(document) if document.content.get("problems") else {}
+    # A problem may be left out of `problems` for a while and keep its override.
+    folders = {path.parent for path in (*paths.values(), *listed.values())}
+    beside = {_as_folder(file.stem) for folder in folders for file in folder.glob("*.y*ml")}
 
-    def problem_name(name: Any, document: Document, keys: Sequence[str | int]) -> str:
-        # A problem may be left out of `problems` for a while and keep its override.
-        beside = {_as_folder(f.stem) for folder in folders for f in folder.glob("*.y*ml")}
-        if _composed(name) not in {*paths, *own, *beside}:
-            raise document.error(
-                keys, f"no problem is named '{name}'. {suggestion(str(name), paths)}"
-            )
-        return _composed(name)
+    def problem_name(name: Any, document: Document, keys: Keys) -> str:
+        if (name := _composed(name)) not in {*paths, *listed, *beside}:
+            raise document.error(keys, f"no problem is named '{name}'. {suggestion(name, paths)}")
+        return name
 
     readers = {"problem": problem_name, "method": method_name, "seed": seed_number}
     entries = document.content.get("overrides") or []
-    found = [_Override({}, (document.content.get("settings", {}), document, ("settings",)))]
     if not isinstance(entries, list) or not all(isinstance(e, dict) for e in entries):
         message = "`overrides` takes a list of entries like `- {method: fi, settings: {...}}`."
         raise document.error(["overrides"], message)
+    layer: Layer = document.content.get("settings", {}), document, ("settings",)
+    overrides = [([[], [], []], layer)]
     for number, entry in enumerate(entries):
-        keys = ("overrides", number)
-        _only(document, entry, (*readers, "settings"), keys)
-        layer: Layer = (entry.get("settings"), document, (*keys, "settings"))
+        _only(document, entry, (*readers, "settings"), keys := ("overrides", number))
+        layer = entry.get("settings"), document, (*keys, "settings")
         resolve_settings(layer)  # even one that matches no run
-        wanted = {key: _listed(document, (*keys, key), read) for key, read in readers.items()}
-        found.append(_Override({key: values for key, values in wanted.items() if values}, layer))
-    return found
+        overrides.append(([_listed(document, (*keys, k), readers[k]) for k in readers], layer))
+    return overrides
+
+
+def _matching(overrides: list[tuple[list[Any], Layer]], *run: Any) -> Iterator[Layer]:
+    """The layers for the run of this problem, method and seed. An empty list matches any."""
+    for wanted, layer in overrides:
+        if all(value in values for value, values in zip(run, wanted, strict=True) if values):
+            yield layer

@@ -1,10 +1,11 @@
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
 
-from rpinn.solver import stages
-from rpinn.study.jobs.checkpoint import Checkpoint
+from rpinn.solver.work import Work
+from rpinn.study.jobs.stages import Checkpoint
 from rpinn.train.state import load_state
 
 SMALL = """
@@ -24,9 +25,9 @@ def contents(state):
 @pytest.mark.parametrize(("method", "redraw"), [("hybrid", 3), ("rba", 3), ("rba", 0), ("fi", 0)])
 def test_resuming_after_any_step_gives_the_same_bits(study, optimizer, method, redraw):
     training = f"training.optimizer: {optimizer}, training.redraw_every: {redraw}"
-    read = study(f"settings: {{{SMALL}, {training}}}")
-    problem, settings = read.problems["bowl"].problem, read.runs[0].settings
-    mesh, how = stages.mesh(problem.domain, method, settings), (method, settings, 0)
+    read = study(f"methods: {method}\nsettings: {{{SMALL}, {training}}}")
+    work = Work(read.problems["bowl"].problem.statement, read.runs[0])
+    mesh = work.mesh()
 
     def unbroken(stage, *inputs):
         saved = []
@@ -35,37 +36,35 @@ def test_resuming_after_any_step_gives_the_same_bits(study, optimizer, method, r
             saved.append(Path(f"{state.step}.safetensors"))
             state.save(saved[-1])
 
-        model, state = stage(*inputs, mesh, *how, 1, save)
+        model, state = stage(replace(work, on_step=save), *inputs, mesh)
         assert len(saved) >= 4
         for path in saved:
-            resumed = stage(*inputs, mesh, *how, 2, None, load_state(path))[1]
+            resumed = stage(replace(work, threads=2, checkpoint=load_state(path)), *inputs, mesh)[1]
             np.testing.assert_equal(contents(resumed), contents(state), err_msg=path.name)
         return model, state
 
-    model, state = unbroken(stages.pretrain, problem.statement)
-    sample = stages.sample(model, state, stages.estimate(model, mesh, method, settings), *how)
-    unbroken(stages.retrain, model, state, sample)
+    trained = unbroken(Work.pretrain)
+    unbroken(Work.retrain, trained, work.sample(trained, work.estimate(trained, mesh)))
 
 
 @pytest.fixture
 def state(study):
-    read = study(f"settings: {{{SMALL}}}")
-    statement = read.problems["bowl"].problem.statement
-    return stages.pretrain(statement, None, "uniform", read.runs[0].settings, 0)[1]
+    read = study(f"methods: uniform\nsettings: {{{SMALL}}}")
+    return Work(read.problems["bowl"].problem.statement, read.runs[0]).pretrain()[1]
 
 
 def test_a_checkpoint_is_due_within_twenty_seconds(state):
     checkpoint = Checkpoint(Path())
-    checkpoint.save_if_due(state)
-    assert checkpoint.load(load_state) is None
+    checkpoint.saving(id)(state)
+    assert checkpoint.load(load_state, "") is None
     checkpoint.saved -= 20
-    checkpoint.save_if_due(state)
-    assert checkpoint.load(load_state).step == 7
+    checkpoint.saving(id)(state)
+    assert checkpoint.load(load_state, "").step == 7
 
 
 def test_a_truncated_checkpoint_is_reported_and_passed_over(state, caplog):
     checkpoint = Checkpoint(Path())
     state.save(checkpoint.path)
     checkpoint.path.write_bytes(checkpoint.path.read_bytes()[:-100])
-    assert checkpoint.load(load_state) is None
+    assert checkpoint.load(load_state, "") is None
     assert "truncated or damaged; the stage starts over" in caplog.text

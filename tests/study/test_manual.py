@@ -17,7 +17,7 @@ ROW = re.compile(r"^\| `([\w.]+)` \| `?(.*?)`? \|", re.MULTILINE)
 
 
 def test_it_lists_the_keys_of_a_study():
-    assert tuple(key for key, _ in ROW.findall(OF_A_STUDY)) == KEYS
+    assert tuple(key for key, _ in ROW.findall(OF_A_STUDY)) == tuple(KEYS)
 
 
 def test_it_lists_every_setting_with_its_default():

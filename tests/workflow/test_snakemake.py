@@ -55,7 +55,7 @@ def test_a_study_has_the_bits_of_a_solve_and_runs_only_what_is_new(folder, tmp_p
     folder.path = shutil.copytree(folder.path, tmp_path / "moved", False, ignore, shutil.copy)
     folder.write(poster := RUN / "figures/poster.png", "mine")
     folder.write("config/config.yaml", STUDY + "settings: {answer: corrected, plots.dpi: 31}")
-    assert set(folder.snakemake()) == {"withdraw", "figures", "compare", "page"}
+    assert set(folder.snakemake()) == {"figures", "compare", "page"}
     assert (folder.path / poster).read_text() == "mine"
 
     folder.snakemake("--report", "snakemake.html")

@@ -17,7 +17,7 @@ from rpinn.base.files import read_arrays
 from rpinn.solver.progress import Progress
 from rpinn.solver.work import Work
 from rpinn.study.jobs import local, publishing
-from rpinn.study.jobs.staleness import mark_stale, withdraw
+from rpinn.study.jobs.staleness import stale_results, withdraw
 from rpinn.study.plan.planner import plan_study
 from rpinn.study.read import read_study
 
@@ -39,9 +39,9 @@ def done(monkeypatch):
     """The rules of the jobs that are done, in order."""
     rules, perform = [], local.perform
 
-    def noted(plan, job, *rest):
-        rules.append(job.rule)
-        return perform(plan, job, *rest)
+    def noted(task):
+        rules.append(task.job.rule)
+        return perform(task)
 
     monkeypatch.setattr(local, "perform", noted)
     return rules
@@ -68,6 +68,18 @@ def test_only_what_is_new_runs(solve, done, rod):
     done.clear()
     solve("rod.yaml --out moved")
     assert done == ["finish", "summary", "figures", "page"] and not Path("moved/iter_2").exists()
+
+
+def test_iterations_after_the_end_of_training_get_files_but_no_stages(solve, done):
+    solve(f"{CORRECTED} --tolerance 0.1 --set iterations=4")
+    assert [done.count(rule) for rule in ("sample", "retrain", "estimate")] == [1, 1, 2]
+    assert [entry["iteration"] for entry in metrics()["iterations"]] == [0, 1, 2, 3, 4]
+    settings = {"answer": "corrected", "tolerance": 0.1, "iterations": 4}
+    rpinn.solve("rod.yaml", settings=settings, progress=False).save("python.safetensors")
+    assert Path("out/model.safetensors").read_bytes() == Path("python.safetensors").read_bytes()
+    done.clear()
+    solve(f"{CORRECTED} --tolerance 0.1 --set iterations=5")
+    assert " ".join(done) == "evaluate correct evaluate finish summary figures page"
 
 
 def test_an_interrupted_correction_goes_on_to_the_bits_of_an_unbroken_one(solve, rod, monkeypatch):
@@ -148,8 +160,8 @@ def test_the_folders_of_the_first_release_are_taken_over(solve, rod):
     solve("config/rod.yaml --out solved")
     assert before.keys() <= metrics("solved").keys() and Path("solved/figures/poster.png").exists()
 
-    mark_stale(plan := plan_study(read_study(Path("config/config.yaml"))))
-    withdraw(plan)
+    plan = plan_study(read_study(Path("config/config.yaml")))
+    withdraw(plan, stale_results(plan))
     assert list(contents("results/kept")) == [Path("results/kept/rod/figures/poster.png")]
 
 

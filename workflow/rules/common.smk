@@ -2,42 +2,20 @@ from pathlib import Path
 
 from rpinn.cli.display import Display
 from rpinn.study.snakemake.oversee import oversee
-from rpinn.study.snakemake.session import open_session
+from rpinn.study.snakemake.session import Session
 
 ENVIRONMENT = "../envs/jobs.yaml"
 
-
-def default_study():
-    """That of the working folder, or else the one beside the Snakefile."""
-    beside = Path(workflow.basedir, "config", "config.yaml")
-    here = Path("config", "config.yaml")
-    return here if here.exists() or not beside.exists() else beside
-
-
 # rpinn reads the study itself: `configfile:` would merge two studies and lose the line numbers.
-session = open_session(
-    workflow.is_main_process,
-    workflow.config_settings.configfiles,
-    default_study(),
-    workflow.config_settings.config,
-)
-session.uses_conda = "conda" in map(str, workflow.deployment_settings.deployment_method)
-oversee(workflow, session, Display)
+session = Session(workflow)
+oversee(session, Display)
 
-# `exec` lets signals reach the script.
+# `exec` lets signals reach the script. On one machine, `oversee` keeps it running between jobs.
 RUN = "exec {params.script:q} {threads} {params.job:q}"
 
 
 wildcard_constraints:
     key="[0-9a-f]+",
-
-
-def lift_default_rate_limit():
-    """Snakemake's default of 100 jobs a second starts a perpetual timer for each finished job,
-    and a few hundred of those take a whole core. A limit that the user sets stays."""
-    limiter = workflow.scheduler.job_rate_limiter
-    if limiter and (limiter.max_jobs, limiter.timespan) == (100, 1):
-        workflow.scheduler.job_rate_limiter = None
 
 
 def stored(path):
@@ -49,16 +27,7 @@ def job_name(name):
 
 
 def needs(name):
-    """Keys decide what is out of date, so the inputs' times must not."""
-
-    def inputs(wildcards):
-        job = session.job(name, wildcards)
-        # Or Snakemake would take a stale file, asked for by its path, as finished.
-        workflow.dag.forcefiles.update(session.withdrawal(job))
-        is_local = workflow.is_main_process and workflow.local_exec
-        return [*map(ancient, session.inputs(job, is_local)), *session.withdrawal(job)]
-
-    return inputs
+    return lambda wildcards: session.inputs(session.job(name, wildcards))
 
 
 def megabytes(name):

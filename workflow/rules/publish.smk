@@ -3,21 +3,6 @@
 RUN_FOLDER = r"results/.+/seed_\d+/"
 
 
-rule withdraw:
-    """Delete published files that no longer match the study."""
-    output:
-        touch(stored("withdraw/{key}")),
-    log:
-        stored("withdraw/{key}.log"),
-    localrule: True
-    conda:
-        ENVIRONMENT
-    params:
-        script=session.command("withdraw"),
-    shell:
-        "{params.script:q} 2> {log:q}"
-
-
 rule evaluate:
     """One iteration's errors, model and VTK files."""
     input:
@@ -39,7 +24,7 @@ rule evaluate:
         mem_mb=megabytes("evaluate"),
         runtime=minutes("evaluate"),
     params:
-        script=session.command("job"),
+        script=session.command,
         job=job_name("evaluate"),
     shell:
         RUN
@@ -67,7 +52,7 @@ rule finish:
         mem_mb=megabytes("finish"),
         runtime=minutes("finish"),
     params:
-        script=session.command("job"),
+        script=session.command,
         job=job_name("finish"),
     shell:
         RUN
@@ -95,7 +80,7 @@ rule figures:
         mem_mb=megabytes("figures"),
         runtime=minutes("figures"),
     params:
-        script=session.command("job"),
+        script=session.command,
         job=job_name("figures"),
     shell:
         RUN
@@ -123,7 +108,7 @@ rule compare:
         mem_mb=megabytes("compare"),
         runtime=minutes("compare"),
     params:
-        script=session.command("job"),
+        script=session.command,
         job=job_name("compare"),
     shell:
         RUN
@@ -149,7 +134,7 @@ rule summary:
         mem_mb=megabytes("summary"),
         runtime=minutes("summary"),
     params:
-        script=session.command("job"),
+        script=session.command,
         job=job_name("summary"),
     shell:
         RUN
@@ -173,7 +158,7 @@ rule page:
         mem_mb=megabytes("page"),
         runtime=minutes("page"),
     params:
-        script=session.command("job"),
+        script=session.command,
         job=job_name("page"),
     shell:
         RUN

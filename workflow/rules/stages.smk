@@ -17,7 +17,7 @@ rule mesh:
         mem_mb=megabytes("mesh"),
         runtime=minutes("mesh"),
     params:
-        script=session.command("job"),
+        script=session.command,
         job=job_name("mesh"),
     shell:
         RUN
@@ -39,7 +39,7 @@ rule pretrain:
         mem_mb=megabytes("pretrain"),
         runtime=minutes("pretrain"),
     params:
-        script=session.command("job"),
+        script=session.command,
         job=job_name("pretrain"),
     shell:
         RUN
@@ -60,7 +60,7 @@ rule estimate:
         mem_mb=megabytes("estimate"),
         runtime=minutes("estimate"),
     params:
-        script=session.command("job"),
+        script=session.command,
         job=job_name("estimate"),
     shell:
         RUN
@@ -81,7 +81,7 @@ rule sample:
         mem_mb=megabytes("sample"),
         runtime=minutes("sample"),
     params:
-        script=session.command("job"),
+        script=session.command,
         job=job_name("sample"),
     shell:
         RUN
@@ -105,7 +105,7 @@ rule retrain:
         mem_mb=megabytes("retrain"),
         runtime=minutes("retrain"),
     params:
-        script=session.command("job"),
+        script=session.command,
         job=job_name("retrain"),
     shell:
         RUN
@@ -127,7 +127,7 @@ rule assess:
         mem_mb=megabytes("assess"),
         runtime=minutes("assess"),
     params:
-        script=session.command("job"),
+        script=session.command,
         job=job_name("assess"),
     shell:
         RUN
@@ -149,7 +149,7 @@ rule correct:
         mem_mb=megabytes("correct"),
         runtime=minutes("correct"),
     params:
-        script=session.command("job"),
+        script=session.command,
         job=job_name("correct"),
     shell:
         RUN

@@ -1,3 +1,5 @@
-from rpinn.study.snakemake.launcher import launch
+import sys
 
-launch()
+from rpinn.study.jobs.worker import serve
+
+serve(*sys.argv[1:])

@@ -4,44 +4,68 @@ The stages run in this process. Given a second core, a fork of it publishes thei
 meanwhile, and so pays for importing matplotlib while the network trains.
 """
 
-import errno
+import gc
+import math
 import multiprocessing
 import os
 import sys
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import AbstractContextManager, contextmanager, suppress
-from multiprocessing.connection import Connection
-from typing import Any, TypeAlias
+from contextlib import contextmanager, nullcontext, suppress
+from importlib import import_module
+from pathlib import Path
 
-from rpinn.base.errors import is_disk_full
-from rpinn.base.threads import MOST_THREADS, workers
+from rpinn.base.threads import MOST_THREADS
 from rpinn.problem.reading.read import ProblemFile
-from rpinn.study.jobs import process
-from rpinn.study.jobs.journal import KILLED, Journal
-from rpinn.study.jobs.perform import perform
+from rpinn.study.jobs.journal import KILLED, Watcher
+from rpinn.study.jobs.perform import perform, salvage
 from rpinn.study.jobs.staleness import pending
 from rpinn.study.jobs.stamps import is_made
+from rpinn.study.jobs.task import Task
+from rpinn.study.jobs.worker import end_with_parent
 from rpinn.study.plan.plan import Job, Plan
+from rpinn.train.state import load_state
 
-_Attempt: TypeAlias = Callable[[Job], None]
+_LOOP = ("estimate", "sample", "retrain", "assess")
 
 
-def run_jobs(
-    plan: Plan, files: Mapping[str, ProblemFile], cores: int, display: AbstractContextManager[Any]
-) -> None:
-    """Do each pending job whose needs are met, while `display` is open."""
+def run_jobs(watcher: Watcher, files: Mapping[str, ProblemFile], cores: int) -> None:
+    """Do each pending job whose needs are met. A failed figure still leaves the report."""
+    plan = watcher.plan
 
-    def attempt(job: Job) -> None:
-        needs = [plan.jobs[name] for name in job.needs.values()]
-        if not is_made(job) and all(map(is_made, needs)):
-            with workers(1):
-                perform(plan, job, min(cores, MOST_THREADS) if job.is_long else 1, files)
+    def attempt(job: Job | None) -> None:
+        if job and not is_made(job) and all(is_made(plan.jobs[n]) for n in job.needs.values()):
+            perform(Task(plan, job, min(cores, MOST_THREADS) if job.is_long else 1, files))
 
     # Elsewhere than on Linux, system libraries forbid work after a fork.
     is_forked = cores > 1 and sys.platform == "linux"
-    with _publisher(plan, attempt, display) if is_forked else _alone(attempt, display) as publish:
+    with _forked(attempt) if is_forked else nullcontext(attempt) as publish, watcher:
         for job in sorted(pending(plan), key=_turn):
-            attempt(job) if job.is_stage else publish(job)
+            if job.name in plan.jobs:
+                attempt(job) if job.is_stage else publish(job)
+            if job.rule == "retrain":
+                drop_idle_stages(plan)
+        publish(None)
+    if (left := pending(plan)) and not watcher.is_blocked():
+        if not watcher.failures:
+            watcher.say(f"{min(left, key=_turn).rule} {KILLED}", "error: ")
+        if is_made(plan.jobs["finish:"]):
+            salvage(watcher, with_page=True)
+
+
+def drop_idle_stages(plan: Plan) -> None:
+    """Take the stages after the end of training out of the plan of one run.
+
+    Their readers get the last that did run. One more `estimate` gives eta of the final network.
+    """
+    trained = (job for job in plan.jobs.values() if job.rule == "retrain" and is_made(job))
+    ends = (job.iteration for job in trained if load_state(Path(job.paths[1])).finished)
+    last, latest, stand_ins = next(ends, math.inf), {}, {}
+    for name, job in list(plan.jobs.items()):
+        if job.rule in _LOOP and job.iteration > last + (job.rule == "estimate"):
+            stand_ins[name] = latest[plan.jobs.pop(name).rule]
+        else:
+            latest[job.rule] = name
+            job.needs = {role: stand_ins.get(need, need) for role, need in job.needs.items()}
 
 
 def _turn(job: Job) -> tuple[int, int]:
@@ -52,49 +76,31 @@ def _turn(job: Job) -> tuple[int, int]:
 
 
 @contextmanager
-def _alone(attempt: _Attempt, display: AbstractContextManager[Any]) -> Iterator[_Attempt]:
-    with display:
-        yield attempt
+def _forked(attempt: Callable[[Job], None]) -> Iterator[Callable[[Job | None], None]]:
+    """Yield a function that hands a job to a child process, or with None waits for its end."""
 
-
-@contextmanager
-def _publisher(
-    plan: Plan, attempt: _Attempt, display: AbstractContextManager[Any]
-) -> Iterator[_Attempt]:
-    """Yields a function that hands a job to a child process. On leaving, those jobs are done."""
-    process.preload(*process.SOLVING)
-    context = multiprocessing.get_context("fork")
-    theirs, ours = context.Pipe(duplex=False)
-    child = context.Process(target=_publish, args=(theirs, attempt, os.getpid()))
-    child.start()  # before the display starts its thread
-    theirs.close()
+    def serve(parent: int) -> None:
+        end_with_parent(parent)
+        with suppress(Exception):  # the job that needs it will say what is wrong
+            import_module("rpinn.view.draw")
+        while job := theirs.recv():
+            attempt(job)
 
     def hand_over(job: Job | None) -> None:
-        with suppress(BrokenPipeError):  # the child's status tells why
+        with suppress(BrokenPipeError):  # the child was killed
             ours.send(job)
-
-    try:
-        with display:
-            yield hand_over
-            hand_over(None)
+        if job is None:
             child.join()
-            if child.exitcode == errno.ENOSPC:
-                raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
-            if child.exitcode and (left := sorted(pending(plan), key=_turn)):
-                said = {"kind": "error: ", "text": f"{left[0].rule} {KILLED}"}
-                Journal(plan.store, left[0].name).note("said", **said)
+
+    import_module("rpinn.network.fused")  # once for both
+    gc.freeze()  # or the child's collector would copy every object
+    theirs, ours = multiprocessing.Pipe(duplex=False)
+    child = multiprocessing.get_context("fork").Process(target=serve, args=[os.getpid()])
+    child.start()
+    theirs.close()
+    try:
+        yield hand_over
     finally:
         child.terminate()
         child.join()
         ours.close()
-
-
-def _publish(jobs: Connection, attempt: _Attempt, parent: int) -> None:
-    process.exit_when(lambda: os.getppid() != parent)
-    with suppress(Exception):  # the job that needs them will say what is wrong
-        process.preload(*process.DRAWING)
-    try:
-        while job := jobs.recv():
-            attempt(job)
-    except Exception as error:
-        sys.exit(errno.ENOSPC if is_disk_full(error) else 1)

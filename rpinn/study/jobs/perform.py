@@ -1,77 +1,83 @@
-"""Do one job of a plan: its log, its stamp, and what it says if it fails."""
+"""Do one job of a plan, with its log and its stamp, and tell the journal how it went."""
 
 import logging
 import os
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 
 from rpinn.base.errors import explain, is_disk_full
-from rpinn.problem.reading.read import ProblemFile
+from rpinn.base.threads import workers
 from rpinn.study.jobs import publishing, stages
-from rpinn.study.jobs.journal import NOTICE, Journal
-from rpinn.study.jobs.staleness import origin
-from rpinn.study.jobs.stamps import stamping
-from rpinn.study.jobs.task import Task, failure_path
-from rpinn.study.plan.plan import Job, Plan
+from rpinn.study.jobs.journal import Journal, Watcher
+from rpinn.study.jobs.stamps import is_made, stamping
+from rpinn.study.jobs.task import Task
+from rpinn.study.plan.plan import Job
 
 log = logging.getLogger("rpinn")
 
 
-def perform(plan: Plan, job: Job, threads: int, files: Mapping[str, ProblemFile]) -> bool:
-    """Whether the job succeeded. A failure goes to the journal, but a full disk is raised.
-
-    `files` are the problem files that this process has read already.
-    """
-    console = Journal(plan.store, job.name)
-    console.setLevel(logging.INFO if not plan.folder and job.is_long else NOTICE)
-    console.note("begun")
-    with _logging_to(job.log, console):
-        try:
-            log.debug("%s for %s", job.name, plan.runs[job.run]["folder"])
-            begun = time.monotonic(), _cpu_seconds()
-            _work(Task(plan, job, threads, console, files))
-            spent = time.monotonic() - begun[0], _cpu_seconds() - begun[1]
-            log.debug("Done in %.2f s, and %.2f s of CPU.", *spent)
-        except Exception as error:
-            log.debug("The job failed.", exc_info=True)
-            if is_disk_full(error):
-                raise
-            log.error("%s failed: %s", job.rule, explain(error))
-            (note := failure_path(plan, job)).parent.mkdir(exist_ok=True)
-            note.write_text(explain(error), encoding="utf-8")
-            console.note("failed")
-            return False
-    console.note("done")
+def perform(task: Task) -> bool:
+    """Whether the job succeeded."""
+    job, journal = task.job, Journal(task.plan, task.job)
+    journal.note("begun")
+    try:
+        with _logged(task, journal), workers(1):
+            if job.is_stage:
+                stages.stage(task, journal)
+            else:
+                with stamping(job):
+                    getattr(publishing, job.rule)(task)
+    except Exception as error:
+        journal.note("blocked" if is_disk_full(error) else "failed", reason=explain(error))
+        return False
+    journal.note("done")
     return True
 
 
-def _work(task: Task) -> None:
-    job = task.job
-    if job.is_stage:
-        stages.stage(task)
-        return
-    with stamping(job, job.key, origin(task.plan, job) if job.rule == "finish" else None):
-        getattr(publishing, job.rule)(task)
+def salvage(watcher: Watcher, with_page: bool) -> dict[Path, str]:
+    """Publish the summary of a study in which jobs failed. Returns why each run is unfinished."""
+    plan, failures = watcher.plan, watcher.failures
+    undone = [job for job in plan.jobs.values() if not job.is_stage and not is_made(job)]
 
+    def reason(finish: Job) -> str:
+        for job in plan.leading_to(finish):
+            if job.name in failures and not is_made(job):
+                return f"{job.rule} failed at iteration {job.iteration}: {failures[job.name]}"
+        return "a job was killed, perhaps for lack of memory or time."
 
-def _cpu_seconds() -> float:
-    """With those of the renderer, which is a child process."""
-    return sum(os.times()[:4])
+    unfinished = {plan.runs[job.run].folder: reason(job) for job in undone if job.rule == "finish"}
+    rules = ("summary", "compare", "page") if with_page else ("summary",)
+    for job in undone:
+        if job.rule in rules and job.name not in failures:
+            # With no key in its stamp, it is made again once the study is whole.
+            perform(Task(plan, replace(job, key=""), unfinished=unfinished))
+    watcher.catch_up()
+    return unfinished
 
 
 @contextmanager
-def _logging_to(path: Path, console: Journal) -> Iterator[None]:
-    before = log.handlers, log.level, logging.raiseExceptions
+def _logged(task: Task, journal: Journal) -> Iterator[None]:
+    """Send the log to the journal and to the job's file, which ends with its time or traceback."""
+    job, before = task.job, (log.handlers, log.level, logging.raiseExceptions)
+    path = Path(job.folder, "log.txt" if job.is_stage else f".{job.rule}.log")
     path.parent.mkdir(parents=True, exist_ok=True)
     file = logging.FileHandler(path, encoding="utf-8")
     file.setFormatter(logging.Formatter("%(asctime)s %(message)s"))
     # A full disk is reported once, by the write that matters.
-    log.handlers, logging.raiseExceptions = [file, console], False
+    log.handlers, logging.raiseExceptions = [file, journal], False
     log.setLevel(logging.DEBUG)
+    log.debug("%s for %s", job.name, task.plan.label(job))
+    wall, cpu = time.monotonic(), sum(os.times()[:4])  # with children's, such as the renderer's
     try:
         yield
+        spent = time.monotonic() - wall, sum(os.times()[:4]) - cpu
+        log.debug("Done in %.2f s, and %.2f s of CPU.", *spent)
+    except Exception:
+        log.debug("The job failed.", exc_info=True)
+        raise
     finally:
         log.handlers, level, logging.raiseExceptions = before
         log.setLevel(level)

@@ -25,14 +25,9 @@ _FORMER_FIGURES = (
 
 @dataclass
 class Stamp:
-    """key: the job's, once it has ended. files: digests by name, relative to the stamp's folder.
-
-    origin: for a run's results, the problem that they belong to.
-    """
-
     path: Path
-    key: str = ""
-    files: dict[str, str | None] = field(default_factory=dict)
+    key: str = ""  # the job's, once it has ended
+    files: dict[str, str | None] = field(default_factory=dict)  # digests by name, from its folder
     origin: dict[str, str] | None = None
 
     def save(self) -> None:
@@ -64,11 +59,7 @@ def read_stamp(path: Path) -> Stamp:
     try:
         content = json.loads(path.read_text(encoding="utf-8"))
         files = content["files"] if "files" in content else _undigested(path, content["products"])
-        inside = {
-            name: digest
-            for name, digest in files.items()
-            if not Path(name).is_absolute() and ".." not in Path(name).parts
-        }
+        inside = {name: files[name] for name in files if name[:1] != "/" and ".." not in name}
         return Stamp(path, content["key"], inside, content.get("origin"))
     except (OSError, ValueError, KeyError, TypeError, AttributeError):
         return Stamp(path)
@@ -82,14 +73,20 @@ def is_made(job: Job) -> bool:
     return stamp.key == job.key and all(Path(job.folder + name).exists() for name in stamp.files)
 
 
+def is_intact(job: Job) -> bool:
+    """Whether the job's published files are up to date, and nobody has edited them."""
+    stamp = read_stamp(stamp_path(job))
+    return stamp.key == job.key and all(map(stamp.owns, stamp.files))
+
+
 @contextmanager
-def stamping(job: Job, key: str, origin: dict[str, str] | None = None) -> Iterator[None]:
-    """Claim each file that is written in the job's folder, and on success stamp them with `key`.
+def stamping(job: Job) -> Iterator[None]:
+    """Claim each file that is written in the job's folder, and on success stamp them with its key.
 
     A file is claimed before it appears, so that even a killed job leaves none unclaimed.
     """
     read_stamp(stamp_path(job)).remove_files()
-    stamp, folder = Stamp(stamp_path(job), origin=origin), Path(job.folder).absolute()
+    stamp, folder = Stamp(stamp_path(job), origin=job.origin), Path(job.folder).absolute()
 
     def claim(scratch: Path, path: Path) -> None:
         if path.suffix == SUFFIX or not path.absolute().is_relative_to(folder):
@@ -103,7 +100,7 @@ def stamping(job: Job, key: str, origin: dict[str, str] | None = None) -> Iterat
     stamp.save()
     with guarded(claim):
         yield
-    stamp.key = key
+    stamp.key = job.key
     stamp.save()
 
 
@@ -126,6 +123,6 @@ def _digest(path: Path) -> str:
 def _undigested(stamp: Path, products: list[str]) -> dict[str, None]:
     if "figures" in products:
         patterns = "renderer.txt", ".snakemake_timestamp", *(f"{n}.png" for n in _FORMER_FIGURES)
-        found = [path for name in patterns for path in (stamp.parent / "figures").glob(name)]
-        products = [f"figures/{path.name}" for path in found]
+        pictures = [path for name in patterns for path in (stamp.parent / "figures").glob(name)]
+        products = [f"figures/{path.name}" for path in pictures]
     return dict.fromkeys(products)

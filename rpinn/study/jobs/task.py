@@ -1,59 +1,57 @@
 """One job of a plan, as the function that does it sees it."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+from rpinn.assess.assessment import load_assessment
 from rpinn.base.errors import InputError
-from rpinn.study.jobs.journal import Journal
+from rpinn.correct.correction import load_correction
+from rpinn.mesh.simplex import load_mesh
+from rpinn.network.model import load_model
+from rpinn.problem.reading.read import ProblemFile, read_problem
+from rpinn.recovery.estimate import load_estimate
+from rpinn.sample.points import load_sample
+from rpinn.solver.run import Run
+from rpinn.study.plan.keys import problem_key
 from rpinn.study.plan.plan import Job, Plan
+from rpinn.train.state import load_state
 
-if TYPE_CHECKING:
-    from rpinn.problem.reading.read import ProblemFile
-    from rpinn.solver.run import Run
+_LOADERS: dict[str, Callable[..., Any]] = {
+    "mesh": load_mesh,
+    "trained": lambda model, state: (load_model(model), load_state(state)),
+    "estimate": load_estimate,
+    "sample": load_sample,
+    "assessed": load_assessment,
+    "corrected": load_correction,
+}
 
 
 @dataclass(frozen=True)
 class Task:
-    """files: the problem files that this process has read already, by their names."""
-
     plan: Plan
     job: Job
-    threads: int
-    console: Journal
-    files: Mapping[str, "ProblemFile"]
+    threads: int = 1
+    files: Mapping[str, ProblemFile] = field(default_factory=dict)  # those read already, by name
+    unfinished: Mapping[Path, str] = field(default_factory=dict)  # why, by each such run's folder
 
-    @cached_property
-    def run(self) -> "Run":
-        return stored_run(self.plan.runs[self.job.run])
+    @property
+    def run(self) -> Run:
+        return self.plan.runs[self.job.run]
 
-    def problem_file(self) -> "ProblemFile":
+    def load_needs(self) -> dict[str, Any]:
+        """The results of the stages that the job needs, by their roles."""
+        needed = {role: self.plan.jobs[name] for role, name in self.job.needs.items()}
+        stages = {role: job for role, job in needed.items() if job.is_stage}
+        return {role: _LOADERS[role](*map(Path, job.paths)) for role, job in stages.items()}
+
+    def problem_file(self) -> ProblemFile:
         """Only the file has the reference, and a changed one would publish a wrong error."""
-        from rpinn.problem.reading.read import read_problem
-        from rpinn.study.plan.keys import problem_key
-
-        if self.run.problem in self.files:
-            return self.files[self.run.problem]
-        file = read_problem(self.run.problem_file)
-        if problem_key(file) != self.plan.problems[self.run.problem]["key"]:
+        file = self.files.get(self.run.problem) or read_problem(self.run.problem_file)
+        if problem_key(file) != self.plan.problem_keys[self.run.problem]:
             raise InputError(
                 f"{self.run.problem_file} has changed since this run began. Run the same command "
                 "again: the training that still applies is kept."
             )
         return file
-
-
-def stored_run(fields: dict[str, Any]) -> "Run":
-    from rpinn.base.settings import Settings
-    from rpinn.solver.run import Run
-
-    fields = fields | {name: Path(fields[name]).absolute() for name in ("problem_file", "folder")}
-    fields["settings"] = Settings.model_validate(fields["settings"])
-    return Run(**fields)
-
-
-def failure_path(plan: Plan, job: Job) -> Path:
-    """The file in which a job that has failed leaves its reason."""
-    return Path(f"{plan.store}failures/{job.rule}-{job.key}.txt")

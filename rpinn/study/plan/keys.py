@@ -1,4 +1,4 @@
-"""What each stage depends on besides its inputs: the settings that it reads, and its code.
+"""What each job depends on besides its inputs: the settings that it reads, and its code.
 
 Equal keys mean equal results, so runs share a stage wherever their keys agree. Settings are left
 out by name and never picked by name, so that a new one can only cause too much work.
@@ -6,7 +6,6 @@ out by name and never picked by name, so that a new one can only cause too much 
 
 import hashlib
 import json
-from collections.abc import Callable
 from typing import Any
 
 from rpinn.problem.definition import Problem
@@ -20,73 +19,79 @@ from rpinn.train.optimizers import OPTIMIZERS
 _READ_OUTSIDE_TRAINING = {"iterations", "tolerance", "budget", "answer", "error_estimate", "plots"}
 _READ_BY_METHODS = {group for method in METHODS.values() for group in method.reads}
 _READ_BY_ONE_OPTIMIZER = {"learning_rate": "adam", "memory": "lbfgs"}
-_JOBS = ("rpinn.solver.work", "rpinn.study.jobs.stages")
-_ASSESS, _CORRECT = "rpinn.assess.assess", "rpinn.correct.stage"
+_STAGES = ("rpinn.solver.work", "rpinn.study.jobs.stages")
+# The module that does each rule's work. Training's code is that of pretraining, which comes first.
+_CODE = {
+    "mesh": "rpinn.problem.geometry.meshing",
+    "assess": "rpinn.assess.assess",
+    "correct": "rpinn.correct.stage",
+    "evaluate": "rpinn.view.publish",
+    "figures": "rpinn.view.draw",
+    "compare": "rpinn.view.draw",
+    "summary": "rpinn.view.summary",
+    "page": "rpinn.view.report",
+}
 
 
-def key(*parts: Any) -> str:
-    return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()[:20]
+def job_key(rule: str, needed_keys: dict[str, str], reads: Any) -> str:
+    callers = ("rpinn.study.jobs.publishing",) if rule == "evaluate" else ()
+    return _key(rule, needed_keys, reads, rule in _CODE and code_digest(_CODE[rule], alone=callers))
 
 
 def problem_key(file: ProblemFile) -> str:
-    """Unlike the statement's digest, this covers the reference too."""
+    """Unlike the statement's digest, this covers the reference and the outputs too."""
     content, table = file.document.content, hashlib.sha256()
     if isinstance(file.reference, Tabulated):
         for name, column in sorted(file.reference.columns.items()):
             table.update(name.encode() + column.tobytes())
     references = content.get("exact"), content.get("reference"), table.hexdigest()
-    return key(file.problem.statement.digest, references, _outputs(file.problem))
+    return _key(file.problem.statement.digest, references, _outputs(file.problem))
+
+
+def of_stage(stage: str, run: Run, problem: Problem, iteration: int) -> Any:
+    """What a stage reads, besides what is in the keys of the stages before it."""
+    settings, refined_cells = run.settings, METHODS[run.method].refined_cells(run.settings)
+    callers = code_digest(alone=("rpinn.sample.method", *_STAGES))
+    reads = {
+        "mesh": lambda: (problem.statement.digest, vars(settings.mesh), refined_cells > 0, callers),
+        "pretrain": lambda: _of_pretrain(run, problem),
+        "estimate": lambda: (vars(settings.estimator), refined_cells),
+        "sample": lambda: _of_sample(run),
+        "retrain": lambda: settings.training.steps,
+        "assess": lambda: vars(settings.error_estimate),
+        "correct": lambda: _outputs(problem),
+    }
+    return reads[stage](), run.limits(stage, iteration)
+
+
+def _of_pretrain(run: Run, problem: Problem) -> Any:
+    """This has `time_limit` too, so no stage that a clock cut short serves a run without one."""
+    optimizer = run.settings.training.optimizer
+    read = run.settings.model_dump(exclude=_READ_OUTSIDE_TRAINING | _READ_BY_METHODS)
+    del read["training"]["steps"], read["points"]["adaptive"], read["points"]["pool"]
+    for name, reader in _READ_BY_ONE_OPTIMIZER.items():
+        if reader != optimizer:
+            del read["training"][name]
+    if problem.origin_in_time is None and all(p.start is None for p in problem.parameters):
+        del read["training"]["continuation"]
+    method_acts = run.places_in_training or METHODS[run.method].attends
+    # With a tolerance, training stops by the error estimate, and so depends on its code.
+    unused = () if run.settings.tolerance else (_CODE["assess"], _CODE["correct"])
+    code = code_digest(_STAGES[0], OPTIMIZERS[optimizer].__module__, alone=_STAGES, without=unused)
+    return problem.statement.digest, read, run.seed, method_acts and _of_sample(run), code
+
+
+def _of_sample(run: Run) -> Any:
+    method = METHODS[run.method]
+    if method.place is None:
+        return run.method, run.settings.model_dump(include=set(method.reads))
+    read = run.settings.model_dump(include={"points", *method.reads})
+    return run.method, read, code_digest(method.place.__module__)
 
 
 def _outputs(problem: Problem) -> Any:
     return list(problem.statement.content.get("outputs", {}).items())
 
 
-def of_stage(stage: str, run: Run, problem: Problem, iteration: int) -> Any:
-    """What a stage reads, besides what is in the keys of the stages before it."""
-    reads: dict[str, Callable[[], Any]] = {
-        "mesh": lambda: (problem.statement.digest, of_mesh(run)),
-        "pretrain": lambda: (problem.statement.digest, of_pretrain(run, problem)),
-        "estimate": lambda: of_estimate(run),
-        "sample": lambda: of_sample(run),
-        "retrain": lambda: run.settings.training.steps,
-        "assess": lambda: (run.settings.error_estimate.model_dump(), code_digest(_ASSESS)),
-        "correct": lambda: (_outputs(problem), code_digest(_CORRECT)),
-    }
-    return reads[stage](), run.limits(stage, iteration)
-
-
-def of_mesh(run: Run) -> Any:
-    refines = METHODS[run.method].refined_cells(run.settings) > 0
-    code = code_digest("rpinn.problem.geometry.meshing", alone=("rpinn.sample.method", *_JOBS))
-    return run.settings.mesh.model_dump(), refines, code
-
-
-def of_pretrain(run: Run, problem: Problem) -> Any:
-    """This has `time_limit` too, so no stage that a clock cut short serves a run without one."""
-    optimizer = run.settings.training.optimizer
-    read = run.settings.model_dump(exclude=_READ_OUTSIDE_TRAINING | _READ_BY_METHODS)
-    del read["training"]["steps"]
-    for name, reader in _READ_BY_ONE_OPTIMIZER.items():
-        if reader != optimizer:
-            del read["training"][name]
-    if problem.origin_in_time is None and all(p.start is None for p in problem.parameters):
-        del read["training"]["continuation"]
-    del read["points"]["adaptive"], read["points"]["pool"]
-    acts = run.places_in_training or METHODS[run.method].attends
-    # With a tolerance, training stops by the error estimate, and so depends on its code.
-    unused = () if run.settings.tolerance else (_ASSESS, _CORRECT)
-    code = code_digest(_JOBS[0], OPTIMIZERS[optimizer].__module__, alone=_JOBS, without=unused)
-    return read, run.seed, acts and of_sample(run), code
-
-
-def of_estimate(run: Run) -> Any:
-    return run.settings.estimator.model_dump(), METHODS[run.method].refined_cells(run.settings)
-
-
-def of_sample(run: Run) -> Any:
-    method = METHODS[run.method]
-    if method.place is None:
-        return run.method, run.settings.model_dump(include=set(method.reads))
-    read = run.settings.model_dump(include={"points", *method.reads})
-    return run.method, read, code_digest(method.place.__module__)
+def _key(*parts: Any) -> str:
+    return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()[:20]

@@ -1,29 +1,30 @@
 """The jobs of a study, as plain data that Snakemake and each job read alike.
 
 A cluster job reads the stored plan and not the study file, so editing that file cannot disturb
-a study that is running. Paths are relative to the working folder.
+a study that is running. A folder is kept as a `prefix`, relative to the working folder.
 """
 
 import json
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+
+from pydantic import BaseModel
+
+from rpinn.solver.run import Run
 
 RESULTS = Path("results")
-STORE = ".stages"
-PLAN = "plan.json"
-CODE = "code"
+STORE, PLAN = ".stages/", "plan.json"
 
 # The files of each cached stage, in its folder `<store>/<rule>/<key>`.
 STAGE_FILES = {
-    "mesh": ("mesh.safetensors",),
-    "pretrain": ("model.safetensors", "state.safetensors"),
-    "estimate": ("estimate.safetensors",),
-    "sample": ("points.safetensors",),
-    "retrain": ("model.safetensors", "state.safetensors"),
-    "assess": ("assessment.safetensors",),
-    "correct": ("correction.safetensors",),
+    "mesh": ["mesh.safetensors"],
+    "pretrain": ["model.safetensors", "state.safetensors"],
+    "estimate": ["estimate.safetensors"],
+    "sample": ["points.safetensors"],
+    "retrain": ["model.safetensors", "state.safetensors"],
+    "assess": ["assessment.safetensors"],
+    "correct": ["correction.safetensors"],
 }
 
 
@@ -32,26 +33,22 @@ def prefix(folder: Path) -> str:
     return "" if folder == Path() else f"{folder.as_posix()}/"
 
 
-@dataclass(frozen=True)
+@dataclass
 class Job:
-    """key: a digest of all that decides the result. folder: a `prefix`. products: names in it.
-
-    further: patterns of the other names that it may write there.
-    needs: the jobs that it reads, by role. run: the first of the runs that it serves.
-    earlier: the same stage of the iteration before, whose result may serve again.
-    """
+    """A job either computes a cached stage, or publishes files for the user."""
 
     rule: str
-    key: str
+    key: str  # a digest of all that decides the result
     folder: str
-    products: list[str]
-    needs: dict[str, str] = field(default_factory=dict)
-    run: int = 0
-    iteration: int = 0
-    earlier: str | None = None
-    megabytes: int = 0
-    minutes: int = 0
-    further: list[str] = field(default_factory=list)
+    products: list[str]  # the names that it writes in its folder
+    further: list[str]  # patterns of other names that it may write there
+    needs: dict[str, str]  # the names of the jobs that it reads, by their roles
+    run: int  # the first of the runs that it serves
+    iteration: int
+    megabytes: int
+    minutes: int
+    earlier: str | None = None  # the same job of the iteration before, which may serve again
+    origin: dict[str, str] | None = None  # for `finish`, the problem that the results belong to
 
     @property
     def is_stage(self) -> bool:
@@ -63,10 +60,6 @@ class Job:
         return self.rule in ("pretrain", "retrain", "correct")
 
     @property
-    def log(self) -> Path:
-        return Path(self.folder, "log.txt" if self.is_stage else f".{self.rule}.log")
-
-    @property
     def name(self) -> str:
         """The rule, and the value of its one wildcard."""
         return f"{self.rule}:{self.key if self.is_stage else self.folder}"
@@ -76,46 +69,34 @@ class Job:
         return [self.folder + product for product in self.products]
 
 
-@dataclass
-class Plan:
-    """folder, store: each a `prefix`. runs: the fields of each `Run`, as JSON holds them.
-
-    problems: the `problem_key` of each problem, its `digest`, and its `statement`'s file.
-    stale: the published jobs whose files are out of date. withdrawal: the file that says that
-    those are gone, if there are any.
-    """
+class Plan(BaseModel):
+    """The folder of `rpinn solve`'s one run is the working folder, and so is empty here."""
 
     name: str
     folder: str
     store: str
-    published: str | None = None
-    problems: dict[str, dict[str, str]] = field(default_factory=dict)
-    runs: list[dict[str, Any]] = field(default_factory=list)
-    jobs: dict[str, Job] = field(default_factory=dict)
-    stale: list[str] = field(default_factory=list)
-    withdrawal: str | None = None
+    published: Path | None
+    problem_keys: dict[str, str]
+    runs: list[Run]  # with absolute folders
+    jobs: dict[str, Job] = {}  # each after those that it needs
 
-    @property
-    def path(self) -> str:
-        return self.store + PLAN
+    def label(self, job: Job) -> str:
+        """The name under which the terminal shows the job's run."""
+        folder = self.runs[job.run].folder.relative_to(Path(self.folder).absolute())
+        return str(folder) if self.folder else self.name
 
-    def label(self, run: int) -> str:
-        return self.runs[run]["folder"].removeprefix(self.folder) if self.folder else self.name
+    def statement_path(self, problem: str) -> Path:
+        return Path(self.store, "problem", f"{self.problem_keys[problem]}.safetensors")
 
     def leading_to(self, job: Job) -> Iterator[Job]:
         """The job, and once each all that it needs, directly or not."""
-        pending, seen = [job], set[str]()
-        while pending:
-            yield (job := pending.pop())
+        waiting, seen = [job], set[str]()
+        while waiting:
+            yield (job := waiting.pop())
             new = [name for name in dict.fromkeys(job.needs.values()) if name not in seen]
-            pending += map(self.jobs.__getitem__, new)
+            waiting += [self.jobs[name] for name in new]
             seen.update(new)
-
-    def as_json(self) -> str:
-        return json.dumps(vars(self) | {"jobs": [vars(job) for job in self.jobs.values()]})
 
 
 def load_plan(path: Path) -> Plan:
-    content = json.loads(path.read_text(encoding="utf-8"))
-    jobs = [Job(**job) for job in content["jobs"]]
-    return Plan(**content | {"jobs": {job.name: job for job in jobs}})
+    return Plan(**json.loads(path.read_bytes()))

@@ -1,155 +1,108 @@
 """Turn a study's runs into jobs. A stage that several runs share appears once."""
 
-from collections.abc import Mapping
+import os
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
-from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
-from rpinn.problem.definition import Problem
 from rpinn.solver.loop import follow
-from rpinn.solver.run import Run
 from rpinn.study.plan import keys
 from rpinn.study.plan.plan import RESULTS, STAGE_FILES, STORE, Job, Plan, prefix
 from rpinn.study.plan.resources import resources
-from rpinn.study.plan.sources import assets_digest, code_digest
+from rpinn.study.plan.sources import assets_digest
 from rpinn.study.read import Study
 from rpinn.view.names import further_files
 
-_OF_AN_ITERATION = [
-    "metrics.json",
-    "model.safetensors",
-    "points.vtu",
-    "solution.vtu",
-    "history.csv",
-]
-_OF_A_RUN = [
-    "metrics.json",
-    "history.csv",
-    "mesh.vtu",
-    "solution.pvd",
-    "estimator.pvd",
-    "points.pvd",
-]
-_TABLES = ["summary.csv", "tables.md", "tables.tex"]
-_COPIED_UP = ["model.safetensors", "solution.vtu"]
+_RECORDS = ["metrics.json", "history.csv"]
+_ANSWER = ["model.safetensors", "solution.vtu"]
+_FILES = STAGE_FILES | {
+    "evaluate": [*_RECORDS, *_ANSWER, "points.vtu"],
+    "finish": [*_RECORDS, "mesh.vtu", "solution.pvd", "estimator.pvd", "points.pvd"],
+    "figures": ["figures/solution.png"],
+    "compare": ["figures/convergence.png"],
+    "summary": ["summary.csv", "tables.md", "tables.tex"],
+    "page": ["report.html"],
+}
 
 
 def plan_study(study: Study) -> Plan:
-    is_single = study.folder == Path()
     plan = Plan(
-        study.name, prefix(study.folder), prefix((Path() if is_single else RESULTS) / STORE)
+        name=study.name,
+        folder=(folder := prefix(study.folder)),
+        store=prefix(RESULTS) + STORE if folder else STORE,
+        published=study.published,
+        problem_keys={name: keys.problem_key(file) for name, file in study.problems.items()},
+        runs=[replace(run, folder=run.folder.absolute()) for run in study.runs],
     )
-    for name, file in study.problems.items():
-        key = keys.problem_key(file)
-        statement, digest = f"{plan.store}problem/{key}.safetensors", file.problem.statement.digest
-        plan.problems[name] = {"key": key, "digest": digest, "statement": statement}
-    shown: list[Job] = []
-    finished: dict[str, list[Job]] = {name: [] for name in study.problems}
+    finished, shown = [], []
     for number, run in enumerate(study.runs):
-        plan.runs.append(_as_data(run))
-        chain = _Chain(plan, study, number)
-        finished[run.problem].append(chain.finish(chain.iterations(), is_single))
-        reads = run.settings.plots.model_dump(), _view_code("draw")
-        needs = {"run": finished[run.problem][-1]}
-        shown.append(chain.publish("figures", run.folder, ["figures/solution.png"], needs, reads))
-    for name, jobs in {} if is_single else finished.items():
-        plots = [study.runs[job.run].settings.plots.model_dump() for job in jobs]
-        chain, drawn = _Chain(plan, study, jobs[0].run), (plots, _view_code("draw"))
-        products = ["figures/convergence.png"]
-        shown.append(chain.publish("compare", study.folder / name, products, _all(jobs), drawn))
-    settings = [run["settings"] for run in plan.runs]
-    printed = study.published and study.published.read_bytes().hex()
-    plan.published = str(study.published) if study.published else None
-    whole, ended = _Chain(plan, study, 0), _all([job for jobs in finished.values() for job in jobs])
-    shown.append(
-        whole.publish("summary", study.folder, _TABLES, ended, (printed, _view_code("summary")))
-    )
-    described = study.name, settings, _view_code("report"), assets_digest("view")
-    whole.publish("page", study.folder, ["report.html"], _all(shown), described)
+        planner, plots = _Planner(plan, study, number), run.settings.plots.model_dump()
+        finished.append(planner.results())
+        shown.append(planner.add("figures", _numbered(finished[-1:]), plots, run.folder))
+    for problem in study.problems if folder else ():
+        compared = [job for job in finished if study.runs[job.run].problem == problem]
+        all_plots = [study.runs[job.run].settings.plots.model_dump() for job in compared]
+        planner = _Planner(plan, study, compared[0].run)
+        shown.append(planner.add("compare", _numbered(compared), all_plots, study.folder / problem))
+    planner = _Planner(plan, study, 0)
+    published = study.published and study.published.read_bytes().hex()
+    shown.append(planner.add("summary", _numbered(finished), published, study.folder))
+    described = study.name, [run.settings.model_dump() for run in study.runs], assets_digest("view")
+    planner.add("page", _numbered(shown), described, study.folder)
     return plan
 
 
-def _as_data(run: Run) -> dict[str, Any]:
-    paths = {"problem_file": str(run.problem_file), "folder": str(run.folder)}
-    return vars(run) | paths | {"settings": run.settings.model_dump(mode="json")}
-
-
-def _all(jobs: list[Job]) -> dict[str, Job]:
+def _numbered(jobs: Iterable[Job]) -> dict[str, Job]:
     return {str(number): job for number, job in enumerate(jobs)}
 
 
-def _view_code(module: str) -> str:
-    return code_digest(f"rpinn.view.{module}", alone=("rpinn.study.jobs.publishing",))
-
-
 @dataclass(frozen=True)
-class _Chain:
-    """Adds the jobs of one run to the plan."""
+class _Planner:
+    """It adds jobs to the plan on behalf of the study's run of this number."""
 
     plan: Plan
     study: Study
     number: int
 
-    @property
-    def run(self) -> Run:
-        return self.study.runs[self.number]
+    def results(self) -> Job:
+        """Add the run's stages and the jobs that publish them, and return the last of those."""
+        run = self.study.runs[self.number]
+        problem = self.study.problems[run.problem].problem
 
-    @property
-    def problem(self) -> Problem:
-        return self.study.problems[self.run.problem].problem
+        def stage(rule: str, k: int, needs: Mapping[str, Job], earlier: Job | None) -> Job:
+            job = self.add(rule, needs, keys.of_stage(rule, run, problem, k), None, k)
+            job.earlier = earlier.name if earlier else None
+            return job
 
-    def iterations(self) -> dict[str, Job]:
-        """Add all stages, and return the jobs that publish the iterations, and the mesh's."""
-        mesh, iterations = follow(self.run, self.stage)
-        published = [self.evaluate(*pair) for pair in enumerate(iterations)]
-        for earlier, job in pairwise(published):
-            if "corrected" not in job.needs:
-                self.plan.jobs[job.name] = replace(job, earlier=earlier.name)
-        return _all(published) | {"mesh": mesh}
+        mesh, iterations = follow(run, stage)
+        evaluated: list[Job] = []
+        for k, needs in enumerate(iterations):
+            scored = self.plan.problem_keys[run.problem], run.settings.tolerance
+            job = self.add("evaluate", needs, scored, run.folder / f"iter_{k}", k)
+            job.products += ["estimator.vtu"] if k else []
+            job.earlier = evaluated[-1].name if k and "corrected" not in needs else None
+            evaluated.append(job)
+        settings = run.settings.model_dump(exclude={"plots"})
+        described = run.problem, run.method, run.seed, run.variant, settings
+        job = self.add("finish", _numbered(evaluated) | {"mesh": mesh}, described, run.folder)
+        job.products += [] if self.plan.folder else _ANSWER  # `rpinn solve` has these at the top
+        file = os.path.realpath(run.problem_file)
+        relative = os.path.relpath(file, os.path.realpath(run.folder))
+        job.origin = {"digest": problem.statement.digest, "file": file, "relative": relative}
+        return job
 
-    def evaluate(self, k: int, needs: dict[str, Job]) -> Job:
-        products = _OF_AN_ITERATION + ["estimator.vtu"] * (k > 0)
-        problem = self.plan.problems[self.run.problem]["key"]
-        reads = problem, self.run.settings.tolerance, _view_code("publish")
-        return self.publish("evaluate", self.run.folder / f"iter_{k}", products, needs, reads, k)
-
-    def finish(self, needs: dict[str, Job], is_single: bool) -> Job:
-        run, products = self.run, _OF_A_RUN + _COPIED_UP * is_single
-        named = run.problem, run.method, run.seed, run.variant
-        reads = named, run.settings.model_dump(exclude={"plots"}), _view_code("publish")
-        return self.publish("finish", run.folder, products, needs, reads)
-
-    def stage(self, rule: str, k: int, needs: Mapping[str, Job], earlier: Job | None) -> Job:
-        reads = keys.of_stage(rule, self.run, self.problem, k)
-        job = self._job(rule, "", list(STAGE_FILES[rule]), needs, reads, k)
-        folder = f"{self.plan.store}{rule}/{job.key}/"
-        job = replace(job, folder=folder, earlier=earlier.name if earlier else None)
-        return self.plan.jobs.setdefault(job.name, job)
-
-    def publish(
-        self,
-        rule: str,
-        folder: Path,
-        products: list[str],
-        needs: Mapping[str, Job],
-        reads: Any,
-        k: int = 0,
+    def add(
+        self, rule: str, needs: Mapping[str, Job], reads: Any, folder: Path | None, k: int = 0
     ) -> Job:
-        job = self._job(rule, prefix(folder), products, needs, reads, k)
-        return self.plan.jobs.setdefault(job.name, job)
-
-    def _job(
-        self,
-        rule: str,
-        folder: str,
-        products: list[str],
-        needs: Mapping[str, Job],
-        reads: Any,
-        k: int,
-    ) -> Job:
-        key = keys.key(rule, {role: job.key for role, job in needs.items()}, reads)
+        """The job of iteration k that depends on `needs` and `reads`. A stage gives no folder."""
+        run = self.study.runs[self.number]
+        problem = self.study.problems[run.problem].problem
+        key = keys.job_key(rule, {role: job.key for role, job in needs.items()}, reads)
+        place = prefix(folder) if folder else f"{self.plan.store}{rule}/{key}/"
+        files = list(_FILES[rule]), further_files(rule, problem)
         names = {role: job.name for role, job in needs.items()}
-        asked = resources(rule, self.problem, self.run, k)
-        further = further_files(rule, self.problem)
-        return Job(rule, key, folder, products, names, self.number, k, None, *asked, further)
+        job = Job(
+            rule, key, place, *files, names, self.number, k, *resources(rule, problem, run, k)
+        )
+        return self.plan.jobs.setdefault(job.name, job)

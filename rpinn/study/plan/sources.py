@@ -27,22 +27,22 @@ _TABLES = {"rpinn.sample.methods", "rpinn.train.optimizers"}
 
 @cache
 def code_digest(*modules: str, alone: tuple[str, ...] = (), without: tuple[str, ...] = ()) -> str:
-    """Of the modules with all that they import from rpinn, and of those that count `alone`.
+    """A digest of the modules with all that they import from rpinn, and of those `alone`.
 
     Imports of the modules in `without` are not followed.
     """
-    found, pending, skipped = set(), list(modules), _INERT.union(without)
+    reached, pending, skipped = set(), list(modules), _INERT.union(without)
     while pending:
-        if (name := pending.pop()) not in found and name not in skipped:
-            found.add(name)
+        if (name := pending.pop()) not in reached and name not in skipped:
+            reached.add(name)
             pending += () if name in _TABLES else _parsed(name)[1]
-    return _digest(" ".join(_parsed(name)[0] for name in sorted(found | set(alone))).encode())
+    return _digest(" ".join(_parsed(name)[0] for name in sorted(reached | set(alone))).encode())
 
 
 def assets_digest(folder: str) -> str:
-    """Of the files in one of the package's folders that are not Python, such as templates."""
-    files = sorted(f for f in (PACKAGE / folder).rglob("*.*") if f.suffix not in (".py", ".pyc"))
-    return _digest(b"".join(file.read_bytes() for file in files if file.is_file()))
+    """A digest of the templates and scripts in one of the package's folders."""
+    files = [f for f in (PACKAGE / folder).rglob("*.*") if "__pycache__" not in f.parts[-2:]]
+    return _digest(b"".join(f.read_bytes() for f in sorted(files) if f.suffix != ".py"))
 
 
 def _digest(content: bytes) -> str:
@@ -81,8 +81,8 @@ def _parse(source: bytes) -> tuple[str, list[str]]:
             imports += [f"{node.module}", *(f"{node.module}.{alias.name}" for alias in node.names)]
         elif isinstance(node, ast.Module | ast.ClassDef | ast.FunctionDef):
             node.body = node.body[ast.get_docstring(node, clean=False) is not None :]
-    own = [name for name in imports if name.partition(".")[0] == "rpinn"]
-    return _digest(ast.dump(tree).encode()), own
+    ours = [name for name in imports if name.partition(".")[0] == "rpinn"]
+    return _digest(ast.dump(tree).encode()), ours
 
 
 def _statements(node: ast.AST) -> Iterator[ast.AST]:

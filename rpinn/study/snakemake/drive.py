@@ -1,4 +1,4 @@
-"""Run the workflow in this process, so that no signal can part it from its lock or its jobs."""
+"""`rpinn run`: Snakemake in this process, so that no signal parts it from its lock or its jobs."""
 
 import io
 from collections.abc import Sequence
@@ -11,14 +11,17 @@ from rpinn.base.errors import InputError
 from rpinn.base.files import probe_disk
 from rpinn.base.threads import available_cores
 from rpinn.study.bundle import WORKFLOW
+from rpinn.study.read import DEFAULT_STUDY
 from rpinn.study.snakemake.session import Session
 
-DEFAULT_STUDY = Path("config", "config.yaml")
 _TARGETS = ("all", "tables", "comparisons")
 
 
-def run_study(arguments: Sequence[str]) -> None:
+def run(arguments: Sequence[str]) -> int:
     """`arguments` are Snakemake's, and may start with the study, which Snakemake never opens."""
+    find_cache_home()  # before Snakemake looks for it
+    from snakemake.cli import args_to_api
+
     parser, options = _parsed(arguments)
     targets, studies = list(options.targets), list(map(Path, options.configfile or []))
     if targets and targets[0] not in _TARGETS and not targets[0].startswith("results/"):
@@ -31,41 +34,24 @@ def run_study(arguments: Sequence[str]) -> None:
     options.targets, options.configfile = targets, []
     if options.cores is None and options.jobs is None:
         options.cores = available_cores()
-    _drive((studies or [DEFAULT_STUDY])[0].absolute(), parser, options)
-
-
-def _parsed(arguments: Sequence[str]) -> tuple[Any, Any]:
-    find_cache_home()
-    from snakemake.cli import parse_args
-
-    own = ["--snakefile", WORKFLOW / "Snakefile", "--workflow-profile"]
-    own.append(WORKFLOW / "profiles" / "default")
-    with redirect_stderr(said := io.StringIO()):
-        try:
-            return parse_args([*map(str, own), *arguments])
-        except SystemExit as stop:
-            if not stop.code:
-                raise
-            # Pages of usage come first.
-            fault = said.getvalue().strip().rpartition("\n")[2].rpartition("rror: ")[2]
-        except Exception as error:
-            fault = str(error)
-    raise InputError(f"{fault.strip().rstrip('.')}. See `snakemake --help`.")
-
-
-def _drive(study: Path, parser: Any, options: Any) -> None:
-    from snakemake.cli import args_to_api
-
     # Snakemake begins by writing its log, and would answer a full disk with a traceback.
     if not (options.dryrun or options.directory):
         probe_disk(Path())
-    Session.named = study
-    try:
-        if not args_to_api(options, parser):
-            raise SystemExit(1)  # Snakemake has said why
-    except SystemExit:
-        if Session.interrupted:
-            raise KeyboardInterrupt from None
-        raise
-    finally:
-        Session.named = None
+    Session.named = (studies or [DEFAULT_STUDY])[0].absolute()
+    return 0 if args_to_api(options, parser) else 1  # Snakemake has said why
+
+
+def _parsed(arguments: Sequence[str]) -> tuple[Any, Any]:
+    from snakemake.cli import parse_args
+
+    ours = f"--snakefile={WORKFLOW}/Snakefile", f"--workflow-profile={WORKFLOW}/profiles/default"
+    with redirect_stderr(said := io.StringIO()):
+        try:
+            return parse_args([*ours, *arguments])
+        except SystemExit as stop:
+            if not stop.code:
+                raise
+            fault = said.getvalue().rpartition("rror: ")[2]  # pages of usage come first
+        except Exception as error:
+            fault = str(error)
+    raise InputError(f"{fault.strip().rstrip('.')}. See `snakemake --help`.")

@@ -1,162 +1,177 @@
-"""What happens around Snakemake's execution: the lock and the plan, the terminal, the ending.
+"""What happens around Snakemake's execution: the lock, the workers, the terminal, the ending.
 
 Hooks would not do. `--no-hooks` skips them, a user's own replace them, and none is called if
 there is nothing to do.
 """
 
 import logging
+import signal
+import subprocess
 import sys
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+import threading
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
 from functools import partial
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any
 
-from rpinn.base.errors import explain
-from rpinn.base.files import probe_disk
-from rpinn.study.jobs.journal import KILLED
-from rpinn.study.jobs.staleness import refuse_to_replace
-from rpinn.study.jobs.task import failure_path
-from rpinn.study.plan.plan import Job, Plan
+import psutil
+from snakemake.exceptions import WorkflowError
+from snakemake.logging import logger
+from snakemake.scheduling.job_scheduler import JobScheduler
+
+from rpinn.study.jobs.journal import KILLED, Watcher
+from rpinn.study.jobs.staleness import refuse_to_replace, withdraw
+from rpinn.study.jobs.store import taking_store
+from rpinn.study.plan.sources import PACKAGE
 from rpinn.study.snakemake.session import Session, refusals
 from rpinn.study.snakemake.slurm import notice_lost_jobs
 
 
-class Terminal(Protocol):
-    """Shows a study's progress while it is open. is_blocked: it has said that no job can write."""
+def oversee(session: Session, display: type[Watcher]) -> None:
+    """Put an `_Overseer` around the workflow's execution, unless it is a dry run."""
+    workflow, execute = session.workflow, session.workflow.execute
 
-    is_blocked: bool
-
-    def __init__(self, plan: Plan, with_bars: bool) -> None: ...
-    def __enter__(self) -> Any: ...
-    def __exit__(self, *_: Any) -> None: ...
-    def say(self, text: str, kind: str = "", job: Job | None = None) -> None: ...
-    def say_blocked(self, text: str) -> None: ...
-    def catch_up(self) -> None: ...
-    def sum_up(self) -> None: ...
-
-
-def oversee(workflow: Any, session: Session, terminal: type[Terminal]) -> None:
-    from snakemake.logging import logger
+    def overseen(**given: Any) -> None:
+        executor = given["executor_plugin"].common_settings
+        if executor.dryrun_exec or executor.touch_exec:
+            execute(**given)
+            return
+        with refusals():
+            _Overseer(session, display).run(partial(execute, **given), executor.local_exec)
 
     if workflow.is_main_process:
         logging.raiseExceptions = False  # a full disk is reported once, by the write that matters
         logger.addFilter(lambda record: not str(record.msg).startswith("Assuming unrestricted"))
-        workflow.execute = partial(_execute, workflow, session, terminal, workflow.execute)
+        workflow.execute = overseen
 
 
-def _execute(
-    workflow: Any,
-    session: Session,
-    terminal: type[Terminal],
-    execute: Callable[..., Any],
-    **given: Any,
-) -> None:
-    from snakemake.exceptions import WorkflowError
+class _Overseer:
+    def __init__(self, session: Session, display: type[Watcher]) -> None:
+        self.session, self.workflow, self.plan = session, session.workflow, session.plan
+        output = self.workflow.output_settings
+        self.shows_all = output.verbose or output.printshellcmds
+        self.watcher = display(self.plan, sys.stderr.isatty() and not self.shows_all)
+        self.by_file = {job.paths[0]: job for job in self.plan.jobs.values()}
+        self.idle_workers: list[Any] = []
+        self.is_interrupted, self.has_failed, self.last_error = False, False, ""
 
-    executor, output = given["executor_plugin"].common_settings, workflow.output_settings
-    if executor.dryrun_exec or executor.touch_exec:
-        execute(**given)
-        return
-    # Or each cluster job would read the study anew, and fail if it has been edited or renamed.
-    workflow.config_settings.configfiles = []
-    notice_lost_jobs()
-    asked, shows_all = workflow.dag_settings, output.verbose or output.printshellcmds
-    with refusals():
-        if asked.forceall or asked.forcetargets or asked.forcerun:
-            refuse_to_replace(session.plan.jobs.values())
-        session.start(executor.local_exec and not session.uses_conda)
-        display, has_failed = terminal(session.plan, sys.stderr.isatty() and not shows_all), False
-        screen = _Screen(session, display, shows_all)
+    def run(self, execute: Callable[[], None], is_local: bool) -> None:
+        if self.session.is_forced:
+            refuse_to_replace(self.plan.jobs.values())
+        with taking_store(self.plan, self.session.study.problems), ExitStack() as undo:
+            self._prepare(undo, is_local)
+            try:
+                with self.watcher:
+                    execute()
+                self.has_failed = False  # a retry has mended what did fail
+            except Exception as error:
+                if self.watcher.is_blocked():
+                    raise SystemExit(1) from None
+                is_explained = self.has_failed or self.is_interrupted
+                if not (is_explained and isinstance(error, WorkflowError)):
+                    raise  # no job is at fault, and Snakemake will say what is
+            if self.is_interrupted and Session.named:
+                raise KeyboardInterrupt
+            if self.is_interrupted:
+                raise SystemExit("Interrupted. The same command goes on from here.")
+            self.watcher.sum_up()
+            if self.has_failed:
+                self._salvage()
+                raise SystemExit(1)
+
+    def _prepare(self, undo: ExitStack, is_local: bool) -> None:
+        # Or each cluster job would read the study anew, and fail if it has been edited or renamed.
+        self.workflow.config_settings.configfiles = []
+        notice_lost_jobs()
+        self._catch_signals()
+        if self.session.uses_conda:  # a folder from which its Python can import rpinn alone
+            (link := Path(self.plan.store, "code", "rpinn")).parent.mkdir(exist_ok=True)
+            link.unlink(missing_ok=True)
+            link.symlink_to(PACKAGE.absolute())
+        elif is_local:
+            for rule in {job.rule for job in self.plan.jobs.values()}:
+                self.workflow.get_rule(rule).run_func = self._hand_to_a_worker
+        schedule = JobScheduler.schedule
+        JobScheduler.schedule = lambda scheduler: schedule(self._begin(scheduler))
+        undo.callback(setattr, JobScheduler, "schedule", schedule)
+        streams = [handler for handler in logger.handlers if handler.name == "DefaultStreamHandler"]
+        self.shows_all |= not streams  # a plugin has the terminal
+        for holder in streams or [logger]:
+            holder.filters.insert(0, self._screen)  # before that of --quiet
+            undo.callback(holder.removeFilter, self._screen)
+
+    def _begin(self, scheduler: Any) -> Any:
+        """Snakemake has accepted the targets, and is about to start the first job."""
+        withdraw(self.plan, self.session.stale.values())
+        self._catch_signals()  # the scheduler has just taken SIGTERM
+        # The default of 100 jobs a second starts a perpetual timer for each finished job, and a
+        # few hundred of those take a whole core. A limit that the user sets stays.
+        limiter = scheduler.job_rate_limiter
+        if limiter and (limiter.max_jobs, limiter.timespan) == (100, 1):
+            scheduler.job_rate_limiter = None
+        return scheduler
+
+    def _hand_to_a_worker(self, *arguments: Any) -> None:
+        """Stand in for a rule's shell command, whose imports would take longer than most jobs."""
+        _, _, params, _, threads, *_ = arguments
         try:
-            with display, _screened(screen):
-                execute(**given)
-        except Exception as error:
-            is_explained = screen.has_seen_a_failure or session.interrupted
-            if screen.is_blocked():
-                raise SystemExit(1) from None
-            if not (is_explained and isinstance(error, WorkflowError)):
-                raise  # no job is at fault, and Snakemake will say what is
-            has_failed = True
-        if session.interrupted:
-            if Session.named is None:
-                display.say("Interrupted. The same command goes on from here.")
-            raise SystemExit(1)
-        display.sum_up()
-        if has_failed:
-            _salvage(workflow, session.plan, display)
-            raise SystemExit(1)
+            worker = self.idle_workers.pop()
+        except IndexError:
+            pipe = subprocess.PIPE
+            worker = subprocess.Popen(params.script, stdin=pipe, stdout=pipe, text=True)
+        print(threads, params.job, file=worker.stdin, flush=True)
+        if not (status := worker.stdout.readline()):
+            raise WorkflowError(f"its process ended with status {worker.wait()}.")
+        self.idle_workers.append(worker)
+        if int(status):
+            raise WorkflowError("see its log.")
 
+    def _catch_signals(self) -> None:
+        def interrupt(*_: Any) -> None:
+            """Left to itself, Snakemake would wait for its local jobs, perhaps for hours."""
+            self.is_interrupted = True
+            for child in psutil.Process().children():
+                with suppress(psutil.Error):
+                    child.terminate()
+            raise KeyboardInterrupt
 
-def _salvage(workflow: Any, plan: Plan, display: Terminal) -> None:
-    from rpinn.study.jobs.publishing import salvage
+        if threading.current_thread() is threading.main_thread():
+            signal.signal(signal.SIGINT, interrupt)
+            signal.signal(signal.SIGTERM, interrupt)
 
-    for log in workflow.logger_manager.get_logfile():
-        display.say(f"Snakemake's log is {log}.")
-    targets = workflow.dag_settings.targets
-    with_page = not targets or "all" in targets
-    for run, reason in salvage(plan, with_page).items():
-        display.say(f"{plan.runs[run]['folder']}: {reason}")
-    last = "report.html" if with_page else "summary.csv"
-    display.say(f"What did finish is in {plan.folder}{last}.")
-
-
-class _Screen(logging.Filter):
-    """Keeps Snakemake's account off the terminal, but for a failure that no job has explained."""
-
-    def __init__(self, session: Session, display: Terminal, shows_all: bool) -> None:
-        super().__init__()
-        self.session, self.display, self.shows_all = session, display, shows_all
-        self.by_file = {job.paths[0]: job for job in session.plan.jobs.values()}
-        self.has_seen_a_failure, self.last_error = False, ""
-
-    def is_blocked(self) -> bool:
-        """Whether the disk takes no more, which a job may be unable to say. It is said once."""
-        self.display.catch_up()
-        try:
-            probe_disk(Path(self.session.plan.store))
-        except OSError as error:
-            self.display.say_blocked(explain(error))
-        return self.display.is_blocked
-
-    def filter(self, record: logging.LogRecord) -> bool:
+    def _screen(self, record: logging.LogRecord) -> bool:
+        """Keep Snakemake's account off the terminal, but for a failure that no job explains."""
         facts, text = vars(record), str(record.msg or "")
         if str(facts.get("event")).lower().endswith(("job_error", "group_error")):
-            self.has_seen_a_failure = True
             self._explain(facts.get("job_error_info") or [facts], text)
         elif record.levelno >= logging.ERROR:
             self.last_error = text
         elif text.startswith("Nothing to be done"):
-            self.display.say("Nothing to be done: the results are up to date.")
+            self.watcher.say("Nothing to be done: the results are up to date.")
         elif text.startswith("Creating conda environment"):
-            self.display.say(text)  # that takes minutes
+            self.watcher.say(text)  # that takes minutes
         return self.shows_all
 
     def _explain(self, failed: list[dict[str, Any]], text: str) -> None:
         cause = failed[0].get("rule_msg") or self.last_error or text  # a scheduler's comes first
-        plan, self.last_error = self.session.plan, ""
+        self.has_failed, self.last_error = True, ""
         files = [str(file) for facts in failed for file in facts.get("output") or ()]
         jobs = [self.by_file[file] for file in files if file in self.by_file]
-        has_reason = any(failure_path(plan, job).exists() for job in jobs)
-        if self.session.interrupted or self.is_blocked() or has_reason:
+        if self.is_interrupted or self.watcher.is_blocked():
             return
-        rules = " or ".join(dict.fromkeys(facts["rule_name"] for facts in failed))
-        message = f"{rules} {KILLED if jobs else 'failed.'} Snakemake says: {cause.strip()[:600]}"
-        self.display.say(message, "error: ", jobs[0] if jobs else None)
+        if not any(job.name in self.watcher.failures for job in jobs):
+            rules = " or ".join(dict.fromkeys(facts["rule_name"] for facts in failed))
+            said = f"{rules} {KILLED if jobs else 'failed.'} Snakemake says: {cause.strip()[:600]}"
+            self.watcher.say(said, "error: ", jobs[0] if jobs else None)
 
+    def _salvage(self) -> None:
+        from rpinn.study.jobs.perform import salvage
 
-@contextmanager
-def _screened(screen: _Screen) -> Iterator[None]:
-    from snakemake.logging import logger
-
-    streams = [handler for handler in logger.handlers if handler.name == "DefaultStreamHandler"]
-    for handler in streams:
-        handler.filters.insert(0, screen)  # before that of --quiet
-    if not streams:  # a plugin has the terminal
-        screen.shows_all = True
-        logger.addFilter(screen)
-    try:
-        yield
-    finally:
-        for holder in (logger, *streams):
-            holder.removeFilter(screen)
+        with_page = "all" in (self.workflow.dag_settings.targets or ["all"])
+        for log in self.workflow.logger_manager.get_logfile():
+            self.watcher.say(f"Snakemake's log is {log}.")
+        for folder, reason in salvage(self.watcher, with_page).items():
+            self.watcher.say(f"{folder.relative_to(Path.cwd())}: {reason}")
+        last = "report.html" if with_page else "summary.csv"
+        self.watcher.say(f"What did finish is in {self.plan.folder}{last}.")
