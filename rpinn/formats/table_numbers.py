@@ -43,9 +43,10 @@ def read_numbers(
         except ValueError:
             arrays[column] = np.fromiter(map(_number, cells), float)
         for row in np.flatnonzero(np.isinf(arrays[column])).tolist():
+            fault = "is not finite" if "inf" in cells[row].lower() else "is not a number"
             raise InputError(
-                f"{place(column, row)}: {cells[row].strip()[:40]!r} is not a number, or is not "
-                "finite. Correct it, or start the line with # if it is not data."
+                f"{place(column, row)}: {cells[row].strip()[:40]!r} {fault}. "
+                "Correct it, or start the line with # if it is not data."
             )
     return arrays
 

@@ -19,7 +19,7 @@ def read_rows(
 ) -> tuple[dict[int, list[str]], list[int], dict[int, str]]:
     """Return the cells of each used column, the line of each row, and each used column's unit."""
     width, units = len(header.titles), {column: header.parts[column].unit for column in used}
-    every_cell, numbers = list[str](), list[int]()
+    columns, numbers = {column: list[str]() for column in used}, list[int]()
     for number, cells in _records(path, lines, header, used):
         if len(cells) != width or not cells[used[0]][-1:].isdigit() or not numbers:
             cells = [cell.strip() for cell in cells]
@@ -30,13 +30,14 @@ def read_rows(
             if number == header.line + 1 and _are_units(cells, used):
                 units |= {c: unit for c in used if (unit := bare_unit(cells[c].strip("-")))}
                 continue
-        every_cell += map(cells.__getitem__, used)
+        for column in used:
+            columns[column].append(cells[column])
         numbers.append(number)
     if not numbers:
         raise InputError(
             f"{path}, line {header.line}: there are no rows below the header. Add a row a point."
         )
-    return {column: every_cell[k :: len(used)] for k, column in enumerate(used)}, numbers, units
+    return columns, numbers, units
 
 
 def _records(

@@ -75,7 +75,7 @@ def read_table(
     values |= read_numbers(cells, header.delimiter, place)
     for column in values:
         name = used[column]
-        for row in np.flatnonzero(np.isnan(values[column])) if name in required else ():
+        for row in np.flatnonzero(np.isnan(values[column])).tolist() if name in required else ():
             message = "the value is missing. Fill it in, or delete the row."
             raise InputError(f"{place(column, row)}: {message}")
         try:

@@ -27,7 +27,8 @@ def read_text(path: Path, limit: int = MAX_BYTES) -> str:
 def decoded(content: bytes) -> str:
     """Return the text in these bytes, or raise UnicodeError if they hold none."""
     verdict = chardet.detect(content, max_bytes=MAX_BYTES, include_encodings=_ENCODINGS)
-    if not verdict["encoding"] or "\0" in (text := content.decode(verdict["encoding"])):
+    text = content.decode(verdict["encoding"], "replace") if verdict["encoding"] else "\0"
+    if "\0" in text or text.endswith("\ufffd"):  # binary, or cut short within a character
         raise UnicodeError
     return text
 

@@ -46,6 +46,11 @@ def test_a_short_file_is_not_garbled(tmp_path, text, encoding):
     assert read_text(tmp_path / "a") == text
 
 
+def test_another_code_page_changes_no_number(tmp_path):
+    (tmp_path / "a").write_bytes("x,温度（℃）\n1,2.5\n".encode("shift_jis"))
+    assert read_text(tmp_path / "a").endswith("\n1,2.5\n")
+
+
 @pytest.mark.parametrize(
     ("content", "cause"),
     [

@@ -125,7 +125,6 @@ class _Deck:
                 numbers = np.arange(count, count := count + len(new_labels))
                 if "NSET" in card.parameters:
                     self._extend(scope, "NSET", card.need("NSET"), numbers)
-        limit_cells(count // 27)  # the most nodes that an element has
         local = np.concatenate(points)
         self.size = max(self.size, np.abs(local).max(initial=0))
         moved = geometry.placed(local, instance) if instance else local

@@ -63,15 +63,13 @@ def assemble(contents: Contents) -> MeshFile:
     check_mesh(mesh := Mesh(vertices, cells))
 
     sets = {name: original[np.concatenate(numbers)] for name, numbers in contents.groups.items()}
-    groups = _members(sets, np.concatenate(owners), np.arange(len(cells)), len(original))
-    boundary, pairs = mesh.boundary[0], [np.empty((2, 0), np.int64)]
+    groups = _members(sets, np.c_[np.concatenate(owners), np.arange(len(cells))], len(original))
+    boundary, pairs = mesh.boundary[0], [np.empty((0, 2), np.int64)]
     for block in facets:
         positions = _positions(vertex_of[block.corners], boundary)
-        pairs.append(
-            np.array([block.numbers[np.nonzero(positions >= 0)[0]], positions[positions >= 0]])
-        )
-    owned, pieces = np.hstack(pairs)
-    parts = _members(sets, owned, pieces, len(original))
+        rows, columns = np.nonzero(positions >= 0)
+        pairs.append(np.column_stack([block.numbers[rows], positions[rows, columns]]))
+    parts = _members(sets, np.concatenate(pairs), len(original))
     if contents.node_sets:
         parts = _parts_of_node_sets(contents, solids, curves, vertex_of, boundary) | parts
     parts = {name: boundary[rows] for name, rows in parts.items()}
@@ -128,12 +126,10 @@ def _positions(faces: Indices, boundary: Indices) -> Indices:
     return row_numbers(pieces.reshape(-1, boundary.shape[1]), boundary).reshape(pieces.shape[:2])
 
 
-def _members(
-    sets: dict[str, Indices], cells: Indices, pieces: Indices, count: int
-) -> dict[str, Indices]:
-    """Return the pieces in each set of cells that has any. `pieces[i]` belongs to `cells[i]`."""
-    shape = count, 1 + pieces.max(initial=0)
-    table = coo_array((np.ones(len(cells), bool), (cells, pieces)), shape=shape).tocsr()
+def _members(sets: dict[str, Indices], pairs: Indices, count: int) -> dict[str, Indices]:
+    """Return the pieces in each set of cells that has any, given `pairs` of a cell and a piece."""
+    shape = count, 1 + pairs[:, 1].max(initial=0)
+    table = coo_array((np.ones(len(pairs), bool), tuple(pairs.T)), shape=shape).tocsr()
     members = {name: np.unique(table[rows].indices).astype(int) for name, rows in sets.items()}
     return {name: rows for name, rows in members.items() if len(rows)}
 
@@ -164,10 +160,9 @@ def _parts_of_node_sets(
         vertices = vertex_of[nodes[(nodes >= 0) & (nodes < len(vertex_of))]]
         has_middles, held = any(np.isin(middles, nodes).any() for _, middles, _ in faces), []
         for corners, middles, positions in faces:
-            is_held = np.isin(corners, vertices).all(axis=1)
-            if has_middles:
-                is_held &= (np.isin(middles, nodes) | (middles < 0)).all(axis=1)
-            held.append(positions[is_held[:, None] & (positions >= 0)])
-        if len(rows := np.unique(np.concatenate(held))):
+            lacks_middle = has_middles & (middles >= 0) & ~np.isin(middles, nodes)
+            is_held = np.isin(corners, vertices).all(axis=1) & ~lacks_middle.any(axis=1)
+            held.append(positions[is_held].ravel())
+        if len(rows := np.setdiff1d(np.concatenate(held), [-1])):
             parts[name] = rows
     return parts

@@ -88,7 +88,7 @@ class _File:
         with reading(f"its ${name} section"):
             body, self.position = self.body(name), 0
             text = "" if self.is_binary else body.decode("latin-1")
-            self.data = body if self.is_binary else parse_numbers(text, kind, f"in ${name}")
+            self.data: Any = body if self.is_binary else parse_numbers(text, kind, f"in ${name}")
             yield
             rest = self.data[self.position :]
             if len(rest.strip() if self.is_binary else rest):

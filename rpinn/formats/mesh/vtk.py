@@ -79,15 +79,9 @@ def _grid(path: Path) -> dict[str, Any]:
     """Return the arrays that vtk_child.py prints."""
     command = [sys.executable, "-P", Path(__file__).with_name("vtk_child.py"), path, MAX_CELLS]
     child = subprocess.run(list(map(str, command)), capture_output=True, check=False)
-    # VTK goes on after an error, with arrays that it has not filled.
-    complaints = re.sub(r"\x1b\[\d*m", "", child.stderr.decode("latin-1"))
-    if complaint := re.search(
-        r"(?:ERROR:|ERR\||WARN\|(?=.*(?i:error|unsupported|cannot))) (?:vtk\w+ \(\w+\): )?(.*)",
-        complaints,
-    ):
-        raise _unreadable(ascii(complaint[1].strip()[:120])[1:-1])
     if child.returncode:
-        raise _unreadable("its counts do not fit its data")
+        reason = repr(child.stderr.strip().rpartition(b"\n")[2][:120])[2:-1]
+        raise _unreadable(reason if child.returncode > 0 else "its counts do not fit its data")
     return dict(np.load(io.BytesIO(child.stdout)))
 
 

@@ -65,7 +65,7 @@ def _other_holds(problem: Problem) -> list[sp.Expr]:
 
 
 def _residuals(problem: Problem, term: Term) -> list[sp.Expr]:
-    """Return a term's residuals; on an interface, their jumps for a field that is smooth there."""
+    """Return a term's residuals; on an interface, their jumps for a field smooth across it."""
     if term.sides is None or problem.materials is None:
         return list(term.residuals)
     near, far = map(problem.materials.indicators, term.sides)
@@ -80,7 +80,7 @@ def _evolves(problem: Problem, name: str) -> bool:
 
 
 def _rigid_motion(problem: Problem, free: list[str]) -> Mask:
-    """Return the terms (unknowns, 1 + space) of a function a + b.x that changes no residual, if any.
+    """Return the terms (unknowns, 1 + space) of any function a + b.x that changes no residual.
 
     The constants of the `free` unknowns are left out.
     """
