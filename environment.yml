@@ -5,7 +5,6 @@ channels:
 dependencies:
   - python>=3.11,<3.15
   - pip
-  - charset-normalizer>=3.4
   - h5py>=3.11
   - jinja2>=3.1
   - matplotlib-base>=3.9
@@ -26,5 +25,6 @@ dependencies:
   - sympy>=1.13
   - threadpoolctl>=3.5
   - pip:
+      - chardet>=7.8
       - snakemake>=9.27,<9.28
       - --editable .

@@ -1,9 +1,7 @@
 """`rpinn init`: a study folder that uses the installed workflow, or one example to edit."""
 
 import shlex
-from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 from rpinn.base.errors import InputError, suggestion
 from rpinn.base.files import atomic
@@ -36,9 +34,8 @@ def init(folder: Path | None, example: str | None = None) -> None:
 def _write_study(folder: Path) -> None:
     files = {folder / "Snakefile": _SNAKEFILE.encode()}
     for source in (BUNDLE / "config", WORKFLOW / "profiles"):
-        for path in sorted(source.rglob("*.*")):
-            if path.is_file() and path.suffix not in (".py", ".pyc"):
-                files[folder / path.relative_to(source.parent)] = path.read_bytes()
+        for path in filter(Path.is_file, sorted(source.rglob("*.*"))):
+            files[folder / path.relative_to(source.parent)] = path.read_bytes()
     _write_new(files)
     print(f"Wrote a study in {folder}. Edit its config/config.yaml; run `rpinn run` there.")
 
@@ -48,23 +45,15 @@ def _write_example(folder: Path, name: str) -> None:
     if name not in _names():
         raise InputError(f"no example is named {name[:60]!r}. {suggestion(name, _names())}")
     file = f"{name}.yaml"
-    named = {file, *_texts(read_document(EXAMPLES / file).content)}
-    sources = {path.relative_to(EXAMPLES).as_posix(): path for path in EXAMPLES.rglob("*.*")}
-    _write_new({folder / path: sources[path].read_bytes() for path in sorted(named & set(sources))})
+    entries = repr([file, read_document(EXAMPLES / file).content])
+    paths = [str(path.relative_to(EXAMPLES)) for path in sorted(EXAMPLES.rglob("*.*"))]
+    _write_new({folder / p: (EXAMPLES / p).read_bytes() for p in paths if repr(p) in entries})
     command = shlex.join(["rpinn", "solve", str(folder / file), "--out", str(folder / name)])
     print(f"Wrote {folder / file}. Edit it, and run `{command}`.")
 
 
 def _names() -> list[str]:
     return sorted(path.stem for path in EXAMPLES.glob("*.yaml"))
-
-
-def _texts(entry: Any) -> Iterator[str]:
-    if isinstance(entry, dict | list):
-        for inner in entry.values() if isinstance(entry, dict) else entry:
-            yield from _texts(inner)
-    elif isinstance(entry, str):
-        yield entry
 
 
 def _write_new(files: dict[Path, bytes]) -> None:

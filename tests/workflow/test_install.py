@@ -44,7 +44,8 @@ def test_conda_gets_what_pip_gets(requirements):
     named = map(Requirement, {*listed, *by_pip["pip"]} - {"pip", "--editable ."})
     python = "python", SpecifierSet(PROJECT["requires-python"])
     assert {(r.name, r.specifier) for r in named} == {*wanted, python}
-    assert set(jobs["dependencies"]) == set(listed) - {"pip"}
+    for_jobs = [entry for entry in by_pip["pip"] if not entry.startswith(("snakemake", "--"))]
+    assert jobs["dependencies"] == [*listed, {"pip": for_jobs}]
 
 
 def test_the_lock_file_meets_the_requirements(requirements):

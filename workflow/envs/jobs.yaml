@@ -3,7 +3,7 @@ channels:
   - conda-forge
 dependencies:
   - python>=3.11,<3.15
-  - charset-normalizer>=3.4
+  - pip
   - h5py>=3.11
   - jinja2>=3.1
   - matplotlib-base>=3.9
@@ -23,3 +23,5 @@ dependencies:
   - scipy>=1.15
   - sympy>=1.13
   - threadpoolctl>=3.5
+  - pip:
+      - chardet>=7.8
