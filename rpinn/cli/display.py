@@ -41,6 +41,8 @@ class _Row:
 
 
 class Display(Watcher):
+    """A watcher that also shows how far each run has come."""
+
     def __init__(self, plan: Plan, with_bars: bool = False) -> None:
         super().__init__(plan, with_bars)
         finishes = [job for job in plan.jobs.values() if job.rule == "finish"]

@@ -34,8 +34,9 @@ def init(folder: Path | None, example: str | None = None) -> None:
 def _write_study(folder: Path) -> None:
     files = {folder / "Snakefile": _SNAKEFILE.encode()}
     for source in (BUNDLE / "config", WORKFLOW / "profiles"):
-        for path in filter(Path.is_file, sorted(source.rglob("*.*"))):
-            files[folder / path.relative_to(source.parent)] = path.read_bytes()
+        for path in sorted(source.rglob("*.*")):
+            if path.is_file() and path.suffix not in (".py", ".pyc"):
+                files[folder / path.relative_to(source.parent)] = path.read_bytes()
     _write_new(files)
     print(f"Wrote a study in {folder}. Edit its config/config.yaml; run `rpinn run` there.")
 

@@ -4,9 +4,11 @@ import csv
 import json
 import re
 import shutil
+import signal
 import subprocess
 from pathlib import Path
 
+import psutil
 import pytest
 
 from rpinn.cli import main
@@ -82,6 +84,26 @@ def test_a_run_that_diverges_fails_alone_in_a_study_from_windows_under_an_ascii_
     figures = [f"{metrics[key]:.1e}" for key in ("estimated_relative_l2", "relative_l2")]
     assert ["rod", "hybrid", "1/1", *figures] in [line.split()[:5] for line in output.splitlines()]
     assert "killed" not in output and not re.search("[0-9a-f]{20}", output)
+
+
+def test_a_worker_that_is_killed_costs_its_own_run_alone(folder):
+    endless = "{training: {optimizer: adam, pretrain_steps: 9000000}}"
+    study = "seeds: [0, 1]\nsettings: {iterations: 0, error_estimate.enabled: false}\n"
+    folder.write(
+        "config/config.yaml", STUDY + study + f"overrides: [{{seed: 0, settings: {endless}}}]"
+    )
+    process = folder.start("rpinn", "run", "tables", "--cores", "1")
+
+    def is_in_the_endless_training():
+        logs = folder.path.glob("results/.stages/pretrain/*/log.txt")
+        return any("seed_0" in log.read_text() for log in logs)
+
+    folder.wait_until(process, is_in_the_endless_training)
+    (worker,) = psutil.Process(process.pid).children()
+    worker.send_signal(signal.SIGKILL)
+    assert "error: rod/hybrid/seed_0: pretrain was killed" in folder.wait(process, status=1)
+    with (folder.path / "results/s/summary.csv").open() as file:
+        assert [row["status"] for row in csv.DictReader(file)] == ["failed", "finished"]
 
 
 def test_bad_input_stops_before_any_job_and_no_template_is_filled(folder):

@@ -1,11 +1,13 @@
 """A process that does jobs for another. Snakemake starts it as workflow/scripts/job.py."""
 
 import gc
+import json
 import os
 import signal
 import sys
 import threading
 import time
+from contextlib import suppress
 from pathlib import Path
 from typing import NoReturn
 
@@ -16,22 +18,23 @@ from rpinn.base.threads import SERIAL_BLAS
 def serve(plan_file: str, *request: str) -> NoReturn:
     """Do the job that `request` gives by its threads and its name, and exit with its status.
 
-    With no request, do one for each line of stdin, and answer each with its status on stdout.
+    With no request, take one from each line of stdin, and answer with its status on stdout.
     """
     end_with_parent(os.getppid())
     find_cache_home()
     os.environ.update(SERIAL_BLAS)  # before numpy is imported
-    answers = os.fdopen(os.dup(1), "w")
+    answers = os.dup(1)
     os.dup2(2, 1)  # so that nothing which a library prints is taken for an answer
     from rpinn.study.jobs.perform import perform
     from rpinn.study.jobs.task import Task
     from rpinn.study.plan.plan import load_plan
 
     plan, status = load_plan(Path(plan_file)), 0
-    for threads, name in [request] if request else (line[:-1].split(" ", 1) for line in sys.stdin):
+    for threads, name in [request] if request else map(json.loads, sys.stdin):
         status = 0 if perform(Task(plan, plan.jobs[name], int(threads))) else 1
         if not request:
-            print(status, file=answers, flush=True)
+            with suppress(BrokenPipeError):  # the parent was killed
+                os.write(answers, b"%d\n" % status)
     gc.freeze()  # collecting SymPy's and numba's objects on the way out takes 0.3 s
     sys.exit(status)
 

@@ -4,6 +4,7 @@ Hooks would not do. `--no-hooks` skips them, a user's own replace them, and none
 there is nothing to do.
 """
 
+import json
 import logging
 import signal
 import subprocess
@@ -47,6 +48,8 @@ def oversee(session: Session, display: type[Watcher]) -> None:
 
 
 class _Overseer:
+    """It holds the store while Snakemake works, and says in its own words what goes wrong."""
+
     def __init__(self, session: Session, display: type[Watcher]) -> None:
         self.session, self.workflow, self.plan = session, session.workflow, session.plan
         output = self.workflow.output_settings
@@ -92,6 +95,7 @@ class _Overseer:
         elif is_local:
             for rule in {job.rule for job in self.plan.jobs.values()}:
                 self.workflow.get_rule(rule).run_func = self._hand_to_a_worker
+            undo.callback(lambda: [worker.communicate() for worker in self.idle_workers])
         schedule = JobScheduler.schedule
         JobScheduler.schedule = lambda scheduler: schedule(self._begin(scheduler))
         undo.callback(setattr, JobScheduler, "schedule", schedule)
@@ -120,7 +124,7 @@ class _Overseer:
         except IndexError:
             pipe = subprocess.PIPE
             worker = subprocess.Popen(params.script, stdin=pipe, stdout=pipe, text=True)
-        print(threads, params.job, file=worker.stdin, flush=True)
+        print(json.dumps([threads, params.job]), file=worker.stdin, flush=True)
         if not (status := worker.stdout.readline()):
             raise WorkflowError(f"its process ended with status {worker.wait()}.")
         self.idle_workers.append(worker)
