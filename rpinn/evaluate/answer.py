@@ -34,12 +34,15 @@ class Answer:
         return self.correction is not None and self.correction.exists
 
     @property
-    def kind(self) -> str:
-        return "corrected" if self.is_corrected else "network"
+    def estimate(self) -> Correction | Assessment:
+        """Whichever of the two holds the estimated errors of the answer."""
+        if self.correction and self.is_corrected:
+            return self.correction
+        return self.assessment or Assessment(reason="the model file holds none")
 
     @property
     def mode_count(self) -> int:
-        """A network alone holds one mode."""
+        """The number of modes that it holds, which for a network alone is at most one."""
         modes = self.correction.modes if self.correction else {}
         return max(map(len, modes.values()), default=int("modes" in self.model.statement.content))
 
@@ -47,7 +50,7 @@ class Answer:
         return replace(self, mode_number=number)
 
     def field(self, corrected: bool | None = None) -> Field:
-        """The answer; or, as `corrected` says, the corrected field or the network alone."""
+        """Give the answer; or, as `corrected` says, the corrected field or the network alone."""
         if not (self.is_corrected if corrected is None else corrected):
             if self.mode_number:
                 raise InputError("only mode 0 has a network: finite elements found the others.")
@@ -56,25 +59,24 @@ class Answer:
             return self.correction.field_of(self.model, self.mode_number)
         if ranges(self.model.statement.content):
             return self._family
-        if self.assessment is None:
-            reason = "this model file holds no error estimate. Solve again, to have one stored"
-        elif (found := self.assessment.corrected(self.model)) is None:
+        if coarse := self.rival():
+            return coarse
+        reason = "this model file holds no error estimate. Solve again, to have one stored"
+        if self.assessment:
             cause = self.assessment.reason or self.assessment.note
             reason = f"there is no estimate of the error at points ({cause})"
-        else:
-            return found
         raise InputError(f"the solution cannot be corrected: {reason}.")
 
     def rival(self) -> Field | None:
-        """The field whose distance from the answer is its estimated error at each point."""
+        """Give the field whose distance from the answer is its estimated error at each point."""
         if self.correction and self.is_corrected:
             has_one = unnested("rival", self.correction.arrays) and not self.mode_number
             return self.correction.rival_of(self.model) if has_one else None
         return self.assessment.corrected(self.model) if self.assessment else None
 
     def save(self, path: Path) -> None:
-        arrays = dict[str, Any]()
-        facts = dict[str, Any](answer=self.kind, tolerance=self.tolerance, mode=self.mode_number)
+        arrays, kind = dict[str, Any](), "corrected" if self.is_corrected else "network"
+        facts = dict[str, Any](answer=kind, tolerance=self.tolerance, mode=self.mode_number)
         if self.assessment:
             # Its arrays are a coarse correction, which a refined one replaces.
             arrays |= {} if self.is_corrected else nested("error", self.assessment.arrays)
@@ -100,32 +102,26 @@ def load_answer(path: Path) -> Answer:
             correction = restored_correction(unnested("correction", arrays), correction)
     except (LookupError, TypeError, ValueError, AttributeError):
         raise InputError(f"{path}: this model file is damaged. Copy or solve it again.") from None
-    _check_names(path, model.statement)
+    statement = model.statement
+    # A file may come from anywhere, and its names go on into tables and pages.
+    for name in (*columns(statement), *statement.unknowns, *statement.content.get("outputs", ())):
+        if not (isinstance(name, str) and name.isidentifier()):
+            fault = f"this model file is damaged, for {ascii(name)[:60]} cannot be a name"
+            raise InputError(f"{path}: {fault}. Copy or solve it again.")
     return Answer(model, assessment, correction, facts.get("tolerance"), facts.get("mode", 0))
 
 
-def _check_names(path: Path, statement: Statement) -> None:
-    """A file may come from anywhere, and its names go on into tables and pages."""
-    for name in (*columns(statement), *statement.unknowns, *statement.content.get("outputs", ())):
-        if not (isinstance(name, str) and name.isidentifier()):
-            raise InputError(
-                f"{path}: this model file is damaged, for {ascii(name)[:60]} cannot be a name. "
-                "Copy or solve it again."
-            )
-
-
 def restated(model: Model, statement: Statement) -> Model:
-    """The model with the `outputs` of this statement, on which its training did not depend."""
-    if list(model.statement.content.get("outputs", {}).items()) == list(
-        statement.content.get("outputs", {}).items()
-    ):
+    """Give the model the `outputs` of this statement, on which its training did not depend."""
+    old, new = (list(s.content.get("outputs", {}).items()) for s in (model.statement, statement))
+    if old == new:
         return model
     arrays, facts = model.packed()
     return unpacked(arrays, facts | {"problem": statement.content})
 
 
 def constant_parameters(field: Field) -> dict[str, float]:
-    """A field's parameters, less those that vary over its family."""
+    """List a field's parameters, less those that vary over its family."""
     problem = field.problem
     ranged = [parameter.symbol for parameter in problem.family]
     return {n: v for n, v in field.parameters().items() if not problem.constants[n].has(*ranged)}

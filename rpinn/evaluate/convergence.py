@@ -1,10 +1,17 @@
-"""Whether a run has converged; and if not, why, with the remedy."""
+"""Whether an answer passes its checks and has converged; and if not, why, with the remedy."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+import numpy as np
+import sympy as sp
+
 from rpinn.base.settings import BUDGET, Settings
 from rpinn.correct.correction import Ending as Refining
+from rpinn.problem.checks.audit import imbalances, trivial
+from rpinn.problem.checks.coverage import left_ranges
+from rpinn.problem.checks.probes import probes
+from rpinn.problem.field import Field
 from rpinn.train.state import Ending as Training
 
 _NOISY = (
@@ -16,46 +23,34 @@ _UNREPEATABLE = (
     "This run cannot be repeated exactly, since what is done within `time_limit` depends on the "
     "machine and its load. `budget` is a limit that repeats."
 )
-_OUT_OF_REACH = (
-    "At the rate seen, the whole budget would reach about {:.0e} but not the tolerance, so the "
-    "work ended early. Ask for that `tolerance`, or raise `budget`."
-)
-_MORE_BUDGET = "The budget is spent. Raise `budget` above {budget:g}."
-_MORE_TIME = "The time limit of {time_limit:g} s ended the solve. Raise `time_limit`."
-_MORE_ITERATIONS = "The last iteration has ended. Raise `iterations` to go on from here."
 _NO_FINER = (
     "Finer solves no longer lower it, as happens at a shock, in chaos, or near the limit of "
     "rounding. Raise `tolerance`."
 )
-_AFTER_TRAINING = {
-    Training.BUDGET: _MORE_BUDGET,
-    Training.TIME_LIMIT: _MORE_TIME,
-    Training.STEPS: "The set steps are taken. Raise `iterations` or `training.steps`.",
-    Training.STALLED: "No step lowers the loss any more. Raise `network.width`.",
-    Training.ROUNDING: (
-        "The loss is as small as rounding allows, so more training would not help. Raise "
-        "`tolerance`, or ask for the corrected field."
-    ),
+# The remedies, by the name of the way in which the work ended.
+_LIMITS = {
+    "BUDGET": "The budget is spent. Raise `budget` above {budget:g}.",
+    "TIME_LIMIT": "The time limit of {time_limit:g} s ended the solve. Raise `time_limit`.",
 }
-_AFTER_REFINING = {
-    Refining.MET: _NO_FINER,
-    Refining.STALLED: _NO_FINER,
-    Refining.BUDGET: _MORE_BUDGET,
-    Refining.TIME_LIMIT: _MORE_TIME,
-    Refining.MEMORY: (
-        "A finer solve would not fit into the memory. Raise `tolerance`, or use a symmetry to make "
-        "the domain smaller."
-    ),
-    Refining.FAILED: (
-        "Check that the problem has one solution. If it is strongly nonlinear, give a parameter "
-        "`continue_from`, or try `answer: network`."
-    ),
-    Refining.UNAVAILABLE: "Set `answer: network`, so that the network is trained to the tolerance.",
+_AFTER_TRAINING = _LIMITS | {
+    "STEPS": "The set steps are taken. Raise `iterations` or `training.steps`.",
+    "STALLED": "No step lowers the loss any more. Raise `network.width`.",
+    "ROUNDING": "The loss is as small as rounding allows, so more training would not help. Raise "
+    "`tolerance`, or ask for the corrected field.",
+}
+_AFTER_REFINING = _LIMITS | {
+    "MET": _NO_FINER,
+    "STALLED": _NO_FINER,
+    "MEMORY": "A finer solve would not fit into the memory. Raise `tolerance`, or use a symmetry "
+    "to make the domain smaller.",
+    "FAILED": "Check that the problem has one solution. If it is strongly nonlinear, give a "
+    "parameter `continue_from`, or try `answer: network`.",
+    "UNAVAILABLE": "Set `answer: network`, so that the network is trained to the tolerance.",
 }
 
 
 def judged(metrics: Mapping[str, Any], settings: Settings) -> dict[str, Any]:
-    """What a run adds to the metrics of its last iteration: `converged`, and the reasons."""
+    """Give what a run adds to the metrics of its last iteration: `converged`, and the reasons."""
     tolerance, estimate = settings.tolerance, metrics["estimated_relative_l2"]
     warnings, notes = list(metrics["warnings"]), list(metrics["notes"])
     training, correction = Training(metrics["stop_reason"]), metrics["correction"]
@@ -92,22 +87,24 @@ def judged(metrics: Mapping[str, Any], settings: Settings) -> dict[str, Any]:
             warnings.append(_UNTRUSTED)
         elif metrics["noise_relative_l2"] is None:  # else the outputs' errors are the noise's
             notes += _outputs_short_of(tolerance, metrics)
-    own = {"converged": converged, "limited_by_noise": is_noisy, "tolerance": tolerance}
-    return own | {"notes": notes, "warnings": warnings}
+    verdict = {"converged": converged, "limited_by_noise": is_noisy, "tolerance": tolerance}
+    return verdict | {"notes": notes, "warnings": warnings}
 
 
 def _remedy(metrics: Mapping[str, Any], ending: Training | Refining, settings: Settings) -> str:
     if ending is Refining.BUDGET and (reachable := metrics["correction"]["reachable"]):
-        return _OUT_OF_REACH.format(reachable)
-    if isinstance(ending, Refining):
-        text = _AFTER_REFINING[ending]
-    else:
-        text = _AFTER_TRAINING.get(ending, _MORE_ITERATIONS)
+        return (
+            f"At the rate seen, the whole budget would reach about {reachable:.0e} but not the "
+            "tolerance, so the work ended early. Ask for that `tolerance`, or raise `budget`."
+        )
+    texts = _AFTER_REFINING if isinstance(ending, Refining) else _AFTER_TRAINING
+    otherwise = "The last iteration has ended. Raise `iterations` to go on from here."
+    text = texts.get(ending.name, otherwise)
     return text.format(budget=settings.budget or BUDGET, time_limit=settings.time_limit)
 
 
 def _outputs_short_of(tolerance: float, metrics: Mapping[str, Any]) -> Iterator[str]:
-    """A sentence for each output or eigenvalue that misses the tolerance, which the field meets."""
+    """Name each output or eigenvalue that misses the tolerance, although the field meets it."""
     errors = metrics["output_errors"]
     # An output that is zero within its error has no relative error.
     shares = {
@@ -118,3 +115,39 @@ def _outputs_short_of(tolerance: float, metrics: Mapping[str, Any]) -> Iterator[
     for name, share in (metrics["correction"] or {"missed": shares})["missed"].items():
         if share and share > tolerance:
             yield f"{name} misses the tolerance: it is known only to {share:.1e} of its size."
+
+
+def doubts(field: Field) -> list[str]:
+    """Warn that the problem, as it was solved, may not be the one meant."""
+    return [*left_ranges(field), *trivial(field)]
+
+
+def faults(field: Field, error: float, tolerance: float | None) -> list[str]:
+    """Warn that this cannot be the solution meant, however small its estimated `error`.
+
+    The costly check of its balance is spared a field that is known to miss the tolerance.
+    """
+    is_candidate = not tolerance or error < tolerance
+    return [*_negative_temperatures(field), *(imbalances(field, error) if is_candidate else ())]
+
+
+def _negative_temperatures(field: Field) -> Iterator[str]:
+    """A law of radiation, c T^4, has a second root, with T below absolute zero."""
+    problem, jets = field.problem, field.problem.variables.jets
+    for term in (problem.equations, *problem.conditions):
+        for residual in term.residuals:
+            for power in sorted(residual.atoms(sp.Pow), key=sp.default_sort_key):
+                inner, stand_in = list(jets(power.base).values()), sp.Dummy()
+                if power.exp != 4 or len(inner) != 1 or inner[0].axes:
+                    continue
+                if jets(residual.xreplace({power: stand_in}).diff(stand_in)):
+                    continue
+                bases = field.evaluate([power.base], *probes(problem, term.region))
+                if np.median(bases) < -0.1 * np.abs(bases).max():
+                    name = problem.unknowns[inner[0].unknown]
+                    place = f"`{term.place}`" if term.region else "the equations"
+                    yield (
+                        f"The base of the fourth power of {name} in {place} is negative, down to "
+                        f"{bases.min():.4g}. If it is an absolute temperature, this root has no "
+                        f"physical meaning: write max({name}, 0)^4 in place of {name}^4."
+                    )

@@ -14,6 +14,7 @@ from rpinn.correct.correction import Goal
 from rpinn.correct.stage import correct, has_correction
 from rpinn.network.model import Model, values_of
 from rpinn.network.taylor import Axes, with_lower_orders
+from rpinn.problem.family import ranges
 from rpinn.problem.field import Field
 
 MAX_DESIGNS = 100  # at once, since each takes a solve of seconds
@@ -48,15 +49,15 @@ class CorrectedFamily:
         if len(self._kept) > 2 * MAX_DESIGNS:
             self._kept.clear()
         shape = len(points), len(self.statement.unknowns)
-        found = {axes: np.empty(shape) for axes in with_lower_orders(wanted)}
+        jets = {axes: np.empty(shape) for axes in with_lower_orders(wanted)}
         for number, design in enumerate(map(tuple, designs.tolist())):
             if design not in self._kept:
                 self._kept[design] = self._corrected(design)
             rows = which.ravel() == number
             there = None if material is None else np.broadcast_to(material, len(points))[rows]
-            for axes, own in self._kept[design].derivatives(places[rows], found, there).items():
-                found[axes][rows] = own
-        return found
+            for axes, jet in self._kept[design].derivatives(places[rows], jets, there).items():
+                jets[axes][rows] = jet
+        return jets
 
     def evaluate(
         self,
@@ -68,16 +69,15 @@ class CorrectedFamily:
         return values_of(self, self.model.as_learned(expressions), points, normals, material)
 
     def _corrected(self, design: tuple[float, ...]) -> Field:
-        values = dict(zip((own.name for own in self.problem.family), design, strict=False))
+        values = dict(zip(ranges(self.statement.content), design, strict=False))
         member = self.model.member(values)
         label = ", ".join(f"{name} = {value:g}" for name, value in values.items())
         with workers(1):
-            found = correct(member, self.goal)
-        if not found.exists:
-            raise SolveError(f"{label} cannot be corrected: {found.reason or found.ending}.")
-        if found.error > self.goal.tolerance:
-            message = (
-                f"The correction for {label} ended with an estimated error of {found.error:.1e}"
-            )
-            warnings.warn(f"{message}, above the tolerance, since {found.ending}.", stacklevel=2)
-        return found.field_of(member)
+            result = correct(member, self.goal)
+        if not result.exists:
+            raise SolveError(f"{label} cannot be corrected: {result.reason or result.ending}.")
+        if result.error > self.goal.tolerance:
+            error = f"an estimated error of {result.error:.1e}, above the tolerance"
+            message = f"The correction for {label} ended with {error}, since {result.ending}."
+            warnings.warn(message, stacklevel=2)
+        return result.field_of(member)

@@ -1,45 +1,37 @@
 """The figures of metrics.json. docs/results.md explains each."""
 
 import math
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
-from rpinn.assess.assessment import Assessment
 from rpinn.base.arrays import Floats
 from rpinn.base.settings import Settings
 from rpinn.correct.correction import Correction
 from rpinn.evaluate.answer import Answer, constant_parameters
-from rpinn.evaluate.convergence import judged
-from rpinn.evaluate.doubts import doubts, faults
+from rpinn.evaluate.convergence import doubts, faults, judged
 from rpinn.evaluate.outputs import noise_error, output_metrics
-from rpinn.evaluate.scoring import comparable, error_norms, score
+from rpinn.evaluate.scoring import Norms, comparable, error_norms, score
 from rpinn.problem.reference.truth import Reference, Truth
 from rpinn.sample.points import KINDS
 from rpinn.train.state import TrainingState
 
+_OF_A_CORRECTION = ("cells", "degree", "steps", "uses_network", "reason", "reachable", "missed")
 _FOR_THE_COARSE = 20_000  # points that score the field by which a network was assessed
 _POLYGON = (
     "The domain is the polygon that the mesh's straight cells make, and the error is measured on "
     "it. If its walls stand for curves, export the mesh with cells of the second order."
 )
-_ONE_MODE = (
-    "A network holds one mode, and {} were asked for. Set `answer: corrected` to get them all."
-)
-_UNBOUNDED = (
-    "The output {} has no finite value: it grows without bound at {}. Take a mean over a region, "
-    "or change the model there, as by rounding a corner."
-)
 
 
 def evaluate(answer: Answer, state: TrainingState, reference: Reference | None) -> dict[str, Any]:
-    """One iteration's metrics. What is not known, or not finite, is None."""
+    """Give one iteration's metrics. What is not known, or not finite, is None."""
     truth = reference.truth(answer.field().parameters()) if reference else None
     return metrics_against(answer, state, truth)
 
 
 def metrics_against(answer: Answer, state: TrainingState, truth: Truth | None) -> dict[str, Any]:
-    """`evaluate`, for a caller that has the reference's truth already."""
+    """Do as `evaluate` does, for a caller that has the reference's truth already."""
     model, findings, draws = answer.model, state.findings, state.fit.draws
     metrics = answer_metrics(answer, truth, draws)
     if not answer.is_corrected:
@@ -53,7 +45,7 @@ def metrics_against(answer: Answer, state: TrainingState, truth: Truth | None) -
     training = {
         "standard_errors": {name: spread.get(name) for name in metrics["standard_errors"]},
         "noise": findings.get("noise", {}),
-        "noise_relative_l2": noise_error(model, draws) if is_noisy else None,
+        "noise_relative_l2": noise_error(model, draws) if is_noisy and draws is not None else None,
         "loss": state.loss,
         "steps": state.steps,
         "train_seconds": state.seconds,
@@ -71,31 +63,31 @@ def metrics_against(answer: Answer, state: TrainingState, truth: Truth | None) -
 def answer_metrics(
     answer: Answer, truth: Truth | None = None, draws: Floats | None = None
 ) -> dict[str, Any]:
-    """Those that need no record of the training, so that a model file gives them too."""
+    """Give the metrics that need no record of the training, so that a model file has them too."""
     field, correction = answer.field(), answer.correction
-    assessment = answer.assessment or Assessment(reason="the model file holds none")
-    problem, outputs = field.problem, output_metrics(answer, draws)
-    estimates = _network_estimates(assessment, problem.unknowns)
-    warnings = [_UNBOUNDED.format(*entry) for entry in outputs["unbounded"].items()]
-    if correction and answer.is_corrected:
-        estimates |= _corrected_estimates(correction, problem.unknowns)
-    elif modes := problem.modes:
-        name, error = modes.parameter, assessment.parameter_errors.get(modes.parameter)
-        estimates["modes"] = {name: [field.parameters()[name]]}
-        estimates["mode_errors"] = {name: [error and abs(error)]}
-        warnings += [_ONE_MODE.format(modes.count)] * (modes.count > 1)
+    problem, outputs, estimates = field.problem, output_metrics(answer, draws), _estimates(answer)
+    warnings = [
+        f"The output {name} has no finite value: it grows without bound at {place}. Take a mean "
+        "over a region, or change the model there, as by rounding a corner."
+        for name, place in outputs["unbounded"].items()
+    ]
+    if problem.modes and problem.modes.count > 1 and not answer.is_corrected:
+        warnings.append(
+            f"A network holds one mode, and {problem.modes.count} were asked for. Set "
+            "`answer: corrected` to get them all."
+        )
     # What is wrong with the network alone does not matter once it is corrected.
-    failed = [] if answer.is_corrected else list(assessment.warnings)
+    failed = [] if isinstance(estimate := answer.estimate, Correction) else list(estimate.warnings)
     failed += faults(field, estimates["estimated_relative_l2"] or 0.0, answer.tolerance)
     is_sound = not failed
     if correction and correction.reason:  # the run's verdict tells of that failure
         failed = [text for text in failed if correction.reason not in text]
     notes = [*problem.notes, estimates["estimate_note"], _POLYGON * problem.domain.is_polygon]
     metrics = {
-        "answer": answer.kind,
+        "answer": "corrected" if answer.is_corrected else "network",
         **_true_errors(answer, truth),
         **estimates,
-        "correction": correction and _summary(correction),
+        "correction": correction and _correction_facts(correction),
         **outputs,
         "parameters": constant_parameters(field),
         "standard_errors": {parameter.name: None for parameter in problem.learned},
@@ -108,74 +100,64 @@ def answer_metrics(
 
 
 def run_metrics(iterations: list[dict[str, Any]], settings: Settings) -> dict[str, Any]:
-    """A run's metrics: those of its last iteration, whether it converged, and the list of all."""
+    """Give a run's metrics: those of its last iteration, its verdict, and the list of all."""
     return iterations[-1] | judged(iterations[-1], settings) | {"iterations": iterations}
 
 
-def _network_estimates(assessment: Assessment, unknowns: tuple[str, ...]) -> dict[str, Any]:
-    rms = np.sqrt(assessment.moments.error) if assessment.moments else ()
+def _estimates(answer: Answer) -> dict[str, Any]:
+    estimate, problem = answer.estimate, answer.model.problem
+    if isinstance(estimate, Correction):
+        rms, note, worst = estimate.rms, " ".join(estimate.notes) or None, None
+        network = estimate.network_relative_l2, estimate.network_linf
+        modes, mode_errors, holds_until = estimate.modes, estimate.mode_errors, estimate.holds_until
+    else:
+        rms = tuple(np.sqrt(estimate.moments.error)) if estimate.moments else ()
+        note, worst, holds_until = estimate.note, estimate.worst_relative_l2, None
+        network = estimate.relative_l2, estimate.linf
+        names = [problem.modes.parameter] if problem.modes else []
+        errors = {name: abs(error) for name, error in estimate.parameter_errors.items()}
+        modes = {name: [answer.model.parameters()[name]] for name in names}
+        mode_errors = cast(Any, {name: [errors.get(name)] for name in names})
     return {
-        "estimated_relative_l2": assessment.relative_l2,
-        "estimated_linf": assessment.linf,
-        "estimated_by_variation": assessment.by_variation,
-        "estimated_rms": dict(zip(unknowns, rms, strict=False)),
-        "estimated_worst_relative_l2": assessment.worst_relative_l2,
-        "network_estimated_relative_l2": assessment.relative_l2,
-        "network_estimated_linf": assessment.linf,
-        "estimate_reason": assessment.reason,
-        "estimate_note": assessment.note,
-        "parameter_errors": assessment.parameter_errors,
-        "modes": {},
-        "mode_errors": {},
-        "holds_until": None,
+        **_named("estimated_", (estimate.relative_l2, estimate.linf)),
+        "estimated_by_variation": estimate.by_variation,
+        "estimated_rms": dict(zip(problem.unknowns, rms, strict=False)),
+        "estimated_worst_relative_l2": worst,
+        **_named("network_estimated_", network),
+        "estimate_reason": estimate.reason,
+        "estimate_note": note,
+        "parameter_errors": estimate.parameter_errors,
+        "modes": modes,
+        "mode_errors": mode_errors,
+        "holds_until": holds_until,
     }
 
 
-def _corrected_estimates(correction: Correction, unknowns: tuple[str, ...]) -> dict[str, Any]:
-    return {
-        "estimated_relative_l2": correction.relative_l2,
-        "estimated_linf": correction.linf,
-        "estimated_by_variation": correction.by_variation,
-        "estimated_rms": dict(zip(unknowns, correction.rms, strict=False)),
-        "network_estimated_relative_l2": correction.network_relative_l2,
-        "network_estimated_linf": correction.network_linf,
-        "estimate_reason": correction.reason,
-        "estimate_note": " ".join(correction.notes) or None,
-        "parameter_errors": correction.parameter_errors,
-        "modes": correction.modes,
-        "mode_errors": correction.mode_errors,
-        "holds_until": correction.holds_until,
-    }
-
-
-def _summary(correction: Correction) -> dict[str, Any]:
-    names = ("cells", "degree", "steps", "uses_network", "reason", "reachable", "missed")
-    facts = {name: getattr(correction, name) for name in names}
+def _correction_facts(correction: Correction) -> dict[str, Any]:
+    facts = {name: getattr(correction, name) for name in _OF_A_CORRECTION}
     return facts | {"ending": correction.ending.name.lower(), "work_seconds": correction.work}
 
 
 def _true_errors(answer: Answer, truth: Truth | None) -> dict[str, Any]:
-    def named(norms: tuple[float | None, ...] = (None, None), prefix: str = "") -> dict[str, Any]:
-        return {f"{prefix}relative_l2": norms[0], f"{prefix}linf": norms[1]}
+    whole = network = corrected = cast(Norms, (None, None))
+    errors = {unknown: _named("", whole) for unknown in answer.model.statement.unknowns}
+    if truth is not None:
+        values = comparable(answer.field(), truth)
+        whole = network = error_norms(values, truth)
+        for i, unknown in enumerate(errors):
+            column = truth._replace(values=truth.values[:, [i]])
+            errors[unknown] = _named("", error_norms(values[:, [i]], column))
+        if answer.is_corrected:
+            network, corrected = score(answer.model, truth), whole
+        elif coarse := answer.rival():
+            stride = 1 + len(values) // _FOR_THE_COARSE
+            corrected = score(coarse, Truth(*(array[::stride] for array in truth)))
+    others = _named("network_", network) | _named("corrected_", corrected)
+    return _named("", whole) | {"errors": errors} | others
 
-    model, unknowns = answer.model, answer.model.statement.unknowns
-    if truth is None:
-        each = {unknown: named() for unknown in unknowns}
-        return named() | {"errors": each} | named(prefix="network_") | named(prefix="corrected_")
-    values = comparable(answer.field(), truth)
-    whole = network = corrected = error_norms(values, truth)
-    if answer.is_corrected:
-        network = score(model, truth)
-    else:
-        coarse = answer.assessment.corrected(model) if answer.assessment else None
-        fewer = Truth(*(own[:: 1 + len(own) // _FOR_THE_COARSE] for own in truth))
-        corrected = score(coarse, fewer) if coarse else (None, None)
-    each = {
-        unknown: named(error_norms(values[:, [i]], truth._replace(values=truth.values[:, [i]])))
-        for i, unknown in enumerate(unknowns)
-    }
-    others = named(network, "network_") | named(corrected, "corrected_")
-    return named(whole) | {"errors": each} | others
+
+def _named(prefix: str, norms: Norms) -> dict[str, Any]:
+    return {f"{prefix}relative_l2": norms[0], f"{prefix}linf": norms[1]}
 
 
 def _json_safe(value: Any) -> Any:

@@ -10,27 +10,24 @@ from rpinn.problem.field import Field
 from rpinn.problem.outputs.reductions import reductions_in
 from rpinn.problem.reference.truth import Truth
 
+Norms = tuple[float | None, float | None]
 
-def score(field: Field, truth: Truth) -> tuple[float | None, float | None]:
-    """Relative L2 and absolute L-infinity errors, over all the unknowns that the truth has.
 
-    The relative error is None where the truth is zero throughout.
-    """
+def score(field: Field, truth: Truth) -> Norms:
+    """Give the relative L2 and the largest absolute error, over the unknowns that the truth has."""
     return error_norms(comparable(field, truth), truth)
 
 
 def comparable(field: Field, truth: Truth) -> Floats:
-    """The values at the truth's points, with what the problem leaves free chosen to suit the truth.
+    """Evaluate at the truth's points, and choose what the problem leaves free to suit the truth.
 
     Any multiple of a mode is a mode. A constraint such as integral(u^2) = 1 leaves only the sign.
     An unknown whose mean was set to zero, for want of a condition, may have any other.
     """
     values, known = field(truth.points), np.isfinite(truth.values)
     for j in map(field.statement.unknowns.index, field.statement.content.get("zero_mean", ())):
-        gaps, weights = (
-            np.nan_to_num(truth.values[:, j] - values[:, j]),
-            truth.weights * known[:, j],
-        )
+        weights = truth.weights * known[:, j]
+        gaps = np.nan_to_num(truth.values[:, j] - values[:, j])
         values[:, j] += weights @ gaps / (weights.sum() or 1)
     overlap = (truth.weights @ np.where(known, values * truth.values, 0)).sum()
     if field.problem.modes:
@@ -39,12 +36,10 @@ def comparable(field: Field, truth: Truth) -> Floats:
 
 
 def _has_free_sign(problem: Problem) -> bool:
-    """Whether -u solves the problem if u does: each residual is odd or even in the unknowns."""
+    """Tell whether -u solves the problem if u does: each residual is odd or even in u."""
 
     def mirrored(expression: sp.Expr, sign: int) -> sp.Expr:
-        new: dict[sp.Expr, sp.Expr] = {
-            jet: sign * jet for jet in problem.variables.jets(expression)
-        }
+        new = {jet: sign * jet for jet in problem.variables.jets(expression)}
         for symbol in reductions_in(expression):
             body = mirrored(symbol.reduction.body, sign)
             is_even = body == mirrored(symbol.reduction.body, 1)
@@ -54,12 +49,12 @@ def _has_free_sign(problem: Problem) -> bool:
     residuals = [residual for term in problem.terms for residual in term.residuals]
     residuals += [constraint.components[0] for constraint in problem.constraints]
     return bool(problem.constraints) and all(
-        mirrored(own, -1) in (mirrored(own, 1), -mirrored(own, 1)) for own in residuals
+        mirrored(r, -1) in (mirrored(r, 1), -mirrored(r, 1)) for r in residuals
     )
 
 
-def error_norms(predicted: Floats, truth: Truth) -> tuple[float | None, float | None]:
-    """The `score` of values (n, unknowns) at the truth's points."""
+def error_norms(predicted: Floats, truth: Truth) -> Norms:
+    """Score values (n, unknowns) at the truth's points. A truth of zero has no relative error."""
     known = np.isfinite(truth.values)
     if not known.any():
         return None, None
@@ -71,7 +66,7 @@ def error_norms(predicted: Floats, truth: Truth) -> tuple[float | None, float | 
 
 
 def thinned(truth: Truth, model: Model, count: int) -> Truth:
-    """About `count` of the points, weighted to give the relative L2 of models like this one.
+    """Keep about `count` of the points, weighted to give the relative L2 of models like this one.
 
     A plain subset would miss a narrow peak. So a point is kept with a chance that grows with its
     share of the domain, of the solution's norm and of the model's error, and weighs 1/chance more.
