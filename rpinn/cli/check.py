@@ -59,19 +59,16 @@ def _describe(file: ProblemFile) -> Lines:
     for piece in list(_pieces(problem.free_boundary)) or ["none"]:
         yield "free boundary", piece
     yield from (("outputs", _output(output)) for output in problem.outputs.values())
-    if isinstance(reference := file.reference, Exact):
-        yield "reference", "; ".join(f"{u} = {_formula(e)}" for u, e in reference.solution.items())
-    elif isinstance(reference, ColeHopf):
-        yield (
-            "reference",
-            f"Cole-Hopf, with viscosity {reference.ranged or f'{reference.viscosity:g}'}",
-        )
-    else:
-        yield (
-            "reference",
-            f"the table {file.document.content['reference']}" if reference else "none",
-        )
+    yield "reference", _reference(file)
     yield from (("notes", note) for note in problem.notes)
+
+
+def _reference(file: ProblemFile) -> str:
+    if isinstance(reference := file.reference, Exact):
+        return "; ".join(f"{u} = {_formula(e)}" for u, e in reference.solution.items())
+    if isinstance(reference, ColeHopf):
+        return f"Cole-Hopf, with viscosity {reference.ranged or f'{reference.viscosity:g}'}"
+    return f"the table {file.document.content['reference']}" if reference else "none"
 
 
 def _domain(problem: Problem) -> Lines:
@@ -88,12 +85,9 @@ def _domain(problem: Problem) -> Lines:
     if domain.periodic:
         yield "periodic", ", ".join(content["periodic"])
     if materials := problem.materials:
-        for number, name in enumerate(materials.names):
-            share, box = (
-                materials.shares[number],
-                _spans(domain.coordinates, materials.bounds[number], 3),
-            )
-            yield "regions", f"{name}: {100 * share:.3g}% of the domain, within {box}"
+        for m, name in enumerate(materials.names):
+            box = _spans(domain.coordinates, materials.bounds[m], 3)
+            yield "regions", f"{name}: {100 * materials.shares[m]:.3g}% of the domain, within {box}"
 
 
 def _names(problem: Problem) -> Lines:
@@ -110,10 +104,8 @@ def _names(problem: Problem) -> Lines:
     for name, entry in content.get("tables", {}).items():
         lookup = sp.S(problem.scope.value(name)).lookup
         values, spans = lookup.arrays["values"], _spans(entry["of"], lookup.spans)
-        size = " x ".join(f"{n:,}" for n in values.shape) + " scattered" * (
-            "points" in lookup.arrays
-        )
-        size += f" rows, {entry['interpolation']}"
+        size = " x ".join(f"{count:,}" for count in values.shape)
+        size += " scattered" * ("points" in lookup.arrays) + f" rows, {entry['interpolation']}"
         yield "tables", f"{name} from {values.min():g} to {values.max():g}, for {spans}; {size}"
 
 
@@ -138,10 +130,8 @@ def _terms(problem: Problem) -> Lines:
         yield "equations", f"equation {number + 1} has a point source of {source}"
     for number, (stored, _) in enumerate(problem.balances if problem.domain.has_time else (), 1):
         if stored != 0:
-            yield (
-                "equations",
-                f"equation {number} keeps {_formula(stored, problem)} continuous in time",
-            )
+            kept = _formula(stored, problem)
+            yield "equations", f"equation {number} keeps {kept} continuous in time"
     for term in sorted((*problem.terms[1:], *problem.pins), key=lambda term: term.kind):
         for row in term.residuals:
             if term.points is not None:
@@ -174,9 +164,8 @@ def _pieces(region: Region | None) -> Iterator[str]:
     space = domain.coordinates[: domain.space_dimension]
     if domain.mesh is None:
         for axis, end in np.ndindex(len(space), 2):
-            pieces[f"{space[axis]} = {domain.bounds[axis, end]:g}"] = domain.on_face(
-                corners, axis, end
-            )
+            face = f"{space[axis]} = {domain.bounds[axis, end]:g}"
+            pieces[face] = domain.on_face(corners, axis, end)
     else:
         for name, facets in domain.mesh.parts.items():
             named = set(_unordered(domain.mesh.vertices[facets]))
@@ -204,9 +193,7 @@ def _runs(problem: Problem, runs: list[Run], lists_runs: bool) -> Lines:
     yield "network", f"{size}, {engine_name(problem, settings)} engine"
     steps = f"{training.pretrain_steps} steps, then {settings.iterations} x {training.steps}"
     if automatic:
-        steps = (
-            f"to a tolerance of {settings.tolerance:g}, within a budget of {settings.budget:g} s"
-        )
+        steps = f"to a tolerance of {settings.tolerance:g}, with a budget of {settings.budget:g} s"
     counts = f"{points.background:,} background and {points.adaptive:,} adaptive points"
     if automatic & {"points.background", "points.adaptive"}:
         counts = "the points grow with the network"

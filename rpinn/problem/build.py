@@ -41,15 +41,14 @@ def build_problem(statement: Statement, document: Document | None = None) -> Pro
     scope = Scope(document, content, variables, statement.arrays)
     for name in (*content["parameters"], *content["define"]):
         scope.value(name)
-    residuals = partial(_residuals, scope, exact_solution(scope, content.get("exact", {})))
-    source = Equations(scope, scope.rows(partial(residuals, True), "equations"), _only(scope))
+    exact = exact_solution(scope, content.get("exact", {}))
+    equation, condition = (partial(_residuals, scope, exact, kind) for kind in (True, False))
+    source = Equations(scope, scope.rows(equation, "equations"), _only(scope))
     contacts = [Contact(scope, key) for key in content.get("interfaces", ())]
     # A flux may jump though its divergence shows no sign of it.
     fluxes = source.fluxes if scope.meaning.switches else ()
     written = equations = Term("equations", "domain", source.residuals, fluxes=fluxes)
-    given = {
-        p: scope.rows(partial(residuals, False), "conditions", p) for p in content["conditions"]
-    }
+    given = {place: scope.rows(condition, "conditions", place) for place in content["conditions"]}
     if is_new:
         _check_fixed_edges(equations, scope)
         source.check()

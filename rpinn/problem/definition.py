@@ -181,14 +181,9 @@ class Problem:
     @cached_property
     def origin_in_time(self) -> float | None:
         """The end of the time interval that has conditions, if just one end has and no data."""
-        domain, ends = self.domain, set()
-        if not domain.has_time or self.has_data:
-            return None
-        unit = np.random.default_rng(0).random((8, domain.dimension))
-        for region in filter(None, (term.region for term in self.conditions)):
-            times = domain.to_unit(region.points(unit)[0])[:, -1]
-            ends |= {end for end in (0, 1) if np.allclose(times, end)}
-        return float(domain.bounds[-1, ends.pop()]) if len(ends) == 1 else None
+        regions = filter(None, (term.region for term in self.conditions))
+        ends = {region.times[0] for region in regions if region.times and region.is_instant}
+        return float(*ends) if len(ends) == 1 and not self.has_data else None
 
     def with_family(self, points: Floats, unit: Floats) -> Floats:
         """Return the points with the family's columns, mapped from the unit cube (n, family)."""
@@ -209,9 +204,7 @@ class Problem:
         material: (n,) the region whose coefficients each point takes; by default its own.
         """
         variables, given = self.variables, parameters or {}
-        values = dict[sp.Symbol, Any](
-            (p.symbol, given.get(p.name, p.value)) for p in self.parameters
-        )
+        values: dict = {p.symbol: given.get(p.name, p.value) for p in self.parameters}
         columns = [*map(real, variables.coordinates), *(p.symbol for p in self.family)]
         values |= zip(columns, points.T, strict=False)
         if normals is not None:

@@ -21,7 +21,7 @@ class Range(NamedTuple):
         return self.lower * self.upper > 0 and large > 10 * small
 
     def holds(self, values: Any) -> Any:
-        """Allowing for ends that were rounded to six digits."""
+        """Whether the values lie in it, allowing for ends that were rounded to six digits."""
         slack = 1e-5 * np.minimum(np.abs(self), self.upper - self.lower)
         return (self.lower - slack[0] <= values) & (values <= self.upper + slack[1])
 
@@ -38,12 +38,12 @@ class Range(NamedTuple):
 
 
 def columns(statement: Statement) -> tuple[str, ...]:
-    """The names of a point's columns: space, time, and then the family's parameters."""
+    """Return the names of a point's columns: space, time, and then the family's parameters."""
     return (*statement.domain.coordinates, *ranges(statement.content))
 
 
 def ranges(content: Mapping[str, Any]) -> dict[str, Range]:
-    """Those of a statement's content, in the file's order."""
+    """Return the ranges of a statement's content, in the file's order."""
     return {
         name: Range(*entry["range"])
         for name, entry in content["parameters"].items()

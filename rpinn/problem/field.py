@@ -25,15 +25,15 @@ class Field(Protocol):
     def problem(self) -> "Problem": ...
 
     def parameters(self) -> dict[str, float]:
-        """The value of every parameter that the problem file names."""
+        """Return the value of every parameter that the problem file names."""
 
     def __call__(self, points: Floats) -> Floats:
-        """The values (n, unknowns)."""
+        """Return the values (n, unknowns)."""
 
     def derivatives(
         self, points: Floats, wanted: Iterable[tuple[int, ...]], material: Indices | None = None
     ) -> dict[tuple[int, ...], Floats]:
-        """The derivatives (n, unknowns) along the wanted axes, and all lower ones."""
+        """Return the derivatives (n, unknowns) along the wanted axes, and all lower ones."""
 
     def evaluate(
         self,
@@ -42,4 +42,4 @@ class Field(Protocol):
         normals: Floats | None = None,
         material: Indices | None = None,
     ) -> Floats:
-        """The values (n, expressions) of expressions in the problem's symbols."""
+        """Return the values (n, expressions) of expressions in the problem's symbols."""

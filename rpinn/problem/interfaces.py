@@ -111,24 +111,20 @@ class Interface:
         sum a jump(e) + b = 0 says that sum a e - b, on this side, equals sum a e beyond.
         """
         residual, second = self._on_side(residual, first, first), sum(self.sides) - first
-        factors = sp.Tuple(*map(residual.diff, jumps))
-        is_linear, rest = (
-            not factors.has(*jumps),
-            residual.xreplace(dict.fromkeys(jumps, sp.S.Zero)),
-        )
-        if self.variables.jets(factors):
-            factors, rest = sp.Tuple(*(a / factors[0] for a in factors)), rest / factors[0]
-        if not is_linear or self.variables.jets(factors) or rest.has(sp.zoo, sp.nan):
-            raise ExpressionError(
-                "a condition must be linear in its jumps. Put the function inside: jump(T^4)."
-            )
-        near, far = (
-            sp.Add(*map(sp.Mul, factors, (self._on_side(e, first, side) for e in jumps.values())))
-            for side in (first, second)
-        )
+        factors = [residual.diff(symbol) for symbol in jumps]
+        rest = residual.xreplace(dict.fromkeys(jumps, sp.S.Zero))
+        is_linear = not any(factor.has(*jumps) for factor in factors)
+        if self.variables.jets(*factors):
+            factors, rest = [factor / factors[0] for factor in factors], rest / factors[0]
+        if not is_linear or self.variables.jets(*factors) or rest.has(sp.zoo, sp.nan):
+            raise ExpressionError("it must be linear in its jumps. Put functions inside: jump(T^4).")
+        near, far = -rest, sp.S.Zero
+        for factor, e in zip(factors, jumps.values(), strict=True):
+            near += factor * self._on_side(e, first, first)
+            far += factor * self._on_side(e, first, second)
         here, there = self.materials.values(first), self.materials.values(second)
         mark = next(symbol for symbol in here if here[symbol] != there[symbol])
-        return Where(mark, near - rest, far) if here[mark] else Where(mark, far, near - rest)
+        return Where(mark, near, far) if here[mark] else Where(mark, far, near)
 
     def release(self, subject: sp.Expr, is_jump: bool, first: int) -> tuple[int, set[sp.Symbol]]:
         """Remove the implied row whose highest derivatives are most like those of the subject.
@@ -164,13 +160,10 @@ class Interface:
     def terms(self) -> Iterator[Term]:
         """Yield a term for each part of the interface that has its own set of rows."""
         rows = [(row, self.everywhere) for _, row in self.implied] + [g[1:] for g in self.given]
-        domain = self.region.domain
-        for axis in set(domain.periodic) & set(self.variables.space):
-            x, is_seam = (
-                self.variables.coordinate(axis),
-                domain.on_face(self.region.corners, axis, 0),
-            )
-            if is_seam.any() and any(row.has(x) for row, _ in rows):
+        domain, corners = self.region.domain, self.region.corners
+        for axis, x in enumerate(self.variables.position):
+            is_seam = axis in domain.periodic and domain.on_face(corners, axis, 0).any()
+            if is_seam and any(row.has(x) for row, _ in rows):
                 raise ExpressionError(
                     f"two materials meet on the periodic faces of {x}, and their flux depends on "
                     f"{x}. Shift the box, so that its faces pass through a material."

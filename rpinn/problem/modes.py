@@ -38,9 +38,7 @@ def take_modes(document: Document, content: dict) -> None:
         fault = None
         if not entry["modes"].isdecimal() or not 0 < int(entry["modes"]) <= MAX_MODES:
             fault = f"it takes a whole number from 1 to {MAX_MODES}: `{name}: {{modes: 6}}`"
-        elif others := [
-            other for other in moving if other != name and "value" not in moving[other]
-        ]:
+        elif others := [n for n in moving if n != name and "value" not in moving[n]]:
             fault = f"{others[0]} must have one value. Give it one, and sweep it"
         elif TIME in document.content["domain"]:
             fault = f"the domain takes no {TIME}. Write u_tt as -(2*pi*{name})^2*u"

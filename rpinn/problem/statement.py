@@ -56,10 +56,7 @@ class Statement:
 
     @cached_property
     def digest(self) -> str:
-        """Changes when the problem does, and not with comments, layout or file names.
-
-        Nor with its outputs, which never steer training.
-        """
+        """A hash that changes with the problem, and not with its layout, file names or outputs."""
         content = {key: entry for key, entry in self.content.items() if key != "outputs"}
         digest = hashlib.sha256(json.dumps(content).encode())
         for name, array in sorted(self.arrays.items()):

@@ -20,6 +20,8 @@ REFUSALS = [
     (ROD + "parameters: {d: 1}\nequations: d/dx(x*u_x) = 1", 3, r"write diff\(..., x\)"),
     (POISSON + "define:\n  f(x): sin(x)", 4, r"write `f: sin\(x\)`"),
     (POISSON + "parameters: {c: [1, 2]}", 3, "For a family"),
+    (POISSON + "parameters: {c: {range: 2}}", 3, "`range` takes two ends"),
+    (POISSON + "parameters: {c: {near: 2}}", 3, "`modes`, perhaps with `near`"),
     (POISSON + "parameters: {c: {range: [2, 1]}}", 3, "smaller end first"),
     (POISSON + f"parameters: { ({c: {'range': [1, 2]} for c in 'abcdefg'}) }", 3, "limit is 6"),
     (POISSON.replace("1]}", "L]}") + "parameters: {L: {range: [1, 2]}}", 1, "A range may stand"),
@@ -110,6 +112,12 @@ def test_data_in_a_hole_is_refused_and_data_on_a_curved_rim_is_not(read, pytestc
     assert len(read(text, data_csv="x,y,u\n0.36,0.38,1").problem.terms[-1].points) == 1
     with pytest.raises(InputError, match=r"line 2: the point x = 0.3, y = 0.3 is outside"):
         read(text, data_csv="x,y,u\n0.3,0.3,1")
+
+
+def test_a_mesh_takes_its_system_in_any_letter_case(read, pytestconfig):
+    mesh = pytestconfig.rootpath / "config/problems/meshes/four_holes.msh"
+    with pytest.raises(InputError, match="r runs from -1 to 1, which crosses its own axis"):
+        read(f"domain: {{mesh: '{mesh}'}}\ncoordinates: Cylindrical\nequations: u_r = 1")
 
 
 def test_a_damaged_mesh(read):

@@ -11,7 +11,7 @@ from rpinn.problem.language.variables import symbols_in
 def split_coefficients(
     expressions: Iterable[sp.Expr], variables: Collection[sp.Symbol]
 ) -> tuple[list[sp.Expr], dict[sp.Symbol, sp.Expr]]:
-    """The expressions with a symbol for each such part but a number, and what each stands for."""
+    """Put a symbol for each such part but a number. Return the results, and the symbols' parts."""
     symbols: dict[sp.Expr, sp.Symbol] = {}
 
     def varies(node: sp.Expr) -> bool:

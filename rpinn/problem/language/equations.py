@@ -11,7 +11,7 @@ from rpinn.problem.language.known import Known
 from rpinn.problem.language.loads import Loads
 from rpinn.problem.language.scope import Row, Scope
 from rpinn.problem.language.syntax import ExpressionError
-from rpinn.problem.language.variables import Jet, Where, floor
+from rpinn.problem.language.variables import Where, floor, real
 
 
 class Balance(NamedTuple):
@@ -42,15 +42,13 @@ class Equations:
 
     def __init__(self, scope: Scope, rows: list[Row], only: dict[int, sp.Expr]) -> None:
         self.scope, self.rows, self.only = scope, rows, only
-        self.loads: list[Loads] = []
+        self.loads, unknowns = list[Loads](), scope.variables.unknowns
         for keys, row in rows:
             with scope.blame(*keys):
                 self.loads.append(Loads(row, scope.meaning.frame, scope.content["domain"]))
             scope.meaning.switches |= self.loads[-1].steps
         self.residuals = tuple(
-            Where(only[n], loads.rest, scope.variables.symbol(Jet(n, ())))
-            if n in only
-            else loads.rest
+            Where(only[n], loads.rest, real(unknowns[n])) if n in only else loads.rest
             for n, loads in enumerate(self.loads)
         )
         self.point_loads = tuple(

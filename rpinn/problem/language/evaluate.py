@@ -8,15 +8,20 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from rpinn.problem.language import overflow
 from rpinn.problem.language.known import Known
-from rpinn.problem.language.variables import Where
+from rpinn.problem.language.variables import Where, exp
+
+_BY_EXPONENTIALS: dict[type, Callable[[sp.Expr], sp.Expr]] = {
+    sp.sinh: lambda a: (exp(a) - exp(-a)) / 2,
+    sp.cosh: lambda a: (exp(a) + exp(-a)) / 2,
+    sp.sech: lambda a: 2 / (exp(a) + exp(-a)),
+}
 
 
 def evaluate(
     expressions: Iterable[sp.Expr], values: Mapping[sp.Symbol, Any], xp: Any = np
 ) -> list[Any]:
-    """The expressions' values, with the symbols' values from numpy or torch (`xp`).
+    """Return the expressions' values, with the symbols' values from numpy or torch (`xp`).
 
     Each result has the shape that the values broadcast to. What is undefined comes out NaN.
     With numpy, an exponential may overflow on the way to a finite result.
@@ -47,36 +52,70 @@ def evaluate(
         return function_of(node, xp)(*map(full, arguments))
 
     def result(expression: sp.Expr) -> Any:
-        found = zero + full(walk(expression))
-        if xp is np and not np.isfinite(found).all() and overflow.may_overflow(expression):
-            found = np.array(found)
-            lost = ~np.isfinite(found)
+        value = zero + full(walk(expression))
+        if xp is np and (lost := ~np.isfinite(value)).any() and _may_overflow(expression):
+            value, symbols = np.array(value), expression.free_symbols
             there = {
-                s: np.broadcast_to(values[s], lost.shape)[lost] for s in expression.free_symbols
+                symbol: np.broadcast_to(values[symbol], lost.shape)[lost] for symbol in symbols
             }
-            found[lost] = _without_overflow(expression, there)
-        return found
+            value[lost] = _without_overflow(expression, there)
+        return value
 
     with np.errstate(all="ignore"):
         return list(map(result, expressions))
 
 
-def _without_overflow(expression: sp.Expr, values: Mapping[sp.Symbol, Any]) -> Any:
-    @cache
-    def walk(node: sp.Expr) -> overflow.Wide:
-        if node.is_number:
-            return overflow.constant(node)
-        if node.is_Symbol:
-            return overflow.Wide(values[node])
-        arguments = list(map(walk, node.args))
-        if rule := overflow.RULES.get(type(node).__name__):
-            return rule(*arguments)
-        return overflow.Wide(function_of(node, np)(*(argument.plain() for argument in arguments)))
+def _may_overflow(expression: sp.Expr) -> bool:
+    powers = expression.atoms(sp.Pow)
+    return expression.has(exp, sp.sinh, sp.cosh) or any(not p.exp.is_number for p in powers)
 
-    return walk(expression).plain()
+
+def _without_overflow(expression: sp.Expr, values: Mapping[sp.Symbol, Any]) -> Any:
+    """Evaluate with each part held as its sign and the logarithm of its size.
+
+    Textbooks write layers and fronts as sinh(x/eps)/sinh(1/eps) or 1/(1 + exp(-k x)). In doubles
+    these, or their derivatives, are inf/inf.
+    """
+
+    def plain(node: sp.Expr) -> Any:
+        if not _may_overflow(node):
+            return evaluate([node], values)[0]
+        sign, log = walk(node)
+        return sign * np.exp(log)
+
+    @cache
+    def walk(node: sp.Expr) -> tuple[Any, Any]:
+        if node.is_Float and not node.is_zero:  # it may be beyond a double's range itself
+            return np.float64(sp.sign(node)), np.float64(sp.log(abs(node)))
+        if node.func in _BY_EXPONENTIALS:
+            return walk(_BY_EXPONENTIALS[node.func](*node.args))
+        if node.func is exp:
+            return 1.0, plain(*node.args)
+        if node.func is Where:
+            holds, (a, b) = plain(node.args[0]) > 0, map(walk, node.args[1:])
+            return np.where(holds, a[0], b[0]), np.where(holds, a[1], b[1])
+        if node.is_Pow:
+            (sign, log), power = walk(node.base), plain(node.exp)
+            return sign**power, log * power
+        if node.is_Mul:
+            return reduce(lambda a, b: (a[0] * b[0], a[1] + b[1]), map(walk, node.args))
+        scale = 0.0
+        if node.is_Add:
+            terms = list(map(walk, node.args))
+            scale = np.nan_to_num(reduce(np.maximum, (log for _, log in terms)), neginf=0)
+            value = sum(sign * np.exp(log - scale) for sign, log in terms)
+        elif node.func is sp.log:
+            sign, log = walk(*node.args)
+            value = np.log(sign) + log
+        else:
+            value = function_of(node, np)(*map(plain, node.args)) if node.args else plain(node)
+        return np.sign(value), scale + np.log(np.abs(value))
+
+    return plain(expression)
 
 
 def function_of(node: sp.Expr, xp: Any) -> Callable[..., Any]:
+    """Return what computes a power or a call from the values of its arguments."""
     if node.is_Pow:
         return operator.pow
     if isinstance(node, Where):

@@ -247,10 +247,8 @@ class Meaning:
         if name == "norm":
             return tensors.norm(*values)
         if name in FUNCTIONS:
-            argument = self.single(*nodes)
-            return without_abs(
-                FUNCTIONS[name](argument if name in OF_ANY_SIZE else finite(argument))
-            )
+            argument = self.single(*nodes) if name in OF_ANY_SIZE else finite(self.single(*nodes))
+            return without_abs(FUNCTIONS[name](argument))
         first, *others = map(self.scalar, nodes)
         if name == "sign":
             self.switches.add(first)

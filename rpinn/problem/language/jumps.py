@@ -31,12 +31,10 @@ def stepwise(g: sp.Expr, spans: Mapping[str, Sequence[float]], switches: set[sp.
         switches.add(test := comparison("<", g, sp.Integer(middle)))
         return Where(test, stairs(low, middle - 1), stairs(middle, high))
 
-    if _root(g) is not None:
-        (x,) = g.free_symbols
-        if x.name != TIME and x.name in spans:
-            low, high = sorted(float(g.subs(x, end)) for end in spans[x.name])
-            if high - low <= _MOST_STAIRS:
-                return stairs(math.floor(low + 1e-9), math.floor(high - 1e-9))
+    if (x := _linear_in(g)) is not None and x.name != TIME and x.name in spans:
+        low, high = sorted(float(g.subs(x, end)) for end in spans[x.name])
+        if high - low <= _MOST_STAIRS:
+            return stairs(math.floor(low + 1e-9), math.floor(high - 1e-9))
     if (cases := _floor_by_cases(g, 2 * _MOST_STAIRS)) is not None:
         return cases
     switches.add(floor(g))
@@ -77,20 +75,23 @@ def _compared(test: sp.Expr) -> Iterator[sp.Expr]:
 def _joins(where: Where) -> bool:
     """Whether its branches plainly meet, as in where(T < 500, T/100, 5)."""
     for level in _compared(where.args[0]):
-        if (root := _root(level)) is None:
+        if (x := _linear_in(level)) is None:
             return False
-        a, b = (
-            branch.xreplace(dict.fromkeys(level.free_symbols, root)) for branch in where.args[1:]
-        )
+        a, b = (branch.xreplace({x: _root(level, x)}) for branch in where.args[1:])
         if not ((a - b).is_zero or (a.is_Number and b.is_Number and math.isclose(a, b))):
             return False
     return True
 
 
-def _root(g: sp.Expr, *symbols: sp.Symbol) -> sp.Expr | None:
-    """Return the root of g if it is linear in one given symbol, or else in its only one."""
-    x, *others = symbols or g.free_symbols or (None, None)
-    if others or not g.is_polynomial(x) or not (slope := g.diff(x)).is_number or slope.is_zero:
+def _linear_in(g: sp.Expr) -> sp.Symbol | None:
+    """Return the only symbol of g, if g is linear in it."""
+    symbols = list(g.free_symbols)
+    return symbols[0] if len(symbols) == 1 and _root(g, *symbols) is not None else None
+
+
+def _root(g: sp.Expr, x: sp.Symbol) -> sp.Expr | None:
+    """Return the x at which g vanishes, if g is linear in x."""
+    if not g.is_polynomial(x) or not (slope := g.diff(x)).is_number or slope.is_zero:
         return None
     return -g.xreplace({x: sp.S.Zero}) / slope
 

@@ -30,10 +30,10 @@ class Known(sp.Function):
 
     @classmethod
     def compute(cls, *arguments: Any) -> Floats:
-        """The values, in the shape that the arguments broadcast to."""
+        """Return the values, in the shape that the arguments broadcast to."""
         arrays = np.broadcast_arrays(*(np.asarray(argument, float) for argument in arguments))
-        found = cls.field(cls.orders or (0,) * len(arrays), *(array.ravel() for array in arrays))
-        return np.reshape(found, arrays[0].shape)
+        values = cls.field(cls.orders or (0,) * len(arrays), *map(np.ravel, arrays))
+        return np.reshape(values, arrays[0].shape)
 
     def fdiff(self, argindex: int = 1) -> sp.Expr:
         orders = list(self.orders or (0,) * len(self.args))
@@ -47,7 +47,7 @@ class Known(sp.Function):
 
 
 def known(name: str, field: Field, kind: type[Known] = Known) -> type[Known]:
-    """A function f whose instances, such as f(x, y), differentiate to any order."""
+    """Return a function f whose instances, such as f(x, y), differentiate to any order."""
 
     @cache
     def of_orders(orders: tuple[int, ...]) -> type[Known]:
@@ -60,7 +60,7 @@ def known(name: str, field: Field, kind: type[Known] = Known) -> type[Known]:
 
 
 def rebound(expression: sp.Expr, fields: Mapping[str, type[Known]]) -> sp.Expr:
-    """The expression with another field for each of these labels, in its derivatives too."""
+    """Return the expression with another field for each of these labels, in its derivatives too."""
     return expression.replace(
         lambda node: isinstance(node, Known) and node.label in fields,
         lambda node: fields[node.label].of_orders(node.orders)(*node.args),

@@ -53,15 +53,12 @@ class Loads:
             if not levels:
                 self.rest = factor
             elif len(levels) == 1 and along[0].isdisjoint(self.space):
-                self.impulses += sp.Add(
-                    *(size * step for size, step in self._steps(factor, *levels))
-                )
+                self.impulses += sum(size * step for size, step in self._steps(factor, *levels))
             elif len(levels) == 1 and not self._is_centre(levels[0], frame):
                 self._add_surface(factor, *levels)
             elif len(levels) == len(self.space) and all({x} in along for x in self.space):
-                self._add_points(
-                    factor, frame.measure, [levels[along.index({x})] for x in self.space]
-                )
+                ordered = [levels[along.index({x})] for x in self.space]
+                self._add_points(factor, frame.measure, ordered)
             else:
                 point = "*".join(f"delta({x} - {x}0)" for x in self.space)
                 raise ExpressionError(

@@ -127,9 +127,7 @@ class Scope:
         for name, text in self.content["outputs"].items():
             with self.blame("outputs", name):
                 if (quantity := self.quantity(name, text)).is_complex and not quantity.over:
-                    raise ExpressionError(
-                        "an output that is a number must be real. Take its re, im, abs or arg."
-                    )
+                    raise ExpressionError("as a number it must be real. Take its re, im, abs or arg.")
                 for part in quantity.parts():
                     if part.name != name and part.name in self.content["outputs"]:
                         raise ExpressionError(f"a part would be called {part.name}. Rename it.")

@@ -17,10 +17,9 @@ _TIMELIKE = ("time", "Time", "T", "tau", "τ")
 def stated_system(document: Document) -> str:
     system = str(document.content.get("coordinates") or "cartesian").strip().lower()
     if system not in SYSTEMS:
-        message = "`coordinates` takes cartesian, cylindrical or spherical."
-        raise document.error(
-            ["coordinates"], f"{message} For polar or axisymmetric, write cylindrical."
-        )
+        takes = "`coordinates` takes cartesian, cylindrical or spherical."
+        advice = "For polar or axisymmetric, write cylindrical."
+        raise document.error(["coordinates"], f"{takes} {advice}")
     return system
 
 

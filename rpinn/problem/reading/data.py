@@ -22,9 +22,8 @@ def read_values(schema: Schema, key: str, scope: Scope, statement: Statement) ->
         fault = "measurements belong to one member of a family."
         raise schema.error([key], f"{fault} Give {family[0]} a value or a `guess`.")
     # The entry may be the file's name alone, or map the names of columns to arrays.
-    if not isinstance(options, dict) or (
-        "file" not in options and {*options} & {*domain.coordinates}
-    ):
+    has_columns = isinstance(options, dict) and options.keys() & set(domain.coordinates)
+    if not isinstance(options, dict) or (has_columns and "file" not in options):
         options, keys = {"file": options}, [key]
     schema.only(options, ("file", "sheet", "noise" if key == "data" else "cole_hopf"), key)
     rows = read_rows(schema, keys, options, columns(statement), unknowns, content.get("units"))

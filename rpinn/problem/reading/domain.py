@@ -26,12 +26,7 @@ _SHAPES = ("within", "without")
 def read_axes(schema: Schema) -> tuple[dict[str, Any], dict[str, Floats]]:
     """Return each coordinate's ends as written, space first; and the arrays of a mesh."""
     axes = {normalise(name): ends for name, ends in schema.mapping("domain", "x: [0, 1]").items()}
-    # Two ends make `within` or `without` a coordinate of that name.
-    cuts = [
-        k
-        for k in _SHAPES
-        if not isinstance(e := axes.get(k, []), list) or re.search("[<>:]", str(e))
-    ]
+    cuts = [key for key in _SHAPES if _has_shapes(axes.get(key, []))]
     axes, arrays = {n: ends for n, ends in axes.items() if n not in cuts}, dict[str, Floats]()
     if cuts and ("mesh" in axes or not set(axes) - {TIME}):
         message = f"`{cuts[0]}` cuts a box. Give the box's sides, such as `x: [0, 1]`, and no mesh."
@@ -87,6 +82,11 @@ def _mesh_file(schema: Schema, entry: Any) -> tuple[dict[str, Any], dict[str, Fl
     ends = warp.bounds if warp else np.column_stack([mesh.vertices.min(0), mesh.vertices.max(0)])
     names = "rz" if system == "cylindrical" else "xyz"
     return dict(zip(names, ends.tolist(), strict=False)), arrays
+
+
+def _has_shapes(entry: Any) -> bool:
+    """Two ends would make `within` or `without` a coordinate of that name."""
+    return not isinstance(entry, list) or bool(re.search("[<>:]", str(entry)))
 
 
 def _shapes(scope: Scope, key: str, entry: Any) -> dict[str, str]:

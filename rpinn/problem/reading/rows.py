@@ -70,9 +70,7 @@ def read_rows(
         if name in given:
             columns[name] = _column(f"{source}, column '{name}'", given[name], name not in required)
         elif name in required:
-            raise InputError(
-                f"{source}: there is no column '{name}' among {', '.join(given)}. Add it."
-            )
+            raise InputError(f"{source}: there is no column '{name}' in {list(given)}. Add it.")
     if len({column.shape for column in columns.values()}) > 1:
         shapes = ", ".join(f"{name} {column.shape}" for name, column in columns.items())
         raise InputError(f"{source}: the columns differ in shape: {shapes}. Fill each row.")

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Collection
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -25,16 +26,8 @@ MAX_ENTRIES = 500
 MAX_UNKNOWNS = 20
 MAX_ARGUMENTS = 4
 _RESERVED = ("exact", "and", "or", "not")
-_OPTIONS = ("value", "continue_from", "guess", "of", "range", "modes", "near")
-_COMBINATIONS = (
-    "value",
-    "continue_from value",
-    "guess",
-    "guess of",
-    "range",
-    "modes",
-    "modes near",
-)
+# The options of a parameter. One of these keys must stand, alone or with its companion.
+_COMPANIONS = {"value": "continue_from", "guess": "of", "modes": "near", "range": "range"}
 _WANTED = {
     "unknowns": "names, such as [u, v]",
     "periodic": "names of coordinates, such as [x]",
@@ -85,10 +78,8 @@ class Schema:
         return content | ({"units": units} if (units := self._units(names)) else {})
 
     def only(self, names: Collection[str], known: Collection[str], *keys: str) -> None:
-        for name in (name for name in names if name not in known):
-            raise self.error(
-                [*keys, name], f"'{name}' is not known here. {suggestion(name, known)}"
-            )
+        for key in (name for name in names if name not in known):
+            raise self.error([*keys, key], f"'{key}' is not known here. {suggestion(key, known)}")
 
     def mapping(self, key: str, example: str) -> dict[str, Any]:
         if not isinstance(value := self.get(key), dict | None):
@@ -113,7 +104,7 @@ class Schema:
     def ends(self, value: Any, *keys: str) -> list[str]:
         if not isinstance(value, list) or len(value) != 2:
             raise self.error(keys, f"`{keys[-1]}` takes two ends, with decimal points: [0, 1.5].")
-        return self.texts(value, *keys)
+        return list(map(str, value))
 
     def names(self, key: str) -> list[str]:
         names = [name.strip() for text in self._list(key) for name in text.split(",")]
@@ -132,9 +123,8 @@ class Schema:
             raise self.error(keys, f"`{keys[-1]}` takes the name of a file.")
         path = self.document.path.parent / Path(entry.replace("\\", "/")).expanduser()
         if not path.is_file():
-            raise self.error(
-                keys, f"there is no file {path}. A path is relative to the problem file."
-            )
+            message = f"there is no file {path}. A path is relative to the problem file."
+            raise self.error(keys, message)
         return path
 
     def _limited(self, items: Any, most: int, *keys: str) -> Any:
@@ -179,8 +169,8 @@ class Schema:
             )
         if not isinstance(entry, dict):
             return self.text(entry, *keys)
-        self.only(entry, _OPTIONS, *keys)
-        if " ".join(sorted(entry)) not in _COMBINATIONS:
+        self.only(entry, dict.fromkeys(chain(*_COMPANIONS.items())), *keys)
+        if not any(pair[0] in entry and set(entry) <= set(pair) for pair in _COMPANIONS.items()):
             raise self.error(
                 keys,
                 f"{name} takes `guess` alone (it is then learned) or with `of`, `range` alone, "
@@ -192,9 +182,8 @@ class Schema:
 
     def _arguments(self, value: Any, *keys: str) -> list[str]:
         names = [name.strip() for text in self.texts(value, *keys) for name in text.split(",")]
-        if not (
-            all(map(str.isidentifier, names)) and len(set(names)) == len(names) <= MAX_ARGUMENTS
-        ):
+        are_distinct = len(set(names)) == len(names)
+        if not (are_distinct and all(map(str.isidentifier, names))) or len(names) > MAX_ARGUMENTS:
             message = f"`of` takes up to {MAX_ARGUMENTS} coordinates or unknowns: `of: [x, y]`."
             raise self.error(keys, message)
         return names
@@ -226,15 +215,13 @@ class Schema:
         content["complex"], content["parameters"] = names, {}
         content["unknowns"] = [part for name in unknowns for part in _parts(name, content)]
         for name, entry in parameters.items():
-            for part, function in zip(_parts(name, content), ("re", "im"), strict=False):
-                if part != name and part in parameters:
-                    raise self.error(
-                        ("parameters", part), f"{part} is a part of {name}. Rename it."
-                    )
-                split = (
-                    entry if part == name else entry | {"guess": f"{function}({entry['guess']})"}
-                )
-                content["parameters"][part] = split
+            entries = {name: entry}
+            if name in names:
+                guesses = (entry | {"guess": f"{part}({entry['guess']})"} for part in ("re", "im"))
+                entries = dict(zip(part_names(name), guesses, strict=True))
+            for part in (entries.keys() - {name}) & parameters.keys():
+                raise self.error(("parameters", part), f"{part} is a part of {name}. Rename it.")
+            content["parameters"] |= entries
 
     def _regions(self, content: dict[str, Any]) -> dict[str, str]:
         """Return, by real unknown, the test of the region to which `only` confines it."""
@@ -270,9 +257,8 @@ class Schema:
         return owners
 
     def _units(self, names: Collection[str]) -> dict[str, str]:
-        units = {
-            normalise(n): str(unit).strip() for n, unit in self.mapping("units", "x: m").items()
-        }
+        entries = self.mapping("units", "x: m").items()
+        units = {normalise(name): str(unit).strip() for name, unit in entries}
         self.only(units, names, "units")
         for name, unit in units.items():
             try:

@@ -28,14 +28,12 @@ def read_tables(
         keys, of = ("tables", written), content["tables"][name]["of"]
         for argument in (a for a in of if not (variables.jet(a) or a in names)):
             advice = suggestion(argument, [*variables.coordinates, *variables.unknowns])
-            raise schema.error(
-                (*keys, "of"), f"'{argument}' is not a coordinate or an unknown. {advice}"
-            )
+            message = f"'{argument}' is not a coordinate or an unknown. {advice}"
+            raise schema.error((*keys, "of"), message)
         if (column := schema.text(entry.get("column", name), *keys, "column")) in of:
             raise schema.error(keys, f"'{column}' is in `of`. Name another `column` of values.")
-        units = {
-            c: stated[n] for c, n in zip([*of, column], [*of, name], strict=True) if n in stated
-        }
+        titles = {argument: argument for argument in of} | {name: column}
+        units = {titles[key]: unit for key, unit in stated.items() if key in titles}
         sources.append(rows := read_rows(schema, (*keys, "file"), entry, of, [column], units))
         if column not in rows.columns:
             raise schema.error(

@@ -24,10 +24,8 @@ def cole_hopf(x: Floats, t: Floats, viscosity: float | Floats) -> Floats:
             rows = later[block]
             shift = reach[block, None] * np.linspace(-1, 1, 2 * nodes[block].max() + 1)
             angle = np.pi * (x[rows, None] - shift)
-            viscous = nu[rows, None]
-            exponent = -np.cos(angle) / (2 * np.pi * viscous) - shift**2 / (
-                4 * viscous * t[rows, None]
-            )
+            exponent = -np.cos(angle) / (2 * np.pi * nu[rows, None])
+            exponent -= shift**2 / (4 * nu[rows, None] * t[rows, None])
             weight = np.exp(exponent - exponent.max(axis=1, keepdims=True))
             u[rows] = -(np.sin(angle) * weight).sum(axis=1) / weight.sum(axis=1)
     return u
