@@ -132,7 +132,8 @@ def _terms(problem: Problem) -> Lines:
         if stored != 0:
             kept = _formula(stored, problem)
             yield "equations", f"equation {number} keeps {kept} continuous in time"
-    for term in sorted((*problem.terms[1:], *problem.pins), key=lambda term: term.kind):
+    kinds = ("interfaces", "conditions", "data")
+    for term in sorted((*problem.terms[1:], *problem.pins), key=lambda t: kinds.index(t.kind)):
         for row in term.residuals:
             if term.points is not None:
                 noise = f", with noise {n:g}" if (n := problem.noise.get(term.place)) else ""
@@ -193,7 +194,8 @@ def _runs(problem: Problem, runs: list[Run], lists_runs: bool) -> Lines:
     yield "network", f"{size}, {engine_name(problem, settings)} engine"
     steps = f"{training.pretrain_steps} steps, then {settings.iterations} x {training.steps}"
     if automatic:
-        steps = f"to a tolerance of {settings.tolerance:g}, with a budget of {settings.budget:g} s"
+        budget = f"within a budget of {settings.budget:g} s"
+        steps = f"to a tolerance of {settings.tolerance:g}, {budget}"
     counts = f"{points.background:,} background and {points.adaptive:,} adaptive points"
     if automatic & {"points.background", "points.adaptive"}:
         counts = "the points grow with the network"

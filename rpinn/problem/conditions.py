@@ -11,7 +11,7 @@ from rpinn.problem.continuity import orders
 from rpinn.problem.definition import Term
 from rpinn.problem.geometry.domain import Domain, Region
 from rpinn.problem.geometry.places import Places
-from rpinn.problem.interfaces import Interface, Interfaces, highest, partitioned
+from rpinn.problem.interfaces import Interface, Interfaces, Joint, highest, partitioned
 from rpinn.problem.language.functions import Learned
 from rpinn.problem.language.loads import Dirac
 from rpinn.problem.language.scope import Row, Scope, blame
@@ -58,7 +58,7 @@ class Conditions:
         variables, present = self.scope.variables, self.interfaces.present
         for unknown, inside in present.items():
             alike = [j for j in present if (present[j] == inside).all()]
-            for edge in (edge for edge in self.interfaces if edge.parts(inside)):
+            for edge in (edge for edge in self.interfaces if edge.bounds(inside)):
                 needed = np.array(orders(variables, edge.equations.residuals, edge.axes)) // 2
                 lacks = edge.count(*alike) < needed[alike].sum()
                 for centre in edge.region.centres[lacks & (edge.count(unknown) < needed[unknown])]:
@@ -84,7 +84,7 @@ class Conditions:
                 for edge, facets in chosen:
                     first = max(edge.sides, key=self.interfaces.inside(residual).__getitem__)
                     unknown = self.interfaces.confined(residual)[0]
-                    edge.given.append((unknown, edge.row(residual, {}, first), facets))
+                    edge.given.append(Joint(unknown, edge.row(-residual, {}, first), facets))
             if any(edges) and not places.chosen(place).any():
                 if all(edges):
                     return
@@ -122,7 +122,7 @@ class Conditions:
     def _edges(self, place: str, residual: sp.Expr) -> Iterator[tuple[Interface, Mask]]:
         """Yield the facets of a place that lie on the edge of the region of this condition."""
         inside, unknowns = self.interfaces.inside(residual), self.interfaces.confined(residual)
-        for edge in (edge for edge in self.interfaces if edge.parts(inside)):
+        for edge in (edge for edge in self.interfaces if edge.bounds(inside)):
             if self._places.is_rest(place):
                 facets = edge.count(unknowns[0]) == 0
             elif normalise(place) == self._only(unknowns[0])[1]:

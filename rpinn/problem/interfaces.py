@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from functools import cache, partial
 from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
 import sympy as sp
@@ -26,10 +27,19 @@ from rpinn.problem.language.syntax import ExpressionError, Node, parse
 from rpinn.problem.language.tensors import Value, each
 from rpinn.problem.language.variables import Jet, Variables, Where
 from rpinn.problem.modes import check_linear
+from rpinn.problem.outputs.reductions import Reduced
+
+
+class Joint(NamedTuple):
+    """A row of an interface, the number of the unknown that it is about, and where it holds."""
+
+    unknown: int
+    row: sp.Expr
+    facets: Mask
 
 
 class Contact(Meaning):
-    """Reads an entry of `interfaces`: the `tests` of its two `sides`, and its `conditions`.
+    """Reads an entry of `interfaces`: the indicators of its two `sides`, and its `conditions`.
 
     jumps: by the symbol that stands for a jump(e) in the conditions, that e.
     """
@@ -52,9 +62,10 @@ class Contact(Meaning):
 
     def rows(self, equation: Node) -> list[sp.Expr]:
         rows = super().rows(equation)
-        if any(row.has(Dirac) for row in rows):
-            raise ExpressionError("delta(...) may stand only in `equations`.")
-        check_linear([row.xreplace(self.jumps) for row in rows], self)
+        plain = sp.Tuple(*rows).xreplace(self.jumps)
+        if plain.has(Dirac, Reduced):
+            raise ExpressionError("an interface takes no delta, and no integral or its like.")
+        check_linear(plain, self)
         return rows
 
     def derivative(self, expression: sp.Expr, axis: int) -> sp.Expr:
@@ -81,8 +92,8 @@ class Contact(Meaning):
 class Interface:
     """The facets between the materials `sides`, with their rows.
 
-    axes: those along which its normal has a component. implied: the rows of continuity that are
-    left, each after its unknown's number. given: the file's rows, alike, with their facets.
+    axes: those along which its normal has a component.
+    implied, given: the rows of continuity that are left, and those of the file's conditions.
     """
 
     def __init__(
@@ -93,16 +104,15 @@ class Interface:
         reach = np.abs(self.region.normals).max(axis=0)
         self.axes = tuple(np.flatnonzero((reach > 1e-12) | (not self.region.is_flat)).tolist())
         self.equations, self.everywhere = equations, np.ones(len(self.region.corners), bool)
-        self.implied: list[tuple[int, sp.Expr]] = []
-        self.given: list[tuple[int, sp.Expr, Mask]] = []
+        self.implied, self.given = list[Joint](), list[Joint]()
 
-    def parts(self, inside: Mask) -> bool:
+    def bounds(self, inside: Mask) -> bool:
         """Whether just one of its sides is among these materials."""
         return bool(inside[self.sides[0]] != inside[self.sides[1]])
 
     def count(self, *unknowns: int) -> np.ndarray:
         """Return how many conditions each facet has on these unknowns."""
-        facets = (facets for unknown, _, facets in self.given if unknown in unknowns)
+        facets = (joint.facets for joint in self.given if joint.unknown in unknowns)
         return sum(facets, 0 * self.everywhere)
 
     def row(self, residual: sp.Expr, jumps: dict[sp.Symbol, sp.Expr], first: int) -> sp.Expr:
@@ -117,7 +127,7 @@ class Interface:
         if self.variables.jets(*factors):
             factors, rest = [factor / factors[0] for factor in factors], rest / factors[0]
         if not is_linear or self.variables.jets(*factors) or rest.has(sp.zoo, sp.nan):
-            raise ExpressionError("it must be linear in its jumps. Put functions inside: jump(T^4).")
+            raise ExpressionError("it must be linear in its jumps. Write, say, jump(T^4).")
         near, far = -rest, sp.S.Zero
         for factor, e in zip(factors, jumps.values(), strict=True):
             near += factor * self._on_side(e, first, first)
@@ -142,11 +152,11 @@ class Interface:
             in_space = orders(variables, self.equations.residuals, variables.space)
             order = max((in_space[unknown] for unknown in unknowns), default=0) - 1 - order
 
-        def likeness(row: tuple[int, sp.Expr]) -> float:
-            jets = set(highest(variables, row[1].xreplace(flat)))
+        def likeness(joint: Joint) -> float:
+            jets = set(highest(variables, joint.row.xreplace(flat)))
             shared = {jet.unknown for jet in jets if len(jet.axes) == order} & unknowns
             overlap = len(jets & wanted) / len(jets | wanted) if shared else 0
-            return bool(shared) + (row[0] in shared) + 4 * overlap
+            return bool(shared) + (joint.unknown in shared) + 4 * overlap
 
         if not self.implied or not likeness(best := max(self.implied, key=likeness)):
             raise ExpressionError(
@@ -155,22 +165,22 @@ class Interface:
             )
         self.implied.remove(best)
         turned = {s for s in variables.jets(subject) if variables.has_normal(subject.diff(s))}
-        return best[0], turned if is_jump else set()
+        return best.unknown, turned if is_jump else set()
 
     def terms(self) -> Iterator[Term]:
         """Yield a term for each part of the interface that has its own set of rows."""
-        rows = [(row, self.everywhere) for _, row in self.implied] + [g[1:] for g in self.given]
+        joints = [joint for joint in self.implied + self.given if self.variables.jets(joint.row)]
         domain, corners = self.region.domain, self.region.corners
         for axis, x in enumerate(self.variables.position):
             is_seam = axis in domain.periodic and domain.on_face(corners, axis, 0).any()
-            if is_seam and any(row.has(x) for row, _ in rows):
+            if is_seam and any(joint.row.has(x) for joint in self.implied + self.given):
                 raise ExpressionError(
                     f"two materials meet on the periodic faces of {x}, and their flux depends on "
                     f"{x}. Shift the box, so that its faces pass through a material."
                 )
-        if rows := [(row, facets) for row, facets in rows if self.variables.jets(row)]:
+        if joints:
             place = " | ".join(self.materials.names[side] for side in self.sides)
-            residuals, holds = zip(*rows, strict=True)
+            _, residuals, holds = zip(*joints, strict=True)
             term = Term("interfaces", place, residuals, self.region, sides=self.sides)
             yield from partitioned(term, np.column_stack(holds))
 
@@ -182,7 +192,7 @@ class Interface:
 
 
 class Interfaces(list[Interface]):
-    """All of a problem's. Its `equations` have the materials' tests marked, and their fluxes.
+    """All the interfaces of `equations` that have their fluxes, and their tests marked.
 
     present: by confined unknown, the materials in which it exists.
     """
@@ -199,7 +209,8 @@ class Interfaces(list[Interface]):
         for sides in materials.domain.interfaces:
             self.append(interface := Interface(materials, scope.variables, equations, sides))
             absent = [j for j, inside in self.present.items() if not inside[list(sides)].all()]
-            interface.implied = [row for row in implied(interface.axes) if row[0] not in absent]
+            rows = (row for row in implied(interface.axes) if row[0] not in absent)
+            interface.implied += [Joint(*row, interface.everywhere) for row in rows]
 
     def confined(self, residual: sp.Expr) -> list[int]:
         """Return the confined unknowns that a condition is about, by its highest derivatives."""
@@ -232,15 +243,15 @@ class Interfaces(list[Interface]):
             for keys, residual in contact.conditions:
                 jumps = {symbol: e for symbol, e in contact.jumps.items() if residual.has(symbol)}
                 with self.scope.blame(*keys):
-                    if not jumps and interface.parts(self.inside(residual)):
+                    if not jumps and interface.bounds(self.inside(residual)):
                         unknown = self.confined(residual)[0]
                     else:
                         subject = next(filter(self.scope.variables.jets, jumps.values()), residual)
                         unknown, jets = interface.release(subject, bool(jumps), first)
                         turned |= jets
                     row = interface.row(residual, jumps, first)
-                interface.given.append((unknown, row, interface.everywhere))
-            if any(row in turned for _, row in interface.implied):
+                interface.given.append(Joint(unknown, row, interface.everywhere))
+            if any(joint.row in turned for joint in interface.implied):
                 raise self.scope.document.error(
                     ("interfaces", contact.key),
                     "this interface is curved or slanted, and a condition is on the jump of one "

@@ -315,6 +315,8 @@ REFUSED = {
     ROD + "equations: div(where(u < 1, 1, 5)*grad(u)) = 1": "tanh((u - u0)/w)",
     START + "equations: diff(where(t < 1, u, 5*u), t, 2) = 1": "differentiated twice",
     HALVES + "a, c: jump(u) = 1": "do not touch",
+    HALVES.replace("c: x > 0.7", "c: mean(u)") + "a, b: jump(u) = c": "no integral",
+    HALVES + "a, b: jump(u*delta(x - 0.5)) = 1": "no delta",
     HALVES + "a, d: jump(u) = 1": "two tests",
     HALVES + "a, b: jump(u)^2 = 1": "linear in its jumps",
     HALVES + "a, b: [jump(u) = 1, jump(u) = 2]": "at most one condition",

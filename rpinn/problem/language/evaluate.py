@@ -55,9 +55,7 @@ def evaluate(
         value = zero + full(walk(expression))
         if xp is np and (lost := ~np.isfinite(value)).any() and _may_overflow(expression):
             value, symbols = np.array(value), expression.free_symbols
-            there = {
-                symbol: np.broadcast_to(values[symbol], lost.shape)[lost] for symbol in symbols
-            }
+            there = {s: np.broadcast_to(values[s], lost.shape)[lost] for s in symbols}
             value[lost] = _without_overflow(expression, there)
         return value
 

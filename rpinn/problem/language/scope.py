@@ -106,7 +106,7 @@ class Scope:
 
     def rows(self, meaning: Callable[[Node], Iterable[Any]], *keys: str) -> list[Row]:
         """Return the rows that `meaning` makes of each text in the list under these keys."""
-        lines = [(*keys, number) for number in range(len(self._entry(keys)))]
+        lines: list[Keys] = [(*keys, number) for number in range(len(self._entry(keys)))]
         return [(line, row) for line in lines for row in self.read(lambda t: [*meaning(t)], *line)]
 
     def number(self, text: Any, *keys: str | int) -> float:
@@ -127,7 +127,9 @@ class Scope:
         for name, text in self.content["outputs"].items():
             with self.blame("outputs", name):
                 if (quantity := self.quantity(name, text)).is_complex and not quantity.over:
-                    raise ExpressionError("as a number it must be real. Take its re, im, abs or arg.")
+                    raise ExpressionError(
+                        "as a number it must be real. Take its re, im, abs or arg."
+                    )
                 for part in quantity.parts():
                     if part.name != name and part.name in self.content["outputs"]:
                         raise ExpressionError(f"a part would be called {part.name}. Rename it.")

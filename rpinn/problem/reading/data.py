@@ -40,7 +40,7 @@ def read_values(schema: Schema, key: str, scope: Scope, statement: Statement) ->
             f"({len(outside)} of {len(points)} rows are). Check the units, or remove these rows.",
         )
     for name, span in ranges(content).items():
-        for row in np.flatnonzero(~span.holds(rows.columns[name])):
+        for row in np.flatnonzero(~span.holds(rows.columns[name])).tolist():
             fault = f"{name} = {rows.columns[name][row]:g} is outside its range, {list(span)}."
             raise rows.error(row, f"{fault} Widen the range, or remove such rows.")
     if options.get("noise") is not None:
