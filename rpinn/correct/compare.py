@@ -29,11 +29,14 @@ _PERIODS = 40  # of time, for each of which the error is told
 class Record:
     """Of one march. The errors of marches go as their tolerances to the power `rate`.
 
+    room, loss: those of its `Archive`.
     distance: from the march before. likely: its own error by that rate, with no margin.
     """
 
     tolerance: float
     work: float
+    room: int
+    loss: float
     distance: float = 0.0
     rate: float = 1.0
     likely: float = 0.0
@@ -71,7 +74,9 @@ class Comparison:
             record.distance = moments.with_error(weights @ errors**2 / weights.sum()).worst
             doubt = self._doubt(record)
         squares = weights @ (doubt * errors) ** 2 / weights.sum()
-        error = moments.with_error(squares + (1e-15 * moments.mean) ** 2)
+        error = moments.with_error(
+            squares + record.loss**2 * moments.variation + (1e-15 * moments.mean) ** 2
+        )
         self.history.append(record)
         arrays = nested("field", found.added.arrays)
         arrays |= nested("rival", last.field_of(model).added.arrays) if last else {}
@@ -83,7 +88,7 @@ class Comparison:
             network_linf=float(np.abs(network - solution).max()),
             uses_network=found.uses_network,
             cells=max(len(part.cells) for part in parts),
-            degree=int(parts[0].degree),
+            degree=max(int(part.degree) for part in parts),
             steps=sum(len(part.values) for part in parts),
             holds_until=self._holds_until(sample._replace(values=doubt * errors), error),
             progress={"history": list(map(asdict, self.history))},

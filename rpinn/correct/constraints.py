@@ -12,7 +12,7 @@ import numpy as np
 import sympy as sp
 
 from rpinn.base.arrays import Floats
-from rpinn.correct.forms import Basis, Block, Form, Mixing, Rates, Test
+from rpinn.correct.forms import Basis, Block, Form, Load, Mixing, Rates, Test
 from rpinn.correct.patches import Patch
 from rpinn.correct.subject import Subject
 from rpinn.correct.system import System
@@ -62,10 +62,10 @@ class Constraint:
         """g at each instant."""
         return evaluate([self.expression], self._values(rates))[0]
 
-    def add_residual(self, rates: Rates, out: Floats) -> None:
-        out[0, :, self.basis.parts[self.row].start] += self.residual(rates)
-        for _, form in self.parts:
-            form.add_residual(rates, out)
+    def loads(self, rates: Rates) -> list[Load]:
+        dof = np.array([[self.basis.parts[self.row].start]])
+        sources = [load for _, form in self.parts for load in form.loads(rates)]
+        return [Load(False, dof, self.residual(rates)[:, None, None]), *sources]
 
     def blocks(self, rates: Rates, is_averaged: bool) -> Iterator[Block]:
         values, first = self._values(rates), np.zeros(1, np.int64)
@@ -84,7 +84,7 @@ class Constraint:
         subject, calculus = self.subject, self.subject.system.calculus
         values: dict[sp.Symbol, Any]
         values = {p.symbol: subject.parameters[p.name] for p in subject.problem.parameters}
-        values |= {calculus.time or sp.Dummy(): np.broadcast_to(self.times, len(rates[0]))}
+        values |= {calculus.time or sp.Dummy(): self.times}
         for symbol, slot in calculus.slots(self.expression).items():
             values[symbol] = rates[0][:, self.basis.parts[slot.unknown].start]
         for symbol, form in self.parts:

@@ -16,9 +16,9 @@ def cycled(march: March) -> March:
     """A march finds the mesh and the steps, and then Anderson's acceleration finds the start."""
     start = None
     for _ in range(_MOST_MESHES):
-        march = replace(march, parts=[], scalars=[]).run(start)
+        march = march.run(start)
         discrete, scales = march.stepper.discrete, march.scales
-        levels = np.unique(np.concatenate([part.levels for part in march.parts]))
+        levels = np.unique(np.concatenate([part.levels for part in march.archive.parts]))
         inverses = np.pad(1 / scales, (0, len(discrete.basis.spaces) - len(scales)))
         weights = np.sqrt(discrete.shares) * discrete.spread(inverses) / march.tolerance
         weights = np.ptp(levels) ** np.arange(len(march.state.rates))[:, None] * weights

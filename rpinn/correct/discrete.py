@@ -13,8 +13,9 @@ from rpinn.correct.algebra import Jacobian, Pattern
 from rpinn.correct.cells import Cells
 from rpinn.correct.constraints import Constraint
 from rpinn.correct.elements import Space
-from rpinn.correct.forms import Basis, Form, Rates, plainly
+from rpinn.correct.forms import Basis, Block, Form, Rates, plainly
 from rpinn.correct.patches import Patch, at_points, interior, on_faces
+from rpinn.correct.pieces import each
 from rpinn.correct.piecewise import Piecewise
 from rpinn.correct.polynomials import nodes_of, quadrature
 from rpinn.correct.root import Kind, root_of
@@ -30,6 +31,7 @@ from rpinn.problem.outputs.reductions import Reduction
 
 _SPARE_POINTS = {0: 1, 1: 4, 2: 2, 3: 1}  # along each direction of a cell, beyond the degree
 _AT_KINKS = (1, 4, 1.5, 1)  # times as many, where a flux or what is stored has kinks within cells
+_FORMS_AT_ONCE = 16  # whose matrices wait to be added up
 _ENDS = np.array([[0.0], [1.0]]), np.array([0.5, 0.5])
 
 
@@ -142,20 +144,27 @@ class Discrete:
 
     def at(self, times: Floats) -> None:
         """Make these the instants of the states that follow."""
-        for form in self.forms:
-            form.at(times)
+        each(lambda form: form.at(times), self.forms, len(times) * self.basis.size)
 
     def residual(self, rates: Rates) -> Floats:
         """The weak form and what is stored (2, T, size). A `jacobian` must have been made."""
-        out = np.zeros((2, *rates[0].shape))
-        for form in self.forms:
-            form.add_residual(rates, out)
+        out = np.zeros((2, len(self.forms[0].times), self.basis.size))
+        for loads in each(lambda form: form.loads(rates), self.forms, out[0].size):
+            for is_stored, dofs, integrals in loads:
+                for instant, row in enumerate(out[int(is_stored)]):
+                    np.add.at(row, dofs.ravel(), integrals[instant % len(integrals)].ravel())
         work.spend(4e-5 * len(self.forms))
         return out
 
     def jacobian(self, rates: Rates, is_averaged: bool = True) -> Jacobian:
-        blocks = (block for form in self.forms for block in form.blocks(rates, is_averaged))
-        return Jacobian.of(self.pattern, blocks)
+        def blocks() -> Iterator[Block]:
+            for first in range(0, len(self.forms), _FORMS_AT_ONCE):
+                forms = self.forms[first : first + _FORMS_AT_ONCE]
+                for found in each(lambda f: [*f.blocks(rates, is_averaged)], forms, size):
+                    yield from found
+
+        size = self.pattern.dofs.size
+        return Jacobian.of(self.pattern, blocks())
 
     @cached_property
     def pattern(self) -> Pattern:

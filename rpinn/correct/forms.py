@@ -1,7 +1,7 @@
 """Integrals of the weak form over a patch, and their slopes in the dofs.
 
 A state is a list of `rates`: the dofs (T, size) of all unknowns at T instants, and then those of
-their derivatives in time.
+their derivatives in time. One that is the same at all instants may have a single row.
 """
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -44,6 +44,14 @@ class Block(NamedTuple):
     cells: Indices
     others: Indices
     matrices: Floats
+
+
+class Load(NamedTuple):
+    """The integrals (T or 1, n, k) with the test functions of these dofs (n, k)."""
+
+    is_stored: bool
+    dofs: Indices
+    integrals: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,7 +100,6 @@ class Form:
         self._groups: dict[tuple[int, int, int], dict[sp.Symbol, Axes]] = {}
         for symbol, slot in terms.slots.items():
             self._groups.setdefault((slot.side, slot.unknown, slot.rate), {})[symbol] = slot.axes
-        self._places: dict[tuple[int, int, int], Indices] = {}
 
     def at(self, times: Floats) -> None:
         """Evaluate what depends on time and not on the dofs: the sources, and the network."""
@@ -132,10 +139,19 @@ class Form:
         tape.run(Phase.SLOPES, registers, {})
         return {key: registers[number] for key, number in tape.slopes.items()}
 
-    def add_residual(self, rates: Rates, out: Floats) -> None:
-        """Add to `out` (2, T, size): the weak form, and what is stored."""
-        if self.mixing:
-            self._add(self.rows(rates), self.mixing, out)
+    def loads(self, rates: Rates) -> list[Load]:
+        """The parts of the weak form, and of what is stored."""
+        rows, groups = self.rows(rates) if self.mixing else {}, dict[Test, dict[Axes, Floats]]()
+        for key, test, factor in self.mixing:
+            densities = groups.setdefault(test._replace(axes=()), {})
+            density = rows[key] if factor is None else factor * rows[key]
+            densities[test.axes] = densities.get(test.axes, 0) + density
+        loads = []
+        for (i, _, side, is_stored), densities in groups.items():
+            patch, space = self.patches[side], self.basis.spaces[i]
+            dofs = space.dofs[patch.cells] + self.basis.parts[i].start
+            loads.append(Load(is_stored, dofs, patch.loads(space, densities)))
+        return loads
 
     def blocks(self, rates: Rates, is_averaged: bool) -> Iterator[Block]:
         """The slopes of the weak form; if they are averaged, their mean over the instants."""
@@ -151,21 +167,6 @@ class Form:
             values[symbol] = values[symbol] + base
         self.terms.tape.run(Phase.VALUES, registers, values)
         return registers
-
-    def _add(self, rows: Mapping[Any, Floats], mixing: Mixing, out: Floats) -> None:
-        groups: dict[tuple[bool, int, int], dict[Axes, Floats]] = {}
-        for key, (i, axes, side, is_stored), factor in mixing:
-            own = groups.setdefault((is_stored, side, i), {})
-            density = rows[key] if factor is None else factor * rows[key]
-            own[axes] = own[axes] + density if axes in own else density
-        count = out.shape[1]
-        for (is_stored, side, i), densities in groups.items():
-            patch, space = self.patches[side], self.basis.spaces[i]
-            if (side, i, count) not in self._places:
-                first = self.basis.parts[i].start + self.basis.size * np.arange(count)
-                self._places[side, i, count] = np.add.outer(first, space.dofs[patch.cells]).ravel()
-            loads = patch.loads(space, densities, count).ravel()
-            np.add.at(out[int(is_stored)].reshape(-1), self._places[side, i, count], loads)
 
     def mixed_blocks(
         self, slopes: Mapping[Any, Floats], mixing: Mixing, is_averaged: bool

@@ -14,12 +14,11 @@ import numpy as np
 from rpinn.base import work
 from rpinn.base.arrays import Floats, Mask
 from rpinn.correct import remesh, sizes
-from rpinn.correct.corrected import Corrected, Spliced
+from rpinn.correct.archive import Archive
 from rpinn.correct.correction import Ending, Goal
 from rpinn.correct.discrete import Discrete
 from rpinn.correct.failure import Exhausted, Failure
 from rpinn.correct.hidden import Lookout, resolved
-from rpinn.correct.piecewise import Piecewise, of_time
 from rpinn.correct.polynomials import highest_terms, lagrange
 from rpinn.correct.radau import State, Stepper, radau_nodes
 from rpinn.correct.root import root_of
@@ -34,12 +33,13 @@ class Options:
     """The thresholds of a march. An era is the time from one jump of the data to the next."""
 
     tail: float = 3.0  # the highest terms over the tolerance: the error is in the smaller next ones
-    newton: float = 0.005  # its tolerance over the march's, since its errors add up
+    newton: float = 0.02  # its tolerance over the march's, since its errors add up
     first: float = 1 / 256  # of the first era: the first step
     shortest: float = 1e-13  # of the span: such a step is taken whatever its error
     growth: float = 4.0  # the most of one step over the last
     resolved: float = 0.03  # the highest terms over a step's change; beyond it, growth is damped
     youth: float = 1 / 15  # of an era: earlier errors may be larger, as they last only briefly
+    effort: int = 7  # of Newton's method, beyond which the next step is no longer
     wait: int = 4  # steps from one coarsening of the mesh to the next
     finest_smooth: float = 2e-4  # of the domain: rounding grows as a high power of 1/width
 
@@ -52,7 +52,6 @@ class March:
     """scales (unknowns,): by which errors are measured. If they are tentative, they may grow.
 
     longest: the most that a step from a given time may be.
-    parts, scalars: the field so far, but for the steps on the present mesh.
     """
 
     subject: Subject
@@ -63,8 +62,7 @@ class March:
     scales: Floats
     is_tentative: bool
     longest: Callable[[float], float]
-    parts: list[Piecewise] = field(default_factory=list)
-    scalars: list[Piecewise] = field(default_factory=list)
+    archive: Archive = field(init=False)
     stepper: Stepper = field(init=False)
     state: State = field(init=False)
     _past: tuple[Floats, float] | None = field(init=False)
@@ -76,11 +74,9 @@ class March:
         self._first, self._last = first, last = system.span
         self._residuals = [equation.whole for equation in system.equations]
         self._coarsest = resolved(subject, root_of(system).tiling, self.tolerance, self._residuals)
-        self._source, self._begun = start, work.spent()
+        self._source, self._pace = start, _Pace(self.goal, [(0.0, work.spent())])
         self._waited, self._wait = 0, np.inf if start else OPTIONS.wait
-        self._steps: list[Floats] = []
-        self._room = 0  # the bytes of all steps
-        self._levels, self._pace = [first], [(0.0, 0.0)]  # shares of the span, with their work
+        self.archive = Archive(subject, max(self.goal.tolerance, self.tolerance), [first])
         initial = [r.xreplace({system.calculus.time: first}) for r in system.initial]
         finest = resolved(subject, self._coarsest, self.tolerance, initial)
         self._use(start[0].tiling if start else finest)
@@ -92,23 +88,15 @@ class March:
             low, high = np.searchsorted(order * cuts, [order * begin, order * end], "right")
             for cut in dict.fromkeys([*cuts[low:high], end]):
                 self._until(float(cut))
-        self._close()
+        self.archive.close(self.stepper.discrete, self.scales)
         return self
-
-    def field(self) -> Corrected:
-        parts, scalars = (
-            Spliced(sorted(own, key=lambda part: part.levels.min()))
-            for own in (self.parts, self.scalars)
-        )
-        functions = scalars if self.subject.system.learned else None
-        return Corrected(self.subject.model, parts, self.subject.uses_network, {}, functions)
 
     def _until(self, end: float) -> None:
         """Step to the next breakpoint."""
         length = abs(end - self.state.time)
         shortest = max(OPTIONS.shortest * abs(self._last - self._first), 1e4 * np.spacing(abs(end)))
         while self.state.time != end:
-            self._check_work()
+            self._pace.check((self.state.time - self._first) / (self._last - self._first))
             left, step = end - self.state.time, min(self._wanted, length)
             step = min(step, max(self.longest(self.state.time), shortest))
             if self.subject.system.d:  # few lengths of step need few factorisations
@@ -137,7 +125,7 @@ class March:
         except Failure as failure:
             if is_forced:
                 raise Failure(f"{failure} beyond the time {state.time:.6g}") from None
-            return 1 / OPTIONS.growth
+            return 0.5
         values, is_loose = self._polynomial(rates[0])
         if self.is_tentative:
             self.scales = np.maximum(self.scales, self._sizes(values - values[0]))
@@ -155,15 +143,13 @@ class March:
             levels = remesh.wanted_levels(discrete, squares)
             if squares.sum() > 1 and self._refine(levels.clip(0)):
                 return 1.0
-        self._keep(values)
-        self._levels.append(end)
-        self._past, self.state, self._source = (
-            (values, end - state.time),
-            reached,
-            (discrete, reached),
-        )
+        self.archive.add(discrete, values, end, self.scales)
+        self.state, self._source = reached, (discrete, reached)
+        self._past = values, end - state.time
         if d:
             self._coarsen(levels)
+        if stepper.effort > OPTIONS.effort:  # Newton's method might not manage a longer step
+            factor = min(factor, 1.0)
         return max(factor, 1.0) if d and excess < 0.7 else factor
 
     def _coarsen(self, levels: Floats) -> None:
@@ -179,10 +165,11 @@ class March:
     def _use(self, tiling: Tiling) -> None:
         """Go on with this tiling, from the last step that was taken or from the conditions."""
         subject, system, scaling = self.subject, self.subject.system, self.subject.model.scaling
-        matrices = 3 * self.stages if system.d > 1 else self.stages**2
+        matrices = self.stages if system.d > 1 else self.stages**2
         if len(tiling) > sizes.most_cells(system, self.degree, matrices):
             raise Exhausted(Ending.MEMORY)
-        self._close()
+        if self._source:
+            self.archive.close(self._source[0], self.scales)
         discrete, self._past = Discrete(subject, tiling, self.degree), None
         self.state = (
             transferred(*self._source, discrete) if self._source else initial_state(discrete)
@@ -193,15 +180,6 @@ class March:
         rounding = 1e-12 * (1 + system.smoothness) ** 4 * (np.abs(scaling.offset) + self.scales)
         self.stepper = Stepper(discrete, self.stages, limits, max(np.max(rounding / limits), 10.0))
         self._lookout = Lookout.on(subject, tiling, self.tolerance, self._residuals, True)
-
-    def _close(self) -> None:
-        """Add the steps on the present mesh to the parts."""
-        if self._steps:
-            discrete, steps = self.stepper.discrete, np.array(self._steps)
-            levels, nodes = np.array(self._levels), radau_nodes(self.stages)
-            self.parts.append(discrete.field(steps, levels, nodes))
-            self.scalars.append(of_time(levels, nodes, steps[..., discrete.scalars].copy()))
-            self._steps, self._levels = [], self._levels[-1:]
 
     def _refine(self, levels: Floats) -> bool:
         tiling = self.stepper.discrete.tiling
@@ -259,29 +237,25 @@ class March:
         ahead = 1 + nodes[1:, None] * min((end - self.state.time) / length, OPTIONS.growth)
         return lagrange(nodes[chosen, None], 2, ahead) @ values[chosen]
 
-    def _check_work(self) -> None:
+
+@dataclass
+class _Pace:
+    """spent: shares of the span, each with the work that had been spent when it was reached."""
+
+    goal: Goal
+    spent: list[tuple[float, float]]
+
+    def check(self, share: float) -> None:
         """Give up as soon as the work so far shows that the rest cannot be paid for."""
         work.spend(3e-4)
-        spent, left = work.spent() - self._begun, self.goal.left
-        share = (self.state.time - self._first) / (self._last - self._first)
-        self._pace.append((share, spent))
-        if left <= 0:
+        self.spent.append((share, now := work.spent()))
+        if (left := self.goal.left) <= 0:
             raise Exhausted(self.goal.shortage)
-        if spent > 0.2 * left and share > 0.2:  # by the later half, since a start is often dear
-            before, paid = self._pace[bisect(self._pace, (share / 2, np.inf)) - 1]
-            if (spent - paid) / (share - before) * (1 - share) > 2 * left:
+        if now - self.spent[0][1] > 0.2 * left and share > 0.2:
+            # By the later half, since a start is often dear.
+            before, paid = self.spent[bisect(self.spent, (share / 2, np.inf)) - 1]
+            if (now - paid) / (share - before) * (1 - share) > 2 * left:
                 raise Exhausted(self.goal.shortage)
-        if self._room > sizes.MEMORY / 6:
-            raise Exhausted(Ending.MEMORY)
-
-    def _keep(self, values: Floats) -> None:
-        """Store a step; in single precision, if room runs short and the tolerance allows it."""
-        is_ample = 1e-6 * np.abs(values).max() < self.tolerance * self.scales.min()
-        kind = np.float32 if is_ample and self._room > sizes.MEMORY / 100 else np.float64
-        if self._steps and self._steps[-1].dtype != kind:
-            self._close()
-        self._steps.append(values.astype(kind, copy=False))
-        self._room += self._steps[-1].nbytes
 
 
 @cache

@@ -19,7 +19,7 @@ from rpinn.correct.polynomials import quadrature
 from rpinn.mesh.simplex import corners_of, determinants
 from rpinn.network.taylor import Axes
 
-_POINTS = 30_000  # in a patch of the interior, to stay in cache
+_POINTS = 12_000  # in a patch of the interior, to stay in cache
 _FLOP, _PASS = 8e-11, 1.5e-9  # seconds for a multiplication in a matrix product, and in an array
 
 
@@ -103,18 +103,20 @@ class Patch:
         self._count(len(sums), local.size)
         return found  # type: ignore[return-value]
 
-    def loads(self, space: Space, densities: Mapping[Axes, Floats], count: int) -> Floats:
+    def loads(self, space: Space, densities: Mapping[Axes, Floats]) -> Floats:
         """The integrals (T, n, k) of densities times those derivatives of each shape function."""
         sums: dict[Axes, Floats] = {}
         for axes, density in densities.items():
             for along, factor in self._chain(axes).items():
                 term = density * (factor * self.sizes)
                 sums[along] = sums[along] + term if along in sums else term
-        shape, total = (count, len(self.cells), len(self.shares)), np.zeros(())
+        shape, total = (len(self.cells), len(self.shares)), np.zeros(())
         for along, density in sums.items():
             weighted = self._table(space.element, along, is_weighted=True)
-            total = total + _times(np.broadcast_to(density, shape), weighted)
-        self._count(len(sums), np.size(total))
+            count = len(density) if density.ndim == 3 else 1
+            integrals = _times(np.broadcast_to(density, (count, *shape)), weighted)
+            total = total + integrals
+            self._count(1, integrals.size)
         return total if space.factors is None else total * space.factors[self.cells]
 
     def pairs(

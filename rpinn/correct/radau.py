@@ -12,8 +12,10 @@ from rpinn.correct.algebra import Jacobian, Solver
 from rpinn.correct.discrete import Discrete
 from rpinn.correct.failure import Failure
 from rpinn.correct.newton import Newton
+from rpinn.correct.pieces import each
 from rpinn.correct.polynomials import lagrange
 
+_PER_FACTORISATION = 3
 _KEPT = {0: 1, 1: 12, 2: 3, 3: 2}  # factorisations for different lengths of step, by dimension
 
 
@@ -50,12 +52,14 @@ class Stepper:
     """Takes steps on one set of elements, and keeps its factorisations while they serve.
 
     scales (unknowns,): a change of Newton's method that is small enough. noise: see `Newton`.
+    effort: the residuals that the last step took, and their like for each factorisation.
     """
 
     discrete: Discrete
     stages: int
     scales: Floats
     noise: float
+    effort: int = 0
     _solvers: OrderedDict[float, Solver] = field(default_factory=OrderedDict)
     _jacobian: Jacobian | None = None
 
@@ -74,20 +78,24 @@ class Stepper:
         """
         discrete, slope = self.discrete, differentiation(self.stages) / (end - state.time)
         discrete.at(self.instants(state.time, end))
-        stores = discrete.system.stores
+        stores, self.effort = discrete.system.stores, 0
 
         def rates(values: Floats) -> list[Floats]:
-            found = [values]
-            for start in state.rates:
-                found.append(slope @ (found[-1] - start))
+            """A single row of values is the state's own, held throughout the step."""
+            found = [values, 0 * values] if len(values) < self.stages else [values]
+            for start in state.rates[len(found) - 1 :]:
+                change = np.broadcast_to(found[-1] - start, (self.stages, len(start)))
+                found.append(slope @ change)
             return found
 
         def residual(values: Floats) -> Floats:
+            self.effort += 1
             weak, stored = discrete.residual(rates(values))
             return weak + slope @ (stored - state.stored) if stores else weak
 
         def inverse(values: Floats) -> Solver:
             is_coupled = discrete.system.d < 2
+            self.effort += _PER_FACTORISATION
             if self._jacobian is None or not discrete.is_constant:
                 self._jacobian = discrete.jacobian(rates(values), not is_coupled)
             return self._jacobian.solver(slope) if is_coupled else _decoupled(self._jacobian, slope)
@@ -96,7 +104,7 @@ class Stepper:
         solver = self._solvers.pop(key, None)
         if discrete.is_constant and discrete.system.d < 3 and not discrete.system.multipliers:
             solver = solver or inverse(guess)
-            values = guess - solver(residual(guess))
+            values = state.rates[0] - solver(residual(state.rates[:1]))
         else:
             contraction, renewals = (0.1, 4) if discrete.system.d < 2 else (0.45, 1)
             renewals = Newton.renewals if is_patient else renewals
@@ -124,12 +132,16 @@ def _decoupled(jacobian: Jacobian, slope: Floats) -> Solver:
     """
     roots, vectors = np.linalg.eig(slope)
     inverse, kept = np.linalg.inv(vectors), np.flatnonzero(roots.imag >= 0)
-    solvers = [jacobian.solver(root if root.imag else root.real) for root in roots[kept]]
+    shifts = [root if root.imag else root.real for root in roots[kept]]
+    solvers = each(jacobian.solver, shifts, size := len(slope) * jacobian.pattern.basis.size)
     back = vectors[:, kept] * np.where(roots[kept].imag, 2, 1)
 
     def solve(loads: Floats) -> Floats:
-        parts = zip(solvers, inverse[kept] @ loads, roots[kept], strict=True)
-        found = [solver((own if root.imag else own.real)[None])[0] for solver, own, root in parts]
-        return (back @ np.array(found)).real
+        parts = inverse[kept] @ loads
+
+        def part(k: int) -> Floats:
+            return solvers[k]((parts[k] if shifts[k].imag else parts[k].real)[None])[0]
+
+        return (back @ np.array(each(part, range(len(kept)), size))).real
 
     return solve

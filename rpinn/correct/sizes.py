@@ -5,12 +5,13 @@ from math import comb, log10
 from rpinn.correct.system import System
 
 MEMORY = 3.2e9  # bytes for a solve, so that a job stays within 4 GB
+STORED = MEMORY / 4  # for the steps of a march; the one before, and a saved copy, need room too
 _FIRST_DOFS = 60_000  # a given mesh that would have more gets a lower degree
 # By dimension: the highest degree; and for the degree and the stages, which grow with the digits
 # that are wanted, their values at none and their growth for each digit.
 _HIGHEST = (0, 12, 9, 5)
 _STEADY = ((0, 0), (4, 0.5), (2.6, 0.5), (2.4, 0.25))
-_TRANSIENT = ((0, 0), (3.5, 0.7), (2.3, 0.6), (1.6, 0.3))
+_TRANSIENT = ((0, 0), (3.5, 0.7), (3.2, 0.7), (1.6, 0.3))
 _STAGES, _PER_DIGIT, _MOST_STAGES = (4, 2.2, 2, 2), 0.55, (10, 7, 5, 4)
 
 

@@ -109,9 +109,7 @@ def _projected(discrete: Discrete, values: Sequence[Floats]) -> Floats:
             loads = np.zeros((len(rates), space.size))
             for patch, own in zip(patches, values, strict=True):
                 left = own[:, j] - patch.values(space, rates[:, part], [()])[0]
-                for load, local in zip(
-                    loads, patch.loads(space, {(): left}, len(rates)), strict=True
-                ):
+                for load, local in zip(loads, patch.loads(space, {(): left}), strict=True):
                     np.add.at(load, space.dofs[patch.cells], local)
             rates[:, part] += [solvers[space](load[None])[0] for load in loads]
     return rates

@@ -225,7 +225,12 @@ class System:
         if is_exact:
             higher = [s for s, slot in calculus.slots(rest).items() if len(slot.axes) > 1]
             rest = rest.xreplace(dict.fromkeys(higher, sp.S.Zero))
-        return Equation(whole, stored, flux, rest)
+        # The flux's terms of lower order cancel too, once they are multiplied out.
+        slopes = [symbol for symbol, slot in calculus.slots(rest).items() if slot.axes]
+        opened = (
+            sp.expand_mul(t, deep=False) if t.has(*slopes) else t for t in sp.Add.make_args(rest)
+        )
+        return Equation(whole, stored, flux, min(rest, sp.Add(*opened), key=sp.count_ops))
 
     def _without(self, rest: sp.Expr, stored: list[sp.Symbol], axis: int) -> sp.Expr:
         """The rest less the rates of what is stored, where those have cancelled."""

@@ -11,6 +11,8 @@ import sympy as sp
 from rpinn.base import work
 from rpinn.problem.language.evaluate import evaluate, function_of
 
+_ARITHMETIC = {operator.add, operator.mul}
+
 
 class Phase(IntEnum):
     """What a result depends on: the place alone, time too, or the unknowns."""
@@ -55,10 +57,10 @@ class Tape:
         for symbol, value in known.items():
             if symbol in self.symbols:
                 registers[self.symbols[symbol]] = value
-        size = 0
+        size, read = 0, registers.__getitem__
         for number, function, numbers in self._steps[phase]:
-            registers[number] = found = function(*[registers[n] for n in numbers])
-            size += np.size(found) * (1 if function in (operator.add, operator.mul) else 5)
+            registers[number] = found = function(*map(read, numbers))
+            size += getattr(found, "size", 1) * (1 if function in _ARITHMETIC else 5)
         work.spend(2e-6 * len(self._steps[phase]) + 1e-9 * size)
         for number, _, _ in self._steps[phase] if phase < Phase.VALUES else ():
             if number not in self._kept:
@@ -79,9 +81,11 @@ class Tape:
             *others, last = sorted(node.args, key=lambda part: self._rank(part, latest))
             arguments = [node.func(*others, evaluate=False), last]
             function: Callable[..., Any] = operator.add if node.is_Add else operator.mul
-        elif node.is_Pow and node.exp.is_Integer and node.exp > 1:  # far faster than a power
-            half = int(node.exp) // 2
-            powers = (half, int(node.exp) - half)
+        elif node.is_Pow and node.exp.is_Number and abs(node.exp) > 1:
+            # Products are far faster than a power, and a slope shares its function's fraction.
+            whole = int(node.exp)
+            first = int(whole / 2) if (node.exp - whole).is_zero else node.exp - whole
+            powers = (first, whole - first if isinstance(first, int) else whole)
             arguments = [sp.Pow(node.base, n, evaluate=n == 1) for n in powers]
             function = operator.mul
         else:

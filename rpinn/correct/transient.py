@@ -36,7 +36,7 @@ class Options:
     growth: tuple[float, ...] = (0.05, 0.15, 0.3, 0.5)  # the work goes as 1/tolerance to this power
     near: float = 3e-3  # a network with a larger error saves no work
     reach: float = 1e3  # nor does one whose error is so many tolerances
-    further: int = 3  # the most that the degree and the stages rise by, where errors add up
+    further: int = 5  # the most that the degree and the stages rise by, where errors add up
     # The most of a step over the last march's at that time, unless it has more stages; and over
     # the last march's longest.
     shorter: tuple[float, float] = (0.8, 0.55)
@@ -130,10 +130,11 @@ def _ratio(judge: Comparison, found: Correction) -> float:
         dearer, stricter = last.work / history[-2].work, history[-2].tolerance / last.tolerance
         growth = max(np.log(dearer) / np.log(stricter), growth / 2)
     affordable = (max(goal.left, 1e-9) / 1.2 / last.work) ** (-1 / growth)
-    if affordable > OPTIONS.slightest and len(history) > 1:
-        raise Exhausted(goal.shortage)
+    fitting = (sizes.STORED / last.room) ** (-1 / growth)
+    if max(affordable, fitting) > OPTIONS.slightest and len(history) > 1:
+        raise Exhausted(goal.shortage if affordable > fitting else Ending.MEMORY)
     ratio = OPTIONS.ratio if can_shock(system.problem) else ratio
-    return min(max(ratio, affordable), OPTIONS.slightest)
+    return min(max(ratio, affordable, fitting), OPTIONS.slightest)
 
 
 def _stricter(judge: Comparison, last: Correction, tolerance: float) -> Correction:
@@ -176,8 +177,9 @@ def _marched(
     longest = _shorter_steps(alike, stages) if alike else lambda _: np.inf
     march = March(subject, goal, tolerance, degree, stages, scales, not last, longest)
     is_cycle = system.d in system.problem.domain.periodic
-    field = (cycled(march) if is_cycle else march.run()).field()
-    return judge.result(field, Record(tolerance, work.spent() - begun), last)
+    archive = (cycled(march) if is_cycle else march.run()).archive
+    record = Record(tolerance, work.spent() - begun, archive.room, archive.loss)
+    return judge.result(archive.field(), record, last)
 
 
 def _further_orders(judge: Comparison) -> int:
@@ -186,7 +188,7 @@ def _further_orders(judge: Comparison) -> int:
     if len(history) < 2 or can_shock(subject.problem) or not subject.system.d:
         return 0
     gathered = max(now.distance / before.tolerance for before, now in pairwise(history))
-    return int(np.clip(2 * np.log10(gathered + 1e-300), 0, OPTIONS.further))
+    return int(np.clip(3 * np.log10(gathered + 1e-300), 0, OPTIONS.further))
 
 
 def _shorter_steps(last: Corrected, stages: int) -> Callable[[float], float]:

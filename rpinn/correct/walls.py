@@ -101,18 +101,23 @@ class Wall(Form):
         self.penalty = _STABLE * degree * (degree + d - 1) / heights
         self._count = sum(key[0] == "condition" for key in terms.rows)
         self._misfits: dict[tuple[int, int, int], Floats] = {}
+        self._renewed: Floats | None = None
         self.is_plain = all(key[0] != "rim" for key in terms.rows)
 
     def blocks(self, rates: Rates, is_averaged: bool) -> Iterator[Block]:
         slopes = self.slopes(rates)
-        means = {key: averaged(slope) for key, slope in slopes.items()}
+        if self._renewed is not self.times or not self.subject.system.span:  # once in a step
+            self._renew({key: averaged(slope) for key, slope in slopes.items()})
+        return self.mixed_blocks(slopes, self.mixing, is_averaged)
+
+    def _renew(self, means: Mapping[Any, Floats]) -> None:
         is_smooth = self.subject.system.smoothness
         mixing = self._penalties(means) if is_smooth else self._nitsche(means)
         if not self.is_plain:
             rims = [(("rim", key[1]), test, f) for key, test, f in mixing if key[0] == "condition"]
             mixing = [entry for entry in rims if entry[0] in self.terms.rows]
         self.mixing = [entry for entry in mixing if entry[1].side < self._tested]
-        return self.mixed_blocks(slopes, self.mixing, is_averaged)
+        self._renewed = self.times
 
     def misfits(self, rates: Rates) -> dict[tuple[int, int], Floats]:
         """By (side, unknown): how far its values (T, n, q) are from meeting the conditions."""
