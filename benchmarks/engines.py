@@ -39,7 +39,7 @@ def speedup(name: str, width: int) -> str:
     file, run = read(document_of({"domain": _STRIP} | PROBLEMS[name]), {"network.width": width})
     work = Work(file.problem.statement, run)
     model, state = work.pretrain(mesh := work.mesh())
-    settings, steps = sizes.sized(file.problem, run.settings, run.method, 0), []
+    settings, steps = run.settings, []
     for engine in ("fused", "torch"):
         training = settings.training.model_copy(update={"engine": engine})
         own = settings.model_copy(update={"training": training})

@@ -5,6 +5,7 @@ import resource
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -14,7 +15,7 @@ from rpinn.base.threads import Map, workers
 from rpinn.mesh.build import box_mesh
 from rpinn.recovery.eta import recovery_estimator
 from rpinn.sample.methods import METHODS
-from rpinn.solver import stages
+from rpinn.solver.work import Work
 from rpinn.train.loss import Loss
 
 _BOUNDARY = 200
@@ -49,7 +50,7 @@ def gradient_row(depth: int, width: int, points: int, threads: int, spread: Map)
         },
     )
     settings = run.settings
-    model, state = stages.pretrain(file.problem.statement, None, "uniform", settings, 0)
+    model, state = Work(file.problem.statement, replace(run, method="uniform")).pretrain()
     objective = Loss(model, None, METHODS["uniform"], settings, 0, 0, spread).objective(state)
     square = np.random.default_rng(0).random((1500, 1500))
     ours, theirs, dgemm = least_seconds(
@@ -82,9 +83,8 @@ def eta_seconds(scheme: str) -> float:
 def step_seconds(points: int) -> float:
     changes = {"points.background": points, "training.pretrain_steps": 1}
     file, run = read(path_of("poisson_peak"), changes)
-    settings = run.settings
-    mesh = stages.mesh(file.problem.domain, "hybrid", settings)
-    return stages.pretrain(file.problem.statement, mesh, "hybrid", settings, 0)[1].seconds
+    work = Work(file.problem.statement, run)
+    return work.pretrain(work.mesh())[1].seconds
 
 
 def _measured(task: Callable[..., float], argument: object) -> tuple[str, str]:

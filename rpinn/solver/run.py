@@ -5,7 +5,6 @@ from dataclasses import astuple, dataclass, field
 from pathlib import Path
 from typing import Any
 
-from rpinn.assess.assessment import Assessment
 from rpinn.base.settings import Settings
 from rpinn.sample.methods import METHODS
 from rpinn.solver.limits import limits_of
@@ -50,10 +49,3 @@ class Run:
         if stage == "assess":
             return self.begins_roughly, assessing
         return (self.settings.tolerance, self.settings.budget) if stage == "correct" else ()
-
-
-def error_of(assessment: Assessment) -> float:
-    """What a tolerance is compared with; infinite where there is no estimate."""
-    if assessment.relative_l2 is None:
-        return math.inf
-    return max(assessment.relative_l2, assessment.by_variation or 0.0)

@@ -17,7 +17,7 @@ from rpinn.base.threads import Map
 from rpinn.mesh.simplex import Mesh
 from rpinn.network.grow import padded, widened
 from rpinn.network.model import Model, count_weights
-from rpinn.sample.methods import METHODS
+from rpinn.sample.method import Method
 from rpinn.sample.points import BACKGROUND, PointSet
 from rpinn.solver import sizes
 from rpinn.solver.limits import Limits
@@ -25,7 +25,7 @@ from rpinn.train.cost import setup_work, step_work
 from rpinn.train.loss import Loss
 from rpinn.train.objective import Objective, squared
 from rpinn.train.optimizers import OPTIMIZERS
-from rpinn.train.state import Ending, TrainingState
+from rpinn.train.state import Descent, Ending, TrainingState
 
 # Is called with a state that is fit to be a checkpoint, and with the stage's count of steps or 0.
 OnStep = Callable[[TrainingState, int], None]
@@ -40,7 +40,7 @@ class Job:
     deadline: the reading of `time.time()` after which no step begins.
     """
 
-    method: str
+    method: Method
     settings: Settings
     seed: int
     spread: Map
@@ -86,14 +86,14 @@ class Trainer:
     def model(self) -> Model:
         return self.loss.model.with_theta(self.state.theta)
 
-    def train(self, limits: Limits, rule: Callable[["Trainer"], Ending | None]) -> Ending:
+    def train(self, limits: Limits, rule: Callable[[], Ending | None]) -> Ending:
         """Take steps until a limit is reached, or until the rule, between two blocks, ends it."""
         state, ending = self.state, None
         while ending is None:
             begins = state.step == 0 or self.loss.block_end(state.step - 1) == state.step
             ending = self._limit_reached(limits)
             if begins and not ending and state.history:
-                ending = rule(self)
+                ending = rule()
             if ending and state.history:
                 break
             is_fresh = begins and not ending and self.loss.renew(state)
@@ -101,9 +101,7 @@ class Trainer:
             if not state.history:
                 self._record(_finite(squared(objective.residuals(state.theta))), limits, True)
             if is_fresh:
-                fresh = min(objective.loss_without_data(state.theta), 1e300)
-                state.descent.overfit = fresh / (state.descent.trained or np.inf)
-                state.descent.fresh.append(fresh)
+                state.descent.note_fresh(objective.losses(state.theta))
             ending = ending or self._take_steps(objective, limits)
         self._record(state.loss or 0.0, limits, True)
         return ending
@@ -155,20 +153,17 @@ class Trainer:
         if is_snapshot:
             state.snapshots[state.steps] = state.theta
 
-    def step_work(self, width: int | None = None, rows_per_weight: float | None = None) -> float:
-        """The usual work of one step, at the present size or at another."""
+    def step_work(self, width: int, descent: Descent) -> float:
+        """Return the usual work of one step at this width, on the points that `descent` has."""
         model, job = self.loss.model, self.job
-        layers = model.sizes
-        if width:
-            layers = (layers[0], *[width] * (len(layers) - 2), layers[-1])
+        layers = (model.sizes[0], *[width] * (len(model.sizes) - 2), model.sizes[-1])
         weights = len(model.theta) + count_weights(layers) - count_weights(model.sizes)
-        rows = (rows_per_weight or self.state.descent.rows_per_weight) * weights
-        points = sizes.sized(model.problem, job.settings, job.method, rows).points
+        points = sizes.sized(model.problem, job.settings, job.method, weights, descent).points
         count = points.background + points.adaptive + (points.conditions or 0)
         return step_work(model, job.settings, count * len(model.problem.unknowns), weights)
 
-    def resize(self, width: int, rows_per_weight: float) -> None:
-        """New neurons go where the residual is large. The function stays as it is."""
+    def resize(self, width: int, descent: Descent) -> None:
+        """Keep the function, but give it more points, or neurons where the residual is large."""
         state, model = self.state, self.model
         if width > model.sizes[1]:
             inside = state.points[state.points.term == 0]
@@ -179,21 +174,20 @@ class Trainer:
                 for steps, theta in state.snapshots.items()
             }
             state.network = model = widened(model, width, inside.points, chance, rng)
-        state.theta, state.eta_theta = model.theta, None
-        state.descent.rows_per_weight, state.descent.fresh = rows_per_weight, []
+        state.theta, state.eta_theta, state.descent = model.theta, None, descent
         self._use(model)
 
     def _use(self, model: Model) -> None:
         job, state, problem = self.job, self.state, model.problem
-        rows = state.descent.rows_per_weight * len(model.theta)
-        settings = sizes.sized(problem, job.settings, job.method, rows)
+        settings = sizes.sized(problem, job.settings, job.method, len(model.theta), state.descent)
         kind = Loss
         if problem.constraints or problem.has_data:
             from rpinn.inverse.loss import InverseLoss  # scipy.optimize is slow to import
 
             kind = InverseLoss
-        method = METHODS[job.method]
-        self.loss = kind(model, self.mesh, method, settings, job.seed, state.iteration, job.spread)
+        self.loss = kind(
+            model, self.mesh, job.method, settings, job.seed, state.iteration, job.spread
+        )
         state.note = f"{len(model.sizes) - 2} x {model.sizes[1]} network"
 
 

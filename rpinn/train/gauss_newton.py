@@ -46,7 +46,7 @@ def gauss_newton(
     residuals = objective.residuals(theta)
     loss = squared(residuals)
     while 0 < loss < np.inf:
-        damping, largest = memory.get("damping", np.array([1.0, 0.0]))
+        damping, largest = memory.get("damping", np.array([min(loss, 1.0), 0.0]))
         normal: Normal
         if settings.device == "cpu":
             normal = NormalEquations(objective, theta, sheared=damping < _SHEAR_BELOW * largest)

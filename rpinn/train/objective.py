@@ -1,16 +1,14 @@
 """The loss |r(theta)|^2, whose residuals come in batches."""
 
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from rpinn.base.arrays import Floats
 from rpinn.base.threads import Map, serial_map
-
-if TYPE_CHECKING:
-    from rpinn.network.batch import Batch
+from rpinn.network.batch import Batch
 
 JACOBIAN_BYTES = 256 * 2**20  # a larger Jacobian is never held whole
 ALIGNMENT = 512  # points; a block of the Jacobian begins at a multiple of this
@@ -20,7 +18,7 @@ class Objective:
     """kinds: of each batch's term."""
 
     def __init__(
-        self, batches: Sequence["Batch"], spread: Map = serial_map, kinds: Sequence[str] = ()
+        self, batches: Sequence[Batch], spread: Map = serial_map, kinds: Sequence[str] = ()
     ) -> None:
         self.batches, self.spread, self.kinds = batches, spread, kinds
         self.ends = np.cumsum([0, *(batch.shape[0] * batch.shape[1] for batch in batches)])
@@ -29,13 +27,16 @@ class Objective:
     def residuals(self, theta: Floats) -> Floats:
         return np.concatenate([batch.residuals(theta).ravel() for batch in self.batches])
 
+    def losses(self, theta: Floats) -> dict[str, float]:
+        """Return the loss of each kind of term but data, whose noise training cannot remove."""
+        losses: dict[str, float] = defaultdict(float)
+        for kind, batch in zip(self.kinds, self.batches, strict=True):
+            if kind != "data":
+                losses[kind] += squared(batch.residuals(theta).ravel())
+        return losses
+
     def loss_without_data(self, theta: Floats) -> float:
-        """What training can bring to zero, as it cannot the misfit of noisy data."""
-        residuals = self.residuals(theta)
-        for kind, (start, stop) in zip(self.kinds, pairwise(self.ends), strict=False):
-            if kind == "data":
-                residuals[start:stop] = 0
-        return squared(residuals)
+        return sum(self.losses(theta).values())
 
     def loss_and_gradient(self, theta: Floats) -> tuple[float, Floats]:
         pairs = [batch.pullback(theta, None) for batch in self.batches]

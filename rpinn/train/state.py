@@ -39,7 +39,9 @@ class Descent:
 
     fresh: the loss on each new draw of points, before any step on it, since the last growth.
     trained: the loss after the last steps. overfit: the last fresh loss over the one before it.
-    rows_per_weight: of the Jacobian, where the number of points is automatic.
+    conditions_share: that of the conditions and interfaces in the last fresh loss.
+    rows_per_weight, on_conditions: the equations' rows of the Jacobian, and a factor on the usual
+    number of points on conditions, where the numbers of points are automatic.
     error_ratio: the last estimated error over the root of the fresh loss at that time.
     assessed_at, work_at_assessment: the steps and the work done by then, with the estimate's own.
     assessment_work, assessing: the work of that estimate, and that of all.
@@ -48,17 +50,30 @@ class Descent:
     fresh: list[float] = field(default_factory=list)
     trained: float = np.inf
     overfit: float = 1.0
+    conditions_share: float = 0.0
     rows_per_weight: float = 3.0
+    on_conditions: float = 1.0
     error_ratio: float = 0.1
     assessed_at: int = 0
     work_at_assessment: float = 0.0
     assessment_work: float = 0.0
     assessing: float = 0.0
 
+    def note_fresh(self, losses: dict[str, float]) -> None:
+        """Take in the loss of each kind of term on a new draw of points."""
+        self.fresh.append(loss := min(sum(losses.values()), 1e300))
+        self.overfit = loss / (self.trained or np.inf)
+        self.conditions_share = min(losses["conditions"] + losses["interfaces"], loss) / (loss or 1)
+
     @property
     def residual(self) -> float:
         """The root of the loss on the last two draws of points."""
         return float(np.sqrt(np.mean(self.fresh[-2:] or [min(self.trained, 1.0)]))) or 1e-300
+
+    @property
+    def expected_error(self) -> float:
+        """The error, if it follows the residual as it did at the last estimate."""
+        return self.error_ratio * self.residual
 
 
 @dataclass
@@ -89,14 +104,11 @@ class Fit:
 class Sweep:
     """A march through the span of time in windows, each trained to a residual of `target`.
 
-    start, length, width, rows_per_weight: those of the next window.
+    length: that of the next window, as a share of the span.
     """
 
-    target: float
-    start: float
-    length: float
-    width: int
-    rows_per_weight: float = Descent.rows_per_weight
+    target: float = np.inf
+    length: float = 1 / 8
 
 
 class Packed(NamedTuple):

@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 
@@ -5,7 +7,8 @@ from rpinn.base.settings import resolve_settings
 from rpinn.network.initial import first_model
 from rpinn.network.model import Model, Scaling, count_weights, layer_sizes
 from rpinn.network.scaling import with_members
-from rpinn.solver import stages
+from rpinn.solver.run import Run
+from rpinn.solver.work import Work
 
 
 @pytest.fixture(scope="session")
@@ -91,7 +94,9 @@ def trained(read):
         }
         given |= {"points.conditions": points // 3, "training.redraw_every": 5, "tolerance": None}
         settings = resolve_settings((given, file.document, ()))
-        model = stages.pretrain(problem.statement, None, "rad", settings, 0)[0]
+        model = Work(problem.statement, Run("test", Path(), "rad", 0, settings, Path())).pretrain()[
+            0
+        ]
         fresh = problem.domain.points(rng.random((1000, problem.domain.dimension)))
         fresh = with_members(problem, fresh, rng)
         truth = file.reference.values(fresh, {})

@@ -8,7 +8,8 @@ from rpinn.api.check_run import fitted_settings
 from rpinn.base.errors import InputError
 from rpinn.base.settings import Settings
 from rpinn.evaluate.metrics import run_metrics
-from rpinn.solver.stages import pretrain
+from rpinn.solver.run import Run
+from rpinn.solver.work import Work
 from rpinn.train.state import Ending, load_state
 
 FIXED = {
@@ -222,7 +223,7 @@ def test_a_run_that_resumes_within_a_block_has_the_same_bits(read, tmp_path):
         if state.step == 13:
             state.save(tmp_path / "state")
 
-    arguments = file.problem.statement, None, "uniform", settings, 0
-    whole, _ = pretrain(*arguments, on_step=keep)
-    resumed, _ = pretrain(*arguments, checkpoint=load_state(tmp_path / "state"))
+    arguments = file.problem.statement, Run("fit", tmp_path, "uniform", 0, settings, tmp_path)
+    whole, _ = Work(*arguments, on_step=keep).pretrain()
+    resumed, _ = Work(*arguments, checkpoint=load_state(tmp_path / "state")).pretrain()
     assert np.array_equal(whole.theta, resumed.theta)

@@ -20,8 +20,8 @@ from rpinn.network.scaling import unit_scaling
 from rpinn.network.splines import splines_of
 from rpinn.problem.reading.read import read_problem
 from rpinn.sample.points import ADAPTIVE, BACKGROUND, PointSet, join
-from rpinn.solver import stages
 from rpinn.solver.run import Run
+from rpinn.solver.work import Work
 from rpinn.train.state import Ending, TrainingState
 from rpinn.view.publish import publish_iteration, publish_run
 from rpinn.view.vtk.files import write_mesh
@@ -113,7 +113,8 @@ def _publish(folder, name, settings):
     given = {"iterations": 1, "mesh.cells": 4, "plots.dpi": 50, "plots.renderer": "matplotlib"}
     settings = resolve_settings((given | settings, Document(path, {}), ()))
     run = Run(name, path, "rpinn", 0, settings, folder / name)
-    mesh, sizes = stages.mesh(domain, "rpinn", settings), layer_sizes(problem.statement, 1, 4)
+    work = Work(problem.statement, run)
+    mesh, sizes = work.mesh(), layer_sizes(problem.statement, 1, 4)
     write_mesh(run.folder / "mesh.vtu", mesh)
     estimate = None
     for k in range(settings.iterations + 1):
@@ -142,7 +143,7 @@ def _publish(folder, name, settings):
         if name in CORRECTED and k == settings.iterations:
             answer = replace(answer, correction=correct(model, Goal(1e-6)))
         publish_iteration(run.folder / f"iter_{k}", file, answer, state, estimate)
-        estimate = stages.estimate(model, mesh, "rpinn", settings)
+        estimate = work.estimate((model, state), mesh)
     publish_run(run)
     return run
 
