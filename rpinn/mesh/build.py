@@ -9,7 +9,7 @@ from rpinn.mesh.simplex import Mesh
 
 
 def extrude(mesh: Mesh, levels: Floats) -> Mesh:
-    """The mesh times an interval with these levels, as a new last coordinate.
+    """Return the mesh times an interval with these levels, as a new last coordinate.
 
     Each prism is cut into d + 1 simplices along its sorted vertex numbers, so that neighbours
     agree on the faces that they share.
@@ -26,7 +26,7 @@ def extrude(mesh: Mesh, levels: Floats) -> Mesh:
 
 
 def box_mesh(axes: Iterable[Floats]) -> Mesh:
-    """The grid with these lines, each square cut by one diagonal (each cube into d! simplices)."""
+    """Return the grid with these lines, with each of its boxes cut into d! simplices."""
     mesh = Mesh(np.empty((1, 0)), np.zeros((1, 1), np.int64))
     for levels in axes:
         mesh = extrude(mesh, levels)
@@ -34,7 +34,7 @@ def box_mesh(axes: Iterable[Floats]) -> Mesh:
 
 
 def torn(mesh: Mesh) -> Mesh:
-    """Its cells and labels alone, with a vertex of its own for each label that meets at a point."""
+    """Return the cells and labels alone, with a vertex for each label that meets at a point."""
     if mesh.labels is None:
         return Mesh(mesh.vertices, mesh.cells)
     n = len(mesh.vertices)
@@ -43,7 +43,7 @@ def torn(mesh: Mesh) -> Mesh:
 
 
 def vertex_labels(mesh: Mesh, first: int = 0) -> Indices | None:
-    """Those of a torn mesh's vertices, from number `first` on."""
+    """Return the labels of a torn mesh's vertices, from number `first` on."""
     if mesh.labels is None:
         return None
     labels = np.empty(len(mesh.vertices), np.int64)

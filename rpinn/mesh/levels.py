@@ -1,20 +1,20 @@
 """Surfaces as the zero sets of smooth functions, and Newton's method onto them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from rpinn.base.arrays import Floats, Indices, Mask
-from rpinn.mesh.simplex import rows_by_value
-from rpinn.mesh.trees import Tree, value, verdict
+from rpinn.mesh.simplex import facet_normals, rows_by_value, unit_vectors
+from rpinn.mesh.trees import Tree, leaves, truths, value, verdict
 from rpinn.mesh.warp import Warp
 
 # In the scaled coordinates: a point this near lies on a surface, and nothing thinner is resolved.
 NEAR, THINNEST = 1e-9, 1e-7
 ROUNDING = 2e-6  # of a mesh file's coordinates
-_MOST_STEPS = 20
-_PARTS = 16  # along each side of a box that is searched for a level
+_MOST_STEPS = 20  # of Newton's method
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +35,7 @@ class Levels:
 
     @cached_property
     def is_curved(self) -> Mask:
-        """One entry more, so that the number -1 of a wall on no level reads as flat."""
+        """Which levels are curved. A last entry lets -1, the number of no level, read as flat."""
         curved = [any(isinstance(slope, list) for slope in trees[1:]) for trees in self.trees]
         return np.append(np.array(curved, bool) | (self.warp is not None), False)
 
@@ -43,64 +43,50 @@ class Levels:
         points = points * self.scale
         return value(self.trees[level][0], (self.warp(points) if self.warp else points).T)
 
+    def hold(self, tests: list[Tree], points: Floats) -> Mask:
+        """Tell which tests over the levels' signs hold (n, tests) at these points."""
+        signs = {level: 1.0 * (self.value(level, points) > 0) for level in leaves(["+", *tests])}
+        return truths(tests, signs, len(points))
+
+    @np.errstate(all="ignore")
     def at(self, level: int, points: Floats) -> tuple[Floats, Floats]:
-        """The signed distance g/|grad g| (n,), and the unit normal (n, d) toward positive g.
+        """Return the distance g/|grad g| of points (..., d), and the normal toward positive g.
 
         Where there is no slope, or g is undefined, the surface is infinitely far.
         """
-        points = straight = points * self.scale
+        true = points.reshape(-1, len(self.scale)) * self.scale
         if self.warp:
-            rows = self.warp.rows_at(straight)
-            points = straight + self.warp.shift(rows, straight[:, None])[:, 0]
-        columns = np.ascontiguousarray(points.T)
+            true, jacobians = self.warp.at(self.warp.rows_at(true), true)
+        columns = np.ascontiguousarray(true.T)
         g, *slopes = np.broadcast_arrays(*(value(tree, columns) for tree in self.trees[level]))
         gradient = np.stack(slopes, axis=-1)
-        if self.warp:
-            gradient = (gradient[:, None] @ self.warp.jacobians(rows, straight[:, None])[:, 0])[
-                :, 0
-            ]
+        gradient = np.einsum("ni,nij->nj", gradient, jacobians) if self.warp else gradient
         gradient = gradient * self.scale
-        with np.errstate(all="ignore"):
-            length = np.sqrt(np.einsum("nd,nd->n", gradient, gradient))
-            distance, normal = g / length, gradient / length[:, None]
+        length = np.sqrt(np.einsum("nd,nd->n", gradient, gradient))
+        distance, normal = g / length, gradient / length[:, None]
         if (lost := ~(np.isfinite(distance) & np.isfinite(length))).any():
             distance[lost], normal[lost] = np.where(g[lost] > 0, np.inf, -np.inf), 0
-        return distance, normal
+        return distance.reshape(points.shape[:-1]), normal.reshape(points.shape)
 
     def distances(self, points: Floats) -> Floats:
-        """(n, levels)"""
-        found = [self.at(level, points)[0] for level in range(len(self))]
-        return np.reshape(found, (len(self), len(points))).T
+        """Return the signed distances (n, levels) of points from all the levels."""
+        columns = [self.at(level, points)[0] for level in range(len(self))]
+        return np.reshape(columns, (len(self), len(points))).T
 
     def at_each(self, levels: Indices, points: Floats) -> tuple[Floats, Floats]:
-        """As `at`, for each point's own levels (n, k). The level -1 gives zeros."""
+        """Do as `at` does, for each point's own levels (n, k). The level -1 gives zeros."""
         distance, normal = np.zeros(levels.shape), np.zeros((*levels.shape, len(self.scale)))
         rows, columns = np.nonzero(levels >= 0)
-        for level, own in rows_by_value(levels[rows, columns]):
-            at = rows[own], columns[own]
+        for level, entries in rows_by_value(levels[rows, columns]):
+            at = rows[entries], columns[entries]
             distance[at], normal[at] = self.at(level, points[at[0]])
         return distance, normal
 
     def verdict(self, level: int, low: Floats, high: Floats) -> tuple[Mask, Mask]:
-        """On which boxes (n, d) g is surely positive, and on which it may be."""
+        """Tell on which boxes (n, d) g is surely positive, and on which it may be."""
         low, high = low * self.scale, high * self.scale
         low, high = self.warp.enclosure(low, high) if self.warp else (low, high)
         return verdict(self.trees[level][0], low.T, high.T)
-
-    def reach(self, level: int, box: Floats) -> Floats:
-        """A box (2, d) that holds all of the level within this one. With none, it is a point."""
-        d = len(self.scale)
-        steps = np.indices((_PARTS,) * d).reshape(d, -1).T / _PARTS
-        for _ in range(_MOST_STEPS):
-            sides = box[1] - box[0]
-            low = box[0] + sides * steps
-            sure, may = self.verdict(level, low - NEAR, low + sides / _PARTS + NEAR)
-            if not len(low := low[may & ~sure]):
-                return box[[0, 0]]
-            box = np.array([low.min(axis=0), low.max(axis=0) + sides / _PARTS])
-            if (box[1] - box[0] > sides / 2).all():
-                break
-        return box
 
     def project(
         self, levels: Indices, points: Floats, free: Floats | None = None
@@ -131,48 +117,49 @@ class Levels:
         return np.where(arrived[:, None], moved, points), arrived
 
     def settle(self, on: Indices, points: Floats, normals: Floats) -> tuple[Floats, Floats]:
-        """True, unscaled points moved onto their levels (n,), and the normals on the given side."""
-        if not len(rows := np.flatnonzero(on >= 0)):
-            return points, normals
-        plain = Levels(self.trees, self.scale)
-        moved = plain.project(on[rows, None], points[rows] / self.scale)[0]
-        true = plain.at_each(on[rows, None], moved)[1][:, 0]
-        true *= (
-            np.sign(np.einsum("nd,nd->n", true * self.scale, normals[rows]))[:, None] / self.scale
-        )
+        """Move true, unscaled points onto their levels (n,), with normals on the given side."""
+        rows, unwarped = np.flatnonzero(on >= 0), Levels(self.trees, self.scale)
+        moved = unwarped.project(on[rows, None], points[rows] / self.scale)[0]
+        true = unwarped.at_each(on[rows, None], moved)[1][:, 0]
+        true *= np.sign(np.vecdot(true * self.scale, normals[rows]))[:, None]
         points, normals = points.copy(), normals.copy()
-        points[rows], normals[rows] = (
-            moved * self.scale,
-            true / np.linalg.norm(true, axis=1)[:, None],
-        )
+        points[rows], normals[rows] = moved * self.scale, unit_vectors(true / self.scale)
         return points, normals
 
-    def crossings(self, level: int, start: Floats, end: Floats) -> Floats:
-        """On each segment between points of unlike sign, the share of the way at which g is 0."""
-        low, high, share = np.zeros(len(start)), np.ones(len(start)), np.full(len(start), 0.5)
-        along, positive = end - start, self.value(level, start) > 0
-        for _ in range(60):
-            distance, normal = self.at(level, start + share[:, None] * along)
-            before = (distance > 0) == positive
-            low, high = np.where(before, share, low), np.where(before, high, share)
-            with np.errstate(all="ignore"):
-                newton = share - distance / np.einsum("nd,nd->n", normal, along)
-            share = np.where((low <= newton) & (newton <= high), newton, (low + high) / 2)
-            if ((np.abs(distance) < 1e-3 * NEAR) | (high - low < 1e-3 * NEAR)).all():
-                break
-        return share
+
+def plane(axis: int, place: float, dimension: int) -> list[Tree]:
+    """Return the trees of the level x_axis - place."""
+    return [["+", ["x", axis], -place], *np.eye(dimension)[axis].tolist()]
+
+
+def sign_change(function: Callable[[Floats], Floats], start: Floats, end: Floats) -> Floats:
+    """Find by bisection where a function changes its sign between points (n, d) of unlike signs.
+
+    The result is the nearest point on the side where the function is not positive.
+    """
+    is_turned = (function(start) > 0)[:, None]
+    below, above = np.where(is_turned, end, start), np.where(is_turned, start, end)
+    for _ in range(54):
+        middle = (below + above) / 2
+        is_above = (function(middle) > 0)[:, None]
+        below, above = np.where(is_above, below, middle), np.where(is_above, middle, above)
+    return below
 
 
 def listed(on: Mask) -> Indices:
-    """The numbers of each row's true columns (n, k), padded with -1."""
+    """Return the numbers of each row's true columns (n, k), padded with -1."""
     on = np.column_stack([on, np.zeros(len(on), bool)])
     order = np.argsort(~on, axis=1, kind="stable")[:, : on.sum(axis=1).max(initial=1)]
     return np.where(np.take_along_axis(on, order, axis=1), order, -1)
 
 
-def freedom(owners: Indices, normals: Floats, count: int) -> Floats:
-    """For each of `count` owners, the projector (d, d) onto what is normal to all its normals."""
-    d = normals.shape[1]
+def freedom(owners: Indices, facets: Floats, count: int) -> Floats:
+    """Return projectors (count, d, d) onto the directions that keep each owner in its facets.
+
+    owners (k, j): the numbers of the vertices or edges that lie in each facet (k, d, d), or -1.
+    """
+    (facet, column), d = np.nonzero(owners >= 0), facets.shape[2]
+    owners, normals = owners[facet, column], facet_normals(facets[facet])
     held, free = np.zeros((count, d, d)), np.tile(np.eye(d), (count, 1, 1))
     np.add.at(held, owners, normals[:, :, None] * normals[:, None])
     owners = np.unique(owners)

@@ -15,14 +15,13 @@ def bisect(mesh: Mesh, marked: Indices, periodic: tuple[int, ...] = ()) -> Mesh:
     Along its `periodic` axes, a box's opposite faces are cut alike.
     """
     keys, rank = longest_edges(mesh, marked, periodic)
-    a, b = edge_ends(keys).T
-    return split(mesh, keys, rank, (mesh.vertices[a] + mesh.vertices[b]) / 2)
+    return split(mesh, keys, rank, mesh.vertices[edge_ends(keys)].mean(axis=1))[0]
 
 
 def longest_edges(
     mesh: Mesh, marked: Indices, periodic: tuple[int, ...] = ()
 ) -> tuple[Indices, Indices]:
-    """The sorted keys of the edges that bisection cuts, and their ranks by length."""
+    """Return the sorted keys of the edges that bisection cuts, and their ranks by length."""
     keys, edges = np.unique(edge_keys(mesh.cells).T, return_inverse=True)
     twins = np.arange(len(keys))  # the edge that stands for each
     if periodic:
@@ -45,21 +44,22 @@ def longest_edges(
     return keys[cut[twins]], rank[twins][cut[twins]]
 
 
-def split(mesh: Mesh, keys: Indices, rank: Indices, points: Floats) -> Mesh:
-    """Cut the edges with these sorted keys at new points, those of the highest rank first."""
+def split(mesh: Mesh, keys: Indices, rank: Indices, points: Floats) -> tuple[Mesh, Indices]:
+    """Cut the edges with these sorted keys, the highest rank first; and give each cell's parent."""
     n = len(mesh.vertices)
     cells, parents = divided(mesh.cells, keys, rank, n)
-    return Mesh(
+    finer = Mesh(
         np.concatenate([mesh.vertices, points]),
         cells,
         {name: divided(facets, keys, rank, n)[0] for name, facets in mesh.parts.items()},
-        {name: np.flatnonzero(np.isin(parents, own)) for name, own in mesh.groups.items()},
+        {name: np.flatnonzero(np.isin(parents, group)) for name, group in mesh.groups.items()},
         None if mesh.labels is None else mesh.labels[parents],
     )
+    return finer, parents
 
 
 def divided(simplices: Indices, keys: Indices, rank: Indices, n: int) -> tuple[Indices, Indices]:
-    """The pieces of cells or facets, and each one's parent. Edge i gets the vertex n + i."""
+    """Return the pieces of cells or facets, and their parents. Edge i gets the vertex n + i."""
     pairs = corners_of(simplices.shape[1] - 1, 2)
     is_end = np.zeros(n + len(keys), np.int8)
     is_end[keys >> 32] = is_end[keys & 0xFFFFFFFF] = 1

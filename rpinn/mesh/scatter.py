@@ -11,9 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rpinn.base.arrays import Floats, Mask
-from rpinn.mesh.levels import NEAR, Levels
-from rpinn.mesh.trees import Tree, leaves, value
+from rpinn.base.arrays import Floats, Indices, Mask
+from rpinn.mesh.levels import NEAR, Levels, sign_change
+from rpinn.mesh.simplex import unit_vectors
+from rpinn.mesh.trees import Tree
 
 # Powers of two, as Sobol's sequence wants.
 _IN_VOLUME, _ON_LEVEL, _ON_FACE = 16, 15, 12
@@ -21,7 +22,7 @@ _STEPS = 12  # at which a line is searched for a curved level
 
 
 class Sample(NamedTuple):
-    """points (n, d), the measure (n,) that each stands for, and unit normals (n, d) or zeros."""
+    """Points (n, d), the measure (n,) that each stands for, and unit normals (n, d) or zeros."""
 
     points: Floats
     weights: Floats
@@ -30,9 +31,10 @@ class Sample(NamedTuple):
     def among(self, chosen: Mask) -> "Sample":
         return Sample(*(array[chosen] for array in self))
 
-
-def joined(samples: list[Sample]) -> Sample:
-    return Sample(*map(np.concatenate, zip(*samples, strict=True)))
+    @property
+    def sides(self) -> tuple[Floats, Floats]:
+        """The points just behind and just ahead of the surface."""
+        return self.points - 10 * NEAR * self.normals, self.points + 10 * NEAR * self.normals
 
 
 class _Ball(NamedTuple):
@@ -45,135 +47,129 @@ class _Ball(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Scatter:
-    """box: (d, 2). inside: the domain's test."""
+    """Samples what passes the test `inside` of a box (d, 2), which has these periodic axes."""
 
     levels: Levels
     inside: Tree
     box: Floats
+    periodic: tuple[int, ...]
 
     def holds(self, test: Tree, points: Floats) -> Mask:
-        """Within the box."""
-        signs = {j: 1.0 * (self.levels.value(j, points) > 0) for j in leaves(test)}
+        """Tell which points pass a test and lie in the box."""
         in_box = ((self.box[:, 0] <= points) & (points <= self.box[:, 1])).all(axis=1)
-        return in_box & (value(test, signs) > 0)
+        return in_box & self.levels.hold([test], points)[:, 0]
 
     @cached_property
     def volume(self) -> Sample:
-        """Each ball samples what the smaller ones leave, and the box what they all do."""
-        found, axes = [], np.arange(len(self.box))
+        """The inside. Each ball samples what the smaller ones leave, and the box the rest."""
+        samples = []
         for number, ball in enumerate([*self._balls, None]):
-            points, share = self._filling(ball, axes, _IN_VOLUME)
-            own = self.holds(self.inside, points)
+            points, share = self._filling(ball, np.arange(len(self.box)), _IN_VOLUME)
+            counts = self.holds(self.inside, points)
             for smaller in self._balls[:number]:
-                own &= ~smaller.holds(points)
-            found.append(Sample(points, np.full(len(own), share), 0 * points).among(own))
-        return joined(found)
+                counts &= ~smaller.holds(points)
+            samples.append(Sample(points, np.full(len(points), share), 0 * points).among(counts))
+        return _joined(samples)
 
-    def face(self, axis: int, end: int) -> Sample:
-        """What is in the domain of a face of the box, with outward normals."""
+    @cached_property
+    def walls(self) -> tuple[Sample, Sample]:
+        """The boundary with outward normals, but for periodic faces; and the levels inside."""
+        axes = [axis for axis in range(len(self.box)) if axis not in self.periodic]
+        samples = [self._face(axis, end) for axis in axes for end in (0, 1)]
+        samples += [self._closed.get(j) or self._by_lines(j) for j in range(len(self.levels))]
+        walls = _joined([self.volume.among(self.volume.weights < 0), *samples])
+        behind, ahead = (self.holds(self.inside, side) for side in walls.sides)
+        walls.normals[~behind] *= -1
+        return walls.among(behind != ahead), walls.among(behind & ahead)
+
+    def _face(self, axis: int, end: int) -> Sample:
         points, share = self._section(axis, _ON_FACE + 2 * bool(len(self.levels)))
         points[:, axis], normals = self.box[axis, end], np.zeros_like(points)
         normals[:, axis] = 2 * end - 1
-        own = self.holds(self.inside, points - 10 * NEAR * normals)
-        return Sample(points, np.full(len(own), share), normals).among(own)
-
-    @cached_property
-    def surfaces(self) -> Sample:
-        """All levels, wherever they are in the box, with normals toward their positive sides."""
-        none = Sample(np.empty((0, len(self.box))), np.empty(0), np.empty((0, len(self.box))))
-        found = [self._closed.get(j) or self._by_lines(j) for j in range(len(self.levels))]
-        return joined([none, *found])
+        return Sample(points, np.full(len(points), share), normals)
 
     @cached_property
     def _centres(self) -> dict[int, Floats]:
-        """Of each curved level that has one: where its slope vanishes, or nearly."""
-        from scipy.optimize import minimize
-
-        found, start = {}, self.box @ [0.51, 0.49]
+        """For each curved level that has one, a point within it where its slope vanishes."""
+        centres = {}
         for level in np.flatnonzero(self.levels.is_curved).tolist():
-            slope = self.levels.at(level, start[None])[1][0]
-            size = np.ptp(self.levels.value(level, start + np.outer([-0.1, 0, 0.1], slope))) or 1.0
-            for sign in (1 / size, -1 / size):
-                best = minimize(
-                    self._height, start, (level, sign), "L-BFGS-B", "3-point", **self._aim
-                )
-                if best.fun < 0 and self._is_least(level, sign, best.x):
-                    found[level] = best.x
-        return found
+            for sign in (1, -1):
+                if (centre := self._bottom(level, sign)) is not None:
+                    centres[level] = centre
+        return centres
 
-    @property
-    def _aim(self) -> dict[str, object]:
-        return {"bounds": self.box, "tol": 1e-15, "options": {"maxiter": 200}}
+    def _bottom(self, level: int, sign: int) -> Floats | None:
+        """Find a negative minimum of sign*g. On a face of the box, it must be one beyond it too."""
+        from scipy.optimize import minimize  # slow to import
 
-    def _height(self, point: Floats, level: int, sign: float) -> float:
-        return float(np.nan_to_num(sign * self.levels.value(level, point[None])[0]))
+        start, axes = self.box @ [0.51, 0.49], np.eye(len(self.box))
+        across = start + np.outer([-0.1, 0, 0.1], self.levels.at(level, start)[1])
+        size = np.ptp(self.levels.value(level, across)) or 1.0
 
-    def _is_least(self, level: int, sign: float, point: Floats) -> bool:
-        """Also beyond the box, where it lies on a face."""
-        around = point + 1e-4 * np.concatenate([np.eye(len(point)), -np.eye(len(point))])
-        least = self._height(point, level, sign)
-        return bool((sign * self.levels.value(level, around) >= least - 1e-14).all())
+        def height(point: Floats) -> float:
+            return float(np.nan_to_num(sign * self.levels.value(level, point[None])[0] / size))
+
+        best = minimize(
+            height, start, jac="3-point", bounds=self.box, tol=1e-15, options={"maxiter": 200}
+        )
+        around = min(map(height, best.x + 1e-4 * np.concatenate([axes, -axes])))
+        return best.x if best.fun < min(0, around + 1e-14) else None
 
     @cached_property
     def _closed(self) -> dict[int, Sample]:
-        """By rays from the centres: dS = r^(d - 1) d(direction)/|n.direction|."""
-        found, d = {}, len(self.box)
+        """The levels that have a centre, by rays from it: dS = r^(d - 1) d(angle)/|n.ray|."""
+        samples, d = {}, len(self.box)
         for level, centre in self._centres.items():
             rays, share = self._directions(centre, np.arange(d), _sobol(d, _ON_LEVEL))
             with np.errstate(divide="ignore", invalid="ignore"):
                 exits = (np.where(rays > 0, self.box[:, 1], self.box[:, 0]) - centre) / rays
-            ends = centre + np.nanmin(np.abs(exits), axis=1, keepdims=True) * rays
-            line, points, normals = self._crossings(
-                level, np.broadcast_to(centre, ends.shape), ends
-            )
-            slant = np.abs(np.einsum("nd,nd->n", normals, rays[line])).clip(1e-3)
+            along = np.nanmin(np.abs(exits), axis=1, keepdims=True) * rays
+            points, normals = self._crossings(level, centre + 0 * rays, along)
+            slant = np.abs(np.vecdot(normals, unit_vectors(points - centre))).clip(1e-3)
             areas = share * np.linalg.norm(points - centre, axis=1) ** (d - 1) / slant
-            found[level] = Sample(points, areas, normals)
-        return found
+            samples[level] = Sample(points, areas, normals)
+        return samples
 
     def _by_lines(self, level: int) -> Sample:
-        """By lines along each axis i that it faces, for the share n_i^2 of it: dS = dA/|n_i|."""
-        found, is_curved = [], self.levels.is_curved[level]
-        slopes = self.levels.trees[level][1:]
-        axes = [i for i, slope in enumerate(slopes) if slope != 0]
+        """Sample the share n_i^2 of a level by lines along each axis i: dS = dA/|n_i|."""
+        samples, is_curved, slopes = [], self.levels.is_curved[level], self.levels.trees[level][1:]
+        axes = [axis for axis, slope in enumerate(slopes) if slope != 0]
         for axis in axes if is_curved else [int(np.abs(slopes * self.levels.scale).argmax())]:
             start, share = self._section(axis, _ON_LEVEL - 2 * is_curved)
-            end = start.copy()
-            start[:, axis], end[:, axis] = self.box[axis]
-            _, points, normals = self._crossings(level, start, end)
+            along = np.zeros_like(start)
+            start[:, axis], along[:, axis] = self.box[axis, 0], np.ptp(self.box[axis])
+            points, normals = self._crossings(level, start, along)
             facing = np.abs(normals[:, axis])
-            found.append(Sample(points, share * (facing if is_curved else 1 / facing), normals))
-        return joined(found)
+            samples.append(Sample(points, share * (facing if is_curved else 1 / facing), normals))
+        return _joined(samples)
 
-    def _crossings(self, level: int, start: Floats, end: Floats) -> tuple[Floats, Floats, Floats]:
-        """Where segments cross a level: the segment's number, the point and the normal."""
-        steps = _STEPS if self.levels.is_curved[level] else 1
-        along = (end - start) / steps
-        signs = [self.levels.value(level, start + i * along) > 0 for i in range(steps + 1)]
+    def _crossings(self, level: int, start: Floats, along: Floats) -> tuple[Floats, Floats]:
+        """Return the points at which segments cross a level, and its normals there."""
+        shares = np.linspace(0, 1, 1 + _STEPS if self.levels.is_curved[level] else 2)
+        signs = [self.levels.value(level, start + share * along) > 0 for share in shares]
         step, line = np.nonzero(np.diff(signs, axis=0))
-        before, along = start[line] + step[:, None] * along[line], along[line]
-        points = before + self.levels.crossings(level, before, before + along)[:, None] * along
-        return line, points, self.levels.at(level, points)[1]
+        ends = (start[line] + shares[end, None] * along[line] for end in (step, step + 1))
+        points = sign_change(lambda between: self.levels.value(level, between), *ends)
+        return points, self.levels.at(level, points)[1]
 
     @cached_property
     def _balls(self) -> list[_Ball]:
-        """About the closed levels, the smallest first; but none that is larger than the box."""
-        found, axes = [], np.arange(len(self.box))
+        """Balls about the closed levels, the smallest first; but none larger than the box."""
+        balls = []
         for level, centre in self._centres.items():
-            if len(radii := np.linalg.norm(self._closed[level].points - centre, axis=1)):
-                ball = _Ball(centre, radii.max())
-                if self._filling(ball, axes, 0)[1] < np.ptp(self.box, axis=1).prod():
-                    found.append(ball)
-        return sorted(found, key=lambda ball: ball.radius)
+            radii = np.linalg.norm(self._closed[level].points - centre, axis=1)
+            ball = _Ball(centre, radii.max(initial=0))
+            if 0 < self._filling(ball, np.arange(len(centre)), 0)[1] < np.ptp(self.box, 1).prod():
+                balls.append(ball)
+        return sorted(balls, key=lambda ball: ball.radius)
 
     def _section(self, axis: int, power: int) -> tuple[Floats, float]:
-        """Points across an axis, from which lines along it reach all of the domain."""
-        points = self.volume.points if len(self.levels) else np.empty((0, len(self.box)))
-        around = next((ball for ball in self._balls if ball.holds(points).all()), None)
+        """Fill a section across an axis, from which lines along it reach all of the domain."""
+        around = next((ball for ball in self._balls if ball.holds(self.volume.points).all()), None)
         return self._filling(around, np.delete(np.arange(len(self.box)), axis), power)
 
-    def _filling(self, ball: _Ball | None, axes: Floats, power: int) -> tuple[Floats, float]:
-        """2^power points of a ball or the box along these axes, and the measure of each."""
+    def _filling(self, ball: _Ball | None, axes: Indices, power: int) -> tuple[Floats, float]:
+        """Return 2^power points of a ball or the box along these axes, and the measure of each."""
         k, points = len(axes), np.zeros((2**power, len(self.box)))
         if ball is None:
             low, high = self.box[axes].T
@@ -184,19 +180,22 @@ class Scatter:
         points[:, axes] = ball.centre[axes] + ball.radius * unit[:, :1] ** (1 / k) * rays
         return points, share * ball.radius**k / k
 
-    def _directions(self, centre: Floats, axes: Floats, unit: Floats) -> tuple[Floats, float]:
-        """Unit vectors, and the solid angle of each. From a face, they all point into the box."""
+    def _directions(self, centre: Floats, axes: Indices, unit: Floats) -> tuple[Floats, float]:
+        """Return unit vectors and the solid angle of each. From a face, they point into the box."""
         from scipy.special import ndtri
 
         rays, k = ndtri(unit.clip(1e-12, 1 - 1e-12)), len(axes)
         inward = (np.abs(self.box[axes] - centre[axes, None]) < 1e-6) @ [1.0, -1.0]
-        rays = np.where(inward, inward * np.abs(rays), rays)
         sphere = 2 * pi ** (k / 2) / gamma(k / 2) / 2 ** np.count_nonzero(inward)
-        return rays / np.linalg.norm(rays, axis=1, keepdims=True), sphere / len(unit)
+        return unit_vectors(np.where(inward, inward * np.abs(rays), rays)), sphere / len(unit)
+
+
+def _joined(samples: list[Sample]) -> Sample:
+    return Sample(*map(np.concatenate, zip(*samples, strict=True)))
 
 
 def _sobol(dimension: int, power: int) -> Floats:
-    """Shuffled, since every k-th point of the sequence itself fills only a part of the cube."""
+    """Return Sobol's points shuffled, since every k-th of them fills only a part of the cube."""
     from scipy.stats import qmc  # slow to import
 
     rng = np.random.default_rng(0)

@@ -34,7 +34,7 @@ class Mesh:
 
     @property
     def corners(self) -> Floats:
-        """(m, d + 1, d)"""
+        """The points (m, d + 1, d) of each cell's vertices."""
         return self.vertices[self.cells]
 
     @cached_property
@@ -43,15 +43,8 @@ class Mesh:
 
     @cached_property
     def facets(self) -> tuple[Indices, Indices]:
-        """Each facet (f, d), sorted, and the two cells that have it; -1 for none."""
-        d = self.dimension
-        facets = np.sort(self.cells[:, corners_of(d, d)], axis=2).reshape(-1, d)
-        order = np.lexsort(facets.T[::-1])
-        again = np.append(~np.diff(facets[order], axis=0).any(axis=1), False)
-        first = np.flatnonzero(~np.roll(again, 1))
-        first = first[np.argsort(order[first])]
-        other = np.where(again[first], np.roll(order, -1)[first] // (d + 1), -1)
-        return facets[order[first]], np.column_stack([order[first] // (d + 1), other])
+        """Each facet (f, d), sorted, and the two cells (f, 2) that have it; -1 for none."""
+        return facets_of(self.cells)
 
     @cached_property
     def boundary(self) -> tuple[Indices, Floats]:
@@ -64,14 +57,23 @@ class Mesh:
         return facets[alone], self.normals(facets[alone], owners[alone, 0])
 
     def normals(self, facets: Indices, cells: Indices) -> Floats:
-        """The unit normals of facets, out of a cell that has each."""
-        own = self.cells[cells]
-        opposite = (own[:, :, None] != facets[:, None]).all(axis=2).argmax(axis=1)
-        inward = barycentric_gradients(self.vertices[own])[np.arange(len(own)), opposite]
-        return -inward / np.linalg.norm(inward, axis=1, keepdims=True)
+        """Return the unit normals of facets, out of a cell that has each."""
+        corners = self.cells[cells]
+        opposite = (corners[:, :, None] != facets[:, None]).all(axis=2).argmax(axis=1)
+        inward = barycentric_gradients(self.vertices[corners])[np.arange(len(cells)), opposite]
+        return unit_vectors(-inward)
 
     def moved(self, vertices: Floats) -> "Mesh":
         return replace(self, vertices=vertices)
+
+    def toward(self, vertices: Floats) -> "Mesh":
+        """Move the vertices to these places, but stop one short rather than fold a cell."""
+        shift = vertices - self.vertices
+        cells = self.cells[shift[self.cells].any(axis=(1, 2))]
+        volumes = signed_volumes(self.vertices[cells])
+        while (folds := signed_volumes((self.vertices + shift)[cells]) / volumes < 0.01).any():
+            shift[cells[folds]] *= 0.7
+        return self.moved(self.vertices + shift)
 
     @property
     def arrays(self) -> dict[str, Floats]:
@@ -87,6 +89,18 @@ def load_mesh(path: Path) -> Mesh:
     return Mesh(arrays["vertices"], arrays["cells"], labels=arrays.get("labels"))
 
 
+def facets_of(simplices: Indices) -> tuple[Indices, Indices]:
+    """Return the sorted facets of some simplices, and the two that have each; -1 for none."""
+    k = simplices.shape[1] - 1
+    facets = np.sort(simplices[:, corners_of(k, k)], axis=2).reshape(-1, k)
+    order = np.lexsort(facets.T[::-1])
+    again = np.append(~np.diff(facets[order], axis=0).any(axis=1), False)
+    first = np.flatnonzero(~np.roll(again, 1))
+    first = first[np.argsort(order[first])]
+    other = np.where(again[first], np.roll(order, -1)[first] // (k + 1), -1)
+    return facets[order[first]], np.column_stack([order[first] // (k + 1), other])
+
+
 def row_labels(rows: Indices) -> Indices:
     """Number the distinct rows from 0, so that equal rows get equal labels."""
     order = np.lexsort(rows.T[::-1])
@@ -97,7 +111,7 @@ def row_labels(rows: Indices) -> Indices:
 
 
 def rows_by_value(values: Indices) -> Iterator[tuple[int, Indices]]:
-    """Each distinct value, rising, with the positions that hold it."""
+    """Yield each distinct value, rising, with the positions that hold it."""
     order = np.argsort(values, kind="stable")
     for rows in np.split(order, np.flatnonzero(np.diff(values[order])) + 1):
         if len(rows):
@@ -105,7 +119,7 @@ def rows_by_value(values: Indices) -> Iterator[tuple[int, Indices]]:
 
 
 def periodic_labels(vertices: Floats, periodic: tuple[int, ...]) -> Indices:
-    """Of a box's vertices. Along these axes, the far face takes the labels of the near one."""
+    """Label a box's vertices so that, along these axes, the far face repeats the near one."""
     if not periodic:
         return np.arange(len(vertices))
     unit = (vertices - vertices.min(axis=0)) / np.ptp(vertices, axis=0)
@@ -115,7 +129,7 @@ def periodic_labels(vertices: Floats, periodic: tuple[int, ...]) -> Indices:
 
 
 def row_numbers(rows: Indices, table: Indices) -> Indices:
-    """Where in the table each row is, or -1."""
+    """Return where in the table each row is, or -1."""
     labels = row_labels(np.concatenate([table, rows]))
     numbers = np.full(len(labels), -1)
     numbers[labels[: len(table)]] = np.arange(len(table))
@@ -124,12 +138,12 @@ def row_numbers(rows: Indices, table: Indices) -> Indices:
 
 @cache
 def corners_of(k: int, count: int) -> Indices:
-    """Each choice of `count` among a k-simplex's corners, as a row."""
+    """Return each choice of `count` among a k-simplex's corners, as a row."""
     return np.array(list(combinations(range(k + 1), count)), np.int64).reshape(-1, count)
 
 
 def edge_keys(simplices: Indices) -> Indices:
-    """One number for each edge of each simplex, whichever way it runs: (m, edges)."""
+    """Return one number (m, edges) for each edge of each simplex, whichever way it runs."""
     a, b = (simplices[:, ends] for ends in corners_of(simplices.shape[1] - 1, 2).T)
     return np.minimum(a, b) << 32 | np.maximum(a, b)
 
@@ -139,13 +153,13 @@ def edge_ends(keys: Indices) -> Indices:
 
 
 def numbers_in(keys: Indices, table: Indices) -> Indices:
-    """Where in the sorted table each key is, or -1."""
+    """Return where in the sorted table each key is, or -1."""
     position = np.searchsorted(table, keys)
     return np.where(np.append(table, -1)[position] == keys, position, -1)
 
 
 def determinants(matrices: Floats) -> Floats:
-    """Written out for small matrices (..., d, d), for which LAPACK's overhead is all the cost."""
+    """Expand the determinants of matrices (..., d, d): if small, LAPACK's overhead is all cost."""
     m = np.moveaxis(matrices, (-2, -1), (0, 1))
     if len(m) == 2:
         return m[0, 0] * m[1, 1] - m[0, 1] * m[1, 0]
@@ -162,14 +176,18 @@ def signed_volumes(corners: Floats) -> Floats:
 
 
 def facet_normals(corners: Floats) -> Floats:
-    """Unit normals of facets (k, d, d), to either side."""
+    """Return the unit normals of facets (k, d, d), to either side."""
     edges, d = corners[:, 1:] - corners[:, :1], corners.shape[2]
     normals = np.column_stack([(-1) ** i * determinants(np.delete(edges, i, 2)) for i in range(d)])
-    return normals / np.linalg.norm(normals, axis=1, keepdims=True)
+    return unit_vectors(normals)
+
+
+def unit_vectors(vectors: Floats) -> Floats:
+    return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
 
 
 def measures(corners: Floats) -> Floats:
-    """Length, area or volume of k-simplices (m, k + 1, d), with k <= d. A point measures 1."""
+    """Return the length, area or volume of k-simplices (m, k + 1, d). A point measures 1."""
     edges = corners[:, 1:] - corners[:, :1]
     k, d = edges.shape[1:]
     if k == d:
@@ -178,17 +196,12 @@ def measures(corners: Floats) -> Floats:
 
 
 def barycentric_gradients(corners: Floats) -> Floats:
-    """The gradient of each corner's hat function on each simplex: (m, d + 1, d)."""
+    """Return the gradient (m, d + 1, d) of each corner's hat function on each simplex."""
     others = np.linalg.inv(corners[:, 1:] - corners[:, :1]).transpose(0, 2, 1)
     return np.concatenate([-others.sum(axis=1, keepdims=True), others], axis=1)
 
 
 def points_in(corners: Floats, unit: Floats) -> Floats:
     """Map each point of the unit cube (m, k) into its k-simplex, keeping the density uniform."""
-    points = corners[:, 0].copy()
-    k = unit.shape[1]
-    reach = np.ones(len(unit))
-    for i in range(k):
-        reach = reach * unit[:, i] ** (1 / (k - i))
-        points += reach[:, None] * (corners[:, i + 1] - corners[:, i])
-    return points
+    reach = np.cumprod(unit ** (1 / np.arange(unit.shape[1], 0, -1)), axis=1)
+    return corners[:, 0] + np.einsum("mk,mkd->md", reach, np.diff(corners, axis=1))

@@ -6,15 +6,16 @@ names of numpy's and SciPy's functions.
 """
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from rpinn.base.arrays import Floats
+from rpinn.base.arrays import Floats, Mask
 
 Tree: TypeAlias = Any
+Signs: TypeAlias = dict[Any, Any]  # 1 or 0 at some places, by a level's number or a group's name
 Bounds: TypeAlias = tuple[Floats, Floats]
 
 _OPERATIONS: dict[str, Callable[..., Floats]] = {
@@ -30,59 +31,39 @@ _DOMAINS = {"log": (0, None), "acosh": (1, None)} | dict.fromkeys(
 )
 
 
-def value(tree: Tree, columns: Any) -> Floats:
-    with np.errstate(all="ignore"):
-        return _value(tree, columns)
-
-
-def _value(tree: Tree, columns: Any) -> Any:
+@np.errstate(all="ignore")
+def value(tree: Tree, columns: Any) -> Any:
     if not isinstance(tree, list):
         return np.float64(tree)
     if tree[0] == "x":
         return columns[tree[1]]
-    return _function(tree[0])(*[_value(operand, columns) for operand in tree[1:]])
+    return _function(tree[0])(*[value(operand, columns) for operand in tree[1:]])
 
 
-def given(test: Tree, known: dict[Any, float]) -> Tree:
-    """The test with these of its columns put in, and without the branches that they rule out."""
-    if not isinstance(test, list):
-        return test
-    if test[0] == "x":
-        return known.get(test[1], test)
-    name, first = test[0], given(test[1], known)
-    if name == "where" and not isinstance(first, list):
-        return given(test[2] if first > 0 else test[3], known)
-    operands = [first, *(given(operand, known) for operand in test[2:])]
-    numbers = [operand for operand in operands if not isinstance(operand, list)]
-    if len(numbers) == len(operands):
-        return float(_function(name)(*numbers))
-    if name in ("+", "*") and numbers:
-        return [name, _function(name)(*numbers), *(o for o in operands if isinstance(o, list))]
-    return [name, *operands]
+def truths(tests: Sequence[Tree], signs: Signs, count: int) -> Mask:
+    """Tell which tests hold (count, tests) at each of some places."""
+    columns = [np.broadcast_to(value(test, signs) > 0, count) for test in tests]
+    return np.array(columns, bool).reshape(len(tests), count).T
 
 
 def leaves(tree: Tree) -> set[Any]:
-    """The keys of the columns that it reads."""
+    """Return the keys of the columns that the tree reads."""
     if not isinstance(tree, list):
         return set()
     return {tree[1]} if tree[0] == "x" else set().union(*map(leaves, tree[1:]))
 
 
+@np.errstate(all="ignore")
 def bounds(tree: Tree, low: Any, high: Any) -> Bounds:
-    """No value is outside these while each column is between `low` and `high`."""
-    with np.errstate(all="ignore"):
-        return _enclosure(tree, low, high)
-
-
-def _enclosure(tree: Tree, low: Any, high: Any) -> Bounds:
+    """Enclose the tree's values while each column is between `low` and `high`."""
     if not isinstance(tree, list) or tree[0] == "x":
-        return _value(tree, low), _value(tree, high)
-    least, most = _bounds(tree[0], *[_enclosure(operand, low, high) for operand in tree[1:]])
+        return value(tree, low), value(tree, high)
+    least, most = _bounds(tree[0], *[bounds(operand, low, high) for operand in tree[1:]])
     return np.fmax(least, -np.inf), np.fmin(most, np.inf)
 
 
 def verdict(tree: Tree, low: Any, high: Any) -> tuple[Floats, Floats]:
-    """Where it is surely positive, and where it may be."""
+    """Tell on which boxes the tree is surely positive, and on which it may be."""
     least, most = bounds(tree, low, high)
     return least > 0, most > 0
 

@@ -20,13 +20,13 @@ _MOST_STEPS = 12  # of Newton's method
 
 @cache
 def lattice(k: int, degree: int) -> Indices:
-    """Each way (n, k + 1) to share `degree` among the corners of a k-simplex."""
+    """Return each way (n, k + 1) to share `degree` among the corners of a k-simplex."""
     choices = combinations_with_replacement(range(k + 1), degree)
     return np.array([np.bincount(np.array(c, int), minlength=k + 1) for c in choices])
 
 
 def bernstein(barycentric: Floats, degree: int) -> Floats:
-    """Bernstein's polynomials (..., n) at points (..., k + 1), in the order of `lattice`."""
+    """Evaluate Bernstein's polynomials (..., n) at points (..., k + 1), in `lattice`'s order."""
     exponents = lattice(barycentric.shape[-1] - 1, degree)
     factorials = np.array([float(factorial(n)) for n in range(degree + 1)])
     powers = np.ones((degree + 1, *barycentric.T.shape))
@@ -57,7 +57,7 @@ class Warp:
 
     @property
     def bounds(self) -> Floats:
-        """(d, 2) the box of the curved cells, from a lattice of points in each."""
+        """The box (d, 2) that holds the curved mesh, from a lattice of points in each cell."""
         rows, points = self.samples(2 * self.degree)
         points = (points + self.shift(rows, points)).reshape(-1, self.mesh.dimension)
         low, high = self.mesh.vertices.min(axis=0), self.mesh.vertices.max(axis=0)
@@ -66,69 +66,59 @@ class Warp:
         return np.column_stack([low, high]) + beyond * [-1, 1]
 
     def rows_at(self, points: Floats) -> Indices:
-        """The row of each straight point's cell. Just outside the mesh, that of the nearest."""
-        cells = locate(self.mesh, points)
-        rows, lost = self._rows[cells], np.flatnonzero(cells < 0)
-        lost = lost[locate(self._bent_mesh, points[lost], 1.0) >= 0]
-        if len(lost):
+        """Return the row of each straight point's cell; just outside the mesh, the nearest one."""
+        rows = locate(self._bent_mesh, points)
+        lost = np.flatnonzero(rows < 0)
+        lost = lost[locate(self.mesh, points[lost]) < 0]
+        if len(lost := lost[locate(self._bent_mesh, points[lost], 1.0) >= 0]):
             rows[lost] = nearest(self._bent_mesh.corners, points[lost])
         return rows
 
     def shift(self, rows: Indices, points: Floats) -> Floats:
-        """(m, q, d) at straight points (m, q, d), by the polynomial of each row (m,)."""
-        found, own = np.zeros(points.shape), np.flatnonzero(rows >= 0)
-        basis = bernstein(self._barycentric(rows[own], points[own]), self.degree)
-        found[own] = basis @ self.shifts[rows[own]]
-        return found
+        """Return the shifts of straight points (m, q, d), by the polynomial of each row (m,)."""
+        return self._polynomial(self.shifts, self.degree, rows, points)
 
     def jacobians(self, rows: Indices, points: Floats) -> Floats:
-        """dx_i/dX_j (m, q, d, d), likewise."""
-        d, own = self.mesh.dimension, np.flatnonzero(rows >= 0)
-        found = np.tile(np.eye(d), (*points.shape[:2], 1, 1))
-        basis = bernstein(self._barycentric(rows[own], points[own]), self.degree - 1)
-        found[own] += (basis @ self._slopes[rows[own]]).reshape(*basis.shape[:2], d, d)
-        return found
+        """Return dx_i/dX_j (m, q, d, d) at such points."""
+        d, slopes = points.shape[2], self._polynomial(self._slopes, self.degree - 1, rows, points)
+        return np.eye(d) + slopes.reshape(*points.shape, d)
+
+    def at(self, rows: Indices, points: Floats) -> tuple[Floats, Floats]:
+        """Return where straight points (n, d) of these rows truly lie, and the Jacobians there."""
+        points = points[:, None]
+        return (points + self.shift(rows, points))[:, 0], self.jacobians(rows, points)[:, 0]
 
     def __call__(self, points: Floats) -> Floats:
-        """Where straight points (n, d) truly lie."""
+        """Return where straight points (n, d) truly lie."""
         return points + self.shift(self.rows_at(points), points[:, None])[:, 0]
 
     def inverse(self, points: Floats, rows: Indices | None = None) -> Floats:
-        """The straight points that map to these, by Newton's method; in `rows`, if they are known.
+        """Find the straight points that map to these, by Newton's method; in `rows`, if given.
 
         Those of points outside the curved cells end outside the straight ones.
         """
         straight, going = points.copy(), np.flatnonzero(np.isfinite(points).all(axis=1))
         for _ in range(_MOST_STEPS):
-            own = self.rows_at(straight[going]) if rows is None else rows[going]
-            here = straight[going, None]
-            misses = (here + self.shift(own, here))[:, 0] - points[going]
-            jacobians = self.jacobians(own, here)[:, 0]
+            here = straight[going]
+            true, jacobians = self.at(self.rows_at(here) if rows is None else rows[going], here)
             # Beyond its cell, a polynomial may fold.
             jacobians[~(determinants(jacobians) > 1e-6)] = np.eye(self.mesh.dimension)
-            steps = np.linalg.solve(jacobians, misses[..., None])[..., 0]
+            steps = np.linalg.solve(jacobians, (true - points[going])[..., None])[..., 0]
             straight[going] -= steps.clip(-self._reach, self._reach)
             if not len(going := going[np.abs(steps).max(axis=1) > 1e-8 * self._reach]):
                 break
         return straight
 
     def enclosure(self, low: Floats, high: Floats) -> tuple[Floats, Floats]:
-        """Boxes that hold the images of these boxes (n, d)."""
+        """Return boxes that hold the images of these boxes (n, d)."""
         centres, halves = self((low + high) / 2), (high - low) / 2
         halves = halves + np.minimum(halves @ self._steepest.T, 2 * self._reach)
         return centres - halves, centres + halves
 
     def samples(self, degree: int) -> tuple[Indices, Floats]:
-        """Every row, and the straight points (b, q, d) of a lattice in its cell."""
+        """Return every row, and the straight points (b, q, d) of a lattice in its cell."""
         barycentric = lattice(self.mesh.dimension, degree) / degree
         return np.arange(len(self.bent)), barycentric @ self._bent_mesh.corners
-
-    @cached_property
-    def _rows(self) -> Indices:
-        """Each cell's row, with one entry more for the cell -1."""
-        rows = np.full(len(self.mesh.cells) + 1, -1)
-        rows[self.bent] = np.arange(len(self.bent))
-        return rows
 
     @cached_property
     def _bent_mesh(self) -> Mesh:
@@ -138,11 +128,15 @@ class Warp:
     def _gradients(self) -> Floats:
         return barycentric_gradients(self._bent_mesh.corners)
 
-    def _barycentric(self, rows: Indices, points: Floats) -> Floats:
+    def _polynomial(self, controls: Floats, degree: int, rows: Indices, points: Floats) -> Floats:
+        """Evaluate at points (m, q, d) the rows' Bernstein coefficients. The row -1 gives zeros."""
+        values, is_bent = np.zeros((*points.shape[:2], controls.shape[2])), rows >= 0
+        rows, points = rows[is_bent], points[is_bent]
         first = self.mesh.vertices[self._bent_mesh.cells[rows, :1]]
-        found = (points - first) @ self._gradients[rows].swapaxes(1, 2)
-        found[..., 0] += 1
-        return found
+        barycentric = (points - first) @ self._gradients[rows].swapaxes(1, 2)
+        barycentric[..., 0] += 1
+        values[is_bent] = bernstein(barycentric, degree) @ controls[rows]
+        return values
 
     @cached_property
     def _slopes(self) -> Floats:

@@ -5,10 +5,14 @@ from functools import cached_property
 
 import numpy as np
 
-from rpinn.base.arrays import Floats, Indices
+from rpinn.base.arrays import Floats, Indices, Mask
 from rpinn.mesh.build import box_mesh
-from rpinn.problem.geometry.clouds import Clouds
+from rpinn.mesh.levels import NEAR, Levels
+from rpinn.mesh.scatter import Scatter
+from rpinn.mesh.simplex import row_numbers, unit_vectors
+from rpinn.problem.geometry.clouds import cloud
 from rpinn.problem.geometry.region import Region as Region
+from rpinn.problem.geometry.shapes import Geometry
 from rpinn.problem.geometry.space import MAX_MESHED as MAX_MESHED
 from rpinn.problem.geometry.space import TIME as TIME
 from rpinn.problem.geometry.space import Space
@@ -24,9 +28,12 @@ class Domain(Space):
         return 1.0 if self.is_box else self.whole.measure
 
     @cached_property
-    def clouds(self) -> Clouds:
-        """What stands in for a mesh where there is none."""
-        return Clouds(self)
+    def scatter(self) -> Scatter:
+        """The weighted points that stand in for a mesh where there is none."""
+        box = self.bounds[: self.space_dimension]
+        geometry = self.geometry or Geometry(Levels([], np.ones(len(box))))
+        box = box / geometry.levels.scale[:, None]
+        return Scatter(geometry.levels, geometry.inside, box, self.periodic)
 
     @cached_property
     def whole(self) -> Region:
@@ -36,9 +43,37 @@ class Domain(Space):
             corners, curved = self.fitted.vertices[cells], self.fitted.curved(cells)
             return Region(self, corners, 0 * corners[:, 0], self.times, curved)
         if self.is_shaped or not self.has_mesh:
-            return self.clouds.whole
+            return cloud(self, self.scatter.volume, self.scatter.levels.scale)
         corners = (self.mesh or box_mesh(self.bounds[: self.space_dimension])).corners
         return Region(self, corners, np.zeros_like(corners[:, 0]), self.times)
+
+    @cached_property
+    def boundary(self) -> Region:
+        """All of its boundary but the periodic faces. `Places` cuts a plain box's for itself."""
+        if self.fitted is not None:
+            walls = self.on_walls(np.flatnonzero(self.fitted.sides[:, 1] < 0))
+            axes = [axis for axis in self.periodic if axis < self.space_dimension]
+            faces = [self.on_face(walls.corners, axis, end) for axis in axes for end in (0, 1)]
+            return walls[~np.any(faces, axis=0)] if faces else walls
+        if self.mesh is None:
+            return cloud(self, self.scatter.walls[0], self.scatter.levels.scale)
+        facets, normals = self.mesh.boundary
+        return Region(self, self.mesh.vertices[facets], normals, self.times)
+
+    @property
+    def parts(self) -> list[str]:
+        """The names of the parts of its boundary."""
+        return list(self.mesh.parts if self.mesh else self.geometry.shapes if self.geometry else ())
+
+    def in_part(self, name: str, walls: Region) -> Mask:
+        """Tell which facets of a boundary or an interface are in a named part."""
+        if self.mesh is None:
+            assert self.geometry is not None
+            scale = self.geometry.levels.scale
+            beyond = walls.centres / scale + 10 * NEAR * unit_vectors(walls.normals * scale)
+            return self.scatter.holds(self.geometry.shapes[name], beyond)
+        facets = self.fitted.walls[walls.walls] if self.fitted else self.mesh.boundary[0]
+        return row_numbers(facets, np.sort(self.mesh.parts[name])) >= 0
 
     @cached_property
     def pieces(self) -> list[Region]:
@@ -48,7 +83,7 @@ class Domain(Space):
 
     @cached_property
     def interfaces(self) -> dict[tuple[int, int], Region]:
-        """By the two materials that meet in each. Normals point from the first to the second."""
+        """The region in which each two materials meet, with normals from first to second."""
         if self.geometry is None or self.geometry.count == 1:
             return {}
         if self.fitted is not None and (across := self.geometry.across) is not None:
@@ -56,15 +91,16 @@ class Domain(Space):
             region, ahead = self.on_walls(walls), across[walls]
             behind = self.fitted.of_cells[self.fitted.sides[walls, 0]]
         else:
-            region, *sides = self.clouds.beside
-            behind, ahead = map(self.material_of, sides)
+            inner, scale = self.scatter.walls[1], self.geometry.levels.scale
+            region = cloud(self, inner, scale)
+            behind, ahead = (self.material_of(side * scale) for side in inner.sides)
         region = replace(region, normals=region.normals * np.sign(ahead - behind)[:, None])
         pairs = np.sort(np.column_stack([behind, ahead]))
         distinct = np.unique(pairs[behind != ahead], axis=0).tolist()
         return {(a, b): region[(pairs == (a, b)).all(axis=1)] for a, b in distinct}
 
     def on_walls(self, walls: Indices) -> Region:
-        """The region of these walls of the fitted mesh."""
+        """Return the region of these walls of the fitted mesh."""
         assert self.fitted is not None
         facets = self.fitted.walls[walls]
         corners, curved = self.fitted.vertices[facets], self.fitted.curved(facets)

@@ -1,27 +1,25 @@
 """Find a problem's regions as it is read, refuse those that cannot be, and keep their mesh."""
 
 import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from functools import cache
 from itertools import chain
-from typing import Any
 
 import numpy as np
 import sympy as sp
 
-from rpinn.base.arrays import Floats, Mask
 from rpinn.base.errors import InputError
-from rpinn.mesh.cut import TooFine
-from rpinn.mesh.trees import Tree, leaves, verdict
+from rpinn.base.files import nested
+from rpinn.mesh.levels import NEAR
+from rpinn.mesh.trees import Tree, leaves, value
 from rpinn.problem.definition import Term
-from rpinn.problem.geometry.domain import TIME
-from rpinn.problem.geometry.following import cutting_boundary, fixed_parts, level_sets, too_fine
-from rpinn.problem.geometry.layout import Empty, Layout
+from rpinn.problem.geometry.domain import TIME, Domain
+from rpinn.problem.geometry.following import cutting_boundary, fixed_parts, level_sets, with_tests
 from rpinn.problem.geometry.level_sets import LevelSets, is_slanted
 from rpinn.problem.geometry.materials import marked, switch
-from rpinn.problem.geometry.places import inequalities
-from rpinn.problem.geometry.scattering import scattered
+from rpinn.problem.geometry.places import inequalities, items
+from rpinn.problem.geometry.shapes import Geometry
 from rpinn.problem.language.scope import Scope
 from rpinn.problem.language.syntax import ExpressionError, parse
 from rpinn.problem.language.variables import Where
@@ -36,131 +34,114 @@ def with_regions(
     scope: Scope,
     conditions: Mapping[str, Iterable[sp.Expr]] | None = None,
 ) -> Statement:
-    """The statement with a mesh that follows its shapes, materials and places, if it needs one.
+    """Return the statement with a mesh that follows its shapes, materials and places, if needed.
 
     conditions: the residuals at each place. The boundary follows their jumps too, if it can.
     """
     if not statement.domain.space_dimension:
         return statement
-    walls = [own for place, own in (conditions or {}).items() if not _INSTANT.match(place)]
-    expressions = [*equations.residuals, *(f for flux in equations.fluxes for f in flux)]
-    if jumps := _tests(chain(*walls), scope, level_sets(statement.domain)):
+    walls = [parts for place, parts in (conditions or {}).items() if not _INSTANT.match(place)]
+    expressions = [*equations.residuals, *chain(*equations.fluxes)]
+    if jumps := _jumps(chain(*walls), scope, level_sets(statement.domain)):
         with suppress(InputError):
-            return _Finder(statement, scope).fitted(expressions, jumps)
-    return _Finder(statement, scope).fitted(expressions, [])
+            return _Regions(statement, scope, expressions).following(jumps)
+    return _Regions(statement, scope, expressions).following([])
 
 
-def _tests(expressions: Iterable[sp.Expr], scope: Scope, sets: LevelSets) -> list[sp.Expr]:
-    """The fixed tests at which the expressions jump."""
+def _jumps(expressions: Iterable[sp.Expr], scope: Scope, sets: LevelSets) -> list[sp.Expr]:
+    """Return the fixed tests at which the expressions jump."""
     met, switches = {w.args[0] for e in expressions for w in e.atoms(Where)}, scope.meaning.switches
     met &= switches | {-test for test in switches}  # sign(g) tests -g too
-    parts = {own for test in met for own in fixed_parts(test, sets)}
-    return sorted(parts, key=sp.default_sort_key)
+    return sorted(
+        {part for test in met for part in fixed_parts(test, sets)}, key=sp.default_sort_key
+    )
 
 
-class _Finder:
-    """tests: the distinct trees of the equations' tests. written: one way that each was written."""
+class _Regions:
+    """The tests of the equations, each as a tree and in one way that it was written.
 
-    def __init__(self, statement: Statement, scope: Scope) -> None:
+    expressions: those of the equations, with a `switch` in place of each test.
+    """
+
+    def __init__(self, statement: Statement, scope: Scope, expressions: list[sp.Expr]) -> None:
         self.statement, self.scope, self.domain = statement, scope, statement.domain
-        self.sets = level_sets(self.domain)
-        self.tests: list[Tree] = []
-        self.written: list[sp.Expr] = []
-        self.numbers: dict[sp.Expr, int] = {}
+        self.sets, self.trees, self.written = level_sets(self.domain), list[Tree](), list[sp.Expr]()
+        symbols = {test: self._switch(test) for test in _jumps(expressions, scope, self.sets)}
+        self.expressions = [marked(expression, symbols.get) for expression in expressions]
 
-    def _add(self, test: sp.Expr) -> None:
+    def _switch(self, test: sp.Expr) -> sp.Symbol | None:
+        """Add a test and return its symbol, unless it only guards a formula at some points."""
         try:
             tree = self.sets.test(test)
         except ExpressionError as error:
             raise self._refusal(test, f"cannot be followed: {error}") from None
         comparisons = {w.args[0] for w in test.atoms(Where) if w.args[1:] == (0, 1)}
-        if any(-level in comparisons for level in comparisons):
-            return  # an equality holds in no region, but guards a formula at some points
+        if any(-level in comparisons for level in comparisons):  # an equality
+            return None
         if not leaves(tree):
-            holds = bool(verdict(tree, {}, {})[0])
-            if not (holds and self.sets.grazed):
-                raise self._no_point(test, holds)
-            return
-        if tree not in self.tests:
-            self.tests.append(tree)
+            if (holds := bool(value(tree, {}) > 0)) and self.sets.grazed:
+                return None
+            raise self._no_point(test, holds)
+        if tree not in self.trees:
+            self.trees.append(tree)
             self.written.append(test)
-        self.numbers[test] = self.tests.index(tree)
+        return switch(self.trees.index(tree))
 
-    def fitted(self, expressions: list[sp.Expr], jumps: list[sp.Expr]) -> Statement:
-        """expressions: those of the equations. jumps: further tests for the boundary to follow."""
-        for test in _tests(expressions, self.scope, self.sets):
-            self._add(test)
-        domain, places = self.domain, self._places(jumps)
-        # With no mesh, the faces of a plain box can still be cut across its axes.
-        levels = (self.sets.trees[level] for level in leaves(["+", *places]))
-        is_cut = bool(places) and (domain.is_from_file or any(map(is_slanted, levels)))
-        needs_mesh = bool(is_cut or domain.geometry or domain.warp)
-        if not (needs_mesh or self.tests):
-            return self.statement
-        scale, arrays = self._found(expressions, places)
-        if not ((is_divided := "materials.cases" in arrays) or needs_mesh):
-            return self.statement
-        entry = {
-            "scale": scale.tolist(),
-            "levels": self.sets.trees,
-            "inside": domain.geometry.inside if domain.geometry else 1.0,
-            "shapes": domain.geometry.shapes if domain.geometry else {},
-            "tests": self.tests if is_divided else [],
-            "box": not domain.is_from_file,
-        }
-        content = self.statement.content | {"geometry": entry}
-        return Statement(content, self.statement.arrays | arrays)
-
-    def _places(self, jumps: list[sp.Expr]) -> list[Tree]:
-        tests = inequalities(list(self.statement.content["conditions"]), self.scope.meaning)
+    def following(self, jumps: list[sp.Expr]) -> Statement:
+        """Return the statement with its geometry. The boundary follows these further tests too."""
+        domain, content = self.domain, self.statement.content
+        tests = [*inequalities(list(content["conditions"]), self.scope.meaning), *jumps]
         try:
-            return cutting_boundary(self.domain, [*tests, *jumps], self.sets)
+            places = cutting_boundary(domain, tests, self.sets)
         except ExpressionError as error:
             message = f"a place cannot be followed: {error}"
             raise self.scope.document.error(["conditions"], message) from None
+        # With no mesh, the faces of a plain box can still be cut across its axes.
+        levels = (self.sets.trees[level] for level in leaves(["+", *places]))
+        is_cut = bool(places) and (domain.is_from_file or any(map(is_slanted, levels)))
+        needs_mesh = is_cut or domain.geometry or domain.warp
+        if not (needs_mesh or self.trees):
+            return self.statement
+        geometry = self._geometry(places)
+        entry, arrays = geometry.stored()
+        arrays |= nested("file", domain.file.arrays) if domain.file else {}
+        content = content | {"geometry": entry | {"box": not domain.is_from_file}}
+        statement = Statement(content, self.statement.arrays | arrays)
+        self._check_shapes(statement.domain)
+        self._check_tests(statement.domain, geometry)
+        return statement if needs_mesh or geometry.count > 1 else self.statement
 
-    def _found(
-        self, expressions: list[sp.Expr], places: list[Tree]
-    ) -> tuple[Floats, dict[str, Floats]]:
-        """The scale of the levels, and the arrays of the mesh and the materials."""
-        from rpinn.problem.geometry.fitting import meshed  # SciPy's graphs are slow to import
-
-        symbols = {test: switch(number) for test, number in self.numbers.items()}
-        expressions = [marked(e, symbols.get) for e in expressions]
-        kinds: dict[Any, int] = {}
+    def _geometry(self, places: list[Tree]) -> Geometry:
+        from rpinn.problem.geometry.fitting import Kinds, meshed, scattered  # slow to import
 
         @cache
-        def kind(truths: tuple[bool, ...]) -> int:
+        def equations(truths: tuple[bool, ...]) -> tuple[sp.Expr, ...]:
             values = {switch(number): sp.Integer(int(truth)) for number, truth in enumerate(truths)}
-            return kinds.setdefault(tuple(e.xreplace(values) for e in expressions), len(kinds))
+            return tuple(expression.xreplace(values) for expression in self.expressions)
 
-        layout = Layout(self.domain, self.sets.trees, self.tests, kind, [], places)
+        domain, geometry = self.domain, with_tests(self.domain, self.sets, self.trees)
         try:
-            found = meshed(layout) if self.domain.has_mesh else scattered(layout)
-            self._check_shapes(found.bounding)
-            self._check_regions(expressions, np.unique(found.truths, axis=0), found.touched)
-            return found.scale, found.arrays()
-        except Empty:
-            raise self._nothing_left() from None
-        except TooFine as failure:
-            section = ["equations" if self.tests else "conditions"]
-            keys = self._keys_of_shape(None) if self.domain.is_shaped else section
-            raise self.scope.document.error(keys, too_fine(self.domain, failure.point)) from None
+            if domain.has_mesh:
+                return meshed(domain, geometry, Kinds(equations), places)
+            return scattered(domain, geometry, Kinds(equations))
         except ExpressionError as error:
-            raise self.scope.document.error(["domain"], f"in this domain, {error}") from None
+            section = ["equations" if self.trees else "conditions"]
+            keys = self._keys_of_shape(None) if domain.is_shaped else section
+            raise self.scope.document.error(keys, str(error)) from None
 
-    def _check_shapes(self, bounding: set[str]) -> None:
-        for name in self.domain.geometry.shapes if self.domain.geometry else ():
-            if name not in bounding:
+    def _check_shapes(self, domain: Domain) -> None:
+        for name in domain.geometry.shapes if domain.geometry else ():
+            if not domain.in_part(name, domain.boundary).any():
                 raise self.scope.document.error(
                     self._keys_of_shape(name),
                     f"the shape {name} cuts nothing from the domain, so it has no boundary. "
-                    f"Check its numbers and their units, or remove it. {self._spans()}",
+                    f"Check its numbers and their units, or remove it. Here {domain.spans}.",
                 )
 
-    def _check_regions(self, expressions: list[sp.Expr], truths: Mask, touched: set[int]) -> None:
-        """Each test must hold somewhere, and fail somewhere, of the places where it is asked."""
-        asked, numbers = np.zeros_like(truths), {switch(n): n for n in range(len(self.tests))}
+    def _check_tests(self, domain: Domain, geometry: Geometry) -> None:
+        """Refuse a test that does not both hold and fail among the places where it is asked."""
+        truths, levels = np.unique(geometry.truths, axis=0), geometry.levels
+        asked, numbers = np.zeros_like(truths), {switch(n): n for n in range(len(self.trees))}
 
         @cache
         def walk(node: sp.Expr, cases: tuple[int, ...]) -> None:
@@ -172,14 +153,22 @@ class _Finder:
                 for argument in node.args:
                     walk(argument, cases)
 
-        for expression in expressions:
+        def is_guard(key: int | str) -> bool:
+            """A last `where` may well repeat the boundary, or all of a mesh's groups."""
+            points = domain.fitted.vertices if domain.fitted else domain.boundary.centres
+            return (
+                isinstance(key, str)
+                or abs(levels.at(key, points / levels.scale)[0]).min(initial=1) <= NEAR
+            )
+
+        for expression in self.expressions:
             walk(expression, tuple(range(len(truths))))
-        for number, (tree, test) in enumerate(zip(self.tests, self.written, strict=True)):
-            if asked[:, number].any() and not truths[asked[:, number], number].any():
-                raise self._no_point(test, False, is_hidden=bool(truths[:, number].any()))
-            # A last `where` may well repeat the boundary, or all of a mesh's groups.
-            is_guard = any(isinstance(key, str) or key in touched for key in leaves(tree))
-            if truths[:, number].all() and not is_guard:
+        for holds, is_asked, tree, test in zip(
+            truths.T, asked.T, self.trees, self.written, strict=True
+        ):
+            if is_asked.any() and not holds[is_asked].any():
+                raise self._no_point(test, False, is_hidden=bool(holds.any()))
+            if holds.all() and not any(map(is_guard, leaves(tree))):
                 raise self._no_point(test, True)
 
     def _no_point(self, test: sp.Expr, holds: bool, is_hidden: bool = False) -> InputError:
@@ -187,44 +176,23 @@ class _Finder:
             fault = "holds only where an outer where(...) has chosen already. Put it first."
         else:
             fault = f"{'fails' if holds else 'holds'} nowhere in the domain. Check its numbers and "
-            fault += f"their units, or remove it. {self._spans()}"
+            fault += f"their units, or remove it. Here {self.domain.spans}."
             fault += "" if holds else " For a load at a point or on a line, write P*delta(x - a)."
         return self._refusal(test, f"makes a region that no point falls in: it {fault}")
 
-    def _nothing_left(self) -> InputError:
-        return self.scope.document.error(
-            self._keys_of_shape(None),
-            "the shapes leave nothing of the box. `within` keeps what passes all its tests, and "
-            f"`without` takes away what passes any. Check their signs and units. {self._spans()}",
-        )
-
-    def _spans(self) -> str:
-        spans = zip(self.sets.space, self.sets.box, strict=True)
-        return f"Here {', '.join(f'{x} spans [{a:g}, {b:g}]' for x, (a, b) in spans)}."
-
-    def _keys_of_shape(self, name: str | None) -> Sequence[str]:
+    def _keys_of_shape(self, name: str | None) -> list[str]:
         content = self.statement.content
         keys = [k for k in ("within", "without") if k in content and name in (None, *content[k])]
         return ["domain", keys[0], *([name] if name else [])]
 
     def _refusal(self, test: sp.Expr, fault: str) -> InputError:
-        """Quotes the test as it was written, at the line of its definition or equation."""
+        """Quote the test as it was written, at the line of its definition or equation."""
         content, meaning = self.statement.content, self.scope.meaning
         texts = [(("define", name), text) for name, text in content["define"].items()]
         texts += [(("equations", n), text) for n, text in enumerate(content["equations"])]
         for keys, text in texts:
-            for written in (*_first_arguments(text), *([text] if keys[0] == "define" else [])):
-                tree = parse(written)
-                is_test = meaning.is_test(tree)
-                if is_test and ((own := meaning.indicator(tree)).has(test) or own == test):
+            firsts = [items(text[call.end() :])[0] for call in re.finditer(r"\bwhere\s*\(", text)]
+            for written in firsts + [text] * (keys[0] == "define"):
+                if meaning.is_test(tree := parse(written)) and meaning.indicator(tree).has(test):
                     return self.scope.document.error(keys, f"the test `{written}` {fault}")
         return self.scope.document.error(["equations"], f"the test `{test} > 0` {fault}")
-
-
-def _first_arguments(text: str) -> Iterator[str]:
-    """Of each where(...) in a valid expression."""
-    for rest in (text.split("where", n)[-1].lstrip() for n in range(1, 1 + text.count("where"))):
-        depths = np.cumsum([(letter in "([") - (letter in ")]") for letter in rest])
-        commas = [i for i, letter in enumerate(rest) if letter == "," and depths[i] == 1]
-        if rest.startswith("(") and commas:
-            yield rest[1 : commas[0]].strip()

@@ -1,5 +1,6 @@
-"""Fit one mesh to a problem's shapes, materials and places. This is done once, as it is read."""
+"""Find a domain's shapes and materials: by a fitted mesh or, over three coordinates, by points."""
 
+from collections.abc import Callable, Hashable
 from dataclasses import replace
 from math import factorial
 
@@ -8,30 +9,18 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from rpinn.base.arrays import Floats, Indices, Mask
-from rpinn.base.files import nested
 from rpinn.mesh.build import box_mesh
 from rpinn.mesh.curved import gauss_rule
-from rpinn.mesh.cut import Cutter, TooFine
-from rpinn.mesh.fit import Plan, Signs, Touching, fit
+from rpinn.mesh.cut import Plan, TooFine
+from rpinn.mesh.fit import Touching, fit
 from rpinn.mesh.fitted import Fitted
 from rpinn.mesh.levels import NEAR, THINNEST, Levels
 from rpinn.mesh.locate import nearest
-from rpinn.mesh.simplex import Mesh, measures
-from rpinn.mesh.trees import Tree, leaves
+from rpinn.mesh.simplex import Mesh, measures, row_labels
+from rpinn.mesh.trees import Signs, Tree, leaves, truths, value
 from rpinn.problem.geometry.domain import Domain
-from rpinn.problem.geometry.layout import (
-    Empty,
-    Found,
-    Layout,
-    cases,
-    distinct,
-    scales,
-    touched,
-    truths_of,
-    unlike_faces,
-)
 from rpinn.problem.geometry.level_sets import planes_across
-from rpinn.problem.geometry.shapes import whole
+from rpinn.problem.geometry.shapes import Geometry, scales
 from rpinn.problem.language.syntax import ExpressionError
 
 MAX_MATERIALS = 200
@@ -41,90 +30,140 @@ _SLENDER = 5  # the most that a cell is to be longer than the thinnest layer
 _MOST_CELLS = 200_000  # of that mesh
 _COARSE = 2000  # cells, past which a slender box is meshed in its other scale too
 _MOST_STARTS = 8  # each with lines through more points at which surfaces touch
+_LEAST_POINTS = 100  # of a material that has no mesh
 
 
-def meshed(layout: Layout) -> Found:
-    fitted, truths = _fitted(layout)
-    mesh, levels = fitted.straight, fitted.levels
+class Kinds:
+    """Numbers rows of the tests' truths, alike where `form` makes the same of them."""
 
-    def arrays() -> dict[str, Floats]:
-        materials, across = _materials(fitted, layout.kinds(truths), layout.domain)
-        labelled = replace(mesh, labels=materials) if materials.any() else mesh
-        own = nested("mesh", labelled.arrays) | nested("part", mesh.parts)
-        own |= nested("group", mesh.groups) | cases(materials, truths, across=across)
-        own |= nested("file", layout.domain.file.arrays) if layout.domain.file else {}
-        seams = {"seams": fitted.seams} if len(fitted.seams) else {}
-        return own | nested("fitted", {"walls": fitted.walls, "on": fitted.on} | seams)
+    def __init__(self, form: Callable[[tuple[bool, ...]], Hashable] = tuple) -> None:
+        self.form, self.numbers = form, dict[Hashable, int]()
 
-    bounding = {name for name, facets in mesh.parts.items() if len(facets)}
-    return Found(levels.scale, truths, bounding, touched(levels, mesh.vertices), arrays)
+    def __call__(self, rows: Mask) -> Indices:
+        labels = row_labels(np.column_stack([np.zeros(len(rows), bool), rows]))
+        distinct = rows[np.unique(labels, return_index=True)[1]].tolist()
+        kinds = [
+            self.numbers.setdefault(self.form(tuple(row)), len(self.numbers)) for row in distinct
+        ]
+        return np.array(kinds, np.int64)[labels]
 
 
-def refitted(
-    domain: Domain, trees: list[list[Tree]], others: list[Tree], places: list[Tree]
-) -> Domain:
-    """The domain with a new mesh, which follows other tests too. It has no interfaces."""
-    tests = domain.geometry.tests if domain.geometry else []
-    fitted = _fitted(Layout(domain, trees, [], lambda truths: 0, [*tests, *others], places))[0]
-    if domain.material_count > 1:
-        labels = domain.material_of(fitted.curved(fitted.straight.cells).centres)
-        fitted = replace(fitted, straight=replace(fitted.straight, labels=labels))
-    levels = replace(fitted.levels, warp=None)
-    geometry = replace(domain.geometry or whole(levels), levels=levels, fitted=fitted, across=None)
-    return replace(domain, mesh=domain.mesh and fitted.mesh, geometry=geometry, uncut=domain.file)
+def meshed(domain: Domain, geometry: Geometry, kinds: Kinds, places: list[Tree]) -> Geometry:
+    """Return the geometry with its fitted mesh. Each connected piece of a kind is a material."""
+    fitted, signs = fitted_mesh(domain, geometry, kinds, places)
+    holds = truths(geometry.tests, signs, len(fitted.straight.cells))
+    mesh, kind = fitted.straight, kinds(holds)
+    beyond = _cells_beyond(fitted, kind, domain)
+    pairs = np.concatenate([mesh.facets[1], np.column_stack([fitted.sides[:, 0], beyond])])
+    a, b = pairs[(pairs[:, 1] >= 0) & (kind[pairs[:, 0]] == kind[pairs[:, 1]])].T
+    pieces = connected_components(coo_array((np.ones(len(a)), (a, b)), (len(kind),) * 2))[1]
+    pieces = pieces if np.ptp(kind) else np.zeros_like(pieces)
+    if pieces.max() >= MAX_MATERIALS:
+        raise ExpressionError(
+            f"the tests make {pieces.max() + 1} regions, and the limit is {MAX_MATERIALS}. "
+            "Put one material with their mean properties in place of many small ones."
+        )
+    # Materials are numbered by their centres, so that layers come in their order.
+    weights = mesh.volumes / np.bincount(pieces, mesh.volumes)[pieces]
+    centres = (mesh.corners.mean(axis=1) - domain.lower[: mesh.dimension]) / fitted.levels.scale
+    centres = [np.bincount(pieces, weights * column).round(6) for column in centres.T]
+    materials = np.argsort(np.lexsort(centres))[pieces]
+    geometry = geometry.on(fitted, materials).divided(materials, holds)
+    return replace(geometry, across=np.append(materials, -1)[beyond])
 
 
-def _fitted(layout: Layout) -> tuple[Fitted, Mask]:
-    """The mesh, and the truths of the layout's tests in each of its cells."""
-    domain, failures, meshes = layout.domain, [], []
+def scattered(domain: Domain, geometry: Geometry, kinds: Kinds) -> Geometry:
+    """Return the geometry with each kind a material, since no mesh tells like pieces apart."""
+    scatter, levels = replace(domain, geometry=geometry).scatter, geometry.levels
+    points, weights, _ = scatter.volume
+    if not len(points):
+        raise _nothing_left(domain)
+    holds = levels.hold(geometry.tests, np.concatenate([points, *scatter.walls[1].sides]))
+    materials = np.unique(kinds(holds), return_inverse=True)[1]
+    # Weighted points are worth (sum w)^2/(sum w^2) equal ones.
+    sums = [np.bincount(materials[: len(points)], weights**p, materials.max() + 1) for p in (1, 2)]
+    if (sums[0] ** 2 <= _LEAST_POINTS * sums[1]).any():
+        raise ExpressionError(
+            "a shape or a region fills too little of the box to be sampled, and is not a ball. "
+            "Draw the box closer around it."
+        )
+    for axis in (axis for axis in domain.periodic if axis < domain.space_dimension):
+        faces = np.stack([points, points])
+        faces[..., axis] = scatter.box[axis, :, None] + [[NEAR], [-NEAR]]
+        low, high = (levels.hold([geometry.inside, *geometry.tests], face) for face in faces)
+        if (
+            (low[:, 0] != high[:, 0]) | low[:, 0] & (kinds(low[:, 1:]) != kinds(high[:, 1:]))
+        ).any():
+            raise _unlike_faces("tests cut", domain.coordinates[axis])
+    return geometry.divided(materials, holds)
+
+
+def fitted_mesh(
+    domain: Domain, geometry: Geometry, kinds: Kinds, places: list[Tree]
+) -> tuple[Fitted, Signs]:
+    """Return a mesh that parts the kinds of the geometry's tests, and the signs in its cells.
+
+    places: tests that only the boundary need follow. A box's cells do, since it is meshed anew.
+    """
+    file = domain.file and (domain.fitted.straight if domain.fitted else domain.mesh)
+    groups = file.groups if file else {}
+    skin = leaves(["+", *places]) - set(groups) if file else set()
+    tests, count = geometry.tests + ([] if file else places), len(geometry.tests)
+    parting = Kinds(lambda row: (kinds.form(row[:count]), row[count:]))
+
+    def regions(signs: Signs, n: int) -> Indices:
+        holds = truths([*tests, *(["x", name] for name in groups)], signs, n)
+        return np.where(value(geometry.inside, signs) > 0, parting(holds), -1)
+
+    def in_scale(scale: Floats) -> tuple[Fitted, Signs]:
+        levels, through = (
+            Levels(geometry.levels.trees, scale, domain.warp),
+            np.empty((0, len(scale))),
+        )
+        for _ in range(_MOST_STARTS):
+            first = file or _grid(domain, levels, through)
+            try:
+                result = fit(
+                    Plan(
+                        first,
+                        bool(file),
+                        levels,
+                        geometry.inside,
+                        geometry.shapes,
+                        tests,
+                        regions,
+                        skin,
+                    )
+                )
+            except Touching as contacts:
+                through = np.concatenate([through, contacts.point])
+                continue
+            if result is None:
+                raise _nothing_left(domain)
+            return result
+        raise TooFine(through[-1])
+
+    meshes, faults = [], []
     for scale in scales(domain.extent[: domain.space_dimension]):
         try:
-            if (found := _in_scale(layout, scale)) is None:
-                raise Empty
+            meshes.append(in_scale(scale))
+            if file or len(meshes[-1][0].straight.cells) <= _COARSE:
+                break
         except TooFine as failure:
-            failures.append(failure)
-            continue
-        meshes.append(found)
-        if domain.is_from_file or len(found[0].straight.cells) <= _COARSE:
-            break
-    if not meshes:
-        raise failures[0]
-    fitted, signs = min(meshes, key=lambda found: len(found[0].straight.cells))
-    return fitted, truths_of(layout.tests, signs, len(fitted.straight.cells))
-
-
-def _in_scale(layout: Layout, scale: Floats) -> tuple[Fitted, Signs] | None:
-    domain, numbers = layout.domain, dict[bytes, int]()
-    levels = Levels(layout.trees, scale, domain.warp)
-    geometry = domain.geometry or whole(levels)
-
-    # The cells of a box follow its places too, since it is meshed anew in any case.
-    others, skin = [*layout.others, *layout.places], frozenset[int]()
-    if file := domain.file and (domain.fitted.straight if domain.fitted else domain.mesh):
-        used = leaves(["+", *layout.places])
-        others, skin = layout.others, frozenset(j for j in used if isinstance(j, int))
-
-    def kinds(signs: Signs, count: int) -> Indices:
-        own = layout.kinds(truths_of(layout.tests, signs, count))
-        groups = [column > 0 for key, column in signs.items() if isinstance(key, str)]
-        rows, inverse = distinct(np.column_stack([own, truths_of(others, signs, count), *groups]))
-        return np.array([numbers.setdefault(row.tobytes(), len(numbers)) for row in rows])[inverse]
-
-    tests, through = [*geometry.shapes.values(), *layout.tests, *others], np.empty((0, len(scale)))
-    for _ in range(_MOST_STARTS):
-        first = file or _grid(domain, levels, through)
-        cutter = Cutter(levels, geometry.inside, tests, first, bool(file), skin)
-        try:
-            return fit(first, Plan(cutter, kinds, geometry.shapes))
-        except Touching as contacts:
-            through = np.concatenate([through, contacts.point])
-    raise TooFine(through[-1])
+            faults.append(failure.point)
+    if meshes:
+        return min(meshes, key=lambda result: len(result[0].straight.cells))
+    near = ", ".join(f"{c} = {v:.6g}" for c, v in zip(domain.coordinates, faults[0], strict=False))
+    raise ExpressionError(
+        f"no mesh can follow the tests near {near}. A hole, a gap or a curved layer is too small "
+        "there, or a surface comes to a point or has no slope. Make it larger, "
+        "write the test as a polynomial, or give a mesh file that has it as a group."
+    )
 
 
 def _grid(domain: Domain, levels: Levels, through: Floats) -> Mesh:
-    """Of the box. Its lines include the planes across an axis, and pass through these points."""
-    d = domain.space_dimension
-    axes = []
+    """Return a grid of the box whose lines hold these points, and the planes across each axis."""
+    d, axes = domain.space_dimension, []
     for axis, (low, high) in enumerate(domain.bounds[:d]):
         lines = np.unique([low, high, *planes_across(levels.trees, axis)])
         for line in through[:, axis]:
@@ -146,57 +185,46 @@ def _grid(domain: Domain, levels: Levels, through: Floats) -> Mesh:
         counts = np.ceil(widths[axis] / min(step, sides[axis] / 2) - 0.2).clip(1).astype(int)
         axes[axis] = np.unique(np.concatenate(list(map(np.linspace, lines, lines[1:], counts + 1))))
     if np.prod([len(lines) - 1.0 for lines in axes]) * factorial(d) > _MOST_CELLS:
-        raise ExpressionError(f"its planes cut the box into over {_MOST_CELLS:,} cells.")
+        raise ExpressionError(f"the tests' planes cut the box into over {_MOST_CELLS:,} cells.")
     return box_mesh(axes)
 
 
-def _materials(fitted: Fitted, kinds: Indices, domain: Domain) -> tuple[Indices, Indices]:
-    """Each cell's material, and the one beyond each wall, or -1.
-
-    A material is a connected piece of one kind. A periodic box's lower faces lead to its upper.
-    """
-    mesh, beyond = fitted.straight, _cells_beyond(fitted, kinds, domain)
-    pairs = np.concatenate([mesh.facets[1], np.column_stack([fitted.sides[:, 0], beyond])])
-    a, b = pairs[(pairs[:, 1] >= 0) & (kinds[pairs[:, 0]] == kinds[pairs[:, 1]])].T
-    pieces = connected_components(coo_array((np.ones(len(a)), (a, b)), (len(kinds),) * 2))[1]
-    pieces = pieces if np.ptp(kinds) else np.zeros_like(pieces)
-    if pieces.max() >= MAX_MATERIALS:
-        raise ExpressionError(
-            f"its tests make {pieces.max() + 1} regions, and the limit is {MAX_MATERIALS}. "
-            "Put one material with their mean properties in place of many small ones."
-        )
-    # Numbered by their centres, so that layers come in their order.
-    weights = mesh.volumes / np.bincount(pieces, mesh.volumes)[pieces]
-    centres = (mesh.corners.mean(axis=1) - domain.lower[: mesh.dimension]) / fitted.levels.scale
-    places = [np.bincount(pieces, weights * column).round(6) for column in centres.T]
-    materials = np.argsort(np.lexsort(places))[pieces]
-    return materials, np.append(materials, -1)[beyond]
-
-
-def _cells_beyond(fitted: Fitted, kinds: Indices, domain: Domain) -> Indices:
-    """Each wall's second cell. On a lower periodic face, that is one at the upper."""
-    beyond, d, count = fitted.sides[:, 1].copy(), fitted.mesh.dimension, kinds.max() + 1
+def _cells_beyond(fitted: Fitted, kind: Indices, domain: Domain) -> Indices:
+    """Return each wall's second cell. On a lower periodic face, that is one at the upper face."""
+    mesh, scale, d = fitted.mesh, fitted.levels.scale, fitted.mesh.dimension
+    beyond, corners, count = fitted.sides[:, 1].copy(), mesh.vertices[fitted.walls], kind.max() + 1
     for axis in (axis for axis in domain.periodic if axis < d):
-        areas = []
+        areas = np.zeros((2, count, count))  # in which two kinds meet, as seen from each face
         for end in (1, 0):
-            walls, cells = _opposite(fitted, domain, axis, end)
-            low, high = [kinds[fitted.sides[walls, 0]], kinds[cells]][:: 1 - 2 * end]
-            sizes = measures(fitted.mesh.vertices[fitted.walls[walls]])
-            areas.append(np.bincount(low * count + high, sizes, count**2))
+            walls = np.flatnonzero(domain.on_face(corners, axis, end))
+            curved = fitted.curved(fitted.walls[walls])
+            centres, points = curved.centres, curved.place(gauss_rule(d - 1, 5).barycentric)
+            centres[:, axis] = points[..., axis] = domain.bounds[axis, 1 - end]
+            is_met = (
+                not domain.geometry or domain.geometry.contains(points.reshape(-1, d), 1e-6).all()
+            )
+            if not (len(walls) and is_met):
+                raise _unlike_faces("shapes leave", domain.coordinates[axis])
+            opposite = nearest(mesh.corners / scale, centres / scale)
+            np.add.at(
+                areas[end], (kind[fitted.sides[walls, 0]], kind[opposite]), measures(corners[walls])
+            )
         # In a face, two meshes' straight edges follow a curve in different ways.
-        if not np.allclose(areas[0], areas[1], rtol=1e-6 if d < 3 else 0.05, atol=0):
-            raise unlike_faces("regions meet", domain.coordinates[axis])
-        beyond[walls] = cells
+        if not np.allclose(areas[0], areas[1].T, rtol=1e-6 if d < 3 else 0.05, atol=0):
+            raise _unlike_faces("regions meet", domain.coordinates[axis])
+        beyond[walls] = opposite
     return beyond
 
 
-def _opposite(fitted: Fitted, domain: Domain, axis: int, end: int) -> tuple[Indices, Indices]:
-    """The walls in a face of the box, and for each a cell at the opposite face."""
-    mesh, scale, d = fitted.mesh, fitted.levels.scale, fitted.mesh.dimension
-    walls = np.flatnonzero(domain.on_face(mesh.vertices[fitted.walls], axis, end))
-    curved = fitted.curved(fitted.walls[walls])
-    centres, points = curved.centres, curved.place(gauss_rule(d - 1, 5).barycentric).reshape(-1, d)
-    centres[:, axis] = points[:, axis] = domain.bounds[axis, 1 - end]
-    if not len(walls) or (domain.geometry and not domain.geometry.contains(points, 1e-6).all()):
-        raise unlike_faces("shapes leave", domain.coordinates[axis])
-    return walls, nearest(mesh.corners / scale, centres / scale)
+def _unlike_faces(what: str, name: str) -> ExpressionError:
+    return ExpressionError(
+        f"{name} is periodic, but the {what} its two faces in different ways. Repeat at one face "
+        "what crosses the other, or shift the box so that nothing does."
+    )
+
+
+def _nothing_left(domain: Domain) -> ExpressionError:
+    return ExpressionError(
+        "the shapes leave nothing of the box. `within` keeps what passes all its tests, and "
+        f"`without` takes away what passes any. Check their signs and units. Here {domain.spans}."
+    )

@@ -11,7 +11,7 @@ import numpy as np
 import sympy as sp
 
 from rpinn.base.arrays import Floats
-from rpinn.mesh.levels import NEAR, THINNEST, Levels
+from rpinn.mesh.levels import NEAR, THINNEST, Levels, plane, sign_change
 from rpinn.mesh.trees import Tree, bounds, value
 from rpinn.problem.geometry.groups import Group
 from rpinn.problem.language.known import Known
@@ -40,16 +40,16 @@ class LevelSets:
         self.grazed = False
         unit = np.random.default_rng(0).random((_PROBES, len(box)))
         self._probes = box[:, 0] + self.extent * unit
-        self._marks = [self._mark(own) for own in self.trees]
+        self._marks = [self._mark(level) for level in self.trees]
         self._steps = 0
 
     def is_fixed(self, test: sp.Expr) -> bool:
-        """Whether it depends on space alone, by a formula or by a mesh's groups."""
+        """Tell whether a test depends on space alone, by a formula or by a mesh's groups."""
         is_formula = all(isinstance(field, Group) for field in test.atoms(Known))
         return is_formula and bool(test.free_symbols) and test.free_symbols <= set(self.space)
 
     def test(self, test: sp.Expr) -> Tree:
-        """1 where `test` is positive, and else 0."""
+        """Return a tree that is 1 where `test` is positive, and else 0."""
         self.grazed, self._steps = False, 0
         return self._positive(test)
 
@@ -114,14 +114,13 @@ class LevelSets:
         if np.diff(ends).min() < THINNEST * extent:
             raise TooThin(f"it has a layer thinner than {THINNEST:g} of the domain.")
         signs = 1.0 * (value(tree, {axis: 0.6 * ends[:-1] + 0.4 * ends[1:]}) > 0)
-        found: Tree = float(signs[0])
+        test: Tree = float(signs[0])
         for root, sign in zip(ends[1:-1].tolist(), signs[1:].tolist(), strict=True):
-            plane = [["+", ["x", axis], -root], *np.eye(len(self.space))[axis].tolist()]
-            found = _where(self._level(plane), sign, found)
-        return found
+            test = _where(self._level(plane(axis, root, len(self.space))), sign, test)
+        return test
 
     def _level(self, trees: list[Tree]) -> Tree:
-        """The sign of a new level, or of the known one that is a multiple of it."""
+        """Return the sign of a new level, or of the known one that is a multiple of it."""
         mark = self._mark(trees)
         known = np.reshape(self._marks, (-1, _PROBES))
         for sign in (1, -1):
@@ -134,7 +133,7 @@ class LevelSets:
         return ["x", len(self.trees) - 1]
 
     def _mark(self, trees: list[Tree]) -> Floats:
-        """Its distances from the probes. Where it is undefined, a mark of its own formula."""
+        """Return a level's distances from the probes, or its length where it is undefined."""
         distance = Levels([trees], self.extent).at(0, self._probes / self.extent)[0]
         return np.where(np.isfinite(distance), distance, len(json.dumps(trees)))
 
@@ -155,14 +154,14 @@ class LevelSets:
 
 
 def is_slanted(level: list[Tree]) -> bool:
-    """Whether it is anything but a plane across an axis."""
+    """Tell whether a level is anything but a plane across an axis."""
     return sum(slope != 0 for slope in level[1:]) > 1
 
 
 def planes_across(levels: list[list[Tree]], axis: int) -> list[float]:
-    """The places of those levels that are planes across this axis."""
-    own = [level[0] for level in levels if not is_slanted(level) and level[1 + axis] == 1]
-    return [-float(value(g, {axis: 0.0})) for g in own]
+    """Return the places of those levels that are planes across this axis."""
+    planes = [level[0] for level in levels if not is_slanted(level) and level[1 + axis] == 1]
+    return [-float(value(g, {axis: 0.0})) for g in planes]
 
 
 def negated(test: Tree) -> Tree:
@@ -178,7 +177,7 @@ def _where(test: Tree, a: Tree, b: Tree) -> Tree:
 
 
 def _is_logic(e: sp.Expr) -> bool:
-    """Whether it is sums and products of tests, and so changes only by jumps."""
+    """Tell whether it is sums and products of tests, and so changes only by jumps."""
     if isinstance(e, Where):
         return all(map(_is_logic, e.args[1:]))
     is_arithmetic = e.is_Add or e.is_Mul or e.is_Pow
@@ -186,7 +185,7 @@ def _is_logic(e: sp.Expr) -> bool:
 
 
 def _angle(g: sp.Expr) -> sp.Expr | None:
-    """For g = a atan2(y, x) + b, the same test by half planes, since the angle itself jumps."""
+    """Rewrite a atan2(y, x) + b > 0 as a test of half planes, since the angle itself jumps."""
     b, rest = g.as_coeff_Add()
     a, angle = rest.as_coeff_Mul()
     if not isinstance(angle, sp.atan2):
@@ -200,7 +199,7 @@ def _angle(g: sp.Expr) -> sp.Expr | None:
 
 
 def _roots(tree: Tree, axis: int, low: float, high: float) -> Floats:
-    """Where a function of one coordinate changes its sign. Its bounds rule out all the rest."""
+    """Find where a function of one coordinate changes sign. Its bounds rule out all the rest."""
     margin = THINNEST * (high - low) / 3
     starts, width = np.array([low - margin]), high - low + 2.3 * margin
     while width > NEAR * (high - low) and len(starts) < 20_000:
@@ -211,10 +210,6 @@ def _roots(tree: Tree, axis: int, low: float, high: float) -> Floats:
     nodes = np.union1d(starts, starts + 1.001 * width)
     signs = value(tree, {axis: nodes}) > 0
     changes = np.flatnonzero(signs[1:] != signs[:-1])
-    a, b = nodes[changes], nodes[changes + 1]
-    for _ in range(60):
-        middle = (a + b) / 2
-        before = (value(tree, {axis: middle}) > 0) == signs[changes]
-        a, b = np.where(before, middle, a), np.where(before, b, middle)
-    roots = np.where(signs[changes], b, a)
+    ends = nodes[changes, None], nodes[changes + 1, None]
+    roots = sign_change(lambda x: value(tree, {axis: x[:, 0]}), *ends)[:, 0]
     return np.where(np.abs(roots) < 1e-17 * (high - low), 0, roots)

@@ -14,32 +14,32 @@ import sympy as sp
 from rpinn.base.arrays import Floats, Indices, Mask
 from rpinn.mesh.simplex import Mesh
 from rpinn.problem.geometry.domain import Domain
+from rpinn.problem.geometry.following import level_sets
 from rpinn.problem.geometry.groups import Group
-from rpinn.problem.geometry.level_sets import LevelSets
 from rpinn.problem.geometry.shapes import Geometry
 from rpinn.problem.language.evaluate import evaluate
 from rpinn.problem.language.variables import Where, real
 
 
 def switch(number: int) -> sp.Symbol:
-    """Stands for the test with this number."""
+    """Return the symbol that stands for the test with this number."""
     return real(f"test[{number}]")
 
 
 def _mixed(number: int) -> sp.Symbol:
-    """1 in a material in which that test both holds and fails, since its equations do not ask."""
+    """Return a symbol that is 1 in a material in which that test both holds and fails."""
     return real(f"mixed[{number}]")
 
 
 def marked(expression: sp.Expr, mark: Callable[[sp.Expr], sp.Expr | None]) -> sp.Expr:
-    """The expression with `mark(test)` in place of each test for which that is not None."""
+    """Return the expression with `mark(test)` in place of each test for which that is not None."""
 
     @cache
     def walk(node: sp.Expr) -> sp.Expr:
         if isinstance(node, Group):
-            return node if (own := mark(node)) is None else own
-        if isinstance(node, Where) and (own := mark(node.args[0])) is not None:
-            return Where(own, *map(walk, node.args[1:]))
+            return node if (symbol := mark(node)) is None else symbol
+        if isinstance(node, Where) and (symbol := mark(node.args[0])) is not None:
+            return Where(symbol, *map(walk, node.args[1:]))
         arguments = tuple(map(walk, node.args))
         return node if arguments == node.args else node.func(*arguments)
 
@@ -48,7 +48,7 @@ def marked(expression: sp.Expr, mark: Callable[[sp.Expr], sp.Expr | None]) -> sp
 
 @dataclass(frozen=True, eq=False)
 class Materials:
-    """`written` has the indicators of the file's tests by their names, and then by their texts."""
+    """A domain's materials. `written` has the file's tests by their names, then by their texts."""
 
     domain: Domain
     geometry: Geometry
@@ -60,7 +60,7 @@ class Materials:
 
     @property
     def mesh(self) -> Mesh | None:
-        """None over three coordinates of space."""
+        """The fitted mesh, or None over three coordinates of space."""
         return self.geometry.fitted.mesh if self.geometry.fitted else None
 
     @property
@@ -68,19 +68,19 @@ class Materials:
         return self.mesh.labels if self.mesh else None
 
     def of(self, points: Floats) -> Indices:
-        """Each point's material. Columns after those of space are ignored."""
+        """Return each point's material. Columns after those of space are ignored."""
         return self.domain.material_of(points)
 
     def values(self, material: Indices | int) -> dict[sp.Symbol, Floats]:
-        """The value of each symbol in these materials."""
+        """Return the value of each symbol in these materials."""
         return {symbol: column[material] for symbol, column in self._table.items()}
 
     def indicators(self, material: int) -> dict[sp.Symbol, sp.Expr]:
-        """The same for one material, for `xreplace`."""
+        """Return the same for one material, for `xreplace`."""
         return {symbol: sp.Integer(int(v)) for symbol, v in self.values(material).items()}
 
     def marked(self, expression: sp.Expr, is_equation: bool = False) -> sp.Expr:
-        """With symbols for the tests that the equations have too."""
+        """Return the expression with symbols for the tests that the equations have too."""
 
         def mark(test: sp.Expr) -> sp.Expr | None:
             if (number := self._number(test)) is None:
@@ -91,24 +91,20 @@ class Materials:
         return marked(expression, mark)
 
     def holds(self, test: sp.Expr) -> Mask:
-        """(count,): the materials throughout which a test of space holds."""
+        """Tell the materials (count,) throughout which a test of space holds."""
         space = map(real, self.domain.coordinates[: self.domain.space_dimension])
-        (found,) = evaluate([test], dict(zip(space, self._probes.T, strict=False)))
-        return (found > 0).all(axis=0)
+        (values,) = evaluate([test], dict(zip(space, self._probes.T, strict=False)))
+        return (values > 0).all(axis=0)
 
     def indicator(self, chosen: Mask) -> sp.Expr:
-        """1 in these materials, which their tests must tell from the others; and else 0."""
+        """Return an expression that is 1 in just these materials, if their tests tell them."""
         tests = [switch(n) for n in range(len(self.geometry.tests))]
         rows = np.column_stack([self._table[test] for test in tests]) > 0
         for test, column in zip(tests, rows.T, strict=True):
             if (column == chosen).all() or (column != chosen).all():
                 return test if (column == chosen).all() else 1 - test
-        return sp.Add(
-            *(
-                sp.Mul(*(test if on else 1 - test for test, on in zip(tests, row, strict=True)))
-                for row in np.unique(rows[chosen], axis=0)
-            )
-        )
+        factors = np.where(np.unique(rows[chosen], axis=0), tests, 1 - np.array(tests))
+        return sp.Add(*(sp.Mul(*row) for row in factors))
 
     @cached_property
     def names(self) -> list[str]:
@@ -126,19 +122,19 @@ class Materials:
 
     @cached_property
     def _probes(self) -> Floats:
-        """(count, some, coordinates)"""
+        """Some points (count, 32, coordinates) of each material."""
         unit = np.random.default_rng(0).random((32, self.domain.dimension))
         return np.array([self.points(material, unit) for material in range(self.count)])
 
     @cached_property
     def shares(self) -> Floats:
-        """(count,) of the domain's volume."""
+        """Each material's share of the domain's volume."""
         measures = np.array([piece.measure for piece in self.domain.pieces])
         return measures / measures.sum()
 
     @cached_property
     def bounds(self) -> Floats:
-        """(count, space, 2): each one's bounding box, nearly."""
+        """Each material's bounding box (count, space, 2), from the corners of its cells."""
         return np.array([piece.bounds for piece in self.domain.pieces])
 
     def points(self, material: int, unit: Floats) -> Floats:
@@ -153,20 +149,16 @@ class Materials:
         table = {switch(number): 1.0 * column for number, column in enumerate(first.T)}
         return table | {_mixed(n): 1.0 * column for n, column in enumerate(mixed.T) if column.any()}
 
-    def _number(self, test: sp.Expr) -> int | None:
-        """Finds a test among the geometry's."""
-        sets, known = self._level_sets
-        if test not in known:
-            try:
-                is_fixed = sets.is_fixed(test)
-                known[test] = self.geometry.tests.index(sets.test(test)) if is_fixed else None
-            except ValueError:
-                known[test] = None
-        return known[test]
-
     @cached_property
-    def _level_sets(self) -> tuple[LevelSets, dict[sp.Expr, int | None]]:
-        """The geometry's, with the numbers of the tests that have been looked up so far."""
-        d = self.domain.space_dimension
-        space = list(map(real, self.domain.coordinates[:d]))
-        return LevelSets(space, self.domain.bounds[:d], self.geometry.levels.trees), {}
+    def _number(self) -> Callable[[sp.Expr], int | None]:
+        """A function that finds a test among the geometry's, and remembers its answers."""
+        sets = level_sets(self.domain)
+
+        @cache
+        def number(test: sp.Expr) -> int | None:
+            try:
+                return self.geometry.tests.index(sets.test(test)) if sets.is_fixed(test) else None
+            except ValueError:
+                return None
+
+        return number

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
-from itertools import pairwise
+from itertools import pairwise, permutations
 
 import numpy as np
 import sympy as sp
@@ -14,7 +14,7 @@ from rpinn.base.arrays import Floats, Mask
 from rpinn.base.errors import suggestion
 from rpinn.mesh.build import box_mesh
 from rpinn.mesh.locate import holders
-from rpinn.mesh.simplex import barycentric_gradients, row_numbers
+from rpinn.mesh.simplex import barycentric_gradients
 from rpinn.problem.geometry.domain import TIME, Domain, Region
 from rpinn.problem.geometry.following import cutting_boundary, level_sets
 from rpinn.problem.geometry.groups import spelling
@@ -44,13 +44,12 @@ class Places:
         self, domain: Domain, meaning: Meaning, places: list[str], boundary: Region | None = None
     ) -> None:
         self.domain, self.meaning = domain, meaning
-        self.parts = domain.mesh.parts if domain.mesh else getattr(domain.geometry, "shapes", {})
-        self.boundary = self._boundary(places) if boundary is None else boundary
-        self.corners = self.boundary.corners
-        self.covered = np.zeros(len(self.corners), bool)
+        is_plain = domain.is_box and domain.has_mesh and domain.fitted is None
+        self.boundary = boundary or (self._faces(places) if is_plain else domain.boundary)
+        self.covered = np.zeros(len(self.boundary.corners), bool)
 
     def region(self, place: str) -> Region:
-        """`boundary` is what other places leave, so ask for it last."""
+        """Return a place's region. `boundary` is what other places leave, so ask for it last."""
         if isinstance(chosen := self._resolved(place), Region):
             return chosen
         if not chosen.any():
@@ -59,33 +58,9 @@ class Places:
         return self.boundary[chosen]
 
     def chosen(self, place: str) -> Mask:
-        """The facets that a place selects. An instant or a point selects none."""
-        found = self._resolved(place)
-        return np.zeros(len(self.corners), bool) if isinstance(found, Region) else found
-
-    def _resolved(self, place: str) -> Region | Mask:
-        if self.is_rest(place):
-            return ~self.covered
-        if (parts := self._listed(place)) is not None:
-            return parts
-        if len(items := _items(place)) > 1:
-            return self._union(items)
-        tree = parse(place)
-        return self._instant(tree) or self._point(tree) or self._select(tree)
-
-    def _union(self, items: list[str]) -> Mask:
-        """Of names and tests between commas, unless those could be decimals or a point."""
-        found = [self._part(item) for item in items]
-        rest = [item for item, part in zip(items, found, strict=True) if part is None]
-        is_decimal = any(item[:1].isdigit() and not re.search(_COMPARISON, item) for item in rest)
-        trees = [] if is_decimal else list(map(parse, rest))
-        fixed = list(map(self._fixed, trees))
-        if is_decimal or (len(rest) == len(items) and all(fixed) and len(set().union(*fixed)) > 1):
-            raise ExpressionError(
-                "a comma could mean several things. Join places with `or`, join the coordinates of "
-                "one point with `and`, and write decimals with a point."
-            )
-        return np.any([*(own for own in found if own is not None), *map(self._select, trees)], 0)
+        """Tell which facets a place selects. An instant or a point selects none."""
+        chosen = self._resolved(place)
+        return np.zeros_like(self.covered) if isinstance(chosen, Region) else chosen
 
     def is_rest(self, place: str) -> bool:
         return place.lower() == WHOLE_BOUNDARY
@@ -93,94 +68,83 @@ class Places:
     def uncovered(self) -> Region | None:
         return None if self.covered.all() else self.boundary[~self.covered]
 
-    def _boundary(self, places: list[str]) -> Region:
-        """All of it but the periodic faces."""
-        domain = self.domain
-        if domain.fitted is not None:
-            whole = domain.on_walls(np.flatnonzero(domain.fitted.sides[:, 1] < 0))
-            axes = [axis for axis in domain.periodic if axis < domain.space_dimension]
-            faces = [domain.on_face(whole.corners, axis, end) for axis in axes for end in (0, 1)]
-            return whole[~np.any(faces, axis=0)] if faces else whole
-        if not domain.has_mesh:
-            return domain.clouds.boundary
-        if domain.mesh is None:
-            return Region(domain, *self._box_facets(places), domain.times)
-        facets, normals = domain.mesh.boundary
-        return Region(domain, domain.mesh.vertices[facets], normals, domain.times)
+    def _resolved(self, place: str) -> Region | Mask:
+        if self.is_rest(place):
+            return ~self.covered
+        if (part := self._part(place)) is not None:
+            return part
+        if len(listed := items(place)) > 1:
+            self._check_commas(listed)
+        elif re.search(_COMPARISON, place) and (fixed := self._fixed(parse(place))):
+            return self._instant(fixed) or self._point(fixed) or self._item(place)
+        return np.any(list(map(self._item, listed)), axis=0)
 
-    def _what_exists(self) -> str:
-        domain = self.domain
-        spans = ", ".join(
-            f"{name} is periodic" if axis in domain.periodic else f"{name} spans [{a:g}, {b:g}]"
-            for axis, (name, (a, b)) in enumerate(
-                zip(domain.coordinates, domain.bounds, strict=True)
-            )
+    def _check_commas(self, listed: list[str]) -> None:
+        """Refuse commas between tests if they could be those of decimals, or of a point."""
+        tests = [item for item in listed if re.search(_COMPARISON, item)]
+        has_number = any(
+            i[:1].isdigit() and self._part(i) is None for i in listed if i not in tests
         )
-        parts = f" The named parts are: {', '.join(self.parts)}." if self.parts else ""
-        return f"In this domain {spans}; `boundary` is what other places leave.{parts}"
+        fixed = [self._fixed(parse(test)) for test in tests if tests == listed]
+        if (tests and has_number) or (all(fixed) and len(set().union(*fixed)) > 1):
+            raise ExpressionError(
+                "a comma could mean several things. Join places with `or`, join the coordinates of "
+                "one point with `and`, and write decimals with a point."
+            )
+
+    def _item(self, text: str) -> Mask:
+        """Select by a test, or by names, which need not be identifiers: `top wall or 3`."""
+        if (part := self._part(text)) is not None:
+            return part
+        if re.search(rf"{_COMPARISON}|\b(and|not)\b", text):
+            return self._select(parse(text))
+        return np.any([self._named(name.strip()) for name in re.split(r"\bor\b", text)], axis=0)
 
     def _part(self, name: str) -> Mask | None:
-        """The facets of a named part. Letter case counts only where it tells parts apart."""
-        alike = [part for part in self.parts if part.lower() == name.lower()]
-        alike = alike or [part for part in self.parts if spelling(part) == name]
+        """Select a named part, if there is one. Letter case counts only if it tells parts apart."""
+        alike = [part for part in self.domain.parts if part.lower() == name.lower()]
+        alike = alike or [part for part in self.domain.parts if spelling(part) == name]
         if not (name in alike or len(alike) == 1):
             return None
-        part = self.parts[name if name in alike else alike[0]]
-        if self.domain.mesh is None:
-            return self.domain.clouds.beyond(part, self.boundary)
-        fitted, walls = self.domain.fitted, self.boundary.walls
-        facets = fitted.walls[walls] if fitted else self.domain.mesh.boundary[0]
-        return row_numbers(facets, np.sort(part)) >= 0
+        return self.domain.in_part(name if name in alike else alike[0], self.boundary)
 
-    def _named(self, name: str) -> Mask | None:
-        """The facets of a part; or those that pass a definition's test, or lie in a group."""
+    def _named(self, name: str) -> Mask:
+        """Select a part; or the facets that pass a definition's test, or lie in a group."""
         if (part := self._part(name)) is not None:
             return part
-        if not isinstance(test := self.meaning.named(name), Switch):
-            return None
-        return self._select(test.tree) if test.tree else self._test(">", test.indicator, sp.S.Zero)
-
-    def _listed(self, place: str) -> Mask | None:
-        """The facets of `inlet` or `inlet, top wall, 3`; None for a place that has a test."""
-        if (whole := self._part(place)) is not None or re.search(_COMPARISON, place):
-            return whole
-        chosen = np.zeros(len(self.corners), bool)
-        for name in map(str.strip, re.split(r",|\bor\b", place)):
-            if (part := self._named(name)) is not None:
-                chosen |= part
-            elif re.search(r"\b(and|not)\b", name):
-                return None
-            else:
-                raise self._unknown_part(name if self.parts else place)
-        return chosen
-
-    def _unknown_part(self, name: str) -> ExpressionError:
-        domain, hint = self.domain, suggestion(name, [WHOLE_BOUNDARY, *self.parts])
-        faces = [
+        if isinstance(test := self.meaning.named(name), Switch):
+            return (
+                self._select(test.tree) if test.tree else self._test(">", test.indicator, sp.S.Zero)
+            )
+        domain, hint = self.domain, suggestion(name, [WHOLE_BOUNDARY, *self.domain.parts])
+        faces = (
             f"`{c} = {low:g}`" for c, low in zip(domain.coordinates, domain.lower, strict=True)
-        ]
-        return ExpressionError(
+        )
+        raise ExpressionError(
             f"'{name}' is not a part of the boundary. {hint} A face or a test serves too, "
             f"such as {' or '.join(faces)}. {self._what_exists()}"
         )
 
-    def _level(self, left: Node, right: Node) -> tuple[int, float] | None:
-        """The axis and the value, if one side is a coordinate and the other a number."""
-        for name, other in ((left, right), (right, left)):
-            if name.kind == "name" and name.text in self.domain.coordinates:
-                value = self.meaning.scalar(other)
-                if value.is_number:
-                    return self.domain.coordinates.index(name.text), float(value)
-        return None
+    def _what_exists(self) -> str:
+        parts = f" The named parts are: {names}." if (names := ", ".join(self.domain.parts)) else ""
+        return f"In this domain {self.domain.spans}; `boundary` is what other places leave.{parts}"
 
     def _fixed(self, tree: Node) -> dict[int, float]:
-        """The coordinates that `x = 1 and y = 2` fixes; empty for any other kind of place."""
-        tests = tree.children if tree.kind == "and" else (tree,)
-        levels = [self._level(*t.children) if t.text == ("=", "=") else None for t in tests]
-        return dict(filter(None, levels)) if all(levels) else {}
+        """Return the coordinates that `x = 1 and 2 = y` fixes; none for any other kind of place."""
+        fixed = {}
+        for test in tree.children if tree.kind == "and" else (tree,):
+            for name, other in permutations(test.children) if test.text == ("=", "=") else ():
+                is_coordinate = name.kind == "name" and name.text in self.domain.coordinates
+                if is_coordinate and (value := self.meaning.scalar(other)).is_number:
+                    fixed[self.domain.coordinates.index(name.text)] = float(value)
+                    break
+            else:
+                return {}
+        return fixed
 
-    def _instant(self, tree: Node) -> Region | None:
-        domain, fixed = self.domain, self._fixed(tree)
+    def _instant(self, fixed: dict[int, float]) -> Region | None:
+        """Return all of space at the start or the end, if time alone is fixed."""
+        domain = self.domain
         if not domain.has_time or list(fixed) != [domain.dimension - 1]:
             return None
         time = fixed[domain.dimension - 1]
@@ -189,9 +153,9 @@ class Places:
             raise ExpressionError(f"it is neither the start nor the end. {self._what_exists()}")
         return replace(domain.whole, times=(end, end))
 
-    def _point(self, tree: Node) -> Region | None:
-        """One point of space, as is needed to pin a pressure."""
-        domain, fixed = self.domain, self._fixed(tree)
+    def _point(self, fixed: dict[int, float]) -> Region | None:
+        """Return one point of space, as is needed to pin a pressure, if all of space is fixed."""
+        domain = self.domain
         if domain.space_dimension < 2 or sorted(fixed) != list(range(domain.space_dimension)):
             return None
         point = np.array([[fixed.get(axis, low) for axis, low in enumerate(domain.lower)]])
@@ -212,13 +176,11 @@ class Places:
                 sides = list(map(self.meaning.scalar, node.children))
                 return np.logical_and.reduce(list(map(self._test, node.text[1:], sides, sides[1:])))
             case "name" if self.is_rest(node.text):
-                return np.ones(len(self.corners), bool)
-            case "name" if (part := self._named(node.text)) is not None:
-                return part
-        raise self._unknown_part(str(node.text))
+                return np.ones_like(self.covered)
+        return self._named(str(node.text))
 
     def _test(self, operator: str, left: sp.Expr, right: sp.Expr) -> Mask:
-        """An equality must hold at all of a facet's corners, a strict inequality at its centre."""
+        """Select facets: by all their corners for an equality, and else by their centres."""
         variables = self.meaning.variables
         space = [variables.coordinate(axis) for axis in variables.space]
         if not (left - right).free_symbols <= set(space) or not space:
@@ -231,7 +193,9 @@ class Places:
             return evaluate([left - right], dict(zip(space, points.T, strict=True)))[0].T
 
         # The whole boundary of a disc gives zero, so the scale must come from its inside too.
-        everywhere = self.corners if self.domain.mesh is None else self.domain.mesh.vertices
+        everywhere = (
+            self.boundary.corners if self.domain.mesh is None else self.domain.mesh.vertices
+        )
         if not self.domain.has_mesh and self.domain.is_shaped:
             everywhere = self.domain.whole.centres
         corners, at_centres = self._uncut, at(self.boundary.centres)
@@ -245,7 +209,7 @@ class Places:
             # A facet stands for the curve if its corners are on it, and its normal leads away.
             middles, sizes = corners.mean(axis=1), np.ptp(corners, axis=1).max(1, keepdims=True)
             at_middles, step = at(middles), sizes * self.boundary.normals
-            rise = np.fmax(*(np.abs(at(middles + own) - at_middles) for own in (step, -step)))
+            rise = np.fmax(*(np.abs(at(middles + s) - at_middles) for s in (step, -step)))
             equal = (gaps <= scale * _TOLERANCE_OF_CURVES) & (gaps < 0.1 * rise)
             at_centres = np.where(equal, at_middles, at_centres)
         if operator == "=":
@@ -260,60 +224,55 @@ class Places:
         """The facets' corners; on the boundary of a mesh file, those of its own that hold them."""
         file, fitted, walls = self.domain.file, self.domain.fitted, self.boundary.walls
         if file is None or fitted is None or walls is None or (fitted.sides[walls, 1] >= 0).any():
-            return self.corners
+            return self.boundary.corners
         centres = fitted.straight.vertices[fitted.walls[walls]].mean(axis=1)
         corners = file.vertices[file.cells[holders(file, centres)]]
         inward = barycentric_gradients(corners)
         slopes = (inward @ fitted.normals[walls, :, None])[..., 0] / np.linalg.norm(inward, axis=2)
         is_in_facet = np.arange(file.dimension + 1) != slopes.argmin(axis=1)[:, None]
-        return corners[is_in_facet].reshape(self.corners.shape)
+        return corners[is_in_facet].reshape(self.boundary.corners.shape)
 
-    def _box_facets(self, places: list[str]) -> tuple[Floats, Floats]:
-        """The box's faces, less periodic ones, cut wherever a place may begin or end."""
+    def _faces(self, places: list[str]) -> Region:
+        """Return a plain box's faces, less periodic ones, cut wherever a place may begin or end."""
         domain, d = self.domain, self.domain.space_dimension
         sets, lines = level_sets(domain), []
         with suppress(ExpressionError):  # refused, if the file is being read
             cutting_boundary(domain, inequalities(places, self.meaning), sets)
         cells = _CELLS_FOR_CURVES[d] if any(map(is_slanted, sets.trees)) else 1
         for axis, (low, high) in enumerate(domain.bounds[:d]):
-            own = np.array(planes_across(sets.trees, axis))
-            own = own[np.minimum(own - low, high - own) > _TOLERANCE * (high - low)]
-            lines.append(np.union1d(own, np.linspace(low, high, cells + 1)))
+            cuts = np.array(planes_across(sets.trees, axis))
+            cuts = cuts[np.minimum(cuts - low, high - cuts) > _TOLERANCE * (high - low)]
+            lines.append(np.union1d(cuts, np.linspace(low, high, cells + 1)))
         corners, normals = [np.empty((0, d, d))], [np.empty((0, d))]
         for axis in sorted(set(range(d)) - set(domain.periodic)):
             face = box_mesh(lines[:axis] + lines[axis + 1 :]).corners
             for sign, level_of_face in zip((-1, 1), domain.bounds[axis], strict=True):
                 corners.append(np.insert(face, axis, level_of_face, axis=2))
                 normals.append(np.tile(sign * np.eye(d)[axis], (len(face), 1)))
-        return np.concatenate(corners), np.concatenate(normals)
+        return Region(domain, np.concatenate(corners), np.concatenate(normals), domain.times)
 
 
 def inequalities(places: list[str], meaning: Meaning) -> Iterator[sp.Expr]:
-    """The difference of the two sides of each. A place may begin or end where it is zero."""
-    for comparison in _comparisons(places, meaning):
-        with suppress(ExpressionError):
-            sides = list(map(meaning.scalar, comparison.children))
-            pairs = zip(comparison.text[1:], sides, sides[1:], strict=False)
-            yield from (left - right for operator, left, right in pairs if operator != "=")
+    """Yield the difference of the sides of each inequality. A place may end where that is zero."""
 
-
-def _comparisons(places: list[str], meaning: Meaning) -> Iterator[Node]:
-    def walk(node: Node) -> Iterator[Node]:
+    def walk(node: Node) -> Iterator[sp.Expr]:
         if node.kind == "compare":
-            yield node
+            sides = list(map(meaning.scalar, node.children))
+            pairs = zip(node.text[1:], sides, sides[1:], strict=False)
+            yield from (left - right for operator, left, right in pairs if operator != "=")
         elif node.kind == "name" and isinstance(test := meaning.named(node.text), Switch):
             yield from walk(test.tree) if test.tree else ()
         else:
             for child in node.children:
                 yield from walk(child)
 
-    for item in (item for place in places for item in _items(place)):
-        with suppress(ExpressionError):
+    for item in (item for place in places for item in items(place)):
+        with suppress(ExpressionError):  # `Places` refuses it
             yield from walk(parse(item))
 
 
-def _items(place: str) -> list[str]:
-    """What stands between the commas that are outside brackets."""
+def items(place: str) -> list[str]:
+    """Return what stands between the commas that are outside brackets."""
     depths = np.cumsum([(letter in "([") - (letter in ")]") for letter in place])
     ends = [i for i, letter in enumerate(place) if letter == "," and not depths[i]]
     return [place[a + 1 : b].strip() for a, b in pairwise([-1, *ends, len(place)])]

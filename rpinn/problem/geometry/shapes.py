@@ -1,24 +1,27 @@
 """Shapes and materials as a statement keeps them: which points are inside, and in what."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from rpinn.base.arrays import Floats, Indices, Mask
+from rpinn.base.files import nested
 from rpinn.mesh.fitted import Fitted
 from rpinn.mesh.levels import NEAR, Levels
 from rpinn.mesh.locate import locate, nearest
 from rpinn.mesh.simplex import Mesh, row_labels
-from rpinn.mesh.trees import Tree, leaves, value, verdict
+from rpinn.mesh.trees import Signs, Tree, verdict
 from rpinn.mesh.warp import Warp
+
+_SLENDER = 30  # a box's longest side over its shortest, past which their units probably differ
 
 
 @dataclass(frozen=True, eq=False)
 class Geometry:
-    """Tests are trees over the signs of `levels` and over a mesh's groups.
+    """A domain's shapes and materials. Tests are trees over the signs of `levels` and groups.
 
     inside: the domain's test. shapes: by name, the test of what each takes away.
     tests: those of the equations. truths: (cases, tests) each combination of them that occurs, and
@@ -26,11 +29,11 @@ class Geometry:
     """
 
     levels: Levels
-    inside: Tree
-    shapes: dict[str, Tree]
-    tests: list[Tree]
-    truths: Mask
-    materials: Indices
+    inside: Tree = 1.0
+    shapes: dict[str, Tree] = field(default_factory=dict)
+    tests: list[Tree] = field(default_factory=list)
+    truths: Mask = field(default_factory=lambda: np.zeros((1, 0), bool))
+    materials: Indices = field(default_factory=lambda: np.zeros(1, np.int64))
     fitted: Fitted | None = None
     across: Indices | None = None
 
@@ -38,66 +41,99 @@ class Geometry:
     def count(self) -> int:
         return int(self.materials.max(initial=0)) + 1
 
+    def on(self, fitted: Fitted, materials: Indices) -> "Geometry":
+        """Return it with this mesh, whose cells are in these materials."""
+        mesh = replace(fitted.straight, labels=materials if materials.any() else None)
+        levels = replace(fitted.levels, warp=None)
+        return replace(self, levels=levels, fitted=replace(fitted, straight=mesh), across=None)
+
+    def divided(self, materials: Indices, truths: Mask) -> "Geometry":
+        """Return it with the cases that occur among some places' materials and truths."""
+        rows = np.column_stack([materials, truths])
+        cases = rows[np.unique(row_labels(rows), return_index=True)[1]]
+        return replace(self, truths=cases[:, 1:] > 0, materials=cases[:, 0])
+
     def contains(self, points: Floats, slack: float) -> Mask:
-        """Whether points of space are inside, or within `slack` of the domain's size of that."""
+        """Tell which points of space are inside, or within `slack` of the domain's size of that."""
         if not slack:
-            return self.holds(self.inside, points)
+            return self.levels.hold([self.inside], points / self.levels.scale)[:, 0]
         return np.broadcast_to(verdict(self.inside, *self._signs(points, slack))[1], len(points))
 
-    def holds(self, test: Tree, points: Floats) -> Mask:
-        scaled = points / self.levels.scale
-        signs = {j: 1.0 * (self.levels.value(j, scaled) > 0) for j in leaves(test)}
-        return np.broadcast_to(value(test, signs) > 0, len(points))
-
     def material_of(self, points: Floats) -> Indices:
-        """By the tests where they tell; and on a surface, or among like pieces, by the mesh."""
+        """Return each point's material: by the tests, or by the mesh where they leave a choice."""
         if self.count == 1 or not len(points):
             return np.zeros(len(points), np.int64)
         signs = self._signs(points, 2 * NEAR)
         verdicts = [np.broadcast_to(v, len(points)) for t in self.tests for v in verdict(t, *signs)]
         labels = row_labels(np.packbits(np.column_stack(verdicts), axis=1))
-        sample = np.zeros(labels.max() + 1, np.int64)
-        sample[labels] = np.arange(len(points))
-        own = np.column_stack([v[sample] for v in verdicts])[:, None]
-        agrees = ((own[..., ::2] <= self.truths) & (self.truths <= own[..., 1::2])).all(axis=2)
+        sample = np.unique(labels, return_index=True)[1]
+        sure, may = (np.array(verdicts[end::2]).T[sample, None] for end in (0, 1))
+        agrees = ((sure <= self.truths) & (self.truths <= may)).all(axis=2)
         allowed = agrees @ (self.materials[:, None] == np.arange(self.count))
         allowed[~allowed.any(axis=1)] = True
-        found = allowed.argmax(axis=1)[labels]
-        doubtful = np.flatnonzero((allowed.sum(axis=1) > 1)[labels] & np.isfinite(points).all(1))
-        if self.fitted is not None and len(doubtful):
-            found[doubtful] = self._nearest(points[doubtful], allowed, labels[doubtful])
-        return found
+        materials = allowed.argmax(axis=1)[labels]
+        is_doubtful = (allowed.sum(axis=1) > 1)[labels] & np.isfinite(points).all(axis=1)
+        if (fitted := self.fitted) and is_doubtful.any():
+            materials[is_doubtful] = _nearest(
+                fitted, points[is_doubtful], allowed, labels[is_doubtful]
+            )
+        return materials
 
-    def _nearest(self, points: Floats, allowed: Mask, labels: Indices) -> Indices:
-        """For each point, the nearest of the materials `allowed[label]`."""
-        assert self.fitted is not None
-        mesh, of_cells, warp = self.fitted.straight, self.fitted.of_cells, self.fitted.levels.warp
-        points = warp.inverse(points) if warp else points
-        cells = locate(mesh, points)
-        lost = (cells < 0) | ~allowed[labels, of_cells[cells]]
-        scale = self.levels.scale
-        for label in np.unique(labels[lost]):
-            own, among = lost & (labels == label), np.flatnonzero(allowed[label, of_cells])
-            corners = mesh.vertices[mesh.cells[among]]
-            cells[own] = among[nearest(corners / scale, points[own] / scale)]
-        return of_cells[cells]
-
-    def _signs(self, points: Floats, slack: float) -> tuple[dict[Any, Any], dict[Any, Any]]:
-        """The least and the most that each sign may be within `slack` of the points."""
-        low: dict[Any, Any] = dict.fromkeys(self.fitted.straight.groups if self.fitted else (), 0.0)
-        high: dict[Any, Any] = dict.fromkeys(low, 1.0)
+    def _signs(self, points: Floats, slack: float) -> tuple[Signs, Signs]:
+        """Return the least and the most that each sign may be within `slack` of the points."""
+        low: Signs = dict.fromkeys(self.fitted.straight.groups if self.fitted else (), 0.0)
+        high: Signs = dict.fromkeys(low, 1.0)
         for level, distance in enumerate(self.levels.distances(points / self.levels.scale).T):
             low[level], high[level] = 1.0 * (distance > slack), 1.0 * (distance > -slack)
         return low, high
 
+    def stored(self) -> tuple[dict[str, Any], dict[str, Floats]]:
+        """Return the entry and the arrays that `stored_geometry` reads."""
+        entry = {"scale": self.levels.scale.tolist(), "levels": self.levels.trees}
+        entry |= {
+            "inside": self.inside,
+            "shapes": self.shapes,
+            "tests": self.tests * (self.count > 1),
+        }
+        arrays: dict[str, Any] = {}
+        if self.count > 1:
+            arrays["materials.cases"] = np.column_stack([self.materials, self.truths])
+            arrays |= {} if self.across is None else {"materials.across": self.across}
+        if fitted := self.fitted:
+            mesh, seams = fitted.straight, {"seams": fitted.seams} if len(fitted.seams) else {}
+            arrays |= (
+                nested("mesh", mesh.arrays)
+                | nested("part", mesh.parts)
+                | nested("group", mesh.groups)
+            )
+            arrays |= nested("fitted", {"walls": fitted.walls, "on": fitted.on} | seams)
+        return entry, arrays
 
-def whole(levels: Levels) -> Geometry:
-    """That of a domain with no shapes, and one material."""
-    return Geometry(levels, 1.0, {}, [], np.zeros((1, 0), bool), np.zeros(1, np.int64))
+
+def _nearest(fitted: Fitted, points: Floats, allowed: Mask, labels: Indices) -> Indices:
+    """Return for each point the nearest of the materials `allowed[label]`."""
+    mesh, of_cells, levels = fitted.straight, fitted.of_cells, fitted.levels
+    points = levels.warp.inverse(points) if levels.warp else points
+    cells = locate(mesh, points)
+    is_lost = (cells < 0) | ~allowed[labels, of_cells[cells]]
+    for label in np.unique(labels[is_lost]):
+        rows, among = is_lost & (labels == label), np.flatnonzero(allowed[label, of_cells])
+        corners = mesh.vertices[mesh.cells[among]]
+        cells[rows] = among[nearest(corners / levels.scale, points[rows] / levels.scale)]
+    return of_cells[cells]
+
+
+def scales(extent: Floats) -> list[Floats]:
+    """Return lengths to mesh in: one for all sides, so that a circle stays round, or one each."""
+    each = 2.0 ** np.ceil(np.log2(extent))
+    alike, slenderness = np.full(len(each), each.max()), extent.max() / extent.min()
+    if slenderness < 4 or slenderness > 1e5:
+        return [alike if slenderness < 4 else each]
+    return [alike, each] if slenderness < _SLENDER else [each, alike]
 
 
 def stored_file(arrays: Mapping[str, Floats]) -> tuple[Mesh, Warp | None]:
-    """A mesh file's own cells and their warp, from a statement's arrays."""
+    """Read a mesh file's own cells and their warp from a statement's arrays."""
     source = "file" if "file.cells" in arrays else "mesh"
     mesh = Mesh(arrays[f"{source}.vertices"], arrays[f"{source}.cells"])
     is_curved = "file.bent" in arrays
@@ -107,20 +143,14 @@ def stored_file(arrays: Mapping[str, Floats]) -> tuple[Mesh, Warp | None]:
 def stored_geometry(
     entry: dict[str, Any], arrays: dict[str, Floats], mesh: Mesh | None, warp: Warp | None
 ) -> Geometry:
-    """From a statement's `geometry`, its arrays, and its mesh before the warp."""
+    """Read a geometry from a statement's entry, its arrays, and its mesh before the warp."""
     levels, fitted = Levels(entry["levels"], np.array(entry["scale"])), None
     if mesh is not None and "fitted.walls" in arrays:
         walls, on = arrays["fitted.walls"], arrays["fitted.on"]
         seams = arrays.get("fitted.seams", np.empty((0, 3), np.int64))
         fitted = Fitted(mesh, replace(levels, warp=warp), walls, on, seams)
     cases = arrays.get("materials.cases", np.zeros((1, 1 + len(entry["tests"])), np.int64))
+    tests = entry["inside"], entry["shapes"], entry["tests"]
     return Geometry(
-        levels,
-        entry["inside"],
-        entry["shapes"],
-        entry["tests"],
-        cases[:, 1:] > 0,
-        cases[:, 0],
-        fitted,
-        arrays.get("materials.across"),
+        levels, *tests, cases[:, 1:] > 0, cases[:, 0], fitted, arrays.get("materials.across")
     )

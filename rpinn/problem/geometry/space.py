@@ -8,8 +8,8 @@ import numpy as np
 from rpinn.base.arrays import Floats, Indices, Mask
 from rpinn.mesh.fitted import Fitted
 from rpinn.mesh.locate import locate
-from rpinn.mesh.polygon import stands_for_curve
 from rpinn.mesh.simplex import Mesh
+from rpinn.mesh.skin import stands_for_curve
 from rpinn.mesh.warp import Warp
 from rpinn.problem.geometry.shapes import Geometry
 
@@ -80,7 +80,7 @@ class Space:
 
     @property
     def is_box(self) -> bool:
-        """A whole box, though perhaps of several materials."""
+        """Whether it is a whole box, though perhaps of several materials."""
         return self.mesh is None and not self.is_shaped
 
     @property
@@ -96,17 +96,25 @@ class Space:
     def material_count(self) -> int:
         return self.geometry.count if self.geometry else 1
 
+    @property
+    def spans(self) -> str:
+        """The range of each coordinate in words, for messages."""
+        return ", ".join(
+            f"{name} is periodic" if axis in self.periodic else f"{name} spans [{a:g}, {b:g}]"
+            for axis, (name, a, b) in enumerate(zip(self.coordinates, *self.bounds.T, strict=True))
+        )
+
     def on_face(self, corners: Floats, axis: int, end: int) -> Mask:
-        """Which simplices lie in the box's lower (0) or upper (1) face across an axis."""
+        """Tell which simplices lie in the box's lower (0) or upper (1) face across an axis."""
         gaps = np.abs(corners[..., axis] - self.bounds[axis, end])
         return (gaps <= 1e-9 * self.extent[axis]).all(axis=1)
 
     def to_unit(self, points: Floats) -> Floats:
-        """Coordinates in which the bounding box is [0, 1]^d."""
+        """Return coordinates in which the bounding box is [0, 1]^d."""
         return (points - self.lower) / self.extent
 
     def contains(self, points: Floats, slack: float = 1e-9) -> Mask:
-        """`slack` is relative to the box's sides, or to the cells of a mesh file."""
+        """Tell which points are inside, to a `slack` relative to the box or to a file's cells."""
         d = self.space_dimension
         slack = min(slack, _MOST_SLACK_OF_SHAPES) if self.is_shaped else slack
         first = d if self.is_from_file else 0
@@ -119,7 +127,7 @@ class Space:
         return inside
 
     def material_of(self, points: Floats) -> Indices:
-        """Columns after those of space are ignored."""
+        """Return each point's material. Columns after those of space are ignored."""
         if self.geometry is None:
             return np.zeros(len(points), np.int64)
         return self.geometry.material_of(points[:, : self.space_dimension])

@@ -11,9 +11,9 @@ from rpinn.base.files import nested
 from rpinn.mesh.trees import Tree
 from rpinn.problem.geometry.domain import TIME
 from rpinn.problem.geometry.groups import spelling
-from rpinn.problem.geometry.layout import scales
 from rpinn.problem.geometry.level_sets import MAX_LEVELS, TOO_MANY, LevelSets, negated
 from rpinn.problem.geometry.places import WHOLE_BOUNDARY
+from rpinn.problem.geometry.shapes import scales
 from rpinn.problem.language.scope import Scope, blame
 from rpinn.problem.language.syntax import ExpressionError, normalise, parse
 from rpinn.problem.reading.axes import fault_of_span, stated_system
