@@ -102,7 +102,7 @@ def _names(problem: Problem) -> Lines:
         of, guess = ", ".join(function.of), f"from the guess {function.guess:g}"
         yield "parameters", f"{function.name} is a learned function of {of}, {guess}"
     for name, entry in content.get("tables", {}).items():
-        lookup = sp.S(problem.scope.value(name)).lookup
+        lookup = sp.S(problem.scope.named(name)).lookup
         values, spans = lookup.arrays["values"], _spans(entry["of"], lookup.spans)
         size = " x ".join(f"{count:,}" for count in values.shape)
         size += " scattered" * ("points" in lookup.arrays) + f" rows, {entry['interpolation']}"

@@ -16,7 +16,7 @@ from rpinn.problem.geometry.materials import Materials
 from rpinn.problem.interfaces import Contact, Interfaces
 from rpinn.problem.language.complexes import J, split
 from rpinn.problem.language.equations import Equations
-from rpinn.problem.language.expressions import EXACT, ONLY_IN_OUTPUTS
+from rpinn.problem.language.expressions import EXACT
 from rpinn.problem.language.functions import Learned
 from rpinn.problem.language.loads import Dirac
 from rpinn.problem.language.parts import part_names
@@ -27,6 +27,8 @@ from rpinn.problem.modes import check_linear
 from rpinn.problem.outputs.reductions import EXTREMES, Quantity, Reduced, reductions_in
 from rpinn.problem.statement import Statement
 from rpinn.problem.tables.lookup import Table
+
+_ONLY_IN_OUTPUTS = "{}(...) may stand only in `outputs` and `constraints`."
 
 
 def build_problem(statement: Statement, document: Document | None = None) -> Problem:
@@ -39,14 +41,13 @@ def build_problem(statement: Statement, document: Document | None = None) -> Pro
     document = document or Document(Path("the model's problem"), content)
     variables = Variables(statement.domain.coordinates, statement.unknowns)
     scope = Scope(document, content, variables, statement.arrays)
-    for name in (*content["parameters"], *content["define"]):
-        scope.value(name)
+    scope.resolve_names()
     exact = exact_solution(scope, content.get("exact", {}))
     equation, condition = (partial(_residuals, scope, exact, kind) for kind in (True, False))
     source = Equations(scope, scope.rows(equation, "equations"), _only(scope))
     contacts = [Contact(scope, key) for key in content.get("interfaces", ())]
     # A flux may jump though its divergence shows no sign of it.
-    fluxes = source.fluxes if scope.meaning.switches else ()
+    fluxes = source.fluxes if scope.switches else ()
     written = equations = Term("equations", "domain", source.residuals, fluxes=fluxes)
     given = {place: scope.rows(condition, "conditions", place) for place in content["conditions"]}
     if is_new:
@@ -61,7 +62,7 @@ def build_problem(statement: Statement, document: Document | None = None) -> Pro
 
     domain, materials = statement.domain, None
     if domain.geometry and domain.geometry.count > 1:
-        materials = Materials(domain, domain.geometry, scope.tests())
+        materials = Materials(domain, domain.geometry, scope.all_tests())
         equations = _marked(equations, materials)
     in_equations = partial(blame, document, "; ".join(content["equations"]), "equations")
     with in_equations():
@@ -94,7 +95,7 @@ def exact_solution(scope: Scope, texts: dict[str, str]) -> dict[str, sp.Expr]:
     variables, exact = scope.variables, dict[str, sp.Expr]()
     for name, text in texts.items():
         with blame(scope.document, text, "exact", name):
-            value = scope.meaning.single(parse(text))
+            value = scope.single(parse(text))
             is_known = not (variables.jets(value) or variables.has_normal(value))
             if not is_known or value.has(Reduced, Learned, Dirac):
                 raise ExpressionError("an exact solution may use only coordinates and parameters.")
@@ -111,19 +112,19 @@ def _residuals(
     scope: Scope, exact: dict[str, sp.Expr], is_equation: bool, tree: Node
 ) -> Iterator[sp.Expr]:
     """Yield a residual for each real component of an equation or a condition."""
-    meaning, variables, tables = scope.meaning, scope.variables, scope.content.get("tables", {})
+    variables, tables = scope.variables, scope.content.get("tables", {})
 
     def exact_value(jet: Jet) -> sp.Expr:
         if (name := variables.unknowns[jet.unknown]) not in exact:
             raise ExpressionError(f"the file gives no exact {name}. Add `exact: {{{name}: ...}}`.")
-        return reduce(meaning.derivative, jet.axes, exact[name])
+        return reduce(scope.derivative, jet.axes, exact[name])
 
-    for residual in meaning.rows(tree):
+    for residual in scope.residuals(tree):
         if tree.children[1] == EXACT:
             values = {symbol: exact_value(jet) for symbol, jet in variables.jets(residual).items()}
             residual -= without_abs(residual.xreplace(values))
         for symbol in reductions_in(residual):
-            raise ExpressionError(ONLY_IN_OUTPUTS.format(symbol.reduction.kind))
+            raise ExpressionError(_ONLY_IN_OUTPUTS.format(symbol.reduction.kind))
         # A condition may give the value of an unknown function, or of a table that once was one.
         was_learned = any(tables[table.label].get("learned") for table in residual.atoms(Table))
         is_pin = not is_equation and (residual.has(Learned) or was_learned)
@@ -132,7 +133,7 @@ def _residuals(
             raise ExpressionError(f"no unknown is left. It must involve one of: {unknowns}.")
         if is_equation and variables.has_normal(residual):
             raise ExpressionError(NO_NORMAL)
-        check_linear([residual], meaning)
+        check_linear([residual], scope)
         yield residual
 
 
@@ -140,7 +141,7 @@ def _only(scope: Scope) -> dict[int, sp.Expr]:
     """Return, by the number of each confined unknown, the indicator of its region."""
     only = {}
     for name, text in scope.content.get("only", {}).items():
-        test = scope.meaning.tests[text] = scope.read(scope.meaning.region, "only", name)
+        test = scope.tests[text] = scope.read(scope.region, "only", name)
         only[scope.variables.unknowns.index(name)] = test
     return only
 
@@ -158,7 +159,7 @@ def _check_fixed_edges(equations: Term, scope: Scope) -> None:
     space = set(scope.variables.position)
     family = {parameter.symbol for parameter in scope.moving.values() if parameter.range}
     tests = {where.args[0] for r in equations.residuals for where in r.atoms(Where)}
-    for symbols in (test.free_symbols for test in tests & scope.meaning.switches):
+    for symbols in (test.free_symbols for test in tests & scope.switches):
         if symbols & space and symbols & family and symbols <= space | family:
             name = min(map(str, symbols & family))
             raise scope.document.error(
@@ -180,8 +181,8 @@ def _check_point_loads(source: Equations, statement: Statement) -> None:
 def _constraints(scope: Scope) -> Iterator[Quantity]:
     for number, text in enumerate(scope.content.get("constraints", ())):
         with scope.blame("constraints", number):
-            for residual in scope.meaning.rows(parse(text)):
-                constraint = scope.meaning.quantity(text, residual)
+            for residual in scope.residuals(parse(text), takes_exact=False):
+                constraint = scope.quantity(text, residual)
                 inner = [symbol.reduction for symbol in reductions_in(residual)]
                 if constraint.is_field or not any(scope.variables.jets(r.body) for r in inner):
                     raise ExpressionError(

@@ -7,11 +7,10 @@ import numpy as np
 import sympy as sp
 
 from rpinn.base.arrays import Mask
-from rpinn.problem.continuity import orders
 from rpinn.problem.definition import Term
 from rpinn.problem.geometry.domain import Domain, Region
 from rpinn.problem.geometry.places import Places
-from rpinn.problem.interfaces import Interface, Interfaces, Joint, highest, partitioned
+from rpinn.problem.interfaces import Interface, Interfaces, Joint, partitioned
 from rpinn.problem.language.functions import Learned
 from rpinn.problem.language.loads import Dirac
 from rpinn.problem.language.scope import Row, Scope, blame
@@ -24,7 +23,7 @@ NO_NORMAL = "dn and the normal exist only on the boundary in space. Use u_x or u
 def axis_of(region: Region, scope: Scope) -> Mask:
     """Return the region's facets that lie on an axis or at a centre."""
     domain, on_axis = region.domain, np.zeros(len(region.corners), bool)
-    for axis, value in scope.meaning.frame.poles(scope.content["domain"]):
+    for axis, value in scope.frame.poles(scope.content["domain"]):
         on_axis |= domain.on_face(region.corners, axis, int(value > domain.lower[axis]))
     return on_axis
 
@@ -45,7 +44,7 @@ class Conditions:
     def __init__(self, domain: Domain, interfaces: Interfaces, given: Mapping[str, list[Row]]):
         self.domain, self.scope, self.interfaces = domain, interfaces.scope, interfaces
         self.terms, self.pins = list[Term](), list[Term]()
-        self._places = places = Places(domain, self.scope.meaning, list(given))
+        self._places = places = Places(domain, self.scope, list(given))
         on_axis = axis_of(places.boundary, self.scope)
         places.covered |= on_axis
         self.axis: Region | None = places.boundary[on_axis] if on_axis.any() else None
@@ -59,7 +58,7 @@ class Conditions:
         for unknown, inside in present.items():
             alike = [j for j in present if (present[j] == inside).all()]
             for edge in (edge for edge in self.interfaces if edge.bounds(inside)):
-                needed = np.array(orders(variables, edge.equations.residuals, edge.axes)) // 2
+                needed = np.array(variables.orders(edge.equations.residuals, edge.axes)) // 2
                 lacks = edge.count(*alike) < needed[alike].sum()
                 for centre in edge.region.centres[lacks & (edge.count(unknown) < needed[unknown])]:
                     name, test = self._only(unknown)
@@ -128,7 +127,7 @@ class Conditions:
             elif normalise(place) == self._only(unknowns[0])[1]:
                 facets = edge.everywhere
             else:
-                facets = Places(self.domain, self.scope.meaning, [place], edge.region).chosen(place)
+                facets = Places(self.domain, self.scope, [place], edge.region).chosen(place)
             if facets.any():
                 yield edge, facets
 
@@ -152,4 +151,4 @@ class Conditions:
         if not (materials and self.interfaces.confined(residual)):
             return residual
         inside = materials.indicator(self.interfaces.inside(residual))
-        return Where(inside, residual, variables.symbol(highest(variables, residual)[0]))
+        return Where(inside, residual, variables.symbol(variables.highest(residual)[0]))

@@ -1,6 +1,6 @@
 """What the equations imply to be continuous between two materials."""
 
-from collections.abc import Callable, Container, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import sympy as sp
@@ -25,7 +25,7 @@ def continuous(
 
     moments = [_moment(flux, variables, marks) for flux in equations.fluxes]
     bent = {jet.unknown for jet in variables.jets(*moments).values()}
-    in_space, across = (orders(variables, equations.residuals, a) for a in (variables.space, axes))
+    in_space, across = (variables.orders(equations.residuals, a) for a in (variables.space, axes))
     for unknown, order in enumerate(across):
         value = variables.symbol(Jet(unknown, ()))
         # One that only flows across the interface, and diffuses along it, keeps its value.
@@ -36,17 +36,9 @@ def continuous(
     yield from enumerate(along_normal(flux.__getitem__) for flux in equations.fluxes)
 
 
-def orders(variables: Variables, expressions: Sequence[sp.Expr], axes: Container[int]) -> list[int]:
-    """Return each unknown's highest order of derivative along these axes."""
-    highest = [0] * len(variables.unknowns)
-    for jet in variables.jets(*expressions).values():
-        highest[jet.unknown] = max(highest[jet.unknown], jet.order(axes))
-    return highest
-
-
 def _moment(flux: tuple[sp.Expr, ...], variables: Variables, marks: list[sp.Symbol]) -> sp.Expr:
     """Return EI u_xx, if the flux is its slope and EI differs between materials; else 0."""
-    jets, order = variables.jets(*flux), max(orders(variables, flux, variables.space))
+    jets, order = variables.jets(*flux), max(variables.orders(flux, variables.space))
     highest = {s: jet for s, jet in jets.items() if jet.order(variables.space) == order > 1}
     if not any(part.diff(symbol).has(*marks) for part in flux for symbol in highest):
         return sp.S.Zero

@@ -76,7 +76,7 @@ class Problem:
         """Each parameter of the file but the functions, in terms of `parameters`; or its parts."""
         constants: dict[str, sp.Expr] = {}
         for name in self.statement.content["parameters"]:
-            if sp.S(value := self.scope.value(name)).has(J):
+            if sp.S(value := self.scope.named(name)).has(J):
                 constants |= zip(part_names(name), split(value), strict=True)
             elif name not in self.scope.functions:
                 constants[name] = value
@@ -113,12 +113,12 @@ class Problem:
     @property
     def measure(self) -> sp.Expr:
         """The volume of a unit of the coordinates: 1, 2 pi r, 4 pi r^2 and so on."""
-        return self.scope.meaning.frame.measure
+        return self.scope.frame.measure
 
     @property
     def surface_measure(self) -> sp.Expr:
         """The same for an area, in terms of its normal."""
-        return self.scope.meaning.frame.surface_measure
+        return self.scope.frame.surface_measure
 
     @property
     def modes(self) -> Modes | None:

@@ -6,7 +6,7 @@ treats the sides differently is one expression in the first material and another
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import cache, partial
+from functools import cache
 from itertools import compress
 from typing import NamedTuple
 
@@ -14,18 +14,15 @@ import numpy as np
 import sympy as sp
 
 from rpinn.base.arrays import Mask
-from rpinn.problem.continuity import continuous, orders
+from rpinn.problem.continuity import continuous
 from rpinn.problem.definition import Term
 from rpinn.problem.geometry.domain import Region
 from rpinn.problem.geometry.groups import spelling
 from rpinn.problem.geometry.materials import Materials
-from rpinn.problem.language.complexes import linearly
-from rpinn.problem.language.expressions import Meaning
 from rpinn.problem.language.loads import Dirac
 from rpinn.problem.language.scope import Scope, blame
 from rpinn.problem.language.syntax import ExpressionError, Node, parse
-from rpinn.problem.language.tensors import Value, each
-from rpinn.problem.language.variables import Jet, Variables, Where
+from rpinn.problem.language.variables import Variables, Where
 from rpinn.problem.modes import check_linear
 from rpinn.problem.outputs.reductions import Reduced
 
@@ -38,14 +35,15 @@ class Joint(NamedTuple):
     facets: Mask
 
 
-class Contact(Meaning):
+class Contact(Scope):
     """Reads an entry of `interfaces`: the indicators of its two `sides`, and its `conditions`.
 
     jumps: by the symbol that stands for a jump(e) in the conditions, that e.
     """
 
     def __init__(self, scope: Scope, key: str) -> None:
-        super().__init__(scope.variables, scope.value, scope.names, scope.content)
+        super().__init__(scope.document, scope.content, scope.variables)
+        self.adopt(scope)
         self.key, self.jumps = key, dict[sp.Symbol, sp.Expr]()
         with blame(scope.document, key, "interfaces", key):
             if any(sign in key for sign in "<>≤≥") or {"not", "and", "or"} & set(key.split()):
@@ -57,11 +55,11 @@ class Contact(Meaning):
                     "an interface is named by two tests, or two groups of a mesh's cells: "
                     "`steel, copper: jump(T) = R*k*dn(T)`."
                 )
-            self.sides = list(map(scope.meaning.region, sides))
-        self.conditions = scope.rows(self.rows, "interfaces", key)
+            self.sides = list(map(scope.region, sides))
+        self.conditions = self.rows(self._condition, "interfaces", key)
 
-    def rows(self, equation: Node) -> list[sp.Expr]:
-        rows = super().rows(equation)
+    def _condition(self, equation: Node) -> list[sp.Expr]:
+        rows = self.residuals(equation, takes_exact=False)
         plain = sp.Tuple(*rows).xreplace(self.jumps)
         if plain.has(Dirac, Reduced):
             raise ExpressionError("an interface takes no delta, and no integral or its like.")
@@ -71,14 +69,7 @@ class Contact(Meaning):
     def derivative(self, expression: sp.Expr, axis: int) -> sp.Expr:
         return super().derivative(self._plain(expression), axis)
 
-    def _call(self, name: str, nodes: tuple[Node, ...]) -> Value:
-        if name != "jump":
-            return super()._call(name, nodes)
-        if len(nodes) != 1:
-            raise ExpressionError(f"jump takes 1 argument, and got {len(nodes)}.")
-        return each(partial(linearly, self._jump), self.value(*nodes))
-
-    def _jump(self, expression: sp.Expr) -> sp.Symbol:
+    def jump(self, expression: sp.Expr) -> sp.Symbol:
         symbol = sp.Symbol(f"jump {len(self.jumps)}", real=True)
         self.jumps[symbol] = self._plain(expression)
         return symbol
@@ -145,15 +136,15 @@ class Interface:
         variables = self.variables
         flat = {variables.normal(i): sp.S.Zero for i in variables.space if i not in self.axes}
         subject = self._on_side(subject, first, first).xreplace(flat)
-        wanted = set(highest(variables, subject))
+        wanted = set(variables.highest(subject))
         unknowns = {jet.unknown for jet in wanted}
         order = max((len(jet.axes) for jet in wanted), default=-1)
         if not is_jump:
-            in_space = orders(variables, self.equations.residuals, variables.space)
+            in_space = variables.orders(self.equations.residuals, variables.space)
             order = max((in_space[unknown] for unknown in unknowns), default=0) - 1 - order
 
         def likeness(joint: Joint) -> float:
-            jets = set(highest(variables, joint.row.xreplace(flat)))
+            jets = set(variables.highest(joint.row.xreplace(flat)))
             shared = {jet.unknown for jet in jets if len(jet.axes) == order} & unknowns
             overlap = len(jets & wanted) / len(jets | wanted) if shared else 0
             return bool(shared) + (joint.unknown in shared) + 4 * overlap
@@ -214,7 +205,7 @@ class Interfaces(list[Interface]):
 
     def confined(self, residual: sp.Expr) -> list[int]:
         """Return the confined unknowns that a condition is about, by its highest derivatives."""
-        jets = highest(self.scope.variables, residual)
+        jets = self.scope.variables.highest(residual)
         unknowns = [jet.unknown for jet in jets if jet.unknown in self.present]
         return unknowns if len(unknowns) == len(jets) or not any(jet.axes for jet in jets) else []
 
@@ -267,9 +258,3 @@ def partitioned(term: Term, holds: Mask) -> Iterator[Term]:
         region = term.region if facets.all() else term.region[facets]
         residuals = tuple(dict.fromkeys(compress(term.residuals, pattern)))
         yield replace(term, residuals=residuals, region=region)
-
-
-def highest(variables: Variables, expression: sp.Expr) -> list[Jet]:
-    """Return its jets of the highest order."""
-    jets = variables.jets(expression).values()
-    return [jet for jet in jets if len(jet.axes) == max(len(other.axes) for other in jets)]

@@ -9,7 +9,6 @@ import sympy as sp
 from rpinn.base.document import Document
 from rpinn.problem.geometry.domain import TIME
 from rpinn.problem.language.evaluate import evaluate
-from rpinn.problem.language.expressions import Meaning
 from rpinn.problem.language.scope import Scope
 from rpinn.problem.language.syntax import ExpressionError
 from rpinn.problem.language.variables import real, slope
@@ -67,7 +66,7 @@ def guess_mode(scope: Scope) -> None:
     points = box[:, 0] + extent * np.random.default_rng(0).random((_PROBES, len(box)))
     known = dict(zip(variables.position, points.T, strict=True)) | {real(name): values[:, None]}
     change, size, wave = np.zeros(len(values)), 0.0, np.pi / 2 / extent.max()
-    for _, equation in scope.rows(scope.meaning.rows, "equations"):
+    for _, equation in scope.rows(scope.residuals, "equations"):
         for symbol, jet in variables.jets(equation).items():
             factor = slope(equation, symbol)
             (term,) = evaluate([factor], dict.fromkeys(factor.free_symbols, 1.0) | known)
@@ -77,11 +76,11 @@ def guess_mode(scope: Scope) -> None:
     scope.content["parameters"][name] = {"guess": str(guess)}
 
 
-def check_linear(residuals: Iterable[sp.Expr], meaning: Meaning) -> None:
+def check_linear(residuals: Iterable[sp.Expr], scope: Scope) -> None:
     """If the problem has modes, refuse a residual that is not linear and homogeneous."""
-    for residual in residuals if "modes" in meaning.content else ():
-        name, jets = meaning.content["modes"]["parameter"], meaning.variables.jets(residual)
-        if any(meaning.variables.jets(slope(residual, symbol)) for symbol in jets):
+    for residual in residuals if "modes" in scope.content else ():
+        name, jets = scope.content["modes"]["parameter"], scope.variables.jets(residual)
+        if any(scope.variables.jets(slope(residual, symbol)) for symbol in jets):
             fault = f"is not linear in the unknowns. Linearise it, or give {name} a `guess`"
         elif residual.xreplace(dict.fromkeys(jets, sp.S.Zero)) != 0:
             fault = f"has a term with no unknown. Remove the load, or give {name} a value"

@@ -318,6 +318,7 @@ REFUSED = {
     HALVES.replace("c: x > 0.7", "c: mean(u)") + "a, b: jump(u) = c": "no integral",
     HALVES + "a, b: jump(u*delta(x - 0.5)) = 1": "no delta",
     HALVES + "a, d: jump(u) = 1": "two tests",
+    HALVES + "a, b: jump(u) = exact\nexact: x": "under `equations` or `conditions`",
     HALVES + "a, b: jump(u)^2 = 1": "linear in its jumps",
     HALVES + "a, b: [jump(u) = 1, jump(u) = 2]": "at most one condition",
     PAIR + "conditions: {x = 0: [u = 0, v = 0], x = 2: u = 0}": "v lacks a condition on the edge",

@@ -46,6 +46,7 @@ REFUSALS = [
     (ROD + "equations: dn(u) = 0", 2, "only on the boundary"),
     (ROD + "equations: u_xx = exact", 2, "gives no exact u"),
     (ROD + "equations: u_xx = 2*exact\nexact: x", 2, "whole right-hand side"),
+    (POISSON + "constraints: [mean(u) = exact]\nexact: x", 3, "under `equations` or"),
     (ROD + f"equations: u_xxxxxx = exact\nexact: {'tanh(x + ' * 12}x{')' * 12}", 2, "50,000 terms"),
     (POISSON + "conditions:\n  x = 0: u = 1/x", 4, "not finite at x = 0"),
     (POISSON + "conditions:\n  x = 0: {u: 1}", 4, "an equation such as u = 0"),

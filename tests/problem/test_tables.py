@@ -30,7 +30,7 @@ def table_of(read, formula, rows, interpolation="cubic"):
     names = dict(zip("xy", rows.T, strict=False))
     entry = f"tables: {{k: {{file: k.csv, of: {list(names)}, interpolation: {interpolation}}}}}"
     values = at(formula, rows) if isinstance(formula, sp.Expr) else formula
-    return read(SQUARE + entry, k_csv=csv(**names, k=values)).problem.scope.value("k")
+    return read(SQUARE + entry, k_csv=csv(**names, k=values)).problem.scope.named("k")
 
 
 def grid(count):
@@ -130,7 +130,7 @@ CONDUCTOR = (
 def test_a_table_is_converted_to_the_units_of_the_problem(read):
     text = CONDUCTOR + "units: {x: m, k: W/(m K)}"
     problem = read(text, k_csv="x (mm),k [kW/mK]\n0,1\n500,2\n1000,3").problem
-    assert at(problem.scope.value("k"), POINTS) == pytest.approx(1000 + 2000 * POINTS[:, 0])
+    assert at(problem.scope.named("k"), POINTS) == pytest.approx(1000 + 2000 * POINTS[:, 0])
     assert problem.statement.content["units"] == {"x": "m", "k": "W/(m K)"}
     with pytest.raises(InputError, match="line 5: 'parsnip' is not a known unit"):
         read(CONDUCTOR + "units: {x: parsnip}")

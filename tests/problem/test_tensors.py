@@ -23,7 +23,7 @@ def value(text, at, system="cartesian", define=None, spans=None):
     content["domain"] = spans or dict.fromkeys(at, (0.1, 3))
     scope = Scope(Document(Path("file"), {}), content, Variables(tuple(at), ("u",)))
     with blame(scope.document, text):
-        quantity = scope.with_outputs({}).quantity("q", text)
+        quantity = scope.with_outputs({}).output("q", text)
     known = {real(name): np.array([number]) for name, number in at.items()}
     return quantity.arranged(np.column_stack(evaluate(quantity.components, known)))[0]
 

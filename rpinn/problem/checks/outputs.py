@@ -25,7 +25,7 @@ def asked(problem: Problem, text: str, asker: str) -> Quantity:
     document = Document(Path(asker), {})
     with blame(document, text):
         scope = problem.scope.with_outputs(problem.statement.content.get("outputs", {}))
-        quantity = scope.quantity(text, text)
+        quantity = scope.output(text, text)
         _check(problem, quantity.components, probes(problem, None)[0], document)
     return quantity
 

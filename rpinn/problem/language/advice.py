@@ -64,6 +64,7 @@ def for_name(name: str, variables: Variables, names: list[str]) -> str:
         f"d({x})?2?": f"{_LEIBNIZ} {_OR_ADD}",
         f"({'|'.join(names)})_{axes}": rf"For the derivative of a constant \1, write 0. {_OR_ADD}",
         f"(.)_{axes}": rf"If \1 is to be solved for, list it in `unknowns`. {_OR_ADD}",
+        "exact": "It may only be a whole right-hand side, under `equations` or `conditions`.",
         "i|j|I": f"The imaginary unit is 1j, and the unit matrix identity. {_OR_ADD}",
         "n": f"The outward normal, as a vector, is `normal`. {_OR_ADD}",
         "e": f"For Euler's number, write exp(...). {_OR_ADD}",

@@ -7,7 +7,6 @@ e_k . (e_j . grad) e_i = [k = j] (dh_j/dx_i)/(h_i h_j) - [i = j] (dh_i/dx_k)/(h_
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
 from itertools import combinations, product
 
 import numpy as np
@@ -35,9 +34,13 @@ class Frame(Algebra):
     scales: the factors h_i. turning: the rates that are not zero, by (k, i, j).
     measure: the volume of a unit of the coordinates, all around the angles that are left out.
     surface_measure: the same for an area, in terms of its unit normal in the coordinates' box.
+    derivative: gives the plain derivative of a value along a coordinate.
     """
 
-    def __init__(self, variables: Variables, system: str) -> None:
+    def __init__(
+        self, variables: Variables, system: str, derivative: Callable[[sp.Expr, int], sp.Expr]
+    ) -> None:
+        self.derivative, self._guards = derivative, dict[int, tuple[sp.Expr, float]]()
         self.system, self.dimension, order = system, len(variables.space), SYSTEMS[system]
         space = variables.coordinates[: self.dimension]
         self.roles = [GREEK.get(name, name) for name in space]
@@ -71,66 +74,58 @@ class Frame(Algebra):
             if abs(end - pole) <= 1e-6 * np.ptp(spans[name])
         ]
 
-    def guards(self, spans: Spans) -> dict[int, tuple[sp.Expr, float]]:
-        """Return, by coordinate, the divisor that vanishes on an axis, and how small it may get."""
-        guards = {}
+    def guard(self, spans: Spans) -> None:
+        """From now on, let a quotient such as u/r take its limit on an axis."""
         for axis, _ in self.poles(spans):
-            x, size = real(self.directions[axis]), float(np.ptp(spans[self.directions[axis]]))
-            guards[axis] = (x if self.roles[axis] == "r" else sp.sin(x), _NEAR_AXIS * size)
-        return guards
-
-
-@dataclass(frozen=True)
-class Calculus:
-    """`derivative(e, axis)` is the plain one. With `guards`, values stay finite on an axis."""
-
-    frame: Frame
-    derivative: Callable[[sp.Expr, int], sp.Expr]
-    guards: Mapping[int, tuple[sp.Expr, float]]
+            x, least = (
+                real(self.directions[axis]),
+                _NEAR_AXIS * np.ptp(spans[self.directions[axis]]),
+            )
+            self._guards[axis] = (x if self.roles[axis] == "r" else sp.sin(x), float(least))
 
     def grad(self, value: Value) -> Value:
         if not np.ndim(value):
-            return np.array([self._along(value, j) for j in range(self.frame.dimension)], object)
+            return np.array([self._along(value, j) for j in range(self.dimension)], object)
         if np.ndim(value) == 2 and np.size(value) > 1:
             raise ExpressionError("grad takes a value or a vector. For a matrix, use div.")
-        v, directions = self.frame.spatial(value.ravel(), "grad"), range(len(self.frame.directions))
+        v, directions = self.spatial(value.ravel(), "grad"), range(len(self.directions))
         return np.array([[self._slope(v, (i,), j) for j in directions] for i in directions], object)
 
     def div(self, value: Value) -> Value:
-        a = self.frame.spatial(value, "div")
+        a = self.spatial(value, "div")
         rows = np.ndindex(a.shape[:-1])
         sums = [sp.Add(*(self._slope(a, (*row, j), j) for j in range(len(a)))) for row in rows]
-        return sums[0] if a.ndim == 1 else self.frame.trimmed(np.array(sums, object))
+        return sums[0] if a.ndim == 1 else self.trimmed(np.array(sums, object))
 
     def laplace(self, value: Value) -> Value:
         return self.div(self.grad(value))
 
     def dn(self, value: Value) -> Value:
-        return self.frame.dot(self.grad(value), self.frame.normal)
+        return self.dot(self.grad(value), self.normal)
 
     def curl(self, value: Value) -> Value:
-        v = self.frame.in_three(value, "curl")
+        v = self.in_three(value, "curl")
         slopes = [[self._slope(v, (i,), j) if i != j else 0 for j in range(3)] for i in range(3)]
-        return self.frame.axial(np.array(slopes, object))
+        return self.axial(np.array(slopes, object))
 
     def _slope(self, a: Value, index: tuple[int, ...], j: int) -> sp.Expr:
         """Return a component of the derivative of a vector or a matrix along e_j."""
         turned = (
             self._times(rate, a[(*index[:place], i, *index[place + 1 :])])
-            for (k, i, along), rate in self.frame.turning.items()
+            for (k, i, along), rate in self.turning.items()
             for place in range(len(index))
             if (k, along) == (index[place], j)
         )
         return sp.Add(self._along(a[index], j), *turned)
 
     def _along(self, value: sp.Expr, j: int) -> sp.Expr:
-        if j >= self.frame.dimension:
+        if j >= self.dimension:
             return sp.S.Zero
-        return self._times(1 / self.frame.scales[j], self.derivative(value, j))
+        return self._times(1 / self.scales[j], self.derivative(value, j))
 
     def _times(self, factor: sp.Expr, value: sp.Expr) -> sp.Expr:
         """Multiply the two; where the factor's divisor vanishes, by l'Hôpital's rule."""
-        for axis, (divisor, least) in self.guards.items():
+        for axis, (divisor, least) in self._guards.items():
             if factor.as_powers_dict().get(divisor) == -1:
                 limit = self.derivative(value, axis) / self.derivative(divisor, axis)
                 factor, value = factor * divisor, Where(divisor - least, value / divisor, limit)

@@ -1,4 +1,4 @@
-"""The tables of the language's functions of single values.
+"""The tables of the language's functions that need no more than their arguments.
 
 Each is written with the `PRIMITIVES`, which are all that an evaluator must know beside sums,
 products, powers and `Where`. So a function that is added here needs no other change.
@@ -6,12 +6,13 @@ products, powers and `Where`. So a function that is added here needs no other ch
 
 import math
 from collections.abc import Callable
-from functools import reduce
+from functools import partial, reduce
 
 import sympy as sp
 
 from rpinn.problem.language.complexes import J, argument, modulus, split
 from rpinn.problem.language.loads import Dirac
+from rpinn.problem.language.tensors import OF_MATRICES, Value, each, norm, of_matrix
 from rpinn.problem.language.variables import Where, exp
 
 _INVERTIBLE = ("sin", "cos", "tan", "sinh", "cosh", "tanh")
@@ -21,17 +22,14 @@ _OF_SYMPY = (*_INVERTIBLE, *(f"a{name}" for name in _INVERTIBLE), "sech", "log",
 PRIMITIVES = (*_OF_SYMPY, "exp", "atan2", "floor")
 
 # These take a constant that is beyond a double's range.
-OF_ANY_SIZE: dict[str, Callable[[sp.Expr], sp.Expr]] = {
-    "log": sp.log,
+OF_ANY_SIZE = ("log", "ln", "log10", "sqrt", "abs")
+FUNCTIONS: dict[str, Callable[[sp.Expr], sp.Expr]] = {
+    **{name: getattr(sp, name) for name in _OF_SYMPY},
+    **{f"arc{name}": getattr(sp, f"a{name}") for name in _INVERTIBLE},
     "ln": sp.log,
     "log10": lambda a: sp.log(a) / math.log(10),
     "sqrt": sp.sqrt,
     "abs": modulus,
-}
-FUNCTIONS: dict[str, Callable[[sp.Expr], sp.Expr]] = {
-    **{name: getattr(sp, name) for name in _OF_SYMPY},
-    **{f"arc{name}": getattr(sp, f"a{name}") for name in _INVERTIBLE},
-    **OF_ANY_SIZE,
     "exp": exp,
     "sec": lambda a: 1 / sp.cos(a),
     "csc": lambda a: 1 / sp.sin(a),
@@ -48,9 +46,11 @@ OF_REALS: dict[str, Callable[..., sp.Expr]] = {
     "sign": lambda a: Where(a, 1, Where(-a, -1, 0)),
     "delta": Dirac,
 }
-# These act on each component of a vector or a matrix.
-COMPONENTWISE: dict[str, Callable[[sp.Expr], sp.Expr]] = {
-    "re": lambda z: split(z)[0],
-    "im": lambda z: split(z)[1],
-    "conj": lambda z: z.xreplace({J: -J}),
+# These take vectors and matrices too.
+OF_TENSORS: dict[str, Callable[[Value], Value]] = {
+    **{name: partial(of_matrix, name) for name in OF_MATRICES},
+    "norm": norm,
+    "re": partial(each, lambda z: split(z)[0]),
+    "im": partial(each, lambda z: split(z)[1]),
+    "conj": partial(each, lambda z: z.xreplace({J: -J})),
 }

@@ -45,8 +45,8 @@ class Equations:
         self.loads, unknowns = list[Loads](), scope.variables.unknowns
         for keys, row in rows:
             with scope.blame(*keys):
-                self.loads.append(Loads(row, scope.meaning.frame, scope.content["domain"]))
-            scope.meaning.switches |= self.loads[-1].steps
+                self.loads.append(Loads(row, scope.frame, scope.content["domain"]))
+            scope.switches |= self.loads[-1].steps
         self.residuals = tuple(
             Where(only[n], loads.rest, real(unknowns[n])) if n in only else loads.rest
             for n, loads in enumerate(self.loads)
@@ -93,17 +93,15 @@ class Equations:
             with self.scope.blame(*keys):
                 self._check(n, self.loads[n])
         in_time = self._in_time
-        if any(map(self._is_moving, self._in_space.lost)) or (in_time and in_time.lost):
+        if any(map(self._is_moving, self._in_space.lost)) or in_time.lost:
             raise self.scope.document.error(
                 ["equations"],
                 "a where(...) that jumps with time or with an unknown is differentiated twice. If "
                 "it is continuous, write it with min and max. Otherwise smooth it with tanh, or "
                 "make its first derivative an unknown of its own.",
             )
-        if in_time is None:
-            return
         for place in self.scope.content["conditions"]:
-            for keys, row in self.scope.rows(in_time.rows, "conditions", place):
+            for keys, row in in_time.rows(in_time.residuals, "conditions", place):
                 if in_time.levels(*(part.flux for part in in_time.parts_of(row))):
                     raise self.scope.document.error(
                         keys,
@@ -131,7 +129,7 @@ class Equations:
                 "an impulse or a jump in time needs the equation in conservation form, as in "
                 "diff(m*v, t) = P*delta(t - a), with no factor that jumps outside the derivative."
             )
-        if self._in_time and not self._in_time.is_continuous(loads.impulses):
+        if not self._in_time.is_continuous(loads.impulses):
             raise ExpressionError(
                 "an impulse multiplies a value that it makes jump, so its size is not defined. "
                 "Write a short pulse in its place: where(a < t < a + d, 1/d, 0)."
@@ -145,34 +143,31 @@ class Equations:
 
     @property
     def _can_jump(self) -> bool:
-        return bool(self.scope.meaning.switches) or "delta" in self.scope.meaning.operators
+        return bool(self.scope.switches) or "delta" in self.scope.operators
 
     @cached_property
     def _in_space(self) -> Unexpanded:
         return Unexpanded(self.scope, self.scope.variables.space)
 
     @cached_property
-    def _in_time(self) -> Unexpanded | None:
-        """It is None where nothing can jump in time."""
+    def _in_time(self) -> Unexpanded:
+        """Where nothing can jump it has no axis, and so need not read the equations again."""
         time = range(len(self.scope.variables.space), len(self.scope.variables.coordinates))
-        return Unexpanded(self.scope, time) if time and self._can_jump else None
+        return Unexpanded(self.scope, time if self._can_jump else ())
 
     def _stored(self, n: int) -> sp.Expr | None:
         """Return what equation n stores, or None if it is not in conservation form."""
-        if (in_time := self._in_time) is None:
-            return sp.S.Zero
-        levels = in_time.levels(*(part.factor for part in in_time.parts[n]))
+        levels = self._in_time.levels(*(part.factor for part in self._in_time.parts[n]))
         has_latent_heat = self.scope.variables.jets(*levels)
         # An unknown that jumps in one equation does so in all.
         if not (has_latent_heat or any(map(self._jumps_in_time, range(len(self.rows))))):
             return sp.S.Zero
-        stored, impulses = in_time.stored(n), self.loads[n].impulses
+        stored, impulses = self._in_time.stored(n), self.loads[n].impulses
         return None if stored is None or (stored == 0 and impulses != 0) else stored + impulses
 
     def _jumps_in_time(self, n: int) -> bool:
         """Whether equation n has an impulse, or takes the time derivative of a jump."""
-        has_impulse = self.loads[n].impulses != 0
-        return has_impulse or bool(self._in_time and self._in_time.differentiated_jumps(n))
+        return self.loads[n].impulses != 0 or bool(self._in_time.differentiated_jumps(n))
 
     def _moves(self, n: int) -> bool:
         """Whether equation n differentiates in space a jump that is no edge of a material."""

@@ -1,7 +1,6 @@
 """What a tree of syntax means: a SymPy expression, or a vector or a matrix of them."""
 
 import math
-from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import lru_cache, partial, reduce
 from typing import Any
@@ -11,12 +10,12 @@ import sympy as sp
 
 from rpinn.problem.language import advice, tensors
 from rpinn.problem.language.complexes import J, linearly, split
-from rpinn.problem.language.coordinates import Calculus, Frame
-from rpinn.problem.language.elementary import COMPONENTWISE, FUNCTIONS, OF_ANY_SIZE, OF_REALS
+from rpinn.problem.language.coordinates import Frame
+from rpinn.problem.language.elementary import FUNCTIONS, OF_ANY_SIZE, OF_REALS, OF_TENSORS
 from rpinn.problem.language.jumps import comparison, stepwise
 from rpinn.problem.language.loads import Dirac
 from rpinn.problem.language.syntax import ExpressionError, Node, spelled
-from rpinn.problem.language.tensors import OF_MATRICES, Value, components, each
+from rpinn.problem.language.tensors import Value, components, each
 from rpinn.problem.language.variables import Variables, Where, symbols_in, without_abs
 
 MAX_EXPONENT = 1000
@@ -24,7 +23,6 @@ MAX_ORDER = 6
 MAX_TERMS = 50_000
 REDUCTIONS = ("integral", "mean", "maximum", "minimum", "value")
 EXACT = Node("name", "exact")
-ONLY_IN_OUTPUTS = "{}(...) may stand only in `outputs` and `constraints`."
 _TOO_LONG = f"written out, it has over {MAX_TERMS:,} terms. Simplify it."
 _TOO_LARGE = "a constant in it is too large, or is not a real number."
 # A constant may pass a double's range on the way, as in sinh(x/eps)/sinh(1/eps).
@@ -34,14 +32,13 @@ _CALCULUS = ("grad", "div", "laplace", "dn", "curl")
 _PRODUCTS = ("dot", "inner", "outer", "cross")
 # The number of arguments of each function; None for two or more.
 _ARGUMENTS: dict[str, int | None] = {
-    **dict.fromkeys((*FUNCTIONS, *COMPONENTWISE, *OF_MATRICES, *_CALCULUS), 1),
-    **dict.fromkeys(("sign", "floor", "delta", "norm"), 1),
+    **dict.fromkeys((*FUNCTIONS, *OF_TENSORS, *_CALCULUS, "sign", "floor", "delta", "jump"), 1),
     **dict.fromkeys((*_PRODUCTS, "atan2", "mod"), 2),
     **dict.fromkeys(("min", "max", "diff")),
     "where": 3,
 }
 # Names that files often give to their own constants, where delta(1 - x) means a product.
-_GIVE_WAY = ("delta", "norm", "trace", "det", "floor", "re", "im", "arg")
+_GIVE_WAY = ("delta", "norm", "trace", "det", "floor", "re", "im", "arg", "jump")
 
 
 @dataclass(frozen=True)
@@ -52,25 +49,23 @@ class Switch:
     tree: Node | None = None
 
 
-Named = Callable[[str], Value | Switch | None]
-
-
 class Meaning:
-    """Gives trees their meaning. `named` returns the value of one of the file's `names`, or None.
+    """Gives trees their meaning. `content` is a statement's, and `names` are those that it defines.
 
-    `content` is a statement's. A Meaning keeps the `operators` that it has met, and the `switches`:
-    the indicators of the tests of `where`, and each floor(...). `tests` has the former by text.
+    A Meaning keeps the `operators` that it has met, and the `switches`: the indicators of the tests
+    of `where`, and each floor(...). `tests` has the former by their text.
     """
 
-    def __init__(
-        self, variables: Variables, named: Named, names: list[str], content: Mapping[str, Any]
-    ) -> None:
-        self.variables, self.named, self.names, self.content = variables, named, names, content
-        self.frame = Frame(variables, content.get("coordinates", "cartesian"))
-        self.guards: dict[int, tuple[sp.Expr, float]] = {}
+    def __init__(self, variables: Variables, names: list[str], content: dict[str, Any]) -> None:
+        self.variables, self.names, self.content = variables, names, content
+        self.frame = Frame(variables, content.get("coordinates", "cartesian"), self._along)
         self.switches: set[sp.Expr] = set()
         self.tests: dict[str, sp.Expr] = {}
         self.operators: set[str] = set()
+
+    def named(self, name: str) -> Value | Switch | None:
+        """Return the value of one of the `names`, and None for any other."""
+        raise NotImplementedError
 
     def value(self, node: Node) -> Value:
         return each(_tamed, self._value(node))
@@ -90,13 +85,13 @@ class Meaning:
             raise ExpressionError("delta(...) may only be a factor of a term of an equation.")
         return value
 
-    def rows(self, equation: Node) -> list[sp.Expr]:
+    def residuals(self, equation: Node, takes_exact: bool = True) -> list[sp.Expr]:
         """Return the real components of its left side less its right, unless that is `exact`."""
         if equation.text != ("=", "="):
             raise ExpressionError("an equation needs exactly one '=', as in `u = 0`.")
         left, right = equation.children
-        difference = left if right == EXACT else Node("sum", ("+", "-"), (left, right))
-        rows = components(self.value(difference))
+        is_exact = takes_exact and right == EXACT
+        rows = components(self.value(left if is_exact else Node("sum", ("+", "-"), (left, right))))
         if any(row.has(J) for row in rows) and "complex" not in self.content:
             names = ", ".join(self.variables.unknowns)
             raise ExpressionError(f"it is complex, but no unknown is. Add `complex: [{names}]`.")
@@ -216,8 +211,6 @@ class Meaning:
             return reduce(self._along, axes, value)
         if stem == "n" and axes and len(axes) == 1 and axes[0] in variables.space:
             return frame.normal[axes[0]]
-        if name == "exact":
-            raise ExpressionError("`exact` may only be the whole right-hand side of an equation.")
         remedy = advice.for_name(name, variables, self.names)
         raise ExpressionError(f"'{name}' is not defined. {remedy}")
 
@@ -236,16 +229,12 @@ class Meaning:
             return each(partial(Where, test), *branches)
         if name == "diff":
             return reduce(self._along, self._axes(nodes[1:]), next(values))
-        if name in _PRODUCTS:
+        if name in (*_CALCULUS, *_PRODUCTS):
             return getattr(self.frame, name)(*values)
-        if name in _CALCULUS:
-            return getattr(Calculus(self.frame, self._along, self.guards), name)(*values)
-        if name in OF_MATRICES:
-            return tensors.of_matrix(name, *values)
-        if name in COMPONENTWISE:
-            return each(COMPONENTWISE[name], *values)
-        if name == "norm":
-            return tensors.norm(*values)
+        if name in OF_TENSORS:
+            return OF_TENSORS[name](*values)
+        if name == "jump":
+            return each(partial(linearly, self.jump), *values)
         if name in FUNCTIONS:
             argument = self.single(*nodes) if name in OF_ANY_SIZE else finite(self.single(*nodes))
             return without_abs(FUNCTIONS[name](argument))
@@ -258,9 +247,10 @@ class Meaning:
         whole = stepwise(argument, self.content.get("domain", {}), self.switches)
         return first - others[0] * whole if name == "mod" else whole
 
+    def jump(self, expression: sp.Expr) -> sp.Expr:
+        raise ExpressionError("jump(...) may stand only in the conditions under `interfaces`.")
+
     def _check_call(self, name: str, count: int) -> None:
-        if name in REDUCTIONS:
-            raise ExpressionError(ONLY_IN_OUTPUTS.format(name))
         is_taken = name in (*self.variables.unknowns, *self.variables.coordinates, *self.names)
         if is_taken and (name not in _ARGUMENTS or name in _GIVE_WAY):
             rename = f" To use the function {name}, rename yours." if name in _GIVE_WAY else ""
@@ -268,8 +258,6 @@ class Meaning:
                 f"'{name}' is not a function. Write {name} alone, or {name}*(...) for a "
                 f"product. A condition's place stands before its colon: `x = 0: u = 1`.{rename}"
             )
-        if name == "jump":
-            raise ExpressionError("jump(...) may stand only in the conditions under `interfaces`.")
         if name not in _ARGUMENTS:
             remedy = advice.for_function(name, self.variables, [*_ARGUMENTS, *REDUCTIONS])
             raise ExpressionError(f"'{name}' is not a known function. {remedy}")

@@ -4,16 +4,15 @@ The equation is read once more, with a symbol D for each derivative d(F_j)/dx_i 
 is then sum c_j D_j + the rest, and the flux is F_i = sum c_j F_j. The same is done in time.
 """
 
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import sympy as sp
 
-from rpinn.problem.language.expressions import Meaning
 from rpinn.problem.language.jumps import jump_levels, primitive
 from rpinn.problem.language.loads import Dirac
 from rpinn.problem.language.scope import Scope
-from rpinn.problem.language.syntax import parse
 from rpinn.problem.language.variables import Jet, Where, slope
 
 
@@ -25,7 +24,7 @@ class Part(NamedTuple):
     axis: int
 
 
-class Unexpanded(Meaning):
+class Unexpanded(Scope):
     """Reads the equations with a symbol for each derivative along `axes`, but an unknown's first.
 
     parts: those of each real equation. orders: each unknown's highest order along the axes.
@@ -33,18 +32,18 @@ class Unexpanded(Meaning):
     """
 
     def __init__(self, scope: Scope, axes: Sequence[int]) -> None:
-        super().__init__(scope.variables, scope.named_for(self), scope.names, scope.content)
+        super().__init__(scope.document, scope.content, scope.variables)
+        self.adopt(scope, but=self.content["define"])
         self.axes, self.lost = axes, set[sp.Expr]()
         self._symbols: dict[tuple[sp.Expr, int], sp.Symbol] = {}
-        self._values: dict[sp.Symbol, sp.Expr] = {}
-        rows = [row for text in self.content["equations"] for row in self.rows(parse(text))]
-        rows = [row.xreplace(dict.fromkeys(row.atoms(Dirac), sp.S.Zero)) for row in rows]
-        self.parts = [list(self.parts_of(row)) for row in rows]
-        jets = self.variables.jets(*(row.xreplace(self._values) for row in rows)).values()
-        self.orders = dict(sorted((jet.unknown, jet.order(axes)) for jet in jets))
+        self._expanded: dict[sp.Symbol, sp.Expr] = {}
+        rows = self.rows(self.residuals, "equations") if axes else []
+        rows = [row.xreplace(dict.fromkeys(row.atoms(Dirac), sp.S.Zero)) for _, row in rows]
+        self.parts = defaultdict(list, enumerate(list(self.parts_of(row)) for row in rows))
+        self.orders = self.variables.orders([row.xreplace(self._expanded) for row in rows], axes)
 
     def derivative(self, expression: sp.Expr, axis: int) -> sp.Expr:
-        inner = expression.xreplace(self._values)
+        inner = expression.xreplace(self._expanded)
         value = super().derivative(inner, axis)
         for (flux, _), symbol in self._symbols.items():
             if expression.has(symbol):
@@ -53,17 +52,17 @@ class Unexpanded(Meaning):
         if is_plain or axis not in self.axes:
             return value
         symbol = self._symbols.setdefault((inner, axis), sp.Symbol(f"d {len(self._symbols)}"))
-        self._values[symbol] = value
+        self._expanded[symbol] = value
         return symbol
 
     def parts_of(self, row: sp.Expr) -> Iterator[Part]:
-        """Yield the parts of one of the `rows` that this Meaning gave."""
+        """Yield the parts of one of the `residuals` that this scope gave."""
         for (flux, axis), symbol in self._symbols.items():
             if row.has(symbol):
-                yield Part(slope(row, symbol).xreplace(self._values), flux, axis)
+                yield Part(slope(row, symbol).xreplace(self._expanded), flux, axis)
         for symbol, (unknown, axes) in self.variables.jets(row).items():
             for axis in (shared := sorted(set(axes) & set(self.axes))):
-                place, factor = axes.index(axis), slope(row, symbol).xreplace(self._values)
+                place, factor = axes.index(axis), slope(row, symbol).xreplace(self._expanded)
                 flux = self.variables.symbol(Jet(unknown, axes[:place] + axes[place + 1 :]))
                 yield Part(factor / len(shared), flux, axis)
 
@@ -80,7 +79,7 @@ class Unexpanded(Meaning):
     def is_continuous(self, expression: sp.Expr) -> bool:
         """Whether its jets all lie two orders below the highest, so that no load makes it jump."""
         jets = self.variables.jets(expression).values()
-        return all(jet.order(self.axes) + 2 <= self.orders.get(jet.unknown, 0) for jet in jets)
+        return all(jet.order(self.axes) + 2 <= self.orders[jet.unknown] for jet in jets)
 
     def conserved(self, n: int) -> tuple[sp.Expr, ...] | None:
         """Return F such that equation n is div(F) + terms with no Dirac delta, if it has one."""
@@ -126,7 +125,7 @@ class Unexpanded(Meaning):
         total, leading, jets = [sp.S.Zero] * len(self.axes), self._leading(n), self.variables.jets
         for part in self.parts[n]:
             # A pressure may jump, and then belongs to the flux though it is of lower order.
-            is_pressure = any(self.orders.get(j.unknown, 0) < 2 for j in jets(part.flux).values())
+            is_pressure = any(self.orders[j.unknown] < 2 for j in jets(part.flux).values())
             is_smooth = not (jets(part.factor) or self._jumps(weight(part.factor)))
             if part in leading or (is_pressure and is_smooth):
                 total[part.axis] += weight(part.factor) * part.flux

@@ -105,12 +105,7 @@ def primitive(
     """
     branching = sorted((w for w in c.atoms(Where) if w.has(x)), key=sp.default_sort_key)
     if not branching:
-        if not c.is_polynomial(x):
-            return None
-        total, term, n = sp.S.Zero, c, 1
-        while term != 0:  # Taylor's series about x, which expands nothing
-            total, term, n = total + term * x**n / math.factorial(n), -term.diff(x), n + 1
-        return total
+        return c.as_poly(x).integrate().as_expr() if c.is_polynomial(x) else None
     test = next(w.args[0] for w in branching if not w.args[0].has(*branching))
 
     def taken(branch: int) -> sp.Expr:

@@ -1,8 +1,7 @@
 """The names that a problem file brings: parameters, definitions, tables and outputs."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager
-from copy import copy
 from functools import reduce
 from operator import getitem
 from typing import Any
@@ -16,7 +15,7 @@ from rpinn.base.files import unnested
 from rpinn.problem.family import Range, ranges
 from rpinn.problem.geometry.groups import group_indicators
 from rpinn.problem.language.complexes import J
-from rpinn.problem.language.expressions import Meaning, Named, Switch, finite
+from rpinn.problem.language.expressions import Switch, finite
 from rpinn.problem.language.functions import Function, Learned, Parameter, unknown_function
 from rpinn.problem.language.parts import part_names
 from rpinn.problem.language.syntax import ExpressionError, Node, parse
@@ -45,7 +44,7 @@ def blame(document: Document, text: Any, *keys: str | int) -> Iterator[None]:
         raise document.error(keys, f"`{quoted}` is nested too deep. Write it flatter.") from None
 
 
-class Scope:
+class Scope(Reducing):
     """Finds the value of each name when it is first asked for, so that names may use each other.
 
     `content` and `arrays` are a statement's, or will be; `document` places messages.
@@ -58,42 +57,40 @@ class Scope:
         variables: Variables,
         arrays: Mapping[str, Floats] | None = None,
     ) -> None:
-        self.document, self.content, self.variables = document, content, variables
+        names = [name for key in (*SECTIONS[:3], "complex") for name in content.get(key, ())]
+        super().__init__(variables, names, content)
+        self.document, self.family = document, tuple(ranges(content))
         self.moving: dict[str, Parameter] = {}
         self.functions: dict[str, Function] = {}
         self._arrays, self._open, self._values = arrays or {}, list[str](), dict[str, Any]()
-        self.names = [name for key in (*SECTIONS[:3], "complex") for name in content.get(key, ())]
         # A mesh's names give way to all others: its author may not be the problem's.
         for name, group in group_indicators(self._arrays, variables).items():
-            if name not in (*self.names, *variables.coordinates, "pi") and not variables.jet(name):
+            if name not in (*names, *variables.coordinates, "pi") and not variables.jet(name):
                 self._values[name] = Switch(group)
         self.names += self._values
-        self.meaning = Reducing(variables, self.value, self.names, content)
-        self.meaning.family = tuple(ranges(content))
 
-    def named_for(self, meaning: Meaning) -> Named:
-        """Return the values of the same names, with the definitions read by another Meaning."""
-        scope = copy(self)
-        scope._values = {n: v for n, v in self._values.items() if n not in self.content["define"]}
-        vars(scope)["meaning"] = meaning
-        return scope.value
+    @property
+    def meaning(self) -> "Scope":
+        return self
+
+    def adopt(self, other: "Scope", but: Container[str] = ()) -> None:
+        """Take over the names of another scope, with all their values `but` these."""
+        self.names = list(other.names)
+        self._values = {name: other.named(name) for name in self.names if name not in but}
 
     def with_outputs(self, outputs: Mapping[str, str]) -> "Scope":
         """Return a scope with these further names, whose values stay finite on an axis."""
-        guarded = copy(self.meaning)
-        guarded.guards = guarded.frame.guards(self.content["domain"])
-        guarded.named = self.named_for(guarded) if guarded.guards else self.value
-
-        def named(name: str) -> Value | Switch | None:
-            # An output may share its name with the place that it is taken over.
-            is_output = name not in self.names and name not in scope._open[-1:]
-            return scope.value(name) if is_output else guarded.named(name)
-
-        scope = copy(self)
-        scope.content = self.content | {"outputs": outputs}
-        scope._values, scope._open, scope.meaning = {}, [], copy(guarded)
-        scope.meaning.named, scope.meaning.names = named, [*self.names, *outputs]
+        scope = Scope(self.document, self.content | {"outputs": outputs}, self.variables)
+        scope.frame.guard(spans := self.content["domain"])
+        scope.adopt(self, but=self.content["define"] if self.frame.poles(spans) else ())
+        scope.resolve_names()  # before the name of an output can hide a built-in one
+        scope.names, scope.operators = [*self.names, *outputs], self.operators
         return scope
+
+    def resolve_names(self) -> None:
+        """Find the value of every name now, and so refuse a fault even in one that is not used."""
+        for name in self.names:
+            self.named(name)
 
     def blame(self, *keys: str | int) -> AbstractContextManager[None]:
         """Turn a fault into a message that quotes the content's text under these keys."""
@@ -111,22 +108,22 @@ class Scope:
 
     def number(self, text: Any, *keys: str | int) -> float:
         with blame(self.document, text, *keys):
-            if not (value := self.meaning.scalar(parse(str(text)))).is_number:
+            if not (value := self.scalar(parse(str(text)))).is_number:
                 names, remedy = ", ".join(sorted(map(str, value.free_symbols))), "Give a number."
                 if any(p.range and value.has(p.symbol) for p in self.moving.values()):
                     remedy += " A range may stand only in equations, conditions and outputs."
                 raise ExpressionError(f"a constant is needed, but {names} varies. {remedy}")
             return float(finite(value))
 
-    def quantity(self, name: str, text: str) -> Quantity:
-        return self.meaning.quantity(name, self.meaning.value(parse(text)))
+    def output(self, name: str, text: str) -> Quantity:
+        return self.quantity(name, self.value(parse(text)))
 
     def outputs(self) -> dict[str, Quantity]:
         """Return the real outputs. A complex field or curve gives one for each of its parts."""
         outputs = {}
         for name, text in self.content["outputs"].items():
             with self.blame("outputs", name):
-                if (quantity := self.quantity(name, text)).is_complex and not quantity.over:
+                if (quantity := self.output(name, text)).is_complex and not quantity.over:
                     raise ExpressionError(
                         "as a number it must be real. Take its re, im, abs or arg."
                     )
@@ -136,19 +133,21 @@ class Scope:
                     outputs[part.name] = part
         return outputs
 
-    def tests(self) -> dict[str, sp.Expr]:
+    def all_tests(self) -> dict[str, sp.Expr]:
         """Return the indicators of the tests that were read so far: by name, and then by text."""
         named = {n: v.indicator for n, v in self._values.items() if isinstance(v, Switch)}
-        return named | self.meaning.tests
+        return named | self.tests
 
     def argument(self, name: str) -> sp.Expr:
         """Return the value of a name in the `of` of a table or of an unknown function."""
-        if (value := self.meaning.scalar(Node("name", name))).has(Reduced):
+        if (value := self.scalar(Node("name", name))).has(Reduced):
             raise ExpressionError(f"{name} is an integral or its like. Name a coordinate instead.")
         return value
 
-    def value(self, name: str) -> Value | Switch | None:
-        if name not in self._values and name in self.meaning.names:
+    def named(self, name: str) -> Value | Switch | None:
+        # An output may share its name with the place that it is taken over.
+        is_place = name in self._open[-1:] and name in self.content.get("outputs", ())
+        if name in self.names and name not in self._values and not is_place:
             if name in self._open:
                 loop = " -> ".join([*self._open[self._open.index(name) :], name])
                 raise ExpressionError(f"'{name}' is defined by itself ({loop}). Break the circle.")
@@ -162,17 +161,17 @@ class Scope:
 
     def _resolve(self, name: str) -> Value | Switch:
         if name in self.content.get("complex", ()):
-            a, b = (self.meaning.scalar(Node("name", part)) for part in part_names(name))
+            a, b = (self.scalar(Node("name", part)) for part in part_names(name))
             return a + J * b
         section = next(key for key in SECTIONS if name in self.content.get(key, ()))
         if isinstance(entry := self.content[section][name], dict):
             return self._function(section, name) if "of" in entry else self._moving(name, entry)
         with self.blame(section, name):
             tree = parse(entry)
-            if section == "define" and self.meaning.is_test(tree):
-                return Switch(self.meaning.indicator(tree), tree)
-            value = self.meaning.value(tree)
-            if section == "parameters" and (np.ndim(value) or self.meaning.varies(finite(value))):
+            if section == "define" and self.is_test(tree):
+                return Switch(self.indicator(tree), tree)
+            value = self.value(tree)
+            if section == "parameters" and (np.ndim(value) or self.varies(finite(value))):
                 raise ExpressionError("a parameter must be one constant. Move it to `define`.")
         return value
 

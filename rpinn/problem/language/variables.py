@@ -169,6 +169,18 @@ class Variables:
         jets = {symbol: jet for symbol in symbols if (jet := self.jet(symbol.name))}
         return dict(sorted(jets.items(), key=lambda item: item[1]))
 
+    def highest(self, expression: sp.Expr) -> list[Jet]:
+        """Return its jets of the highest order."""
+        jets = self.jets(expression).values()
+        return [jet for jet in jets if len(jet.axes) == max(len(other.axes) for other in jets)]
+
+    def orders(self, expressions: Iterable[sp.Expr], axes: Container[int]) -> list[int]:
+        """Return each unknown's highest order of derivative along these axes."""
+        highest = [0] * len(self.unknowns)
+        for jet in self.jets(*expressions).values():
+            highest[jet.unknown] = max(highest[jet.unknown], jet.order(axes))
+        return highest
+
     def derivative(self, expression: sp.Expr, axis: int) -> sp.Expr:
         """Return the total derivative D_x e = de/dx + sum over jets u_a of (de/du_a) u_ax."""
         total = slope(expression, self.coordinate(axis))

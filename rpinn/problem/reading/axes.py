@@ -56,7 +56,7 @@ def fault_of_span(system: str | None, name: str, low: float, high: float) -> str
 def check_unstated_system(document: Document, problem: Problem) -> None:
     """Refuse operators on coordinates whose names suggest another meaning than they would get."""
     _ = problem.outputs  # their operators count too
-    used = [name for name in _OPERATORS if name in problem.scope.meaning.operators]
+    used = [name for name in _OPERATORS if name in problem.scope.operators]
     if problem.modes and "mean" in used:  # that of its norm, which any weight serves
         used.remove("mean")
     has_rest = WHOLE_BOUNDARY in map(str.lower, problem.statement.content["conditions"])

@@ -119,7 +119,7 @@ def _geometry(scope: Scope, cuts: list[str]) -> dict[str, Any]:
             with blame(scope.document, text, "domain", key, name):
                 if name in shapes:
                     raise ExpressionError(f"the name {name} is taken by another shape. Rename one.")
-                test = scope.meaning.fixed_indicator(parse(text))
+                test = scope.fixed_indicator(parse(text))
                 if not (test.is_number or sets.is_fixed(test)):
                     raise ExpressionError("a shape cannot use a table. Give it as a formula.")
                 shapes[name] = sets.test(test) if key == "without" else negated(sets.test(test))

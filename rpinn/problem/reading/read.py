@@ -48,8 +48,7 @@ def problem_of(document: Document) -> ProblemFile:
     finish_domain(scope, axes)
     for rows in tables:
         rows.check_reach(content["domain"])
-    for name in scope.names:
-        scope.value(name)
+    scope.resolve_names()
     for name in ranges(content):
         content["parameters"][name] = {"range": list(scope.moving[name].range or ())}
     if "modes" in content:
