@@ -124,7 +124,7 @@ class Curved:
     def quadrature(self, rule: "Rule") -> tuple[Floats, Floats]:
         """Return points (m, q, d) and weights (m, q). A cell's are negative where it folds over."""
         barycentric, k = rule.barycentric, self.corners.shape[1] - 1
-        points, weights = barycentric @ self.corners, measures(self.corners)[:, None] * rule.shares
+        points, weights = rule.on(self.corners)
         steps = _STEP * np.minimum(rule.cube, 1 - rule.cube)[:, None] * np.eye(k)
         ends = [collapsed(rule.cube[:, None] + step).reshape(-1, k + 1) for step in (steps, -steps)]
         bent = np.flatnonzero(self.is_bent)
@@ -157,6 +157,10 @@ class Rule(NamedTuple):
     @property
     def barycentric(self) -> Floats:
         return collapsed(self.cube)
+
+    def on(self, corners: Floats) -> tuple[Floats, Floats]:
+        """Return its points (m, q, d) and weights (m, q) on straight simplices."""
+        return self.barycentric @ corners, measures(corners)[:, None] * self.shares
 
 
 def collapsed(cube: Floats) -> Floats:

@@ -108,10 +108,8 @@ def cut(mesh: Mesh, plan: Plan) -> Mesh:
     """
     levels, origin = plan.levels, np.arange(len(mesh.cells))
     decides = plan.deciding(mesh.corners, 0.5)  # with a margin, since vertices will move
-    is_used, on = (
-        decides.any(axis=1, keepdims=True),
-        np.zeros((len(mesh.vertices), len(levels)), bool),
-    )
+    is_used = decides.any(axis=1, keepdims=True)
+    on = np.zeros((len(mesh.vertices), len(levels)), bool)
     for level in np.argsort(levels.is_curved[:-1], kind="stable"):
         keys = np.unique(edge_keys(mesh.cells[decides[level, origin]]))
         keys = np.union1d(keys, edge_keys(mesh.parts[FIXED])) if level in plan.skin else keys

@@ -38,18 +38,19 @@ class Touching(TooFine):
     """Surfaces touch at these points (n, d). A first mesh with vertices there can follow them."""
 
 
-def fit(plan: Plan) -> tuple[Fitted, Signs] | None:
-    """Return the fitted mesh and the signs in each of its cells, or None if nothing is inside."""
+class NothingInside(Exception):
+    """No cell passes the domain's test."""
+
+
+def fit(plan: Plan) -> tuple[Fitted, Signs]:
+    """Return the fitted mesh and the signs in each of its cells."""
     mesh, scale, d = _prepared(plan), plan.levels.scale, plan.first.dimension
-    longest = (
-        0.0 if plan.is_file else 1.01 * np.linalg.norm(np.ptp(mesh.corners, axis=1), axis=1).max()
-    )
+    diagonals = np.linalg.norm(np.ptp(mesh.corners, axis=1), axis=1)
     mesh = resolved(mesh, plan)
     for attempt in range(_ROUNDS[d]):
         pieces = cut(mesh, plan)
         is_cut = pieces is not mesh or len(mesh.cells) > len(plan.first.cells)
-        if (result := _assembled(pieces, plan, longest, is_cut)) is None:
-            return None
+        result = _assembled(pieces, plan, 0 if plan.is_file else 1.01 * diagonals.max(), is_cut)
         if not len(faults := _faults(*result, plan, _FOLDED[d] * 10**attempt)):
             return result
         if attempt < 3 and not plan.is_file and len(points := _touching(faults, mesh, plan.levels)):
@@ -82,7 +83,7 @@ def _prepared(plan: Plan) -> Mesh:
     return Mesh(mesh.vertices / plan.levels.scale, cells, parts, mesh.groups, labels)
 
 
-def _assembled(mesh: Mesh, plan: Plan, longest: float, is_cut: bool) -> tuple[Fitted, Signs] | None:
+def _assembled(mesh: Mesh, plan: Plan, longest: float, is_cut: bool) -> tuple[Fitted, Signs]:
     """Drop the cells of a cut mesh that are outside, find its walls and names, and improve it."""
     levels, (n, d), m = plan.levels, mesh.vertices.shape, len(mesh.cells)
     is_on, is_positive = _sides(mesh.vertices, mesh.cells, levels)
@@ -90,22 +91,18 @@ def _assembled(mesh: Mesh, plan: Plan, longest: float, is_cut: bool) -> tuple[Fi
     signs |= {name: 1.0 * np.isin(np.arange(m), group) for name, group in mesh.groups.items()}
     regions = np.append(plan.regions(signs, m), -1)  # with one more, for the cell -1
     if not len(kept := np.flatnonzero(regions >= 0)):
-        return None
+        raise NothingInside
 
     # A wall parts unlike regions, or unlike labels.
     facets, owners = mesh.facets
     between = np.sort(np.stack([regions[owners], np.append(mesh.labels, 0)[owners]], axis=1))
     stands = np.diff(between).any(axis=(1, 2))
     walls, (a, b), between = facets[stands], owners[stands].T, between[stands].reshape(-1, 4)
-    on = listed(is_on[walls].all(axis=1) & (is_positive[a] != is_positive[b]) & (b >= 0)[:, None])[
-        :, 0
-    ]
+    changes = (is_positive[a] != is_positive[b]) & (b >= 0)[:, None]
+    on = listed(is_on[walls].all(axis=1) & changes)[:, 0]
     beyond = np.where(regions[a] < 0, a, np.where(regions[b] < 0, b, -1))
-    parts = {
-        name: row_numbers(walls, np.sort(part)) >= 0
-        for name, part in mesh.parts.items()
-        if name != FIXED
-    }
+    parts = {name: row_numbers(walls, np.sort(part)) >= 0 for name, part in mesh.parts.items()}
+    del parts[FIXED]
     is_cut_away = truths(list(plan.shapes.values()), signs, m)[beyond] & (beyond >= 0)[:, None]
     parts |= zip(plan.shapes, is_cut_away.T, strict=True)
 
@@ -121,10 +118,9 @@ def _assembled(mesh: Mesh, plan: Plan, longest: float, is_cut: bool) -> tuple[Fi
     # Patches of one surface meet in a line that no level tells, so no vertex may move along it.
     is_pinned = (count_distinct(walls, patch, n) > 1) & (count_distinct(walls, surface, n) < 2)
     is_pinned |= curves.sum(axis=1) > 2
-    vertices = mesh.vertices, listed(curves)[:, :2], is_pinned
-    draft = Draft(
-        levels, *vertices, mesh.cells[kept], kept, walls, np.arange(len(on)), ~is_curved, patch
-    )
+    of_vertices = mesh.vertices, listed(curves)[:, :2], is_pinned
+    of_walls = walls, np.arange(len(walls)), ~is_curved, patch
+    draft = Draft(levels, *of_vertices, mesh.cells[kept], kept, *of_walls)
     if is_cut and d > 1:  # but a file's own cells stay as they are
         draft = draft.improved(is_on.any(axis=1) | (not plan.is_file), longest)
 

@@ -82,7 +82,7 @@ class Fitted:
         return replace(curved, warped=np.where(is_moved, rows, -1))
 
     def refined(self, marked: Indices) -> "Fitted":
-        """Bisect these cells, with new vertices on the true surfaces. Old ones keep numbers."""
+        """Bisect these cells, with the new vertices on the true surfaces and numbered last."""
         mesh, n = self.straight, len(self.straight.vertices)
         keys, rank = longest_edges(mesh.moved(mesh.vertices / self.levels.scale), marked)
         flat = split(mesh, keys, rank, mesh.vertices[edge_ends(keys)].mean(axis=1))[0]
@@ -110,9 +110,8 @@ class Fitted:
         edges, on = numbers_in(of_walls, keys), np.zeros((len(keys), len(levels)), bool)
         on[edges[is_curved], self.on[is_curved, None]] = True
         on[numbers_in(seams, keys), self.seams[:, 2]] = True
-        free = freedom(
-            edges[~is_curved], vertices[self.walls[~is_curved]] / levels.scale, len(keys)
-        )
+        planes = vertices[self.walls[~is_curved]] / levels.scale
+        free = freedom(edges[~is_curved], planes, len(keys))
         bows = bows_of(levels, listed(on), vertices[edge_ends(keys)], free)
         is_bent = (np.abs(bows) > _STRAIGHT * levels.scale).any(axis=(1, 2))
         return keys[is_bent], bows[is_bent]

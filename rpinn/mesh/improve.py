@@ -94,9 +94,8 @@ class Draft:
         edge, apex = (self._around(ends) @ self._cells_of.T).nonzero()
         is_third = (apex[:, None] != ends[edge]).all(axis=1)
         fans = self._fans(ends[edge[is_third]], apex[is_third])
-        worst = np.minimum.reduceat(
-            self._qualities[fans.cavities.indices], fans.cavities.indptr[:-1]
-        )
+        starts, cells = fans.cavities.indptr[:-1], fans.cavities.indices
+        worst = np.minimum.reduceat(self._qualities[cells], starts)
         gains = fans.quality > np.maximum(1.03 * worst, 0)
         chosen, woken = self._chosen(fans, gains, worst, apex[is_third])
         gone, is_new = fans.cavities[chosen].indices, np.isin(fans.move, chosen)
@@ -205,9 +204,8 @@ class Draft:
             corner, others = cells[rows, i], np.delete(cells[rows], i, axis=1)
             spokes = self.vertices[others] - self.vertices[corner, None]
             lengths = np.sqrt(np.einsum("med,med->me", spokes, spokes)) + 1e-300
-            for level, normal in zip(
-                self.on[corner].T, self._normals[corner].swapaxes(0, 1), strict=True
-            ):
+            normals = self._normals[corner].swapaxes(0, 1)
+            for level, normal in zip(self.on[corner].T, normals, strict=True):
                 is_shared = (self.on[others] == level[:, None, None]).any(axis=2)
                 rise = np.einsum("med,md->me", spokes, normal) * is_shared
                 spokes = spokes - rise[..., None] * normal[:, None]

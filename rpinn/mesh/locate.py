@@ -18,7 +18,7 @@ _INDEXES = WeakKeyDictionary[Mesh, _Index]()  # each lasts as long as its mesh
 
 
 def locate(mesh: Mesh, points: Floats, slack: float = 1e-9) -> Indices:
-    """For each point a cell that holds it, or -1.
+    """Return for each point a cell that holds it, or -1.
 
     A cell holds a point whose barycentric coordinates are all at least -slack.
     """
@@ -26,10 +26,10 @@ def locate(mesh: Mesh, points: Floats, slack: float = 1e-9) -> Indices:
         _INDEXES[mesh] = _index(mesh)
     extent, centres, gradients, classes = _INDEXES[mesh]
     points, d = points / extent, mesh.dimension
-    found = np.full(len(points), -1)
+    cells = np.full(len(points), -1)
     for members, tree, radius in classes:
         reach = radius * (1 + (d + 1) * slack) * (1 + 1e-9)
-        searching, count = np.flatnonzero(found < 0), 4
+        searching, count = np.flatnonzero(cells < 0), 4
         while len(searching):
             unsettled = []
             for block in np.array_split(searching, 1 + len(searching) * count // _PAIRS):
@@ -40,14 +40,14 @@ def locate(mesh: Mesh, points: Floats, slack: float = 1e-9) -> Indices:
                 offset = points[block[row]] - centres[cell]
                 least = np.einsum("pid,pd->pi", gradients[cell], offset).min(axis=1) + 1 / (d + 1)
                 holds = least >= -slack
-                found[block[row[holds]]] = cell[holds]
-                unsettled.append(block[(found[block] < 0) & exists[:, -1]])
+                cells[block[row[holds]]] = cell[holds]
+                unsettled.append(block[(cells[block] < 0) & exists[:, -1]])
             searching, count = np.concatenate(unsettled), 4 * count
-    return found
+    return cells
 
 
 def holders(mesh: Mesh, points: Floats) -> Indices:
-    """As `locate`, but a point may lie outside by a part of a cell, as one on a curve does."""
+    """Locate points that may lie outside by a part of a cell, as one on a curve does."""
     cells = np.full(len(points), -1)
     for slack in _SLACKS:
         if (lost := cells < 0).any():
@@ -56,29 +56,22 @@ def holders(mesh: Mesh, points: Floats) -> Indices:
 
 
 def nearest(corners: Floats, points: Floats) -> Indices:
-    """For each point, about the nearest of the simplices (m, k + 1, d), with k <= d."""
-    return closest(corners, points)[0]
-
-
-def closest(corners: Floats, points: Floats) -> tuple[Indices, Floats]:
-    """The same, with the barycentric coordinates (n, k + 1) of about the nearest point of each."""
-    found, least = np.zeros(len(points), np.int64), np.full(len(points), np.inf)
-    feet = np.zeros((len(points), corners.shape[1]))
-    for members, tree, _ in _classes(corners):
+    """Return for each point about the nearest of the simplices (m, k + 1, d), with k <= d."""
+    best, least = np.zeros(len(points), np.int64), np.full(len(points), np.inf)
+    for members, tree, _ in _classes(corners) if len(points) else ():
         near = members[tree.query(points, range(1, 1 + min(_NEIGHBOURS, len(members))))[1]]
         used, near = np.unique(near, return_inverse=True)
         edges = corners[used, 1:] - corners[used, :1]
         inverses = np.linalg.pinv(edges)
-        for column in near.reshape(len(points), -1).T if len(points) else ():
+        for column in near.reshape(len(points), -1).T:
             offsets = points - corners[used[column], 0]
             along = np.einsum("pd,pdk->pk", offsets, inverses[column])
             barycentric = np.column_stack([1 - along.sum(axis=1), along]).clip(0)
             barycentric /= barycentric.sum(axis=1, keepdims=True)
-            steps = np.einsum("pk,pkd->pd", barycentric[:, 1:], edges[column])
-            gaps = np.linalg.norm(offsets - steps, axis=1)
-            own = gaps < least
-            found[own], least[own], feet[own] = used[column[own]], gaps[own], barycentric[own]
-    return found, feet
+            feet = np.einsum("pk,pkd->pd", barycentric[:, 1:], edges[column])
+            gaps = np.linalg.norm(offsets - feet, axis=1)
+            best, least = np.where(gaps < least, used[column], best), np.fmin(gaps, least)
+    return best
 
 
 def _index(mesh: Mesh) -> _Index:
@@ -88,7 +81,7 @@ def _index(mesh: Mesh) -> _Index:
 
 
 def _classes(corners: Floats) -> _Classes:
-    """Simplices of like size, the tree of their centres, and their largest radius.
+    """Return the simplices of each size, the tree of their centres, and their largest radius.
 
     With a tree for each size, a graded mesh needs no wide search among its small cells.
     """

@@ -26,9 +26,8 @@ _OPERATIONS: dict[str, Callable[..., Floats]] = {
     "sech": lambda a: 1 / np.cosh(a),
 }
 # Functions that only rise or only fall, where they are not defined everywhere.
-_DOMAINS = {"log": (0, None), "acosh": (1, None)} | dict.fromkeys(
-    ("asin", "acos", "atanh"), (-1, 1)
-)
+_DOMAINS: dict[str, Any] = {"log": (0, None), "acosh": (1, None)}
+_DOMAINS |= dict.fromkeys(("asin", "acos", "atanh"), (-1, 1))
 
 
 @np.errstate(all="ignore")

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from rpinn.problem.language.evaluate import evaluate
-from rpinn.problem.outputs.extremes import extreme
+from rpinn.problem.outputs.extremes import largest
 from rpinn.problem.outputs.quadrature import rule
 from rpinn.problem.outputs.reductions import reductions_in
 
@@ -44,8 +44,7 @@ def test_a_narrow_source_is_integrated_and_its_top_is_found(posed, domain, place
     problem, reduction, height = posed(domain, f"integral(u{place})", SPOT)
     points, weights, _ = rule(problem, reduction)
     assert weights @ height(points) == pytest.approx(size, rel=1e-5)
-    top = extreme(problem, reduction, height, np.empty((1, 0)), 1)
-    assert_allclose([*top.heights, *top.points[0]], [1, 0.3, 0.6], rtol=1e-6)
+    assert_allclose(largest(problem, reduction, height, np.empty((1, 0)), 1), 1, rtol=1e-6)
 
 
 def test_a_line_follows_every_row_of_a_long_table(posed, tmp_path):

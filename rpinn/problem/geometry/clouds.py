@@ -79,6 +79,5 @@ def cloud(domain: Space, sample: Sample, scale: Floats) -> Cloud:
     lengths = np.linalg.norm(sample.normals / scale, axis=1)
     lengths[lengths == 0] = 1
     corners, normals = sample.points[:, None] * scale, sample.normals / scale / lengths[:, None]
-    return Cloud(
-        domain, corners, normals, domain.times, weights=sample.weights * scale.prod() * lengths
-    )
+    weights = sample.weights * scale.prod() * lengths
+    return Cloud(domain, corners, normals, domain.times, weights=weights)

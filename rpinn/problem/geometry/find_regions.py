@@ -52,9 +52,8 @@ def _jumps(expressions: Iterable[sp.Expr], scope: Scope, sets: LevelSets) -> lis
     """Return the fixed tests at which the expressions jump."""
     met, switches = {w.args[0] for e in expressions for w in e.atoms(Where)}, scope.meaning.switches
     met &= switches | {-test for test in switches}  # sign(g) tests -g too
-    return sorted(
-        {part for test in met for part in fixed_parts(test, sets)}, key=sp.default_sort_key
-    )
+    parts = {part for test in met for part in fixed_parts(test, sets)}
+    return sorted(parts, key=sp.default_sort_key)
 
 
 class _Regions:
@@ -155,17 +154,15 @@ class _Regions:
 
         def is_guard(key: int | str) -> bool:
             """A last `where` may well repeat the boundary, or all of a mesh's groups."""
+            if isinstance(key, str):
+                return True
             points = domain.fitted.vertices if domain.fitted else domain.boundary.centres
-            return (
-                isinstance(key, str)
-                or abs(levels.at(key, points / levels.scale)[0]).min(initial=1) <= NEAR
-            )
+            return bool((np.abs(levels.at(key, points / levels.scale)[0]) <= NEAR).any())
 
         for expression in self.expressions:
             walk(expression, tuple(range(len(truths))))
-        for holds, is_asked, tree, test in zip(
-            truths.T, asked.T, self.trees, self.written, strict=True
-        ):
+        for number, (tree, test) in enumerate(zip(self.trees, self.written, strict=True)):
+            holds, is_asked = truths[:, number], asked[:, number]
             if is_asked.any() and not holds[is_asked].any():
                 raise self._no_point(test, False, is_hidden=bool(holds.any()))
             if holds.all() and not any(map(is_guard, leaves(tree))):

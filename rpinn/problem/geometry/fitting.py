@@ -12,7 +12,7 @@ from rpinn.base.arrays import Floats, Indices, Mask
 from rpinn.mesh.build import box_mesh
 from rpinn.mesh.curved import gauss_rule
 from rpinn.mesh.cut import Plan, TooFine
-from rpinn.mesh.fit import Touching, fit
+from rpinn.mesh.fit import NothingInside, Touching, fit
 from rpinn.mesh.fitted import Fitted
 from rpinn.mesh.levels import NEAR, THINNEST, Levels
 from rpinn.mesh.locate import nearest
@@ -42,9 +42,8 @@ class Kinds:
     def __call__(self, rows: Mask) -> Indices:
         labels = row_labels(np.column_stack([np.zeros(len(rows), bool), rows]))
         distinct = rows[np.unique(labels, return_index=True)[1]].tolist()
-        kinds = [
-            self.numbers.setdefault(self.form(tuple(row)), len(self.numbers)) for row in distinct
-        ]
+        forms = (self.form(tuple(row)) for row in distinct)
+        kinds = [self.numbers.setdefault(form, len(self.numbers)) for form in forms]
         return np.array(kinds, np.int64)[labels]
 
 
@@ -91,9 +90,8 @@ def scattered(domain: Domain, geometry: Geometry, kinds: Kinds) -> Geometry:
         faces = np.stack([points, points])
         faces[..., axis] = scatter.box[axis, :, None] + [[NEAR], [-NEAR]]
         low, high = (levels.hold([geometry.inside, *geometry.tests], face) for face in faces)
-        if (
-            (low[:, 0] != high[:, 0]) | low[:, 0] & (kinds(low[:, 1:]) != kinds(high[:, 1:]))
-        ).any():
+        is_other_kind = low[:, 0] & (kinds(low[:, 1:]) != kinds(high[:, 1:]))
+        if (is_other_kind | (low[:, 0] != high[:, 0])).any():
             raise _unlike_faces("tests cut", domain.coordinates[axis])
     return geometry.divided(materials, holds)
 
@@ -116,32 +114,18 @@ def fitted_mesh(
         return np.where(value(geometry.inside, signs) > 0, parting(holds), -1)
 
     def in_scale(scale: Floats) -> tuple[Fitted, Signs]:
-        levels, through = (
-            Levels(geometry.levels.trees, scale, domain.warp),
-            np.empty((0, len(scale))),
-        )
+        levels, inside = Levels(geometry.levels.trees, scale, domain.warp), geometry.inside
+        contacts = np.empty((0, len(scale)))
         for _ in range(_MOST_STARTS):
-            first = file or _grid(domain, levels, through)
+            first = file or _grid(domain, levels, contacts)
+            plan = Plan(first, bool(file), levels, inside, geometry.shapes, tests, regions, skin)
             try:
-                result = fit(
-                    Plan(
-                        first,
-                        bool(file),
-                        levels,
-                        geometry.inside,
-                        geometry.shapes,
-                        tests,
-                        regions,
-                        skin,
-                    )
-                )
-            except Touching as contacts:
-                through = np.concatenate([through, contacts.point])
-                continue
-            if result is None:
-                raise _nothing_left(domain)
-            return result
-        raise TooFine(through[-1])
+                return fit(plan)
+            except Touching as touching:
+                contacts = np.concatenate([contacts, touching.point])
+            except NothingInside:
+                raise _nothing_left(domain) from None
+        raise TooFine(contacts[-1])
 
     meshes, faults = [], []
     for scale in scales(domain.extent[: domain.space_dimension]):
@@ -200,15 +184,12 @@ def _cells_beyond(fitted: Fitted, kind: Indices, domain: Domain) -> Indices:
             curved = fitted.curved(fitted.walls[walls])
             centres, points = curved.centres, curved.place(gauss_rule(d - 1, 5).barycentric)
             centres[:, axis] = points[..., axis] = domain.bounds[axis, 1 - end]
-            is_met = (
-                not domain.geometry or domain.geometry.contains(points.reshape(-1, d), 1e-6).all()
-            )
-            if not (len(walls) and is_met):
+            points, shapes = points.reshape(-1, d), domain.geometry
+            if not len(walls) or (shapes and not shapes.contains(points, 1e-6).all()):
                 raise _unlike_faces("shapes leave", domain.coordinates[axis])
             opposite = nearest(mesh.corners / scale, centres / scale)
-            np.add.at(
-                areas[end], (kind[fitted.sides[walls, 0]], kind[opposite]), measures(corners[walls])
-            )
+            pairs = kind[fitted.sides[walls, 0]], kind[opposite]
+            np.add.at(areas[end], pairs, measures(corners[walls]))
         # In a face, two meshes' straight edges follow a curve in different ways.
         if not np.allclose(areas[0], areas[1].T, rtol=1e-6 if d < 3 else 0.05, atol=0):
             raise _unlike_faces("regions meet", domain.coordinates[axis])

@@ -18,25 +18,25 @@ from rpinn.problem.language.variables import Variables
 
 
 class Group(Known):
-    """Of the coordinates of space: 1 in the cells of `mesh.groups[label]`, and 0 elsewhere."""
+    """A function of space that is 1 in the cells of `mesh.groups[label]`, and 0 elsewhere."""
 
     def fdiff(self, argindex: int = 1) -> sp.Expr:
         return sp.Integer(0)
 
 
 def spelling(group: str) -> str:
-    """A group's name in an expression: `steel plate` is steel_plate, and `3` is group_3."""
+    """Return a group's name in an expression: `steel plate` is steel_plate, and `3` is group_3."""
     name = re.sub(r"\W", "_", normalise(group))
     return name if name.isidentifier() else f"group_{name}"
 
 
 def group_indicators(arrays: Mapping[str, Floats], variables: Variables) -> dict[str, Group]:
-    """By spelling, from a statement's arrays. A name that needs no respelling comes first."""
+    """Return a statement's groups by spelling. A name that needs no respelling wins."""
     groups = unnested("group", arrays)
     if not groups:
         return {}
     mesh, warp = Mesh(arrays["mesh.vertices"], arrays["mesh.cells"]), stored_file(arrays)[1]
-    space = [variables.coordinate(axis) for axis in variables.space]
+    space = variables.position
     names = sorted(groups, key=lambda name: (spelling(name) == name, name))
     return {spelling(name): _indicator(mesh, warp, name, groups[name])(*space) for name in names}
 

@@ -16,7 +16,7 @@ _MOST_EXTRUDED = 300_000
 
 
 def domain_mesh(domain: Domain, cells: int | None = None, will_refine: bool = False) -> Mesh:
-    """A box gets `cells` a side. A user's mesh, or a fitted one, is refined to be as fine.
+    """Return a box's mesh of `cells` a side, or the domain's mesh refined to be as fine.
 
     Over three coordinates of space it has no cells, and points are placed by the residual alone.
     """

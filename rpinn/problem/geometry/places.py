@@ -82,9 +82,7 @@ class Places:
     def _check_commas(self, listed: list[str]) -> None:
         """Refuse commas between tests if they could be those of decimals, or of a point."""
         tests = [item for item in listed if re.search(_COMPARISON, item)]
-        has_number = any(
-            i[:1].isdigit() and self._part(i) is None for i in listed if i not in tests
-        )
+        has_number = any(i[:1].isdigit() and self._part(i) is None for i in {*listed} - {*tests})
         fixed = [self._fixed(parse(test)) for test in tests if tests == listed]
         if (tests and has_number) or (all(fixed) and len(set().union(*fixed)) > 1):
             raise ExpressionError(
@@ -113,13 +111,11 @@ class Places:
         if (part := self._part(name)) is not None:
             return part
         if isinstance(test := self.meaning.named(name), Switch):
-            return (
-                self._select(test.tree) if test.tree else self._test(">", test.indicator, sp.S.Zero)
-            )
+            if test.tree:
+                return self._select(test.tree)
+            return self._test(">", test.indicator, sp.S.Zero)
         domain, hint = self.domain, suggestion(name, [WHOLE_BOUNDARY, *self.domain.parts])
-        faces = (
-            f"`{c} = {low:g}`" for c, low in zip(domain.coordinates, domain.lower, strict=True)
-        )
+        faces = map("`{} = {:g}`".format, domain.coordinates, domain.lower)
         raise ExpressionError(
             f"'{name}' is not a part of the boundary. {hint} A face or a test serves too, "
             f"such as {' or '.join(faces)}. {self._what_exists()}"
@@ -181,8 +177,7 @@ class Places:
 
     def _test(self, operator: str, left: sp.Expr, right: sp.Expr) -> Mask:
         """Select facets: by all their corners for an equality, and else by their centres."""
-        variables = self.meaning.variables
-        space = [variables.coordinate(axis) for axis in variables.space]
+        domain, space = self.domain, self.meaning.variables.position
         if not (left - right).free_symbols <= set(space) or not space:
             raise ExpressionError(
                 f"a place may test only coordinates of space, or be `{TIME} = start`. "
@@ -193,15 +188,13 @@ class Places:
             return evaluate([left - right], dict(zip(space, points.T, strict=True)))[0].T
 
         # The whole boundary of a disc gives zero, so the scale must come from its inside too.
-        everywhere = (
-            self.boundary.corners if self.domain.mesh is None else self.domain.mesh.vertices
-        )
-        if not self.domain.has_mesh and self.domain.is_shaped:
-            everywhere = self.domain.whole.centres
+        everywhere = domain.mesh.vertices if domain.mesh else self.boundary.corners
+        if domain.is_shaped and not domain.has_mesh:
+            everywhere = domain.whole.centres
         corners, at_centres = self._uncut, at(self.boundary.centres)
         scale = max(np.abs(v[np.isfinite(v)]).max(initial=0) for v in (at_centres, at(everywhere)))
         slack, gaps = scale * _TOLERANCE, np.abs(at(corners)).max(axis=1)
-        if not self.domain.is_from_file:
+        if not domain.is_from_file:
             equal = (gaps <= slack) & (np.abs(at_centres) <= slack)
         elif len((left - right).free_symbols) == 1:
             equal = gaps <= slack
@@ -216,7 +209,7 @@ class Places:
             return equal
         excess = at_centres if operator[0] == ">" else -at_centres
         # Beside a cut, a facet may be too small for its centre to be clear of the tolerance.
-        slack = np.where(equal, slack, 0) if self.domain.fitted else slack
+        slack = np.where(equal, slack, 0) if domain.fitted else slack
         return equal | (excess >= -slack) if operator.endswith("=") else excess > slack
 
     @cached_property

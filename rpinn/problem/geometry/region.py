@@ -8,9 +8,9 @@ from functools import cached_property
 import numpy as np
 
 from rpinn.base.arrays import Floats, Indices, Mask
-from rpinn.mesh.curved import Curved, Rule, gauss_rule
-from rpinn.mesh.locate import closest, nearest
-from rpinn.mesh.simplex import measures, points_in
+from rpinn.mesh.curved import Curved, gauss_rule
+from rpinn.mesh.locate import nearest
+from rpinn.mesh.simplex import measures, points_in, rows_by_value
 from rpinn.problem.geometry.space import Space
 
 # By a simplex's dimension: about how many points a quadrature has, and its range of orders if bent.
@@ -60,7 +60,7 @@ class Region:
 
     @cached_property
     def bounds(self) -> Floats:
-        """(space dimension, 2), of its corners."""
+        """The box (space, 2) around its corners."""
         return np.column_stack([self.corners.min(axis=(0, 1)), self.corners.max(axis=(0, 1))])
 
     @property
@@ -97,74 +97,47 @@ class Region:
             points = np.column_stack([points, start + unit[:, -1] * (end - start)])
         return points, normals
 
-    def unit_of(self, points: Floats) -> Floats:
-        """Where in the unit cube (n, max(space dimension, 1)) `points` comes nearest to these."""
-        unit = np.zeros((len(points), max(self.space_dimension, 1)))
-        if not len(points):
-            return unit
-        extent = self.domain.extent[: self.domain.space_dimension]
-        simplex, barycentric = closest(self.corners / extent, points / extent)
-        reach, k = barycentric[:, ::-1].cumsum(axis=1)[:, ::-1], barycentric.shape[1] - 1
-        unit[:, :k] = (reach[:, 1:] / reach[:, :-1].clip(1e-300)) ** np.arange(k, 0, -1)
-        ends = np.cumsum(self.shares)
-        unit[:, 0] = (
-            ends[simplex] - (1 - unit[:, 0].clip(1e-9, 1 - 1e-9)) * self.shares[simplex]
-        ) / ends[-1]
-        return unit
-
     def split(self, marks: Sequence[Floats]) -> "Region":
-        """Straight segments, cut where they pass the rising marks of an axis. Others stay whole."""
+        """Cut straight segments where they pass the rising marks of each axis."""
         if self.corners.shape[1] != 2 or not self.is_flat or not any(map(len, marks)):
             return self
-        corners, normals = [], []
-        for (start, end), normal in zip(self.corners, self.normals, strict=True):
+        pieces = []
+        for start, end in self.corners:
             shares = [np.array([0.0, 1.0])]
-            for own, a, b in zip(marks, start, end, strict=True):
-                first, last = np.searchsorted(own, sorted([a, b]))
-                shares.append((own[first:last] - a) / (b - a))
+            for along, a, b in zip(marks, start, end, strict=True):
+                shares.append((along[slice(*np.searchsorted(along, sorted([a, b])))] - a) / (b - a))
             points = start + np.unique(np.concatenate(shares))[:, None] * (end - start)
-            corners.append(np.stack([points[:-1], points[1:]], axis=1))
-            normals.append(np.tile(normal, (len(points) - 1, 1)))
-        return Region(self.domain, np.concatenate(corners), np.concatenate(normals), self.times)
+            pieces.append(np.stack([points[:-1], points[1:]], axis=1))
+        normals = self.normals.repeat(list(map(len, pieces)), axis=0)
+        return Region(self.domain, np.concatenate(pieces), normals, self.times)
 
     def project(self, points: Floats) -> tuple[Floats, Floats]:
-        """Nearby points moved onto its curved surfaces, and the normals. Later columns stay."""
+        """Move nearby points onto its curved surfaces, and give the normals. Later columns stay."""
         d = self.domain.space_dimension
         scale = self.curved.levels.scale if self.curved else self.domain.extent[:d]
-        own, normals = self._settled(
-            nearest(self.corners / scale, points[:, :d] / scale), points[:, :d]
-        )
-        return np.column_stack([own, points[:, d:]]), normals
+        simplex = nearest(self.corners / scale, points[:, :d] / scale)
+        moved, normals = self._settled(simplex, points[:, :d])
+        return np.column_stack([moved, points[:, d:]]), normals
 
     def quadrature(self, share: float = 1.0) -> tuple[Floats, Floats, Floats]:
-        """Points of space, their weights in its own units, and their normals.
-
-        share: of the usual number of points.
-        """
+        """Return a share of the usual number of points of space, their weights and normals."""
         m, k, d = len(self.corners), self.space_dimension, self.domain.space_dimension
-        usual, root = (_POINTS[k] / m) ** (1 / max(k, 1)), 1 / max(k, 1)
-
-        def rule(least: int, most: int) -> Rule:
-            own = round(np.clip(usual, _GRADED if (k, d) == (1, 2) else least, most))
-            own = (math.ceil if share > 1 else math.floor)(max(own * share**root, 2))
+        curved, root, parts = self.curved, 1 / max(k, 1), []
+        for bowed, rows in rows_by_value(1 * curved.is_bowed if curved else np.zeros(m, int)):
+            least, most = _BENT_ORDERS[k] if bowed else (2 if m > 20_000 else 3, _POINTS[1])
+            usual = np.clip((_POINTS[k] / m) ** root, _GRADED if (k, d) == (1, 2) else least, most)
+            order = (math.ceil if share > 1 else math.floor)(max(round(usual) * share**root, 2))
             # Where a condition changes its kind, a flux goes as r^(-1/2).
-            return gauss_rule(k, own, k < d and own >= _GRADED)
-
-        plain = rule(2 if m > 20_000 else 3, _POINTS[1])
-        if self.curved is None:
-            weights = measures(self.corners)[:, None] * plain.shares
-            parts = [(np.arange(m), plain.barycentric @ self.corners, weights)]
-        else:
-            bowed, rules = self.curved.is_bowed, [plain]
-            rules += [rule(*_BENT_ORDERS[k])] if bowed.any() else []
-            chosen = zip(map(np.flatnonzero, (~bowed, bowed)), rules, strict=False)
-            parts = [(rows, *self.curved[rows].quadrature(own)) for rows, own in chosen]
-        simplex = np.concatenate([rows.repeat(w.shape[1]) for rows, _, w in parts])
-        points = np.concatenate([p.reshape(w.size, d) for _, p, w in parts])
-        points, normals = self._settled(simplex, points)
-        return points, np.concatenate([w.ravel() for *_, w in parts]), normals
+            rule = gauss_rule(k, order, k < d and order >= _GRADED)
+            nodes, weights = curved[rows].quadrature(rule) if curved else rule.on(self.corners)
+            simplex = rows.repeat(len(rule.shares))
+            points, normals = self._settled(simplex, nodes.reshape(len(simplex), d))
+            parts.append((points, weights.ravel(), normals))
+        points, weights, normals = map(np.concatenate, zip(*parts, strict=True))
+        return points, weights, normals
 
     def _within(self, simplex: Indices, unit: Floats) -> tuple[Floats, Floats]:
+        """Map each point of the unit cube (n, k) into its simplex, and give the normal there."""
         if self.curved is None or self.is_flat:
             return points_in(self.corners[simplex], unit), self.normals[simplex]
         k = self.space_dimension
@@ -172,8 +145,6 @@ class Region:
         return self._settled(simplex, self.curved[simplex].place(barycentric[:, None])[:, 0])
 
     def _settled(self, simplex: Indices, points: Floats) -> tuple[Floats, Floats]:
-        """Points of these simplices put on their surfaces to rounding, with the true normals."""
+        """Put points of these simplices on their surfaces to rounding, and give true normals."""
         normals = self.normals[simplex]
-        if self.curved is None:
-            return points, normals
-        return self.curved.settle(simplex, points, normals)
+        return self.curved.settle(simplex, points, normals) if self.curved else (points, normals)

@@ -73,10 +73,8 @@ class Geometry:
         allowed[~allowed.any(axis=1)] = True
         materials = allowed.argmax(axis=1)[labels]
         is_doubtful = (allowed.sum(axis=1) > 1)[labels] & np.isfinite(points).all(axis=1)
-        if (fitted := self.fitted) and is_doubtful.any():
-            materials[is_doubtful] = _nearest(
-                fitted, points[is_doubtful], allowed, labels[is_doubtful]
-            )
+        if (fitted := self.fitted) and len(rows := np.flatnonzero(is_doubtful)):
+            materials[rows] = _nearest(fitted, points[rows], allowed, labels[rows])
         return materials
 
     def _signs(self, points: Floats, slack: float) -> tuple[Signs, Signs]:
@@ -89,11 +87,12 @@ class Geometry:
 
     def stored(self) -> tuple[dict[str, Any], dict[str, Floats]]:
         """Return the entry and the arrays that `stored_geometry` reads."""
-        entry = {"scale": self.levels.scale.tolist(), "levels": self.levels.trees}
-        entry |= {
+        entry = {
+            "scale": self.levels.scale.tolist(),
+            "levels": self.levels.trees,
             "inside": self.inside,
             "shapes": self.shapes,
-            "tests": self.tests * (self.count > 1),
+            "tests": self.tests if self.count > 1 else [],
         }
         arrays: dict[str, Any] = {}
         if self.count > 1:
@@ -101,11 +100,8 @@ class Geometry:
             arrays |= {} if self.across is None else {"materials.across": self.across}
         if fitted := self.fitted:
             mesh, seams = fitted.straight, {"seams": fitted.seams} if len(fitted.seams) else {}
-            arrays |= (
-                nested("mesh", mesh.arrays)
-                | nested("part", mesh.parts)
-                | nested("group", mesh.groups)
-            )
+            arrays |= nested("mesh", mesh.arrays) | nested("part", mesh.parts)
+            arrays |= nested("group", mesh.groups)
             arrays |= nested("fitted", {"walls": fitted.walls, "on": fitted.on} | seams)
         return entry, arrays
 
@@ -151,6 +147,5 @@ def stored_geometry(
         fitted = Fitted(mesh, replace(levels, warp=warp), walls, on, seams)
     cases = arrays.get("materials.cases", np.zeros((1, 1 + len(entry["tests"])), np.int64))
     tests = entry["inside"], entry["shapes"], entry["tests"]
-    return Geometry(
-        levels, *tests, cases[:, 1:] > 0, cases[:, 0], fitted, arrays.get("materials.across")
-    )
+    across = arrays.get("materials.across")
+    return Geometry(levels, *tests, cases[:, 1:] > 0, cases[:, 0], fitted, across)

@@ -16,7 +16,7 @@ from rpinn.problem.geometry.shapes import Geometry
 TIME = "t"
 MAX_MESHED = 3  # coordinates of space
 
-_MOST_SLACK_OF_SHAPES = 1e-4
+_MOST_SLACK = 1e-4  # of the box; a file's cells may be allowed more
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,11 +116,10 @@ class Space:
     def contains(self, points: Floats, slack: float = 1e-9) -> Mask:
         """Tell which points are inside, to a `slack` relative to the box or to a file's cells."""
         d = self.space_dimension
-        slack = min(slack, _MOST_SLACK_OF_SHAPES) if self.is_shaped else slack
-        first = d if self.is_from_file else 0
-        inside = np.abs(self.to_unit(points)[:, first:] - 0.5).max(axis=1, initial=0) <= 0.5 + slack
+        first, of_box = d if self.is_from_file else 0, min(slack, _MOST_SLACK)
+        inside = (np.abs(self.to_unit(points)[:, first:] - 0.5) <= 0.5 + of_box).all(axis=1)
         if self.geometry is not None and self.is_shaped:
-            return inside & self.geometry.contains(points[:, :d], slack)
+            inside &= self.geometry.contains(points[:, :d], of_box)
         if self.file is not None:
             straight = self.warp.inverse(points[:, :d]) if self.warp else points[:, :d]
             inside &= locate(self.file, straight, slack) >= 0

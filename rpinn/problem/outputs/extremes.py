@@ -5,167 +5,122 @@ largest value so often lies there, along the boundary and each side of the inter
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from rpinn.base.arrays import Floats, Indices
+from rpinn.base.arrays import Floats, Indices, Mask
 from rpinn.problem.definition import Problem
 from rpinn.problem.geometry.domain import Domain, Region
-from rpinn.problem.outputs.quadrature import ROUGH, boundary, region_of, rule
+from rpinn.problem.outputs.quadrature import ROUGH, boundary, integrated_region, rule
 from rpinn.problem.outputs.reductions import Reduction
 
-Height: TypeAlias = Callable[[Floats, Floats | None, Indices | None], Floats]
-"""height(points, normals, material)"""
+Height: TypeAlias = Callable[[Floats, Floats, Indices], Floats]  # of points, normals and materials
 
-
-class Extreme(NamedTuple):
-    """heights (rows,), and the points (rows, space) at which they are reached."""
-
-    heights: Floats
-    points: Floats
-
-
-class _Effort(NamedTuple):
-    """How many random points each chart gets, from how many it is searched, and how long."""
-
-    samples: int
-    starts: int
-    rounds: int
-
-
-_FULL, _ROUGH = _Effort(2048, 6, 26), _Effort(256, 1, 8)
+# The random points of a chart, the starts of its search, and the rounds of that.
+_FULL, _ROUGH = (2048, 6, 26), (256, 1, 8)
 _SHRINKING = 0.55  # of the search's radius, each round
 _TRIAL = 5  # rounds, after which a chart that is clearly behind is dropped
-_BLOCK = 2**17
+_BLOCK = 2**17  # points at once
 
 
-@dataclass(frozen=True, eq=False)
-class _Chart:
+class _Chart(NamedTuple):
     """A map of the unit cube onto a region, or with none onto the domain's box.
 
-    samples: (n, k) where it is sampled. side: the material whose values an interface takes.
+    samples: (n, space). reach: a few times the distance between the random ones.
+    side: the material whose values an interface takes.
     """
 
     domain: Domain
     samples: Floats
+    reach: float
     region: Region | None = None
     side: int | None = None
 
-    def at(self, unit: Floats) -> tuple[Floats, Floats]:
-        """Points of space and their normals."""
-        d = self.domain.space_dimension
-        if self.region is None:
-            return self.domain.lower[:d] + unit * self.domain.extent[:d], 0 * unit
-        padding = [(0, 0), (0, self.domain.dimension - unit.shape[1])]
-        points, normals = self.region.points(np.pad(unit.clip(max=1 - 1e-15), padding))
-        return points[:, :d], normals
+    def at(self, unit: Floats, rest: Floats) -> tuple[Floats, Floats, Indices, Mask]:
+        """Map (rows, ..., space) to points, normals and materials; and tell which are inside."""
+        domain, d = self.domain, self.domain.space_dimension
+        unit = unit.reshape(-1, d)
+        if self.region:
+            space, normals = self.region.points(unit.clip(max=1 - 1e-15))
+        else:
+            space, normals = domain.lower[:d] + unit * domain.extent[:d], 0 * unit
+        points = np.hstack([space[:, :d], rest.repeat(len(unit) // len(rest), axis=0)])
+        side = domain.material_of(space) if self.side is None else np.full(len(unit), self.side)
+        if self.region or domain.is_box:
+            return points, normals, side, np.ones(len(unit), bool)
+        return points, normals, side, domain.contains(points[:, : domain.dimension])
 
 
 def largest(
     problem: Problem, reduction: Reduction, height: Height, rest: Floats, share: float
 ) -> Floats:
-    """The heights of `extreme`."""
-    return extreme(problem, reduction, height, rest, share).heights
-
-
-def extreme(
-    problem: Problem,
-    reduction: Reduction,
-    height: Height,
-    rest: Floats,
-    share: float,
-) -> Extreme:
-    """The largest height and its place, for each row of `rest`, which holds time and the family.
+    """Return the largest height for each row of `rest`, which holds time and the family.
 
     A `share` below 1 searches roughly. One above 1 starts from other points, to check the first.
     """
-    effort, rng = _ROUGH if share < 1 else _FULL, np.random.default_rng(int(share > 1))
-    charts = list(_charts(problem, reduction, effort.samples, rng))
-    count = sum(len(chart.samples) for chart in charts)
-    blocks = np.array_split(rest, min(1 + len(rest) * count // _BLOCK, max(len(rest), 1)))
-    found = [_search(charts, height, rows, effort, reduction.place is not None) for rows in blocks]
-    return Extreme(*map(np.concatenate, zip(*found, strict=True)))
+    count, starts, rounds = _ROUGH if share < 1 else _FULL
+    charts = list(_charts(problem, reduction, count, np.random.default_rng(int(share > 1))))
+    step = 1 + _BLOCK // sum(len(chart.samples) for chart in charts)
+    tops = np.empty(len(rest))
+    for row in range(0, len(rest), step):
+        tops[row : row + step] = _search(charts, height, rest[row : row + step], starts, rounds)
+    return tops
 
 
 def _charts(
     problem: Problem, reduction: Reduction, count: int, rng: np.random.Generator
 ) -> Iterator[_Chart]:
-    """Together they cover the place. A quadrature's points bring those of narrow features."""
+    """Yield charts that cover the place. Its quadrature's mesh brings the narrow features."""
     domain, d = problem.domain, problem.domain.space_dimension
-    random, nodes = rng.random((count, max(1, d - 1))), rule(problem, reduction, ROUGH).points
-
-    def along(region: Region, given: Floats, side: int | None = None) -> _Chart:
-        unit = np.vstack([random[: count if d > 2 else count // 4], region.unit_of(given)])
-        return _Chart(domain, unit, region, side)
-
+    random = rng.random((count if d > 2 else count // 4, d))
+    reach = 4 * len(random) ** (-1 / max(1, d - 1))
     if reduction.place is not None:
-        yield along(region_of(problem, reduction.place), nodes)
+        region = integrated_region(problem, reduction)
+        in_each = rng.random((len(region.shares), 4 if domain.has_mesh else 0, d))
+        in_each[..., 0] = (region.shares.cumsum() - in_each[..., 0].T * region.shares).T
+        in_each[..., 0] /= region.measure
+        yield _Chart(domain, np.vstack([random, in_each.reshape(-1, d)]), reach, region)
         return
     unit = (1.1 * rng.random((count, domain.dimension)) - 0.05).clip(0, 1 - 1e-15)
-    points = np.vstack([nodes, domain.points(unit)[:, :d]])
-    yield _Chart(domain, ((points - domain.lower[:d]) / domain.extent[:d]).clip(0, 1))
-    if not domain.is_box and (whole := boundary(problem)):
-        yield along(whole, nodes[:0])
+    points = np.vstack([rule(problem, reduction, ROUGH).points, domain.points(unit)[:, :d]])
+    samples = ((points - domain.lower[:d]) / domain.extent[:d]).clip(0, 1)
+    yield _Chart(domain, samples, 4 * count ** (-1 / d))
+    if not domain.is_box and (walls := boundary(problem)):
+        yield _Chart(domain, random, reach, walls)
     for term in problem.terms:
-        if term.region and term.sides:
-            yield from (along(term.region, nodes[:0], side) for side in term.sides)
+        for side in term.sides or ():
+            yield _Chart(domain, random, reach, term.region, side)
 
 
-def _search(
-    charts: list[_Chart], height: Height, rest: Floats, effort: _Effort, has_normal: bool
-) -> Extreme:
+def _search(charts: list[_Chart], height: Height, rest: Floats, starts: int, rounds: int) -> Floats:
     """From each chart's best samples, try a cloud of steps, take the best, and shrink the cloud."""
-    rows, rng = np.arange(len(rest)), np.random.default_rng(0)
-    tried = {c: np.broadcast_to(c.samples, (len(rest), *c.samples.shape)) for c in charts}
-    reached = _heights(tried, height, rest, has_normal)
-    best = {}
-    for chart, own in reached.items():
-        order = np.argsort(-own, axis=1, kind="stable")[:, : effort.starts]
-        best[chart] = chart.samples[order]
-    sampled = np.hstack(list(reached.values()))
-    spread = sampled.max(axis=1) - np.where(np.isfinite(sampled), sampled, np.inf).min(axis=1)
-    slowness = max(1, charts[0].samples.shape[1] // 2)
-    for number in range(effort.rounds * slowness):
-        tried = {}
-        for chart, unit in best.items():
-            count, k = chart.samples.shape
-            radius = 4 * min(count, effort.samples) ** (-1 / k) * _SHRINKING ** (number / slowness)
-            steps = radius * rng.uniform(-1, 1, (12 * k, k))
-            # Some keep a coordinate, which may be at its best already, against a face.
-            steps[::2] *= rng.random((6 * k, k)) < 0.5
-            steps[0] = 0
-            tried[chart] = (unit[:, :, None] + steps).clip(0, 1)
-        reached = _heights(tried, height, rest, has_normal)
-        for chart, own in reached.items():
-            choice = own.argmax(axis=2)[..., None, None]
-            best[chart] = np.take_along_axis(tried[chart], choice, axis=2)[:, :, 0]
-        tops = np.array([own.max(axis=(1, 2)) for own in reached.values()])
+
+    def heights(charts: list[_Chart], unit: Floats) -> Floats:
+        """Return the heights at (charts, rows, ..., space) by one call, and -inf outside."""
+        mapped = (chart.at(part, rest) for chart, part in zip(charts, unit, strict=True))
+        points, normals, materials, inside = map(np.concatenate, zip(*mapped, strict=True))
+        values = np.full(len(points), -np.inf)
+        values[inside] = height(points[inside], normals[inside], materials[inside])
+        return values.reshape(unit.shape[:-1])
+
+    rng, d = np.random.default_rng(0), charts[0].domain.space_dimension
+    sampled = [heights([c], np.tile(c.samples, (1, len(rest), 1, 1)))[0] for c in charts]
+    orders = (np.argsort(-values, axis=1, kind="stable")[:, :starts] for values in sampled)
+    best = np.array([chart.samples[order] for chart, order in zip(charts, orders, strict=True)])
+    spread = np.ma.masked_invalid(np.hstack(sampled)).ptp(axis=1).filled(0)
+    slowness = max(1, d // 2)
+    for number in range(rounds * slowness):
+        steps = _SHRINKING ** (number / slowness) * rng.uniform(-1, 1, (12 * d, d))
+        # Some keep a coordinate, which may be at its best already, against a face.
+        steps[::2] *= rng.random((6 * d, d)) < 0.5
+        steps[0] = 0
+        steps = np.array([chart.reach * steps for chart in charts])
+        tried = (best[..., None, :] + steps[:, None, None]).clip(0, 1)
+        reached = heights(charts, tried)
+        best = np.take_along_axis(tried, reached.argmax(axis=3)[..., None, None], 3)[..., 0, :]
+        tops = reached.max(axis=(2, 3))
         if number == _TRIAL * slowness:
-            is_behind = (tops < tops.max(axis=0) - 0.02 * spread).all(axis=1)
-            best = {c: best[c] for c, behind in zip(best, is_behind, strict=True) if not behind}
-    places = [c.at(best[c][rows, own.max(axis=2).argmax(axis=1)])[0] for c, own in reached.items()]
-    return Extreme(tops.max(axis=0), np.array(places)[tops.argmax(axis=0), rows])
-
-
-def _heights(
-    tried: dict[_Chart, Floats], height: Height, rest: Floats, has_normal: bool
-) -> dict[_Chart, Floats]:
-    """At each chart's points (rows, ..., k) of the unit cube, by one call. Outside, -inf."""
-    parts = []
-    for chart, unit in tried.items():
-        domain, (space, normals) = chart.domain, chart.at(unit.reshape(-1, unit.shape[-1]))
-        points = np.hstack([space, rest.repeat(np.prod(unit.shape[1:-1]), axis=0)])
-        inside = np.ones(len(points), bool)
-        if chart.region is None and not domain.is_box:
-            inside = domain.contains(points[:, : domain.dimension])
-        side = domain.material_of(space) if chart.side is None else np.full(len(space), chart.side)
-        parts.append((points, normals, side, inside))
-    points, normals, material, inside = map(np.concatenate, zip(*parts, strict=True))
-    found = np.full(len(points), -np.inf)
-    found[inside] = height(
-        points[inside], normals[inside] if has_normal else None, material[inside]
-    )
-    pieces = np.split(found, np.cumsum([len(part[0]) for part in parts]))
-    return {c: own.reshape(tried[c].shape[:-1]) for c, own in zip(tried, pieces, strict=False)}
+            kept = np.flatnonzero(~(tops < tops.max(axis=0) - 0.02 * spread).all(axis=1))
+            charts, best = [charts[k] for k in kept], best[kept]
+    return tops.max(axis=0)

@@ -22,7 +22,7 @@ from rpinn.problem.language.variables import Where
 from rpinn.problem.outputs.reductions import Reduction
 
 ROUGH = 0.02  # the share of the usual points that is enough for a picture
-_KEPT = 32  # rules and regions
+_KEPT = 64  # rules and regions
 _MOST_PLANES, _MOST_BOXES = 200, 2500  # that breakpoints may cut an area or a volume by, and into
 _STEP = 1e-3  # of the domain's size: how near to the boundary a point must be to have its normal
 
@@ -30,55 +30,42 @@ _Tests: TypeAlias = tuple[sp.Expr, ...]
 
 
 class Rule(NamedTuple):
-    """points (n, space), weights (n,), and the normals on a boundary."""
+    """A quadrature: its points (n, space), its weights (n,), and on a boundary its normals."""
 
     points: Floats
     weights: Floats
     normals: Floats | None = None
 
 
+@lru_cache(_KEPT)
 def rule(problem: Problem, reduction: Reduction, share: float = 1.0) -> Rule:
-    """The weights give an integral or a mean from the body's values; or a value at one point.
+    """Return the weights that give an integral, a mean or a value from the body's values.
 
     They hold the measure of the coordinates, such as 2 pi r. share: of the usual number of points.
     """
+    variables, is_volume = problem.variables, reduction.place is None
     if reduction.kind == "value":
-        at, domain = dict(reduction.at), problem.domain
-        point = np.array([[at[name] for name in domain.coordinates[: domain.space_dimension]]])
-        has_normal = problem.variables.has_normal(reduction.body)
+        point = np.array([[dict(reduction.at)[x.name] for x in variables.position]])
+        has_normal = variables.has_normal(reduction.body)
         return Rule(point, np.ones(1), normals_at(problem, point) if has_normal else None)
-    found = _rule(problem, reduction.place, reduction.within, reduction.body, share)
-    total = found.weights.sum() if reduction.kind == "mean" else 1
-    return found._replace(weights=found.weights / total)
-
-
-@lru_cache(_KEPT)
-def _rule(
-    problem: Problem, place: Node | None, within: sp.Expr, body: sp.Expr, share: float
-) -> Rule:
-    """It follows the body's jumps and kinks, and its breakpoints and the problem's."""
-    kinks, marks = _features(problem, body)
-    if place is None:
-        region, measure = _following(problem, (within,), kinks, False).whole, problem.measure
-    else:
-        region, measure = region_of(problem, place, kinks), problem.surface_measure
-    points, weights, normals = region.split(marks).quadrature(share=share)
-    axes, variables = problem.variables.space, problem.variables
-    columns = dict(zip(map(variables.coordinate, axes), points.T, strict=True))
-    columns |= zip(map(variables.normal, axes), normals.T, strict=True)
-    indicator, factor = evaluate([within, measure], columns)
+    points, weights, normals = integrated_region(problem, reduction).quadrature(share)
+    columns = dict(zip(variables.position, points.T, strict=True))
+    columns |= zip(map(variables.normal, variables.space), normals.T, strict=True)
+    measure = problem.measure if is_volume else problem.surface_measure
+    indicator, factor = evaluate([reduction.within, measure], columns)
     if not (counts := indicator > 0).any():
-        raise ExpressionError(
-            "no point of the domain passes its test. Check its numbers and units."
-        )
-    return Rule(points[counts], (weights * factor)[counts], None if place is None else normals)
+        message = "no point of the domain passes its test. Check its numbers and units."
+        raise ExpressionError(message)
+    weights = (weights * factor)[counts]
+    weights /= weights.sum() if reduction.kind == "mean" else 1
+    return Rule(points[counts], weights, None if is_volume else normals)
 
 
 @lru_cache(_KEPT)
-def _features(problem: Problem, body: sp.Expr) -> tuple[tuple[_Tests, _Tests], list[Floats]]:
-    """The body's tests and planes through the breakpoints; and the breakpoints of each axis."""
+def integrated_region(problem: Problem, reduction: Reduction) -> Region:
+    """Return the place, cut along the body's jumps and kinks and at all the breakpoints."""
+    body, d = reduction.body, problem.domain.space_dimension
     kinks = sorted({where.args[0] for where in body.atoms(Where)}, key=sp.default_sort_key)
-    d = problem.domain.space_dimension
     marks = list(map(np.union1d, breakpoints(problem), breakpoints_of(problem, [body])))[:d]
     # A line is split at any number of them. Elsewhere, those of a long table are left out.
     planes, boxes = list[sp.Expr](), 1
@@ -86,14 +73,17 @@ def _features(problem: Problem, body: sp.Expr) -> tuple[tuple[_Tests, _Tests], l
         boxes *= 1 + len(marks[axis])
         if boxes <= _MOST_BOXES and len(planes) + len(marks[axis]) <= _MOST_PLANES:
             planes += [problem.variables.coordinate(axis) - mark for mark in marks[axis].tolist()]
-    return (tuple(kinks), tuple(planes)), marks
+    wishes = tuple(kinks), tuple(planes)
+    if reduction.place is None:
+        return _following(problem, (reduction.within,), wishes, False).whole.split(marks)
+    return region_of(problem, reduction.place, wishes).split(marks)
 
 
 @lru_cache(_KEPT)
 def _following(
     problem: Problem, edges: _Tests, wishes: tuple[_Tests, ...], on_boundary: bool
 ) -> Domain:
-    """With a mesh that follows the edges of the place, and the first so many wishes as it can."""
+    """Return the domain with a mesh that follows the edges, and as many wishes as it can."""
     for count in range(len(wishes), 0, -1):
         with suppress(ExpressionError):  # the output's estimated error then shows what they cost
             return following(problem.domain, chain(edges, *wishes[:count]), on_boundary)
@@ -101,10 +91,10 @@ def _following(
 
 
 @lru_cache(_KEPT)
-def region_of(problem: Problem, place: Node, kinks: tuple[_Tests, ...] = ()) -> Region:
-    """As for a condition, but `boundary` is all of it."""
+def region_of(problem: Problem, place: Node, wishes: tuple[_Tests, ...] = ()) -> Region:
+    """Return a place's region as for a condition, except that `boundary` is all of it."""
     meaning, text = problem.scope.meaning, spelled(place)
-    domain = _following(problem, tuple(inequalities([text], meaning)), kinks, True)
+    domain = _following(problem, tuple(inequalities([text], meaning)), wishes, True)
     region = Places(domain, meaning, [text]).region(text)
     if not region.has_normal:
         raise ExpressionError("its place is one point. Write value(...) for that.")
@@ -112,7 +102,7 @@ def region_of(problem: Problem, place: Node, kinks: tuple[_Tests, ...] = ()) -> 
 
 
 def boundary(problem: Problem) -> Region | None:
-    """None if every face is periodic."""
+    """Return the whole boundary, or None if every face is periodic."""
     try:
         return region_of(problem, Node("name", WHOLE_BOUNDARY))
     except ExpressionError:
@@ -120,7 +110,7 @@ def boundary(problem: Problem) -> Region | None:
 
 
 def normals_at(problem: Problem, points: Floats) -> Floats:
-    """The outward normals (n, space) at points of the boundary, and NaN at others."""
+    """Return the outward normals (n, space) at points of the boundary, and NaN at others."""
     domain, d, whole = problem.domain, problem.domain.space_dimension, boundary(problem)
     if whole is None:
         return np.full((len(points), d), np.nan)

@@ -1,8 +1,6 @@
 """The values of any expression, with its integrals, on a field."""
 
 from collections.abc import Sequence
-from functools import partial
-from typing import Any
 
 import numpy as np
 import sympy as sp
@@ -15,14 +13,7 @@ from rpinn.problem.language.coefficients import split_coefficients
 from rpinn.problem.language.evaluate import evaluate
 from rpinn.problem.outputs.extremes import largest
 from rpinn.problem.outputs.quadrature import ROUGH, normals_at, rule
-from rpinn.problem.outputs.reductions import (
-    EXTREMES,
-    Quantity,
-    Reduced,
-    Reduction,
-    reductions_in,
-    varies_with,
-)
+from rpinn.problem.outputs.reductions import EXTREMES, Quantity, Reduced, Reduction, reductions_in
 
 _BLOCK = 2**16  # points at once
 
@@ -34,7 +25,7 @@ def values(
     material: Indices | None = None,
     rough: bool = False,
 ) -> Floats:
-    """(n, components) at points, which take the middle of a family unless they have its columns.
+    """Return the values (n, components) at points. Missing columns take a family's middle.
 
     material: as for a model. rough: by fewer points, enough for a picture.
     """
@@ -45,23 +36,21 @@ def values(
 
 
 def tabulate(model: Field, quantity: Quantity, rows: Floats, rough: bool = False) -> Floats:
-    """(n, components) at rows (n, len(quantity.over)) of just what the quantity varies with."""
+    """Return the values (n, components) at rows of just what the quantity varies with."""
     points, names = np.tile(_anchor(model.problem), (len(rows), 1)), columns(model.statement)
     points[:, list(map(names.index, quantity.over))] = rows
     return values(model, quantity, points, rough=rough)
 
 
 def constant(model: Field, quantity: Quantity, share: float = 1.0) -> Floats:
-    """(components,) of a quantity that varies with nothing, by a share of the usual points."""
+    """Return the components of a quantity that varies with nothing, by a share of the points."""
     return _at(model, share, quantity.components, _anchor(model.problem)[None])[0]
 
 
 def _anchor(problem: Problem) -> Floats:
-    """A point of the domain and the family, to fill the columns that do not matter."""
-    middle = np.full((1, problem.domain.dimension), 0.5)
-    return np.append(
-        problem.domain.points(middle), [parameter.value for parameter in problem.family]
-    )
+    """Return a point of the domain and the family, to fill the columns that do not matter."""
+    point = problem.domain.points(np.full((1, problem.domain.dimension), 0.5))
+    return np.append(point, [parameter.value for parameter in problem.family])
 
 
 def _at(
@@ -75,14 +64,11 @@ def _at(
     problem, symbols = model.problem, reductions_in(*expressions)
     if symbols:
         outer, parts = split_coefficients(expressions, symbols)
-        found = {s: _reduced(model, share, s, points) for s in symbols}
+        known = {symbol: _reduced(model, share, symbol, points) for symbol in symbols}
         if parts:
-            found |= zip(
-                parts,
-                _at(model, share, list(parts.values()), points, normals, material).T,
-                strict=True,
-            )
-        return np.column_stack(evaluate(outer, found))
+            inner = _at(model, share, list(parts.values()), points, normals, material)
+            known |= zip(parts, inner.T, strict=True)
+        return np.column_stack(evaluate(outer, known))
     if normals is None and any(map(problem.variables.has_normal, expressions)):
         normals = normals_at(problem, points)
     if problem.materials is None:
@@ -92,40 +78,36 @@ def _at(
 
 
 def _reduced(model: Field, share: float, symbol: Reduced, points: Floats) -> Floats:
-    """A reduction at each point, worked out once for those that differ in nothing that it sees."""
-    problem, names, own = model.problem, columns(model.statement), symbol.reduction
-    seen = varies_with(symbol, problem.variables, names)
-    distinct, index = np.unique(
-        points[:, [name in seen for name in names]], axis=0, return_index=True, return_inverse=True
-    )[1:]
-    rows = points[distinct]
-    if own.kind == "value":
-        for name, value in own.at:
+    """Return a reduction at each point, worked out once for those that it cannot tell apart."""
+    problem, names, reduction = model.problem, columns(model.statement), symbol.reduction
+    is_seen = np.isin(names, list(symbol.varies_with(problem.variables, names)))
+    _, first, index = np.unique(points[:, is_seen], return_index=True, return_inverse=True, axis=0)
+    rows, body = points[first], reduction.body
+    if reduction.kind == "value":
+        for name, value in reduction.at:
             rows[:, names.index(name)] = value
-        return _at(model, share, [own.body], rows)[index, 0]
+        return _at(model, share, [body], rows)[index, 0]
     rest = rows[:, problem.domain.space_dimension :]
-    if own.kind in EXTREMES:
-        sign = 1 if own.kind == "maximum" else -1
-        height = partial(_heights, model, share, sign * own.body, own.within)
-        return sign * largest(problem, own, height, rest, share)[index]
-    return _integrals(model, share, own, rest)[index]
+    if reduction.kind not in EXTREMES:
+        return _integrals(model, share, reduction, rest)[index]
+    sign = 1 if reduction.kind == "maximum" else -1
 
+    def height(points: Floats, normals: Floats, material: Indices) -> Floats:
+        heights, counts = _at(model, share, [body, reduction.within], points, normals, material).T
+        return np.where(counts > 0, sign * heights, -np.inf)
 
-def _heights(model: Field, share: float, body: sp.Expr, within: sp.Expr, *where: Any) -> Floats:
-    found, counts = _at(model, share, [body, within], *where).T
-    return np.where(counts > 0, found, -np.inf)
+    return sign * largest(problem, reduction, height, rest, share)[index]
 
 
 def _integrals(model: Field, share: float, reduction: Reduction, rest: Floats) -> Floats:
-    """For each row of `rest`, which holds time and the family."""
+    """Return the integral or the mean for each row of `rest`, which holds time and the family."""
     space, weights, normals = rule(model.problem, reduction, share)
-    materials = model.problem.materials
-    material = materials.of(space) if materials else None
-    found = np.zeros(len(rest))
+    material, totals = model.problem.domain.material_of(space), np.zeros(len(rest))
     for start in range(0, len(rest) * len(space), _BLOCK):
         pairs = np.arange(start, min(start + _BLOCK, len(rest) * len(space)))
         row, node = np.divmod(pairs, len(space))
-        there = (None if own is None else own[node] for own in (normals, material))
-        body = _at(model, share, [reduction.body], np.hstack([space[node], rest[row]]), *there)
-        found += np.bincount(row, weights[node] * body[:, 0], len(rest))
-    return found
+        points = np.hstack([space[node], rest[row]])
+        outward = None if normals is None else normals[node]
+        body = _at(model, share, [reduction.body], points, outward, material[node])
+        totals += np.bincount(row, weights[node] * body[:, 0], len(rest))
+    return totals

@@ -23,7 +23,7 @@ EXTREMES = ("maximum", "minimum")
 
 @dataclass(frozen=True)
 class Reduction:
-    """`kind` of `body`.
+    """An integral, a mean, a maximum, a minimum or a value of `body`, as `kind` says.
 
     at: for a value, the coordinates and parameters that it fixes, with their values.
     place: for the others, a part of the boundary as a condition would name it, or None.
@@ -42,6 +42,11 @@ class Reduced(sp.Dummy):
 
     reduction: Reduction
 
+    def varies_with(self, variables: Variables, family: Iterable[str]) -> set[str]:
+        """Return what the body varies with, less what the reduction fixes or runs over."""
+        at, space = dict(self.reduction.at), (x.name for x in variables.position)
+        return _varies_with(self.reduction.body, variables, family) - set(at or space)
+
     def _sympystr(self, printer: object) -> str:
         return str(self.name)
 
@@ -53,20 +58,18 @@ def reduced(name: str, reduction: Reduction) -> Reduced:
 
 
 def reductions_in(*expressions: sp.Expr) -> list[Reduced]:
-    """The outermost ones, in a fixed order."""
-    found = set().union(*(expression.atoms(Reduced) for expression in expressions))
-    return sorted(found, key=sp.default_sort_key)
+    """Return the outermost reductions, in a fixed order."""
+    return sorted(sp.Tuple(*expressions).atoms(Reduced), key=sp.default_sort_key)
 
 
-def varies_with(expression: sp.Expr, variables: Variables, family: Iterable[str]) -> set[str]:
-    """The coordinates, and the parameters of the `family`, on which an expression depends."""
-    names, space = {*variables.coordinates, *family}, variables.coordinates[: len(variables.space)]
-    found = names if variables.jets(expression) else {s.name for s in expression.free_symbols}
-    found = found & names | set(space if variables.has_normal(expression) else ())
-    for own in (symbol.reduction for symbol in reductions_in(expression)):
-        gone = dict(own.at) if own.kind == "value" else space
-        found |= varies_with(own.body, variables, names) - set(gone)
-    return found
+def _varies_with(expression: sp.Expr, variables: Variables, family: Iterable[str]) -> set[str]:
+    """Return the coordinates, and the parameters of the `family`, that an expression depends on."""
+    names = {*variables.coordinates, *family}
+    if variables.jets(expression):
+        return names
+    symbols = expression.free_symbols.union(variables.position * variables.has_normal(expression))
+    inner = (symbol.varies_with(variables, names) for symbol in reductions_in(expression))
+    return names.intersection(symbol.name for symbol in symbols).union(*inner)
 
 
 @dataclass(frozen=True)
@@ -92,12 +95,12 @@ class Quantity:
         return self.part_of or self.name
 
     def arranged(self, values: Floats) -> np.ndarray:
-        """From values (..., components) to (..., *shape), which are complex if it is."""
+        """Turn values (..., components) into (..., *shape), which are complex if it is."""
         a, *b = np.split(values, 1 + self.is_complex, axis=-1)
         return (a + 1j * b[0] if b else a).reshape(values.shape[:-1] + self.shape)
 
     def parts(self) -> list["Quantity"]:
-        """Itself if it is real, and else its real and its imaginary part."""
+        """Return itself if it is real, and else its real and its imaginary part."""
         if not self.is_complex:
             return [self]
         half = len(self.components) // 2
@@ -122,18 +125,18 @@ class Reducing(Meaning):
     def quantity(self, name: str, value: Value) -> Quantity:
         parts, variables, shape = components(value), self.variables, np.shape(value)
         _check_plain(*parts)
-        found = set().union(*(varies_with(part, variables, self.family) for part in parts))
-        over = tuple(own for own in (*variables.coordinates, *self.family) if own in found)
-        is_field = any(variables.coordinates[axis] in over for axis in variables.space)
+        varying = _varies_with(sp.Tuple(*parts), variables, self.family)
+        over = tuple(key for key in (*variables.coordinates, *self.family) if key in varying)
+        is_field = any(x.name in over for x in variables.position)
         size, names = max(shape, default=0), self.frame.directions
         is_spatial = len(variables.space) <= size <= len(names)
         along = names[:size] if is_spatial else list(map(str, range(1, size + 1)))
-        suffixes = [f"_{''.join(own)}" if own else "" for own in product(along, repeat=len(shape))]
-        real_parts, imaginary = zip(*map(split, parts), strict=True)
-        if is_complex := any(part != 0 for part in imaginary):
+        suffixes = [f"_{''.join(i)}" if i else "" for i in product(along, repeat=len(shape))]
+        re, im = zip(*map(split, parts), strict=True)
+        if is_complex := any(part != 0 for part in im):
             suffixes = [part + suffix for part in part_names("") for suffix in suffixes]
-        found_parts = real_parts + imaginary * is_complex
-        return Quantity(name, found_parts, over, is_field, tuple(suffixes), shape, is_complex)
+        expressions = re + im if is_complex else re
+        return Quantity(name, expressions, over, is_field, tuple(suffixes), shape, is_complex)
 
     def _value(self, node: Node) -> Value:
         is_reduction = node.kind == "call" and node.text in REDUCTIONS
@@ -149,7 +152,7 @@ class Reducing(Meaning):
             stages = [Reduction(kind, sp.S.One, self._at(levels))]
         else:
             fixed = [level for level in levels if self._fixes(level, (TIME, *self.family))]
-            rest = [own for node in others if (own := _without(node, fixed))]
+            rest = [place for node in others if (place := _without(node, fixed))]
             stages = [Reduction(kind, sp.S.One, place=_joined("or", rest))]
             stages += [Reduction("value", sp.S.One, self._at(fixed))] if fixed else []
 
@@ -169,19 +172,17 @@ class Reducing(Meaning):
     def derivative(self, expression: sp.Expr, axis: int) -> sp.Expr:
         total, name = super().derivative(expression, axis), self.variables.coordinates[axis]
         for symbol in reductions_in(expression):
-            if name in varies_with(symbol, self.variables, ()):
-                if (own := symbol.reduction).kind in EXTREMES:
-                    raise ExpressionError(f"a {own.kind} cannot be differentiated.")
-                inner = replace(own, body=self.derivative(own.body, axis))
+            if name in symbol.varies_with(self.variables, ()):
+                if (outer := symbol.reduction).kind in EXTREMES:
+                    raise ExpressionError(f"a {outer.kind} cannot be differentiated.")
+                inner = replace(outer, body=self.derivative(outer.body, axis))
                 total += expression.diff(symbol) * reduced(f"diff({symbol.name}, {name})", inner)
         return total
 
     def _may_be_place(self, node: Node) -> bool:
-        """A number may name a part of a mesh."""
-        if node.kind == "name":
-            return self.is_test(node) or not (
-                node.text in self.names or self.variables.jet(node.text)
-            )
+        """Tell whether an argument may be a place. A number may name a part of a mesh."""
+        if node.kind == "name" and not (node.text in self.names or self.variables.jet(node.text)):
+            return True
         is_part = node.kind == "number" and node.text.isdigit() and node.text != "0"
         return is_part or self.is_test(node)
 
@@ -236,7 +237,7 @@ def _conjoined(node: Node) -> tuple[Node, ...]:
 
 
 def _without(node: Node, levels: list[Node]) -> Node | None:
-    return _joined("and", [own for own in _conjoined(node) if own not in levels])
+    return _joined("and", [test for test in _conjoined(node) if test not in levels])
 
 
 def _joined(kind: str, nodes: list[Node]) -> Node | None:
