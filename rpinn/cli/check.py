@@ -7,13 +7,11 @@ from pathlib import Path
 import numpy as np
 import sympy as sp
 
-from rpinn.api.check_run import weight_count
 from rpinn.api.runs import is_study
 from rpinn.base.arrays import Floats
 from rpinn.base.document import Document, dotted
 from rpinn.base.settings import Settings, resolve_settings
 from rpinn.formats.documents import read_document
-from rpinn.network.engine import engine_name
 from rpinn.problem.definition import Problem
 from rpinn.problem.geometry.domain import Region
 from rpinn.problem.language.parts import part_names
@@ -40,7 +38,7 @@ def check(file: Path) -> None:
     for name, problem in study.problems.items():
         runs, last = [run for run in study.runs if run.problem == name], ""
         print(f"Problem {name}")
-        for title, text in (*_describe(problem), *_runs(problem.problem, runs, lists_runs)):
+        for title, text in (*_describe(problem), *_runs(runs, lists_runs)):
             print(f"  {title if title != last else '':<14} {text}")
             last = title
         print()
@@ -183,27 +181,11 @@ def _unordered(facets: Floats) -> Iterable[frozenset[tuple[float, ...]]]:
     return (frozenset(map(tuple, corners)) for corners in facets.tolist())
 
 
-def _runs(problem: Problem, runs: list[Run], lists_runs: bool) -> Lines:
+def _runs(runs: list[Run], lists_runs: bool) -> Lines:
     settings = runs[0].settings
-    network, training, points = settings.network, settings.training, settings.points
-    automatic, weights = set(settings.automatic), weight_count(problem, settings)
-    size = f"{network.depth} x {network.width} {network.activation}, {weights:,} weights"
-    if grown := [name for name in ("depth", "width") if f"network.{name}" in automatic]:
-        kept = [f"{n} {getattr(network, n)}, " for n in ("depth", "width") if n not in grown]
-        size = f"{network.activation}, {''.join(kept)}grows in {' and '.join(grown)} as needed"
-    yield "network", f"{size}, {engine_name(problem, settings)} engine"
-    steps = f"{training.pretrain_steps} steps, then {settings.iterations} x {training.steps}"
-    if automatic:
-        budget = f"within a budget of {settings.budget:g} s"
-        steps = f"to a tolerance of {settings.tolerance:g}, {budget}"
-    counts = f"{points.background:,} background and {points.adaptive:,} adaptive points"
-    if automatic & {"points.background", "points.adaptive"}:
-        counts = "the points grow with the network"
-    yield "training", f"{training.optimizer}, {steps}; {counts}"
     # A fixed number of steps has no budget by default.
     defaults = _flat(resolve_settings()) | ({} if settings.budget else {"budget": None})
-    if changed := _changes(settings, defaults):
-        yield "not default", changed
+    yield "settings", _changes(settings, defaults) or "the defaults"
     for run in runs[:_MOST_LINES] if lists_runs else []:
         changed = _changes(run.settings, _flat(settings))
         yield "runs", f"{run.method}, seed {run.seed}" + (f", with {changed}" if changed else "")

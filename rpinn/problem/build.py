@@ -28,8 +28,6 @@ from rpinn.problem.outputs.reductions import EXTREMES, Quantity, Reduced, reduct
 from rpinn.problem.statement import Statement
 from rpinn.problem.tables.lookup import Table
 
-_ONLY_IN_OUTPUTS = "{}(...) may stand only in `outputs` and `constraints`."
-
 
 def build_problem(statement: Statement, document: Document | None = None) -> Problem:
     """`document` is the file that the statement came from, for the lines in messages.
@@ -81,7 +79,7 @@ def build_problem(statement: Statement, document: Document | None = None) -> Pro
         terms=(equations, *(_marked(t, materials) for t in conditions.terms), *data, *joints),
         written=(written, *conditions.terms, *conditions.pins),
         pins=tuple(conditions.pins),
-        constraints=tuple(_constraints(scope)),
+        constraints=tuple(_constraints(scope, is_new)),
         parameters=tuple(scope.moving[n] for n in content["parameters"] if n in scope.moving),
         functions=tuple(scope.functions[n] for n in content["parameters"] if n in scope.functions),
         materials=materials,
@@ -123,8 +121,8 @@ def _residuals(
         if tree.children[1] == EXACT:
             values = {symbol: exact_value(jet) for symbol, jet in variables.jets(residual).items()}
             residual -= without_abs(residual.xreplace(values))
-        for symbol in reductions_in(residual):
-            raise ExpressionError(_ONLY_IN_OUTPUTS.format(symbol.reduction.kind))
+        for kind in (symbol.reduction.kind for symbol in reductions_in(residual)):
+            raise ExpressionError(f"{kind}(...) may stand only in `outputs` and `constraints`.")
         # A condition may give the value of an unknown function, or of a table that once was one.
         was_learned = any(tables[table.label].get("learned") for table in residual.atoms(Table))
         is_pin = not is_equation and (residual.has(Learned) or was_learned)
@@ -178,10 +176,11 @@ def _check_point_loads(source: Equations, statement: Statement) -> None:
             raise source.scope.document.error(source.rows[equation][0], message)
 
 
-def _constraints(scope: Scope) -> Iterator[Quantity]:
+def _constraints(scope: Scope, is_new: bool) -> Iterator[Quantity]:
     for number, text in enumerate(scope.content.get("constraints", ())):
         with scope.blame("constraints", number):
-            for residual in scope.residuals(parse(text), takes_exact=False):
+            # A stored model may have `= exact` here, which was read as `= 0`.
+            for residual in scope.residuals(parse(text), takes_exact=not is_new):
                 constraint = scope.quantity(text, residual)
                 inner = [symbol.reduction for symbol in reductions_in(residual)]
                 if constraint.is_field or not any(scope.variables.jets(r.body) for r in inner):

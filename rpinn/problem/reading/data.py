@@ -50,11 +50,6 @@ def read_values(schema: Schema, key: str, scope: Scope, statement: Statement) ->
 
 def _noise(schema: Schema, scope: Scope, entry: Any, measured: list[str]) -> dict[str, float]:
     keys, unknowns = ("data", "noise"), scope.variables.unknowns
-    if isinstance(entry, list):
-        if len(entry) not in (len(unknowns), len(measured)):
-            message = f"`noise` takes one number, or one for each of {', '.join(measured)}."
-            raise schema.error(keys, message)
-        entry = dict(zip(unknowns if len(entry) == len(unknowns) else measured, entry, strict=True))
     if not isinstance(entry, dict):
         entry = dict.fromkeys(measured, entry)
     entry = {normalise(name): value for name, value in entry.items()}

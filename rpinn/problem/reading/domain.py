@@ -1,32 +1,38 @@
-"""The `domain` of a problem file."""
+"""The `domain` of a problem file, and the system of its `coordinates`."""
 
 import re
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
 from rpinn.base.arrays import Floats
+from rpinn.base.document import Document
 from rpinn.base.errors import suggestion
 from rpinn.base.files import nested
 from rpinn.mesh.trees import Tree
+from rpinn.problem.definition import Problem
 from rpinn.problem.geometry.domain import TIME
 from rpinn.problem.geometry.groups import spelling
-from rpinn.problem.geometry.level_sets import MAX_LEVELS, TOO_MANY, LevelSets, negated
+from rpinn.problem.geometry.level_sets import LevelSets, negated
 from rpinn.problem.geometry.places import WHOLE_BOUNDARY
 from rpinn.problem.geometry.shapes import scales
+from rpinn.problem.language.coordinates import GREEK, SYSTEMS
 from rpinn.problem.language.scope import Scope, blame
 from rpinn.problem.language.syntax import ExpressionError, normalise, parse
-from rpinn.problem.reading.axes import fault_of_span, stated_system
 from rpinn.problem.reading.schema import Schema
 
 MAX_COORDINATES = 10  # of space
 _SHAPES = ("within", "without")
+_OPERATORS = ("laplace", "div", "grad", "curl", "dn", "integral", "mean")
+_CURVILINEAR = ("R", "rho", "ρ", "theta", "θ", "phi", "φ")
+_TIMELIKE = ("time", "Time", "T", "tau", "τ")
 
 
 def read_axes(schema: Schema) -> tuple[dict[str, Any], dict[str, Floats]]:
     """Return each coordinate's ends as written, space first; and the arrays of a mesh."""
     axes = {normalise(name): ends for name, ends in schema.mapping("domain", "x: [0, 1]").items()}
-    cuts = [key for key in _SHAPES if _has_shapes(axes.get(key, []))]
+    cuts = [key for key in _SHAPES if key in axes]
     axes, arrays = {n: ends for n, ends in axes.items() if n not in cuts}, dict[str, Floats]()
     if cuts and ("mesh" in axes or not set(axes) - {TIME}):
         message = f"`{cuts[0]}` cuts a box. Give the box's sides, such as `x: [0, 1]`, and no mesh."
@@ -46,7 +52,7 @@ def finish_domain(scope: Scope, axes: dict[str, Any]) -> None:
     content, error, written = scope.content, scope.document.error, scope.document.content["domain"]
     content["domain"] = {name: scope.interval(ends, "domain", name) for name, ends in axes.items()}
     for name, (low, high) in content["domain"].items():
-        if fault := fault_of_span(content.get("coordinates"), name, low, high):
+        if fault := _fault_of_span(content.get("coordinates"), name, low, high):
             raise error(("domain", name), f"{name} runs from {low:g} to {high:g}, which {fault}.")
     for name in content["periodic"]:
         if name not in axes:
@@ -54,7 +60,7 @@ def finish_domain(scope: Scope, axes: dict[str, Any]) -> None:
         if "mesh" in written and name != TIME:
             raise error(["periodic"], "only a box can be periodic in space. Use a box.")
     content["periodic"] = [name for name in axes if name in content["periodic"]]
-    if cuts := [key for key in _SHAPES if key not in axes and written.get(key)]:
+    if cuts := [key for key in _SHAPES if written.get(key)]:
         content |= {key: _shapes(scope, key, written[key]) for key in cuts}
         content["geometry"] = _geometry(scope, cuts)
 
@@ -63,7 +69,7 @@ def _mesh_file(schema: Schema, entry: Any) -> tuple[dict[str, Any], dict[str, Fl
     """Return the ends of its coordinates, and its arrays."""
     from rpinn.formats.mesh.read import read_mesh  # meshio is slow to import
 
-    system = stated_system(schema.document)
+    system = _stated_system(schema.document)
     mesh, warp = read_mesh(schema.path(entry, "domain", "mesh"))
     if system == "spherical" or (system == "cylindrical" and mesh.dimension > 2):
         raise schema.error(
@@ -84,11 +90,6 @@ def _mesh_file(schema: Schema, entry: Any) -> tuple[dict[str, Any], dict[str, Fl
     return dict(zip(names, ends.tolist(), strict=False)), arrays
 
 
-def _has_shapes(entry: Any) -> bool:
-    """Two ends would make `within` or `without` a coordinate of that name."""
-    return not isinstance(entry, list) or bool(re.search("[<>:]", str(entry)))
-
-
 def _shapes(scope: Scope, key: str, entry: Any) -> dict[str, str]:
     example, error = f"`{key}: {{disc: x^2 + y^2 < 1}}`", scope.document.error
     if not isinstance(entry, dict):
@@ -106,12 +107,6 @@ def _shapes(scope: Scope, key: str, entry: Any) -> dict[str, str]:
 def _geometry(scope: Scope, cuts: list[str]) -> dict[str, Any]:
     """Return the shapes as a statement keeps them. Their mesh waits for the equations."""
     content = scope.content
-    # Too many holes are refused at a glance: a comparison of several coordinates is a surface.
-    texts = [text for key in (*cuts, "define") for text in content[key].values()]
-    pieces = {piece.strip("() ") for text in texts for piece in re.split(r"\b(?:and|or)\b", text)}
-    tests = [set(re.findall(r"\w+", piece)) for piece in pieces if re.search("[<>]", piece)]
-    if sum(len(names & content["domain"].keys()) > 1 for names in tests) > MAX_LEVELS:
-        raise scope.document.error(["domain"], TOO_MANY)
     box = np.array(list(content["domain"].values()))[scope.variables.space]
     sets, shapes = LevelSets(scope.variables.position, box), dict[str, Tree]()
     for key in cuts:
@@ -131,3 +126,66 @@ def _geometry(scope: Scope, cuts: list[str]) -> dict[str, Any]:
         "tests": [],
         "box": True,
     }
+
+
+def _stated_system(document: Document) -> str:
+    system = str(document.content.get("coordinates") or "cartesian").strip().lower()
+    if system not in SYSTEMS:
+        takes = "`coordinates` takes cartesian, cylindrical or spherical."
+        advice = "For polar or axisymmetric, write cylindrical."
+        raise document.error(["coordinates"], f"{takes} {advice}")
+    return system
+
+
+def curved_system(document: Document, coordinates: Iterable[str]) -> str | None:
+    """Return the system of these coordinates, unless it is Cartesian."""
+    system, names = _stated_system(document), [GREEK.get(n, n) for n in coordinates if n != TIME]
+    if system == "cartesian" or (system == "cylindrical" and names == ["z"]):
+        return None
+    needed = {"r", "theta"} if "phi" in names else {"r"}
+    if not needed <= set(names) <= set(SYSTEMS[system]) or len(set(names)) < len(names):
+        others = "theta and z" if system == "cylindrical" else "theta, or theta and phi"
+        raise document.error(
+            ["coordinates"],
+            f"{system} coordinates are r, perhaps with {others}; but the domain has "
+            f"{', '.join(names) or 'none of space'}. Rename them, as in `domain: {{r: [0, 1]}}`.",
+        )
+    return system
+
+
+def _fault_of_span(system: str | None, name: str, low: float, high: float) -> str | None:
+    """Say what is wrong if a coordinate crosses the axis, or covers an angle twice."""
+    role, slack = system and GREEK.get(name, name), 1e-6 * (high - low)
+    if not 1e-50 < high - low < 1e50:
+        return "is out of range. Change units"
+    if role == "r" and low < -slack:
+        return "crosses its own axis. A radius is never negative: take the half with r >= 0"
+    if role == "theta" and system == "spherical" and (low < -slack or high > np.pi + slack):
+        return "crosses its own axis. This angle is taken from the pole: keep it in [0, pi]"
+    if role in ("theta", "phi") and high - low > 2 * np.pi + 1e3 * slack:
+        return "turns more than once. Give angles in radians, as in [0, 2*pi]"
+    return None
+
+
+def check_unstated_system(document: Document, problem: Problem) -> None:
+    """Refuse operators on coordinates whose names suggest another meaning than they would get."""
+    _ = problem.outputs  # their operators count too
+    used = [name for name in _OPERATORS if name in problem.scope.operators]
+    if problem.modes and "mean" in used:  # that of its norm, which any weight serves
+        used.remove("mean")
+    has_rest = WHOLE_BOUNDARY in map(str.lower, problem.statement.content["conditions"])
+    for name in problem.domain.coordinates:
+        if used and (name == "r" or (name in _CURVILINEAR and used[0] in _OPERATORS[:2])):
+            rename = "" if name == "r" else " (with the names r, theta, z or phi)"
+            raise document.error(
+                ("domain", name),
+                f"what {used[0]}(...) means depends on whether {name} is a radius or an angle. Add "
+                f"`coordinates: cylindrical` or `coordinates: spherical`{rename}; or `coordinates: "
+                "cartesian`, if the file writes out the terms of its curvature itself.",
+            )
+        if name in _TIMELIKE and not problem.domain.has_time and (has_rest or set(used) - {"dn"}):
+            raise document.error(
+                ("domain", name),
+                f"only `{TIME}` is time, so `boundary`, laplace and integrals would take {name} as "
+                f"space. If it is time, call it {TIME}; if not, add `coordinates: cartesian`.",
+            )

@@ -15,9 +15,13 @@ from rpinn.problem.family import ranges
 from rpinn.problem.language.scope import Scope
 from rpinn.problem.language.variables import Variables
 from rpinn.problem.modes import guess_mode
-from rpinn.problem.reading.axes import check_unstated_system, curved_system
 from rpinn.problem.reading.data import read_values
-from rpinn.problem.reading.domain import finish_domain, read_axes
+from rpinn.problem.reading.domain import (
+    check_unstated_system,
+    curved_system,
+    finish_domain,
+    read_axes,
+)
 from rpinn.problem.reading.schema import Schema
 from rpinn.problem.reading.tables import read_tables
 from rpinn.problem.reference.truth import ColeHopf, Exact, Reference, Tabulated

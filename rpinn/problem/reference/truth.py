@@ -9,7 +9,7 @@ import sympy as sp
 
 from rpinn.base.arrays import Floats
 from rpinn.problem.definition import Problem
-from rpinn.problem.family import Range, columns, ranges
+from rpinn.problem.family import columns, ranges
 from rpinn.problem.geometry.domain import Region
 from rpinn.problem.language.evaluate import evaluate
 from rpinn.problem.reference.cole_hopf import cole_hopf
@@ -118,24 +118,20 @@ class Tabulated(Reference):
         from scipy.interpolate import griddata
 
         known, _, values = self.truth(parameters)
-        points, to_unit = _with_member(self.problem, points, parameters), self._to_unit
-        spread = int(np.linalg.matrix_rank(to_unit(known) - to_unit(known[:1]), 1e-9))
+        points = _with_member(self.problem, points, parameters)
+        offsets = (known - known[0]) / np.maximum(np.ptp(known, axis=0), 1e-300)
+        spread = int(np.linalg.matrix_rank(offsets, 1e-9))
         if spread < known.shape[1]:
             return np.full((len(points), values.shape[1]), np.nan)
         # Triangulating a large table, or one in many dimensions, would take minutes.
         method = "linear" if spread < 5 and len(known) * 8 ** (spread - 2) <= 200_000 else "nearest"
-        return griddata(to_unit(known), values, to_unit(points), method).reshape(len(points), -1)
+        return griddata(known, values, points, method, rescale=True).reshape(len(points), -1)
 
     def truth(self, parameters: Mapping[str, float]) -> Truth:
         points = np.column_stack([self.columns[name] for name in columns(self.problem.statement)])
         absent = np.full(len(points), np.nan)
         values = np.column_stack([self.columns.get(u, absent) for u in self.problem.unknowns])
         return Truth(points, np.full(len(points), 1 / len(points)), values)
-
-    def _to_unit(self, points: Floats) -> Floats:
-        domain, spans = self.problem.domain, ranges(self.problem.statement.content).values()
-        family = map(Range.to_unit, spans, points.T[domain.dimension :])
-        return np.column_stack([domain.to_unit(points[:, : domain.dimension]), *family])
 
 
 def _spread(problem: Problem, unit: Floats, region: Region | None = None) -> Floats:
