@@ -47,8 +47,8 @@ class Linear:
     def hyperprior(self) -> Floats:
         """As `Prior.hyperprior`, for all the logs. That of the noise is flat."""
         noise = [[0, np.inf, np.log(least), np.log(least) + 100] for least in self.least]
-        own = (Prior.hyperprior(len(prior.logs) - 2) for prior in self.priors)
-        return np.hstack([np.transpose(noise), *own])
+        priors = (Prior.hyperprior(len(prior.logs) - 2) for prior in self.priors)
+        return np.hstack([np.transpose(noise), *priors])
 
     @property
     def sharpness(self) -> Floats:
@@ -57,30 +57,30 @@ class Linear:
 
     def with_logs(self, logs: Floats) -> "Linear":
         ends = np.cumsum([len(self.noise), *(len(prior.logs) for prior in self.priors)])
-        noise, *own, _ = np.split(logs, ends)
-        priors = [replace(p, logs=new) for p, new in zip(self.priors, own, strict=True)]
+        noise, *parts, _ = np.split(logs, ends)
+        priors = [replace(p, logs=new) for p, new in zip(self.priors, parts, strict=True)]
         return replace(self, noise=np.exp(noise), priors=priors)
 
     @property
     def blocks(self) -> list[slice]:
-        """Of c, for each function."""
+        """The entries of c that each function has."""
         sizes = (len(prior.centres) ** (len(prior.logs) - 2) for prior in self.priors)
         return [slice(*ends) for ends in pairwise(np.cumsum([len(self.widths), *sizes]))]
 
     @property
     def rows(self) -> Floats:
-        """Those of the data over their noise, and then the pins."""
-        own = (r.rows / noise for r, noise in zip(self.responses, self.noise, strict=True))
-        return np.vstack([*own, self.pins])
+        """The rows of the data over their noise, and then those of the pins."""
+        data = (r.rows / noise for r, noise in zip(self.responses, self.noise, strict=True))
+        return np.vstack([*data, self.pins])
 
     @property
     def work(self) -> float:
-        """Of one evaluation of the evidence, in CPU seconds."""
+        """The work of one evaluation of the evidence, in CPU seconds."""
         return 1e-3 + _FLOP * len(self.rows) * len(self.now) ** 2
 
     def posterior(self) -> tuple[Floats, Floats, float]:
-        """The change to the likeliest c, a root of its covariance, and what it gains in chi^2."""
-        prior = linalg.block_diag(np.diag(1 / self.widths), *(own.rows() for own in self.priors))
+        """Return the change to the likeliest c, a root of its covariance, and its gain in chi^2."""
+        prior = linalg.block_diag(np.diag(1 / self.widths), *(p.rows() for p in self.priors))
         rows = np.vstack([self.rows, np.column_stack([prior, prior @ self.now])])
         upper, size = np.asarray(np.linalg.qr(rows, mode="r")), len(self.now)
         root, pull = np.linalg.inv(upper[:size, :size]), upper[:size, size]
@@ -88,7 +88,7 @@ class Linear:
 
 
 def likeliest(linear: Linear) -> tuple[Linear, float, int]:
-    """A few steps toward the likeliest logs, what they gain, and their evaluations."""
+    """Take a few steps toward the likeliest logs; return them, their gain and their evaluations."""
     lower, upper = linear.hyperprior[2:]
     # Many data make the evidence far more curved in the noise than in the rest.
     scales = np.append(linear.sharpness, np.full(len(lower) - len(linear.noise), 3.0))
@@ -99,7 +99,7 @@ def likeliest(linear: Linear) -> tuple[Linear, float, int]:
         values.append(value)
         return value, slopes / scales
 
-    found = optimize.minimize(
+    best = optimize.minimize(
         cost,
         linear.logs.clip(lower, upper) * scales,
         jac=True,
@@ -107,33 +107,31 @@ def likeliest(linear: Linear) -> tuple[Linear, float, int]:
         bounds=optimize.Bounds(lower * scales, upper * scales),
         options={"maxfun": _EVALUATIONS, "gtol": 0.05, "ftol": 0.0},
     )
-    return linear.with_logs(found.x / scales), values[0] - found.fun, len(values)
+    return linear.with_logs(best.x / scales), values[0] - best.fun, len(values)
 
 
 def mean_square_error(linear: Linear) -> Floats:
-    """The mean of (c - now)(c - now)^T under the posterior, over the priors that the data allow.
+    """Return the posterior mean of (c - now)(c - now)^T, over the priors that the data allow.
 
     The likeliest prior alone is too sure where the data hardly tell priors apart. The others lie
     along the axes of a Gaussian fitted at the likeliest, and weigh by how they differ from it.
     """
     logs, (lower, upper) = linear.logs, linear.hyperprior[2:]
     (least, slopes), units = _cost(linear), np.eye(len(logs))[len(linear.noise) :]
-    hessian = (
-        units @ np.array([_cost(linear.with_logs(logs + 0.1 * e))[1] - slopes for e in units]).T
-    )
-    values, vectors = np.linalg.eigh((hessian + hessian.T) / 0.2)
+    hessian = [units @ (_cost(linear.with_logs(logs + 0.1 * e))[1] - slopes) for e in units]
+    values, vectors = np.linalg.eigh((hessian + np.transpose(hessian)) / 0.2)
     steps = _REACH * (vectors / np.sqrt(np.maximum(values, _FLATTEST))).T @ units
     others = [linear.with_logs((logs + step).clip(lower, upper)) for step in (*steps, *-steps)]
     excess = np.array([_REACH**2 / 2, *(_cost(other)[0] - least for other in others)])
     weights, total = special.softmax(-excess), np.zeros((len(linear.now),) * 2)
-    for weight, own in zip(weights, (linear, *others), strict=True):
-        change, root, _ = own.posterior()
+    for weight, each in zip(weights, (linear, *others), strict=True):
+        change, root, _ = each.posterior()
         total += weight * (root @ root.T + np.outer(change, change))
     return total
 
 
 def _cost(linear: Linear) -> tuple[float, Floats]:
-    """Minus the log of the posterior of the logs, and its slopes. To raise a given noise costs."""
+    """Return minus the log posterior of the logs, and its slopes. To raise a given noise costs."""
     (value, slopes), (mean, deviation, *_) = _surprise(linear), linear.hyperprior
     z, tolls = (linear.logs - mean) / deviation, np.zeros(len(mean))
     tolls[: len(linear.noise)] = linear.given * _SIGNIFICANT * linear.sharpness
@@ -141,7 +139,7 @@ def _cost(linear: Linear) -> tuple[float, Floats]:
 
 
 def _surprise(linear: Linear) -> tuple[float, Floats]:
-    """Minus the evidence, and its slopes in the logs.
+    """Return minus the evidence, and its slopes in the logs.
 
     It is that of the data given the pins. Else a constant on the boundary, being exact, would
     outweigh all signs that the function varies inside.
@@ -152,20 +150,20 @@ def _surprise(linear: Linear) -> tuple[float, Floats]:
     if len(linear.pins):
         alone = _marginal(linear.pins, linear.now, covariance)
         value, by_covariance = value - alone[0], by_covariance - alone[1]
-    slopes, ends = [], list(accumulate((len(own.rows) for own in linear.responses), initial=0))
+    slopes, ends = [], list(accumulate((len(r.rows) for r in linear.responses), initial=0))
     for response, noise, (a, b) in zip(linear.responses, linear.noise, pairwise(ends), strict=True):
         value += response.free * np.log(noise)
         slopes.append(by_row[a:b].sum() + response.free - (b - a))
     for prior, block in zip(linear.priors, linear.blocks, strict=True):
-        here = float(np.vdot(own := by_covariance[block, block], prior.variation()))
+        here = float(np.vdot(part := by_covariance[block, block], prior.variation()))
         for nudge in _NUDGE * np.eye(len(prior.logs)):
-            there = float(np.vdot(own, replace(prior, logs=prior.logs + nudge).variation()))
+            there = float(np.vdot(part, replace(prior, logs=prior.logs + nudge).variation()))
             slopes.append((there - here) / _NUDGE)
     return value, np.array(slopes)
 
 
 def _marginal(rows: Floats, now: Floats, covariance: Floats) -> tuple[float, Floats, Floats]:
-    """For rows with unit noise: minus the evidence, and its slopes in K and in each log noise."""
+    """Return minus the evidence of rows with unit noise, and its slopes in K and in log noise."""
     r, y = rows[:, :-1], rows[:, :-1] @ now - rows[:, -1]
     s = r @ covariance @ r.T
     # The second term outweighs rounding, even for data with no noise.

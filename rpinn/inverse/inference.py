@@ -5,21 +5,17 @@ to time the noise and the priors are chosen anew, by the evidence. `state.fit` h
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
-from rpinn.base.arrays import Floats, Indices, Mask
+from rpinn.base.arrays import Floats, Mask
 from rpinn.inverse.evidence import Linear, likeliest
 from rpinn.inverse.prior import Prior
-from rpinn.inverse.sensitivity import Sensitivity, sensitivity
-from rpinn.inverse.standard_errors import sizes_of
-from rpinn.network.batch import Batch, Weighted, posed
-from rpinn.network.guesses import MARGIN, at_guesses, spanning, terms_with
-from rpinn.network.laws import pin_batch
-from rpinn.network.model import Model, count_weights
+from rpinn.inverse.sensitivity import Sensitivity, sensitivity, sizes_of
+from rpinn.network.batch import Batch, Weighted
+from rpinn.network.guesses import at_guesses
+from rpinn.network.model import count_weights
 from rpinn.network.splines import Spline, splines_of
-from rpinn.problem.checks.probes import probes
 from rpinn.problem.definition import Term
 from rpinn.sample.sequences import unit_points
 from rpinn.train.cost import normal_equations_work
@@ -29,8 +25,7 @@ from rpinn.train.state import Fit, TrainingState
 
 _FIRST_NOISE, _LEAST_NOISE = 1e-2, 1e-6  # of an unknown's size
 _PINNED = 1e-3  # how far a function may be from a value that a condition gives it, in its units
-_PINS = {0: 8, 1: 256}  # points, by the dimension of their place; and else:
-_MOST_PINS = 1024
+_PINS = 8, 256, 1024  # points, by the dimension of their place
 _WIDE = 10.0  # a constant's prior deviation, over its size
 _LIGHTEST, _HEAVIEST, _QUICKEST = 1e-5, 1.0, 0.1  # the data's weight, and its factor in one update
 # A fit is as good as the best if it can gain no more chi^2: in all, and by degree of freedom.
@@ -40,159 +35,122 @@ _NEAR = 1e-3  # of its size: a change that is not worth waiting for, even with e
 _HARMLESS, _HIGHEST_FLOOR = 0.5, 1e-3
 
 
-@dataclass(frozen=True, eq=False)
 class Inference:
-    loss: Loss
+    """terms: the data's, by number. given: the noise of each that the file states, or 0."""
 
-    @cached_property
-    def terms(self) -> dict[int, Term]:
-        return {n: t for n, t in enumerate(self.loss.model.problem.terms) if t.kind == "data"}
+    def __init__(self, loss: Loss) -> None:
+        self.loss, model, problem = loss, loss.model, loss.model.problem
+        self.terms = {n: term for n, term in enumerate(problem.terms) if term.kind == "data"}
+        self.given = np.array([problem.noise.get(term.place, 0.0) for term in self.terms.values()])
+        self._sizes = np.array([model.scales(number)[0] for number in self.terms])
+        self._data = list(map(self._measurements, self.terms.values()))
+        self._counts = np.array([batch.shape[0] for batch in self._data])
+        self._pins = list(map(self._pin, problem.pins))
 
-    @cached_property
-    def _data(self) -> list[Batch]:
-        """Their residuals are in the unknowns' own units."""
-        model, batches = self.loss.model, []
-        for number, term in self.terms.items():
-            assert term.points is not None
-            known = model.problem.known_values(term.points, None, term.measured)
-            scales = 1 / model.residual_weights(number, term.points)[:, 0]
-            batches.append(self.loss.engine.batch(number, term.points, known, scales))
-        return batches
+    def _measurements(self, term: Term) -> Batch:
+        """Return their residuals in the unknown's own units."""
+        assert term.points is not None
+        known = self.loss.model.problem.known_values(term.points, None, term.measured)
+        return self.loss.engine.batch(term.residuals, term.points, known, np.ones(len(term.points)))
 
-    @cached_property
-    def _sizes(self) -> Floats:
-        return np.array([self.loss.model.scales(number)[0] for number in self.terms])
+    def _pin(self, term: Term) -> Batch:
+        """Return the residuals of a condition on unknown functions, in units of `_PINNED`."""
+        assert term.region is not None
+        model, d = at_guesses(self.loss.model), term.region.dimension
+        unit = unit_points("sobol", _PINS[min(d, 2)], d or 1, np.random.default_rng(0))
+        points, normals = term.region.points(unit)
+        known = model.problem.known_values(points, normals)
+        batch = self.loss.engine.batch(term.residuals, points, known, np.ones(len(points)))
+        batch.jacobian(model.theta, 0, rows := np.empty((*batch.shape, len(model.theta))))
+        return _times(batch, 1 / (_PINNED * (np.abs(rows).sum(axis=2).mean(axis=0) + 1e-300)))
 
-    @cached_property
-    def given(self) -> Floats:
-        """The noise of each measured unknown that the file states, or 0."""
-        noise = self.loss.model.problem.noise
-        return np.array([noise.get(term.place, 0.0) for term in self.terms.values()])
-
-    @cached_property
-    def _pins(self) -> list[Batch]:
-        """Their residuals are in units of `_PINNED`."""
-        batches = list[Batch]()
-        for term in self.loss.model.problem.pins:
-            assert term.region is not None
-            dimension, rng = term.region.dimension, np.random.default_rng(0)
-            unit = unit_points("sobol", _PINS.get(dimension, _MOST_PINS), dimension or 1, rng)
-            points, normals = term.region.points(unit)
-            model = posed(at_guesses(self.loss.model), term, np.ones(len(term.residuals)))
-            known = model.problem.known_values(points, normals)
-            batch = pin_batch(model, points, known)
-            batch.jacobian(model.theta, 0, rows := np.empty((*batch.shape, len(model.theta))))
-            slopes = np.abs(rows).sum(axis=2).mean(axis=0) + 1e-300
-            batches.append(Weighted(batch, np.broadcast_to(1 / (_PINNED * slopes), batch.shape)))
-        return batches
-
-    def noise(self, state: TrainingState) -> Floats:
+    def noise(self, fit: Fit) -> Floats:
         first = np.where(self.given > 0, self.given, _FIRST_NOISE * self._sizes)
-        return np.array(state.fit.noise) if state.fit.noise else first
+        return np.array(fit.noise) if fit.noise else first
 
-    def _weight(self, state: TrainingState) -> float:
-        """That of the data's mean square, in units of the unknowns' sizes."""
+    def _weight(self, fit: Fit) -> float:
+        """Return the weight of the data's mean square, in units of the unknowns' sizes."""
         training = self.loss.settings.training
         if training.weights.data or not training.scaling:
             return training.weights.data or 1.0
-        if not self.loss.model.problem.functions:
-            return AUTOMATIC_WEIGHTS["data"]
-        return state.fit.data_weight
+        return fit.data_weight if self.loss.model.problem.functions else AUTOMATIC_WEIGHTS["data"]
 
-    def unit(self, state: TrainingState) -> float:
-        """The size of a residual that counts one in chi^2."""
-        counts = [batch.shape[0] for batch in self._data]
-        return float(
-            np.sqrt(self._weight(state) / (counts @ (self._sizes / self.noise(state)) ** 2))
-        )
+    def unit(self, fit: Fit) -> float:
+        """Return the size of a residual that counts one in chi^2."""
+        return (self._weight(fit) / (self._counts @ (self._sizes / self.noise(fit)) ** 2)) ** 0.5
 
-    def _splines(self, state: TrainingState) -> list[Spline]:
-        return list(splines_of(self.loss.model, state.theta).values())
-
-    def _priors(self, state: TrainingState) -> list[Prior]:
-        splines = self._splines(state)
+    def _priors(self, state: TrainingState) -> list[tuple[Spline, Prior]]:
+        splines = splines_of(self.loss.model, state.theta).values()
         logs = state.fit.priors or [Prior.hyperprior(len(spline.spans))[0] for spline in splines]
-        return [Prior(s.centres, np.array(own)) for s, own in zip(splines, logs, strict=True)]
+        return [(s, Prior(s.centres, np.array(its))) for s, its in zip(splines, logs, strict=True)]
 
-    def weighed(self, objective: Objective, state: TrainingState) -> Objective:
-        """The objective with each datum over its noise."""
-        batches, factors = list(objective.batches), self.unit(state) / self.noise(state)
+    def weighed(self, objective: Objective, fit: Fit) -> Objective:
+        """Return the objective with each datum over its noise."""
+        batches, factors = list(objective.batches), self.unit(fit) / self.noise(fit)
         for number, batch, factor in zip(self.terms, self._data, factors, strict=True):
             batches[number] = _times(batch, factor)
         return Objective(batches, objective.spread, objective.kinds)
 
     def beliefs(self, state: TrainingState) -> list[Batch]:
-        """The rows of the pins and of the priors."""
-        unit, pairs = self.unit(state), zip(self._splines(state), self._priors(state), strict=True)
-        priors = (_Rows(unit * prior.rows(), spline.entries) for spline, prior in pairs)
+        """Return the rows of the pins and of the priors."""
+        unit = self.unit(state.fit)
+        priors = (_Rows(unit * prior.rows(), s.entries) for s, prior in self._priors(state))
         return [*(_times(batch, unit) for batch in self._pins), *priors]
 
     def tether(self, theta: Floats, cost: float) -> Batch:
-        """Rows that hold constants and levels near these. To double one has this cost."""
-        model = self.loss.model
-        tail, count = slice(count_weights(model.sizes), None), len(model.problem.learned)
-        splines = splines_of(model, theta).values()
-        rows = np.eye(count + len(splines), len(theta), tail.start)
-        rows[count:] = 0
-        rows[:count] /= sizes_of(model.with_theta(theta))[:, None]
-        for row, spline in zip(rows[count:], splines, strict=True):
-            row[spline.entries] = 1 / len(spline.coefficients)
-        rows = np.sqrt(min(cost, 1e100)) * rows[:, tail]
-        return _Rows(rows, tail, rows @ theta[tail])
+        """Return rows that hold constants and levels near these. To double one has this cost."""
+        model, entries = self.loss.model.with_theta(theta), np.arange(len(theta))
+        constants = entries[count_weights(model.sizes) : model.spline_start]
+        rows = [(entries == k) / size for k, size in zip(constants, sizes_of(model), strict=True)]
+        for spline in splines_of(model, theta).values():
+            rows.append(np.isin(entries, entries[spline.entries]) / len(spline.coefficients))
+        matrix = np.sqrt(min(cost, 1e100)) * np.array(rows)
+        return _Rows(matrix, slice(None), matrix @ theta)
 
     def linear(
         self, objective: Objective, state: TrainingState
     ) -> tuple[Linear, Sensitivity] | None:
-        """The problem near the state's weights. The objective is `weighed`, and has no beliefs."""
-        model, splines = self.loss.model.with_theta(state.theta), self._splines(state)
-        weights, theta, widths = count_weights(model.sizes), state.theta, _WIDE * sizes_of(model)
-        parts = [slice(weights, weights + len(widths)), *(spline.entries for spline in splines)]
-        learned = np.concatenate([np.arange(len(theta))[part] for part in parts])
-        found = sensitivity(objective, theta, weights, learned)
+        """Linearise near the state's weights. The objective is `weighed`, and has no beliefs."""
+        theta, model, pairs = state.theta, self.loss.model, self._priors(state)
+        weights, widths = count_weights(model.sizes), _WIDE * sizes_of(model.with_theta(theta))
+        learned = np.r_[weights : model.spline_start, *(spline.entries for spline, _ in pairs)]
         rows = int(objective.ends[-1])
         state.work += 2 * normal_equations_work(model, self.loss.settings, rows, len(theta))
-        if found is None:
+        if not (paths := sensitivity(objective, theta, weights, learned)):
             return None
-        noise = self.noise(state)
+        noise, pins = self.noise(state.fit), np.empty((0, len(learned) + 1))
         responses = [
-            replace(own, rows=own.rows * factor, misfit=own.misfit * factor**2)
-            for own, factor in zip(found.responses, noise / self.unit(state), strict=True)
+            replace(response, rows=response.rows * factor, misfit=response.misfit * factor**2)
+            for response, factor in zip(paths.responses, noise / self.unit(state.fit), strict=True)
         ]
+        if self._pins:  # their slopes and residuals, in as few rows as they are worth
+            pinned = Objective(self._pins)
+            slopes = np.vstack([block[:, learned] for block in pinned.jacobian_blocks(theta)])
+            left, values, _ = np.linalg.svd(slopes, full_matrices=False)
+            pins = left.T[values > 1e-9 * values[0]] @ np.c_[slopes, pinned.residuals(theta)]
         now = np.append(np.zeros(len(widths)), theta[learned[len(widths) :]])
         least = np.where(self.given > 0, self.given, _LEAST_NOISE * self._sizes)
-        pins = self._pinned(theta, learned)
-        priors, given = self._priors(state), self.given > 0
-        return Linear(now, widths, priors, responses, noise, least, given, pins), found
-
-    def _pinned(self, theta: Floats, learned: Indices) -> Floats:
-        """The pins' slopes and residuals, in as few rows as they are worth."""
-        if not self._pins:
-            return np.empty((0, len(learned) + 1))
-        pins = Objective(self._pins)
-        slopes = np.vstack([block[:, learned] for block in pins.jacobian_blocks(theta)])
-        left, values, _ = np.linalg.svd(slopes, full_matrices=False)
-        return left[:, values > 1e-9 * values[0]].T @ np.column_stack(
-            [slopes, pins.residuals(theta)]
-        )
+        priors = [prior for _, prior in pairs]
+        return Linear(now, widths, priors, responses, noise, least, self.given > 0, pins), paths
 
     def update(self, objective: Objective, state: TrainingState) -> None:
         """Choose the noise, the priors and the data's weight, and note how far the fit is."""
         fit = state.fit
         fit.is_settled, fit.noise_floor = True, 0.0
-        if (found := self.linear(objective, state)) is None:
+        if not (linearised := self.linear(objective, state)):
             return
-        best, gain, evaluations = likeliest(linear := found[0])
+        best, gain, evaluations = likeliest(linear := linearised[0])
         state.work += (evaluations + 2) * linear.work
         self.judge(linear, fit, gain)
         # The forward problem should count about one in chi^2. At more, a function is drawn toward
         # what the network finds easy. At less, the equations bend to the noise for nothing.
-        forward = objective.loss_without_data(state.theta) / self.unit(state) ** 2
-        weight = self._weight(state) * max(forward, _QUICKEST)
+        forward = objective.loss_without_data(state.theta) / self.unit(fit) ** 2
+        weight = self._weight(fit) * max(forward, _QUICKEST)
         fit.data_weight = min(max(weight, _LIGHTEST), _HEAVIEST)
         fit.priors, fit.noise = [p.logs.tolist() for p in best.priors], best.noise.tolist()
 
     def is_exact(self, linear: Linear) -> Mask:
-        """Whether each unknown's data scatter by less than can be told, and state no noise."""
+        """Tell for each unknown whether its data state no noise, and have none that can be told."""
         return (linear.noise < 2 * linear.least) & (self.given == 0)
 
     def judge(self, linear: Linear, fit: Fit, gain: float = 0.0) -> None:
@@ -204,48 +162,27 @@ class Inference:
         freedom = np.sum((linear.rows[: len(linear.rows) - len(linear.pins), :-1] @ root) ** 2)
         # The weights need not fit all the noise that they could.
         lag = sum(
-            (own.misfit - squared(own.rows[:, -1])) / noise**2 - 2 * own.taken
-            for own, noise in zip(linear.responses, linear.noise, strict=True)
+            (response.misfit - squared(response.rows[:, -1])) / noise**2 - 2 * response.taken
+            for response, noise in zip(linear.responses, linear.noise, strict=True)
         )
         if max(gap, 2 * gain, lag) > _SETTLED + _SETTLED_EACH * freedom:
             moves = [np.sqrt(np.mean(change[block] ** 2)) for block in linear.blocks]
             moves += list(np.abs(change[: len(linear.widths)]) * _WIDE / linear.widths)
             fit.is_settled, fit.noise_floor = bool(max(moves, default=0) <= _NEAR), 0.0
             return
-        measured = [np.asarray(term.measured) for term in self.terms.values()]
-        spreads = np.hypot([values.std() for values in measured], linear.noise)
-        means = (
-            linear.noise * ~self.is_exact(linear) / np.sqrt([len(values) for values in measured])
-        )
-        fit.is_settled = True
-        fit.noise_floor = min(_HARMLESS * float(min(means / spreads)), _HIGHEST_FLOOR)
+        deviations = [np.asarray(term.measured).std() for term in self.terms.values()]
+        of_means = linear.noise * ~self.is_exact(linear) / np.sqrt(self._counts)
+        hidden = _HARMLESS * float(min(of_means / np.hypot(deviations, linear.noise)))
+        fit.is_settled, fit.noise_floor = True, min(hidden, _HIGHEST_FLOOR)
 
 
-def respanned(model: Model) -> Floats:
-    """Theta, with spans that suit the values which each function's arguments now take."""
-    problem, theta = model.problem, model.theta.copy()
-    for spline in splines_of(model, model.theta).values():
-        spans = spanning(problem, spline.function, reached(model, spline)[1])
-        if (0.6 * MARGIN * np.ptp(spans, axis=1) < np.abs(spans - spline.spans).T).any():
-            theta[spline.start : spline.entries.stop] = spline.over(spans).numbers
-    return theta
-
-
-def reached(model: Model, spline: Spline) -> tuple[Floats, Floats]:
-    """Points of the places where a function is used, and its arguments there (n, arguments)."""
-    problem, function = model.problem, spline.function
-    places = [probes(problem, problem.terms[n].region) for n in terms_with(problem, function)]
-    arguments = [model.evaluate(function.call.args, *place) for place in places]
-    return np.vstack([points for points, _ in places]), np.vstack(arguments)
-
-
-def _times(batch: Batch, factor: float) -> Batch:
+def _times(batch: Batch, factor: Floats | float) -> Batch:
     return Weighted(batch, np.broadcast_to(factor, batch.shape))
 
 
 @dataclass(frozen=True, eq=False)
 class _Rows:
-    """The residuals matrix @ theta[entries] - targets."""
+    """The `Batch` of the residuals matrix @ theta[entries] - targets."""
 
     matrix: Floats
     entries: slice

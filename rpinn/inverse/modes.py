@@ -5,19 +5,18 @@ its weights span a linear space, and in that space the modes are those of two ma
 A network that will be corrected needs no such start, since the elements find the modes.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 import sympy as sp
 from scipy import linalg
 
 from rpinn.base.arrays import Floats
-from rpinn.network.batch import posed
-from rpinn.network.engine import make_engine
 from rpinn.network.initial import first_model
 from rpinn.network.model import Model, count_weights
-from rpinn.problem.definition import Problem, Term
+from rpinn.problem.definition import Problem
 from rpinn.problem.language.variables import real
 from rpinn.sample.points import PointSet
 from rpinn.train.cost import step_work
@@ -34,25 +33,20 @@ _NEAR = 24  # the dimension of the subspace near the guess
 _RESOLVED, _DOUBTFUL = 0.03, 0.5  # a mode's residual, over the spacing of the eigenvalues near it
 _FIT_STEPS, _FITTED = 100, 1e-6
 _FACTORISING = 2.5e-10  # CPU seconds for each row and pair of columns
-UNRESOLVED = (
-    "The modes near the guess were too fine for the search among them, so another eigenvalue may "
-    "be nearer to it than the one found. Solve with other guesses too."
-)
 
 
-@dataclass(frozen=True, eq=False)
-class _Mode:
-    """shift: of the eigenvalue's entry of theta. values: (n, unknowns) at the points inside."""
+class _Mode(NamedTuple):
+    """shift: of the eigenvalue's entry of theta. values: (n, unknowns) scaled, at the points."""
 
-    shift: float
     doubt: float
+    shift: float
     steepness: float
     inside: PointSet
     values: Floats
 
 
 def is_eigenproblem(problem: Problem) -> bool:
-    """Whether only a constraint keeps zero from being the answer, whatever the parameter."""
+    """Tell whether only a constraint keeps zero from being the answer, whatever the parameter."""
     residuals = sp.Tuple(*(r for term in problem.terms for r in term.residuals))
     at_zero = residuals.xreplace(dict.fromkeys(problem.variables.jets(residuals), sp.S.Zero))
     return bool(problem.learned and problem.constraints) and all(r == 0 for r in at_zero)
@@ -67,72 +61,73 @@ def start_at_mode(loss: Loss, state: TrainingState) -> None:
         modes.append(mode)
         if mode.doubt < _RESOLVED or mode.doubt > 2 * modes[0].doubt < _DOUBTFUL:
             break
-    mode = min(modes, key=lambda own: own.doubt)
-    state.fit.is_mode_in_doubt = mode.doubt > _DOUBTFUL
-    scaled, factor = mode.values / model.scaling.size, mode.inside.weight / len(mode.values)
-    targets = mode.values / scaled.flat[np.abs(scaled).argmax()]
-    fit = _misfit(loss, mode.inside.points, targets, np.sqrt(factor))
-    theta = _steeper(model.with_theta(state.theta), mode.steepness).theta
+    doubt, shift, steepness, inside, values = min(modes, key=lambda mode: mode.doubt)
+    state.fit.is_mode_in_doubt = doubt > _DOUBTFUL
+    targets = values / values.flat[np.abs(values).argmax()]
+    fit = _misfit(loss, inside.points, targets, np.sqrt(inside.weight / len(values)))
+    theta = _times(model, state.theta, 0, steepness)
     work = step_work(model, loss.settings, int(fit.ends[-1]), len(theta))
     for step in islice(gauss_newton(fit, theta, {}, loss.settings.training), _FIT_STEPS):
         theta, state.work = step[0], state.work + work / 2
         if step[1] < _FITTED:
             break
-    theta[count_weights(model.sizes)] += mode.shift
-    state.theta = _normalised(loss, replace(state, theta=theta))
+    theta[count_weights(model.sizes)] += shift
+    # Of the multiples of the network, a positive one wins if both signs meet the constraints.
+    rows = Objective(
+        loss.objective(replace(state, theta=theta)).batches[len(model.problem.terms) :]
+    )
+    factors = np.outer([1, -1], np.geomspace(1e-2, 1e2, 120)).ravel()
+    multiples = (_times(model, theta, -1, factor) for factor in factors)
+    state.theta = min(multiples, key=lambda each: squared(rows.residuals(each)))
 
 
-def _steeper(model: Model, steepness: float) -> Model:
-    theta = model.theta.copy()
-    for array in model.layers(theta)[0]:
-        array *= steepness
-    return model.with_theta(theta)
+def _times(model: Model, theta: Floats, layer: int, factor: float) -> Floats:
+    """Return theta with one layer's weights and biases multiplied."""
+    for array in model.layers(theta := theta.copy())[layer]:
+        array *= factor
+    return theta
 
 
 def _nearest_mode(loss: Loss, steepness: float, state: TrainingState) -> _Mode | None:
-    """Of (A + shift B) x = 0, where A is the Jacobian and B its slope in the parameter."""
+    """Solve (A + shift B) x = 0, where A is the Jacobian and B its slope in the parameter."""
     problem, settings = loss.model.problem, loss.settings
     width, count = _SPACES[min(problem.domain.dimension, max(_SPACES))]
     counts = {"background": count, "conditions": None}
     settings = settings.model_copy(update={"points": settings.points.model_copy(update=counts)})
-    rng = np.random.default_rng([loss.seed, 0, 0, 2])
-    model = _steeper(first_model(problem, 2, width, settings, rng), steepness)
-    loss, weights = replace(loss, model=model, settings=settings), count_weights(model.sizes)
-    points = loss.sampler(model.theta, 0).first()
-    terms = loss.objective(TrainingState(model.theta, points)).batches[: len(problem.terms)]
-    nudge = 1e-4 * (np.arange(len(model.theta)) == weights)
-    a, moved = (_jacobian(Objective(terms), model.theta + d)[:, :weights] for d in (0, nudge))
+    model = first_model(problem, 2, width, settings, np.random.default_rng([loss.seed, 0, 0, 2]))
+    theta, weights = _times(model, model.theta, 0, steepness), count_weights(model.sizes)
+    loss = replace(loss, model=model.with_theta(theta), settings=settings)
+
+    def jacobian(objective: Objective, nudge: float = 0.0) -> Floats:
+        blocks = objective.jacobian_blocks(theta + nudge * (np.arange(len(theta)) == weights))
+        return np.vstack([block[:, :weights].copy() for block in blocks])
+
+    points = loss.sampler(theta, 0).first()
+    terms = Objective(loss.objective(TrainingState(theta, points)).batches[: len(problem.terms)])
+    b = (jacobian(terms, 1e-4) - (a := jacobian(terms))) / 1e-4
     state.work += _FACTORISING * a.size * weights
-    b = (moved - a) / nudge.max()
     if not (np.isfinite(b).all() and b.any()):
         return None
-    shift, doubt, x = _nearest_pair(a, b)
-    inside, unknowns = points[points.term == 0], len(problem.unknowns)
-    zero = np.zeros((len(inside.points), unknowns))
-    tangents = _jacobian(_misfit(loss, inside.points, zero, zero[:, 0] + 1), model.theta)
-    values = (tangents[:, :weights] @ x).reshape(-1, unknowns) * model.scaling.size
-    return _Mode(shift, doubt, steepness, inside, values)
+    doubt, shift, x = _nearest_pair(a, b)
+    inside = points[points.term == 0]
+    zero = np.zeros((len(inside.points), len(problem.unknowns)))
+    values = jacobian(_misfit(loss, inside.points, zero, zero[:, 0] + 1)) @ x
+    return _Mode(doubt, shift, steepness, inside, values.reshape(zero.shape))
 
 
 def _misfit(loss: Loss, points: Floats, targets: Floats, factor: Floats) -> Objective:
-    """The rows factor (n,) times (u - targets)/size, with targets (n, unknowns)."""
-    model = loss.model
-    symbols = {real(name): real(f"target of {name}") for name in model.problem.unknowns}
-    term = Term("data", "targets", tuple(u - target for u, target in symbols.items()))
-    engine = make_engine(posed(model, term, model.scaling.size), loss.settings, loss.spread)
-    known = dict(zip(symbols.values(), targets.T, strict=True))
-    return Objective([engine.batch(0, points, known, factor)], loss.spread)
-
-
-def _jacobian(objective: Objective, theta: Floats) -> Floats:
-    return np.vstack([block.copy() for block in objective.jacobian_blocks(theta)])
+    """Return the rows factor (n,) times (u/size - targets), with targets (n, unknowns)."""
+    names, sizes = loss.model.problem.unknowns, loss.model.scaling.size.tolist()
+    known = {real(f"{u} wanted"): column for u, column in zip(names, targets.T, strict=True)}
+    rows = tuple(real(u) / size - t for u, size, t in zip(names, sizes, known, strict=True))
+    return Objective([loss.engine.batch(rows, points, known, factor)], loss.spread)
 
 
 def _nearest_pair(a: Floats, b: Floats) -> tuple[float, float, Floats]:
-    """The least shift with (A + shift B) x = 0, its residual over the spacing of shifts, and x.
+    """Return the least shift's residual over the spacing of the shifts, that shift, and its x.
 
-    Rayleigh-Ritz, among the vectors with the least |A x|/|B x|. Inverse iteration by least squares
-    would miss a mode whose eigenvalue is nearer to the guess than its residual is to zero.
+    This is Rayleigh-Ritz among the vectors with the least |A x|/|B x|. Inverse iteration by least
+    squares would miss a mode whose eigenvalue is nearer to the guess than its residual is to zero.
     """
     norms = np.linalg.norm(a, axis=0) + 1e-300
     r, pivots = linalg.qr(a / norms, mode="r", pivoting=True)
@@ -150,18 +145,4 @@ def _nearest_pair(a: Floats, b: Floats) -> tuple[float, float, Floats]:
     best = np.hypot(shifts, residuals).argmin()
     # The nearest few may belong to the same multiple eigenvalue.
     spacing = np.sort(np.abs(shifts - shifts[best]))[:7][-1] / 6 or abs(shifts[best])
-    return float(shifts[best]), float(residuals[best] / spacing), modes[:, best]
-
-
-def _normalised(loss: Loss, state: TrainingState) -> Floats:
-    """The multiple of the network that best meets the constraints; a positive one if both do."""
-    rows = Objective(loss.objective(state).batches[len(loss.model.problem.terms) :])
-
-    def times(factor: float) -> Floats:
-        theta = state.theta.copy()
-        for array in loss.model.layers(theta)[-1]:
-            array *= factor
-        return theta
-
-    factors = np.outer([1, -1], np.geomspace(1e-2, 1e2, 120)).ravel()
-    return min(map(times, factors), key=lambda theta: squared(rows.residuals(theta)))
+    return float(residuals[best] / spacing), float(shifts[best]), modes[:, best]

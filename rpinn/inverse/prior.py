@@ -28,29 +28,25 @@ class Prior:
 
     @staticmethod
     def hyperprior(arguments: int) -> Floats:
-        """(4, logs) their means, their deviations, and their lower and upper bounds."""
+        """Return the logs' means, deviations, and lower and upper bounds: (4, logs)."""
         usual, deviation, least, most = _HYPERPRIORS[[0, 1, *[2] * arguments]].T
         return np.array([np.log(usual), deviation, np.log(least), np.log(most)])
 
-    @property
-    def amplitude(self) -> float:
-        return float(np.exp(self.logs[0]))
-
     def variation(self) -> Floats:
-        """The covariance without that of the level."""
-        nu, *lengths = np.exp(self.logs[1:])
+        """Return the covariance without that of the level."""
+        amplitude, nu, *lengths = np.exp(self.logs)
         distances = self.centres - self.centres[0]
         along = [linalg.toeplitz(_matern(distances / length, nu)) for length in lengths]
-        along[0] *= self.amplitude**2
-        found = reduce(np.kron, along)
-        found[np.diag_indices(len(found))] *= 1 + _NUGGET
-        return found
+        along[0] *= amplitude**2
+        covariance = reduce(np.kron, along)
+        covariance[np.diag_indices(len(covariance))] *= 1 + _NUGGET
+        return covariance
 
     def covariance(self) -> Floats:
         return self.variation() + _LEVEL**2
 
     def rows(self) -> Floats:
-        """R with R^T R the covariance's inverse. The level would swamp a plain factorisation."""
+        """Return R with R^T R the covariance's inverse. The level would swamp a plain Cholesky."""
         lower = linalg.cholesky(self.variation(), lower=True)
         rows = linalg.solve_triangular(lower, np.eye(len(lower)), lower=True)
         level = rows.sum(axis=1)
@@ -59,7 +55,7 @@ class Prior:
 
 
 def _matern(distances: Floats, nu: float) -> Floats:
-    """The first of the distances is zero."""
+    """Return the Matern correlation at the distances, of which the first is zero."""
     z = np.sqrt(2 * nu) * distances[1:]
     logs = (1 - nu) * np.log(2) - special.gammaln(nu) + nu * np.log(z) - z
     return np.append(1.0, np.exp(logs) * special.kve(nu, z))

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import linalg
 
 from rpinn.base.arrays import Floats, Indices
+from rpinn.network.model import Model
 from rpinn.train.normal import NormalEquations
 from rpinn.train.objective import Objective, squared
 
@@ -41,7 +42,7 @@ class Sensitivity:
     curvature: Floats
 
     def draws(self, covariance: Floats, variances: Sequence[float]) -> Floats:
-        """(DRAWS, theta) changes of theta that the data allow, to first order.
+        """Return changes (DRAWS, theta) of theta that the data allow, to first order.
 
         covariance: of what is learned. variances: of the residuals of each batch of data.
         """
@@ -49,16 +50,16 @@ class Sensitivity:
         if 0 < len(z) <= DRAWS:  # these few can have exactly that covariance
             z = np.sqrt(DRAWS) * np.linalg.qr(z.T)[0].T
         values, vectors = np.linalg.eigh(covariance)
-        found = self.paths @ (vectors * np.sqrt(values.clip(0)) @ z)
+        changes = self.paths @ (vectors * np.sqrt(values.clip(0)) @ z)
         for response, variance in zip(self.responses, variances, strict=True):
-            found[: len(response.shakes)] += np.sqrt(variance) * response.shakes
-        return np.ascontiguousarray(found.T)
+            changes[: len(response.shakes)] += np.sqrt(variance) * response.shakes
+        return np.ascontiguousarray(changes.T)
 
 
 def sensitivity(
     objective: Objective, theta: Floats, weights: int, learned: Indices
 ) -> Sensitivity | None:
-    """To first order, for the entries `learned` of theta; None if it is too large or not finite."""
+    """Linearise in the entries `learned` of theta; return None if it is too large or not finite."""
     if len(theta) > _MOST_WEIGHTS:
         return None
     normal = NormalEquations(objective, theta)
@@ -91,10 +92,15 @@ def _response(
     residuals, rows, taken, done = data.residuals(theta), paths[:0], 0.0, 0
     shakes = np.zeros((len(factor), DRAWS))
     for block in data.jacobian_blocks(theta):
-        own = block @ paths
-        own[:, -1] += residuals[done : (done := done + len(block))]
-        rows = np.asarray(np.linalg.qr(np.vstack([rows, own]), mode="r"))
+        moved = block @ paths
+        moved[:, -1] += residuals[done : (done := done + len(block))]
+        rows = np.asarray(np.linalg.qr(np.vstack([rows, moved]), mode="r"))
         half = linalg.solve_triangular(factor, block[:, : len(factor)].T, trans="T")
         taken += np.sum(half**2)
         shakes += linalg.solve_triangular(factor, half @ rng.normal(size=(len(block), DRAWS)))
     return Response(rows, len(residuals) - taken, taken, squared(residuals), shakes)
+
+
+def sizes_of(model: Model) -> Floats:
+    """Return the larger of each learned parameter and its guess, in units of its step."""
+    return np.maximum(np.abs(model.learned(model.theta)) / model.scaling.step, 1)

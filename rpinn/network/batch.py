@@ -1,42 +1,27 @@
-"""What an engine gives to training, and the residuals that it computes."""
+"""Residuals at fixed points as functions of theta, which is what training works with."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from typing import Any, Protocol
+from dataclasses import dataclass
+from typing import Protocol
 
-import sympy as sp
+import numpy as np
 
-from rpinn.base.arrays import Floats
-from rpinn.network.model import Model
-from rpinn.problem.definition import Term
+from rpinn.base.arrays import Floats, Indices
 
 
 class Batch(Protocol):
-    """The scaled residuals of one term at fixed points, each point's times its `factor`.
-
-    `shape` is (points, residuals).
-    """
+    """Scaled residuals r of the `shape` (points, residuals), whose Jacobian in theta is J."""
 
     @property
     def shape(self) -> tuple[int, int]: ...
 
     def residuals(self, theta: Floats) -> Floats:
-        """The residuals r (points, residuals)."""
+        """Return r."""
 
     def pullback(self, theta: Floats, cotangent: Floats | None) -> tuple[Floats, Floats]:
-        """r and J^T v, where v is the cotangent, or else r itself."""
+        """Return r and J^T v, where v is the cotangent, or else r itself."""
 
     def jacobian(self, theta: Floats, start: int, out: Floats) -> None:
         """Write J into `out` (k, residuals, theta), for the k points from `start`."""
-
-
-class Engine(Protocol):
-    name: str
-
-    def batch(
-        self, term: int, points: Floats, known: Mapping[sp.Symbol, Any], factor: Floats
-    ) -> Batch:
-        """The batch of a term at these points. `known` comes from `Problem.known_values`."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,26 +48,39 @@ class Weighted:
         out *= self.factors[start : start + len(out), :, None]
 
 
-def scaled_residuals(model: Model, term: int) -> list[sp.Expr]:
-    """A term's residuals over their scales, in symbols that now stand for the network's own.
+@dataclass(frozen=True, eq=False)
+class Piecewise:
+    """The sum of its parts: each a batch, the numbers of its points, and its entries of theta."""
 
-    A jet's symbol stands for that derivative of the output, a learned parameter's for its theta.
-    """
-    problem, scaling = model.problem, model.scaling
-    residuals = problem.terms[term].residuals
-    physical = {
-        symbol: float(scaling.size[jet.unknown]) * symbol
-        + (0 if jet.axes else float(scaling.offset[jet.unknown]))
-        for symbol, jet in problem.variables.jets(*residuals).items()
-    }
-    for parameter, guess, step in zip(problem.learned, scaling.guess, scaling.step, strict=True):
-        physical[parameter.symbol] = float(guess) + float(step) * parameter.symbol
-    scales = model.scales(term)
-    return [r.xreplace(physical) / float(s) for r, s in zip(residuals, scales, strict=True)]
+    shape: tuple[int, int]
+    parts: list[tuple[Batch, Indices, Indices]]
 
+    def residuals(self, theta: Floats) -> Floats:
+        residuals = np.zeros(self.shape)
+        for batch, rows, entries in self.parts:
+            residuals[rows] += batch.residuals(theta[entries])
+        return residuals
 
-def posed(model: Model, term: Term, scales: Floats) -> Model:
-    """The same network, for an engine whose only term is this one, with these residual scales."""
-    pieces = tuple(replace(p, scaling=replace(p.scaling, residual=scales)) for p in model.pieces)
-    scaling = replace(model.scaling, residual=scales)
-    return model.changed(replace(model.problem, terms=(term,)), scaling=scaling, pieces=pieces)
+    def pullback(self, theta: Floats, cotangent: Floats | None) -> tuple[Floats, Floats]:
+        if cotangent is None and sum(len(rows) for _, rows, _ in self.parts) > self.shape[0]:
+            cotangent = self.residuals(theta)  # the parts overlap, so none has the whole r
+        residuals, pulled = np.zeros(self.shape), np.zeros(len(theta))
+        for batch, rows, entries in self.parts:
+            r, g = batch.pullback(theta[entries], None if cotangent is None else cotangent[rows])
+            residuals[rows] += r
+            pulled[entries] += g
+        return residuals, pulled
+
+    def jacobian(self, theta: Floats, start: int, out: Floats) -> None:
+        is_written = np.zeros(len(out), bool)
+        for batch, rows, entries in self.parts:
+            first, last = np.searchsorted(rows, [start, start + len(out)]).tolist()
+            narrow = np.empty((last - first, self.shape[1], len(entries)))
+            batch.jacobian(theta[entries], first, narrow)
+            # To gather columns is far faster than to scatter them.
+            sources, targets = np.full(len(theta), -1), rows[first:last] - start
+            sources[entries] = np.arange(len(entries))
+            wide = np.take(narrow, sources, axis=2)
+            wide *= sources >= 0
+            out[targets] = out[targets] + wide if is_written[targets].any() else wide
+            is_written[targets] = True

@@ -5,9 +5,8 @@ from dataclasses import dataclass
 from typing import TypeAlias
 
 import sympy as sp
-from sympy.utilities.iterables import multiset_partitions
 
-from rpinn.network.taylor import Axes, with_lower_orders
+from rpinn.network.taylor import Axes, partitions, with_lower_orders
 from rpinn.problem.language.variables import Jet, Variables, slope
 
 # A number, or a polynomial in the continued parameters.
@@ -55,7 +54,7 @@ def _plan(
     continued: Collection[sp.Symbol],
     alone: set[Axes],
 ) -> Channels | None:
-    """A channel for each of `alone`, and sums of the rest; or None if those are in no fixed sum."""
+    """Give each of `alone` a channel, and sum the rest; return None if that is no fixed sum."""
     single = [(), *sorted(alone, key=lambda axes: (len(axes), axes))]
     sums: list[Sum] = [{axes: 1.0} for axes in single]
     slots = {
@@ -67,15 +66,14 @@ def _plan(
     for residual in residuals:
         jets = {s: jet for s, jet in variables.jets(residual).items() if jet.axes not in single}
         for unknown in sorted({jet.unknown for jet in jets.values()}):
-            own = [symbol for symbol, jet in jets.items() if jet.unknown == unknown]
-            own.sort(key=lambda symbol: len(jets[symbol].axes))
-            weights = _proportions(residual, {s: jets[s] for s in own}, continued)
-            if weights is None:
+            summed = [symbol for symbol, jet in jets.items() if jet.unknown == unknown]
+            summed.sort(key=lambda symbol: len(jets[symbol].axes))
+            if not (weights := _proportions(residual, {s: jets[s] for s in summed}, continued)):
                 return None
             channel = _channel(sums, weights)
             total = sp.Symbol(f"sum {channel} of {unknown}", real=True)
             slots[total] = channel, unknown
-            lead, *others = own
+            lead, *others = summed
             residual = residual.xreplace({lead: total} | dict.fromkeys(others, sp.Integer(0)))
         rewritten.append(residual)
     chains = (chain_rule(sums, gather) for gather in (False, True))
@@ -83,7 +81,7 @@ def _plan(
 
 
 def chain_rule(wanted: list[Sum], gather: bool = False) -> tuple[list[Sum], Products]:
-    """These channels followed by those from which they are built, and the products that do so.
+    """Return these channels and those from which they are built, and the products that do so.
 
     By Faa di Bruno's formula there is a product for each partition of a derivative's axes.
     With `gather`, the third derivatives that multiply one first derivative share a channel:
@@ -96,23 +94,23 @@ def chain_rule(wanted: list[Sum], gather: bool = False) -> tuple[list[Sum], Prod
         key = channel, tuple(sorted(_channel(sums, factor) for factor in factors))
         products[key] = products.get(key, 0.0) + weight
 
-    for channel, own in enumerate(sums):  # which grows meanwhile
+    for channel, terms in enumerate(sums):  # which grows meanwhile
         thirds: dict[Axes, Sum] = {}
-        for axes, weight in own.items():
-            for partition in multiset_partitions(len(axes)) if len(axes) > 1 else ():
-                blocks = sorted((tuple(axes[i] for i in block) for block in partition), key=len)
-                if gather and [len(block) for block in blocks] == [1, 3]:
-                    third = thirds.setdefault(blocks[0], {})
-                    third[blocks[1]] = third.get(blocks[1], 0.0) + weight
+        for axes, weight in terms.items():
+            for blocks, count in partitions(axes).items():
+                if gather and sorted(map(len, blocks)) == [1, 3]:
+                    short, long = sorted(blocks, key=len)
+                    third = thirds.setdefault(short, {})
+                    third[long] = third.get(long, 0.0) + count * weight
                 elif len(blocks) > 1:
-                    add(channel, [{block: 1.0} for block in blocks], weight)
+                    add(channel, [{block: 1.0} for block in blocks], count * weight)
         for first, third in thirds.items():
             add(channel, [{first: 1.0}, third], 1.0)
     return sums, dict(sorted(products.items(), key=lambda item: max(map(len, sums[item[0][0]]))))
 
 
 def _channel(sums: list[Sum], wanted: Sum) -> int:
-    """Its number among the sums, to which it is added if it is new."""
+    """Return its number among the sums, to which it is added if it is new."""
     if wanted not in sums:
         sums.append(wanted)
     return sums.index(wanted)
@@ -121,7 +119,7 @@ def _channel(sums: list[Sum], wanted: Sum) -> int:
 def _proportions(
     residual: sp.Expr, jets: dict[sp.Symbol, Jet], continued: Collection[sp.Symbol]
 ) -> Sum | None:
-    """The residual's slopes in these jets over its slope in the first, if the same everywhere."""
+    """Return the residual's slopes in these jets over that in the first, if they are weights."""
     slopes = {jet.axes: slope(residual, symbol) for symbol, jet in jets.items()}
     lead = next(iter(slopes.values()))
     ratios = {axes: each / lead for axes, each in slopes.items()}

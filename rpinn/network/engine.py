@@ -1,21 +1,29 @@
-"""The choice between the two engines."""
+"""Makes the batches of a model's terms, on the fused kernel or on torch."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cache
+from typing import Any, TypeAlias
 
+import numpy as np
+import sympy as sp
+
+from rpinn.base.arrays import Floats, Indices
 from rpinn.base.settings import Settings
-from rpinn.network.batch import Engine
-from rpinn.network.direct import DirectEngine
-from rpinn.network.laws import LawEngine
+from rpinn.base.threads import Map
+from rpinn.network.batch import Batch, Piecewise
+from rpinn.network.linearisation import in_material
 from rpinn.network.model import Model
-from rpinn.network.pieces import PiecewiseEngine
+from rpinn.network.taylor import Axes, Taylor, with_lower_orders
 from rpinn.problem.definition import Problem
+from rpinn.problem.language.known import Known
+from rpinn.problem.language.variables import Jet, Variables, real
 
-if TYPE_CHECKING:
-    from rpinn.base.threads import Map
+Residuals: TypeAlias = tuple[sp.Expr, ...]
 
 
 def obstacle_to_fused(problem: Problem, settings: Settings) -> str | None:
-    """Why the fused kernel cannot serve, if it cannot."""
+    """Return why the fused kernel cannot serve, if it cannot."""
     if problem.order > 4:
         return f"the problem has derivatives of order {problem.order}"
     if settings.network.activation != "tanh":
@@ -31,26 +39,111 @@ def engine_name(problem: Problem, settings: Settings) -> str:
     return "torch" if obstacle_to_fused(problem, settings) else "fused"
 
 
-def make_engine(model: Model, settings: Settings, spread: "Map") -> Engine:
-    name = engine_name(model.problem, settings)
-    if model.pieces or model.inputs.targets:
-        wrapper = PiecewiseEngine if model.pieces else DirectEngine
-        return wrapper(model, name, lambda plain: _named(name, plain, settings, spread))
-    return _named(name, model, settings, spread)
+class Engine:
+    """Makes batches for one model. `spread` shares their work among threads."""
+
+    def __init__(self, model: Model, settings: Settings, spread: Map) -> None:
+        self.model, self.spread, self.device = model, spread, settings.training.device
+        self.name = engine_name(model.problem, settings)
+        self._prepared = cache(self._prepare)
+
+    def batch(
+        self,
+        term: int | Residuals,
+        points: Floats,
+        known: Mapping[sp.Symbol, Any],
+        factor: Floats,
+        material: Indices | None = None,
+    ) -> Batch:
+        """Return a term's residuals at the points, each point's times its factor.
+
+        A term of the problem goes by its number, and is divided by its scales; others are not.
+        `known` comes from `Problem.known_values`. A point takes the network of its `material`,
+        by default the one it lies in. On an interface it takes one side's less the other's.
+        """
+        if not self.model.pieces:
+            return self._in_one(term, 0, points, known, factor)
+        sides = self.model.problem.terms[term].sides if isinstance(term, int) else None
+        groups, parts = [(side, np.arange(len(points))) for side in sides or ()], []
+        for number, rows in groups or self.model.split(points, material):
+            sign = -1 if sides and number == sides[1] else 1
+            there = {symbol: v[rows] if np.ndim(v) else v for symbol, v in known.items()}
+            batch = self._in_one(term, number, points[rows], there, sign * factor[rows])
+            parts.append((batch, rows, self.model.entries(number)))
+        return Piecewise((len(points), batch.shape[1]), parts)
+
+    def _in_one(
+        self, term: int | Residuals, material: int, points: Floats, known: Any, factor: Floats
+    ) -> Batch:
+        piece, residuals, has_law = self._prepared(term, material)
+        if piece.inputs.targets:
+            channels = _direct_channels(piece, residuals)
+            for k, function in enumerate(piece.inputs.direct(points, channels, np)):
+                known = known | {_direct(k, a): function.terms.get(a, 0.0) for a in channels}
+        place = points, known, factor
+        # Each import takes a second or more, so only the one that is needed happens.
+        if self.name == "torch":
+            from rpinn.network.torch_engine import TorchBatch
+
+            return TorchBatch(self.device, piece, residuals, self.spread, *place)
+        from rpinn.network.fused import LawBatch, taped_batch
+
+        return (LawBatch if has_law else taped_batch)(piece, residuals, self.spread, *place)
+
+    def _prepare(self, term: int | Residuals, material: int) -> tuple[Model, Residuals, bool]:
+        """Return one material's network and residuals, and whether the latter need numpy.
+
+        That is so for an unknown function, and for a table of what changes in training.
+        """
+        piece, problem = self.model.piece(material), self.model.problem
+        scales = piece.scales(term) if isinstance(term, int) else np.ones(len(term))
+        written = problem.terms[term].residuals if isinstance(term, int) else term
+        residuals = in_material(problem, written, material)
+        learned, names = [p.symbol for p in problem.learned], {f.name for f in problem.functions}
+        has_law = any(
+            call.label in names or problem.variables.jets(call) or call.has(*learned)
+            for call in sp.Tuple(*residuals).atoms(Known)
+        )
+        return *_with_direct(piece, _scaled(piece, residuals, scales)), has_law
 
 
-def _named(name: str, model: Model, settings: Settings, spread: "Map") -> Engine:
-    if model.problem.laws or model.problem.functions:
-        return LawEngine(model, name, lambda plain: _plain(name, plain, settings, spread))
-    return _plain(name, model, settings, spread)
+def _scaled(model: Model, residuals: Residuals, scales: Floats) -> Residuals:
+    """Return the residuals over their scales, in symbols that now stand for the network's own.
+
+    A jet's symbol stands for that derivative of the output, a learned parameter's for its theta.
+    """
+    problem, scaling = model.problem, model.scaling
+    physical = {
+        symbol: float(scaling.size[jet.unknown]) * symbol
+        + (0 if jet.axes else float(scaling.offset[jet.unknown]))
+        for symbol, jet in problem.variables.jets(*residuals).items()
+    }
+    for parameter, guess, step in zip(problem.learned, scaling.guess, scaling.step, strict=True):
+        physical[parameter.symbol] = float(guess) + float(step) * parameter.symbol
+    return tuple(r.xreplace(physical) / float(s) for r, s in zip(residuals, scales, strict=True))
 
 
-def _plain(name: str, model: Model, settings: Settings, spread: "Map") -> Engine:
-    # Each import takes a second or more, so only the one that is needed happens.
-    if name == "fused":
-        from rpinn.network.fused import FusedEngine
+def _with_direct(model: Model, residuals: Residuals) -> tuple[Model, Residuals]:
+    """Write out the direct functions: each is a coefficient, and its factor a further unknown."""
+    if not (numbers := range(len(model.inputs.targets))):
+        return model, residuals
+    problem, channels = model.problem, _direct_channels(model, residuals)
+    names = *problem.unknowns, *(f"factor {k}" for k in numbers)
+    variables = Variables(problem.variables.coordinates, names)
+    outputs = [{a: variables.symbol(Jet(j, a)) for a in channels} for j in range(len(names))]
+    unknowns = model.inputs.unknowns(
+        [Taylor(channels, output) for output in outputs],
+        [Taylor(channels, {a: _direct(k, a) for a in channels}) for k in numbers],
+    )
+    sums = {outputs[j][a]: unknowns[j].terms[a] for j in model.inputs.targets for a in channels}
+    model = model.changed(replace(problem, variables=variables))
+    return model, tuple(residual.xreplace(sums) for residual in residuals)
 
-        return FusedEngine(model, spread)
-    from rpinn.network.torch_engine import TorchEngine
 
-    return TorchEngine(model, settings.training.device, spread)
+def _direct_channels(model: Model, residuals: Residuals) -> list[Axes]:
+    jets = model.problem.variables.jets(*residuals).values()
+    return with_lower_orders(axes for unknown, axes in jets if unknown in model.inputs.targets)
+
+
+def _direct(number: int, axes: Axes) -> sp.Symbol:
+    return real(f"direct function {number} {axes}")

@@ -1,4 +1,8 @@
-"""The engine that feeds the fused kernel."""
+"""Batches on the fused kernel.
+
+Residuals and their slopes become a tape of instructions, which the kernel runs on each tile of
+points. So one compiled kernel serves every equation, and still needs only one forward pass.
+"""
 
 from collections.abc import Mapping
 from functools import lru_cache
@@ -7,19 +11,26 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from rpinn.base.arrays import Floats, Indices
+from rpinn.base.arrays import Floats
 from rpinn.base.threads import Map
-from rpinn.network.batch import scaled_residuals
+from rpinn.network.chained import ChainedBatch
 from rpinn.network.channels import Weight, plan_channels
-from rpinn.network.fused_batch import FusedBatch, product_table
+from rpinn.network.kernel import OPERATIONS
 from rpinn.network.model import Model
-from rpinn.network.tape import record_tape
+from rpinn.network.sweeps import FusedBatch, FusedPass, product_table
 from rpinn.problem.language.evaluate import evaluate
-from rpinn.problem.language.variables import Variables
+from rpinn.problem.language.variables import Variables, slope, symbols_in
 
 
-class _Program:
-    """What the kernel needs to know of one term, whatever its points and its network."""
+@lru_cache(maxsize=256)  # each stage, and each network as it grows, has the same residuals
+class _Tape:
+    """Registers hold the variables, then the `coefficients`, then one result an instruction.
+
+    The variables are the channels' slots and the learned parameters. The coefficients are the
+    largest parts that hold no variable, which numpy computes once for a batch.
+    instructions: (k, 4) an operation and the registers of its arguments; the slopes' come last.
+    outputs: (residuals, 1 + variables) the registers of each residual and of its slopes.
+    """
 
     def __init__(
         self,
@@ -28,71 +39,79 @@ class _Program:
         learned: tuple[sp.Symbol, ...],
         continued: frozenset[sp.Symbol],
     ) -> None:
-        channels = plan_channels(list(residuals), variables, continued)
-        self.sums, self.products = channels.sums, channels.products
-        self.derivatives = list(dict.fromkeys(axes for own in self.sums for axes in own))
-        self.table = product_table(self.products)
+        self.channels = channels = plan_channels(list(residuals), variables, continued)
+        self._variables = [*channels.slots, *learned]
+        self._steps: dict[sp.Expr, tuple[str, list[sp.Expr]]] = {}
+        self._fixed: dict[sp.Expr, None] = {}
+        rows = [[r, *(slope(r, v) for v in self._variables)] for r in channels.residuals]
+        for expression in [*channels.residuals, *(e for row in rows for e in row)]:
+            self._record(expression)
+        self.coefficients = list(self._fixed)
+        register = {e: n for n, e in enumerate([*self._variables, *self._fixed, *self._steps])}
+        self.outputs = np.array([[register[e] for e in row] for row in rows], np.int64)
+        self.instructions = np.zeros((len(self._steps), 4), np.int64)
+        for row, (name, arguments) in zip(self.instructions, self._steps.values(), strict=True):
+            row[: 1 + len(arguments)] = OPERATIONS.index(name), *(register[a] for a in arguments)
+        self.products = product_table(channels.products)
         self.slots = np.array(list(channels.slots.values()), np.int64).reshape(-1, 2)
-        self.tape = record_tape(channels.residuals, [*channels.slots, *learned])
-        coefficients = self.tape.coefficients
-        self.numbers = np.array([float(c) if c.is_Number else 0.0 for c in coefficients])
-        self.formulas = {row: c for row, c in enumerate(coefficients) if not c.is_Number}
 
-    def inputs(self, of: Floats, known: Mapping[sp.Symbol, Any]) -> Floats:
-        """The channels' inputs (channels, n x features), from those `of` the `derivatives`."""
-        inputs = np.zeros((len(self.sums), of[0].size))
-        for row, own in zip(inputs, self.sums, strict=True):
-            for axes, weight in own.items():
-                row += _number(weight, known) * of[self.derivatives.index(axes)].ravel()
-        return inputs
+    def _varies(self, node: sp.Expr) -> bool:
+        return not symbols_in(node).isdisjoint(self._variables)
 
-    def coefficients(self, count: int, known: Mapping[sp.Symbol, Any]) -> Floats:
-        """The tape's coefficients (coefficients, count) at the points."""
-        found = np.repeat(self.numbers[:, None], count, axis=1)
-        if self.formulas:
-            found[list(self.formulas)] = evaluate(self.formulas.values(), known)
-        return found
-
-    def arguments(self, known: Mapping[sp.Symbol, Any]) -> tuple[Floats | Indices, ...]:
-        weights = np.array([_number(weight, known) for weight in self.products.values()], float)
-        return self.table, weights, self.slots, self.tape.instructions, self.tape.outputs
+    def _record(self, node: sp.Expr) -> None:
+        if not self._varies(node):
+            self._fixed[node] = None
+        elif node not in self._steps and not node.is_Symbol:
+            name, arguments = type(node).__name__, list(node.args)
+            if node.is_Add or node.is_Mul:  # of two arguments, and all that is fixed is one
+                fixed = [part for part in node.args if not self._varies(part)]
+                moving = [part for part in node.args if self._varies(part)]
+                halves = (moving, fixed) if fixed else (moving[::2], moving[1::2])
+                arguments = [node.func(*half, evaluate=False) for half in halves]
+            elif node.is_Pow and node.exp.is_Integer and 1 < node.exp <= 8:
+                name, arguments = "Mul", [node.base ** (node.exp - 1), node.base]
+            for argument in arguments:
+                self._record(argument)
+            self._steps[node] = name, arguments
 
 
-# Each stage, and each network as it grows, has an engine of its own for the same residuals.
-_program = lru_cache(maxsize=256)(_Program)
+def taped_batch(
+    model: Model,
+    residuals: tuple[sp.Expr, ...],
+    spread: Map,
+    points: Floats,
+    known: Mapping[sp.Symbol, Any],
+    factor: Floats,
+) -> FusedBatch:
+    def number(weight: Weight) -> float:
+        """Return a weight's value for the present values of the continued parameters."""
+        return weight if isinstance(weight, float) else float(evaluate([weight], known)[0][0])
+
+    problem = model.problem
+    continued = frozenset(p.symbol for p in problem.parameters if p.start is not None)
+    tape = _Tape(residuals, problem.variables, tuple(p.symbol for p in problem.learned), continued)
+    sums = tape.channels.sums
+    derivatives = list(dict.fromkeys(axes for terms in sums for axes in terms))
+    plain = model.inputs(points, derivatives).reshape(len(derivatives), -1)
+    inputs = np.zeros((len(sums), plain.shape[1]))
+    for row, terms in zip(inputs, sums, strict=True):
+        for axes, weight in terms.items():
+            row += number(weight) * plain[derivatives.index(axes)]
+    arguments = (
+        np.array(model.sizes, np.int64),
+        tape.products,
+        np.array(list(map(number, tape.channels.products.values())), float),
+        *(tape.slots, tape.instructions, tape.outputs, inputs),
+        np.reshape(evaluate(tape.coefficients, known), (len(tape.coefficients), len(points))),
+        np.array(factor, float),
+    )
+    return FusedBatch((len(points), len(residuals)), arguments, spread, model.spline_start)
 
 
-def _number(weight: Weight, known: Mapping[sp.Symbol, Any]) -> float:
-    """A weight's value for the present values of the continued parameters."""
-    if isinstance(weight, float):
-        return weight
-    return float(weight.xreplace({symbol: known[symbol] for symbol in weight.free_symbols}))
+class LawBatch(ChainedBatch):
+    """The batch of residuals that no tape can hold."""
 
+    block = 4096
 
-class FusedEngine:
-    name = "fused"
-
-    def __init__(self, model: Model, spread: Map) -> None:
-        self.model, self.spread = model, spread
-        self._programs: dict[int, _Program] = {}
-
-    def program(self, term: int) -> _Program:
-        if term not in self._programs:
-            problem, residuals = self.model.problem, tuple(scaled_residuals(self.model, term))
-            learned = tuple(parameter.symbol for parameter in problem.learned)
-            continued = frozenset(p.symbol for p in problem.parameters if p.start is not None)
-            self._programs[term] = _program(residuals, problem.variables, learned, continued)
-        return self._programs[term]
-
-    def batch(
-        self, term: int, points: Floats, known: Mapping[sp.Symbol, Any], factor: Floats
-    ) -> FusedBatch:
-        program = self.program(term)
-        arguments = (
-            np.array(self.model.sizes, np.int64),
-            *program.arguments(known),
-            program.inputs(self.model.inputs(points, program.derivatives), known),
-            program.coefficients(len(points), known),
-            np.array(factor, float),
-        )
-        return FusedBatch((len(points), len(program.tape.outputs)), arguments, self.spread)
+    def forward(self, theta: Floats, rows: slice, with_slopes: bool = True) -> FusedPass:
+        return FusedPass(self.model.sizes, theta, self.program.channels, self.inputs[:, rows])

@@ -3,13 +3,13 @@
 import numpy as np
 
 from rpinn.base.arrays import Floats
-from rpinn.network.characteristics import separate_directions
 from rpinn.network.initial import first_neurons
 from rpinn.network.model import Model, count_weights
+from rpinn.network.waves import separate_directions
 
 
 def padded(model: Model, width: int) -> Model:
-    """The same function, with hidden layers filled up with neurons whose weights are all zero."""
+    """Return the same function, with hidden layers filled up by neurons with zero weights."""
     sizes = (model.sizes[0], *[width] * (len(model.sizes) - 2), model.sizes[-1])
     learned = model.theta[count_weights(model.sizes) :]
     wide = model.changed(sizes=sizes, theta=np.append(np.zeros(count_weights(sizes)), learned))
@@ -23,7 +23,7 @@ def padded(model: Model, width: int) -> Model:
 def widened(
     model: Model, width: int, pool: Floats, chance: Floats, rng: np.random.Generator
 ) -> Model:
-    """The same function: new neurons have weights that lead to them, but none on to an old one.
+    """Return the same function: new neurons have weights into them, but none on to an old one.
 
     Those of the first layer are aimed at draws from the pool of points, in proportion to `chance`.
     """

@@ -1,82 +1,81 @@
-"""The first splines of unknown functions: their units and spans, from the problem's scales."""
+"""The units and spans of unknown functions: at first from the scales, and then from the network."""
+
+from dataclasses import replace
 
 import numpy as np
 import sympy as sp
 
 from rpinn.base.arrays import Floats
+from rpinn.network.chained import slope_in_call
 from rpinn.network.model import Model, count_weights
-from rpinn.network.splines import constant_spline, splines_of
+from rpinn.network.scaling import mean_magnitude, probes_of
+from rpinn.network.splines import COUNTS, Spline, splines_of
 from rpinn.problem.checks.probes import probes
 from rpinn.problem.definition import Problem
-from rpinn.problem.language.evaluate import evaluate
 from rpinn.problem.language.functions import Function, Learned
 
-MARGIN = 0.1  # of the values that an argument takes, by which its span reaches beyond them
+_MARGIN = 0.1  # of the values that an argument takes, by which its span reaches beyond them
 
 
 def with_functions(model: Model) -> Model:
-    """The model, with each unknown function as its guess at the end of theta."""
-    splines = (
-        constant_spline(function, _unit(model, function), _spans(model, function))
-        for function in model.problem.functions
-    )
-    return model.with_theta(np.concatenate([model.theta, *(own.numbers for own in splines)]))
+    """Return the model with each unknown function as its guess, at the end of theta.
+
+    A function's unit is the size of its guess or, if more, what moves a residual by its scale.
+    """
+    problem, parts = model.problem, [model.theta]
+
+    def probed(term: int, expressions: tuple[sp.Expr, ...]) -> list[Floats]:
+        each = probes_of(problem, [replace(problem.terms[term], residuals=expressions)], 8192)
+        return [probe.at(model.scaling.offset, model.scaling.size) for probe in each]
+
+    for function in problem.functions:
+        terms, call = _terms_with(problem, function), function.call
+        spans = _spanning(problem, function, np.hstack([probed(t, call.args) for t in terms]).T)
+        slopes = tuple(slope_in_call(r, call) for r in problem.terms[terms[0]].residuals)
+        gain = max(list(map(mean_magnitude, probed(terms[0], slopes))) / model.scales(terms[0]))
+        unit, count = max(abs(function.guess), 1 / gain if gain else 0) or 1.0, COUNTS[len(spans)]
+        parts.append(Spline(function, 0, count, unit, spans, np.zeros(count ** len(spans))).numbers)
+    return model.with_theta(np.concatenate(parts))
 
 
 def at_guesses(model: Model) -> Model:
-    """The same network, with all that is learned put back to its guess."""
+    """Return the same network, with all that is learned put back to its guess."""
     theta = model.theta.copy()
-    theta[count_weights(model.sizes) :][: len(model.problem.learned)] = 0
+    theta[count_weights(model.sizes) : model.spline_start] = 0
     for spline in splines_of(model, theta).values():
         theta[spline.entries] = 0
     return model.with_theta(theta)
 
 
-def terms_with(problem: Problem, function: Function) -> list[int]:
-    """The numbers of the terms that hold the function."""
+def with_new_spans(model: Model) -> Floats:
+    """Return theta, with spans that suit the values which each function's arguments now take."""
+    theta = model.theta.copy()
+    for spline in splines_of(model, model.theta).values():
+        spans = _spanning(model.problem, spline.function, reached(model, spline)[1])
+        if (0.6 * _MARGIN * np.ptp(spans, axis=1) < np.abs(spans - spline.spans).T).any():
+            theta[spline.start : spline.entries.stop] = spline.over(spans).numbers
+    return theta
+
+
+def reached(model: Model, spline: Spline) -> tuple[Floats, Floats]:
+    """Return points of the places where a function is used, and its arguments (n, k) there."""
+    problem, function = model.problem, spline.function
+    places = [probes(problem, problem.terms[n].region) for n in _terms_with(problem, function)]
+    arguments = [model.evaluate(function.call.args, *place) for place in places]
+    return np.vstack([points for points, _ in places]), np.vstack(arguments)
+
+
+def _terms_with(problem: Problem, function: Function) -> list[int]:
     calls = (sp.Tuple(*term.residuals).atoms(Learned) for term in problem.terms)
-    return [n for n, own in enumerate(calls) if function.name in {call.label for call in own}]
+    return [n for n, each in enumerate(calls) if function.name in {call.label for call in each}]
 
 
-def spanning(problem: Problem, function: Function, arguments: Floats) -> Floats:
-    """Spans (arguments, 2) that hold these values (n, arguments). A coordinate's is its own."""
+def _spanning(problem: Problem, function: Function, arguments: Floats) -> Floats:
+    """Return spans (k, 2) that hold these values (n, k). A coordinate's is that of the domain."""
     arguments = np.nan_to_num(arguments, posinf=0, neginf=0)
     lower, upper = arguments.min(axis=0), arguments.max(axis=0)
     width = np.maximum(upper - lower, 1e-9 * np.abs(upper))
-    margin = MARGIN * np.where(width > 0, width, 1)
-    found = np.column_stack([lower - margin, upper + margin])
+    margin = _MARGIN * np.where(width > 0, width, 1)
+    spans = zip(function.call.args, np.column_stack([lower - margin, upper + margin]), strict=True)
     bounds = dict(zip(problem.domain.coordinates, problem.domain.bounds, strict=True))
-    return np.array(
-        [bounds.get(str(a), own) for a, own in zip(function.call.args, found, strict=True)]
-    )
-
-
-def _spans(model: Model, function: Function) -> Floats:
-    terms = terms_with(model.problem, function)
-    found = [_probed(model, term, list(function.call.args)) for term in terms]
-    return spanning(model.problem, function, np.vstack(found))
-
-
-def _unit(model: Model, function: Function) -> float:
-    """The size of its guess; or, if that is more, the change that moves a residual by its scale."""
-    term, stand_in = terms_with(model.problem, function)[0], sp.Dummy()
-    slopes = [
-        r.xreplace({function.call: stand_in}).diff(stand_in).xreplace({stand_in: function.call})
-        for r in model.problem.terms[term].residuals
-    ]
-    found = np.nan_to_num(_probed(model, term, slopes), posinf=0, neginf=0) / model.scales(term)
-    slope = np.abs(found).mean(axis=0).max()
-    return max(abs(function.guess), float(1 / slope) if slope else 0.0) or 1.0
-
-
-def _probed(model: Model, term: int, expressions: list[sp.Expr]) -> Floats:
-    """(n, expressions) at points of a term, for random jets of a smooth function's size."""
-    problem, scaling, rng = model.problem, model.scaling, np.random.default_rng(0)
-    points, normals = probes(problem, problem.terms[term].region)
-    values = problem.known_values(points, normals)
-    for symbol, (unknown, axes) in problem.variables.jets(*expressions).items():
-        size = scaling.size[unknown] * np.prod(2 / scaling.half_width[list(axes)])
-        values[symbol] = (not axes) * scaling.offset[unknown] + size * rng.uniform(
-            -1, 1, len(points)
-        )
-    return np.column_stack(evaluate(expressions, values))
+    return np.array([bounds.get(str(argument), span) for argument, span in spans])

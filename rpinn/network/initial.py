@@ -1,26 +1,28 @@
 """The first model of a solve: inputs, scales and weights that suit the problem."""
 
-from collections.abc import Callable
 from dataclasses import replace
+from itertools import combinations_with_replacement
 
 import numpy as np
 
 from rpinn.base.arrays import Floats
 from rpinn.base.settings import Settings
-from rpinn.network.batch import scaled_residuals
-from rpinn.network.characteristics import along_characteristics, separate_directions
 from rpinn.network.features import Feature, Level, Product, Range
 from rpinn.network.guesses import with_functions
-from rpinn.network.inputs import InputMap, products
+from rpinn.network.inputs import InputMap
 from rpinn.network.linearisation import Linearisation
+from rpinn.network.materials import material_scalings
 from rpinn.network.model import Model, Piece, Scaling, new_model
-from rpinn.network.scaling import automatic_scaling, unit_scaling, with_members
-from rpinn.network.singular.find import singular_features
-from rpinn.network.waves import waves
+from rpinn.network.scaling import automatic_scaling, unit_scaling
+from rpinn.network.singular.corners import corners
+from rpinn.network.singular.surfaces import fronts, holes
+from rpinn.network.singular.walls import Walls
+from rpinn.network.waves import along_characteristics, separate_directions, waves
 from rpinn.problem.definition import Problem
 from rpinn.problem.family import ranges
 from rpinn.problem.language.evaluate import evaluate
 
+_ALL_PAIRS = 4  # coordinates, beyond which only their squares are inputs
 _POOL, _FEWEST = 50_000, 100
 _MOST_ROWS = 40  # of the first layer, beyond which materials share them
 _OTHERS = 8  # a neuron is as steep as the nearest of this many other draws is close
@@ -34,109 +36,99 @@ _HUGE = 1e100
 def first_model(
     problem: Problem, depth: int, width: int, settings: Settings, rng: np.random.Generator
 ) -> Model:
-    """A model with random weights. Without `training.scaling` it is the paper's plain network."""
-    training, domain, statement = settings.training, problem.domain, problem.statement
-    count = problem.materials.count if problem.materials else 1
-    if not training.scaling:
-        scaling = unit_scaling(problem)
-        scalings = [scaling] * count
-    elif problem.materials:
-        from rpinn.network.materials import material_scalings  # scipy is slow to import
-
+    """Return a model with random weights; without `training.scaling`, the paper's plain one."""
+    is_scaled, domain = settings.training.scaling, problem.domain
+    if is_scaled and problem.materials:
         scaling, scalings = material_scalings(problem)
     else:
-        scalings = [scaling := automatic_scaling(problem)]
-    shared: tuple[Feature, ...] = tuple(
-        Range(axis, *span, span.at(0.5), span.is_logarithmic)
-        for axis, span in enumerate(ranges(statement.content).values(), domain.dimension)
-    )
-    features = [shared] * count
-    if training.scaling:
-        linear = Linearisation(problem, scaling)
+        scaling = automatic_scaling(problem) if is_scaled else unit_scaling(problem)
+        scalings = [scaling] * domain.material_count
+    spans = enumerate(ranges(problem.statement.content).values(), domain.dimension)
+    family = [Range(axis, *span, span.at(0.5), span.is_logarithmic) for axis, span in spans]
+    features: list[tuple[Feature, ...]] = [tuple(family)] * len(scalings)
+    if is_scaled:
+        walls = Walls.of(linear := Linearisation(problem, scaling))
+        singular = zip(corners(walls), holes(walls), fronts(walls), strict=True)
         features = [
-            (*products(domain), *shared, *waves(linear, material), *own)
-            for material, own in enumerate(singular_features(problem, scaling))
+            (*_products(problem), *family, *waves(linear, material), *at_corners, *poles, *layers)
+            for material, (at_corners, poles, layers) in enumerate(singular)
         ]
-    maps = [InputMap(domain, scaling.centre, scaling.half_width, own) for own in features]
+    maps = [InputMap(domain, scaling.centre, scaling.half_width, each) for each in features]
     pieces = _pieces(scalings, maps) if problem.materials else ()
-    inputs = max(piece.rows.max() + 1 for piece in pieces) if pieces else maps[0].width
-    sizes = int(inputs), *[width] * depth, count * len(problem.unknowns) + len(maps[0].targets)
-    model = new_model(statement, sizes, settings.network.activation, scaling, rng)
+    inputs = int(pieces[-1].rows[-1]) + 1 if pieces else maps[0].width
+    sizes = inputs, *[width] * depth, len(scalings) * len(problem.unknowns) + len(maps[0].targets)
+    model = new_model(problem.statement, sizes, settings.network.activation, scaling, rng)
     model = model.changed(problem, features=() if pieces else features[0], pieces=pieces)
     model = with_functions(model)
-    if not training.scaling:
-        return model
-    return aimed(model, lambda points: _forcing(model, points, training.continuation), rng)
+    if is_scaled:
+        # From Glorot weights, training can settle on one of two narrow sources and miss the other.
+        inside = domain.points(rng.random((_POOL, domain.dimension)))
+        pool = problem.with_family(inside, rng.random((len(family), _POOL)).T)
+        forcing = _forcing(model, pool, settings.training.continuation)
+        (weights, biases), *_, (last, _) = model.layers(model.theta)
+        weights[:], biases[:] = first_neurons(model, pool, forcing, width, rng)
+        last *= _QUIET
+        separate_directions(model, model.theta)
+    return model
+
+
+def _products(problem: Problem) -> list[Product]:
+    """Return the products of the coordinates that are not periodic; of many, only the squares."""
+    d = problem.domain.dimension
+    is_periodic = np.isin(np.arange(d), problem.domain.periodic)
+    columns = (np.arange(d) + np.cumsum(is_periodic))[~is_periodic].tolist()
+    pairs = combinations_with_replacement(columns, 2)
+    return [Product(i, j) for i, j in pairs if i == j or d <= _ALL_PAIRS]
 
 
 def _pieces(scalings: list[Scaling], maps: list[InputMap]) -> tuple[Piece, ...]:
-    """The piece of each material, with its rows of the first layer's weights.
+    """Return the piece of each material, with its rows of the first layer's weights.
 
     Each has a constant input, and so a first bias, of its own. They share the other rows unless the
     materials are few.
     """
-    widths = [own.width for own in maps]
-    apart = sum(widths) <= _MOST_ROWS
-    starts = np.cumsum([0, *widths]) * apart
-    constants = max(starts[-1], *widths) + np.arange(len(maps))
-    return tuple(
-        Piece(
-            scaling, (*own.features, Level(1.0)), np.append(start + np.arange(own.width), constant)
-        )
-        for scaling, own, start, constant in zip(scalings, maps, starts, constants, strict=False)
-    )
+    widths, pieces = [inputs.width for inputs in maps], []
+    starts = np.cumsum([0, *widths]) * (sum(widths) <= _MOST_ROWS)
+    for m, (scaling, inputs) in enumerate(zip(scalings, maps, strict=True)):
+        rows = np.append(starts[m] + np.arange(inputs.width), max(starts[-1], *widths) + m)
+        pieces.append(Piece(scaling, (*inputs.features, Level(1.0)), rows))
+    return tuple(pieces)
 
 
-def aimed(model: Model, forcing_at: Callable[[Floats], Floats], rng: np.random.Generator) -> Model:
-    """Turn the first layer's neurons to where the equations are forced, and start near a constant.
-
-    From Glorot weights, training can settle on one of two narrow sources and never find the other.
-    """
-    domain, theta = model.statement.domain, model.theta.copy()
-    layers = model.layers(theta)
-    weights, biases = layers[0]
-    pool = with_members(model.problem, domain.points(rng.random((_POOL, domain.dimension))), rng)
-    weights[:], biases[:] = first_neurons(model, pool, forcing_at(pool), len(biases), rng)
-    layers[-1][0][:] *= _QUIET
-    separate_directions(model, theta)
-    return model.with_theta(theta)
-
-
-def _forcing(model: Model, points: Floats, continued: bool) -> Floats:
-    """The magnitude of the equations' scaled residuals for a network that gives zero."""
-    problem, residuals = model.problem, scaled_residuals(model, 0)
-    starts = {p.name: p.start for p in problem.parameters if continued and p.start is not None}
+def _forcing(model: Model, points: Floats, is_continued: bool) -> Floats:
+    """Return the magnitude of the equations' scaled residuals, for a network that gives zero."""
+    problem, residuals = model.problem, model.problem.equations.residuals
+    starts = {p.name: p.start for p in problem.parameters if is_continued and p.start is not None}
     values = problem.known_values(points, parameters=starts)
-    values |= dict.fromkeys(problem.variables.jets(*residuals), 0.0)
-    values |= {parameter.symbol: 0.0 for parameter in problem.learned}
-    found = np.nan_to_num(evaluate(residuals, values), nan=_HUGE).clip(-_HUGE, _HUGE)
-    return np.linalg.norm(found, axis=0)
+    for symbol, jet in problem.variables.jets(*residuals).items():
+        values[symbol] = 0.0 if jet.axes else model.scaling.offset[jet.unknown]
+    scaled = np.column_stack(evaluate(residuals, values)).clip(-_HUGE, _HUGE) / model.scales(0)
+    return np.linalg.norm(np.nan_to_num(scaled, nan=_HUGE).clip(-_HUGE, _HUGE), axis=1)
 
 
 def first_neurons(
     model: Model, pool: Floats, chance: Floats, count: int, rng: np.random.Generator
 ) -> tuple[Floats, Floats]:
-    """Weights (sizes[0], count) and biases of neurons for the first layer: round and flat in turn.
+    """Return weights (sizes[0], count) and biases for the first layer: round and flat in turn.
 
-    They are centred on draws from the pool of points, in proportion to `chance` (n,), and are as
-    steep as such draws cluster.
+    The neurons are centred on draws from the pool of points, in proportion to `chance` (n,), and
+    are as steep as such draws cluster.
     """
+    plain, first_row = np.empty((len(pool), model.inputs.plain)), np.zeros(len(pool))
+    for m, rows in model.split(pool):
+        plain[rows] = replace(model.piece(m).inputs, features=())(pool[rows], [()])[0]
+        first_row[rows] = model.pieces[m].rows[0] if model.pieces else 0
     if not model.pieces:
-        plain = replace(model.inputs, features=())(pool, [()])[0]
         return _neurons(model, plain, chance, count, rng)
-    groups: dict[int, list[tuple[Floats, Floats]]] = {int(p.rows[0]): [] for p in model.pieces}
-    for material, rows in model.split(pool):
-        plain = replace(model.piece(material).inputs, features=())(pool[rows], [()])[0]
-        groups[int(model.pieces[material].rows[0])].append((plain, chance[rows]))
     weights = _FAINT * rng.normal(size=(model.sizes[0], count))
-    for first, parts in groups.items():  # the pieces that share their rows
+    for first in sorted({piece.rows[0] for piece in model.pieces}):
         sharing = [m for m, piece in enumerate(model.pieces) if piece.rows[0] == first]
         widest = model.piece(max(sharing, key=lambda m: len(model.pieces[m].rows)))
-        if sum(len(part[1]) for part in parts) < _FEWEST:
-            parts = [(rng.uniform(-1, 1, (_FEWEST, widest.inputs.plain)), np.ones(_FEWEST))]
-        plain, chances = map(np.concatenate, zip(*parts, strict=True))
-        own, biases = _neurons(widest, plain, chances, count, rng)
-        weights[first : first + len(own) - 1] = own[:-1]
+        points, chances = plain[first_row == first], chance[first_row == first]
+        if len(points) < _FEWEST:
+            points, chances = rng.uniform(-1, 1, (_FEWEST, len(plain.T))), np.ones(_FEWEST)
+        block, biases = _neurons(widest, points, chances, count, rng)
+        weights[first : first + len(block) - 1] = block[:-1]
         weights[[model.pieces[m].rows[-1] for m in sharing]] += biases
     return weights, np.zeros(count)
 
@@ -144,7 +136,7 @@ def first_neurons(
 def _neurons(
     model: Model, plain: Floats, chance: Floats, count: int, rng: np.random.Generator
 ) -> tuple[Floats, Floats]:
-    """`first_neurons` for one material, from the pool's scaled coordinates (n, inputs)."""
+    """Return `first_neurons` for one material, from the pool's scaled coordinates (n, inputs)."""
     inputs = model.inputs
     centres, reach = _centres(plain, chance / chance.sum() if chance.any() else None, count, rng)
     usual = np.median(_centres(plain, None, 64, rng)[1])
@@ -174,7 +166,7 @@ def _neurons(
 def _centres(
     points: Floats, chance: Floats | None, count: int, rng: np.random.Generator
 ) -> tuple[Floats, Floats]:
-    """Draws from the points (n, inputs), and how far each typically is from its nearest others."""
+    """Draw from the points (n, inputs), and tell how far each typically is from its neighbours."""
     centres = points[rng.choice(len(points), count, p=chance)]
     others = points[rng.choice(len(points), (count, 15, _OTHERS), p=chance)]
     distances = np.linalg.norm(others - centres[:, None, None], axis=3)

@@ -3,17 +3,14 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import combinations_with_replacement
 from typing import Any
 
 import numpy as np
 
-from rpinn.base.arrays import Floats, Indices
-from rpinn.network.features import Direct, Feature, Product, Singular, Wave
-from rpinn.network.taylor import Axes, Jets, product, with_lower_orders
+from rpinn.base.arrays import Floats
+from rpinn.network.features import Direct, Feature, Product, Wave
+from rpinn.network.taylor import Axes, Taylor, coordinates, with_lower_orders
 from rpinn.problem.geometry.domain import Domain
-
-_ALL_PAIRS = 4  # coordinates
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,63 +34,46 @@ class InputMap:
     def width(self) -> int:
         return self.plain + sum(feature.width for feature in self.features)
 
-    def columns(self, points: Any, channels: Sequence[Axes], xp: Any) -> list[Jets]:
-        """Each input's derivatives in the channels, which hold their lower orders too.
-
-        xp: numpy or torch.
-        """
-        found: list[Jets] = []
+    def columns(self, x: Sequence[Taylor], xp: Any) -> list[Taylor]:
+        """Return the inputs as functions of the coordinates, on numpy or torch (`xp`)."""
+        columns: list[Taylor] = []
         centre = self.centre.tolist()
         for axis, half_width in enumerate(self.half_width.tolist()):
             if axis in self.domain.periodic:
                 wavenumbers = [0.0] * axis + [2 * math.pi / float(self.domain.extent[axis])]
-                found += Wave(centre, wavenumbers).columns(points, channels, xp)
+                columns += Wave(centre, wavenumbers).columns(x, xp)
             else:
-                shifted = points[:, axis] - centre[axis]
-                found.append({(): shifted / half_width, (axis,): 1 / half_width})
+                columns.append((x[axis] - centre[axis]) * (1 / half_width))
         for feature in self.features:
             if isinstance(feature, Product):
-                found.append(product(found[feature.first], found[feature.second], channels))
+                columns.append(columns[feature.first] * columns[feature.second])
             elif feature.width:
-                found += feature.columns(points, channels, xp)
-        return found
+                columns += feature.columns(x, xp)
+        return columns
+
+    def __call__(self, points: Floats, channels: Sequence[Axes]) -> Floats:
+        """Return these derivatives of the inputs: (channels, n, width)."""
+        inputs = np.zeros((len(channels), self.width, len(points)))
+        x = coordinates(points, with_lower_orders(channels))
+        for number, column in enumerate(self.columns(x, np)):
+            for channel, axes in enumerate(channels):
+                if axes in column.terms:
+                    inputs[channel, number] = column.terms[axes]
+        return np.ascontiguousarray(inputs.swapaxes(1, 2))
 
     @property
     def targets(self) -> list[int]:
         """The unknown to which each of the `direct` functions is added."""
         return [f.unknown for f in self.features if isinstance(f, Direct) for _ in 2 * [*f.powers]]
 
-    def direct(self, points: Any, channels: Sequence[Axes], xp: Any) -> list[Jets]:
-        """The functions that pass the network by."""
-        own = (feature for feature in self.features if isinstance(feature, Direct))
-        return [jets for feature in own for jets in feature.columns(points, channels, xp)]
+    def direct(self, points: Any, channels: Sequence[Axes], xp: Any) -> list[Taylor]:
+        """Return the functions that pass the hidden layers by."""
+        features = (feature for feature in self.features if isinstance(feature, Direct))
+        return [column for f in features for column in f.columns(coordinates(points, channels), xp)]
 
-    def __call__(self, points: Floats, channels: Sequence[Axes]) -> Floats:
-        """The inputs and their derivatives (channels, n, width)."""
-        inputs = np.zeros((len(channels), self.width, len(points)))
-        for column, jets in enumerate(self.columns(points, with_lower_orders(channels), np)):
-            for channel, axes in enumerate(channels):
-                if axes in jets:
-                    inputs[channel, column] = jets[axes]
-        return np.ascontiguousarray(inputs.swapaxes(1, 2))
-
-
-def singular(features: Sequence[Feature]) -> list[Singular]:
-    return [feature for feature in features if isinstance(feature, Singular) and feature.width]
-
-
-def relief(features: Sequence[Feature], points: Floats, orders: Indices) -> Floats:
-    """Factors (n, orders) up to 1: r^(order - e) keeps a residual bounded at a singularity r^e."""
-    factor = np.ones((len(points), len(orders)))
-    for feature in singular(features):
-        if (powers := np.maximum(orders - feature.exponent, 0)).any():
-            factor = np.minimum(factor, feature.distance(points)[:, None] ** powers)
-    return factor
-
-
-def products(domain: Domain) -> tuple[Product, ...]:
-    """The products of the coordinates that are not periodic; of many, only the squares."""
-    periodic = np.isin(np.arange(domain.dimension), domain.periodic)
-    columns = (np.arange(domain.dimension) + np.cumsum(periodic))[~periodic].tolist()
-    pairs = combinations_with_replacement(columns, 2)
-    return tuple(Product(i, j) for i, j in pairs if i == j or domain.dimension <= _ALL_PAIRS)
+    def unknowns(self, outputs: list[Taylor], direct: list[Taylor]) -> list[Taylor]:
+        """Return the scaled unknowns: the last outputs are the factors of the direct functions."""
+        unknowns = outputs[: (count := len(outputs) - len(direct))]
+        for target, factor, function in zip(self.targets, outputs[count:], direct, strict=True):
+            unknowns[target] += factor * function
+        return unknowns

@@ -1,136 +1,218 @@
-"""Each material's own offset, size, coordinates and residual scales."""
+"""Each material's own offset, size, coordinates and residual scales, from a thermal circuit.
 
-from dataclasses import replace
+No residual knows alone how much it matters: heat made in copper must leave through the glass around
+it. So each unknown is lumped. A material has one mean value w, and each of its walls one value v,
+with the normal derivative (v - w)/depth. The mean residuals are then a small linear system. It
+gives scales only, so a factor of two is no matter.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from rpinn.base.arrays import Floats
-from rpinn.network.conduction import Conduction, conduction
+from rpinn.base.arrays import Floats, Indices
+from rpinn.mesh.locate import closest
+from rpinn.mesh.simplex import measures
 from rpinn.network.linearisation import Linearisation
 from rpinn.network.model import Scaling
 from rpinn.network.scaling import automatic_scaling, residual_scales
+from rpinn.problem.checks.probes import probes
 from rpinn.problem.definition import Problem
 
+_SHELLS = np.array([0, 1 / 256, 1 / 64, 1 / 16, 1 / 4, 1 / 2, 3 / 4, 1])  # shares of a volume
 _NEGLIGIBLE = 1e-6  # of the size that the probes find
 _SMOOTHING = 0.5  # makes an equation's scale about what the probes give it in one material
 
 
+class _Face(NamedTuple):
+    """The facets of one term beside one material: their centres, normals and shares of the area.
+
+    surface: the area over the material's volume. sign: -1 if the normals point into the material.
+    """
+
+    term: int
+    material: int
+    sign: int
+    points: Floats
+    normals: Floats
+    shares: Floats
+    surface: float
+    depth: float
+
+
+@dataclass(frozen=True, eq=False)
+class _Circuit:
+    """The nodes are the materials and then the faces. Each has one of the problem's residuals.
+
+    places: (nodes, 3) its term, its number within the term, and the node's material.
+    effects: (nodes, nodes) how the scaled unknown at each node moves with each residual.
+    values: (nodes,) the solution. ripples: (nodes,) what the uneven part of each residual adds.
+    diffusion: (materials, d) the equation's slopes in second derivatives.
+    conductance: (materials,) along each material, to compare it with the others.
+    """
+
+    places: Indices
+    effects: Floats
+    values: Floats
+    ripples: Floats
+    diffusion: Floats
+    conductance: Floats
+
+    def range(self, material: int | None = None) -> tuple[float, float]:
+        """Return the middle of the solution and its half range, in one material or in all."""
+        nodes = slice(None) if material is None else self.places[:, 2] == material
+        values = self.values[nodes]
+        return (values.max() + values.min()) / 2, np.ptp(values) / 2 + self.ripples[nodes].max()
+
+
 def material_scalings(problem: Problem) -> tuple[Scaling, list[Scaling]]:
-    """The scales of the whole, and of each material.
+    """Return the scales of the whole, and those of each material.
 
     A residual's scale is the size at which it would move the solution by the whole's size, or vary
     it within the material by as much as it varies there.
     """
-    assert problem.materials is not None
-    count, unknowns = problem.materials.count, range(len(problem.unknowns))
-    # Only then does the coarse problem see all that drives the unknown.
-    trusted = len(unknowns) == 1 and not problem.domain.has_time and not problem.family
-    trusted = trusted and not problem.has_data
-    whole = automatic_scaling(problem)
-    offset, size = whole.offset.copy(), whole.size.copy()
-    for j in unknowns:
-        if own := conduction(Linearisation(problem, whole), j):
-            w = own.solve(own.forcing)
-            if trusted and np.ptp(w) > _NEGLIGIBLE:
-                offset[j] += size[j] * (w.max() + w.min()) / 2
-                size[j] *= np.ptp(w) / 2
-            else:
-                size[j] *= max(1, np.abs(w).max() / 2)
-    first, whole = whole, automatic_scaling(problem, (offset, size))
-    linear, coarse = Linearisation(problem, replace(whole, offset=first.offset)), {}
-    levels, variations = np.zeros((count, len(size))), np.ones((count, len(size)))
-    for j in unknowns:
-        if own := conduction(linear, j):
-            coarse[j] = own
-            if trusted:
-                levels[:, j], variations[:, j] = _ranges(own)
-                levels[:, j] += (first.offset[j] - whole.offset[j]) / whole.size[j]
+    first, count = automatic_scaling(problem), problem.domain.material_count
+    linear, faces = Linearisation(problem, first), list(_faces(problem))
+    circuits = {j: c for j in range(len(first.size)) if (c := _circuit(linear, faces, j))}
+    # Only then does the circuit see all that drives the unknown.
+    sees_all = not (len(first.size) > 1 or problem.domain.has_time or problem.family)
+    # The unknowns are in units of the first scaling, until the pieces are made.
+    middle, spread = np.zeros(len(first.size)), np.ones(len(first.size))
+    levels, variations = np.zeros((count, len(spread))), np.ones((count, len(spread)))
+    for j, circuit in circuits.items():
+        spread[j] = max(1, np.abs(circuit.values).max() / 2)
+        if sees_all and not problem.has_data and circuit.range()[1] > _NEGLIGIBLE:
+            middle[j], spread[j] = circuit.range()
+            levels[:, j], ranges = np.transpose([circuit.range(m) for m in range(count)])
+            # A range is trusted to be small only as far as the material conducts better.
+            variations[:, j] = (ranges / spread[j]).clip(1 / circuit.conductance).clip(max=1)
+    whole = automatic_scaling(problem, (first.offset + first.size * middle, first.size * spread))
+    scales = np.ones((count, len(whole.residual)))
+    starts = np.cumsum([0, *(len(term.residuals) for term in problem.terms)])
+    for number, term in enumerate(problem.terms):
+        for m in term.sides or range(count):
+            probed = residual_scales(problem, [term], whole, m)
+            scales[m, starts[number] : starts[number + 1]] = probed
+    for j, circuit in circuits.items():
+        for (term, row, m), effect in zip(circuit.places, circuit.effects.T, strict=True):
+            sides = list(problem.terms[term].sides or [m])
+            within = max(
+                np.ptp(effect[circuit.places[:, 2] == k]) / variations[k, j] for k in sides
+            )
+            if gain := max(np.abs(effect).max(), within / 2):
+                scales[sides, starts[term] + row] = spread[j] / gain * (1 if term else _SMOOTHING)
+    for number, term in enumerate(problem.terms):
+        if term.sides:  # both sides must divide by the same
+            shared = scales[:, starts[number] : starts[number + 1]]
+            shared[:] = shared[list(term.sides)].max(axis=0)
     pieces = []
     for m in range(count):
-        centre, half_width = _box(problem, whole, list(coarse.values()), m)
-        residual = _scales(problem, whole, coarse, variations, m)
         # Its size lies between its variation and the whole's, as its level is not known so well.
-        offset, size = (
-            whole.offset + whole.size * levels[m],
-            whole.size * np.sqrt(variations[m]),
-        )
-        pieces.append(Scaling(centre, half_width, offset, size, whole.guess, whole.step, residual))
-    return whole, _agreed(problem, pieces)
-
-
-def _ranges(conductor: Conduction) -> tuple[Floats, Floats]:
-    """The middle of the coarse solution in each material, and its half range there.
-
-    The range is trusted to be small only as far as the material conducts better than the others.
-    """
-    w, k = conductor.solve(conductor.forcing), conductor.conductivity.max(axis=1)
-    within = [w[conductor.vertices(material)] for material in range(len(k))]
-    low, high = np.array([(values.min(), values.max()) for values in within]).T
-    return (low + high) / 2, np.clip((high - low) / 2, k.min() / k, 1)
+        offset, size = first.offset + first.size * levels[m], whole.size * np.sqrt(variations[m])
+        box = _box(problem, whole, list(circuits.values()), m)
+        pieces.append(Scaling(*box, offset, size, whole.guess, whole.step, scales[m]))
+    return whole, pieces
 
 
 def _box(
-    problem: Problem, whole: Scaling, coarse: list[Conduction], material: int
+    problem: Problem, whole: Scaling, circuits: list[_Circuit], material: int
 ) -> tuple[Floats, Floats]:
-    """The centre and half-widths of a material's coordinates.
+    """Return the centre and half-widths of a material's coordinates.
 
     A thin layer's are stretched as far as the layer resists the flux.
     """
-    assert problem.materials is not None
-    bounds, centre, half_width = (
-        problem.materials.bounds[material],
-        whole.centre.copy(),
-        whole.half_width.copy(),
-    )
-    own, d = np.ptp(bounds, axis=1) / 2, len(bounds)
-    share = np.full(d, 0.0 if coarse else 1.0)
-    for conductor in coarse:
-        load = conductor.places[0, material].load
-        rise = load @ conductor.solve(load) / load.sum()  # for a source of one
-        share = np.maximum(
-            share, own**2 / np.maximum(conductor.conductivity[material] * rise, 1e-300)
-        )
-    widest = half_width[:d] * (own / half_width[:d]).max()
+    bounds, d = problem.domain.pieces[material].bounds, problem.domain.space_dimension
+    centre, half_width, half = whole.centre.copy(), whole.half_width.copy(), np.ptp(bounds, 1) / 2
+    depths = [c.diffusion[material] * abs(c.effects[material, material]) for c in circuits]
+    stretched = np.min(depths or [half**2], axis=0) / half
+    widest = half_width[:d] * (half / half_width[:d]).max()
     free = [axis for axis in range(d) if axis not in problem.domain.periodic]
-    centre[free] = bounds.mean(axis=1)[free]
-    half_width[free] = np.minimum(own / share.clip(1e-12, 1), widest)[free]
+    centre[free], half_width[free] = bounds.mean(axis=1)[free], stretched.clip(half, widest)[free]
     return centre, half_width
 
 
-def _scales(
-    problem: Problem,
-    whole: Scaling,
-    coarse: dict[int, Conduction],
-    variations: Floats,
-    material: int,
-) -> Floats:
-    scales = residual_scales(problem, whole.offset, whole.size, material)
-    for number, own in enumerate(_by_term(problem, scales)):
-        bearable = np.zeros(len(own))
-        for j, conductor in coarse.items():
-            if place := conductor.places.get((number, material)):
-                effect = conductor.solve(place.load)
-                rise = place.load @ effect / place.load.sum()
-                spread = np.ptp(effect[conductor.vertices(material)]) / 2
-                load = 1 / max(rise, spread / variations[material, j])
-                bearable = np.hypot(bearable, place.slopes * load * (1 if number else _SMOOTHING))
-        if problem.terms[number].region:
-            own *= variations[material].max()
-        own[bearable > 0] = bearable[bearable > 0]
-    return scales
-
-
-def _agreed(problem: Problem, pieces: list[Scaling]) -> list[Scaling]:
-    """Both sides of an interface must divide by the same: the larger of their scales."""
-    scales = [_by_term(problem, piece.residual) for piece in pieces]
+def _faces(problem: Problem) -> Iterator[_Face]:
+    """A face's depth over its area is the resistance of the shells around it, as they fill up."""
+    domain, d = problem.domain, problem.domain.space_dimension
+    inside = [probes(problem, piece, 1024, to_ends=False)[0][:, :d] for piece in domain.pieces]
     for number, term in enumerate(problem.terms):
-        if term.sides:
-            larger = np.maximum(*(scales[side][number] for side in term.sides))
-            for own in scales:
-                own[number][:] = larger
-    return pieces
+        if term.region is None or (corners := term.region.corners).shape[1:] != (d, d):
+            continue
+        owners = domain.material_of(centres := term.region.centres)
+        for m in term.sides or np.unique(owners).tolist():
+            beside = (owners == m) | bool(term.sides)
+            facets, feet = closest(corners[beside], inside[m])
+            gaps = np.einsum("nk,nkd->nd", feet, corners[beside][facets]) - inside[m]
+            steps = np.diff([0, *np.quantile(np.linalg.norm(gaps, axis=1), _SHELLS[1:])])
+            areas, beyond = measures(corners[beside]), 1 - (_SHELLS[1:] + _SHELLS[:-1]) / 2
+            surface = areas.sum() / (domain.pieces[m].measure * domain.extent[:d].prod())
+            depth = surface * np.sum(beyond * steps**2 / np.diff(_SHELLS))
+            place = centres[beside], term.region.normals[beside], areas / areas.sum()
+            sign = -1 if term.sides and m == term.sides[1] else 1
+            yield _Face(number, m, sign, *place, surface, depth)
 
 
-def _by_term(problem: Problem, scales: Floats) -> list[Floats]:
-    """The scales of each term's residuals, as views."""
-    return np.split(scales, np.cumsum([len(term.residuals) for term in problem.terms])[:-1])
+def _circuit(linear: Linearisation, faces: list[_Face], j: int) -> _Circuit | None:
+    """Return the circuit of one unknown, if it diffuses in each material."""
+    domain, d = linear.problem.domain, linear.problem.domain.space_dimension
+    count, nodes = domain.material_count, domain.material_count + len(faces)
+    if linear.orders()[j] != 2 or not faces:
+        return None
+    matrix, (loads, ripples) = np.zeros((nodes, nodes)), np.zeros((2, nodes))
+    places, diffusion, conductance = [], np.zeros((count, d)), np.zeros(count)
+
+    for m, piece in enumerate(domain.pieces):
+        points = probes(linear.problem, piece, 1024, to_ends=False)[0][:, : domain.dimension]
+        r, slopes = linear.at(0, points, None, m)
+        value, first, second = (linear.tensor(0, slopes, k)[:, :, j] for k in range(3))
+        second = second.diagonal(0, 2, 3)[..., :d].mean(axis=0)
+        row = np.argmax(np.abs(second).sum(axis=1) / linear.scaling.residual[: len(second)])
+        first = np.abs(first[:, row]).mean(axis=0)
+        diffusion[m] = np.abs(second[row]) + first[:d] * domain.extent[:d] / 4
+        matrix[m, m] = np.abs(value[:, row]).mean() + np.sum(first[d:] / domain.extent[d:])
+        source = r[:, row] * -np.sign(second[row].sum())
+        loads[m], ripples[m] = np.nanmean(source), np.nanmean(np.abs(source - np.nanmean(source)))
+        places.append((0, row, m))
+
+    for node, face in enumerate(faces, count):
+        m, is_far = face.material, face.sign < 0
+        exchange = face.surface * (face.shares @ face.normals**2 @ diffusion[m]) / face.depth
+        matrix[m, [m, node]] += exchange, -exchange
+        r, slopes = linear.at(face.term, face.points, face.normals, m)
+        value, first = (linear.tensor(face.term, slopes, k)[:, :, j] for k in range(2))
+        flux = np.einsum("nma,na->nm", first[..., :d], face.normals) * face.sign / face.depth
+        if not is_far:
+            # The rows are those that give the value, and then those of most weight. Each point's
+            # is turned so that it rises with the value, or opposite normals would cancel.
+            weights = face.shares[:, None] * np.sign(value + flux)
+            earlier = sum(len(term.residuals) for term in linear.problem.terms[: face.term])
+            size = (
+                face.shares @ np.abs(value + flux) / linear.scaling.residual[earlier:][: len(r.T)]
+            )
+            rows = np.lexsort((-size, flux.any(axis=0) | (size == 0)))
+            rows = rows[: 2 if linear.problem.terms[face.term].sides else 1]
+            targets, sides = node + np.arange(len(rows)), np.zeros(r.shape)
+        sides += face.sign * r
+        in_value, in_flux = (face.sign * np.sum(weights * s, axis=0)[rows] for s in (value, flux))
+        matrix[targets, node], matrix[targets, m] = in_value + in_flux, -in_flux
+        turned = (np.sign(weights) * sides)[:, rows]
+        loads[targets] = face.shares @ turned
+        ripples[targets] = face.shares @ np.abs(turned - loads[targets])
+        places.append((face.term, rows[-1 if is_far else 0], m))
+        if len(rows) == 2:
+            conductance[m] = abs(in_flux[1]) * face.depth
+
+    sizes = np.abs(matrix).max(axis=1)
+    if not (np.isfinite([*sizes, *loads]).all() and sizes.all() and conductance.all()):
+        return None
+    effects = np.linalg.pinv(matrix / sizes[:, None], 1e-12) / sizes
+    thickness = [2 * min(face.depth for face in faces if face.material == m) for m in range(count)]
+    slenderness = [np.ptp(piece.bounds, axis=1).max() for piece in domain.pieces] / np.array(
+        thickness
+    )
+    conductance /= conductance.min() * slenderness.clip(1)
+    return _Circuit(
+        np.array(places), effects, -effects @ loads, 2 * ripples / sizes, diffusion, conductance
+    )

@@ -2,15 +2,9 @@
 
 import torch
 
+from rpinn.network.activations import ACTIVATIONS
 from rpinn.network.model import Model
-
-_ACTIVATIONS = {
-    "tanh": torch.tanh,
-    "sin": torch.sin,
-    "sigmoid": torch.sigmoid,
-    "silu": torch.nn.functional.silu,
-    "softplus": lambda z: torch.logaddexp(z, torch.zeros_like(z)),
-}
+from rpinn.network.taylor import coordinates
 
 
 class Network(torch.nn.Module):
@@ -39,25 +33,24 @@ class Network(torch.nn.Module):
             for material, rows in self._model.split(flat.detach().cpu().numpy()):
                 values[rows] = self._piece(material, flat[rows])
         else:
-            inputs, outputs = self._model.inputs, self._outputs(self._inputs(self._model, flat))
-            own, factors = (list(part.T) for part in outputs.tensor_split([len(self.size)], dim=1))
-            functions = inputs.direct(flat, [()], torch)
-            for target, factor, function in zip(inputs.targets, factors, functions, strict=True):
-                own[target] = own[target] + factor * function[()]
-            values = self.offset + self.size * torch.stack(own, dim=1)
+            inputs, outputs = self._model.inputs, self._outputs(_inputs(self._model, flat))
+            scaled = inputs.unknowns(coordinates(outputs), inputs.direct(flat, [()], torch))
+            values = self.offset + self.size * torch.stack([u.value for u in scaled], dim=1)
         return values.reshape(*points.shape[:-1], len(self.size))
 
     def _piece(self, material: int, points: torch.Tensor) -> torch.Tensor:
-        piece, unknowns = self._model.piece(material), len(self.size)
+        piece = self._model.piece(material)
         inputs = points.new_zeros(len(points), self._model.sizes[0])
-        inputs[:, self._model.pieces[material].rows] = self._inputs(piece, points)
-        own = self._outputs(inputs)[:, material * unknowns : (material + 1) * unknowns]
-        return own.new_tensor(piece.scaling.offset) + own.new_tensor(piece.scaling.size) * own
-
-    def _inputs(self, model: Model, points: torch.Tensor) -> torch.Tensor:
-        return torch.stack([jets[()] for jets in model.inputs.columns(points, [()], torch)], dim=1)
+        inputs[:, self._model.pieces[material].rows] = _inputs(piece, points)
+        u = self._outputs(inputs).split(len(self.size), dim=1)[material]
+        return u.new_tensor(piece.scaling.offset) + u.new_tensor(piece.scaling.size) * u
 
     def _outputs(self, h: torch.Tensor) -> torch.Tensor:
         for layer in self.layers[:-1]:
-            h = _ACTIVATIONS[self.activation](layer(h))
+            h = ACTIVATIONS[self.activation](layer(h), 0, torch)[0]
         return self.layers[-1](h)
+
+
+def _inputs(model: Model, points: torch.Tensor) -> torch.Tensor:
+    columns = model.inputs.columns(coordinates(points), torch)
+    return torch.stack([column.value for column in columns], dim=1)

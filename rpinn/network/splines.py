@@ -5,9 +5,10 @@ along each argument, a unit, and each argument's lower and upper end. No residua
 so steps leave it alone.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, reduce
+from itertools import zip_longest
 from typing import Any, Protocol
 
 import numpy as np
@@ -21,7 +22,7 @@ from rpinn.problem.language.known import known, rebound
 from rpinn.problem.statement import Statement
 
 # By the number of arguments: B-splines along each, and the nodes of a table that stands for them.
-_COUNTS, _NODES = {1: 48, 2: 20, 3: 9, 4: 5}, {1: 2049, 2: 257, 3: 49, 4: 17}
+COUNTS, _NODES = {1: 48, 2: 20, 3: 9, 4: 5}, {1: 2049, 2: 257, 3: 49, 4: 17}
 _BLOCK = 4096  # points at once
 
 
@@ -45,17 +46,16 @@ class Basis:
     factors: list[Floats]
     is_value: bool
 
-    def rows(self, chosen: slice = slice(None), weights: Floats | float = 1.0) -> Floats:
-        """The products (k, coefficients) at some of the points, each times its weight."""
-        first, *others = (factor[chosen] for factor in self.factors)
-        return reduce(_products, others, first * np.reshape(weights, (-1, 1)))
+    def rows(self, weights: Floats) -> Floats:
+        """Return the products (n, coefficients), each point's times its weight."""
+        return reduce(_products, self.factors, weights[:, None])
 
     def times(self, coefficients: Floats) -> Floats:
         first, *others = self.factors
-        found = first @ coefficients.reshape(first.shape[1], -1)
+        sums = first @ coefficients.reshape(first.shape[1], -1)
         for factor in others:
-            found = np.einsum("ni,nij->nj", factor, found.reshape(*factor.shape, -1))
-        return found[:, 0]
+            sums = np.einsum("ni,nij->nj", factor, sums.reshape(*factor.shape, -1))
+        return sums[:, 0]
 
     def pulled(self, cotangent: Floats) -> Floats:
         *others, last = self.factors
@@ -99,51 +99,48 @@ class Spline:
         splines = _splines(self.count)
         return splines.t[: self.count] + (splines.t[splines.k + 1] - splines.t[0]) / 2
 
-    def basis(self, orders: Sequence[int], arguments: Iterable[Floats]) -> Basis:
+    def basis(self, arguments: Iterable[Floats], orders: Sequence[int] = ()) -> Basis:
+        """Return the basis of a derivative; by default that of the function itself."""
         factors = []
-        for order, argument, (lower, upper) in zip(orders, arguments, self.spans, strict=True):
+        for argument, (lower, upper), order in zip_longest(arguments, self.spans, orders):
             share = (argument - lower) / (upper - lower)
-            factors.append(_splines(self.count)(share.clip(0, 1), order))
+            factors.append(_splines(self.count)(share.clip(0, 1), order or 0))
             if order:
-                factors[-1] *= (np.abs(share - 0.5) < 0.5 + 1e-9)[:, None] / (
-                    upper - lower
-                ) ** order
+                is_within = np.abs(share - 0.5) < 0.5 + 1e-9
+                factors[-1] *= is_within[:, None] / (upper - lower) ** order
         return Basis([self.unit * factors[0], *factors[1:]], not any(orders))
 
     def at(self, basis: Basis) -> Floats:
         return basis.is_value * self.function.guess + basis.times(self.coefficients)
 
     def __call__(self, orders: tuple[int, ...], *arguments: Floats) -> Floats:
-        """Its derivative of these orders at the arguments, each (n,), as a known field gives it."""
-        return _by_blocks(lambda own: self.at(self.basis(orders, own)), np.array(arguments))
+        """Return a derivative at the arguments, each (n,), as a known field does."""
+        blocks = _blocks(np.column_stack(arguments))
+        return np.concatenate([[], *(self.at(self.basis(block.T, orders)) for block in blocks)])
 
     def deviations(self, root: Floats, arguments: Floats) -> Floats:
-        """The standard deviations at arguments (n, k), if the coefficients' covariance is R R^T."""
-        zeros = [0] * len(self.spans)
-        return _by_blocks(
-            lambda own: np.linalg.norm(self.basis(zeros, own).rows() @ root, axis=1), arguments.T
-        )
+        """Return the deviations at arguments (n, k), if the coefficients' covariance is R R^T."""
+        rows = (self.basis(block.T).rows(np.ones(len(block))) for block in _blocks(arguments))
+        return np.concatenate([[], *(np.linalg.norm(block @ root, axis=1) for block in rows)])
 
-    def on_grid(self, axes: Sequence[Floats]) -> Floats:
-        """Its values, with a dimension for each of the axes."""
-        factors = self.basis([0] * len(axes), axes).factors
-        return self.function.guess + _along_each(factors, self.coefficients)
+    def on_grid(self, axes: Iterable[Floats]) -> Floats:
+        """Return its values, with a dimension for each of the axes."""
+        return self.function.guess + _along_each(self.basis(axes).factors, self.coefficients)
 
     def over(self, spans: Floats) -> "Spline":
-        """The nearest to this function that has these spans."""
-        moved, axes = replace(self, spans=spans), _even(spans, 4 * self.count)
-        inverses = [np.linalg.pinv(f) for f in moved.basis([0] * len(axes), axes).factors]
+        """Return the spline with these spans that is nearest to this one."""
+        moved, axes = replace(self, spans=spans), _nodes(spans, 4 * self.count)
+        inverses = [np.linalg.pinv(factor) for factor in moved.basis(axes).factors]
         fitted = _along_each(inverses, self.on_grid(axes) - self.function.guess)
         return replace(moved, coefficients=fitted.ravel())
 
 
-def _even(spans: Floats, count: int) -> list[Floats]:
+def _nodes(spans: Floats, count: int) -> list[Floats]:
     return [np.linspace(lower, upper, count) for lower, upper in spans]
 
 
-def _by_blocks(compute: Callable[[Floats], Floats], arguments: Floats) -> Floats:
-    starts = range(0, arguments.shape[1], _BLOCK)
-    return np.concatenate([[], *(compute(arguments[:, at : at + _BLOCK]) for at in starts)])
+def _blocks(rows: Floats) -> list[Floats]:
+    return [rows[at : at + _BLOCK] for at in range(0, len(rows), _BLOCK)]
 
 
 def _along_each(matrices: Sequence[Floats], array: Floats) -> Floats:
@@ -155,39 +152,32 @@ def _along_each(matrices: Sequence[Floats], array: Floats) -> Floats:
 
 @cache
 def _splines(count: int) -> Any:
-    """All B-splines on even knots over [0, 1]. They are quintic if that leaves enough intervals."""
+    """Return all B-splines on even knots over [0, 1]; quintic if that leaves enough intervals."""
     from scipy.interpolate import BSpline  # slow to import
 
     degree = 5 if count > 12 else 3
-    return BSpline(
-        (np.arange(count + degree + 1) - degree) / (count - degree), np.eye(count), degree
-    )
-
-
-def constant_spline(function: Function, unit: float, spans: Floats) -> Spline:
-    """The spline that equals the function's guess."""
-    count = _COUNTS[len(spans)]
-    return Spline(function, 0, count, unit, spans, np.zeros(count ** len(spans)))
+    knots = (np.arange(count + degree + 1) - degree) / (count - degree)
+    return BSpline(knots, np.eye(count), degree)
 
 
 def splines_of(model: Learner, theta: Floats) -> dict[str, Spline]:
-    found, start = {}, model.spline_start
+    splines, start = {}, model.spline_start
     for function in model.problem.functions:
         (count, unit), k = theta[start : start + 2], len(function.of)
         spans, rest = theta[start + 2 :][: 2 * k].reshape(k, 2), theta[start + 2 + 2 * k :]
         spline = Spline(function, start, int(count), unit, spans, rest[: int(count) ** k])
-        found[function.name], start = spline, spline.entries.stop
-    return found
+        splines[function.name], start = spline, spline.entries.stop
+    return splines
 
 
 def as_learned(model: Learner, expressions: Iterable[sp.Expr]) -> list[sp.Expr]:
-    """The expressions, with the model's own unknown functions in place of their guesses."""
-    fields = {name: known(name, own) for name, own in splines_of(model, model.theta).items()}
+    """Return the expressions with the model's unknown functions in place of their guesses."""
+    fields = {name: known(name, each) for name, each in splines_of(model, model.theta).items()}
     return [rebound(expression, fields) for expression in expressions]
 
 
 def standard_error(model: Learner, name: str, points: Floats) -> Floats:
-    """The standard error (n,) of an unknown function at points of the domain."""
+    """Return the standard error (n,) of an unknown function at points of the domain."""
     splines = splines_of(model, model.theta)
     if not isinstance(name, str) or name not in splines:
         raise InputError(
@@ -205,13 +195,13 @@ def standard_error(model: Learner, name: str, points: Floats) -> Floats:
 
 
 def tabulated(model: Learner, statement: Statement) -> Statement:
-    """The statement with a fine table in place of each of the model's unknown functions."""
+    """Return the statement with a fine table in place of each of the model's unknown functions."""
     content, arrays = dict(statement.content), dict(statement.arrays)
     for name, spline in splines_of(model, model.theta).items():
         entry = {"of": list(spline.function.of), "interpolation": "cubic", "learned": True}
         content["tables"] = content.get("tables", {}) | {name: entry}
         content["parameters"] = {n: v for n, v in content["parameters"].items() if n != name}
-        axes = _even(spline.spans, _NODES[len(spline.spans)])
+        axes = _nodes(spline.spans, _NODES[len(spline.spans)])
         arrays |= {f"table.{name}.axis{number}": axis for number, axis in enumerate(axes)}
         arrays[f"table.{name}.values"] = spline.on_grid(axes)
     return replace(statement, content=content, arrays=arrays)

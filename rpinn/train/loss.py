@@ -10,10 +10,9 @@ from rpinn.base.arrays import Floats
 from rpinn.base.settings import Settings
 from rpinn.base.threads import Map
 from rpinn.mesh.simplex import Mesh
-from rpinn.network.batch import Batch, Engine, Weighted
-from rpinn.network.engine import make_engine
+from rpinn.network.batch import Batch, Weighted
+from rpinn.network.engine import Engine
 from rpinn.network.model import Model
-from rpinn.network.pieces import MATERIAL
 from rpinn.recovery.estimate import Estimate, estimate_eta
 from rpinn.sample.method import Method
 from rpinn.sample.points import PointSet
@@ -54,7 +53,7 @@ class Loss:
 
     @cached_property
     def engine(self) -> Engine:
-        return make_engine(self.model, self.settings, self.spread)
+        return Engine(self.model, self.settings, self.spread)
 
     @cached_property
     def continuation(self) -> Continuation:
@@ -141,8 +140,6 @@ class Loss:
         known = problem.known_values(
             points.points, points.normals, term.measured, parameters, material
         )
-        if material is not None:
-            known[MATERIAL] = material
         relief = self.model.relief(number, points.points, material)
         if (relief == relief[:, :1]).all():
             return self.engine.batch(number, points.points, known, factor * relief[:, 0])

@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 
 from rpinn.base.settings import resolve_settings
+from rpinn.base.threads import serial_map
+from rpinn.network.engine import Engine
 from rpinn.network.initial import first_model
 from rpinn.network.model import Model, Scaling, count_weights, layer_sizes
-from rpinn.network.scaling import with_members
 from rpinn.solver.run import Run
 from rpinn.solver.work import Work
 
@@ -35,11 +36,20 @@ def random_model():
 
 
 @pytest.fixture(scope="session")
-def outputs():
+def engine_of():
+    def engine_of(model, name, spread=serial_map, device="cpu"):
+        given = {"training.engine": name, "training.device": device}
+        return Engine(model, resolve_settings((given, None, ())), spread)
+
+    return engine_of
+
+
+@pytest.fixture(scope="session")
+def outputs(engine_of):
     """All that an engine computes for one term, at points and factors that the seed fixes."""
 
-    def outputs(engine, number, count, seed=0):
-        model, rng = engine.model, np.random.default_rng(seed)
+    def outputs(model, name, number, count, seed=0, spread=serial_map):
+        engine, rng = engine_of(model, name, spread), np.random.default_rng(seed)
         problem, term, theta = model.problem, model.problem.terms[number], model.theta
         unit, normals = rng.random((count, problem.domain.dimension)), None
         if term.region:
@@ -94,11 +104,10 @@ def trained(read):
         }
         given |= {"points.conditions": points // 3, "training.redraw_every": 5, "tolerance": None}
         settings = resolve_settings((given, file.document, ()))
-        model = Work(problem.statement, Run("test", Path(), "rad", 0, settings, Path())).pretrain()[
-            0
-        ]
+        run = Run("test", Path(), "rad", 0, settings, Path())
+        model = Work(problem.statement, run).pretrain()[0]
         fresh = problem.domain.points(rng.random((1000, problem.domain.dimension)))
-        fresh = with_members(problem, fresh, rng)
+        fresh = problem.with_family(fresh, rng.random((1000, len(problem.family))))
         truth = file.reference.values(fresh, {})
         return np.sqrt(np.mean((model(fresh) - truth) ** 2, axis=0)) / truth.std(axis=0)
 

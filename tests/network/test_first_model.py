@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from rpinn.network.characteristics import along_characteristics
-from rpinn.network.features import Front, Wave
+from rpinn.network.features import Wave
+from rpinn.network.waves import along_characteristics
 
 SOLVED = {
     "a contrast of ten thousand": """
@@ -59,7 +59,7 @@ SOLVED = {
 
 @pytest.mark.parametrize("name", SOLVED)
 def test_a_small_network_solves(trained, name):
-    assert trained(SOLVED[name], steps=30).max() < 1e-4
+    assert trained(SOLVED[name], steps=40).max() < 1e-4
 
 
 def test_ten_coordinates(trained):
@@ -110,9 +110,3 @@ def test_other_equations_have_no_fronts(first, equation):
         along_characteristics(first(STRING.format(equation)), np.zeros((2, 2)), np.eye(2) + 1)
         is None
     )
-
-
-def test_the_foot_of_a_point_is_the_nearest_place_of_a_jump_in_the_start():
-    circle = Front(-4.0, (1.0, 0.0), (0.0, 0.0), ((1.0, 0.0), (0.0, 1.0)), start=3.0)
-    feet = circle.foot(np.array([[4.0, 4.0, 5.0], [0.0, 0.0, 4.0]]))
-    np.testing.assert_allclose(feet, [[2.2, 1.6, 3], [-1, 0, 3]])

@@ -8,13 +8,10 @@ import torch
 from hypothesis import HealthCheck, Phase, given, settings
 from hypothesis import strategies as st
 
-from rpinn.base.threads import serial_map, workers
+from rpinn.base.threads import workers
 from rpinn.network.channels import plan_channels
-from rpinn.network.fused import FusedEngine
-from rpinn.network.fused_batch import fused_outputs
 from rpinn.network.module import Network
-from rpinn.network.taylor import with_lower_orders
-from rpinn.network.torch_engine import TorchEngine
+from rpinn.problem.language.variables import real
 
 # Each keeps its argument where the function is smooth.
 FUNCTIONS = [
@@ -75,9 +72,8 @@ def problems(draw):
 
 
 def assert_engines_agree(model, outputs, count, seed=0):
-    fused, oracle = FusedEngine(model, serial_map), TorchEngine(model, "cpu", serial_map)
     for term in range(len(model.problem.terms)):
-        found, expected = (outputs(engine, term, count, seed) for engine in (fused, oracle))
+        found, expected = (outputs(model, name, term, count, seed) for name in ("fused", "torch"))
         for name, value in expected.items():
             assert np.abs(found[name] - value).max() <= 1e-11 * np.abs(value).max(), (term, name)
 
@@ -175,19 +171,21 @@ unknowns: [{"u, v" if "v" in equations else "u"}]
 equations: [{equations}]
 parameters: {{nu: {{value: 0.1, continue_from: 1}}{learned}"""
     model = random_model(read(text, data_csv="x,t,u\n0,0,1").problem, 2, 5)
-    assert len(FusedEngine(model, serial_map).program(0).sums) == channels
+    problem, continued = model.problem, [real("nu")]
+    plan = plan_channels(list(problem.equations.residuals), problem.variables, continued)
+    assert len(plan.sums) == channels
     assert_engines_agree(model, outputs, 20)
 
 
 @pytest.mark.parametrize("equation", ["u_t + u*u_x = nu*u_xx", "u_xxxx + nu*u_xxtt + u_tttt = u"])
-def test_a_shared_channel_follows_a_continued_parameter(read, random_model, equation):
+def test_a_shared_channel_follows_a_continued_parameter(read, random_model, engine_of, equation):
     problem = read(f"""
         domain: {{x: [0, 1], t: [0, 1]}}
         parameters: {{nu: {{value: 0.1, continue_from: 1}}}}
         equations: {equation}
     """).problem
     model, points = random_model(problem, 2, 5), np.random.default_rng(0).random((20, 2))
-    engines = FusedEngine(model, serial_map), TorchEngine(model, "cpu", serial_map)
+    engines = engine_of(model, "fused"), engine_of(model, "torch")
     for nu in (1.0, 0.4, 0.1):
         known = problem.known_values(points, parameters={"nu": nu})
         found, expected = (
@@ -198,13 +196,13 @@ def test_a_shared_channel_follows_a_continued_parameter(read, random_model, equa
         np.testing.assert_allclose(found[1], expected[1], rtol=1e-10)
 
 
-@pytest.mark.parametrize("engine", [FusedEngine, lambda m, spread: TorchEngine(m, "cpu", spread)])
+@pytest.mark.parametrize("engine", ["fused", "torch"])
 def test_threads_give_the_same_bits(read, random_model, outputs, engine):
     model = random_model(read(SYSTEM, data_csv="x,y,t,u\n0,0,0,1").problem, 2, 6)
     found = []
     for threads in (1, 3):
         with workers(threads) as spread:
-            found.append(outputs(engine(model, spread), 0, 4500))
+            found.append(outputs(model, engine, 0, 4500, spread=spread))
     for name, value in found[0].items():
         np.testing.assert_array_equal(found[1][name], value, err_msg=name)
 
@@ -218,7 +216,7 @@ def by_autograd(values, points, axes):
 def test_a_plate_against_nested_autograd(read, random_model, outputs):
     text = "domain: {x: [0, 1], y: [0, 2]}\nequations: laplace(laplace(u)) + u*u_xyy = x"
     model = random_model(read(text).problem, 2, 5)
-    found = outputs(FusedEngine(model, serial_map), 0, 4)
+    found = outputs(model, "fused", 0, 4)
     network, points = Network(model), torch.tensor(found["points"], requires_grad=True)
     u = network(points)[:, 0]
     xxxx, xxyy, yyyy, xyy = (
@@ -236,9 +234,7 @@ def test_a_plate_against_nested_autograd(read, random_model, outputs):
 @pytest.mark.parametrize("wanted", [[], [(0, 0), (1,)], [(0, 1, 2), (0, 0, 1, 1), (2, 2, 2, 2)]])
 def test_the_kernel_gives_a_models_jets(read, random_model, wanted):
     model = random_model(read(SYSTEM, data_csv="x,y,t,u\n0,0,0,1").problem, 2, 7)
-    points, channels = np.random.default_rng(0).random((45, 3)), with_lower_orders(wanted)
-    found = fused_outputs(model.sizes, model.theta, channels, model.inputs(points, channels))
-    found, expected = found * model.scaling.size, model.derivatives(points, wanted)
-    found[0] += model.scaling.offset
-    for axes, jet in zip(channels, found, strict=True):
-        assert np.abs(jet - expected[axes]).max() <= 1e-12 * np.abs(expected[axes]).max()
+    points = np.random.default_rng(0).random((45, 3))
+    by_kernel = model.fast().derivatives(points, wanted)
+    for axes, expected in model.derivatives(points, wanted).items():
+        assert np.abs(by_kernel[axes] - expected).max() <= 1e-12 * np.abs(expected).max()

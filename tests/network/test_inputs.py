@@ -76,7 +76,7 @@ def assert_as_autograd(model, points, order):
 @pytest.mark.parametrize("name", FEATURES)
 def test_four_derivatives_of_each_feature_survive_the_file(first, tmp_path, name):
     model = first(HEAT).changed(features=(FEATURES[name],))
-    sizes = model.inputs.width, 3, 1 + len(model.inputs.targets)
+    sizes = model.inputs.width, 3, 5 if name == "direct" else 1
     model = stirred(model.changed(sizes=sizes, theta=np.empty(count_weights(sizes))))
     model.save(tmp_path / "model")
     loaded, points = load_model(tmp_path / "model"), inside(model, 4)
@@ -114,7 +114,7 @@ def test_a_member_is_the_family_at_its_values(first):
     np.testing.assert_allclose(model.member()(points), model(points), rtol=1e-13)
 
 
-@pytest.mark.parametrize("text", [LAYERS, CAVITY], ids=["materials", "pressure"])
+@pytest.mark.parametrize("text", [LAYERS, CAVITY], ids=["materials", "flow"])
 @pytest.mark.parametrize("engine", ["fused", "torch"])
 def test_training_sees_the_models_own_residuals_and_their_true_slopes(first, text, engine):
     model = stirred(first(text))

@@ -1,10 +1,9 @@
 """Residuals with tables of an unknown and with unknown functions, against finite differences."""
 
 import numpy as np
+import pytest
 
 from rpinn.base.settings import Settings
-from rpinn.base.threads import serial_map
-from rpinn.network.engine import make_engine
 from rpinn.network.initial import first_model
 from rpinn.network.splines import splines_of
 
@@ -25,7 +24,8 @@ data: probes.csv
 """
 
 
-def test_residuals_and_slopes_agree_with_the_model_and_with_differences(read):
+@pytest.mark.parametrize("name", ["fused", "torch"])
+def test_residuals_and_slopes_agree_with_the_model_and_with_differences(read, engine_of, name):
     table = "v,h\n-2,1\n0,2\n1,4\n3,5\n"
     problem = read(PROBLEM, h_csv=table, probes_csv="x,y,u\n0.5,0.5,1\n1.5,0.5,1\n").problem
     rng, settings = np.random.default_rng(0), Settings()
@@ -35,7 +35,7 @@ def test_residuals_and_slopes_agree_with_the_model_and_with_differences(read):
         moving[spline.frame] = 0
     theta, way = model.theta + 0.05 * moving * rng.normal(size=(2, len(moving)))
     way -= model.theta
-    model, engine = model.with_theta(theta), make_engine(model, settings, serial_map)
+    model, engine = model.with_theta(theta), engine_of(model, name)
     for number, term in enumerate(problem.terms):
         unit = rng.random((2 if term.kind == "data" else 40, 2))
         points, normals = term.region.points(unit) if term.region else (unit * [2, 1], None)

@@ -7,7 +7,6 @@ import pytest
 from scipy.optimize import brentq
 
 from rpinn.network.features import Corner, Front, Pole
-from rpinn.network.inputs import singular
 
 PROBLEMS = Path(__file__).parents[2] / "config" / "problems"
 SQUARE = "domain: {x: [-1, 1], y: [-1, 1]}\n"
@@ -30,7 +29,7 @@ INCLUSION = brentq(
 
 
 def found(model, kind):
-    return [f for f in singular(model.piece(0).features) if isinstance(f, kind)]
+    return [f for f in model.piece(0).features if isinstance(f, kind)]
 
 
 @pytest.mark.parametrize(
@@ -115,7 +114,7 @@ def test_a_cut_stays_within_a_square_hole(first):
     )
     angles = np.linspace(0, 2 * np.pi, 2000)
     circle = model.inputs(0.6 * np.column_stack([np.cos(angles), np.sin(angles)]), [()])[0]
-    assert len(found(model, Corner)) == 4
+    assert (len(found(model, Corner)), len(found(model, Pole))) == (4, 1)
     assert np.abs(np.diff(circle, axis=0)).max() < 0.01
 
 

@@ -5,10 +5,8 @@ import pytest
 import torch
 
 from rpinn.base.errors import SolveError
-from rpinn.base.threads import serial_map
 from rpinn.network.activations import ACTIVATIONS
 from rpinn.network.module import Network
-from rpinn.network.torch_engine import TorchEngine
 
 SYSTEM = """
     domain: {x: [-1, 2], t: [0, 0.5]}
@@ -47,7 +45,7 @@ def assert_close(found, expected):
 @pytest.mark.parametrize("activation", ACTIVATIONS)
 def test_a_third_order_system_with_a_learned_parameter(read, random_model, outputs, activation):
     model = random_model(read(SYSTEM, data_csv="x,t,u\n0,0,1").problem, 2, 4, activation)
-    found = outputs(TorchEngine(model, "cpu", serial_map), 0, 5)
+    found = outputs(model, "torch", 0, 5)
 
     network, scaling = Network(model), model.scaling
     own = torch.tensor(model.theta[-1], requires_grad=True)
@@ -78,7 +76,7 @@ def test_a_models_derivatives_to_the_sixth(read, random_model, activation):
         assert_close(found[axes][:, 0], expected.detach().numpy())
 
 
-def test_a_missing_device_is_explained(read, random_model):
+def test_a_missing_device_is_explained(read, random_model, engine_of):
     model = random_model(read("domain: {x: [0, 1]}\nequations: u_x = 1").problem, 1, 2)
     with pytest.raises(SolveError, match=r"'cuda:99'.*training\.device"):
-        TorchEngine(model, "cuda:99", serial_map)
+        engine_of(model, "torch", device="cuda:99").batch(0, np.ones((1, 1)), {}, np.ones(1))

@@ -1,119 +1,100 @@
 """Whether the equations and conditions allow a smooth solution near a point."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from itertools import combinations_with_replacement
+from typing import NamedTuple
 
 import numpy as np
 
 from rpinn.base.arrays import Floats
-from rpinn.network.linearisation import Linearisation
-from rpinn.network.singular.walls import on_wall
-from rpinn.problem.definition import Problem
+from rpinn.network.singular.walls import Walls
 
-_RADII = 1e-3, 1e-4
+_RADII = 1e-4, 1e-3
 _ROUNDING = 2e-14
 
 
-@dataclass(frozen=True, eq=False)
-class Site:
-    """Where a term holds: offsets (n, coordinates) from the point, on a scale of one.
+class Site(NamedTuple):
+    """A term holds within the cone that the `rays` (k, coordinates) span from the point.
 
     sides: the number of the polynomial that holds there, or the two whose difference counts.
-    normal: that of the wall, if the points are on one.
+    normal: that of the wall, if the cone lies in one.
     """
 
     term: int
-    offsets: Floats
+    rays: Floats
     sides: tuple[int, ...]
     normal: Floats | None = None
 
 
-def site_size(problem: Problem) -> int:
-    """The number of points that a site needs to determine a polynomial."""
-    return 2 * len(_monomials(problem))
-
-
-def _monomials(problem: Problem) -> Floats:
-    """The exponents (count, coordinates) of the monomials that are fitted."""
-    axes, degree = range(problem.domain.dimension + 1), max(problem.order, 2) + 1
-    choices = combinations_with_replacement(axes, degree)
-    return np.array([[choice.count(axis) for axis in axes[:-1]] for choice in choices])
-
-
+@np.errstate(all="ignore")
 def mismatch(
-    linear: Linearisation,
+    walls: Walls,
     point: Floats,
     lengths: Floats,
     sites: Sequence[Site],
     materials: Sequence[int],
     diffuses: bool = False,
 ) -> int | None:
-    """The least n for which no polynomial meets all the sites' residuals to order r^n; or None.
+    """Return the least n for which no polynomial meets all the sites' residuals to order r^n.
 
     A polynomial for each of `materials` is fitted within two small shares r of the `lengths`, and
     n is the rate at which the misfit falls. If the solution `diffuses`, time shrinks as r^2.
     """
-    powers = np.append(np.ones(len(point) - 1), 1 + diffuses)
-    floor = _ROUNDING * (1 + np.abs(linear.scaling.offset / linear.scaling.size).max())
+    powers, scaling = np.append(np.ones(len(point) - 1), 1 + diffuses), walls.linear.scaling
+    floor = _ROUNDING * (1 + np.abs(scaling.offset / scaling.size).max())
     floor *= 1 + np.abs(point / lengths)[: len(point) - diffuses].max()
-    misfits = []
-    for radius in _RADII[::-1]:
-        with np.errstate(all="ignore"):
-            misfits.append(_misfit(linear, point, lengths * radius**powers, sites, materials))
-        if not misfits[-1] > floor:
-            return None
-    rate = round(np.log(misfits[1] / misfits[0]) / np.log(_RADII[0] / _RADII[1]))
-    return max(rate, 0) if rate <= linear.problem.order else None
+    misfits = (_misfit(walls, point, lengths * r**powers, sites, materials) for r in _RADII)
+    if not ((near := next(misfits)) > floor and (far := next(misfits)) > floor):
+        return None
+    rate = round(np.log(far / near) / np.log(_RADII[1] / _RADII[0]))
+    return max(rate, 0) if rate <= walls.linear.problem.order else None
 
 
 def _misfit(
-    linear: Linearisation,
-    point: Floats,
-    lengths: Floats,
-    sites: Sequence[Site],
-    materials: Sequence[int],
+    walls: Walls, point: Floats, lengths: Floats, sites: Sequence[Site], materials: Sequence[int]
 ) -> float:
-    """The RMS residual of the best polynomials, by Gauss-Newton with rows of length one."""
-    problem = linear.problem
-    exponents, placed = _monomials(problem), []
+    """Return the RMS residual of the best polynomials, by Gauss-Newton with rows of length one."""
+    linear, problem, rng = walls.linear, walls.linear.problem, np.random.default_rng(0)
+    choices = combinations_with_replacement(range(len(point) + 1), max(problem.order, 2) + 1)
+    exponents = np.array([[choice.count(axis) for axis in range(len(point))] for choice in choices])
+    shape, placed = (len(materials), len(problem.unknowns), len(exponents)), []
     for site in sites:
-        points, normals = point + site.offsets * lengths, None
+        offsets = rng.uniform(0.05, 1, (2 * len(exponents), len(site.rays))) @ site.rays
+        points, normals = point + offsets * lengths, None
         if site.normal is not None:
-            points, normals = on_wall(problem, site.term, points, site.normal)
-        jets = linear.jets(site.term)
-        basis = np.stack([_basis(exponents, points - point, lengths, jet.axes) for jet in jets])
-        placed.append((site, points, normals, basis, [jet.unknown for jet in jets]))
-    coefficients = np.zeros((len(materials), len(problem.unknowns), len(exponents)))
+            points, normals = walls.on_wall(site.term, points, site.normal)
+        jets = linear.jets(site.term).values()
+        basis: Floats = np.zeros((len(points), len(jets), *shape[1:]))
+        for k, (unknown, axes) in enumerate(jets):
+            basis[:, k, unknown] = _monomials(exponents, points - point, lengths, axes)
+        placed.append((site, points, normals, basis.reshape(len(points), len(jets), -1)))
+    coefficients = np.zeros((shape[0], shape[1] * shape[2]))
     is_linear = all(linear.is_linear(s.term, materials[side]) for s in sites for side in s.sides)
     for _ in range(1 if is_linear else 6):
         blocks = []
-        for site, points, normals, basis, unknowns in placed:
-            shape = len(problem.terms[site.term].residuals), len(points)
-            total, rows = np.zeros(shape), np.zeros((*shape, *coefficients.shape))
+        for site, points, normals, basis in placed:
+            total = np.zeros((len(points), len(problem.terms[site.term].residuals)))
+            rows = np.zeros((*total.shape, *coefficients.shape))
             for sign, side in zip((1, -1), site.sides, strict=False):
-                state = np.einsum("jnk,jk->jn", basis, coefficients[side, unknowns])
+                state = (basis @ coefficients[side]).T
                 r, slopes = linear.at(site.term, points, normals, materials[side], state)
                 total += sign * r
-                for j, unknown in enumerate(unknowns):
-                    rows[:, :, side, unknown] += sign * slopes[:, j, :, None] * basis[j]
+                rows[:, :, side] += sign * slopes @ basis
             blocks.append(np.column_stack([total.ravel(), rows.reshape(total.size, -1)]))
         system = np.concatenate(blocks)
         system /= np.linalg.norm(system[:, 1:], axis=1, keepdims=True)
         system = system[np.isfinite(system).all(axis=1)]
-        if not len(system):
-            return 0.0
         step = np.linalg.lstsq(system[:, 1:], -system[:, 0], rcond=1e-11)[0]
         coefficients += step.reshape(coefficients.shape)
         if np.abs(step).max() < 1e-7:
             break
-    return float(np.sqrt(np.mean((system[:, 0] + system[:, 1:] @ step) ** 2)))
+    return float(np.linalg.norm(system[:, 0] + system[:, 1:] @ step) / np.sqrt(len(system)))
 
 
-def _basis(exponents: Floats, offsets: Floats, lengths: Floats, axes: tuple[int, ...]) -> Floats:
-    """A derivative (n, monomials) of the monomials in offsets/lengths."""
-    exponents, factor = exponents.copy(), np.ones(len(exponents))
+def _monomials(powers: Floats, offsets: Floats, lengths: Floats, axes: tuple[int, ...]) -> Floats:
+    """Return a derivative (n, monomials) of the monomials in offsets/lengths."""
+    powers, factor = powers.copy(), np.ones(len(powers))
     for axis in axes:
-        factor *= exponents[:, axis] / lengths[axis]
-        exponents[:, axis] = np.maximum(exponents[:, axis] - 1, 0)
-    return factor * np.prod((offsets / lengths)[:, None] ** exponents, axis=2)
+        factor *= powers[:, axis] / lengths[axis]
+        powers[:, axis] = np.maximum(powers[:, axis] - 1, 0)
+    return factor * np.prod((offsets / lengths)[:, None] ** powers, axis=2)

@@ -44,7 +44,7 @@ def _draw_outputs(path: Path, curves: Sequence[Curve], model: Model, dpi: int) -
 
 def _draw_laws(path: Path, laws: Sequence[Function], model: Model, dpi: int) -> None:
     """Each learned function of one argument, over the values that the argument takes."""
-    from rpinn.inverse.inference import reached  # slow to import, and few problems need it
+    from rpinn.network.guesses import reached  # slow to import, and few problems need it
 
     splines, labels = splines_of(model, model.theta), ["learned", "± 2 standard errors"]
     with chart_pairs(path, dpi, len(laws), labels) as axes:
