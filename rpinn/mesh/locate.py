@@ -57,6 +57,11 @@ def holders(mesh: Mesh, points: Floats) -> Indices:
 
 def nearest(corners: Floats, points: Floats) -> Indices:
     """Return for each point about the nearest of the simplices (m, k + 1, d), with k <= d."""
+    return closest(corners, points)[0]
+
+
+def closest(corners: Floats, points: Floats) -> tuple[Indices, Floats]:
+    """Return what `nearest` does, and each point's distance from that simplex."""
     best, least = np.zeros(len(points), np.int64), np.full(len(points), np.inf)
     for members, tree, _ in _classes(corners) if len(points) else ():
         near = members[tree.query(points, range(1, 1 + min(_NEIGHBOURS, len(members))))[1]]
@@ -71,7 +76,7 @@ def nearest(corners: Floats, points: Floats) -> Indices:
             feet = np.einsum("pk,pkd->pd", barycentric[:, 1:], edges[column])
             gaps = np.linalg.norm(offsets - feet, axis=1)
             best, least = np.where(gaps < least, used[column], best), np.fmin(gaps, least)
-    return best
+    return best, least
 
 
 def _index(mesh: Mesh) -> _Index:

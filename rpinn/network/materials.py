@@ -143,9 +143,8 @@ def _faces(problem: Problem) -> Iterator[_Face]:
         owners = domain.material_of(centres := term.region.centres)
         for m in term.sides or np.unique(owners).tolist():
             beside = (owners == m) | bool(term.sides)
-            facets, feet = closest(corners[beside], inside[m])
-            gaps = np.einsum("nk,nkd->nd", feet, corners[beside][facets]) - inside[m]
-            steps = np.diff([0, *np.quantile(np.linalg.norm(gaps, axis=1), _SHELLS[1:])])
+            distances = closest(corners[beside], inside[m])[1]
+            steps = np.diff([0, *np.quantile(distances, _SHELLS[1:])])
             areas, beyond = measures(corners[beside]), 1 - (_SHELLS[1:] + _SHELLS[:-1]) / 2
             surface = areas.sum() / (domain.pieces[m].measure * domain.extent[:d].prod())
             depth = surface * np.sum(beyond * steps**2 / np.diff(_SHELLS))
