@@ -139,8 +139,9 @@ def _only(scope: Scope) -> dict[int, sp.Expr]:
     """Return, by the number of each confined unknown, the indicator of its region."""
     only = {}
     for name, text in scope.content.get("only", {}).items():
-        test = scope.tests[text] = scope.read(scope.region, "only", name)
-        only[scope.variables.unknowns.index(name)] = test
+        with scope.blame("only", name):
+            scope.tests[text] = scope.region(parse(text))
+        only[scope.variables.unknowns.index(name)] = scope.tests[text]
     return only
 
 

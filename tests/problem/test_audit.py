@@ -21,7 +21,7 @@ class Formula:
         return self.evaluate([sp.Symbol("u", real=True)], points)
 
     def evaluate(self, expressions, points, normals=None):
-        variables, u = self.problem.variables, self.problem.scope.meaning.value(parse(self.text))
+        variables, u = self.problem.variables, self.problem.scope.value(parse(self.text))
         jets = variables.jets(*expressions).items()
         values = {symbol: reduce(variables.derivative, jet.axes, u) for symbol, jet in jets}
         known = self.problem.known_values(points, normals)

@@ -25,7 +25,7 @@ def meaning(text):
     document = Document("problem.yaml", {})
     scope = Scope(document, content, Variables(("x", "y", "t"), ("u",)))
     with blame(document, text):
-        return scope.meaning.scalar(parse(text))
+        return scope.scalar(parse(text))
 
 
 def value(text, xp=np):

@@ -60,3 +60,10 @@ def test_the_digest_follows_the_problem_and_not_its_layout(read):
     plain = digest("equations: [u_xx = 1]")
     assert digest("# a note\nequations:\n  - u_xx  = 1\nexact: x^2/2") == plain
     assert digest("equations: [u_xx = 2]") != plain
+
+
+def test_a_stored_model_whose_constraint_says_exact_still_opens(read):
+    text = "domain: {x: [0, 1]}\nequations: u_xx = 1\nconstraints: [mean(u) = 0]"
+    statement = read(text).problem.statement
+    statement.content["constraints"] = ["mean(u) = exact"]
+    assert str(build_problem(statement).constraints[0].components) == "(mean(u),)"

@@ -117,7 +117,7 @@ def test_data_in_a_hole_is_refused_and_data_on_a_curved_rim_is_not(read, pytestc
 
 def test_a_mesh_takes_its_system_in_any_letter_case(read, pytestconfig):
     mesh = pytestconfig.rootpath / "config/problems/meshes/four_holes.msh"
-    with pytest.raises(InputError, match="r runs from -0.5 to 0.5, which crosses its own axis"):
+    with pytest.raises(InputError, match=r"r runs from -0.5 to 0.5, which crosses its own axis"):
         read(f"domain: {{mesh: '{mesh}'}}\ncoordinates: Cylindrical\nequations: u_r = 1")
 
 

@@ -29,7 +29,7 @@ def check_point_tests(problem: Problem, document: Document) -> None:
     for term in problem.written:
         for residual in term.residuals:
             for where in sorted(residual.atoms(Where), key=sp.default_sort_key):
-                if where.args[0] in problem.scope.meaning.switches:
+                if where.args[0] in problem.scope.switches:
                     uses.setdefault(where, []).append((term, residual))
     for where, places in uses.items():
         for levels in _equalities(problem, where.args[0]):

@@ -50,7 +50,7 @@ def with_regions(
 
 def _jumps(expressions: Iterable[sp.Expr], scope: Scope, sets: LevelSets) -> list[sp.Expr]:
     """Return the fixed tests at which the expressions jump."""
-    met, switches = {w.args[0] for e in expressions for w in e.atoms(Where)}, scope.meaning.switches
+    met, switches = {w.args[0] for e in expressions for w in e.atoms(Where)}, scope.switches
     met &= switches | {-test for test in switches}  # sign(g) tests -g too
     parts = {part for test in met for part in fixed_parts(test, sets)}
     return sorted(parts, key=sp.default_sort_key)
@@ -89,7 +89,7 @@ class _Regions:
     def following(self, jumps: list[sp.Expr]) -> Statement:
         """Return the statement with its geometry. The boundary follows these further tests too."""
         domain, content = self.domain, self.statement.content
-        tests = [*inequalities(list(content["conditions"]), self.scope.meaning), *jumps]
+        tests = [*inequalities(list(content["conditions"]), self.scope), *jumps]
         try:
             places = cutting_boundary(domain, tests, self.sets)
         except ExpressionError as error:
@@ -184,7 +184,7 @@ class _Regions:
 
     def _refusal(self, test: sp.Expr, fault: str) -> InputError:
         """Quote the test as it was written, at the line of its definition or equation."""
-        content, meaning = self.statement.content, self.scope.meaning
+        content, meaning = self.statement.content, self.scope
         texts = [(("define", name), text) for name, text in content["define"].items()]
         texts += [(("equations", n), text) for n, text in enumerate(content["equations"])]
         for keys, text in texts:

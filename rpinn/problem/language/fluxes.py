@@ -37,8 +37,8 @@ class Unexpanded(Scope):
         self.axes, self.lost = axes, set[sp.Expr]()
         self._symbols: dict[tuple[sp.Expr, int], sp.Symbol] = {}
         self._expanded: dict[sp.Symbol, sp.Expr] = {}
-        rows = self.rows(self.residuals, "equations") if axes else []
-        rows = [row.xreplace(dict.fromkeys(row.atoms(Dirac), sp.S.Zero)) for _, row in rows]
+        written = self.rows(self.residuals, "equations") if axes else []
+        rows = [row.xreplace(dict.fromkeys(row.atoms(Dirac), sp.S.Zero)) for _, row in written]
         self.parts = defaultdict(list, enumerate(list(self.parts_of(row)) for row in rows))
         self.orders = self.variables.orders([row.xreplace(self._expanded) for row in rows], axes)
 

@@ -69,10 +69,6 @@ class Scope(Reducing):
                 self._values[name] = Switch(group)
         self.names += self._values
 
-    @property
-    def meaning(self) -> "Scope":
-        return self
-
     def adopt(self, other: "Scope", but: Container[str] = ()) -> None:
         """Take over the names of another scope, with all their values `but` these."""
         self.names = list(other.names)
@@ -96,17 +92,16 @@ class Scope(Reducing):
         """Turn a fault into a message that quotes the content's text under these keys."""
         return blame(self.document, self._entry(keys), *keys)
 
-    def read(self, meaning: Callable[[Node], Any], *keys: str | int) -> Any:
-        """Return the meaning of the content's text under these keys."""
-        with self.blame(*keys):
-            return meaning(parse(self._entry(keys)))
-
-    def rows(self, meaning: Callable[[Node], Iterable[Any]], *keys: str) -> list[Row]:
+    def rows(self, meaning: Callable[[Node], Iterable[sp.Expr]], *keys: str) -> list[Row]:
         """Return the rows that `meaning` makes of each text in the list under these keys."""
-        lines: list[Keys] = [(*keys, number) for number in range(len(self._entry(keys)))]
-        return [(line, row) for line in lines for row in self.read(lambda t: [*meaning(t)], *line)]
+        rows: list[Row] = []
+        for number, text in enumerate(self._entry(keys)):
+            with self.blame(*keys, number):
+                rows += [((*keys, number), row) for row in meaning(parse(text))]
+        return rows
 
     def number(self, text: Any, *keys: str | int) -> float:
+        """Return the value of a text that must be a real constant."""
         with blame(self.document, text, *keys):
             if not (value := self.scalar(parse(str(text)))).is_number:
                 names, remedy = ", ".join(sorted(map(str, value.free_symbols))), "Give a number."

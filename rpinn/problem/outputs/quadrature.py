@@ -93,7 +93,7 @@ def _following(
 @lru_cache(_KEPT)
 def region_of(problem: Problem, place: Node, wishes: tuple[_Tests, ...] = ()) -> Region:
     """Return a place's region as for a condition, except that `boundary` is all of it."""
-    meaning, text = problem.scope.meaning, spelled(place)
+    meaning, text = problem.scope, spelled(place)
     domain = _following(problem, tuple(inequalities([text], meaning)), wishes, True)
     region = Places(domain, meaning, [text]).region(text)
     if not region.has_normal:
