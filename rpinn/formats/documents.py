@@ -1,10 +1,9 @@
 """YAML as people type it.
 
-PyYAML only parses here. Values are built from its events, because its own rules (YAML 1.1) read
+PyYAML only parses here. Values are built from its nodes, because its own rules (YAML 1.1) read
 `y` and `on` as booleans, `010` as eight and `1e-3` as text, and let a repeated key win silently.
 """
 
-import copy
 import re
 from collections.abc import Callable
 from pathlib import Path
@@ -39,8 +38,9 @@ _WORDS: dict[str, Any] = {
     **dict.fromkeys(["", "~", "null"]),
     **{word: float(word.replace(".", "")) for word in (".inf", "+.inf", "-.inf", ".nan")},
 }
-_TEXT_TAG = "tag:yaml.org,2002:str"
-_TAGS = {None, _TEXT_TAG} | {f"tag:yaml.org,2002:{t}" for t in ("int", "float", "map", "seq")}
+_PLAIN = "plain"  # the tag of a scalar that has neither quotes nor a tag of its own
+_NUMBER_TAGS = {_PLAIN, "tag:yaml.org,2002:int", "tag:yaml.org,2002:float"}
+_TAGS = _NUMBER_TAGS | {f"tag:yaml.org,2002:{kind}" for kind in ("str", "map", "seq")}
 
 _LISTS_OF_EQUATIONS = {"equations", "conditions", "constraints", "interfaces"}
 _LISTS_OF_WORDS = {"unknowns", "complex", "periodic", "problems", "methods", "seeds"}
@@ -58,9 +58,12 @@ _REMEDIES = {
     "parentheses and its ].",
     "flow mapping": "the { that opens here is not closed properly. Check its commas, its "
     "parentheses and its }.",
+    "undefined alias": "no entry above has this &mark. Put a value that starts with * in quotes.",
+    "duplicate anchor": "an entry above has this &mark too. Rename one.",
     "<block end>": "this does not fit the lines above. Indent entries of one level alike, and "
     "put quotes around a whole value or none of it. Each item of a list starts with `- `.",
 }
+_TOO_DEEP = f"entries are nested over {MAX_DEPTH} deep. Flatten them."
 
 
 def read_document(path: Path) -> Document:
@@ -86,10 +89,12 @@ def _parse(text: str, place: Callable[[int], str]) -> tuple[Any, dict[Keys, int]
         line = text.count("\n", 0, tab.start()) + 1
         raise InputError(f"{place(line)}: YAML does not allow a tab here. Indent with spaces.")
     try:
-        builder = _Builder(text, place)
-        return builder.document(), builder.lines
+        loader = _Loader(text, place)
+        return loader.document(), loader.lines
     except InputError:
         raise
+    except RecursionError:
+        line, remedy = loader.line, _TOO_DEEP
     except yaml.reader.ReaderError as error:
         line = text.count("\n", 0, error.position)
         remedy = f"there is a control character (code {error.character}). Delete it."
@@ -101,7 +106,7 @@ def _parse(text: str, place: Callable[[int], str]) -> tuple[Any, dict[Keys, int]
         other = f"this is not valid YAML ({error.problem}). Check the brackets, or quote the value."
         remedy = next(hints, other)
     except (ValueError, OverflowError):  # an escape such as "\UFFFFFFFF", beyond Unicode
-        line, remedy = builder.parser.line, _REMEDIES["escape"]
+        line, remedy = loader.line, _REMEDIES["escape"]
     raise InputError(f"{place(line + 1)}: {remedy}")
 
 
@@ -136,143 +141,86 @@ class _Parser(yaml.BaseLoader):
             self.scan_to_next_token()
 
 
-class _Builder:
-    """Turns parser events into dicts, lists and scalars, within the limits."""
+_Parser.add_implicit_resolver(_PLAIN, re.compile(""), None)
+
+
+class _Loader(_Parser):
+    """Turns the nodes into dicts, lists and scalars within the limits, and notes their `lines`."""
 
     def __init__(self, text: str, place: Callable[[int], str]) -> None:
-        self.text, self.place, self.count = text, place, 0
-        self.parser: Any = _Parser(text.translate(_PLAIN_SIGNS))
-        self.lines: dict[Keys, int] = {}
-        self.anchors: dict[str, Any] = {}
+        super().__init__(text.translate(_PLAIN_SIGNS))
+        self.text, self.place, self.count, self.lines = text, place, 0, dict[Keys, int]()
 
     def document(self) -> Any:
-        content = None
-        while not isinstance(event := self.parser.get_event(), yaml.StreamEndEvent):
-            if isinstance(event, yaml.DocumentStartEvent):
-                value = self.value(())
-                if value is not None and content is not None:
-                    raise self.error(event, "`---` starts a second document. Delete that line.")
-                content = content if value is None else value
-        return content
+        nodes: Any = (self.get_node() for _ in iter(self.check_node, False))
+        roots = [node for node in nodes if node.value != "" or node.tag != _PLAIN]
+        for root in roots[1:]:
+            raise self.error(root, "this is a second document. Delete the `---` above it.")
+        return self.value(roots[0], ()) if roots else None
 
-    def value(self, keys: Keys) -> Any:
-        event = self.parser.get_event()
-        if isinstance(event, yaml.AliasEvent):
-            return self.alias(event, len(keys))
-        self.admit(event, len(keys))
-        if event.tag not in _TAGS:
-            raise self.error(event, "tags (`!name`) are not read. Delete it, or quote the value.")
-        if isinstance(event, yaml.MappingStartEvent):
-            value: Any = self.mapping(keys)
-        elif isinstance(event, yaml.SequenceStartEvent):
-            value = self.sequence(keys)
-        else:
-            self.refuse_lost_dashes(event, keys)
-            value = self.scalar(event)
-        if event.anchor:
-            self.anchors[event.anchor] = value
-        return value
+    def value(self, node: Any, keys: Keys) -> Any:
+        self.count += 1  # an alias's copies too, or a few lines could expand to gigabytes
+        if self.count > MAX_VALUES:
+            many = f"there are over {MAX_VALUES:,} values, counting the copies that aliases make."
+            raise self.error(node, f"{many} Put bulk data in a table.")
+        if len(keys) > MAX_DEPTH:
+            raise self.error(node, _TOO_DEEP)
+        if node.tag not in _TAGS:
+            raise self.error(node, "tags (`!name`) are not read. Delete it, or quote the value.")
+        if not isinstance(node, yaml.SequenceNode):
+            return (self.mapping if isinstance(node, yaml.MappingNode) else self.scalar)(node, keys)
+        self.lines |= {(*keys, n): item.start_mark.line + 1 for n, item in enumerate(node.value)}
+        return [self.value(item, (*keys, n)) for n, item in enumerate(node.value)]
 
-    def mapping(self, keys: Keys) -> dict[str, Any]:
+    def mapping(self, node: Any, keys: Keys) -> dict[str, Any]:
         entries: dict[str, Any] = {}
-        while not isinstance(event := self.parser.get_event(), yaml.MappingEndEvent):
-            if not isinstance(event, yaml.ScalarEvent) or event.tag not in _TAGS:
-                raise self.error(event, "a key must be plain text. Put it in quotes.")
-            key = event.value
+        for key_node, value in node.value:
+            if not isinstance(key := key_node.value, str) or key_node.tag not in _TAGS:
+                raise self.error(key_node, "a key must be plain text. Put it in quotes.")
             if key in entries:
-                raise self.error(
-                    event,
-                    f"'{key}' is repeated; it is already on line {self.lines[(*keys, key)]}. "
-                    "Keep one, or join their values in one entry.",
-                )
-            self.lines[(*keys, key)] = _line(event)
-            entries[key] = self.value((*keys, key))
+                repeat = f"'{key}' is repeated; it is already on line {self.lines[(*keys, key)]}."
+                raise self.error(key_node, f"{repeat} Keep one, or join their values in one entry.")
+            self.lines[(*keys, key)] = key_node.start_mark.line + 1
+            entries[key] = self.value(value, (*keys, key))
             if ":" in key and entries[key] is None:
-                raise self.error(event, f"'{key}' has no value. Put a space after the colon.")
+                raise self.error(key_node, f"'{key}' has no value. Put a space after the colon.")
         merged = entries.pop("<<", [])
         for defaults in merged if isinstance(merged, list) else [merged]:
             if not isinstance(defaults, dict):
-                place = self.place(self.lines[(*keys, "<<")])
-                raise InputError(f"{place}: `<<` merges mappings only. Give it one, as `*name`.")
+                raise self.error(node, "`<<` merges mappings only. Give it one, as `*name`.")
             entries |= {key: value for key, value in defaults.items() if key not in entries}
         return entries
 
-    def sequence(self, keys: Keys) -> list[Any]:
-        items: list[Any] = []
-        while not self.parser.check_event(yaml.SequenceEndEvent):
-            self.lines[(*keys, len(items))] = _line(self.parser.peek_event())
-            items.append(self.value((*keys, len(items))))
-        self.parser.get_event()
-        return items
-
-    def refuse_lost_dashes(self, event: Any, keys: Keys) -> None:
-        """YAML joins the lines of a list that lacks its dashes into one text."""
-        typed = self.text[event.start_mark.index : event.end_mark.index].split("\n")
-        lines = [line.partition(" #")[0].strip() for line in typed[event.style in ("|", ">") :]]
-        lines = [line for line in lines if line]
-        if len(lines) < 2:
-            return
-        if _LISTS_OF_EQUATIONS.intersection(keys):
-            items = _equations(lines)
-        elif _LISTS_OF_WORDS.intersection(keys[-2:]) and "," not in event.value:
-            items = lines if all(len(line.split()) == 1 for line in lines) else []
-        else:
-            return
-        if len(items) > 1:
-            shown = " and ".join(f"`- {item[:60]}`" for item in items[:2])
+    def scalar(self, node: Any, keys: Keys) -> Any:
+        text, typed = node.value, self.text[node.start_mark.index : node.end_mark.index]
+        if len(items := _items(typed.split("\n")[node.style in ("|", ">") :], keys)) > 1:
             raise self.error(
-                event,
-                "these lines are read as one, because a list needs a dash and a space before "
-                f"each item. Write {shown}, each on its own line.",
+                node,
+                "these lines are read as one, because a list needs a dash and a space before each "
+                f"item. Write `- {items[0][:60]}` and `- {items[1][:60]}`, each on its own line.",
             )
-
-    def scalar(self, event: Any) -> Any:
-        text = event.value
-        if _FILE_NAME.search(text):
-            # A dash or a no-break space in a file's name is part of that name.
-            typed = self.text[event.start_mark.index : event.end_mark.index].strip("\"'“”‘’")
+        if _FILE_NAME.search(text):  # a dash or a no-break space in it is part of the name
+            typed = typed.strip("\"'“”‘’")
             return typed if typed.translate(_PLAIN_SIGNS) == text else text
-        is_plain = event.implicit[0] if event.tag is None else event.tag != _TEXT_TAG
-        if not is_plain:
+        if node.tag not in _NUMBER_TAGS:
             return text
         if _INTEGER.fullmatch(text):
             return int(text)
         return float(text) if _FLOAT.fullmatch(text) else _WORDS.get(text.lower(), text)
 
-    def alias(self, event: Any, depth: int) -> Any:
-        if event.anchor not in self.anchors:
-            raise self.error(
-                event,
-                f"no complete entry above is marked &{event.anchor}. "
-                "Mark one, or put a value that starts with * in quotes.",
-            )
-        # Every copy counts towards the limits, or a few lines could expand to gigabytes.
-        pending = [(self.anchors[event.anchor], depth)]
-        while pending:
-            value, depth = pending.pop()
-            self.admit(event, depth)
-            if isinstance(value, dict | list):
-                children = value.values() if isinstance(value, dict) else value
-                pending += [(child, depth + 1) for child in children]
-        return copy.deepcopy(self.anchors[event.anchor])
-
-    def admit(self, event: Any, depth: int) -> None:
-        self.count += 1
-        if depth > MAX_DEPTH:
-            raise self.error(event, f"entries are nested over {MAX_DEPTH} deep. Flatten them.")
-        if self.count > MAX_VALUES:
-            raise self.error(
-                event,
-                f"there are over {MAX_VALUES:,} values, counting the copies that aliases make. "
-                "Put bulk data in a table.",
-            )
-
-    def error(self, event: Any, message: str) -> InputError:
-        return InputError(f"{self.place(_line(event))}: {message}")
+    def error(self, node: Any, message: str) -> InputError:
+        return InputError(f"{self.place(node.start_mark.line + 1)}: {message}")
 
 
-def _equations(lines: list[str]) -> list[str]:
-    """Return the lines, joined so that each has one `=` outside parentheses."""
+def _items(lines: list[str], keys: Keys) -> list[str]:
+    """Return the items of a list that may lack its dashes, so that YAML joins its lines.
+
+    Each is one word, or else an equation with one `=` outside parentheses.
+    """
+    lines = [text for line in lines if (text := line.partition(" #")[0].strip())]
+    if not _LISTS_OF_EQUATIONS.intersection(keys):
+        are_words = not any(re.search(r"[\s,]", line) for line in lines)
+        return lines if are_words and _LISTS_OF_WORDS.intersection(keys[-2:]) else []
     items, depth = [""], 0
     for line in lines:
         has_two = _EQUALS.search(items[-1]) and _EQUALS.search(re.sub(r"\(.*\)", "", line))
@@ -282,7 +230,3 @@ def _equations(lines: list[str]) -> list[str]:
         items[-1] = f"{items[-1]} {line}".strip()
         depth += line.count("(") - line.count(")")
     return items
-
-
-def _line(event: Any) -> int:
-    return event.start_mark.line + 1

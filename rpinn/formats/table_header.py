@@ -2,18 +2,16 @@
 
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
 
 from rpinn.base.errors import InputError
-from rpinn.formats.table_numbers import is_number
+from rpinn.formats.table_cells import is_number
 
 MAX_HEADER_LINE = 1000
 MAX_HEADER_END = 250_000  # characters from the start of the file
 COMMENT_MARKS = ("#", "%", "//")
-SPACES = " "
+SPACES = " "  # as a delimiter, any run of blanks
 
 _DELIMITERS = "\t;,|"
 _GROUP = r'"[^"]*"|\([^()]*\)|\[[^\[\]]*\]'
@@ -43,62 +41,55 @@ class Title(NamedTuple):
     unit: str = ""
     time: str | None = None
 
+    def is_guess(self, name: str) -> bool:
+        """Tell whether it is `T` for `t`, or `t` for `T`, with no unit to confirm that."""
+        is_swapped = name in _UNITS_OF and self.name == name.swapcase()
+        return is_swapped and not re.fullmatch(_UNITS_OF[name], self.unit)
 
-@dataclass(frozen=True)
+
 class Header:
-    """A header on `line`, counted from 1. The delimiter SPACES stands for any run of blanks."""
+    """A reading of the `line`, counted from 1, and the `columns` that each name may mean.
 
-    line: int
-    delimiter: str
-    titles: list[str]
+    A name is sought as a whole title, then beside a unit, then `t` as a time, and last in any case.
+    """
 
-    @cached_property
-    def parts(self) -> list[Title]:
-        return [
+    def __init__(self, line: int, delimiter: str, titles: list[str], names: Sequence[str]) -> None:
+        self.line, self.delimiter, self.titles = line, delimiter, titles
+        self.parts = [
             Title(m["name"], bare_unit(m["unit"] or ""), m["time"]) if m else Title(title)
-            for title, m in zip(self.titles, map(_TITLE.fullmatch, self.titles), strict=True)
+            for title, m in zip(titles, map(_TITLE.fullmatch, titles), strict=True)
         ]
-
-    def matches(self, names: Sequence[str]) -> dict[str, list[int]]:
-        """Return the columns that each name may mean: by title, less its unit, or in any case.
-
-        Before the last, `t` may mean a column of times or dates.
-        """
-        bare = [part.name for part in self.parts]
-        times = ["t" if _TIME.fullmatch(title) else "" for title in self.titles]
-        matches: dict[str, list[int]] = {}
-        for titles, folds in [(self.titles, False), (bare, False), (times, False), (bare, True)]:
-            for name in (name for name in names if name not in matches):
-                taken = {column for columns in matches.values() for column in columns}
-                if columns := [
-                    column
-                    for column, title in enumerate(titles)
-                    if (title == name or (folds and self._differs_in_case_only(column, name)))
-                    and column not in taken
-                ]:
-                    matches[name] = columns
-        return matches
-
-    def is_guess(self, column: int, name: str) -> bool:
-        """Tell whether `T` is taken for `t`, or `t` for `T`, with no unit to confirm it."""
-        is_swapped = name in _UNITS_OF and self.parts[column].name == name.swapcase()
-        return is_swapped and not re.fullmatch(_UNITS_OF[name], self.parts[column].unit)
+        self.columns: dict[str, list[int]] = {}
+        for fits in (
+            lambda column, name: titles[column] == name,
+            lambda column, name: self.parts[column].name == name,
+            lambda column, name: name == "t" and _TIME.fullmatch(titles[column]),
+            self._differs_in_case_only,
+        ):
+            for name in (name for name in names if name not in self.columns):
+                free = set(range(len(titles))).difference(*self.columns.values())
+                if columns := [column for column in sorted(free) if fits(column, name)]:
+                    self.columns[name] = columns
 
     def _differs_in_case_only(self, column: int, name: str) -> bool:
         """`T` is not `t`, nor the reverse, where its unit or another title says otherwise."""
-        if self.is_guess(column, name):
-            has_other_unit = re.fullmatch(_UNITS_OF[name.swapcase()], self.parts[column].unit)
+        if (part := self.parts[column]).is_guess(name):
+            has_other_unit = re.fullmatch(_UNITS_OF[part.name], part.unit)
             return not (has_other_unit or any(re.search(_TITLES_OF[name], t) for t in self.titles))
-        return self.parts[column].name.casefold() == name.casefold()
+        return part.name.casefold() == name.casefold()
 
-    def missing(self, required: Sequence[str], names: Sequence[str]) -> list[str]:
-        matches = self.matches(names)
-        timed = any(self.parts[columns[0]].time for columns in matches.values())
-        return [name for name in required if name not in matches and not (name == "t" and timed)]
+    def missing(self, required: Sequence[str]) -> list[str]:
+        is_timed = any(self.parts[columns[0]].time for columns in self.columns.values())
+        return [n for n in required if n not in self.columns and not (n == "t" and is_timed)]
 
     def numbers_in(self, line: str) -> list[bool]:
         """Tell for each cell of a line whether it is a number."""
         return list(map(is_number, _split(line, self.delimiter)))
+
+    def heads(self, line: str) -> bool:
+        """Tell whether a line has a number in a named column."""
+        numbers = [] if line.lstrip().startswith(COMMENT_MARKS) else self.numbers_in(line)
+        return any(numbers[c] for c, *_ in self.columns.values() if c < len(numbers))
 
 
 def bare_unit(text: str) -> str:
@@ -113,11 +104,10 @@ def find_header(
     top = "\n".join(lines[:MAX_HEADER_LINE])[:MAX_HEADER_END].split("\n")
     candidates, first_row = list[Header](), ""
     for number, line in enumerate(top, start=1):
-        if any(_is_row(line, header, names) for header in candidates[-4:]):
+        if any(header.heads(line) for header in candidates[-4:]):
             first_row = line
             break
-        if not _is_numeric(line):
-            candidates += [h for h in _readings(number, line) if not h.missing(required, names)]
+        candidates += [h for h in _readings(number, line, names) if not h.missing(required)]
     if not candidates:
         raise _no_header(path, top, required, names)
 
@@ -125,7 +115,7 @@ def find_header(
     def fit(header: Header) -> tuple[bool, int, bool, int]:
         has_shape = len(header.numbers_in(first_row)) == len(header.titles)
         is_comment = top[header.line - 1].lstrip().startswith(COMMENT_MARKS)
-        return has_shape, len(header.matches(names)), not is_comment, header.line
+        return has_shape, len(header.columns), not is_comment, header.line
 
     header = max(candidates, key=fit)
     for number, line in enumerate(top[: header.line - 1], start=1):
@@ -148,18 +138,13 @@ def _unquoted(cell: str) -> str:
     return cell.strip().strip("\"'“”‘’\u200b").strip()
 
 
-def _readings(number: int, line: str) -> Iterator[Header]:
+def _readings(number: int, line: str, names: Sequence[str]) -> Iterator[Header]:
     """Yield the ways in which a line could be a header, the likeliest first."""
     line = re.sub(r"^ *(?:[#%]+|//)", "", line).translate(str.maketrans("（）［］", "()[]"))
-    yield from (Header(number, mark, _split(line, mark)) for mark in _DELIMITERS if mark in line)
-    if line.strip():
+    if line.strip() and not _is_numeric(line):
+        yield from (Header(number, m, _split(line, m), names) for m in _DELIMITERS if m in line)
         for titles in (_SPACED_TITLE.findall(line), re.split(r"\s{2,}", line.strip())):
-            yield Header(number, SPACES, list(map(_unquoted, titles)))
-
-
-def _is_row(line: str, header: Header, names: Sequence[str]) -> bool:
-    numbers = [] if line.lstrip().startswith(COMMENT_MARKS) else header.numbers_in(line)
-    return any(numbers[c] for c, *_ in header.matches(names).values() if c < len(numbers))
+            yield Header(number, SPACES, list(map(_unquoted, titles)), names)
 
 
 def _is_numeric(line: str) -> bool:
@@ -175,11 +160,10 @@ def _no_header(
     row = "".join(lines[above : above + 1])
 
     def fit(header: Header) -> tuple[int, bool]:
-        return len(header.matches(names)), sum(header.numbers_in(row)) == len(header.titles)
+        return len(header.columns), sum(header.numbers_in(row)) == len(header.titles)
 
-    readings = [h for number, line in enumerate(lines[:above], 1) for h in _readings(number, line)]
-    nearest = max(readings, key=fit, default=None)
-    if not nearest or (row and not any(fit(nearest))):
+    readings = (h for n, line in enumerate(lines[:above], 1) for h in _readings(n, line, names))
+    if not (nearest := max(readings, key=fit, default=None)) or (row and not any(fit(nearest))):
         mark = next((mark for mark in _DELIMITERS if mark in row), SPACES if row else ",")
         example = mark.join(names[: max(len(_split(row, mark)), len(required))])
         fault = f", line {above + 1}: the table has no header" if row else ": the table is empty"
@@ -187,12 +171,9 @@ def _no_header(
             f"{path}{fault}. Above its rows, add a line that names the columns in their order, "
             f"such as `{example}`."
         )
-    missing = " or ".join(f"'{name}'" for name in nearest.missing(required, names))
-    times = [title for title in nearest.titles if re.search(_TITLES_OF["t"], title)]
-    remedy = f"Rename or add columns, so that it has {', '.join(required)}."
-    if missing == "'t'" and times and "@" not in times[0]:
-        remedy = f"If {times[0][:30]!r} is the time, rename it to 't'."
     return InputError(
-        f"{path}, line {nearest.line}: there is no column {missing}; the header has "
-        f"{', '.join(repr(title[:30]) for title in nearest.titles[:12])}. {remedy}"
+        f"{path}, line {nearest.line}: there is no column "
+        f"{' or '.join(map(repr, nearest.missing(required)))}; the header has "
+        f"{', '.join(repr(title[:30]) for title in nearest.titles[:12])}. "
+        f"Rename or add columns, so that it has {', '.join(required)}."
     )

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from rpinn.base.errors import InputError
+from rpinn.formats.table_cells import is_gap, is_number
 from rpinn.formats.table_header import COMMENT_MARKS, SPACES, Header, bare_unit
-from rpinn.formats.table_numbers import is_gap, is_number
 
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|NV|[A-Z/0]+[!?]|#{3,}[,;\t])")
 _RULE = re.compile(r"[-=_+|:`]{3,}")

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from datetime import timedelta
 from functools import partial
 from io import BytesIO
+from itertools import product
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,10 +13,9 @@ import numpy as np
 
 from rpinn.base.arrays import Floats, Indices
 from rpinn.base.errors import InputError, suggestion
+from rpinn.formats.table_cells import are_times, read_numbers, read_times
 from rpinn.formats.table_header import Header, find_header
-from rpinn.formats.table_numbers import read_numbers
 from rpinn.formats.table_rows import read_rows
-from rpinn.formats.table_times import are_times, read_times
 from rpinn.formats.text import read_bytes, read_text
 from rpinn.formats.units import UnitError, convert
 
@@ -49,12 +49,7 @@ def read_table(
     """
     lines, names, wanted = _lines(path, sheet), [*required, *optional], units or {}
     header = find_header(path, lines, required, names)
-    matches = header.matches(names)
-    used = {column: name for name, columns in matches.items() for column in columns}
-    for column, name in used.items():
-        if header.is_guess(column, name):
-            message = "%s: the column %r is taken for %r. If it is something else, rename it."
-            log.warning(message, path, header.titles[column], name)
+    used = {column: name for name, columns in header.columns.items() for column in columns}
     cells, numbers, titled = read_rows(path, lines, header, sorted(used))
 
     def place(column: int, row: int) -> str:
@@ -62,58 +57,50 @@ def read_table(
 
     values: dict[int, Floats] = {}
     # A column of dates or clock times serves alone, and `Date` and `Time` are joined.
-    stamps = sorted((header.titles[column].lower(), column) for column in matches.get("t", []))
-    is_one_time = len(stamps) == 1 or [title[:4] for title, _ in stamps] == ["date", "time"]
-    if is_one_time and all(are_times(cells[column]) for _, column in stamps):
-        pieces = (map(str.strip, cells.pop(column)) for _, column in stamps)
-        texts, matches["t"] = (
-            list(map(" ".join, zip(*pieces, strict=True))),
-            [first := stamps[0][1]],
-        )
+    stamps = sorted(header.columns.get("t", []), key=lambda column: header.titles[column].lower())
+    is_one = len(stamps) == 1 or [header.titles[c][:4].lower() for c in stamps] == ["date", "time"]
+    if is_one and all(are_times(cells[column]) for column in stamps):
+        texts = [" ".join(map(str.strip, row)) for row in zip(*map(cells.pop, stamps), strict=True)]
+        header.columns["t"] = [first := stamps[0]]
         values[first], titled[first] = read_times(texts, partial(place, first)), "s"
-    layouts = _layouts(path, header, matches, "t" in names and "t" not in matches)
+    layouts = _layouts(path, header, "t" in names and not stamps)
     values |= read_numbers(cells, header.delimiter, place)
     for column in values:
-        name = used[column]
+        name, title = used[column], header.titles[column]
+        if header.parts[column].is_guess(name):
+            message = "%s: the column %r is taken for %r. If it is something else, rename it."
+            log.warning(message, path, title, name)
         for row in np.flatnonzero(np.isnan(values[column])).tolist() if name in required else ():
             message = "the value is missing. Fill it in, or delete the row."
             raise InputError(f"{place(column, row)}: {message}")
         try:
             if titled[column] and name in wanted:
-                values[column] = convert(values[column], titled[column], wanted[name])
+                values[column] = convert(values[column], titled.pop(column), wanted[name])
         except UnitError as error:
             raise InputError(
-                f"{path}, line {header.line}, column '{header.titles[column]}': {error}. "
+                f"{path}, line {header.line}, column '{title}': {error}. "
                 f"Correct the title, or `{name}: {wanted[name]}` in `units`."
             ) from None
-    joined = {n: np.concatenate([values[one[n]] for one in layouts.values()]) for n in matches}
+    joined = {n: np.concatenate([values[c[n]] for c in layouts.values()]) for n in header.columns}
     if None not in layouts:
         joined["t"] = np.repeat(np.array(list(layouts), float), len(numbers))
-    return Table(
-        {name: joined[name] for name in names if name in joined},
-        np.tile(numbers, len(layouts)),
-        {name: titled[c] for name, (c, *_) in matches.items() if titled[c] and name not in wanted},
-    )
+    left = {name: titled[c] for name, (c, *_) in header.columns.items() if titled.get(c)}
+    return Table({n: joined[n] for n in names if n in joined}, np.tile(numbers, len(layouts)), left)
 
 
-def _layouts(
-    path: Path, header: Header, matches: dict[str, list[int]], wants_times: bool
-) -> dict[str | None, dict[str, int]]:
+def _layouts(path: Path, header: Header, wants_times: bool) -> dict[str | None, dict[str, int]]:
     """Return the column of each name: under None, or for each time of a COMSOL export."""
-    time_of = {
-        c: header.parts[c].time if wants_times else None for cs in matches.values() for c in cs
-    }
-    layouts: dict[str | None, dict[str, int]] = {time: {} for time in time_of.values() if time}
-    for time, layout in (layouts := layouts or {None: {}}).items():
-        for name, columns in matches.items():
-            fitting = [column for column in columns if time_of[column] in (None, time)]
-            if len(fitting) != 1:
-                listed = " and ".join(f"{c + 1} ('{header.titles[c]}')" for c in columns[:4])
-                raise InputError(
-                    f"{path}, line {header.line}: '{name}' could be any of the columns {listed}. "
-                    f"Name exactly one of them '{name}'."
-                )
-            layout[name] = fitting[0]
+    time_of = [part.time if wants_times else None for part in header.parts]
+    times = [time_of[c] for columns in header.columns.values() for c in columns if time_of[c]]
+    layouts: dict[str | None, dict[str, int]] = {time: {} for time in times or [None]}
+    for (time, layout), (name, columns) in product(layouts.items(), header.columns.items()):
+        if len(fitting := [column for column in columns if time_of[column] in (None, time)]) != 1:
+            listed = " and ".join(f"{c + 1} ('{header.titles[c]}')" for c in columns[:4])
+            raise InputError(
+                f"{path}, line {header.line}: '{name}' could be any of the columns {listed}. "
+                f"Name exactly one of them '{name}'."
+            )
+        layout[name] = fitting[0]
     return layouts
 
 

@@ -33,7 +33,7 @@ def decoded(content: bytes) -> str:
     return text
 
 
-def read_bytes(path: Path, limit: int) -> bytes:
+def read_bytes(path: Path, limit: int = MAX_BYTES) -> bytes:
     """Return the content of a file of at most `limit` bytes."""
     try:
         with path.open("rb") as file:

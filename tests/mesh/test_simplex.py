@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from rpinn.formats.mesh.check import check_mesh
+from rpinn.formats.mesh.simplices import check_mesh
 from rpinn.mesh.build import extrude
 from rpinn.mesh.simplex import barycentric_gradients, measures, points_in, row_labels
 

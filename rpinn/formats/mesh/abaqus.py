@@ -7,7 +7,7 @@ A face has the number `_FACES * element + side`.
 
 import re
 from collections import defaultdict
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import reduce
 from itertools import chain
 from pathlib import Path
@@ -18,29 +18,21 @@ import numpy as np
 from rpinn.base.arrays import Indices
 from rpinn.formats.mesh import abaqus_geometry as geometry
 from rpinn.formats.mesh.abaqus_cards import Card, read_cards
-from rpinn.formats.mesh.contents import SINGLE_PRECISION, Contents, Labels, MeshError, limit_cells
-from rpinn.formats.mesh.numbers import parse_numbers
+from rpinn.formats.mesh.contents import SINGLE_PRECISION, Contents, Labels, MeshError
+from rpinn.formats.mesh.decks import Source, parse_numbers
 
 _FACES = 6
 _COMBINE: dict[str, Any] = {"INTERSECTION": np.intersect1d, "DIFFERENCE": np.setdiff1d}
 _NONE = np.empty(0, np.int64)
-
-
-@dataclass
-class _Scope:
-    """The labels of nodes (NSET) and elements (ELSET), and the sets by kind and capital name."""
-
-    name: str
-    labels: dict[str, Labels] = field(default_factory=dict)
-    sets: dict[tuple[str, str], list[Indices]] = field(default_factory=lambda: defaultdict(list))
+_MODEL = ""  # the name of the scope around the instances
 
 
 def read_abaqus(path: Path, _: bytes) -> Contents:
-    if not (cards := read_cards(path)):
+    if not (cards := read_cards(Source([path], []), [Card("", "above the first keyword")])[1:]):
         raise MeshError("there are no keywords, such as *Node. Is this an Abaqus or CalculiX deck?")
     deck = _Deck()
     for instance, scope_cards in _scopes(cards):
-        deck.add_scope(scope_cards, instance)
+        deck.add_scope(instance, scope_cards)
     if not deck.contents.blocks and any(card.keyword == "ELEMENT" for card in cards):
         raise MeshError(
             "it has only springs, masses or elements of a network, which fill no region. "
@@ -75,152 +67,140 @@ def _scopes(cards: list[Card]) -> list[tuple[Card | None, list[Card]]]:
 
 
 class _Deck:
-    def __init__(self) -> None:
-        self.contents = Contents()
-        self.scopes: dict[str, _Scope] = {}
-        self.size = 0.0  # the largest coordinate of any part
-        self.shells: set[int] = set()  # the indices of their blocks
-        self.spellings: dict[str, str] = {}
-        self.internal: set[str] = set()
+    """Its `labels` are kept by scope and kind, and its `sets` by those and a name in capitals."""
 
-    def add_scope(self, cards: list[Card], instance: Card | None) -> None:
-        scope = _Scope(instance.need("NAME") if instance else "")
-        if instance and scope.name.upper() in self.scopes:
-            raise instance.error(f"there is already an instance '{scope.name}'. Rename one.")
-        self.scopes[scope.name.upper()] = scope
-        # The elements come first, so that too large a mesh is refused sooner.
-        self._add_elements(scope, [card for card in cards if card.keyword == "ELEMENT"])
-        self._add_nodes(scope, cards, instance)
+    def __init__(self) -> None:
+        self.contents, self.scope = Contents(), _MODEL
+        self.labels: dict[tuple[str, str], Labels] = {}
+        self.sets: dict[tuple[str, str, str], list[Indices]] = defaultdict(list)
+        self.instances: dict[str, str] = {}  # as they are spelt
+        self.spellings: dict[str, str] = {}  # of the sets
+        self.internal: set[str] = set()
+        self.shells: set[int] = set()  # the indices of their blocks
+        self.size = 0.0  # the largest coordinate of any part
+
+    def add_scope(self, instance: Card | None, cards: list[Card]) -> None:
+        self.scope = instance.need("NAME").upper() if instance else _MODEL
+        if instance and self.scope in self.instances:
+            raise instance.error("there is already an instance of this name. Rename one.")
+        self.instances |= {self.scope: instance.need("NAME")} if instance else {}
+        self._add_nodes(cards, instance)
+        self._add_elements([card for card in cards if card.keyword == "ELEMENT"])
         for keyword in ("ELSET", "NSET", "SURFACE", "SOLIDSECTION", "SHELLSECTION"):
             for card in (card for card in cards if card.keyword == keyword):
-                (self._add_surface if keyword == "SURFACE" else self._add_set)(scope, card)
+                (self._add_surface if keyword == "SURFACE" else self._add_set)(card)
 
-    def _add_elements(self, scope: _Scope, cards: list[Card]) -> None:
+    def _add_nodes(self, cards: list[Card], instance: Card | None) -> None:
+        count, system, tables = len(self.contents.points), None, [(_NONE, np.empty((0, 3)))]
+        for card in cards:
+            system = card if card.keyword == "SYSTEM" else system
+            if card.keyword == "NODE":
+                tables.append(geometry.read_nodes(card, system))
+                numbers = np.arange(count, count := count + len(tables[-1][0]))
+                self._extend("NSET", card.parameters.get("NSET"), numbers)
+        labels, points = map(np.concatenate, zip(*tables, strict=True))
+        self.size = max(self.size, np.abs(points).max(initial=0))
+        placed = geometry.placed(points, instance) if instance else points
+        self.labels[self.scope, "NSET"] = self.contents.add_nodes(labels, placed)
+
+    def _add_elements(self, cards: list[Card]) -> None:
         first, labels = self.contents.starts[-1], [_NONE]
-        texts = [text.strip() for card in cards for text in card.pieces]
-        limit_cells(first + sum(t.count("\n") - t.count(",\n") - t.count("\n\n") for t in texts))
         for card in cards:
             kind = "".join(card.need("TYPE").split()).upper()
             shape, rows = geometry.read_elements(card, kind)
             if re.match(geometry.SHELLS, kind) and len(rows):
                 self.shells.add(len(self.contents.blocks))
-            numbers = self.contents.add(shape, rows[:, 1:])
+            numbers = self.contents.add(shape, rows[:, 1:], labels=self.labels[self.scope, "NSET"])
+            self._extend("ELSET", card.parameters.get("ELSET"), numbers)
             labels.append(rows[:, 0])
-            if "ELSET" in card.parameters:
-                self._extend(scope, "ELSET", card.need("ELSET"), numbers)
-        elements = scope.labels["ELSET"] = Labels(np.concatenate(labels), first)
-        for label in elements.rising[elements.repeats]:
-            raise MeshError(f"two elements have the number {label}. Renumber them.")
+        self.labels[self.scope, "ELSET"] = Labels(np.concatenate(labels), first)
 
-    def _add_nodes(self, scope: _Scope, cards: list[Card], instance: Card | None) -> None:
-        count, system = len(self.contents.points), None
-        labels, points = [_NONE], [np.empty((0, 3))]
-        for card in cards:
-            if card.keyword == "SYSTEM":
-                system = card
-            elif card.keyword == "NODE":
-                new_labels, new_points = geometry.read_nodes(card, system)
-                labels.append(new_labels)
-                points.append(new_points)
-                numbers = np.arange(count, count := count + len(new_labels))
-                if "NSET" in card.parameters:
-                    self._extend(scope, "NSET", card.need("NSET"), numbers)
-        local = np.concatenate(points)
-        self.size = max(self.size, np.abs(local).max(initial=0))
-        moved = geometry.placed(local, instance) if instance else local
-        scope.labels["NSET"] = self.contents.add_nodes(np.concatenate(labels), moved)
+    def _extend(self, kind: str, name: str | None, members: Indices) -> None:
+        if name:
+            self.spellings.setdefault(name.upper(), name)
+            self.sets[self.scope, kind, name.upper()].append(members)
 
-    def _extend(self, scope: _Scope, kind: str, name: str, members: Indices) -> None:
-        self.spellings.setdefault(name.upper(), name)
-        scope.sets[kind, name.upper()].append(members)
-
-    def _add_set(self, scope: _Scope, card: Card) -> None:
-        kind, parameters, source = card.keyword, card.parameters, scope
-        if name := parameters.get("INSTANCE"):
-            if name.upper() not in self.scopes:
-                raise card.error(f"there is no instance '{name}'. Correct the name.")
-            source = self.scopes[name.upper()]
+    def _add_set(self, card: Card) -> None:
+        kind, parameters = card.keyword, card.parameters
         if kind.endswith("SECTION"):
-            if name := parameters.get("MATERIAL"):
-                cells = self._member(scope, "ELSET", card.need("ELSET"))
-                self._extend(scope, "MATERIAL", name, _NONE if cells is None else cells)
+            cells = self._member(self.scope, "ELSET", card.need("ELSET"))
+            self._extend("MATERIAL", parameters.get("MATERIAL"), _NONE if cells is None else cells)
             return
+        source = parameters.get("INSTANCE", "").upper() or self.scope
+        if (source, kind) not in self.labels:
+            raise card.error(f"there is no instance '{parameters['INSTANCE']}'. Correct the name.")
         if kind == "NSET" and (name := parameters.get("ELSET")):
             chosen = self.contents.select(self._members(source, "ELSET", [name], card))
             members = np.concatenate([_NONE, *(block.nodes.ravel() for *_, block in chosen)])
         elif "GENERATE" in parameters:
-            members = _generated(source.labels[kind], card)
+            members = _generated(self.labels[source, kind], card)
         else:
             members = self._members(source, kind, list(chain(*card.rows())), card)
-        self._extend(scope, kind, card.need(kind), members)
+        self._extend(kind, card.need(kind), members)
         if kind == "ELSET" and "INTERNAL" in parameters:
             self.internal.add(card.need(kind).upper())
 
-    def _members(self, scope: _Scope, kind: str, words: list[str], card: Card) -> Indices:
+    def _members(self, scope: str, kind: str, words: list[str], card: Card) -> Indices:
         """Return the nodes or elements that labels and names of sets stand for.
 
         Labels that nothing has are passed over, as the solvers do.
         """
         labels = parse_numbers(" ".join(filter(str.isdecimal, words)), int, card.place)
-        pieces = [scope.labels[kind].find(labels)]
+        pieces = [self.labels[scope, kind].find(labels)]
         for word in dict.fromkeys(word for word in words if not word.isdecimal()):
             if (members := self._member(scope, kind, word)) is None:
                 raise card.error(f"'{word[:80]}' is not defined above. Define it, or correct it.")
             pieces.append(members)
         return np.setdiff1d(np.concatenate(pieces), [-1])
 
-    def _member(self, scope: _Scope, kind: str, word: str) -> Indices | None:
+    def _member(self, scope: str, kind: str, word: str) -> Indices | None:
         """Return the members of a set, of `instance.set` or of `instance.label`, if it exists."""
         word = word.replace('"', "").upper()
-        if (kind, word) in scope.sets:
-            return np.concatenate(scope.sets[kind, word])
-        if word.isdecimal() and len(word) < 16 and kind in scope.labels:
-            number = scope.labels[kind].find(np.array([int(word)]))
+        if (scope, kind, word) in self.sets:
+            return np.concatenate(self.sets[scope, kind, word])
+        if word.isdecimal() and (scope, kind) in self.labels:
+            number = self.labels[scope, kind].find(np.array([int(word)]))
             return number[number >= 0]
         instance, _, rest = word.partition(".")
-        if rest and not scope.name and instance and instance in self.scopes:
-            return self._member(self.scopes[instance], kind, rest)
-        return None
+        is_qualified = rest and scope == _MODEL and instance in self.instances
+        return self._member(instance, kind, rest) if is_qualified else None
 
-    def _add_surface(self, scope: _Scope, card: Card) -> None:
+    def _add_surface(self, card: Card) -> None:
         name, kind = card.need("NAME"), card.parameters.get("TYPE", "ELEMENT").upper()
         if how := card.parameters.get("COMBINE", "").upper():
             for of in ("SURFACE", "NODES"):
-                pieces = [self._member(scope, of, word) for word in chain(*card.rows())]
+                pieces: Any = [self._member(self.scope, of, word) for word in chain(*card.rows())]
                 if pieces and all(piece is not None for piece in pieces):
-                    combined: Any = reduce(_COMBINE.get(how, np.union1d), pieces)
-                    self._extend(scope, of, name, combined)
+                    self._extend(of, name, reduce(_COMBINE.get(how, np.union1d), pieces))
         elif "CROP" in card.parameters:
             return
         elif "NODE".startswith(kind):
             words = [row[0] for row in card.rows()]
-            self._extend(scope, "NODES", name, self._members(scope, "NSET", words, card))
+            self._extend("NODES", name, self._members(self.scope, "NSET", words, card))
         elif "ELEMENT".startswith(kind):
             by_label = defaultdict(list)
             for row in card.rows():
                 by_label["".join(row[1:2]).upper()].append(row[0])
             for label, words in by_label.items():
-                cells = self._members(scope, "ELSET", words, card)
+                cells = self._members(self.scope, "ELSET", words, card)
                 for index, _, block in self.contents.select(cells):
                     for side in _sides(label, len(block.sides), index in self.shells):
-                        self._extend(scope, "SURFACE", name, _FACES * block.numbers + side)
+                        self._extend("SURFACE", name, _FACES * block.numbers + side)
 
     def _named_sets(self) -> dict[tuple[str, str], Indices]:
         """Return the sets by kind and name: `instance.set`, and `set` for every instance's."""
-        model, has_several = self.scopes[""], len(self.scopes) > 2
         named: dict[tuple[str, str], list[Indices]] = defaultdict(list)
-        taken = {key for kind, key in model.sets if kind != "MATERIAL"}
-        for scope in self.scopes.values():
-            for (kind, key), members in scope.sets.items():
-                if kind == "ELSET" and key in self.internal:
-                    continue
-                if scope is model or key not in taken:
-                    named[kind, self.spellings[key]] += members
-                if scope is not model and kind != "MATERIAL" and (key in taken or has_several):
-                    named[kind, f"{scope.name}.{self.spellings[key]}"] += members
-        for scope in self.scopes.values() if has_several else ():
-            if scope is not model:
-                named.setdefault(("ELSET", scope.name), [scope.labels["ELSET"].numbers])
+        taken = {key for scope, kind, key in self.sets if scope == _MODEL and kind != "MATERIAL"}
+        has_several = len(self.instances) > 1
+        for (scope, kind, key), members in self.sets.items():
+            if kind == "ELSET" and key in self.internal:
+                continue
+            if scope == _MODEL or key not in taken:
+                named[kind, self.spellings[key]] += members
+            if scope != _MODEL and kind != "MATERIAL" and (key in taken or has_several):
+                named[kind, f"{self.instances[scope]}.{self.spellings[key]}"] += members
+        for scope, name in self.instances.items() if has_several else ():
+            named.setdefault(("ELSET", name), [self.labels[scope, "ELSET"].numbers])
         return {key: np.unique(np.concatenate(members)) for key, members in named.items()}
 
     def finish(self) -> Contents:
@@ -240,7 +220,7 @@ class _Deck:
                     if block.dimension == contents.dimension or ("SURFACE", name) not in named:
                         contents.groups[name].append(block.numbers)
         # Abaqus/CAE writes a part's nodes in single precision, and its placement in double.
-        sizes = [len(scope.labels["NSET"].numbers) for scope in self.scopes.values()]
+        sizes = [len(self.labels[scope, "NSET"].numbers) for scope in (*self.instances, _MODEL)]
         contents.points = geometry.joined(contents.points, sizes, SINGLE_PRECISION * self.size)
         return contents
 

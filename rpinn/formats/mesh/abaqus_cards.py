@@ -4,11 +4,9 @@ import re
 from collections.abc import Collection
 from dataclasses import dataclass, field
 from difflib import get_close_matches
-from pathlib import Path
 
 from rpinn.formats.mesh.contents import MeshError
-from rpinn.formats.mesh.includes import find_included, read_last
-from rpinn.formats.mesh.numbers import Lines, parse_lines
+from rpinn.formats.mesh.decks import Lines, Source, parse_lines
 
 # A comment, or a keyword line. That goes on after a comma, but only with parameters, since
 # CalculiX allows a last comma.
@@ -54,8 +52,7 @@ class Card:
     def numbers(self, kind: type) -> Lines:
         """Return the numbers of each data line. Among floats, an empty field is zero."""
         text = "\n".join(self.pieces)
-        if kind is float:
-            text = re.sub(r",[ \t]*(?=,[ \t,]*[^\s,])", ",0", text)
+        text = re.sub(r",[ \t]*(?=,[ \t,]*[^\s,])", ",0", text) if kind is float else text
         return parse_lines(text.replace(",", " "), kind, self.place)
 
     def need(self, parameter: str) -> str:
@@ -67,33 +64,27 @@ class Card:
         return MeshError(f"{self.place}, {message}")
 
 
-def read_cards(path: Path) -> list[Card]:
-    cards = [Card("", "above the first keyword")]
-    _read_into(cards, [path], [])
-    return cards[1:]
-
-
-def _read_into(cards: list[Card], chain: list[Path], sizes: list[int]) -> None:
-    """Append the cards of the chain's last file. Its first data go to the card that is open."""
-    above, *pieces = _STARRED.split("\n" + read_last(chain, sizes))
+def read_cards(source: Source, cards: list[Card]) -> list[Card]:
+    """Append a file's cards to those before it. Its first data go to the card that is open."""
+    above, *pieces = _STARRED.split("\n" + source.text())
     cards[-1].pieces.append(above)
-    number, file = above.count("\n"), f" of {chain[-1].name}" if chain[1:] else ""
+    number, file = above.count("\n"), f" of {source.chain[-1].name}" if source.chain[1:] else ""
     for line, data in zip(pieces[::2], pieces[1::2], strict=True):
         if (starred := line.strip()).strip("*") and not starred.startswith("**"):
             card = _card(_fields(starred[1:]) or [""], f"on line {number + 1}{file}")
-            if card.keyword != "INCLUDE":
-                cards.append(card)
+            cards += [card] if card.keyword != "INCLUDE" else []
             if card.keyword in _GEOMETRY and "INPUT" in card.parameters:
                 try:
-                    path = find_included(card.parameters["INPUT"], chain, card.place)
+                    included = source.included(card.parameters["INPUT"], card.place)
                 except MeshError:
                     # Within the steps, a missing file can only hold loads.
                     if all(earlier.keyword != "STEP" for earlier in cards):
                         raise
                 else:
-                    _read_into(cards, [*chain, path], sizes)
+                    read_cards(included, cards)
         cards[-1].pieces.append(data)
         number += line.count("\n") + data.count("\n")
+    return cards
 
 
 def _card(fields: list[str], line: str) -> Card:

@@ -8,8 +8,6 @@ from scipy.spatial.transform import Rotation
 
 from rpinn.base.arrays import Floats, Indices
 from rpinn.formats.mesh.abaqus_cards import Card
-from rpinn.formats.mesh.contents import reading
-from rpinn.formats.mesh.numbers import whole
 
 # A family's name is followed by its number of nodes, and then by letters that do not concern us.
 _SOLIDS = r"(?:C|DC|DCC|AC|EC|EMC|FC|F|Q|COH|GK)3D|SC|CSS"
@@ -35,24 +33,17 @@ def read_elements(card: Card, kind: str) -> tuple[str, Indices]:
     if _WITHOUT_EXTENT.match(kind):
         return "vertex", np.empty((0, 2), np.int64)
     shape, count = _shape(card, kind)
-    values, starts, counts = card.numbers(int)
-    if (counts <= count).any():  # some elements run over several lines
-        firsts, held = [], count + 1
-        for start, length in zip(starts.tolist(), counts.tolist(), strict=True):
-            if held > count or held + length > count + 1:
-                firsts.append(start)
-                held = 0
-            held += length
-        starts = np.array(firsts)
-    listed = np.diff(starts, append=len(values)) - 1
-    # A beam may name one more node, which orients it.
-    for row in np.flatnonzero((listed < count) | ((listed > count) & (shape != "line"))):
+    lines = card.numbers(int)
+    if shape == "line" and (lines.counts > count).all():
+        return shape, lines.table(count + 1)  # a beam may name one more node, which orients it
+    # An element may run over several lines, but it ends with one.
+    starts = np.arange(0, len(lines.values), count + 1)
+    for start in starts[~np.isin(starts + count + 1, lines.starts + lines.counts)]:
         raise card.error(
-            f"element {values[starts[row]]} has {listed[row]} nodes, which is "
-            f"{'more' if listed[row] > count else 'fewer'} than the {count} nodes of its type. "
+            f"element {lines.values[start]} does not have the {count} nodes of its type. "
             "Correct it, or export the mesh again."
         )
-    return shape, values[starts[:, None] + np.arange(count + 1)]
+    return shape, lines.values.reshape(-1, count + 1)
 
 
 def _shape(card: Card, kind: str) -> tuple[str, int]:
@@ -79,10 +70,8 @@ def ends_first(lines: Indices, points: Floats) -> Indices:
 def read_nodes(card: Card, system: Card | None) -> tuple[Indices, Floats]:
     """Return the labels and the points (n, 3) under *Node, given the *System in force."""
     table = card.numbers(float).table(4)
-    if not (np.abs(table) < 1e50).all():
-        raise card.error("a node's number or coordinate is not finite. Correct it.")
-    with reading(f"a node's number {card.place}"):
-        labels = whole(table[:, 0])
+    if not (np.abs(table) < [2**53, 1e50, 1e50, 1e50]).all() or (table[:, 0] % 1).any():
+        raise card.error("a node's number is not whole, or a coordinate is not finite. Correct it.")
     points, kind = table[:, 1:], card.parameters.get("SYSTEM", "R").upper()
     if kind in ("C", "S"):
         radius, angle, z = points[:, 0], np.radians(points[:, 1]), points[:, 2]
@@ -91,7 +80,7 @@ def read_nodes(card: Card, system: Card | None) -> tuple[Indices, Floats]:
         points = np.column_stack([radius * np.cos(angle), radius * np.sin(angle), z])
     elif kind not in ("R", "RC"):
         raise card.error(f"rpinn does not read `system={kind}`. Give x, y and z.")
-    return labels, _from_local(points, system) if system else points
+    return table[:, 0].astype(np.int64), _from_local(points, system) if system else points
 
 
 def _from_local(points: Floats, system: Card) -> Floats:

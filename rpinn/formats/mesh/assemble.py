@@ -1,6 +1,5 @@
 """The contents of a mesh file as a conforming simplex mesh, with its groups, parts and curves."""
 
-from collections import defaultdict
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -10,10 +9,9 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from rpinn.base.arrays import Floats, Indices
-from rpinn.formats.mesh.check import check_mesh
 from rpinn.formats.mesh.contents import Block, Contents, MeshError, limit_cells
-from rpinn.formats.mesh.curves import Curves, warp_of
-from rpinn.formats.mesh.split import split_cells, split_facets
+from rpinn.formats.mesh.curves import Split, nodes_on_edges, warp_of
+from rpinn.formats.mesh.simplices import check_mesh, split_cells, split_facets
 from rpinn.mesh.simplex import Mesh, row_labels, row_numbers
 from rpinn.mesh.warp import Warp
 
@@ -37,16 +35,11 @@ def assemble(contents: Contents) -> MeshFile:
             "the file has no cells: no lines, surfaces or volumes. "
             "Generate the mesh before you export it."
         )
-    solids, facets = _joined(contents, d), _joined(contents, d - 1)
-    if points.ndim != 2 or any(
-        block.corners.min() < 0 or block.nodes.min() < -1 or block.nodes.max() >= len(points)
-        for block in solids + facets
-    ):
-        raise MeshError("a cell uses a node that the file does not list. Export the mesh again.")
+    solids = list(contents.joined(d))
     _check_flat(np.concatenate([points[b.nodes[b.nodes >= 0]] for b in solids]), d)
-    vertices, vertex_of = _vertices(points[:, :d], solids)
+    vertices, vertex_of = _vertices(points := points[:, :d], solids)
 
-    cells, owners, curves = np.empty((0, d + 1), np.int64), [], []
+    cells, splits = np.empty((0, d + 1), np.int64), []
     original = np.arange(contents.starts[-1])  # of a cell that is listed again, for another group
     for block in solids:
         labels = row_labels(np.sort(vertex_of[block.corners]))
@@ -54,43 +47,32 @@ def assemble(contents: Contents) -> MeshFile:
         original[block.numbers] = block.numbers[firsts[labels]]
         block = block.take(np.sort(firsts))
         corners = vertex_of[block.corners]
+        distinct = 1 + np.count_nonzero(np.diff(np.sort(corners)), axis=1)
+        limit_cells(len(cells) + (distinct - d).sum())  # the least that splitting will give
         simplices, parents, vertices = split_cells(block._replace(nodes=corners), vertices)
-        if block.nodes.shape[1] > corners.shape[1] > 2:
-            curves.append(Curves(block, points[:, :d], corners, parents, len(cells)))
+        splits.append(Split(block, corners, parents, len(cells)))
         cells = np.concatenate([cells, simplices])
-        owners.append(block.numbers[parents])
     limit_cells(len(cells))
     check_mesh(mesh := Mesh(vertices, cells))
 
     sets = {name: original[np.concatenate(numbers)] for name, numbers in contents.groups.items()}
-    groups = _members(sets, np.c_[np.concatenate(owners), np.arange(len(cells))], len(original))
+    owners = np.concatenate([split.block.numbers[split.parents] for split in splits])
+    groups = _members(sets, np.c_[owners, np.arange(len(cells))], len(original))
     boundary, pairs = mesh.boundary[0], [np.empty((0, 2), np.int64)]
-    for block in facets:
+    for block in contents.joined(d - 1):
         positions = _positions(vertex_of[block.corners], boundary)
         rows, columns = np.nonzero(positions >= 0)
         pairs.append(np.column_stack([block.numbers[rows], positions[rows, columns]]))
     parts = _members(sets, np.concatenate(pairs), len(original))
     if contents.node_sets:
-        parts = _parts_of_node_sets(contents, solids, curves, vertex_of, boundary) | parts
+        parts = _parts_of_node_sets(contents, solids, vertex_of, boundary) | parts
     parts = {name: boundary[rows] for name, rows in parts.items()}
-    return MeshFile(replace(mesh, parts=parts, groups=groups), warp_of(mesh, curves))
-
-
-def _joined(contents: Contents, dimension: int) -> list[Block]:
-    """Return the cells of this dimension, in one block for each shape and number of nodes."""
-    alike = defaultdict(list)
-    for block in contents.blocks:
-        if block.dimension == dimension:
-            alike[block.shape, block.nodes.shape[1]].append((block.nodes, block.numbers))
-    return [
-        Block(shape, *map(np.concatenate, zip(*blocks, strict=True)))
-        for (shape, _), blocks in alike.items()
-    ]
+    return MeshFile(replace(mesh, parts=parts, groups=groups), warp_of(mesh, splits, points))
 
 
 def _check_flat(points: Floats, d: int) -> None:
     """Refuse points unless their first d coordinates are finite, and the others constant."""
-    if points.shape[1] < d or not (np.abs(points) < 1e50).all():
+    if points.ndim < 2 or points.shape[1] < d or not (np.abs(points) < 1e50).all():
         raise MeshError("a node has a coordinate that is missing or not finite. Export it again.")
     extent = np.ptp(points, axis=0)
     if (extent[d:] > _OFF_PLANE * extent.max()).any():
@@ -135,26 +117,19 @@ def _members(sets: dict[str, Indices], pairs: Indices, count: int) -> dict[str, 
 
 
 def _parts_of_node_sets(
-    contents: Contents,
-    solids: list[Block],
-    curves: list[Curves],
-    vertex_of: Indices,
-    boundary: Indices,
+    contents: Contents, solids: list[Block], vertex_of: Indices, boundary: Indices
 ) -> dict[str, Indices]:
     """Return the rows of the boundary in each set of nodes: those of the faces that it has whole.
 
     A set may have all the corners of a face and lack the nodes on its edges. It then does not
     hold that face, unless it is a set of corners alone.
     """
-    curves_of = {(c.block.shape, c.block.nodes.shape[1]): c for c in curves}
     is_outer, faces = np.isin(vertex_of, boundary), []
     for block in solids:
-        curved = curves_of.get((block.shape, block.nodes.shape[1]))
-        for side in block.sides:
+        for side, middles in zip(block.sides, nodes_on_edges(block, contents.points), strict=True):
             nodes = block.nodes[is_outer[block.corners[:, side]].all(axis=1)]
             corners = vertex_of[nodes[:, side]]
-            middles = nodes[:, curved.on_edges(side) if curved else []]
-            faces.append((corners, middles, _positions(corners, boundary)))
+            faces.append((corners, nodes[:, middles], _positions(corners, boundary)))
     parts = {}
     for name, nodes in contents.node_sets.items():
         vertices = vertex_of[nodes[(nodes >= 0) & (nodes < len(vertex_of))]]

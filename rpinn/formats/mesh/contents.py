@@ -1,17 +1,17 @@
 """What a reader finds in a mesh file, in one form for every format."""
 
 import re
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from rpinn.base.arrays import Floats, Indices
+from rpinn.base.errors import InputError
 from rpinn.mesh.simplex import rows_by_value
 
-MAX_BYTES = 200_000_000
 MAX_CELLS = 2_000_000
 SINGLE_PRECISION = 3e-7  # relative, with some room
 
@@ -26,6 +26,12 @@ FACES = {
     + [[i, (i + 1) % 4, (i + 1) % 4 + 4, i + 4] for i in range(4)],
 }
 _SYNONYMS = {"curve": "line", "quadrilateral": "quad", "tetrahedron": "tetra"}
+
+# The cell arrays in which formats and converters keep the numbers of groups.
+_TAG_ARRAYS = ("gmsh:physical", "medit:ref", "cell_tags", "CellEntityIds", "netgen:index")
+_MAX_GROUPS = 1000  # an array with more values numbers the cells themselves
+
+Naming = Callable[[int, int], Iterable[str]]  # gives the groups of a tag in a dimension
 
 
 class MeshError(Exception):
@@ -51,6 +57,11 @@ class Block(NamedTuple):
         return self.nodes if self.shape == "polygon" else self.nodes[:, : CORNERS[self.shape]]
 
     @property
+    def has_further_nodes(self) -> bool:
+        """Whether nodes beside the corners may bend it. Those of a line, along x, cannot."""
+        return self.nodes.shape[1] > self.corners.shape[1] > 2
+
+    @property
     def sides(self) -> list[list[int]]:
         """The corners of each face of a solid, each edge of a polygon or each end of a line."""
         k = self.corners.shape[1]
@@ -61,12 +72,17 @@ class Block(NamedTuple):
 
 
 class Labels:
-    """The numbers that a file gives to a run of nodes or cells, which rpinn counts from `first`."""
+    """The numbers that a file gives to a run of elements or nodes, which rpinn counts from `first`.
 
-    def __init__(self, labels: Indices, first: int) -> None:
+    Only a node may be listed twice, if its `points` agree.
+    """
+
+    def __init__(self, labels: Indices, first: int, points: Floats | None = None) -> None:
         order = np.argsort(labels, kind="stable")
         self.rising, self.numbers = labels[order], first + order
-        self.repeats = np.flatnonzero(np.diff(self.rising) == 0)
+        for at in np.flatnonzero(np.diff(self.rising) == 0):
+            if points is None or not np.array_equal(*points[order[at : at + 2]]):
+                raise repeated(f"{'element' if points is None else 'node'} {self.rising[at]}")
 
     def find(self, labels: Indices) -> Indices:
         """Return rpinn's number for each label, or -1 if nothing has it."""
@@ -84,53 +100,45 @@ class Contents:
     """
 
     def __init__(self, points: Floats | None = None) -> None:
-        self.points = np.empty((0, 3)) if points is None else points
+        self.points = np.empty((0, 3)) if points is None else np.asarray(points, float)
         self.blocks: list[Block] = []
         self.groups: dict[str, list[Indices]] = defaultdict(list)
         self.node_sets: dict[str, Indices] = {}
         self.dimension = 0
         self.starts = [0]  # the number of each block's first cell, and then that of all cells
-        self._simplices = Counter[int]()  # how many the cells of each dimension will give
-        self._resolved = 0  # the blocks from this one on still hold labels of nodes
 
-    def add(self, cell_type: str, nodes: Indices, *groups: str) -> Indices:
-        """Add cells of a type named as in meshio (`triangle6`), and return their numbers."""
+    def add(
+        self, cell_type: str, nodes: Indices, *groups: str, labels: Labels | None = None
+    ) -> Indices:
+        """Add cells of a type named as in meshio (`triangle6`), and return their numbers.
+
+        The `nodes` count from 0, unless they are named by `labels`.
+        """
         numbers = self.starts[-1] + np.arange(len(nodes))
         if not len(nodes):
             return numbers
         shape = re.sub(r"^vtk_lagrange_|\d+$", "", cell_type.lower())
         if (shape := _SYNONYMS.get(shape, shape)) not in CORNERS:
-            raise MeshError(
-                f"cells of type '{cell_type}' are not supported. "
-                "Mesh the domain with triangles, quadrilaterals, tetrahedra or hexahedra."
-            )
+            raise unread(f"cells of type '{cell_type}'")
         if nodes.shape[1] < CORNERS[shape]:
             raise MeshError(f"a {shape} has only {nodes.shape[1]} nodes. Export the mesh again.")
-        self.blocks.append(block := Block(shape, nodes.astype(np.int64), numbers))
+        limit_cells(len(nodes))
+        given = nodes.astype(np.int64)
+        block = Block(shape, labels.find(given) if labels else given, numbers)
+        is_unlisted = (block.nodes < 0) | (block.nodes >= len(self.points))
+        is_unlisted[:, block.corners.shape[1] :] &= given[:, block.corners.shape[1] :] != -1
+        for node in given[is_unlisted]:
+            raise MeshError(f"a cell uses node {node}, which the file does not list. Add it.")
+        self.blocks.append(block)
         self.starts.append(self.starts[-1] + len(nodes))
+        self.dimension = max(self.dimension, block.dimension)
         for name in groups:
             self.groups[name].append(numbers)
-        if (d := block.dimension) >= self.dimension:
-            distinct = 1 + np.count_nonzero(np.diff(np.sort(block.corners)), axis=1)
-            self._simplices[d] += (distinct - d + ((distinct == 8) & (d == 3))).sum()
-            self.dimension = d
-            limit_cells(self._simplices[d])
         return numbers
 
     def add_nodes(self, labels: Indices, points: Floats) -> Labels:
-        """Add the nodes that the cells since the last call have named by these labels."""
-        nodes = Labels(labels, len(self.points))
         self.points = np.concatenate([self.points, points])
-        earlier, later = (self.points[nodes.numbers[nodes.repeats + k]] for k in (0, 1))
-        for label in nodes.rising[nodes.repeats[(earlier != later).any(axis=1)]]:
-            raise repeated(f"node {label}")
-        for block in self.blocks[self._resolved :]:
-            numbers = nodes.find(block.nodes)
-            for label in block.nodes[(numbers < 0) & (block.nodes != -1)]:
-                raise MeshError(f"a cell uses node {label}, which the file does not list. Add it.")
-            block.nodes[:] = numbers
-        self._resolved = len(self.blocks)
-        return nodes
+        return Labels(labels, len(self.points) - len(points), points)
 
     def add_sides(self, cells: Block, sides: Indices, name: str) -> None:
         """Add one side of each of these cells, counted from 0, to the group `name`."""
@@ -138,29 +146,46 @@ class Contents:
             corners = cells.nodes[rows][:, cells.sides[side]]
             self.add(("vertex", "line", "triangle", "quad")[corners.shape[1] - 1], corners, name)
 
-    def group_by(
-        self, tags: Indices, names: Callable[[int, int], Iterable[str]] = lambda tag, _: [str(tag)]
-    ) -> None:
-        """Put each cell into the groups `names(tag, dimension)`, given a tag for every cell.
+    def group_by(self, arrays: dict[str, Any], names: Naming = lambda tag, _: [str(tag)]) -> None:
+        """Group the cells by a known array of tags, or else by each array that could be one.
 
-        Zero is no group, except in a domain that has other tags too.
+        Several give names like `side_3`. Zero is no group, except in a domain with other tags too.
         """
         dimensions = np.repeat([block.dimension for block in self.blocks], np.diff(self.starts))
-        for d in (self.dimension - 1, self.dimension):
-            cells = np.flatnonzero(dimensions == d)
-            for tag, rows in rows_by_value(tags[cells]):
-                if tag or (d == self.dimension and len(rows) < len(cells)):
-                    for name in names(tag, d):
-                        self.groups[name].append(cells[rows])
+        fitting = [key for key, a in arrays.items() if a.size == dimensions.size and _tags(key, a)]
+        for key in (chosen := [key for key in _TAG_ARRAYS if key in fitting][:1] or fitting):
+            for d in (self.dimension - 1, self.dimension):
+                cells = np.flatnonzero(dimensions == d)
+                for tag, rows in rows_by_value(arrays[key].ravel()[cells].astype(int)):
+                    if tag or (d == self.dimension and len(rows) < len(cells)):
+                        for name in [f"{key}_{tag}"] if chosen[1:] else names(tag, d):
+                            self.groups[name].append(cells[rows])
 
     def select(self, cells: Indices) -> Iterator[tuple[int, Indices, Block]]:
         """Yield these cells by block: its index, their positions in `cells`, and the cells."""
         for index, rows in rows_by_value(np.searchsorted(self.starts, cells, side="right") - 1):
             yield index, rows, self.blocks[index].take(cells[rows] - self.starts[index])
 
+    def joined(self, dimension: int) -> Iterator[Block]:
+        """Yield the cells of this dimension, in one block for each shape and number of nodes."""
+        alike = defaultdict(list)
+        for block in self.blocks:
+            if block.dimension == dimension:
+                alike[block.shape, block.nodes.shape[1]].append((block.nodes, block.numbers))
+        for (shape, _), blocks in alike.items():
+            yield Block(shape, *map(np.concatenate, zip(*blocks, strict=True)))
+
+
+def _tags(name: str, values: Any) -> bool:
+    """Tell whether a cell array holds tags. Some programs write all their arrays as floats."""
+    if values.dtype.kind == "f":
+        is_named = name in _TAG_ARRAYS or name.lower().startswith(("material", "region", "subdom"))
+        return is_named and bool((np.abs(values) < 2**31).all()) and not (values % 1).any()
+    is_whole = values.dtype.kind in "iu" and not name.startswith("vtk")
+    return is_whole and (name in _TAG_ARRAYS or len(np.unique(values)) <= _MAX_GROUPS)
+
 
 def limit_cells(count: int) -> None:
-    """Refuse too many cells. Readers call this as soon as they know a count."""
     if count > MAX_CELLS:
         raise MeshError(
             f"the mesh has over {MAX_CELLS:,} cells once it is split into simplices. "
@@ -173,6 +198,8 @@ def reading(what: str) -> Iterator[None]:
     """Refuse a file on which the parsing within fails, and name `what` was being read."""
     try:
         yield
+    except InputError:
+        raise
     except (ValueError, LookupError, ArithmeticError, TypeError, OSError):
         raise MeshError(f"{what} is incomplete, cut short or damaged. Export it again.") from None
 

@@ -10,17 +10,15 @@ at whose end the node lies, which gives the serendipity cells as well as the com
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
-from functools import cache, cached_property
 from itertools import combinations, product
 from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from rpinn.base.arrays import Floats, Indices, Mask
-from rpinn.formats.mesh.contents import FACES, SINGLE_PRECISION, Block, MeshError, near
-from rpinn.formats.mesh.split import are_proper
+from rpinn.base.arrays import Floats, Indices
+from rpinn.formats.mesh.contents import FACES, SINGLE_PRECISION, Block, MeshError, near, unread
+from rpinn.formats.mesh.simplices import are_proper
 from rpinn.mesh.simplex import Mesh, corners_of, determinants, row_labels, rows_by_value
 from rpinn.mesh.warp import Warp, bernstein, lattice
 
@@ -48,112 +46,44 @@ class _Layout(NamedTuple):
     order: int
 
 
-@dataclass(frozen=True, eq=False)
-class Curves:
-    """Cells with further nodes, the file's `points`, and the simplices that the cells became.
+class Split(NamedTuple):
+    """Cells and the simplices that they became, which the mesh numbers from `first`.
 
-    corners: (cells, k) their vertices in the mesh.
-    parents: the cell of each simplex. The mesh numbers those simplices from `first`.
+    corners: (cells, k) their vertices in the mesh. parents: the cell of each simplex.
     """
 
     block: Block
-    points: Floats
     corners: Indices
     parents: Indices
     first: int
 
-    @property
-    def degree(self) -> int:
-        """The degree of simplices whose faces can follow these cells' faces exactly."""
-        return min(self._layout.exponents.sum(axis=1).max(), 2 * self._layout.order)
 
-    @cached_property
-    def is_curved(self) -> Mask:
-        return (self._offsets != 0).any(axis=(1, 2))
-
-    def on_edges(self, side: list[int]) -> Indices:
-        """Return the columns of the nodes that lie within the edges between these corners."""
-        support = _linear(self.block.shape, self._layout.places) > 1e-9
-        return np.flatnonzero((support.sum(axis=1) == 2) & (support[:, side].sum(axis=1) == 2))
-
-    def shifts(self, mesh: Mesh, degree: int) -> tuple[Indices, Floats]:
-        """Return the simplices of the curved cells, and their shifts' Bernstein coefficients."""
-        for corners in self.corners[self.is_curved & ~are_proper(self.corners)]:
-            raise MeshError(
-                f"the curved cell {near(mesh.vertices[corners])} repeats a corner. "
-                "Export such cells as triangles, wedges or tetrahedra."
-            )
-        shape, (places, exponents, _) = self.block.shape, self._layout
-        count, simplices = self.corners.shape[1], np.flatnonzero(self.is_curved[self.parents])
-        cells = self.parents[simplices]
-        # Each vertex of a simplex is a corner of its cell, or else the centre.
-        same = mesh.cells[self.first + simplices, :, None] == self.corners[cells, None]
-        positions = np.where(same.any(axis=2), same.argmax(axis=2), count)
-        reference = np.vstack([places[:count], places[:count].mean(axis=0)])
-        barycentric = lattice(self.block.dimension, degree) / degree
-        to_weights = np.linalg.inv(_basis(shape, places, exponents))
-        straight = self.points[self.block.corners[cells]]
-        straight = straight - straight[:, :1]
-        shifts = np.empty((len(cells), *barycentric[:, 1:].shape))
-        for _, rows in rows_by_value(row_labels(positions)):
-            ends = reference[positions[rows[0]]]
-            curving = (_basis(shape, barycentric @ ends, exponents) @ to_weights)[:, count:]
-            twisting = _linear(shape, barycentric @ ends) - barycentric @ _linear(shape, ends)
-            shifts[rows] = curving @ self._offsets[cells[rows]] + twisting @ straight[rows]
-        shifts = np.linalg.inv(bernstein(barycentric, degree)) @ shifts
-        sizes = np.abs(straight).max(axis=(1, 2), keepdims=True)
-        return self.first + simplices, np.where(np.abs(shifts) > 1e-11 * sizes, shifts, 0)
-
-    @cached_property
-    def _layout(self) -> _Layout:
-        """The layout whose places lie nearest to the block's nodes, in the order of those."""
-        shape, count = self.block.shape, self.block.corners.shape[1]
-        nodes = self.block.nodes[:: 1 + len(self.block.nodes) // _SAMPLE]
-        given, nodes = nodes[:, count:] >= 0, self.points[nodes] - self.points[nodes[:, :1]]
-        nodes /= np.abs(nodes[:, :count]).max(axis=(1, 2), keepdims=True)
-        further, fits = np.where(given[..., None], nodes[:, count:], 0), []
-        for places, exponents, order in _layouts(shape, nodes.shape[1]):
-            straight = _linear(shape, places[count:]) @ nodes[:, :count]
-            costs = given.T @ (straight**2).sum(axis=2) + (further**2).sum(axis=(0, 2))[:, None]
-            costs -= 2 * np.tensordot(further, straight, ([0, 2], [0, 2]))
-            rows, columns = linear_sum_assignment(costs)
-            at = np.append(np.arange(count), count + columns)
-            fits.append((costs[rows, columns].sum(), _Layout(places[at], exponents[at], order)))
-        if not fits:
-            raise MeshError(
-                f"rpinn does not read cells of the shape {shape} with {nodes.shape[1]} nodes. "
-                "Export the mesh with cells of the first or the second order."
-            )
-        return min(fits, key=lambda fit: fit[0])[1]
-
-    @cached_property
-    def _offsets(self) -> Floats:
-        """How far (m, further nodes, d) the nodes lie from their places in a straight cell."""
-        corners, count = self.points[self.block.corners], self.block.corners.shape[1]
-        further, first = self.block.nodes[:, count:], corners[:, :1]
-        linear = _linear(self.block.shape, self._layout.places[count:])
-        offsets = self.points[further] - first - linear @ (corners - first)
-        # The squared size of the edge or face that holds each node, so that neighbours agree.
-        a, b = corners_of(count - 1, 2).T
-        sizes = ((corners[:, a] - corners[:, b]) ** 2).sum(axis=2) @ (linear[:, a] * linear[:, b]).T
-        rounding = SINGLE_PRECISION * np.abs(corners).max()
-        least = np.minimum(rounding**2, _MOST_ROUNDING**2 * sizes)
-        counts = (further >= 0) & ((offsets**2).sum(axis=2) > least)
-        return np.where(counts[..., None], offsets, 0)
+def nodes_on_edges(block: Block, points: Floats) -> list[Indices]:
+    """Return for each side the columns of the nodes that lie within its edges."""
+    if not block.has_further_nodes:
+        return [np.empty(0, np.int64)] * len(block.sides)
+    support = _linear(block.shape, _layout(block, points).places) > 1e-9
+    is_on_edge = support.sum(axis=1) == 2
+    return [np.flatnonzero(is_on_edge & (support[:, s].sum(axis=1) == 2)) for s in block.sides]
 
 
-def warp_of(mesh: Mesh, curves: list[Curves]) -> Warp | None:
-    """Return the map of the curved cells, or None if all are straight.
+def warp_of(mesh: Mesh, splits: list[Split], points: Floats) -> Warp | None:
+    """Return the map of the curved cells, or None if all are straight. `points` are the nodes.
 
     A coefficient belongs to an edge, a face or a cell, and all simplices around that share it. So
     the map is continuous, also where cells of unlike shape or order meet.
     """
-    if not (curves := [cells for cells in curves if cells.is_curved.any()]):
+    bent_splits, degree, d = [], 0, mesh.dimension
+    for split in (split for split in splits if split.block.has_further_nodes):
+        layout = _layout(split.block, points)
+        if (offsets := _offsets(split.block, layout, points)).any():
+            bent_splits.append((split, layout, offsets))
+            # With this degree, the faces of simplices can follow the cells' faces exactly.
+            degree = max(degree, min(layout.exponents.sum(axis=1).max(), 2 * layout.order))
+    if not bent_splits:
         return None
-    degree, d = max(cells.degree for cells in curves), mesh.dimension
-    curved, shifts = map(
-        np.concatenate, zip(*(c.shifts(mesh, degree) for c in curves), strict=True)
-    )
+    pieces = (_shifts(mesh, points, degree, *bent) for bent in bent_splits)
+    curved, shifts = map(np.concatenate, zip(*pieces, strict=True))
     around = np.flatnonzero(np.isin(mesh.cells, mesh.cells[curved]).sum(axis=1) > 1)
     spread = np.array([np.arange(d + 1).repeat(row) for row in lattice(d, degree)])
     keys = row_labels(np.sort(mesh.cells[around][:, spread], axis=2).reshape(-1, degree))
@@ -161,21 +91,84 @@ def warp_of(mesh: Mesh, curves: list[Curves]) -> Warp | None:
     controls[keys[np.searchsorted(around, curved)]] = shifts
     bent = np.abs(controls).max(axis=1)[keys].max(axis=1) > 0
     warp = Warp(Mesh(mesh.vertices, mesh.cells), around[bent], controls[keys[bent]])
-    _check_unfolded(warp)
-    return warp
 
-
-def _check_unfolded(warp: Warp) -> None:
-    """Refuse a negative Jacobian. It may vanish, as in quarter-point cells at a crack's tip."""
-    rows, points = warp.samples(warp.degree + 2)
-    blocks = np.array_split(rows, 1 + points.size // 500_000)
-    least = [determinants(warp.jacobians(some, points[some])).min(axis=1) for some in blocks]
+    # The Jacobian may vanish, as in quarter-point cells at a crack's tip, but not be negative.
+    rows, samples = warp.samples(degree + 2)
+    blocks = np.array_split(rows, 1 + samples.size // 500_000)
+    least = [determinants(warp.jacobians(some, samples[some])).min(axis=1) for some in blocks]
     if len(folded := np.flatnonzero(np.concatenate(least) < -1e-3)):
         raise MeshError(
-            f"the curved cell {near(points[folded[0]])} folds over itself ({len(folded)} such in "
+            f"the curved cell {near(samples[folded[0]])} folds over itself ({len(folded)} such in "
             "all). Mesh finer there, or have the curved cells optimised (in Gmsh: "
             "Mesh.HighOrderOptimize = 2)."
         )
+    return warp
+
+
+def _layout(block: Block, points: Floats) -> _Layout:
+    """Return the layout whose places lie nearest to the block's nodes, in the order of those."""
+    shape, count = block.shape, block.corners.shape[1]
+    nodes = block.nodes[:: 1 + len(block.nodes) // _SAMPLE]
+    given, nodes = nodes[:, count:] >= 0, points[nodes] - points[nodes[:, :1]]
+    nodes /= np.abs(nodes[:, :count]).max(axis=(1, 2), keepdims=True)
+    actual = np.where(given[..., None], nodes[:, count:], 0)
+    corners, fits = np.array(_CELLS[shape][0], float), []
+    for order, further in _further_places(shape, corners, nodes.shape[1]):
+        if count + len(further) == nodes.shape[1]:
+            straight = _linear(shape, further) @ nodes[:, :count]
+            # The squared distances between nodes and places, summed over the cells.
+            costs = given.T @ (straight**2).sum(axis=2) + (actual**2).sum(axis=(0, 2))[:, None]
+            costs -= 2 * np.tensordot(actual, straight, ([0, 2], [0, 2]))
+            rows, columns = linear_sum_assignment(costs)
+            fits.append((costs[rows, columns].sum(), np.vstack([corners, further[columns]]), order))
+    if not fits:
+        raise unread(f"cells of the shape {shape} with {nodes.shape[1]} nodes")
+    _, places, order = min(fits, key=lambda fit: fit[0])
+    return _Layout(places, _exponents(shape, places, order), order)
+
+
+def _offsets(block: Block, layout: _Layout, points: Floats) -> Floats:
+    """Return how far (m, further nodes, d) the nodes lie from their places in a straight cell."""
+    corners, count = points[block.corners], block.corners.shape[1]
+    further, first = block.nodes[:, count:], corners[:, :1]
+    linear = _linear(block.shape, layout.places[count:])
+    offsets = points[further] - first - linear @ (corners - first)
+    # The squared size of the edge or face that holds each node, so that neighbours agree.
+    a, b = corners_of(count - 1, 2).T
+    sizes = ((corners[:, a] - corners[:, b]) ** 2).sum(axis=2) @ (linear[:, a] * linear[:, b]).T
+    least = np.minimum((SINGLE_PRECISION * np.abs(corners).max()) ** 2, _MOST_ROUNDING**2 * sizes)
+    counts = (further >= 0) & ((offsets**2).sum(axis=2) > least)
+    return np.where(counts[..., None], offsets, 0)
+
+
+def _shifts(
+    mesh: Mesh, points: Floats, degree: int, split: Split, layout: _Layout, offsets: Floats
+) -> tuple[Indices, Floats]:
+    """Return the simplices of the curved cells, and their shifts' Bernstein coefficients."""
+    (block, corners, parents, first), (places, exponents, _) = split, layout
+    shape, count, is_curved = block.shape, corners.shape[1], np.abs(offsets).max(axis=(1, 2)) > 0
+    for cell in corners[is_curved & ~are_proper(corners)]:
+        raise MeshError(
+            f"the curved cell {near(mesh.vertices[cell])} repeats a corner. "
+            "Export such cells as triangles, wedges or tetrahedra."
+        )
+    cells = parents[simplices := np.flatnonzero(is_curved[parents])]
+    # Each vertex of a simplex is a corner of its cell, or else the centre.
+    same = mesh.cells[first + simplices, :, None] == corners[cells, None]
+    positions = np.where(same.any(axis=2), same.argmax(axis=2), count)
+    reference = np.vstack([places[:count], places[:count].mean(axis=0)])
+    barycentric = lattice(block.dimension, degree) / degree
+    to_weights = np.linalg.inv(_basis(shape, places, exponents))
+    straight = points[block.corners[cells]] - points[block.corners[cells, :1]]
+    shifts = np.empty((len(cells), *barycentric[:, 1:].shape))
+    for _, rows in rows_by_value(row_labels(positions)):
+        ends = reference[positions[rows[0]]]
+        curving = (_basis(shape, barycentric @ ends, exponents) @ to_weights)[:, count:]
+        twisting = _linear(shape, barycentric @ ends) - barycentric @ _linear(shape, ends)
+        shifts[rows] = curving @ offsets[cells[rows]] + twisting @ straight[rows]
+    shifts = np.linalg.inv(bernstein(barycentric, degree)) @ shifts
+    sizes = np.abs(straight).max(axis=(1, 2), keepdims=True)
+    return first + simplices, np.where(np.abs(shifts) > 1e-11 * sizes, shifts, 0)
 
 
 def _factors(shape: str, places: Floats) -> list[Floats]:
@@ -204,17 +197,6 @@ def _exponents(shape: str, places: Floats, order: int) -> Indices:
         powers[:, :4] *= powers[:, 4:5]  # the apex lies at no place of the base
         powers[:, 4] += powers[:, :4].sum(axis=1) > 2
     return powers
-
-
-@cache
-def _layouts(shape: str, count: int) -> list[_Layout]:
-    """Return each layout of this many nodes, with the corners first."""
-    corners = np.array(_CELLS[shape][0], float)
-    return [
-        _Layout(places, _exponents(shape, places, order), order)
-        for order, further in _further_places(shape, corners, count)
-        if len(places := np.vstack([corners, further])) == count
-    ]
 
 
 def _further_places(shape: str, corners: Floats, most: int) -> Iterator[tuple[int, Floats]]:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from rpinn.base.arrays import Indices
-from rpinn.formats.mesh.contents import Contents, MeshError, reading
+from rpinn.formats.mesh.contents import Contents, MeshError
 
 # Exodus knows a type by its first three letters.
 _SHAPES = {"TRI": "triangle", "QUA": "quad", "TET": "tetra", "PYR": "pyramid", "WED": "wedge"}
@@ -20,41 +20,36 @@ _WANTED = ("coord", "connect", "eb_", "ns_", "ss_", "node_ns", "elem_ss", "side_
 
 
 def read_exodus(_: Path, content: bytes) -> Contents:
-    with reading("this Exodus mesh"):
-        arrays, types = _variables(content)
-        axes = [arrays[name] for name in ("coordx", "coordy", "coordz") if name in arrays]
-        contents = Contents(np.column_stack(axes or list(arrays["coord"])).astype(float))
-        contents.node_sets = {name: nodes for name, _key, nodes in _named(arrays, "ns", "node_ns")}
-        side_sets, blocks = list(_named(arrays, "ss", "elem_ss")), _named(arrays, "eb", "connect")
-        names, kinds = [], []
-        for name, key, nodes in blocks:
-            shell = {2: "line", 3: "triangle", 6: "triangle"}.get(nodes.shape[-1], "quad")
-            kind = types[key]
-            if len(
-                contents.add(shell if kind[:3] == "SHE" else _SHAPES.get(kind[:3], kind), nodes)
-            ):
-                names.append(name)
-                kinds.append(kind)
-        # Blocks and sets are numbered apart. A block of shells or bars is a part only if no set is.
-        taken = {*contents.node_sets, *(name for name, *_rest in side_sets)}
-        for name, block in zip(names, contents.blocks, strict=True):
-            if block.dimension == contents.dimension or name not in taken:
-                contents.groups[name].append(block.numbers)
+    arrays, types = _variables(content)
+    axes = [arrays[name] for name in ("coordx", "coordy", "coordz") if name in arrays]
+    contents = Contents(np.column_stack(axes or list(arrays["coord"])))
+    contents.node_sets = {name: nodes for name, _key, nodes in _named(arrays, "ns", "node_ns")}
+    side_sets = list(_named(arrays, "ss", "elem_ss"))
+    blocks = [(name, types[key], nodes) for name, key, nodes in _named(arrays, "eb", "connect")]
+    blocks = [block for block in blocks if len(block[2])]
+    for _name, kind, nodes in blocks:
+        shell = {2: "line", 3: "triangle", 6: "triangle"}.get(nodes.shape[1], "quad")
+        contents.add(shell if kind[:3] == "SHE" else _SHAPES.get(kind[:3], kind), nodes)
+    # Blocks and sets are numbered apart. A block of shells or bars is a part only if no set is.
+    taken = {*contents.node_sets, *(name for name, *_rest in side_sets)}
+    for (name, *_rest), block in zip(blocks, contents.blocks, strict=True):
+        if block.dimension == contents.dimension or name not in taken:
+            contents.groups[name].append(block.numbers)
 
-        faces = [
-            (name, kinds[index], block, arrays[key.replace("elem", "side")][rows] - 1)
-            for name, key, cells in side_sets
-            for index, rows, block in contents.select(cells)
-        ]
-        # A shell's first two sides are its faces. The standard numbers every triangle in space
-        # so, but libMesh does not: its sides show it, as they stop at the third.
-        used = {side for _name, kind, _block, sides in faces if kind[:3] == "TRI" for side in sides}
-        are_shells = contents.points.shape[1] == 3 and (max(used, default=0) > 2 or used == {2})
-        for name, kind, block, sides in faces:
-            if block.dimension == 2 and ("SHE" in kind or (kind[:3] == "TRI" and are_shells)):
-                sides = sides - 2
-            order = np.roll(np.arange(len(block.sides)), -_BASES.get(block.shape, 0))
-            contents.add_sides(block.take(sides >= 0), order[sides[sides >= 0]], name)
+    faces = [
+        (name, blocks[index][1], block, arrays[key.replace("elem", "side")][rows] - 1)
+        for name, key, cells in side_sets
+        for index, rows, block in contents.select(cells)
+    ]
+    # A shell's first two sides are its faces. The standard numbers every triangle in space
+    # so, but libMesh does not: its sides show it, as they stop at the third.
+    used = {side for _name, kind, _block, sides in faces if kind[:3] == "TRI" for side in sides}
+    are_shells = contents.points.shape[1] == 3 and (max(used, default=0) > 2 or used == {2})
+    for name, kind, block, sides in faces:
+        if block.dimension == 2 and ("SHE" in kind or (kind[:3] == "TRI" and are_shells)):
+            sides = sides - 2
+        order = np.roll(np.arange(len(block.sides)), -_BASES.get(block.shape, 0))
+        contents.add_sides(block.take(sides >= 0), order[sides[sides >= 0]], name)
     return contents
 
 
@@ -89,9 +84,7 @@ def _variables(content: bytes) -> tuple[dict[str, Any], dict[str, str]]:
 def _named(arrays: dict[str, Any], kind: str, stem: str) -> Iterator[tuple[str, str, Indices]]:
     """Yield the name or number of each block or set, its array's key, and its entries from 0."""
     names, numbers = arrays.get(f"{kind}_names", []), arrays.get(f"{kind}_prop1", [])
-    for index in sorted(
-        int(key[len(stem) :]) for key in arrays if key.removeprefix(stem).isdigit()
-    ):
+    for index in sorted(int(k[len(stem) :]) for k in arrays if k.removeprefix(stem).isdigit()):
         name = names[index - 1].tobytes().split(b"\0")[0] if index <= len(names) else b""
         number, key = numbers[index - 1] if index <= len(numbers) else index, f"{stem}{index}"
         yield name.decode(errors="replace").strip() or str(number), key, arrays[key].astype(int) - 1

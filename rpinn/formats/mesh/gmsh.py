@@ -16,8 +16,8 @@ import numpy as np
 from meshio.gmsh import gmsh_to_meshio_type
 
 from rpinn.base.arrays import Floats, Indices
-from rpinn.formats.mesh.contents import CORNERS, Contents, MeshError, limit_cells, reading, repeated
-from rpinn.formats.mesh.numbers import parse_numbers, whole
+from rpinn.formats.mesh.contents import CORNERS, Contents, Labels, MeshError, reading, unread
+from rpinn.formats.mesh.decks import parse_numbers, whole
 from rpinn.formats.text import decoded
 from rpinn.mesh.simplex import rows_by_value
 
@@ -39,19 +39,11 @@ def read_gmsh(path: Path, content: bytes) -> Contents:
         raise MeshError(f"Gmsh format {version} is not supported. Save it as version 4.1 or 2.2.")
     if b"$PartitionedEntities" in content:
         raise MeshError("the mesh is partitioned. Save it from Gmsh without partitions.")
-    for name in ("Entities", "Nodes", "Elements"):
-        if content.count(f"\n$End{name}".encode()) > 1:
-            raise repeated(f"${name}")
-    if count := re.search(rb"\$Elements\s+(?:\d+[ \t]+)?(\d{1,12})", content):
-        limit_cells(int(count[1]))
-
     contents, file = Contents(), _File(content, header[2] == b"1", f"<u{header[3].decode()}")
-    # The elements come first, so that too large a mesh is refused sooner.
-    (_elements_41 if version == "4.1" else _elements_22)(file, contents)
     is_parametric = b"$ParametricNodes" in content
     with file.section("ParametricNodes" if is_parametric else "Nodes", float):
         nodes = _nodes_41(file) if version == "4.1" else _nodes_22(file, is_parametric)
-    contents.add_nodes(*nodes)
+    (_elements_41 if version == "4.1" else _elements_22)(file, contents, contents.add_nodes(*nodes))
     if file.names and not contents.groups:
         log.warning(
             "%s: no cell carries the file's physical names, because format 2.2 loses them when it "
@@ -95,25 +87,22 @@ class _File:
                 raise ValueError("numbers are left over, so a count was wrong")
 
     def take(self, dtype: Any, count: int) -> Any:
-        if count < 0:
-            raise ValueError(count)
         if self.is_binary:
             taken = np.frombuffer(self.data, dtype, count, self.position)
         else:
-            taken = self.data[self.position : self.position + count].reshape(count)
+            taken = self.data[self.position : self.position + count]
+        if len(taken) != count:
+            raise ValueError(count)
         self.position += taken.nbytes if self.is_binary else count
         return taken
 
     def integers(self, dtype: str, count: int) -> list[int]:
         return whole(self.take(dtype, count)).tolist()
 
-    def count(self) -> int:
-        return self.integers(self.size, 1)[0]
-
-    def count_line(self) -> int:
-        """Return the count that opens a section of format 2.2: text, even in a binary file."""
-        if not self.is_binary:
-            return self.count()
+    def count(self, is_line: bool = False) -> int:
+        """Return a count. One that opens a section of format 2.2 is a line of text in any file."""
+        if not (is_line and self.is_binary):
+            return self.integers(self.size, 1)[0]
         self.position = self.data.index(b"\n") + 1
         return int(self.data[: self.position])
 
@@ -121,14 +110,11 @@ class _File:
 @cache
 def _node_count(kind: int) -> int:
     if kind not in _TYPES:
-        raise MeshError(
-            f"$Elements has cells of Gmsh's type {kind}, which rpinn does not read. "
-            "Save the mesh with cells of order 1 or 2."
-        )
+        raise unread(f"cells of Gmsh's type {kind}")
     return CORNERS.get(_TYPES[kind]) or int(re.sub(r"\D", "", _TYPES[kind]))
 
 
-def _elements_41(file: _File, contents: Contents) -> None:
+def _elements_41(file: _File, contents: Contents, labels: Labels) -> None:
     """Add the elements, each in the physical groups of its entity."""
     physical = {}
     with file.section("Entities", float):
@@ -145,7 +131,7 @@ def _elements_41(file: _File, contents: Contents) -> None:
             rows = file.take(file.size, count * width).reshape(count, width)
             tags = physical.get((dimension, entity), [])
             groups = [name for tag in tags for name in file.group(tag, dimension)]
-            contents.add(_TYPES[kind], rows[:, 1:], *groups)
+            contents.add(_TYPES[kind], rows[:, 1:], *groups, labels=labels)
 
 
 def _nodes_41(file: _File) -> tuple[Indices, Floats]:
@@ -160,7 +146,7 @@ def _nodes_41(file: _File) -> tuple[Indices, Floats]:
 
 def _nodes_22(file: _File, is_parametric: bool) -> tuple[Indices, Floats]:
     """Read rows of a label and a point, perhaps with an entity and the parameters on it."""
-    count = file.count_line()
+    count = file.count(is_line=True)
     if is_parametric:
         labels, points = [], []
         for _ in range(count):
@@ -175,37 +161,27 @@ def _nodes_22(file: _File, is_parametric: bool) -> tuple[Indices, Floats]:
     return whole(rows[:, 0]), rows[:, 1:]
 
 
-def _elements_22(file: _File, contents: Contents) -> None:
-    """Add the elements, whose first tag is their physical group."""
-    with file.section("Elements", int):
-        total = file.count_line()
-        size = (len(file.data) - file.position) // (4 if file.is_binary else 1)
-        values = file.take("<i4", size)
-        kinds, tag_counts, starts = _rows_22(values, file.is_binary).reshape(total, 3).T
-    for kind, rows in rows_by_value(kinds):
-        nodes = values[(starts + tag_counts)[rows, None] + np.arange(_node_count(kind))]
-        # Gmsh lists an element again for each of its groups.
-        is_new = np.append(True, (nodes[1:] != nodes[:-1]).any(axis=1))
-        cells = contents.add(_TYPES[kind], nodes[is_new])[np.cumsum(is_new) - 1]
-        for tag, chosen in rows_by_value(np.where(tag_counts[rows], values[starts[rows]], 0)):
-            for name in file.group(tag, contents.blocks[-1].dimension):
-                contents.groups[name].append(cells[chosen])
-
-
-def _rows_22(values: Indices, is_binary: bool) -> Indices:
-    """Return for each element in turn its type, its number of tags, and where those start.
+def _elements_22(file: _File, contents: Contents, labels: Labels) -> None:
+    """Add the elements, whose first tag is their physical group.
 
     Text has rows of label, type, tag count, tags and nodes.
     Binary has records of type, row count and tag count, then rows of label, tags and nodes.
     """
-    numbers, at, rows = values.astype(np.int64, copy=False).data, 0, list[int]()
-    while at < len(numbers):
-        kind, count = (numbers[at], numbers[at + 1]) if is_binary else (numbers[at + 1], 1)
-        tag_count, first = numbers[at + 2], at + 3 + is_binary
-        width = is_binary + tag_count + _node_count(kind)
-        at += 3 + count * width
-        if count < 1 or tag_count < 0 or at > len(numbers):
-            raise ValueError(count)
-        for start in range(first, at, width):
-            rows += kind, tag_count, start
-    return np.array(rows, np.int64)
+    with file.section("Elements", int):
+        total, is_binary = file.count(is_line=True), file.is_binary
+        values = file.take("<i4", (len(file.data) - file.position) // (4 if is_binary else 1))
+        numbers, at, elements = values.astype(np.int64).data, 0, list[int]()
+        while at < len(numbers):
+            kind, count = (numbers[at], numbers[at + 1]) if is_binary else (numbers[at + 1], 1)
+            tag_count, first = numbers[at + 2], at + 3 + is_binary
+            width = is_binary + tag_count + _node_count(kind)
+            at += 3 + count * width
+            if count < 1 or tag_count < 0 or at > len(numbers):
+                raise ValueError(count)
+            for start in range(first, at, width):
+                elements += kind, numbers[start] if tag_count else 0, start + tag_count
+        kinds, tags, starts = np.array(elements, np.int64).reshape(total, 3).T
+    for kind, rows in rows_by_value(kinds):
+        nodes = values[starts[rows, None] + np.arange(_node_count(kind))]
+        contents.add(_TYPES[kind], nodes, labels=labels)
+    contents.group_by({"gmsh:physical": tags[np.argsort(kinds, kind="stable")]}, file.group)

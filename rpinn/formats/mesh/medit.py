@@ -7,26 +7,15 @@ from typing import Any
 import numpy as np
 from meshio.medit._medit_internal import medit_codes
 
-from rpinn.formats.mesh.contents import (
-    CORNERS,
-    Contents,
-    MeshError,
-    limit_cells,
-    reading,
-    repeated,
-    unread,
-)
-from rpinn.formats.mesh.numbers import parse_numbers, whole
+from rpinn.formats.mesh.contents import CORNERS, Contents, MeshError, reading, repeated, unread
+from rpinn.formats.mesh.decks import parse_numbers, whole
 from rpinn.formats.text import read_text
 
-_SHAPES = {"Edges": "line", "Triangles": "triangle", "Quadrilaterals": "quad"}
+# Each keyword's table, with the old spellings.
+_SHAPES = {"Vertices": "nodes", "Edges": "line", "Triangles": "triangle", "Quadrilaterals": "quad"}
 _SHAPES |= {"Tetrahedra": "tetra", "Pyramids": "pyramid", "Hexahedra": "hexahedron"}
-_SHAPES |= {
-    "Tetraedra": "tetra",
-    "Prisms": "wedge",
-    "Pentahedra": "wedge",
-    "Hexaedra": "hexahedron",
-}
+_SHAPES |= {"Tetraedra": "tetra", "Hexaedra": "hexahedron"}
+_SHAPES |= {"Prisms": "wedge", "Pentahedra": "wedge"}
 # Keywords that only annotate the nodes and the cells.
 _HARMLESS = re.compile(
     r"MeshVersion\w+|Dimension|End|Corners|Ridges|BoundingBox|AngleOfCornerBound|Geometry|Time"
@@ -42,14 +31,9 @@ def read_medit(path: Path, _: bytes) -> Contents:
         raise MeshError("this is MFEM's format, which rpinn does not read. Save it as .vtk.")
     pieces = re.split(r"([A-Za-z]{2}\w*)", re.sub(r'#.*|"[^"]*"', "", text))
     with reading("its Dimension section"):
-        d = int(pieces[pieces.index("Dimension") + 1])
-    sections = list(zip(map(_shape, pieces[1::2]), pieces[1::2], pieces[2::2], strict=True))
-    for shape, _keyword, body in sections:
-        if shape not in (None, "nodes") and (declared := re.match(r"\s*(\d{1,12})", body)):
-            limit_cells(int(declared[1]))
-    tables = []
-    for shape, keyword, body in sections:
-        if shape and body.strip() != "0":
+        d, tables = int(pieces[pieces.index("Dimension") + 1]), []
+    for keyword, body in zip(pieces[1::2], pieces[2::2], strict=True):
+        if (shape := _shape(keyword)) and body.strip() != "0":
             with reading(f"its {keyword} section"):
                 values = parse_numbers(body, float if shape == "nodes" else int, f"in {keyword}")
                 # Writers differ in how many nodes they give to a keyword.
@@ -67,47 +51,45 @@ def read_binary_medit(_: Path, content: bytes) -> Contents:
     def take(kind: str, at: int) -> int:
         return int(np.frombuffer(content, order + kind, 1, at)[0])
 
-    with reading("the file"):
-        version, at, d, tables = take("i4", 4), 8, 0, []
-        real, integer = "f4" if version == 1 else "f8", "i8" if version == 4 else "i4"
-        pointer = "i8" if version >= 3 else "i4"
-        while at and (code := take("i4", at)) != _END:
-            following, start = take(pointer, at + 4), at + 4 + int(pointer[1])
-            keyword, _count, layout = medit_codes.get(code, (f"keyword {code}", "", ""))
-            if keyword == "GmfDimension":
-                d = take("i4", start)
-            elif shape := _shape(keyword.removeprefix("Gmf")):
-                width, kind = (d, real) if shape == "nodes" else (len(layout) - 1, integer)
-                row = np.dtype([("values", order + kind, (width,)), ("reference", order + integer)])
-                rows = np.frombuffer(content, row, take(integer, start), start + int(integer[1]))
-                tables.append((shape, np.column_stack([rows["values"], rows["reference"]])))
-            if following and following <= at:
-                raise ValueError(following)
-            at = following
+    version, at, d, tables = take("i4", 4), 8, 0, []
+    real, integer = "f4" if version == 1 else "f8", "i8" if version == 4 else "i4"
+    pointer = "i8" if version >= 3 else "i4"
+    while at and (code := take("i4", at)) != _END:
+        following, start = take(pointer, at + 4), at + 4 + int(pointer[1])
+        keyword, _count, layout = medit_codes.get(code, (f"keyword {code}", "", ""))
+        if keyword == "GmfDimension":
+            d = take("i4", start)
+        elif shape := _shape(keyword.removeprefix("Gmf")):
+            width, kind = (d, real) if shape == "nodes" else (len(layout) - 1, integer)
+            row = np.dtype([("values", order + kind, (width,)), ("reference", order + integer)])
+            rows = np.frombuffer(content, row, take(integer, start), start + int(integer[1]))
+            tables.append((shape, np.column_stack([rows["values"], rows["reference"]])))
+        if following and following <= at:
+            raise ValueError(following)
+        at = following
     return _contents(tables)
 
 
 def read_freefem(path: Path, _: bytes) -> Contents:
     """Read three counts, and then the nodes, the cells and the facets."""
-    nodes, cells, facets = map(int, (text := read_text(path)).split(maxsplit=3)[:3])
-    limit_cells(cells)
-    values = parse_numbers(text, float, "in the mesh")[3:]
-    with reading("this FreeFEM mesh"):
-        # The layouts are those of a plane mesh, of a solid and of a surface in space.
-        layouts = [(2, "triangle", "line"), (3, "tetra", "triangle"), (3, "triangle", "line")]
-        for d, cell, facet in layouts:
-            k = CORNERS[cell]
-            ends = np.cumsum([nodes * (d + 1), cells * (k + 1), facets * k])
-            if ends[-1] == len(values):
-                points, rows, sides = np.split(values, ends[:2])
-                tables = [(cell, rows.reshape(-1, k + 1)), (facet, sides.reshape(-1, k))]
-                return _contents([("nodes", points.reshape(-1, d + 1)), *tables])
-        raise ValueError(len(values))
+    values = parse_numbers(read_text(path), float, "in the mesh")
+    # The layouts are those of a plane mesh, of a solid and of a surface in space.
+    for d, cell, facet in (
+        (2, "triangle", "line"),
+        (3, "tetra", "triangle"),
+        (3, "triangle", "line"),
+    ):
+        k = CORNERS[cell]
+        if (ends := np.cumsum(whole(values[:3]) * [d + 1, k + 1, k]))[-1] == len(values[3:]):
+            points, cells, facets = np.split(values[3:], ends[:2])
+            tables = [(cell, cells.reshape(-1, k + 1)), (facet, facets.reshape(-1, k))]
+            return _contents([("nodes", points.reshape(-1, d + 1)), *tables])
+    raise MeshError("the rows of this FreeFEM mesh do not fit its counts. Export it again.")
 
 
 def _shape(keyword: str) -> str | None:
     """Return "nodes", or the shape of a keyword's cells, or None if it may be passed over."""
-    shape = "nodes" if keyword == "Vertices" else _SHAPES.get(re.sub(r"[PQ]\d$", "", keyword))
+    shape = _SHAPES.get(re.sub(r"[PQ]\d$", "", keyword))
     if not (shape or _HARMLESS.fullmatch(keyword)):
         raise unread(f"Medit's `{keyword[:40]}`")
     return shape
@@ -117,11 +99,10 @@ def _contents(tables: list[tuple[str, Any]]) -> Contents:
     vertices = [rows for shape, rows in tables if shape == "nodes"]
     if len(vertices) > 1:
         raise repeated("`Vertices`")
-    with reading("its Vertices section"):
-        contents, references = Contents(vertices[0][:, :-1].astype(float)), [np.empty(0, np.int64)]
+    contents, references = Contents(vertices[0][:, :-1]), [np.empty(0, np.int64)]
     for shape, rows in tables:
         if shape != "nodes":
             contents.add(shape, whole(rows[:, :-1]) - 1)
             references.append(whole(rows[:, -1]))
-    contents.group_by(np.concatenate(references))
+    contents.group_by({"medit:ref": np.concatenate(references)})
     return contents

@@ -7,18 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from rpinn.formats.mesh.contents import (
-    CORNERS,
-    Contents,
-    Labels,
-    MeshError,
-    limit_cells,
-    reading,
-    repeated,
-    unread,
-)
-from rpinn.formats.mesh.includes import find_included, read_last
-from rpinn.formats.mesh.numbers import parse_float
+from rpinn.formats.mesh.contents import CORNERS, Contents, Labels, MeshError, limit_cells, unread
+from rpinn.formats.mesh.decks import Source, parse_float
 
 # The elements of each shape, by the most nodes that they have.
 _NAMES = {
@@ -42,12 +32,12 @@ _HARMLESS = re.compile(
 _UNREAD = re.compile(
     r"[C=/]|E?GRID|SE(BULK|LOC|MPLN|CONCT)|MD(BULK|LOC|M[IO]|ROT|TRAN)|RELOC|INSTNCE|RINGAX"
 )
-_BULK = re.compile(r"(?im)^[ \t]*BEGIN[ \t]+BULK[ \t]*(\$.*)?$")
+_BULK = re.compile(r"(?im)\n[ \t]*BEGIN[ \t]+BULK[ \t]*(?:\$.*)?$")
 _MESH = re.compile(rf"(?im)^(GRID|{'|'.join(_ELEMENTS)})\*?[ \t,]+\d")
 
 
 def read_nastran(path: Path, _: bytes) -> Contents:
-    text = _bulk_data(_text([path], []))
+    text = _bulk_data(_text(Source([path], [])))
     solids = sum(text.count(f"\n{name}") for name in ("CTETRA", "CPENTA", "CHEXA"))
     limit_cells(solids or text.count("\nCTRIA") + text.count("\nCQUAD"))
     labels, points, elements = [], [], defaultdict(list)
@@ -73,57 +63,47 @@ def read_nastran(path: Path, _: bytes) -> Contents:
                 "that cannot be read. Correct it, or export the mesh again."
             ) from None
     contents, heads = Contents(), [np.empty((0, 2), np.int64)]
-    with reading("the bulk data"):
-        for (shape, _width), rows in elements.items():
-            table = np.array(rows, np.int64)
-            contents.add(shape, np.where(table[:, 2:], table[:, 2:], -1))
-            heads.append(table[:, :2])
-        contents.add_nodes(np.array(labels, np.int64), np.reshape(points, (-1, 3)))
+    nodes = contents.add_nodes(np.array(labels, np.int64), np.reshape(points, (-1, 3)))
+    for (shape, _width), rows in elements.items():
+        table = np.array(rows, np.int64)
+        contents.add(shape, table[:, 2:], labels=nodes)
+        heads.append(table[:, :2])
     numbers, properties = np.concatenate(heads).T
-    cells = Labels(numbers, 0)
-    for label in cells.rising[cells.repeats]:
-        raise repeated(f"element {label}")
-    contents.group_by(properties)
+    Labels(numbers, 0)  # refuses a label that is repeated
+    contents.group_by({"cell_tags": properties})
     return contents
 
 
 def _element(fields: list[str], shape: str, most: int) -> list[int]:
-    """Return an element's label, its property's and its nodes'. A node on an edge may be 0."""
+    """Return an element's label, its property's and its nodes'. One that it leaves out is -1."""
     count = CORNERS[shape]
     row = [int(fields[0]), int(fields[1] or fields[0]), *(int(fields[2 + k]) for k in range(count))]
-    further = [int(field or 0) for field in (fields + [""] * most)[2 + count : 2 + most]]
-    if most == 9 and not further[-1]:
+    further = [int(field or 0) or -1 for field in (fields + [""] * most)[2 + count : 2 + most]]
+    if most == 9 and further[-1] < 0:
         further.pop()
-    return row + further if any(further) else row
+    return row + further if max(further, default=0) > 0 else row
 
 
-def _text(chain: list[Path], sizes: list[int]) -> str:
-    """Return the text of the chain's last file, with that of its includes in their places."""
+def _text(source: Source) -> str:
+    """Return the text of a file, with that of its includes in their places."""
 
     def included(match: re.Match[str]) -> str:
         name = re.sub(r"\s*\n\s*", "", match[1])
-        return _text([*chain, find_included(name, chain, f"in {chain[-1].name}")], sizes)
+        return _text(source.included(name, f"in {source.chain[-1].name}"))
 
-    text = read_last(chain, sizes)
-    has_includes = "NCLUDE" in text or "nclude" in text  # far quicker than the pattern
-    return re.sub(r"(?im)^ *INCLUDE\s+('[^']*'|\S+)", included, text) if has_includes else text
+    return re.sub(r"(?i)\n *INCLUDE\s+('[^']*'|\S+)", included, "\n" + source.text())
 
 
 def _bulk_data(text: str) -> str:
     """Return what lies between BEGIN BULK and ENDDATA, either of which may be absent."""
-    start = begin.end() if (begin := _BULK.search(text)) else 0
-    end = (
-        ending.start()
-        if (ending := re.compile(r"(?i)\nENDDATA").search(text, start))
-        else len(text)
-    )
-    if stray := _MESH.search(text, 0, start) or _MESH.search(text, end):
+    text, *below = re.split(r"(?i)\nENDDATA", text, maxsplit=1)
+    *above, text = _BULK.split(text, maxsplit=1)
+    if stray := _MESH.search("\n".join(above + below)):
         raise MeshError(
             f"it has a {stray[1]} entry above BEGIN BULK or below ENDDATA. Move it between them, "
             "or remove it."
         )
-    text = _BULK.sub("", text[start:end]) if begin else text[:end]
-    if section := re.search(r"(?im)^[ \t]*BEGIN.{,60}", text):
+    if section := re.search(r"(?i)\n[ \t]*BEGIN.{,60}", text := _BULK.sub("", text)):
         raise MeshError(
             f"`{section[0].strip()}` starts a superelement or a module, which has numbers and a "
             "place of its own. Export the mesh as plain bulk data, with no superelements."

@@ -2,6 +2,7 @@
 
 import logging
 import re
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from rpinn.base.errors import InputError
 from rpinn.formats.mesh.abaqus import read_abaqus
 from rpinn.formats.mesh.assemble import MeshFile, assemble
-from rpinn.formats.mesh.contents import MAX_BYTES, Contents, MeshError
+from rpinn.formats.mesh.contents import MeshError, limit_cells, reading, repeated
 from rpinn.formats.mesh.exodus import read_exodus
 from rpinn.formats.mesh.gmsh import read_gmsh
 from rpinn.formats.mesh.medit import read_binary_medit, read_freefem, read_medit
@@ -33,36 +34,50 @@ _FORMATS = [
     ("meshb", b"", read_binary_medit),
     ("su2", b"", read_su2),
 ]
+# Where a file declares its number of cells, so that too large a mesh is refused at once.
+_COUNTS = {
+    "msh": rb"\$Elements\s+(?:\d+[ \t]+)?(\d{1,12})",
+    "mesh": rb"(?:Triangles|Quadrilaterals|Tetrahedra|Hexahedra)\s+(\d{1,12})",
+    "vtk": rb"\n(?:CELL_TYPES|POLYGONS) +(\d{1,12})",
+    "vtu": rb'NumberOfCells="\s*(\d{1,12})',
+    "ply": rb"element face\s+(\d{1,12})",
+}
+# Sections of which a reader would take only one.
+_SINGLE = {
+    read_gmsh: rb"\n(\$(?:Entities|Nodes|Elements))\s",
+    read_vtk: rb"\n(DATASET|POINTS|CELLS|LINES|POLYGONS|TRIANGLE_STRIPS) ",
+    read_with_meshio: rb"(?i)\n[ \t]*(Begin Nodes|\$COOR|ZONE)\b",  # Kratos, PERMAS and Tecplot
+}
 
 log = logging.getLogger(__name__)
 
 
 def read_mesh(path: Path) -> MeshFile:
     """Return the cells of the highest dimension in the file, with their groups and parts."""
-    content = read_bytes(path, MAX_BYTES)
+    content, ending = read_bytes(path), path.suffix[1:].lower()
     if not content or content.isspace():
         raise InputError(f"{path}: the file is empty. Export the mesh again.")
-    readers = (
-        reader
-        for ending, sign, reader in _FORMATS
-        if re.fullmatch(ending, path.suffix[1:].lower()) and re.search(sign, content)
-    )
+    fits = (r for e, sign, r in _FORMATS if re.fullmatch(e, ending) and re.search(sign, content))
+    reader = next(fits, read_with_meshio)
     try:
-        contents = next(readers, read_with_meshio)(path, content)
+        if ending in _COUNTS:
+            limit_cells(sum(map(int, re.findall(_COUNTS[ending], content))))
+        sections = re.findall(_SINGLE[reader], b"\n" + content) if reader in _SINGLE else []
+        for name, count in Counter(map(bytes.upper, sections)).items():
+            if count > 1:
+                raise repeated(f"`{name.decode()}`")
+        with reading("the file"):
+            contents = reader(path, content)
         mesh_file = assemble(contents)
     except MeshError as error:
         raise InputError(f"{path}: {error}") from None
-    if _has_loose_cells(contents):
+    is_in_domain, d = np.zeros(len(contents.points), bool), contents.dimension
+    for block in contents.joined(d):
+        is_in_domain[block.corners] = True
+    if not all(is_in_domain[b.corners].all() for k in range(1, d) for b in contents.joined(k)):
         log.warning(
             "%s: some lines or surfaces, such as beams or shells, do not lie on the cells of the "
             "highest dimension, and are left out. If they belong to the domain, mesh them alike.",
             path,
         )
     return mesh_file
-
-
-def _has_loose_cells(contents: Contents) -> bool:
-    d = contents.dimension
-    lower = [block.corners.ravel() for block in contents.blocks if 0 < block.dimension < d]
-    solid = [block.corners.ravel() for block in contents.blocks if block.dimension == d]
-    return bool(lower) and not np.isin(np.concatenate(lower), np.concatenate(solid)).all()

@@ -1,9 +1,11 @@
-"""Polygons and solids, split into simplices that meet face to face."""
+"""Simplices that meet face to face: how other cells are split into them, and the check of that."""
 
 import numpy as np
 
 from rpinn.base.arrays import Floats, Indices, Mask
 from rpinn.formats.mesh.contents import Block, MeshError, near
+from rpinn.mesh.locate import locate
+from rpinn.mesh.simplex import Mesh, corners_of, row_labels
 
 _FLATNESS = 1e-12
 
@@ -47,7 +49,45 @@ def split_cells(block: Block, vertices: Floats) -> tuple[Indices, Indices, Float
     return pieces[proper], np.nonzero(proper)[0], vertices
 
 
-def orientations(corners: Floats) -> Indices:
+def check_mesh(mesh: Mesh) -> None:
+    """Raise MeshError unless the cells have volume, do not overlap and meet face to face."""
+    d, cells = mesh.dimension, np.sort(mesh.cells, axis=1)
+    signs = _orientations(mesh.vertices[cells])
+    if len(flat := cells[signs == 0]):
+        measure = {1: "length", 2: "area"}.get(d, "volume")
+        raise MeshError(
+            f"the cell {near(mesh.vertices[flat[0]])} is degenerate: it has no {measure} "
+            f"({len(flat)} such in all). Mesh the domain again."
+        )
+
+    # The j-th facet leaves out corner d - j, and its cell lies on the side sign * (-1)^j of it.
+    facets = cells[:, corners_of(d, d)].reshape(-1, d)
+    labels = row_labels(facets)
+    sides = (signs[:, None] * (-1) ** np.arange(d + 1)).ravel()
+    sharing = np.bincount(labels)[labels]
+    folded = (sharing > 2) | (np.abs(np.bincount(labels, sides))[labels] > 1)
+    if folded.any():
+        raise MeshError(
+            f"cells overlap or are folded {near(mesh.vertices[facets[folded][0]])}. "
+            "Mesh the domain again."
+        )
+
+    # A seam with hanging nodes would pass for boundary; just beyond it lies another cell.
+    alone = np.flatnonzero(sharing == 1)
+    cell, j = np.divmod(alone, d + 1)
+    centred = mesh.moved(mesh.vertices - mesh.vertices.mean(axis=0))
+    middles = centred.vertices[facets[alone]].mean(axis=1)
+    beyond = middles + 1e-5 * (middles - centred.vertices[cells[cell, d - j]])
+    other = locate(centred, beyond)
+    if len(seams := alone[(other >= 0) & (other != cell)]):
+        raise MeshError(
+            f"cells overlap or do not meet face to face {near(mesh.vertices[facets[seams[0]]])}. "
+            "Contact and ties are not read: join the pieces of the geometry "
+            "(in Gmsh: Coherence) and mesh it again."
+        )
+
+
+def _orientations(corners: Floats) -> Indices:
     """Return 1 or -1 for each simplex (..., d + 1, d), or 0 where it is flat to within rounding."""
     edges = corners[..., 1:, :] - corners[..., :1, :]
     determinants = np.linalg.det(edges)
@@ -70,5 +110,5 @@ def _fans(corners: Indices, apex: Indices) -> Indices:
 def _are_twisted(pieces: Indices, vertices: Floats) -> Mask:
     """Tell whether the proper pieces (m, k, d + 1) of each cell lack a common orientation."""
     proper, signs = are_proper(pieces), np.zeros(pieces.shape[:2], np.int64)
-    signs[proper] = orientations(vertices[pieces[proper]])
+    signs[proper] = _orientations(vertices[pieces[proper]])
     return ~proper.any(axis=1) | (np.abs(signs.sum(axis=1)) < proper.sum(axis=1))
