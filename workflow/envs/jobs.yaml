@@ -8,10 +8,10 @@ dependencies:
   - jinja2>=3.1
   - matplotlib-base>=3.9
   - meshio>=5.3.5
-  - numba>=0.60
-  - numpy>=2.0.2
+  - numba>=0.61
+  - numpy>=2.1
   - pillow>=10.0
-  - pint>=0.24
+  - pint>=0.24.4
   - psutil>=5.9
   - pydantic>=2.11
   - python-calamine>=0.3
