@@ -11,9 +11,8 @@ from functools import cache
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from rpinn.api.check_run import refuse_absent_device
 from rpinn.api.mapping import document_of
-from rpinn.api.runs import lone_run
+from rpinn.api.runs import lone_run, refuse_absent_device
 from rpinn.api.solution import Solution
 from rpinn.base.document import Document
 from rpinn.base.errors import InputError

@@ -13,7 +13,7 @@ from contextlib import contextmanager
 from functools import partial
 from typing import Any, TypeAlias
 
-MOST_THREADS = 8  # more than these gain a training step little
+MOST_THREADS = 8  # unless more are asked for, since they gain a training step little
 # The environment in which each BLAS starts with one thread.
 SERIAL_BLAS = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"

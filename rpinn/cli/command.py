@@ -16,7 +16,7 @@ from typing import Any, NoReturn
 
 from rpinn import __version__
 from rpinn.base.errors import InputError, SolveError, explain
-from rpinn.base.threads import SERIAL_BLAS
+from rpinn.base.threads import SERIAL_BLAS, available_cores
 from rpinn.solver.progress import Console
 
 
@@ -25,10 +25,10 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"error: {message}. See `{self.prog} --help`.\n")
 
 
-def _cores(text: str) -> int | None:
+def _cores(text: str) -> int:
     if text != "all" and not (text.isdecimal() and int(text) > 0):
         raise argparse.ArgumentTypeError(f"it takes a number from 1, or `all`, not {text!r}")
-    return None if text == "all" else int(text)
+    return available_cores() if text == "all" else int(text)
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -45,7 +45,7 @@ def _parser() -> argparse.ArgumentParser:
     text = "hybrid (default), rpinn, fi, rba, rar, rar_d, rad or uniform"
     solve.add_argument("--method", metavar="M", help=text)
     solve.add_argument("--seed", type=int, default=0, metavar="N", help="default: 0")
-    solve.add_argument("--cores", type=_cores, metavar="N", help="default: all")
+    solve.add_argument("--cores", type=_cores, metavar="N", help="or `all`; default: up to 8")
     assign = partial(solve.add_argument, action="append", default=[], dest="assignments")
     assign("--set", metavar="KEY=VALUE", help="override a setting, as in network.width=24")
     for flag, name, text in (

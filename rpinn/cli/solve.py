@@ -1,15 +1,14 @@
 """`rpinn solve`: the jobs of one run, in a folder of its own."""
 
 import json
-import sys
 from contextlib import chdir
 from pathlib import Path
 from typing import Any
 
-from rpinn.api.check_run import refuse_absent_device
+from rpinn.api.runs import refuse_absent_device
 from rpinn.base.document import Document
 from rpinn.base.errors import InputError
-from rpinn.base.threads import available_cores
+from rpinn.base.threads import MOST_THREADS, available_cores
 from rpinn.cli.display import Display
 from rpinn.formats.documents import parse_value
 from rpinn.sample.methods import DEFAULT_METHOD
@@ -45,8 +44,8 @@ def solve(
         with taking_store(plan, study.problems):
             withdraw(plan, stale)
             if stale:
-                display = Display(plan, sys.stderr.isatty())
-                run_jobs(display, study.problems, cores or available_cores())
+                cores = cores or min(MOST_THREADS, available_cores())
+                run_jobs(Display(plan), study.problems, cores)
             else:
                 print("Nothing to be done: the results are up to date.")
             if not is_made(plan.jobs["finish:"]):

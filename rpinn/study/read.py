@@ -11,8 +11,7 @@ from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
-from rpinn.api.check_run import fitted_settings, method_name, seed_number
-from rpinn.api.runs import lone_run
+from rpinn.api.runs import fitted_settings, lone_run, method_name, seed_number
 from rpinn.base.document import Document, Keys
 from rpinn.base.errors import suggestion
 from rpinn.base.settings import Layer, Settings, resolve_settings
@@ -210,7 +209,7 @@ def _overrides(document: Document, paths: dict[str, Path]) -> list[tuple[list[An
         message = "`overrides` takes a list of entries like `- {method: fi, settings: {...}}`."
         raise document.error(["overrides"], message)
     layer: Layer = document.content.get("settings", {}), document, ("settings",)
-    overrides = [([[], [], []], layer)]
+    overrides: list[tuple[list[Any], Layer]] = [([[], [], []], layer)]
     for number, entry in enumerate(entries):
         _only(document, entry, (*readers, "settings"), keys := ("overrides", number))
         layer = entry.get("settings"), document, (*keys, "settings")

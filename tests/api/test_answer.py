@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import rpinn
-from rpinn.api.check_run import fitted_settings
 from rpinn.api.mapping import document_of
+from rpinn.api.runs import fitted_settings
 from rpinn.assess.assessment import Assessment
 from rpinn.base.document import Document
 from rpinn.base.files import read_arrays

@@ -2,7 +2,7 @@
 
 import pytest
 
-from rpinn.api.check_run import fitted_settings
+from rpinn.api.runs import fitted_settings
 from rpinn.base.errors import InputError
 
 pytestmark = pytest.mark.usefixtures("ill_posed")

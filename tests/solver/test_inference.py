@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import rpinn
-from rpinn.api.check_run import fitted_settings
+from rpinn.api.runs import fitted_settings
 from rpinn.base.errors import InputError
 from rpinn.base.settings import Settings
 from rpinn.evaluate.metrics import run_metrics

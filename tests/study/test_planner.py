@@ -1,5 +1,6 @@
 """Which jobs an edit makes new. tests/workflow shows that just those then run."""
 
+import ast
 import shutil
 from collections import Counter
 from pathlib import Path
@@ -136,7 +137,7 @@ def edit_code(tmp_path, monkeypatch):
     monkeypatch.setattr(sources, "PACKAGE", copy)
 
     def forget():
-        sources._parsed.cache_clear()
+        sources._read.cache_clear()
         sources.code_digest.cache_clear()
 
     def append(file, line):
@@ -154,6 +155,7 @@ def test_code_renews_just_what_uses_it(study, edit_code):
     for file, line, rules in [
         ("network/kernel.py", "# A comment.", set()),
         ("sample/fi.py", "X = 1", set()),
+        ("view/draw.py", "X = '#1'  # It's a colour.", PICTURES),
         ("train/adam.py", "X = 1", set()),
         ("view/draw.py", "X = 1", PICTURES),
         ("assess/assess.py", "X = 1", {"assess"} | PUBLISHING),
@@ -164,6 +166,16 @@ def test_code_renews_just_what_uses_it(study, edit_code):
         before = jobs(read)
         edit_code(file, line)
         assert set(renewed(before, read)) == rules, file
+
+
+def test_the_digest_reads_the_code_and_the_imports_that_python_does():
+    for file in sources.PACKAGE.rglob("[!_]*.py"):
+        module = ".".join(file.relative_to(sources.PACKAGE.parent).with_suffix("").parts)
+        (code, imports), nodes = sources._read(module), list(ast.walk(ast.parse(file.read_bytes())))
+        assert len(list(ast.walk(ast.parse(code)))) == len(nodes), module
+        named = [node.module for node in nodes if isinstance(node, ast.ImportFrom)]
+        named += [a.name for node in nodes if isinstance(node, ast.Import) for a in node.names]
+        assert {name for name in named if name.startswith("rpinn")} <= set(imports), module
 
 
 def test_resources_grow_with_the_problem(study):

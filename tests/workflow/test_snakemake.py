@@ -41,22 +41,34 @@ def published(folder):
     }
 
 
+def timeless_metrics(folder):
+    return re.sub(r'"train_seconds": .*', "", (folder / "metrics.json").read_text())
+
+
 def test_a_study_has_the_bits_of_a_solve_and_runs_only_what_is_new(folder, tmp_path):
-    folder.write("config/config.yaml", STUDY + "settings: {answer: corrected}")
+    """Training ends in the first iteration, so the solve leaves out stages that Snakemake runs."""
+    study = STUDY + "settings: {answer: corrected, tolerance: 0.1, iterations: 3, plots.dpi: 30}"
+    folder.write("config/config.yaml", study)
     folder.write("Snakefile", (folder.path / "Snakefile").read_text() + COUNT_TIMERS)
     rules = folder.snakemake()
-    assert (rules["correct"], rules["evaluate"]) == (1, 2)
+    assert (rules["retrain"], rules["correct"], rules["evaluate"]) == (3, 1, 4)
     assert "timers: 0" in folder.output  # finished jobs leave none behind
     assert "true error  network alone" in folder.output
+    log = next(folder.path.glob(".snakemake/log/*")).read_text()
+    assert re.search(r"rule correct:\n(.+\n)*    threads: 2", log)
     alone = ["solve", folder.path / "config/rod.yaml", "--out", tmp_path / "out", "--cores=1"]
-    assert main([*map(str, alone), "--answer=corrected"]) == 0
+    assert (
+        main([*map(str, alone), "--answer=corrected", "--tolerance=0.1", "--set=iterations=3"]) == 0
+    )
+    assert len(list(tmp_path.glob("out/.stages/retrain/*"))) == 1
     assert published(folder.path / RUN).items() <= published(tmp_path / "out").items()
+    assert timeless_metrics(folder.path / RUN) == timeless_metrics(tmp_path / "out")
 
     # A copy has new times throughout, and this one has lost Snakemake's records too.
     ignore = shutil.ignore_patterns(".snakemake")
     folder.path = shutil.copytree(folder.path, tmp_path / "moved", False, ignore, shutil.copy)
     folder.write(poster := RUN / "figures/poster.png", "mine")
-    folder.write("config/config.yaml", STUDY + "settings: {answer: corrected, plots.dpi: 31}")
+    folder.write("config/config.yaml", study.replace("dpi: 30", "dpi: 31"))
     assert set(folder.snakemake()) == {"figures", "compare", "page"}
     assert (folder.path / poster).read_text() == "mine"
 

@@ -82,6 +82,20 @@ def test_iterations_after_the_end_of_training_get_files_but_no_stages(solve, don
     assert " ".join(done) == "evaluate correct evaluate finish summary figures page"
 
 
+def test_the_correction_gets_the_cores_in_the_command_and_in_python(solve, monkeypatch):
+    threads, correct = [], Work.correct
+
+    def noted(work, **needs):
+        threads.append(work.threads)
+        return correct(work, **needs)
+
+    monkeypatch.setattr(Work, "correct", noted)
+    solve(f"{CORRECTED} --set iterations=0 --cores 9")
+    settings = {"answer": "corrected", "iterations": 0}
+    rpinn.solve("rod.yaml", settings=settings, threads=3, progress=False)
+    assert threads == [9, 3]
+
+
 def test_an_interrupted_correction_goes_on_to_the_bits_of_an_unbroken_one(solve, rod, monkeypatch):
     rod.write_text(rod.read_text().replace("sin(5*x)", "tanh(60*x - 20)"))
     line = f"{CORRECTED} --set iterations=0 --set training.pretrain_steps=2 --tolerance 1e-9"

@@ -1,16 +1,17 @@
 from pathlib import Path
 
 from rpinn.cli.display import Display
-from rpinn.study.snakemake.oversee import oversee
+from rpinn.study.snakemake.oversee import Overseer
 from rpinn.study.snakemake.session import Session
 
 ENVIRONMENT = "../envs/jobs.yaml"
 
 # rpinn reads the study itself: `configfile:` would merge two studies and lose the line numbers.
 session = Session(workflow)
-oversee(session, Display)
+if workflow.is_main_process:
+    Overseer(session, Display)
 
-# `exec` lets signals reach the script. On one machine, `oversee` keeps it running between jobs.
+# `exec` lets signals reach the script. On one machine, the overseer keeps it running between jobs.
 RUN = "exec {params.script:q} {threads} {params.job:q}"
 
 
@@ -38,8 +39,8 @@ def minutes(name):
     return lambda wildcards, attempt: attempt * session.job(name, wildcards).minutes
 
 
-def training_threads(wildcards):
-    return session.training_threads(workflow.global_resources["_cores"].value or 1)
+def long_job_threads(wildcards):
+    return session.long_job_threads(workflow.global_resources["_cores"].value or 1)
 
 
 def labels(wildcards):

@@ -34,7 +34,7 @@ rule pretrain:
         stored("pretrain/{key}/log.txt"),
     conda:
         ENVIRONMENT
-    threads: training_threads
+    threads: long_job_threads
     resources:
         mem_mb=megabytes("pretrain"),
         runtime=minutes("pretrain"),
@@ -100,7 +100,7 @@ rule retrain:
     priority: 1
     conda:
         ENVIRONMENT
-    threads: training_threads
+    threads: long_job_threads
     resources:
         mem_mb=megabytes("retrain"),
         runtime=minutes("retrain"),
@@ -144,7 +144,7 @@ rule correct:
     priority: 1
     conda:
         ENVIRONMENT
-    threads: training_threads
+    threads: long_job_threads
     resources:
         mem_mb=megabytes("correct"),
         runtime=minutes("correct"),

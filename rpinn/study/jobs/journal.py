@@ -20,7 +20,7 @@ from rpinn.study.plan.plan import Job, Plan
 JOURNAL = "journal"
 NOTICE = logging.INFO + 5  # no cause for concern, but worth a line even among many runs
 KILLED = "was killed or could not start, perhaps for lack of memory or time."
-POLL_SECONDS = 0.2
+_POLL_SECONDS = 0.2
 
 
 class Journal(Console):
@@ -47,8 +47,8 @@ class Journal(Console):
 class Watcher:
     """While it is open, it follows the journal in a thread and prints what the jobs say."""
 
-    def __init__(self, plan: Plan, with_bars: bool = False) -> None:
-        self.plan, self.with_bars = plan, with_bars
+    def __init__(self, plan: Plan) -> None:
+        self.plan = plan
         self.failures: dict[str, str] = {}  # the reason of each job that has failed, by its name
         self._is_blocked, self._offsets = False, dict[Path, int]()
         self._lock, self._ended = threading.RLock(), threading.Event()
@@ -101,9 +101,6 @@ class Watcher:
             self.failures[job.name] = entry["reason"]
             self.say(f"{job.rule} failed: {entry['reason']}", "error: ", job)
 
-    def refresh(self) -> None:
-        """A subclass shows the progress here, several times a second."""
-
     def sum_up(self) -> None:
         """A subclass shows the study's results here."""
 
@@ -114,7 +111,5 @@ class Watcher:
             self._is_blocked = True
 
     def _follow(self) -> None:
-        while not self._ended.wait(POLL_SECONDS):
+        while not self._ended.wait(_POLL_SECONDS):
             self.catch_up()
-            with self._lock, suppress(OSError):
-                self.refresh()

@@ -14,7 +14,6 @@ from contextlib import contextmanager, nullcontext, suppress
 from importlib import import_module
 from pathlib import Path
 
-from rpinn.base.threads import MOST_THREADS
 from rpinn.problem.reading.read import ProblemFile
 from rpinn.study.jobs.journal import KILLED, Watcher
 from rpinn.study.jobs.perform import perform, salvage
@@ -34,7 +33,7 @@ def run_jobs(watcher: Watcher, files: Mapping[str, ProblemFile], cores: int) -> 
 
     def attempt(job: Job | None) -> None:
         if job and not is_made(job) and all(is_made(plan.jobs[n]) for n in job.needs.values()):
-            perform(Task(plan, job, min(cores, MOST_THREADS) if job.is_long else 1, files))
+            perform(Task(plan, job, cores if job.is_long else 1, files))
 
     # Elsewhere than on Linux, system libraries forbid work after a fork.
     is_forked = cores > 1 and sys.platform == "linux"
@@ -57,9 +56,9 @@ def drop_idle_stages(plan: Plan) -> None:
 
     Their readers get the last that did run. One more `estimate` gives eta of the final network.
     """
-    trained = (job for job in plan.jobs.values() if job.rule == "retrain" and is_made(job))
+    trained = filter(is_made, plan.of_rules("retrain"))
     ends = (job.iteration for job in trained if load_state(Path(job.paths[1])).finished)
-    last, latest, stand_ins = next(ends, math.inf), {}, {}
+    last, latest, stand_ins = next(ends, math.inf), dict[str, str](), dict[str, str]()
     for name, job in list(plan.jobs.items()):
         if job.rule in _LOOP and job.iteration > last + (job.rule == "estimate"):
             stand_ins[name] = latest[plan.jobs.pop(name).rule]

@@ -22,7 +22,6 @@ log = logging.getLogger("rpinn")
 def perform(task: Task) -> bool:
     """Whether the job succeeded."""
     job, journal = task.job, Journal(task.plan, task.job)
-    journal.note("begun")
     try:
         with _logged(task, journal), workers(1):
             if job.is_stage:

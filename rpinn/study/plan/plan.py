@@ -5,7 +5,6 @@ a study that is running. A folder is kept as a `prefix`, relative to the working
 """
 
 import json
-from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -88,14 +87,16 @@ class Plan(BaseModel):
     def statement_path(self, problem: str) -> Path:
         return Path(self.store, "problem", f"{self.problem_keys[problem]}.safetensors")
 
-    def leading_to(self, job: Job) -> Iterator[Job]:
+    def of_rules(self, *rules: str) -> list[Job]:
+        return [job for job in self.jobs.values() if job.rule in rules]
+
+    def leading_to(self, job: Job) -> list[Job]:
         """The job, and once each all that it needs, directly or not."""
-        waiting, seen = [job], set[str]()
-        while waiting:
-            yield (job := waiting.pop())
-            new = [name for name in dict.fromkeys(job.needs.values()) if name not in seen]
-            waiting += [self.jobs[name] for name in new]
-            seen.update(new)
+        jobs, seen = [job], set[str]()
+        for later in jobs:
+            jobs += [self.jobs[name] for name in sorted(set(later.needs.values()) - seen)]
+            seen.update(later.needs.values())
+        return jobs
 
 
 def load_plan(path: Path) -> Plan:

@@ -6,7 +6,7 @@ checkpoint when it is retried.
 
 import math
 
-from rpinn.api.check_run import cell_count, gauss_newton_bytes, point_count, weight_count
+from rpinn.api.runs import cell_count, gauss_newton_bytes, point_count, weight_count
 from rpinn.base.settings import BUDGET
 from rpinn.network.engine import engine_name
 from rpinn.problem.definition import Problem

@@ -8,11 +8,9 @@ import json
 import logging
 import signal
 import subprocess
-import sys
 import threading
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -24,49 +22,39 @@ from snakemake.scheduling.job_scheduler import JobScheduler
 from rpinn.study.jobs.journal import KILLED, Watcher
 from rpinn.study.jobs.staleness import refuse_to_replace, withdraw
 from rpinn.study.jobs.store import taking_store
+from rpinn.study.plan.plan import Plan
 from rpinn.study.plan.sources import PACKAGE
 from rpinn.study.snakemake.session import Session, refusals
 from rpinn.study.snakemake.slurm import notice_lost_jobs
 
 
-def oversee(session: Session, display: type[Watcher]) -> None:
-    """Put an `_Overseer` around the workflow's execution, unless it is a dry run."""
-    workflow, execute = session.workflow, session.workflow.execute
-
-    def overseen(**given: Any) -> None:
-        executor = given["executor_plugin"].common_settings
-        if executor.dryrun_exec or executor.touch_exec:
-            execute(**given)
-            return
-        with refusals():
-            _Overseer(session, display).run(partial(execute, **given), executor.local_exec)
-
-    if workflow.is_main_process:
-        logging.raiseExceptions = False  # a full disk is reported once, by the write that matters
-        logger.addFilter(lambda record: not str(record.msg).startswith("Assuming unrestricted"))
-        workflow.execute = overseen
-
-
-class _Overseer:
+class Overseer:
     """It holds the store while Snakemake works, and says in its own words what goes wrong."""
 
-    def __init__(self, session: Session, display: type[Watcher]) -> None:
+    def __init__(self, session: Session, display: Callable[[Plan, bool], Watcher]) -> None:
+        """Take the place of the workflow's `execute`."""
         self.session, self.workflow, self.plan = session, session.workflow, session.plan
         output = self.workflow.output_settings
         self.shows_all = output.verbose or output.printshellcmds
-        self.watcher = display(self.plan, sys.stderr.isatty() and not self.shows_all)
-        self.by_file = {job.paths[0]: job for job in self.plan.jobs.values()}
+        self.watcher = display(self.plan, not self.shows_all)
         self.idle_workers: list[Any] = []
         self.is_interrupted, self.has_failed, self.last_error = False, False, ""
+        self.snakemakes_execute, self.workflow.execute = self.workflow.execute, self.execute
+        logging.raiseExceptions = False  # a full disk is reported once, by the write that matters
+        logger.addFilter(lambda record: not str(record.msg).startswith("Assuming unrestricted"))
 
-    def run(self, execute: Callable[[], None], is_local: bool) -> None:
+    @refusals()
+    def execute(self, **given: Any) -> None:
+        executor = given["executor_plugin"].common_settings
+        if executor.dryrun_exec or executor.touch_exec:
+            return self.snakemakes_execute(**given)
         if self.session.is_forced:
             refuse_to_replace(self.plan.jobs.values())
         with taking_store(self.plan, self.session.study.problems), ExitStack() as undo:
-            self._prepare(undo, is_local)
+            self._prepare(undo, executor.local_exec)
             try:
                 with self.watcher:
-                    execute()
+                    self.snakemakes_execute(**given)
                 self.has_failed = False  # a retry has mended what did fail
             except Exception as error:
                 if self.watcher.is_blocked():
@@ -74,10 +62,9 @@ class _Overseer:
                 is_explained = self.has_failed or self.is_interrupted
                 if not (is_explained and isinstance(error, WorkflowError)):
                     raise  # no job is at fault, and Snakemake will say what is
-            if self.is_interrupted and Session.named:
-                raise KeyboardInterrupt
             if self.is_interrupted:
-                raise SystemExit("Interrupted. The same command goes on from here.")
+                message = "Interrupted. The same command goes on from here."
+                raise KeyboardInterrupt if Session.named else SystemExit(message)
             self.watcher.sum_up()
             if self.has_failed:
                 self._salvage()
@@ -160,8 +147,8 @@ class _Overseer:
     def _explain(self, failed: list[dict[str, Any]], text: str) -> None:
         cause = failed[0].get("rule_msg") or self.last_error or text  # a scheduler's comes first
         self.has_failed, self.last_error = True, ""
-        files = [str(file) for facts in failed for file in facts.get("output") or ()]
-        jobs = [self.by_file[file] for file in files if file in self.by_file]
+        files = {str(file) for facts in failed for file in facts.get("output") or ()}
+        jobs = [job for job in self.plan.jobs.values() if job.paths[0] in files]
         if self.is_interrupted or self.watcher.is_blocked():
             return
         if not any(job.name in self.watcher.failures for job in jobs):

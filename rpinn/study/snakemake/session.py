@@ -71,9 +71,9 @@ class Session:
 
     def targets(self, *rules: str) -> list[str]:
         """Snakemake makes a missing input only if a job that must run needs it, so name all."""
-        return [job.paths[0] for job in self.plan.jobs.values() if job.rule in rules]
+        return [job.paths[0] for job in self.plan.of_rules(*rules)]
 
-    def training_threads(self, cores: int) -> int:
+    def long_job_threads(self, cores: int) -> int:
         return min(MOST_THREADS, max(1, cores // len(self.plan.runs)))
 
     def _study_file(self) -> Path:
