@@ -85,7 +85,7 @@ def resolved(mesh: Mesh, plan: Plan) -> Mesh:
         decides, centres = plan.deciding(corners), corners.mean(axis=1, keepdims=True)
         # Just inside the corners, since a warp's slope jumps from cell to cell.
         probes = np.concatenate([centres, corners + 1e-6 * (centres - corners)], axis=1)
-        for level in np.flatnonzero(levels.is_curved):
+        for level in np.flatnonzero(levels.is_curved).tolist():
             if level in plan.skin:
                 sure, may = levels.verdict(level, corners.min(axis=1), corners.max(axis=1))
                 is_outer = np.isin(mesh.cells[new], mesh.parts[FIXED]).sum(axis=1) >= d
@@ -120,11 +120,11 @@ def cut(mesh: Mesh, plan: Plan) -> Mesh:
         if not len(keys):
             continue
         shift = _snapping(mesh, plan, level, edge_ends(keys), distance, on)
-        mesh, is_moved = mesh.moved(mesh.vertices + shift), shift.any(axis=1)
+        mesh, is_moved = mesh.moved(mesh.vertices + shift), np.abs(shift).max(axis=1) > 0
         decides[:, origin[is_moved[mesh.cells].any(axis=1)]] = is_used  # whose bounds may not hold
         on[is_moved, level] = True
         keys = keys[~is_moved[edge_ends(keys)].any(axis=1)]
-        shared = on[edge_ends(keys)].all(axis=1)
+        shared = np.logical_and(*on[edge_ends(keys).T])
         shared[:, level] = True
         points, lengths = _crossings(mesh, levels, level, keys, shared)
         mesh, parents = split(mesh, keys, np.argsort(np.argsort(lengths, kind="stable")), points)
@@ -164,7 +164,7 @@ def _snapping(
     shift = np.zeros_like(mesh.vertices)
     shift[near[arrived]] = (moved - start)[arrived]
     # No cell may shrink much, or come to lie in the level. Its largest shift is then taken back.
-    cells = mesh.cells[shift.any(axis=1)[mesh.cells].any(axis=1)]
+    cells = mesh.cells[np.isin(mesh.cells, near[arrived]).any(axis=1)]
     volumes, is_on = signed_volumes(mesh.vertices[cells]), np.abs(distance[cells]) <= NEAR
     while True:
         sizes = np.abs(shift).max(axis=1)[cells]

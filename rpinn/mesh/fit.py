@@ -95,7 +95,8 @@ def _assembled(mesh: Mesh, plan: Plan, longest: float, is_cut: bool) -> tuple[Fi
 
     # A wall parts unlike regions, or unlike labels.
     facets, owners = mesh.facets
-    between = np.sort(np.stack([regions[owners], np.append(mesh.labels, 0)[owners]], axis=1))
+    labels = np.append(mesh.cell_labels, 0)
+    between = np.sort(np.stack([regions[owners], labels[owners]], axis=1))
     stands = np.diff(between).any(axis=(1, 2))
     walls, (a, b), between = facets[stands], owners[stands].T, between[stands].reshape(-1, 4)
     changes = (is_positive[a] != is_positive[b]) & (b >= 0)[:, None]
@@ -122,7 +123,7 @@ def _assembled(mesh: Mesh, plan: Plan, longest: float, is_cut: bool) -> tuple[Fi
     of_walls = walls, np.arange(len(walls)), ~is_curved, patch
     draft = Draft(levels, *of_vertices, mesh.cells[kept], kept, *of_walls)
     if is_cut and d > 1:  # but a file's own cells stay as they are
-        draft = draft.improved(is_on.any(axis=1) | (not plan.is_file), longest)
+        draft = draft.improved(np.logical_or(is_on.any(axis=1), not plan.is_file), longest)
 
     used, cells = np.unique(draft.cells, return_inverse=True)
     walls, old = np.sort(np.searchsorted(used, draft.walls)), draft.wall_numbers

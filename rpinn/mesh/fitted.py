@@ -44,8 +44,7 @@ class Fitted:
     @property
     def of_cells(self) -> Indices:
         """Each cell's material."""
-        labels = self.straight.labels
-        return np.zeros(len(self.straight.cells), np.int64) if labels is None else labels
+        return self.straight.cell_labels
 
     @cached_property
     def sides(self) -> Indices:

@@ -37,6 +37,11 @@ class Mesh:
         """The points (m, d + 1, d) of each cell's vertices."""
         return self.vertices[self.cells]
 
+    @property
+    def cell_labels(self) -> Indices:
+        """The labels, or zeros where there are none."""
+        return np.zeros(len(self.cells), np.int64) if self.labels is None else self.labels
+
     @cached_property
     def volumes(self) -> Floats:
         return measures(self.corners)

@@ -59,8 +59,8 @@ def build_problem(statement: Statement, document: Document | None = None) -> Pro
         _check_point_loads(source, statement)
 
     domain, materials = statement.domain, None
-    if domain.geometry and domain.geometry.count > 1:
-        materials = Materials(domain, domain.geometry, scope.all_tests())
+    if domain.material_count > 1:
+        materials = Materials(domain, scope.all_tests())
         equations = _marked(equations, materials)
     in_equations = partial(blame, document, "; ".join(content["equations"]), "equations")
     with in_equations():

@@ -12,10 +12,8 @@ from typing import Any
 import numpy as np
 
 from rpinn.base.arrays import Floats
-from rpinn.base.files import unnested
-from rpinn.mesh.simplex import Mesh
 from rpinn.problem.geometry.domain import Domain
-from rpinn.problem.geometry.shapes import stored_file, stored_geometry
+from rpinn.problem.geometry.shapes import Geometry, stored_file, stored_geometry
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,20 +37,12 @@ class Statement:
     def domain(self) -> Domain:
         coordinates = tuple(self.content["domain"])
         arrays, entry = self.arrays, self.content.get("geometry")
-        mesh = file = warp = geometry = None
-        if "mesh.cells" in arrays:
-            parts, groups = (dict(sorted(unnested(k, arrays).items())) for k in ("part", "group"))
-            labels = arrays.get("mesh.labels")
-            mesh = Mesh(arrays["mesh.vertices"], arrays["mesh.cells"], parts, groups, labels)
-            if not (entry and entry["box"]):
-                file, warp = stored_file(arrays)
-        if entry:
-            geometry = stored_geometry(entry, arrays, mesh, warp)
-            mesh = geometry.fitted.mesh if geometry.fitted else mesh
-            mesh = None if entry["box"] and not entry["shapes"] else mesh
+        is_file = "mesh.cells" in arrays and not (entry and entry["box"])
+        file, warp = stored_file(arrays) if is_file else (None, None)
+        geometry = stored_geometry(entry, arrays, warp) if entry else Geometry()
         periodic = tuple(map(coordinates.index, self.content["periodic"]))
         bounds = np.array(list(self.content["domain"].values()), float)
-        return Domain(coordinates, bounds, mesh, periodic, geometry, file, warp)
+        return Domain(coordinates, bounds, file, periodic, geometry, warp)
 
     @cached_property
     def digest(self) -> str:

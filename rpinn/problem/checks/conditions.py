@@ -84,7 +84,7 @@ def _rounding(patch: Patch, residuals: list[sp.Expr], sizes: Floats) -> float:
     state |= dict.fromkeys(problem.variables.jets(*residuals), 0.0)
     values = np.array(evaluate(residuals, state)) / np.median(sizes, axis=0)[:, None]
     values[~np.isfinite(values)] = 0
-    share = 1e-2 if problem.domain.is_from_file else 1e-5  # a mesh's facets are chords of curves
+    share = 1e-2 if problem.domain.file else 1e-5  # a mesh's facets are chords of curves
     return float(1e-14 + 1e-9 * np.abs(values).max() + share * np.ptp(values, axis=1).max())
 
 

@@ -44,12 +44,11 @@ class Cloud(Region):
         return self.weights * stretch / extent.prod()
 
     def project(self, points: Floats) -> tuple[Floats, Floats]:
-        d, geometry = self.domain.space_dimension, self.domain.geometry
+        d, levels = self.domain.space_dimension, self.domain.geometry.levels
         extent = self.domain.extent[:d]
         near = nearest(self.corners / extent, points[:, :d] / extent)
-        if self.is_flat or geometry is None:
+        if self.is_flat:
             return points, self.normals[near]
-        levels = geometry.levels
         gaps = np.abs(levels.distances(self.corners[near, 0] / levels.scale))
         on = np.where(gaps.min(axis=1) < NEAR, gaps.argmin(axis=1), -1)
         moved, normals = levels.settle(on, points[:, :d], self.normals[near])
@@ -74,8 +73,9 @@ class Cloud(Region):
         return np.where(stays[:, None], moved, points), self.normals[simplex]
 
 
-def cloud(domain: Space, sample: Sample, scale: Floats) -> Cloud:
+def cloud(domain: Space, sample: Sample) -> Cloud:
     """Return the region of a sample in scaled coordinates."""
+    scale = domain.geometry.levels.scale
     lengths = np.linalg.norm(sample.normals / scale, axis=1)
     lengths[lengths == 0] = 1
     corners, normals = sample.points[:, None] * scale, sample.normals / scale / lengths[:, None]

@@ -7,12 +7,11 @@ import numpy as np
 
 from rpinn.base.arrays import Floats, Indices, Mask
 from rpinn.mesh.build import box_mesh
-from rpinn.mesh.levels import NEAR, Levels
+from rpinn.mesh.levels import NEAR
 from rpinn.mesh.scatter import Scatter
 from rpinn.mesh.simplex import row_numbers, unit_vectors
 from rpinn.problem.geometry.clouds import cloud
 from rpinn.problem.geometry.region import Region as Region
-from rpinn.problem.geometry.shapes import Geometry
 from rpinn.problem.geometry.space import MAX_MESHED as MAX_MESHED
 from rpinn.problem.geometry.space import TIME as TIME
 from rpinn.problem.geometry.space import Space
@@ -30,10 +29,8 @@ class Domain(Space):
     @cached_property
     def scatter(self) -> Scatter:
         """The weighted points that stand in for a mesh where there is none."""
-        box = self.bounds[: self.space_dimension]
-        geometry = self.geometry or Geometry(Levels([], np.ones(len(box))))
-        box = box / geometry.levels.scale[:, None]
-        return Scatter(geometry.levels, geometry.inside, box, self.periodic)
+        levels, box = self.geometry.levels, self.bounds[: self.space_dimension]
+        return Scatter(levels, self.geometry.inside, box / levels.scale[:, None], self.periodic)
 
     @cached_property
     def whole(self) -> Region:
@@ -43,7 +40,7 @@ class Domain(Space):
             corners, curved = self.fitted.vertices[cells], self.fitted.curved(cells)
             return Region(self, corners, 0 * corners[:, 0], self.times, curved)
         if self.is_shaped or not self.has_mesh:
-            return cloud(self, self.scatter.volume, self.scatter.levels.scale)
+            return cloud(self, self.scatter.volume)
         corners = (self.mesh or box_mesh(self.bounds[: self.space_dimension])).corners
         return Region(self, corners, np.zeros_like(corners[:, 0]), self.times)
 
@@ -56,19 +53,18 @@ class Domain(Space):
             faces = [self.on_face(walls.corners, axis, end) for axis in axes for end in (0, 1)]
             return walls[~np.any(faces, axis=0)] if faces else walls
         if self.mesh is None:
-            return cloud(self, self.scatter.walls[0], self.scatter.levels.scale)
+            return cloud(self, self.scatter.walls[0])
         facets, normals = self.mesh.boundary
         return Region(self, self.mesh.vertices[facets], normals, self.times)
 
     @property
     def parts(self) -> list[str]:
         """The names of the parts of its boundary."""
-        return list(self.mesh.parts if self.mesh else self.geometry.shapes if self.geometry else ())
+        return list(self.mesh.parts if self.mesh else self.geometry.shapes)
 
     def in_part(self, name: str, walls: Region) -> Mask:
         """Tell which facets of a boundary or an interface are in a named part."""
         if self.mesh is None:
-            assert self.geometry is not None
             scale = self.geometry.levels.scale
             beyond = walls.centres / scale + 10 * NEAR * unit_vectors(walls.normals * scale)
             return self.scatter.holds(self.geometry.shapes[name], beyond)
@@ -84,7 +80,7 @@ class Domain(Space):
     @cached_property
     def interfaces(self) -> dict[tuple[int, int], Region]:
         """The region in which each two materials meet, with normals from first to second."""
-        if self.geometry is None or self.geometry.count == 1:
+        if self.material_count == 1:
             return {}
         if self.fitted is not None and (across := self.geometry.across) is not None:
             walls = np.flatnonzero(across >= 0)
@@ -92,7 +88,7 @@ class Domain(Space):
             behind = self.fitted.of_cells[self.fitted.sides[walls, 0]]
         else:
             inner, scale = self.scatter.walls[1], self.geometry.levels.scale
-            region = cloud(self, inner, scale)
+            region = cloud(self, inner)
             behind, ahead = (self.material_of(side * scale) for side in inner.sides)
         region = replace(region, normals=region.normals * np.sign(ahead - behind)[:, None])
         pairs = np.sort(np.column_stack([behind, ahead]))

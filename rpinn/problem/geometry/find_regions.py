@@ -97,14 +97,14 @@ class _Regions:
             raise self.scope.document.error(["conditions"], message) from None
         # With no mesh, the faces of a plain box can still be cut across its axes.
         levels = (self.sets.trees[level] for level in leaves(["+", *places]))
-        is_cut = bool(places) and (domain.is_from_file or any(map(is_slanted, levels)))
-        needs_mesh = is_cut or domain.geometry or domain.warp
+        is_cut = bool(places) and (bool(domain.file) or any(map(is_slanted, levels)))
+        needs_mesh = is_cut or domain.is_shaped or domain.warp
         if not (needs_mesh or self.trees):
             return self.statement
         geometry = self._geometry(places)
         entry, arrays = geometry.stored()
         arrays |= nested("file", domain.file.arrays) if domain.file else {}
-        content = content | {"geometry": entry | {"box": not domain.is_from_file}}
+        content = content | {"geometry": entry | {"box": domain.file is None}}
         statement = Statement(content, self.statement.arrays | arrays)
         self._check_shapes(statement.domain)
         self._check_tests(statement.domain, geometry)
@@ -129,7 +129,7 @@ class _Regions:
             raise self.scope.document.error(keys, str(error)) from None
 
     def _check_shapes(self, domain: Domain) -> None:
-        for name in domain.geometry.shapes if domain.geometry else ():
+        for name in domain.geometry.shapes:
             if not domain.in_part(name, domain.boundary).any():
                 raise self.scope.document.error(
                     self._keys_of_shape(name),

@@ -103,7 +103,7 @@ def fitted_mesh(
 
     places: tests that only the boundary need follow. A box's cells do, since it is meshed anew.
     """
-    file = domain.file and (domain.fitted.straight if domain.fitted else domain.mesh)
+    file = domain.file and (domain.fitted.straight if domain.fitted else domain.file)
     groups = file.groups if file else {}
     skin = leaves(["+", *places]) - set(groups) if file else set()
     tests, count = geometry.tests + ([] if file else places), len(geometry.tests)
@@ -184,8 +184,7 @@ def _cells_beyond(fitted: Fitted, kind: Indices, domain: Domain) -> Indices:
             curved = fitted.curved(fitted.walls[walls])
             centres, points = curved.centres, curved.place(gauss_rule(d - 1, 5).barycentric)
             centres[:, axis] = points[..., axis] = domain.bounds[axis, 1 - end]
-            points, shapes = points.reshape(-1, d), domain.geometry
-            if not len(walls) or (shapes and not shapes.contains(points, 1e-6).all()):
+            if not (len(walls) and domain.geometry.contains(points.reshape(-1, d), 1e-6).all()):
                 raise _unlike_faces("shapes leave", domain.coordinates[axis])
             opposite = nearest(mesh.corners / scale, centres / scale)
             pairs = kind[fitted.sides[walls, 0]], kind[opposite]

@@ -17,14 +17,14 @@ from rpinn.problem.language.variables import Where, real
 
 def level_sets(domain: Domain) -> LevelSets:
     """Return the domain's levels, to which more can be added."""
-    d, known = domain.space_dimension, domain.geometry.levels.trees if domain.geometry else ()
+    d, known = domain.space_dimension, domain.geometry.levels.trees
     return LevelSets(list(map(real, domain.coordinates[:d])), domain.bounds[:d], known)
 
 
 def with_tests(domain: Domain, sets: LevelSets, tests: list[Tree]) -> Geometry:
     """Return the domain's shapes with these levels and tests, for a mesh to be fitted to."""
     levels = Levels(sets.trees, scales(sets.extent)[0])
-    return replace(domain.geometry or Geometry(levels), levels=levels, tests=tests)
+    return replace(domain.geometry, levels=levels, tests=tests)
 
 
 def following(domain: Domain, tests: Iterable[sp.Expr], on_boundary: bool = False) -> Domain:
@@ -34,7 +34,7 @@ def following(domain: Domain, tests: Iterable[sp.Expr], on_boundary: bool = Fals
     """
     if not (tests := list(tests)) or not domain.space_dimension or not domain.has_mesh:
         return domain
-    sets, known = level_sets(domain), domain.geometry.tests if domain.geometry else []
+    sets, known = level_sets(domain), domain.geometry.tests
     parts = [part for test in tests for part in fixed_parts(test, sets)]
     trees = cutting_boundary(domain, parts, sets) if on_boundary else list(map(sets.test, parts))
     if not (trees := [tree for tree in trees if tree not in known and leaves(tree)]):
@@ -44,8 +44,7 @@ def following(domain: Domain, tests: Iterable[sp.Expr], on_boundary: bool = Fals
     places, others = (trees, []) if on_boundary else ([], trees)
     fitted = fitted_mesh(domain, with_tests(domain, sets, known + others), Kinds(), places)[0]
     materials = domain.material_of(fitted.curved(fitted.straight.cells).centres)
-    geometry = with_tests(domain, sets, known).on(fitted, materials)
-    return replace(domain, mesh=domain.mesh and fitted.mesh, geometry=geometry, uncut=domain.file)
+    return replace(domain, geometry=with_tests(domain, sets, known).on(fitted, materials))
 
 
 def fixed_parts(test: sp.Expr, sets: LevelSets) -> Iterator[sp.Expr]:

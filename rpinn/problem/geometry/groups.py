@@ -6,12 +6,12 @@ from collections.abc import Mapping
 import numpy as np
 import sympy as sp
 
-from rpinn.base.arrays import Floats, Indices
+from rpinn.base.arrays import Floats
 from rpinn.base.files import unnested
 from rpinn.mesh.locate import holders
 from rpinn.mesh.simplex import Mesh
 from rpinn.mesh.warp import Warp
-from rpinn.problem.geometry.shapes import stored_file
+from rpinn.problem.geometry.shapes import stored_file, stored_mesh
 from rpinn.problem.language.known import Known, known
 from rpinn.problem.language.syntax import normalise
 from rpinn.problem.language.variables import Variables
@@ -32,19 +32,17 @@ def spelling(group: str) -> str:
 
 def group_indicators(arrays: Mapping[str, Floats], variables: Variables) -> dict[str, Group]:
     """Return a statement's groups by spelling. A name that needs no respelling wins."""
-    groups = unnested("group", arrays)
-    if not groups:
+    if not unnested("group", arrays):
         return {}
-    mesh, warp = Mesh(arrays["mesh.vertices"], arrays["mesh.cells"]), stored_file(arrays)[1]
-    space = variables.position
-    names = sorted(groups, key=lambda name: (spelling(name) == name, name))
-    return {spelling(name): _indicator(mesh, warp, name, groups[name])(*space) for name in names}
+    mesh, warp, space = stored_mesh(arrays), stored_file(arrays)[1], variables.position
+    names = sorted(mesh.groups, key=lambda name: (spelling(name) == name, name))
+    return {spelling(name): _indicator(mesh, warp, name)(*space) for name in names}
 
 
-def _indicator(mesh: Mesh, warp: Warp | None, name: str, members: Indices) -> type[Known]:
+def _indicator(mesh: Mesh, warp: Warp | None, name: str) -> type[Known]:
     def field(orders: tuple[int, ...], *columns: Floats) -> Floats:
         points = np.column_stack(columns)
         cells = holders(mesh, warp.inverse(points) if warp else points)
-        return np.isin(cells, members).astype(float)
+        return np.isin(cells, mesh.groups[name]).astype(float)
 
     return known(name, field, Group)

@@ -12,11 +12,9 @@ import numpy as np
 import sympy as sp
 
 from rpinn.base.arrays import Floats, Indices, Mask
-from rpinn.mesh.simplex import Mesh
 from rpinn.problem.geometry.domain import Domain
 from rpinn.problem.geometry.following import level_sets
 from rpinn.problem.geometry.groups import Group
-from rpinn.problem.geometry.shapes import Geometry
 from rpinn.problem.language.evaluate import evaluate
 from rpinn.problem.language.variables import Where, real
 
@@ -51,21 +49,11 @@ class Materials:
     """A domain's materials. `written` has the file's tests by their names, then by their texts."""
 
     domain: Domain
-    geometry: Geometry
     written: Mapping[str, sp.Expr]
 
     @property
     def count(self) -> int:
-        return self.geometry.count
-
-    @property
-    def mesh(self) -> Mesh | None:
-        """The fitted mesh, or None over three coordinates of space."""
-        return self.geometry.fitted.mesh if self.geometry.fitted else None
-
-    @property
-    def of_cells(self) -> Indices | None:
-        return self.mesh.labels if self.mesh else None
+        return self.domain.material_count
 
     def of(self, points: Floats) -> Indices:
         """Return each point's material. Columns after those of space are ignored."""
@@ -98,7 +86,7 @@ class Materials:
 
     def indicator(self, chosen: Mask) -> sp.Expr:
         """Return an expression that is 1 in just these materials, if their tests tell them."""
-        tests = [switch(n) for n in range(len(self.geometry.tests))]
+        tests = [switch(n) for n in range(len(self.domain.geometry.tests))]
         rows = np.column_stack([self._table[test] for test in tests]) > 0
         for test, column in zip(tests, rows.T, strict=True):
             if (column == chosen).all() or (column != chosen).all():
@@ -143,7 +131,7 @@ class Materials:
 
     @cached_property
     def _table(self) -> dict[sp.Symbol, Floats]:
-        truths, materials = self.geometry.truths, self.geometry.materials
+        truths, materials = self.domain.geometry.truths, self.domain.geometry.materials
         first = truths[np.unique(materials, return_index=True)[1]]
         mixed: Mask = (materials == np.arange(self.count)[:, None]) @ (truths != first[materials])
         table = {switch(number): 1.0 * column for number, column in enumerate(first.T)}
@@ -152,12 +140,12 @@ class Materials:
     @cached_property
     def _number(self) -> Callable[[sp.Expr], int | None]:
         """A function that finds a test among the geometry's, and remembers its answers."""
-        sets = level_sets(self.domain)
+        sets, tests = level_sets(self.domain), self.domain.geometry.tests
 
         @cache
         def number(test: sp.Expr) -> int | None:
             try:
-                return self.geometry.tests.index(sets.test(test)) if sets.is_fixed(test) else None
+                return tests.index(sets.test(test)) if sets.is_fixed(test) else None
             except ValueError:
                 return None
 

@@ -194,7 +194,7 @@ class Places:
         corners, at_centres = self._uncut, at(self.boundary.centres)
         scale = max(np.abs(v[np.isfinite(v)]).max(initial=0) for v in (at_centres, at(everywhere)))
         slack, gaps = scale * _TOLERANCE, np.abs(at(corners)).max(axis=1)
-        if not domain.is_from_file:
+        if domain.file is None:
             equal = (gaps <= slack) & (np.abs(at_centres) <= slack)
         elif len((left - right).free_symbols) == 1:
             equal = gaps <= slack

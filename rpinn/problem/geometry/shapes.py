@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from rpinn.base.arrays import Floats, Indices, Mask
-from rpinn.base.files import nested
+from rpinn.base.files import nested, unnested
 from rpinn.mesh.fitted import Fitted
 from rpinn.mesh.levels import NEAR, Levels
 from rpinn.mesh.locate import locate, nearest
@@ -28,7 +28,7 @@ class Geometry:
     materials: (cases,) a material in which it does. across: the material beyond each of the walls.
     """
 
-    levels: Levels
+    levels: Levels = field(default_factory=lambda: Levels([], np.ones(1)))
     inside: Tree = 1.0
     shapes: dict[str, Tree] = field(default_factory=dict)
     tests: list[Tree] = field(default_factory=list)
@@ -128,23 +128,27 @@ def scales(extent: Floats) -> list[Floats]:
     return [alike, each] if slenderness < _SLENDER else [each, alike]
 
 
+def stored_mesh(arrays: Mapping[str, Floats]) -> Mesh:
+    """Read from a statement's arrays the mesh that has the parts and the groups."""
+    parts, groups = (dict(sorted(unnested(key, arrays).items())) for key in ("part", "group"))
+    labels = arrays.get("mesh.labels")
+    return Mesh(arrays["mesh.vertices"], arrays["mesh.cells"], parts, groups, labels)
+
+
 def stored_file(arrays: Mapping[str, Floats]) -> tuple[Mesh, Warp | None]:
     """Read a mesh file's own cells and their warp from a statement's arrays."""
-    source = "file" if "file.cells" in arrays else "mesh"
-    mesh = Mesh(arrays[f"{source}.vertices"], arrays[f"{source}.cells"])
-    is_curved = "file.bent" in arrays
+    is_cut, is_curved = "file.cells" in arrays, "file.bent" in arrays
+    mesh = Mesh(arrays["file.vertices"], arrays["file.cells"]) if is_cut else stored_mesh(arrays)
     return mesh, Warp(mesh, arrays["file.bent"], arrays["file.shifts"]) if is_curved else None
 
 
-def stored_geometry(
-    entry: dict[str, Any], arrays: dict[str, Floats], mesh: Mesh | None, warp: Warp | None
-) -> Geometry:
-    """Read a geometry from a statement's entry, its arrays, and its mesh before the warp."""
+def stored_geometry(entry: Any, arrays: dict[str, Floats], warp: Warp | None) -> Geometry:
+    """Read a geometry from a statement's entry and its arrays."""
     levels, fitted = Levels(entry["levels"], np.array(entry["scale"])), None
-    if mesh is not None and "fitted.walls" in arrays:
+    if "fitted.walls" in arrays:
         walls, on = arrays["fitted.walls"], arrays["fitted.on"]
         seams = arrays.get("fitted.seams", np.empty((0, 3), np.int64))
-        fitted = Fitted(mesh, replace(levels, warp=warp), walls, on, seams)
+        fitted = Fitted(stored_mesh(arrays), replace(levels, warp=warp), walls, on, seams)
     cases = arrays.get("materials.cases", np.zeros((1, 1 + len(entry["tests"])), np.int64))
     tests = entry["inside"], entry["shapes"], entry["tests"]
     across = arrays.get("materials.across")

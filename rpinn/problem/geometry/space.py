@@ -1,6 +1,6 @@
 """Where a problem holds: its coordinates, and which points lie inside and in what material."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -23,17 +23,15 @@ _MOST_SLACK = 1e-4  # of the box; a file's cells may be allowed more
 class Space:
     """A box, perhaps cut by shapes, or a mesh of space; with or without time, which comes last.
 
-    bounds: (d, 2), the bounding box. mesh: None for a whole box. periodic: numbers of coordinates.
-    geometry: its shapes and materials, if it has any.
-    uncut: a mesh file's own cells, if `mesh` was cut from them. warp: bends those that are curved.
+    bounds: (d, 2), the bounding box. periodic: numbers of coordinates.
+    file: a mesh file's own cells, before any cut. warp: bends those that are curved.
     """
 
     coordinates: tuple[str, ...]
     bounds: Floats
-    mesh: Mesh | None = None
+    file: Mesh | None = None
     periodic: tuple[int, ...] = ()
-    geometry: Geometry | None = None
-    uncut: Mesh | None = None
+    geometry: Geometry = field(default_factory=Geometry)
     warp: Warp | None = None
 
     @property
@@ -62,16 +60,12 @@ class Space:
 
     @property
     def is_shaped(self) -> bool:
-        return self.geometry is not None and bool(self.geometry.shapes)
+        return bool(self.geometry.shapes)
 
     @property
-    def is_from_file(self) -> bool:
-        return self.mesh is not None and not self.is_shaped
-
-    @property
-    def file(self) -> Mesh | None:
-        """A mesh file's own cells, before any cut or warp."""
-        return (self.uncut or self.mesh) if self.is_from_file else None
+    def mesh(self) -> Mesh | None:
+        """The mesh that gives it its shape, which a whole box does not need."""
+        return self.fitted.mesh if self.fitted and not self.is_box else self.file
 
     @cached_property
     def is_polygon(self) -> bool:
@@ -81,7 +75,7 @@ class Space:
     @property
     def is_box(self) -> bool:
         """Whether it is a whole box, though perhaps of several materials."""
-        return self.mesh is None and not self.is_shaped
+        return self.file is None and not self.is_shaped
 
     @property
     def has_mesh(self) -> bool:
@@ -90,11 +84,11 @@ class Space:
 
     @property
     def fitted(self) -> Fitted | None:
-        return self.geometry.fitted if self.geometry else None
+        return self.geometry.fitted
 
     @property
     def material_count(self) -> int:
-        return self.geometry.count if self.geometry else 1
+        return self.geometry.count
 
     @property
     def spans(self) -> str:
@@ -116,9 +110,9 @@ class Space:
     def contains(self, points: Floats, slack: float = 1e-9) -> Mask:
         """Tell which points are inside, to a `slack` relative to the box or to a file's cells."""
         d = self.space_dimension
-        first, of_box = d if self.is_from_file else 0, min(slack, _MOST_SLACK)
-        inside = (np.abs(self.to_unit(points)[:, first:] - 0.5) <= 0.5 + of_box).all(axis=1)
-        if self.geometry is not None and self.is_shaped:
+        first, of_box = d if self.file else 0, min(slack, _MOST_SLACK)
+        inside = np.abs(self.to_unit(points)[:, first:] - 0.5).max(1, initial=0) <= 0.5 + of_box
+        if self.is_shaped:
             inside &= self.geometry.contains(points[:, :d], of_box)
         if self.file is not None:
             straight = self.warp.inverse(points[:, :d]) if self.warp else points[:, :d]
@@ -127,6 +121,4 @@ class Space:
 
     def material_of(self, points: Floats) -> Indices:
         """Return each point's material. Columns after those of space are ignored."""
-        if self.geometry is None:
-            return np.zeros(len(points), np.int64)
         return self.geometry.material_of(points[:, : self.space_dimension])

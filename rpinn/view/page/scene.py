@@ -35,7 +35,7 @@ def scene(answer: Answer, metrics: Metrics, folder: Path, room: int) -> dict[str
         space, data = space_lattice(field) if domain.has_mesh else None, network_data(answer)
     if space is not None:
         data["mesh"] = lattice_data(space, domain.bounds[: domain.space_dimension])
-    elif domain.geometry is not None:
+    elif domain.is_shaped:
         levels = [trees[0] for trees in domain.geometry.levels.trees]
         data["shape"] = {"inside": domain.geometry.inside, "levels": levels}
     if space is not None and domain.space_dimension == 3:

@@ -38,7 +38,7 @@ def statement_lines(statement: Statement) -> Iterator[tuple[str, str]]:
         content = content | {"parameters": given}
     yield from (("Constraint", constraint) for constraint in content.get("constraints", ()))
     box = ",  ".join(f"{name} ∈ [{a:g}, {b:g}]" for name, (a, b) in content["domain"].items())
-    mesh = domain.mesh if domain.is_from_file else None
+    mesh = domain.mesh if domain.file else None
     yield "Domain", f"a mesh of {len(mesh.cells):,} cells within {box}" if mesh else box
     yield from ((title, _text(content[key])) for key, title in _LISTS.items() if content.get(key))
     for name, entry in content.get("tables", {}).items():
