@@ -10,7 +10,8 @@ import numpy as np
 from rpinn.base import work
 from rpinn.base.threads import Map, serial_map, workers
 
-Piece, Result = TypeVar("Piece"), TypeVar("Result")
+Piece = TypeVar("Piece")
+Result = TypeVar("Result")
 
 _LEAST = 20_000  # numbers in all pieces, below which threads only wait for the interpreter
 _MAP: ContextVar[Map] = ContextVar("map", default=serial_map)
