@@ -1,4 +1,4 @@
-"""How wrong a model is: the error estimate, checks on fresh points, standard errors.
+"""How wrong a model is: the error estimate, and checks on fresh points.
 
-Takes a model, and gives an `Assessment`. May import `train` and all below it.
+Takes a model, and gives an `Assessment`. May import `correct` and all below it.
 """

@@ -22,7 +22,7 @@ _ROUNDING = 1e-13
 
 
 def assess(model: Model, settings: Settings, rough: bool = False) -> Assessment:
-    """The network's error, as its distance from a coarsely corrected field.
+    """Return the network's error, as its distance from a coarsely corrected field.
 
     A `rough` estimate is good to about a third, and is not confirmed by a further refinement.
     """
@@ -34,9 +34,9 @@ def assess(model: Model, settings: Settings, rough: bool = False) -> Assessment:
     allowed = min(most, _SHARE * (settings.budget or BUDGET))
     with workers(1), np.errstate(all="ignore"), tallied() as tally:
         try:
-            found = estimated(model.fast(), Goal(_ROUNDING, allowed, np.inf, accuracy, not rough))
+            result = estimated(model.fast(), Goal(_ROUNDING, allowed, np.inf, accuracy, not rough))
         except Unavailable as limit:
-            found = Assessment(reason=str(limit))
+            result = Assessment(reason=str(limit))
         except Exception as failure:  # a trained network is worth more than its estimate
             log.debug("The error estimate failed.", exc_info=True)
             reason = str(failure)
@@ -45,5 +45,5 @@ def assess(model: Model, settings: Settings, rough: bool = False) -> Assessment:
             remedy = "Raise `budget`" if settings.automatic else "Train longer or on more points"
             remedy += ", and check that the problem has a solution"
             doubt = f"The network is unchecked and may be wrong: {reason}. {remedy}."
-            found = Assessment(reason=reason, warnings=(doubt,))
-    return replace(found, work=tally.seconds)
+            result = Assessment(reason=reason, warnings=(doubt,))
+    return replace(result, work=tally.seconds)

@@ -52,7 +52,7 @@ class Assessment:
         return cls(relative_l2, linf, by_variation=by_variation, moments=moments, **others)
 
     def corrected(self, model: Model) -> Corrected | None:
-        """The model that was assessed, with its coarse correction; None where there is none."""
+        """Return the model that was assessed with its coarse correction, if there is one."""
         if self.member_facts or not self.arrays:
             return None
         given = model.parameters() if self.parameter_errors else {}
@@ -63,14 +63,14 @@ class Assessment:
     def members(self) -> list[tuple[dict[str, float], "Assessment"]]:
         """A family's members that were assessed: the values, and that of `model.member(values)`."""
         return [
-            (own["values"], restored(unnested(f"member{number}", self.arrays), own["facts"]))
-            for number, own in enumerate(self.member_facts)
+            (entry["values"], restored(unnested(f"member{number}", self.arrays), entry["facts"]))
+            for number, entry in enumerate(self.member_facts)
         ]
 
     @property
     def facts(self) -> dict[str, Any]:
         """All but the arrays, for JSON."""
-        facts = {own.name: getattr(self, own.name) for own in fields(self) if own.name != "arrays"}
+        facts = {f.name: getattr(self, f.name) for f in fields(self) if f.name != "arrays"}
         return facts | {"moments": self.moments and self.moments.facts}
 
     def save(self, path: Path) -> None:
@@ -82,7 +82,7 @@ class Assessment:
 
 
 def restored(arrays: dict[str, Floats], facts: Mapping[str, Any]) -> Assessment:
-    """The assessment with these `arrays` and `facts`."""
+    """Return the assessment with these `arrays` and `facts`."""
     parsed = {name: fact for name, fact in facts.items() if name != "fineness"}
     parsed |= {name: tuple(facts.get(name, ())) for name in ("warnings", "member_facts")}
     parsed["moments"] = facts.get("moments") and Moments.restored(facts["moments"])

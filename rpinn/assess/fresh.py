@@ -19,7 +19,7 @@ _GROWTH = 30  # a solution may be this many times larger than its data suggest
 
 
 def residual_check(model: Model) -> str | None:
-    """A sentence if the residual of an equation or a condition is large, or is not finite."""
+    """Return why the network is no solution, if a residual is large or is not finite."""
     spread = np.nan_to_num(model(probes(model.problem, None, _POINTS)[0]).std(axis=0))
     sizes = spread.clip(model.scaling.size, _GROWTH * model.scaling.size)
     for term in (term for term in model.problem.terms if term.kind != "data"):
@@ -29,18 +29,14 @@ def residual_check(model: Model) -> str | None:
             "conditions": f"the condition at `{term.place}`",
             "interfaces": f"the conditions between {term.place}",
         }[term.kind]
-        if not np.isfinite(shares).all():
-            return f"The residual of {what} is not finite, so the network is no solution."
-        if shares.max() > _LARGE:
-            return (
-                f"The residual of {what} stays at {shares.max():.0%} of its terms, so the network "
-                "is no solution. Raise `budget`, and check that the problem has one."
-            )
+        if not (share := shares.max()) <= _LARGE:
+            fault = f"stays at {share:.0%} of its terms" if np.isfinite(share) else "is not finite"
+            return f"the residual of {what} {fault}, so the network is no solution"
     return None
 
 
 def _shares(model: Model, term: Term, sizes: Floats) -> Iterator[float]:
-    """For each residual r, mean |r| over the mean of sum_j |dr/du_j| (|u_j| + U_j).
+    """Yield for each residual r the mean of |r| over the mean of sum_j |dr/du_j| (|u_j| + U_j).
 
     u_j are the unknowns and derivatives in r, and U_j their usual sizes, from the unknowns'
     `sizes`. An unknown itself counts by U_j alone, which neither an offset nor a blow-up inflates.
@@ -56,4 +52,4 @@ def _shares(model: Model, term: Term, sizes: Floats) -> Iterator[float]:
         near, *far = (model.evaluate(wanted, points, normals, side) for side in sides)
         values, slopes = np.split(np.nan_to_num(np.abs(near[:, 1:])), 2, axis=1)
         terms = (slopes * (values * [bool(jet.axes) for jet in jets.values()] + usual)).sum(axis=1)
-        yield np.abs(near[:, 0] - sum(own[:, 0] for own in far)).mean() / (terms.mean() or 1)
+        yield np.abs(near[:, 0] - sum(side[:, 0] for side in far)).mean() / (terms.mean() or 1)

@@ -33,50 +33,46 @@ _UNRESOLVED = (
     "The finite elements that could be afforded do not resolve the network's error, so their own "
     "error is added to it, and the corrected field may be no better than the network."
 )
-_FAMILY = "The figures are from {} members of the family."
 
 
 def estimated(model: Model, goal: Goal) -> Assessment:
-    """Raises Unavailable or Failure, with the reason."""
-    if model.problem.family:
-        return _of_family(model, goal)
-    found = _of_one(model, (), goal)
-    notes = [_MEASURED if model.problem.has_data else None, found.note]
-    return replace(found, note=" ".join(filter(None, notes)) or None)
+    """Return the network's errors, or raise Unavailable or Failure with the reason."""
+    return _of_family(model, goal) if model.problem.family else _of_one(model, {}, goal)
 
 
-def _of_one(model: Model, member: tuple[float, ...], goal: Goal) -> Assessment:
+def _of_one(model: Model, member: dict[str, float], goal: Goal) -> Assessment:
+    notes = [_MEASURED] * model.problem.has_data
     try:
-        found = refined(model, goal, member)
+        correction = refined(model, goal, tuple(member.values()))
     except Unavailable as limit:
         if isinstance(limit, NotUnique) and not model.problem.has_data:
             raise
         log.debug("No finite elements, since %s.", limit)
-        return _without_mesh(model, member, not goal.is_checked)
-    moments, given = found.moments, model.parameters()
-    assert moments and found.network_linf is not None
-    is_resolved = found.error < max(_RESOLVED * found.network_error, 10 * goal.tolerance)
-    if not is_resolved:
-        moments = replace(moments, error=moments.error + np.square(found.rms))
+        return _without_mesh(model.member(member) if member else model, not goal.is_checked, notes)
+    moments, given = correction.moments, model.parameters()
+    assert moments and correction.network_linf is not None
+    if not correction.error < max(_RESOLVED * correction.network_error, 10 * goal.tolerance):
+        moments = replace(moments, error=moments.error + np.square(correction.rms))
+        notes.append(_UNRESOLVED)
     return Assessment.of(
         moments,
-        found.network_linf,
-        arrays=unnested("field", found.arrays),
-        uses_network=found.uses_network,
-        corrected_error=found.error,
-        note=None if is_resolved else _UNRESOLVED,
-        parameter_errors={name: given[name] - own for name, own in found.parameters.items()},
-        unbounded=found.unbounded,
+        correction.network_linf,
+        arrays=unnested("field", correction.arrays),
+        uses_network=correction.uses_network,
+        corrected_error=correction.error,
+        note=" ".join(notes) or None,
+        parameter_errors={name: given[name] - v for name, v in correction.parameters.items()},
+        unbounded=correction.unbounded,
     )
 
 
-def _without_mesh(model: Model, member: tuple[float, ...], is_rough: bool) -> Assessment:
+def _without_mesh(model: Model, is_rough: bool, notes: list[str]) -> Assessment:
     """The features solve a linearised problem, which says nothing of a network that is far off."""
-    waves, moments, linf, errors, is_sure = fitted_error(model, member, is_rough)
-    if not is_rough and (doubt := residual_check(model)):
-        raise Failure(doubt[0].lower() + doubt[1:].partition(". ")[0].removesuffix("."))
+    waves, moments, linf, errors, is_sure = fitted_error(model, is_rough)
+    if not is_rough and (reason := residual_check(model)):
+        raise Failure(reason)
     added = Spliced([replace(waves, values=-waves.values)]).arrays if is_sure else {}
-    note = _MESHLESS if is_sure else f"{_MESHLESS} That gives no corrected field."
+    note = " ".join([*notes, _MESHLESS]) + ("" if is_sure else " That gives no corrected field.")
     return Assessment.of(moments, linf, arrays=added, note=note, parameter_errors=errors)
 
 
@@ -86,46 +82,42 @@ def _of_family(model: Model, goal: Goal) -> Assessment:
     Each gets a rough estimate. The worst is then estimated again more finely, and if that moves
     it, so are all.
     """
-    family, is_rough = [p.range for p in model.problem.family if p.range], not goal.is_checked
-    inner, corners = _members(len(family), is_rough)
+    spans = {p.name: p.range for p in model.problem.family if p.range}
+    inner, corners = _members(len(spans), not goal.is_checked)
     members = [
-        tuple(float(span.at(u)) for span, u in zip(family, unit, strict=True))
+        {name: float(spans[name].at(share)) for name, share in zip(spans, unit, strict=True)}
         for unit in (*inner, *corners)
     ]
 
-    def of(member: tuple[float, ...], is_checked: bool) -> Assessment:
-        share, budget = (
-            goal.share if is_checked else max(goal.share, 0.3),
-            work.spent() + goal.budget / 2,
-        )
-        return _of_one(
-            model, member, replace(goal, budget=budget, share=share, is_checked=is_checked)
-        )
+    def assessed(member: dict[str, float], goal: Goal) -> Assessment:
+        return _of_one(model, member, replace(goal, budget=work.spent() + goal.budget / 2))
 
-    found = [of(member, False) for member in members]
-    worst = int(np.argmax([own.by_variation or 0.0 for own in found]))
-    guess, found[worst] = found[worst], found[worst] if is_rough else of(members[worst], True)
-    if not np.isclose(guess.linf or 0.0, found[worst].linf or 0.0, rtol=_ALIKE, atol=0):
-        found = [found[n] if n == worst else of(own, True) for n, own in enumerate(members)]
-    unsure = min(own.moments.unsure for own in found if own.moments)
-    moments = [replace(own.moments, unsure=unsure) for own in found if own.moments]
-    names, facts = [parameter.name for parameter in model.problem.family], []
-    arrays: dict[str, Floats] = {}
-    for number, (member, own) in enumerate(zip(members, found, strict=True)):
-        arrays |= nested(f"member{number}", own.arrays)
-        facts.append({"values": dict(zip(names, member, strict=True)), "facts": own.facts})
+    rough = replace(goal, share=max(goal.share, 0.3), is_checked=False)
+    results = [assessed(member, rough) for member in members]
+    if goal.is_checked:
+        worst = int(np.argmax([result.by_variation or 0.0 for result in results]))
+        first, results[worst] = results[worst], assessed(members[worst], goal)
+        if not np.isclose(first.linf or 0.0, results[worst].linf or 0.0, rtol=_ALIKE, atol=0):
+            for n in (n for n in range(len(members)) if n != worst):
+                results[n] = assessed(members[n], goal)
+    unsure = min(result.moments.unsure for result in results if result.moments)
+    moments = [replace(result.moments, unsure=unsure) for result in results if result.moments]
+    arrays, facts = dict[str, Floats](), []
+    for number, (member, result) in enumerate(zip(members, results, strict=True)):
+        arrays |= nested(f"member{number}", result.arrays)
+        facts.append({"values": member, "facts": result.facts})
     return Assessment.of(
         pooled(moments[: len(inner)]),
-        max(own.linf or 0.0 for own in found),
+        max(result.linf or 0.0 for result in results),
         arrays=arrays,
-        worst_relative_l2=max(own.relative_l2 for own in moments),
-        note=_FAMILY.format(len(members)),
+        worst_relative_l2=max(each.relative_l2 for each in moments),
+        note=f"The figures are from {len(members)} members of the family.",
         member_facts=tuple(facts),
     )
 
 
 def _members(count: int, rough: bool) -> tuple[Floats, Floats]:
-    """In the unit cube: a Latin hypercube, and corners in opposite pairs."""
+    """Return points of the unit cube: a Latin hypercube, and corners in opposite pairs."""
     rng = np.random.default_rng(0)
     inner = (_ROUGH_MEMBERS if rough else _INNER_MEMBERS) + 2 * (count - 1)
     steps = np.column_stack([rng.permutation(inner) for _ in range(count)])

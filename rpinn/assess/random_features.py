@@ -4,34 +4,30 @@ The error e is sought as a sum of sines whose frequencies are drawn at random. O
 are fitted, so F'(network) e = F(network) is a problem of linear least squares.
 """
 
-import logging
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
-from math import gamma
-from typing import Any, NamedTuple
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 import sympy as sp
 from scipy.linalg import qr, solve_triangular
 
 from rpinn.base import work
-from rpinn.base.arrays import Floats, Indices
+from rpinn.base.arrays import Floats
 from rpinn.correct.failure import Failure, NotUnique
 from rpinn.correct.moments import Moments
-from rpinn.correct.terms import slope_of
 from rpinn.correct.waves import Waves, combined
 from rpinn.network.model import Model
 from rpinn.problem.breakpoints import breakpoints
-from rpinn.problem.definition import Term
+from rpinn.problem.definition import Problem, Term
 from rpinn.problem.geometry.domain import TIME
 from rpinn.problem.language.evaluate import evaluate
-from rpinn.problem.language.variables import real
+from rpinn.problem.language.variables import real, slope
 from rpinn.problem.outputs.quadrature import rule
 from rpinn.problem.outputs.reductions import reductions_in
 from rpinn.sample.sequences import unit_points
-
-log = logging.getLogger("rpinn")
 
 _COLUMNS, _ROUGH_COLUMNS = (900, 2000), (450,)
 _ROWS = 2.5  # for each column: of the equations, and again of all conditions
@@ -56,14 +52,19 @@ class Fit(NamedTuple):
     is_sure: bool = True
 
 
-def fitted_error(model: Model, member: tuple[float, ...], rough: bool) -> Fit:
-    """member: the values of a family's parameters. Raises NotUnique or Failure, with the reason."""
+def fitted_error(model: Model, rough: bool) -> Fit:
+    """Return the error of a model that is no family. Raise NotUnique or Failure if there is none.
+
+    The fit by all sines must have about the size of that by the lower half of them.
+    """
     for columns in _ROUGH_COLUMNS if rough else _COLUMNS:
-        half, whole = (basis := _Basis(model, member, columns)).fits()
-        apart = basis.sampled(whole.waves) - basis.sampled(half.waves)
-        distance = np.linalg.norm(apart) / (np.linalg.norm(basis.sampled(whole.waves)) or 1)
+        sines = _Sines(model, columns)
+        triangle, tests = _factorised(sines, columns)
+        counts = len(sines.phases) // 2, len(sines.phases)
+        half, whole = (_fit(sines, triangle, tests, count) for count in counts)
+        coarse, fine = (sines.sampled(fit.waves) / model.scaling.size for fit in (half, whole))
+        distance = np.linalg.norm(fine - coarse) / (np.linalg.norm(fine) or 1)
         low, high = sorted(fit.moments.relative_l2 for fit in (half, whole))
-        log.debug("%d waves: errors %.3e, %.3e, %.2g apart.", columns, low, high, distance)
         if rough or distance < _CLOSE or high < _ALIKE**0.25 * low:
             break
     if not rough and not high <= _ALIKE * low:
@@ -73,232 +74,162 @@ def fitted_error(model: Model, member: tuple[float, ...], rough: bool) -> Fit:
     return whole._replace(moments=replace(whole.moments, unsure=unsure), is_sure=is_sure)
 
 
-@dataclass(frozen=True, eq=False)
-class _Basis:
-    """The columns are: the eigenvalues; by wave, material and unknown; and the residual."""
+class _Sines:
+    """The columns are: the eigenvalues; each sine, by material and unknown; and the residual.
 
-    model: Model
-    member: tuple[float, ...]
-    columns: int
+    The frequencies rise, within a ball that holds somewhat fewer of the box's own modes.
+    eigenvalues: the learned parameters, if constraints alone settle them, so that they have errors.
+    sample: the points at which the error is measured.
+    """
 
-    def fits(self) -> list[Fit]:
-        """By the first half of the waves, and by all."""
-        rows = np.vstack([*self._of_terms(), *self._of_constraints()])
-        if not np.isfinite(rows).all():
-            raise Failure("the network's residual is not finite everywhere")
-        is_test = np.arange(len(rows)) % _KEPT_BACK == 0
-        triangle = _triangle(rows[~is_test])
-        if self._gain(triangle) > _MOST_GAIN:
-            if not (known := [t.points for t in self.model.problem.terms if t.points is not None]):
-                raise NotUnique("a function that is not zero leaves all residuals as they are")
-            kept, measured = list(map(real, self.model.problem.unknowns)), np.vstack(known)
-            weights = 1 / np.sqrt(len(measured)) / self.model.scaling.size
-            held = self._rows(kept, measured, None, weights)
-            held[:, -1] = 0  # the error vanishes where the data decide
-            triangle = _triangle(np.vstack([triangle, held]))
-        count = len(self._waves[1])
-        return [self._fit(triangle, rows[is_test], waves) for waves in (count // 2, count)]
-
-    def sampled(self, waves: Waves) -> Floats:
-        """(n, unknowns), over their sizes."""
-        points, material = self._sample
-        return waves.derivatives(points, [()], material)[()] / self.model.scaling.size
-
-    def _fit(self, triangle: Floats, tests: Floats, count: int) -> Fit:
-        """What the fit leaves of the residual is taken to cause as much error as what it meets."""
-        first = len(self._eigenvalues)
-        used = first + count * int(np.prod(self._shape))
-        found = solve_triangular(triangle[:used, :used], triangle[:used, -1])
-        values = found[first:].reshape(count, *self._shape).swapaxes(0, 1)
-        frequencies, phases = (array[:count] for array in self._waves)
-        size, domain = self.model.scaling.size, self.model.problem.domain
-        waves = Waves(frequencies, phases, values * size, domain.bounds[-1])
-        if self._shape[0] > 1 and (fitted := domain.fitted):
-            waves = replace(waves, corners=fitted.mesh.corners, material=fitted.of_cells)
-        met, whole = np.linalg.norm([tests[:, :used] @ found, tests[:, -1]], axis=1)
-        errors, factor = (self.sampled(waves) * size).T, max(1.0, whole / met) if met else 1.0
-        network = self.model(self._with_member(self._sample[0])).T
-        weights = np.full(_SAMPLE, domain.fill * domain.extent.prod() / _SAMPLE)
-        moments = Moments.of(errors, network, weights, size)
-        steps = (found[:first] * self.model.scaling.step[:first]).tolist()
-        constants = {symbol.name: own for symbol, own in zip(self._eigenvalues, steps, strict=True)}
-        linf = float(factor * np.abs(errors).max())
-        return Fit(waves, replace(moments, error=factor**2 * moments.error), linf, constants)
-
-    def _gain(self, triangle: Floats) -> float:
-        """About the largest RMS of any error whose residual has a norm of 1."""
-        loads = np.random.default_rng(0).normal(size=(len(triangle) - 1, 4))
-        found = solve_triangular(triangle[:-1, :-1], loads)[len(self._eigenvalues) :]
-        values = found.reshape(-1, self._shape[0], 4 * self._shape[1]).swapaxes(0, 1)
-        waves, (points, material) = Waves(*self._waves, values, np.empty(0)), self._sample
-        return float(np.sqrt(np.mean(waves.derivatives(points, [()], material)[()] ** 2)))
-
-    @cached_property
-    def _eigenvalues(self) -> list[sp.Symbol]:
-        """The learned parameters, if constraints alone settle them, so that they have errors."""
-        problem = self.model.problem
-        is_settled = not (problem.has_data or problem.domain.has_time)
-        return [parameter.symbol for parameter in problem.learned if is_settled]
-
-    def _with_member(self, points: Floats) -> Floats:
-        return np.hstack([points, np.tile(self.member, (len(points), 1))])
-
-    @cached_property
-    def _shape(self) -> tuple[int, int]:
-        problem = self.model.problem
-        return problem.domain.material_count, len(problem.unknowns)
-
-    @cached_property
-    def _sample(self) -> tuple[Floats, Indices]:
-        domain = self.model.problem.domain
-        points = domain.points(np.random.default_rng(1).random((_SAMPLE, domain.dimension)))
-        return points, self._material(points)
-
-    @cached_property
-    def _waves(self) -> tuple[Floats, Floats]:
-        """Rising frequencies, in a ball that holds somewhat fewer of the box's own modes."""
-        domain, rng = self.model.problem.domain, np.random.default_rng(0)
-        count, d = max(self.columns // int(np.prod(self._shape)), 16), domain.dimension
-        radius = 1.5 * (count * gamma(d / 2 + 1) / np.pi ** (d / 2)) ** (1 / d)
+    def __init__(self, model: Model, columns: int) -> None:
+        self.model, problem, domain = model, model.problem, model.problem.domain
+        is_settled = not (problem.has_data or domain.has_time)
+        self.eigenvalues = [parameter.symbol for parameter in problem.learned if is_settled]
+        self.shape, d = (domain.material_count, len(problem.unknowns)), domain.dimension
+        self.sample = domain.points(np.random.default_rng(1).random((_SAMPLE, d)))
+        count, rng = max(columns // math.prod(self.shape), 16), np.random.default_rng(0)
         directions = rng.normal(size=(count, d))
         if d > 3:  # many functions of many coordinates are sums of functions of a few
             directions[::2] *= np.argsort(rng.random((len(directions[::2]), d))) < 3
-        lengths = (
-            radius
-            * ((np.arange(count) + 0.5) / count) ** (1 / min(d, 2))
-            / np.linalg.norm(directions, axis=1)
-        )
-        frequencies = 2 * directions * lengths[:, None] / domain.extent
-        for axis in domain.periodic:
-            period = 2 * np.pi / domain.extent[axis]
-            frequencies[:, axis] = period * np.rint(frequencies[:, axis] / period)
-        return frequencies, rng.uniform(0, 2 * np.pi, count) - frequencies @ domain.bounds.mean(1)
+        radius = 1.5 * (count * math.gamma(d / 2 + 1) / np.pi ** (d / 2)) ** (1 / d)
+        lengths = radius * ((np.arange(count) + 0.5) / count) ** (1 / min(d, 2))
+        directions *= (lengths / np.linalg.norm(directions, axis=1))[:, None]
+        directions[:, domain.periodic] = np.pi * np.rint(directions[:, domain.periodic] / np.pi)
+        self.frequencies = 2 * directions / domain.extent
+        self.phases = rng.uniform(0, 2 * np.pi, count) - self.frequencies @ domain.bounds.mean(1)
 
-    def _material(self, points: Floats) -> Indices:
-        domain = self.model.problem.domain
-        return domain.material_of(points) if self._shape[0] > 1 else np.zeros(len(points), np.int64)
+    def waves(self, amplitudes: Floats) -> Waves:
+        """Return the sum of the first sines, with the amplitudes (sines, materials, unknowns)."""
+        domain, n = self.model.problem.domain, len(amplitudes)
+        values = amplitudes.swapaxes(0, 1) * self.model.scaling.size
+        waves = Waves(self.frequencies[:n], self.phases[:n], values, domain.bounds[-1])
+        if self.shape[0] > 1 and (fitted := domain.fitted):
+            return replace(waves, corners=fitted.mesh.corners, material=fitted.of_cells)
+        return waves
 
-    def _of_terms(self) -> Iterator[Floats]:
-        problem = self.model.problem
-        for number, term in enumerate(problem.terms):
-            if term.kind == "data":
-                continue
-            points, normals, shares = self._places(term)
-            jets = [problem.variables.jets(residual).values() for residual in term.residuals]
-            orders = np.array([max(len(jet.axes) for jet in own) for own in jets])
-            weights = (
-                self.model.residual_weights(number, self._with_member(points))
-                * np.sqrt(shares)[:, None]
-                * _SMOOTHING**orders
-            )
-            if term.sides is None:
-                yield self._rows(term.residuals, points, normals, weights)
-            else:
-                sides = (np.full(len(points), side) for side in term.sides)
-                near, far = (self._rows(term.residuals, points, normals, weights, m) for m in sides)
-                yield near - far
+    def sampled(self, waves: Waves) -> Floats:
+        material = self.model.problem.domain.material_of(self.sample)
+        return waves.derivatives(self.sample, [()], material)[()]
 
-    def _places(self, term: Term) -> tuple[Floats, Floats | None, Floats]:
-        """Points, their normals, and the share of the term for which each stands."""
-        problem, rng = self.model.problem, np.random.default_rng(0)
-        domain, count = problem.domain, int(_ROWS * self.columns / len(problem.unknowns))
-        if term.region:
-            others = [own for own in problem.terms if own.region and own.region.dimension]
-            count = (
-                max(count // max(len(others), 1), 200) if term.region.dimension else 2 * _KEPT_BACK
-            )
-            unit = unit_points("sobol", count, domain.dimension, rng)
-            return *term.region.points(unit), np.full(count, 1 / count)
-        points, shares = (
-            domain.points(unit_points("sobol", count, domain.dimension, rng)),
-            np.full(count, 1 / count),
-        )
-        cuts = [np.union1d(*pair) for pair in zip(breakpoints(problem), domain.bounds, strict=True)]
-        if max(map(len, cuts)) == 2:
-            return points, None, shares
-        # As many further points fall between any two breakpoints, so a narrow source gets some.
-        unit = rng.random((domain.dimension, _AT_BREAKPOINTS)) * [[len(own) - 1] for own in cuts]
-        near = np.column_stack(
-            [np.interp(u, range(len(c)), c) for u, c in zip(unit, cuts, strict=True)]
-        )
-        widths = [
-            np.diff(c)[u.astype(int)] * (len(c) - 1) / np.ptp(c)
-            for u, c in zip(unit, cuts, strict=True)
-        ]
-        inside, more = domain.contains(near), np.prod(widths, axis=0) / _AT_BREAKPOINTS
-        return np.vstack([points, near[inside]]), None, np.append(shares, more[inside]) / 2
-
-    def _of_constraints(self) -> Iterator[Floats]:
-        """Each is one row at each of some times, of length 1."""
-        problem, domain = self.model.problem, self.model.problem.domain
-        times = np.linspace(*domain.times, _TIMES)[:, None] if domain.times else np.empty((1, 0))
-        for constraint in (
-            c.components[0] for c in problem.constraints if TIME in c.over or not domain.has_time
-        ):
-            for time in times:
-                parts: dict[sp.Symbol, Any] = {}
-                for symbol in reductions_in(constraint):
-                    places, weights, normals = rule(problem, symbol.reduction)
-                    points = np.hstack([places, np.tile(time, (len(places), 1))])
-                    parts[symbol] = sum(
-                        self._rows(
-                            [symbol.reduction.body],
-                            points[block],
-                            None if normals is None else normals[block],
-                            weights[block, None],
-                        ).sum(axis=0)
-                        for block in (
-                            slice(at, at + _BLOCK) for at in range(0, len(points), _BLOCK)
-                        )
-                    )
-                first, given = self._with_member(points[:1]), self.model.parameters()
-                known = problem.known_values(first, parameters=given)
-                known |= {symbol: own[-1:] for symbol, own in parts.items()}
-                *slopes, value = evaluate(
-                    [*(slope_of(constraint, s) for s in parts), constraint], known
-                )
-                row = np.ravel(slopes) @ np.array(list(parts.values()))
-                row[-1] = value[0]
-                yield np.tile(row / np.abs(row[:-1]).max() / np.sqrt(len(times)), (2, 1))
-
-    def _rows(
-        self,
-        residuals: Sequence[sp.Expr],
-        points: Floats,
-        normals: Floats | None,
-        weights: Floats,
-        material: Indices | None = None,
+    def rows(
+        self, residual: sp.Expr, points: Floats, normals: Floats | None, side: int | None = None
     ) -> Floats:
-        """Each residual's slopes in the columns, and its value, times weights (n, residuals)."""
-        n, found = len(points), []
-        material = self._material(points) if material is None else material
-        jets, scaling = self.model.problem.variables.jets(*residuals), self.model.scaling
-        for residual, weight in zip(
-            residuals, np.broadcast_to(weights, (n, len(residuals))).T, strict=True
-        ):
-            symbols = [symbol for symbol in (*jets, *self._eigenvalues) if residual.has(symbol)]
-            wanted = [*(slope_of(residual, symbol) for symbol in symbols), residual]
-            values = self.model.evaluate(wanted, self._with_member(points), normals, material)
-            slopes = dict(zip([*symbols, 0], values.T, strict=True))
-            waves = np.zeros((n, len(self._waves[1]), *self._shape))
-            for j in range(self._shape[1]):
-                own = {
-                    jets[s].axes: slopes[s] for s in symbols if s in jets and jets[s].unknown == j
-                }
-                waves[np.arange(n), :, material, j] = scaling.size[j] * combined(
-                    *self._waves, points, own
-                )
-            steps = zip(self._eigenvalues, scaling.step, strict=False)
-            constants = [step * slopes.get(symbol, np.zeros(n)) for symbol, step in steps]
-            found.append(
-                weight[:, None] * np.column_stack([*constants, waves.reshape(n, -1), slopes[0]])
+        """Return a residual's slopes in the columns, and its value, in one material or in all."""
+        model, n, jets = self.model, len(points), self.model.problem.variables.jets(residual)
+        material = model.problem.domain.material_of(points) if side is None else np.full(n, side)
+        wanted = [*(slope(residual, symbol) for symbol in (*jets, *self.eigenvalues)), residual]
+        values = model.evaluate(wanted, points, normals, material)
+        slopes = list(zip(jets.values(), values.T, strict=False))
+        in_sines = np.zeros((n, len(self.phases), *self.shape))
+        for j, size in enumerate(model.scaling.size):
+            factors = {jet.axes: size * column for jet, column in slopes if jet.unknown == j}
+            in_sines[range(n), :, material, j] = combined(
+                self.frequencies, self.phases, points, factors
             )
-            work.spend(2e-3 + 8e-8 * waves.size)
-        return np.vstack(found)
+        work.spend(2e-3 + 8e-8 * in_sines.size)
+        in_eigenvalues = values[:, len(jets) : -1] * model.scaling.step[: len(self.eigenvalues)]
+        return np.column_stack([in_eigenvalues, in_sines.reshape(n, -1), values[:, -1]])
+
+
+def _factorised(sines: _Sines, columns: int) -> tuple[Floats, Floats]:
+    """Return R of the QR factors of the least-squares problem, and the rows that are kept back."""
+    model, problem = sines.model, sines.model.problem
+    rows = np.vstack([*_of_terms(sines, columns), *_of_constraints(sines)])
+    if not np.isfinite(rows).all():
+        raise Failure("the network's residual is not finite everywhere")
+    is_test = np.arange(len(rows)) % _KEPT_BACK == 0
+    triangle = _triangle(rows[~is_test])
+    # Random loads tell about the largest RMS of any error whose residual has a norm of 1.
+    loads = np.random.default_rng(0).normal(size=(len(triangle) - 1, 4))
+    responses = solve_triangular(triangle[:-1, :-1], loads)[len(sines.eigenvalues) :]
+    errors = [sines.sampled(sines.waves(each.reshape(-1, *sines.shape))) for each in responses.T]
+    if np.sqrt(np.mean((errors / model.scaling.size) ** 2)) > _MOST_GAIN:
+        if not problem.has_data:
+            raise NotUnique("a function that is not zero leaves all residuals as they are")
+        measured = np.vstack([term.points for term in problem.terms if term.points is not None])
+        sizes = zip(map(real, problem.unknowns), model.scaling.size.tolist(), strict=True)
+        held = np.vstack([sines.rows(u / size, measured, None) for u, size in sizes])
+        held[:, -1] = 0  # the error vanishes where the data decide
+        triangle = _triangle(np.vstack([triangle, held / np.sqrt(len(measured))]))
+    return triangle, rows[is_test]
 
 
 def _triangle(rows: Floats) -> Floats:
-    """R of the rows, with a ridge that keeps it regular."""
+    """Return R of the rows, with a ridge that keeps it regular."""
     ridge = np.diag(_RIDGE * np.linalg.norm(rows, axis=0) + 1e-300)
     work.spend(1e-10 * (len(rows) + rows.shape[1]) * rows.shape[1] ** 2)
     return qr(np.vstack([rows, ridge]), True, mode="r", check_finite=False)[0][: rows.shape[1]]
+
+
+def _fit(sines: _Sines, triangle: Floats, tests: Floats, count: int) -> Fit:
+    """Fit so many sines. What they leave of the residual counts as much as what they meet."""
+    model, domain, first = sines.model, sines.model.problem.domain, len(sines.eigenvalues)
+    used = first + count * math.prod(sines.shape)
+    solution = solve_triangular(triangle[:used, :used], triangle[:used, -1])
+    waves = sines.waves(solution[first:].reshape(count, *sines.shape))
+    met, whole = np.linalg.norm([tests[:, :used] @ solution, tests[:, -1]], axis=1)
+    errors, factor = sines.sampled(waves).T, max(1.0, whole / met) if met else 1.0
+    weights = np.full(_SAMPLE, domain.fill * domain.extent.prod() / _SAMPLE)
+    moments = Moments.of(errors, model(sines.sample).T, weights, model.scaling.size)
+    steps = zip(sines.eigenvalues, solution[:first] * model.scaling.step[:first], strict=True)
+    constants = {symbol.name: float(step) for symbol, step in steps}
+    linf = float(factor * np.abs(errors).max())
+    return Fit(waves, replace(moments, error=factor**2 * moments.error), linf, constants)
+
+
+def _of_terms(sines: _Sines, columns: int) -> Iterator[Floats]:
+    """Yield the rows of each equation and condition, weighted to tell the error that they cause."""
+    problem = sines.model.problem
+    for number, term in enumerate(problem.terms):
+        if term.kind == "data":
+            continue
+        points, normals, shares = _places(problem, term, _ROWS * columns / len(problem.unknowns))
+        weights = sines.model.residual_weights(number, points) * np.sqrt(shares)[:, None]
+        for residual, weight in zip(term.residuals, weights.T, strict=True):
+            order = max(len(jet.axes) for jet in problem.variables.jets(residual).values())
+            near, *far = (sines.rows(residual, points, normals, m) for m in term.sides or [None])
+            yield _SMOOTHING**order * weight[:, None] * (near - sum(far))
+
+
+def _places(problem: Problem, term: Term, rows: float) -> tuple[Floats, Floats | None, Floats]:
+    """Return points, their normals, and the share of the term for which each stands."""
+    domain, rng, count = problem.domain, np.random.default_rng(0), int(rows)
+    if term.region:
+        walls = sum(1 for other in problem.terms if other.region and other.region.dimension)
+        count = max(count // walls, 200) if term.region.dimension else 2 * _KEPT_BACK
+    unit, shares = unit_points("sobol", count, domain.dimension, rng), np.full(count, 1 / count)
+    if term.region:
+        return *term.region.points(unit), shares
+    cuts = list(map(np.union1d, breakpoints(problem), domain.bounds))
+    if max(map(len, cuts)) == 2:
+        return domain.points(unit), None, shares
+    # As many further points fall between any two breakpoints, so a narrow source gets some.
+    near, more = np.empty((_AT_BREAKPOINTS, len(cuts))), np.ones(_AT_BREAKPOINTS) / _AT_BREAKPOINTS
+    for axis, ends in enumerate(cuts):
+        intervals = rng.uniform(0, len(ends) - 1, _AT_BREAKPOINTS)
+        near[:, axis] = np.interp(intervals, range(len(ends)), ends)
+        more *= np.diff(ends)[intervals.astype(int)] / np.diff(ends).mean()
+    inside = domain.contains(near)
+    return np.vstack([domain.points(unit), near[inside]]), None, np.append(shares, more[inside]) / 2
+
+
+def _of_constraints(sines: _Sines) -> Iterator[Floats]:
+    """Yield a constraint's row at each of some times; twice, since one may be kept back."""
+    problem, domain = sines.model.problem, sines.model.problem.domain
+    times = np.linspace(*domain.times, _TIMES)[:, None] if domain.times else np.empty((1, 0))
+    imposed = (c.components[0] for c in problem.constraints if TIME in c.over or not domain.times)
+    for constraint, time in product(imposed, times):
+        integrals = dict.fromkeys(reductions_in(constraint), np.zeros(1))
+        for symbol in integrals:
+            places, weights, normals = rule(problem, symbol.reduction)
+            points = np.hstack([places, np.tile(time, (len(places), 1))])
+            for block in np.array_split(np.arange(len(points)), 1 + len(points) // _BLOCK):
+                there = points[block], None if normals is None else normals[block]
+                rows = sines.rows(symbol.reduction.body, *there)
+                integrals[symbol] = integrals[symbol] + weights[block] @ rows
+        known = problem.known_values(points[:1], parameters=sines.model.parameters())
+        known |= {symbol: integral[-1:] for symbol, integral in integrals.items()}
+        *slopes, value = evaluate([*(slope(constraint, s) for s in integrals), constraint], known)
+        row = np.append((np.ravel(slopes) @ list(integrals.values()))[:-1], value)
+        yield np.tile(row / np.abs(row[:-1]).max() / np.sqrt(len(times)), (2, 1))
