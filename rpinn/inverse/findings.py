@@ -28,6 +28,11 @@ _UNSETTLED = (
     "The fit to the data has not settled: more training would change what was learned. "
     "Raise `budget`, or the counts of steps if they are set."
 )
+_COLLAPSED = (
+    "Training has taken {} to almost zero, where an equation holds for any solution, so nothing "
+    "that was learned can be trusted. Either the data fix them only up to a factor: then give one "
+    "value, or a flux. Or the guess is far too large: then lower it."
+)
 _UNRESOLVED = (
     "The modes near the guess were too fine for the search among them, so another eigenvalue may "
     "be nearer to it than the one found. Solve with other guesses too."
@@ -58,12 +63,7 @@ def concluded(
         spread = _of_constants(model, objective)
     model = model.changed(uncertainty=spread.roots) if spread else model
     if gone := _collapsed(model):
-        spread, findings["warnings"] = None, [
-            f"Training has taken {' and '.join(gone)} to almost zero, where an equation holds for "
-            "any solution, so nothing that was learned can be trusted. Either the data fix them "
-            "only up to a factor: then give one value, or a flux. Or the guess is far too large: "
-            "then lower it."
-        ]  # fmt: skip
+        spread, findings["warnings"] = None, [_COLLAPSED.format(" and ".join(gone))]
     errors: dict[str, float | None] = {}
     for k, parameter in enumerate(model.problem.learned if spread else ()):
         assert spread

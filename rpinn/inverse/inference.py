@@ -12,7 +12,7 @@ from rpinn.base.arrays import Floats, Mask
 from rpinn.inverse.evidence import Linear, likeliest
 from rpinn.inverse.prior import Prior
 from rpinn.inverse.sensitivity import Sensitivity, sensitivity, sizes_of
-from rpinn.network.batch import Batch, Weighted
+from rpinn.network.batch import Batch
 from rpinn.network.guesses import at_guesses
 from rpinn.network.model import count_weights
 from rpinn.network.splines import Spline, splines_of
@@ -43,26 +43,31 @@ class Inference:
         self.terms = {n: term for n, term in enumerate(problem.terms) if term.kind == "data"}
         self.given = np.array([problem.noise.get(term.place, 0.0) for term in self.terms.values()])
         self._sizes = np.array([model.scales(number)[0] for number in self.terms])
-        self._data = list(map(self._measurements, self.terms.values()))
-        self._counts = np.array([batch.shape[0] for batch in self._data])
-        self._pins = list(map(self._pin, problem.pins))
+        self._counts = np.array([len(t.points) for t in problem.terms if t.points is not None])
+        self._pin_slopes = list(map(self._slopes, problem.pins))
 
-    def _measurements(self, term: Term) -> Batch:
-        """Return their residuals in the unknown's own units."""
-        assert term.points is not None
-        known = self.loss.model.problem.known_values(term.points, None, term.measured)
-        return self.loss.engine.batch(term.residuals, term.points, known, np.ones(len(term.points)))
+    def _batch(self, term: Term, factor: Floats | float) -> Batch:
+        """Return the residuals of data or of a pin in their own units, times the factor."""
+        points, normals = term.points, None
+        if term.region:
+            d, rng = term.region.dimension, np.random.default_rng(0)
+            unit = unit_points("sobol", _PINS[min(d, 2)], d or 1, rng)
+            points, normals = term.region.points(unit)
+        assert points is not None
+        known = self.loss.model.problem.known_values(points, normals, term.measured)
+        factors = np.full((len(points), len(term.residuals)), factor)
+        return self.loss.engine.batch(term.residuals, points, known, factors)
 
-    def _pin(self, term: Term) -> Batch:
-        """Return the residuals of a condition on unknown functions, in units of `_PINNED`."""
-        assert term.region is not None
-        model, d = at_guesses(self.loss.model), term.region.dimension
-        unit = unit_points("sobol", _PINS[min(d, 2)], d or 1, np.random.default_rng(0))
-        points, normals = term.region.points(unit)
-        known = model.problem.known_values(points, normals)
-        batch = self.loss.engine.batch(term.residuals, points, known, np.ones(len(points)))
-        batch.jacobian(model.theta, 0, rows := np.empty((*batch.shape, len(model.theta))))
-        return _times(batch, 1 / (_PINNED * (np.abs(rows).sum(axis=2).mean(axis=0) + 1e-300)))
+    def _pins(self, unit: float) -> list[Batch]:
+        """Return the conditions on unknown functions. A misfit of `_PINNED` has the size `unit`."""
+        pins = zip(self.loss.model.problem.pins, self._pin_slopes, strict=True)
+        return [self._batch(term, unit / (_PINNED * slopes)) for term, slopes in pins]
+
+    def _slopes(self, pin: Term) -> Floats:
+        """Return how much a pin's residuals change if the functions change by their units."""
+        theta, batch = at_guesses(self.loss.model).theta, self._batch(pin, 1.0)
+        batch.jacobian(theta, 0, rows := np.empty((*batch.shape, len(theta))))
+        return np.abs(rows).sum(axis=2).mean(axis=0) + 1e-300
 
     def noise(self, fit: Fit) -> Floats:
         first = np.where(self.given > 0, self.given, _FIRST_NOISE * self._sizes)
@@ -87,15 +92,15 @@ class Inference:
     def weighed(self, objective: Objective, fit: Fit) -> Objective:
         """Return the objective with each datum over its noise."""
         batches, factors = list(objective.batches), self.unit(fit) / self.noise(fit)
-        for number, batch, factor in zip(self.terms, self._data, factors, strict=True):
-            batches[number] = _times(batch, factor)
+        for (number, term), factor in zip(self.terms.items(), factors, strict=True):
+            batches[number] = self._batch(term, factor)
         return Objective(batches, objective.spread, objective.kinds)
 
     def beliefs(self, state: TrainingState) -> list[Batch]:
         """Return the rows of the pins and of the priors."""
         unit = self.unit(state.fit)
         priors = (_Rows(unit * prior.rows(), s.entries) for s, prior in self._priors(state))
-        return [*(_times(batch, unit) for batch in self._pins), *priors]
+        return [*self._pins(unit), *priors]
 
     def tether(self, theta: Floats, cost: float) -> Batch:
         """Return rows that hold constants and levels near these. To double one has this cost."""
@@ -123,8 +128,8 @@ class Inference:
             replace(response, rows=response.rows * factor, misfit=response.misfit * factor**2)
             for response, factor in zip(paths.responses, noise / self.unit(state.fit), strict=True)
         ]
-        if self._pins:  # their slopes and residuals, in as few rows as they are worth
-            pinned = Objective(self._pins)
+        if model.problem.pins:  # their slopes and residuals, in as few rows as they are worth
+            pinned = Objective(self._pins(1.0))
             slopes = np.vstack([block[:, learned] for block in pinned.jacobian_blocks(theta)])
             left, values, _ = np.linalg.svd(slopes, full_matrices=False)
             pins = left.T[values > 1e-9 * values[0]] @ np.c_[slopes, pinned.residuals(theta)]
@@ -174,10 +179,6 @@ class Inference:
         of_means = linear.noise * ~self.is_exact(linear) / np.sqrt(self._counts)
         hidden = _HARMLESS * float(min(of_means / np.hypot(deviations, linear.noise)))
         fit.is_settled, fit.noise_floor = True, min(hidden, _HIGHEST_FLOOR)
-
-
-def _times(batch: Batch, factor: Floats | float) -> Batch:
-    return Weighted(batch, np.broadcast_to(factor, batch.shape))
 
 
 @dataclass(frozen=True, eq=False)

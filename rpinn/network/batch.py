@@ -25,30 +25,6 @@ class Batch(Protocol):
 
 
 @dataclass(frozen=True, eq=False)
-class Weighted:
-    """A batch with a factor (points, residuals) on each of its residuals."""
-
-    batch: Batch
-    factors: Floats
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.batch.shape
-
-    def residuals(self, theta: Floats) -> Floats:
-        return self.factors * self.batch.residuals(theta)
-
-    def pullback(self, theta: Floats, cotangent: Floats | None) -> tuple[Floats, Floats]:
-        cotangent = self.residuals(theta) if cotangent is None else cotangent
-        residuals, pulled = self.batch.pullback(theta, self.factors * cotangent)
-        return self.factors * residuals, pulled
-
-    def jacobian(self, theta: Floats, start: int, out: Floats) -> None:
-        self.batch.jacobian(theta, start, out)
-        out *= self.factors[start : start + len(out), :, None]
-
-
-@dataclass(frozen=True, eq=False)
 class Piecewise:
     """The sum of its parts: each a batch, the numbers of its points, and its entries of theta."""
 

@@ -162,7 +162,7 @@ class ChainedBatch:
                 self._bases[key] = spline.basis(evaluate(arguments, values), call.orders)
             values[symbol] = spline.at(self._bases[key])
             calls.append((spline.entries, self._bases[key]))
-        m = self.shape[1]
-        columns = evaluate(program.expressions[: None if with_slopes else m], values)
-        table = np.column_stack(columns) * self.factor[rows, None]
-        return table[:, :m], table[:, m:].reshape(len(table), m, -1), calls
+        m, factor = self.shape[1], self.factor[rows]
+        table = np.column_stack(evaluate(program.expressions[: None if with_slopes else m], values))
+        slopes = table[:, m:].reshape(len(table), m, -1)
+        return factor * table[:, :m], factor[..., None] * slopes, calls

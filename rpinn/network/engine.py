@@ -55,7 +55,7 @@ class Engine:
         factor: Floats,
         material: Indices | None = None,
     ) -> Batch:
-        """Return a term's residuals at the points, each point's times its factor.
+        """Return a term's residuals at the points, times the factor (n,) or (n, residuals).
 
         A term of the problem goes by its number, and is divided by its scales; others are not.
         `known` comes from `Problem.known_values`. A point takes the network of its `material`,
@@ -80,7 +80,8 @@ class Engine:
             channels = _direct_channels(piece, residuals)
             for k, function in enumerate(piece.inputs.direct(points, channels, np)):
                 known = known | {_direct(k, a): function.terms.get(a, 0.0) for a in channels}
-        place = points, known, factor
+        factor = factor[:, None] if factor.ndim == 1 else factor
+        place = points, known, np.broadcast_to(factor, (len(points), len(residuals)))
         # Each import takes a second or more, so only the one that is needed happens.
         if self.name == "torch":
             from rpinn.network.torch_engine import TorchBatch

@@ -103,9 +103,9 @@ def taped_batch(
         np.array(list(map(number, tape.channels.products.values())), float),
         *(tape.slots, tape.instructions, tape.outputs, inputs),
         np.reshape(evaluate(tape.coefficients, known), (len(tape.coefficients), len(points))),
-        np.array(factor, float),
+        np.array(factor, float, order="C"),
     )
-    return FusedBatch((len(points), len(residuals)), arguments, spread, model.spline_start)
+    return FusedBatch(factor.shape, arguments, spread, model.spline_start)
 
 
 class LawBatch(ChainedBatch):

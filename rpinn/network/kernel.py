@@ -396,7 +396,7 @@ def sweep(
     """Run the points from `start` to `stop`, of the n that `inputs` (channels, n x features) has.
 
     slots (k, 2): the channel and unknown of each of the tape's variables; learned parameters
-    follow. coefficients: (count, n). factor: (n,). cotangent, residuals: (n, m).
+    follow. coefficients: (count, n). factor, cotangent, residuals: (n, m).
     out: (1, theta) to which J^T v is added, or ((stop - start) x m, theta) for J.
     """
     layers, widest, variables = len(sizes) - 1, sizes.max(), outputs.shape[1] - 1
@@ -438,7 +438,7 @@ def sweep(
         _run_tape(instructions, registers, results)
         for e in range(equations):
             for p in range(count):
-                residuals[first + p, e] = factor[first + p] * registers[outputs[e, 0], p]
+                residuals[first + p, e] = factor[first + p, e] * registers[outputs[e, 0], p]
         if mode == RESIDUALS:
             continue
 
@@ -451,7 +451,8 @@ def sweep(
                     dz[k] = 0.0
             for p in range(count):
                 v = residuals[first + p, e] if mode == GRADIENT else 1.0
-                seed[p] = factor[first + p] * (cotangent[first + p, e] if mode == PULLBACK else v)
+                v = cotangent[first + p, e] if mode == PULLBACK else v
+                seed[p] = factor[first + p, e] * v
             for k in range(variables):
                 for p in range(count):
                     slope = seed[p] * registers[outputs[e, 1 + k], p]

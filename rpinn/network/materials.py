@@ -187,9 +187,8 @@ def _circuit(linear: Linearisation, faces: list[_Face], j: int) -> _Circuit | No
             # is turned so that it rises with the value, or opposite normals would cancel.
             weights = face.shares[:, None] * np.sign(value + flux)
             earlier = sum(len(term.residuals) for term in linear.problem.terms[: face.term])
-            size = (
-                face.shares @ np.abs(value + flux) / linear.scaling.residual[earlier:][: len(r.T)]
-            )
+            scales = linear.scaling.residual[earlier : earlier + r.shape[1]]
+            size = face.shares @ np.abs(value + flux) / scales
             rows = np.lexsort((-size, flux.any(axis=0) | (size == 0)))
             rows = rows[: 2 if linear.problem.terms[face.term].sides else 1]
             targets, sides = node + np.arange(len(rows)), np.zeros(r.shape)
@@ -207,11 +206,10 @@ def _circuit(linear: Linearisation, faces: list[_Face], j: int) -> _Circuit | No
     if not (np.isfinite([*sizes, *loads]).all() and sizes.all() and conductance.all()):
         return None
     effects = np.linalg.pinv(matrix / sizes[:, None], 1e-12) / sizes
-    thickness = [2 * min(face.depth for face in faces if face.material == m) for m in range(count)]
-    slenderness = [np.ptp(piece.bounds, axis=1).max() for piece in domain.pieces] / np.array(
-        thickness
-    )
-    conductance /= conductance.min() * slenderness.clip(1)
+    along = conductance / conductance.min()
+    for m, piece in enumerate(domain.pieces):  # a slender material conducts less along itself
+        thickness = 2 * min(face.depth for face in faces if face.material == m)
+        along[m] /= max(np.ptp(piece.bounds, axis=1).max() / thickness, 1)
     return _Circuit(
-        np.array(places), effects, -effects @ loads, 2 * ripples / sizes, diffusion, conductance
+        np.array(places), effects, -effects @ loads, 2 * ripples / sizes, diffusion, along
     )

@@ -101,10 +101,10 @@ class FusedPass:
         return self._batch(outputs, np.repeat([[0.0], [1.0]], self.inputs.shape[1], axis=1))
 
     def _batch(self, outputs: Indices, coefficients: Floats) -> FusedBatch:
-        inputs, n = np.ascontiguousarray(self.inputs), self.inputs.shape[1]
+        inputs, shape = np.ascontiguousarray(self.inputs), (self.inputs.shape[1], len(outputs))
         fixed = _without_instructions(tuple(self.channels), tuple(self.sizes))
-        arguments = *fixed, outputs, inputs.reshape(len(inputs), -1), coefficients, np.ones(n)
-        return FusedBatch((n, len(outputs)), arguments)
+        arguments = *fixed, outputs, inputs.reshape(len(inputs), -1), coefficients, np.ones(shape)
+        return FusedBatch(shape, arguments)
 
 
 @cache

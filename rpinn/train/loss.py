@@ -10,7 +10,7 @@ from rpinn.base.arrays import Floats
 from rpinn.base.settings import Settings
 from rpinn.base.threads import Map
 from rpinn.mesh.simplex import Mesh
-from rpinn.network.batch import Batch, Weighted
+from rpinn.network.batch import Batch
 from rpinn.network.engine import Engine
 from rpinn.network.model import Model
 from rpinn.recovery.estimate import Estimate, estimate_eta
@@ -141,9 +141,7 @@ class Loss:
             points.points, points.normals, term.measured, parameters, material
         )
         relief = self.model.relief(number, points.points, material)
-        if (relief == relief[:, :1]).all():
-            return self.engine.batch(number, points.points, known, factor * relief[:, 0])
-        return Weighted(self.engine.batch(number, points.points, known, factor), relief)
+        return self.engine.batch(number, points.points, known, factor[:, None] * relief)
 
     def concluded(self, model: Model, state: TrainingState) -> Model:
         """The model as a stage's result. A loss with data adds its uncertainty."""

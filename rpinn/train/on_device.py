@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from rpinn.base.arrays import Floats
-from rpinn.network.batch import Batch, Weighted
+from rpinn.network.batch import Batch
 from rpinn.network.torch_engine import TorchBatch
 from rpinn.train.objective import ALIGNMENT, Objective
 
@@ -61,8 +61,6 @@ class DeviceNormalEquations:
         """J (points, residuals, theta). Materials, laws and constraints make theirs on the host."""
         if isinstance(batch, TorchBatch):
             return batch.jacobian_rows(self.theta, points)
-        if isinstance(batch, Weighted):
-            return self._rows(batch.batch, points) * self._tensor(batch.factors[points, :, None])
         rows = np.empty((points.stop - points.start, batch.shape[1], len(self.theta)))
         batch.jacobian(self.theta, points.start, rows)
         return self._tensor(rows)
