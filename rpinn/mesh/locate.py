@@ -60,23 +60,28 @@ def nearest(corners: Floats, points: Floats) -> Indices:
     return closest(corners, points)[0]
 
 
-def closest(corners: Floats, points: Floats) -> tuple[Indices, Floats]:
-    """Return what `nearest` does, and each point's distance from that simplex."""
+def closest(corners: Floats, points: Floats) -> tuple[Indices, Floats, Floats]:
+    """Return those simplices, their distances, and the nearest points' barycentric coordinates."""
     best, least = np.zeros(len(points), np.int64), np.full(len(points), np.inf)
-    for members, tree, _ in _classes(corners) if len(points) else ():
-        near = members[tree.query(points, range(1, 1 + min(_NEIGHBOURS, len(members))))[1]]
-        used, near = np.unique(near, return_inverse=True)
-        edges = corners[used, 1:] - corners[used, :1]
-        inverses = np.linalg.pinv(edges)
-        for column in near.reshape(len(points), -1).T:
-            offsets = points - corners[used[column], 0]
-            along = np.einsum("pd,pdk->pk", offsets, inverses[column])
+    feet = np.zeros((len(points), corners.shape[1]))
+    edges = corners[:, 1:] - corners[:, :1]
+    inverses = np.zeros(edges.mT.shape)
+    for members, tree, radius in _classes(corners) if len(points) else ():
+        to_centres, near = tree.query(points, range(1, 1 + min(_NEIGHBOURS, len(members))))
+        used = members[np.flatnonzero(np.bincount(near.ravel()))]
+        inverses[used] = np.linalg.pinv(edges[used])
+        for to_centre, column in zip(to_centres.T, near.T, strict=True):
+            rows = np.flatnonzero(to_centre - radius < least)  # for no others can it be nearer
+            simplex = members[column[rows]]
+            offsets = points[rows] - corners[simplex, 0]
+            along = np.einsum("pd,pdk->pk", offsets, inverses[simplex])
             barycentric = np.column_stack([1 - along.sum(axis=1), along]).clip(0)
             barycentric /= barycentric.sum(axis=1, keepdims=True)
-            feet = np.einsum("pk,pkd->pd", barycentric[:, 1:], edges[column])
-            gaps = np.linalg.norm(offsets - feet, axis=1)
-            best, least = np.where(gaps < least, used[column], best), np.fmin(gaps, least)
-    return best, least
+            steps = np.einsum("pk,pkd->pd", barycentric[:, 1:], edges[simplex])
+            gaps = np.linalg.norm(offsets - steps, axis=1)
+            rows, wins = rows[gaps < least[rows]], gaps < least[rows]
+            best[rows], least[rows], feet[rows] = simplex[wins], gaps[wins], barycentric[wins]
+    return best, least, feet
 
 
 def _index(mesh: Mesh) -> _Index:

@@ -47,6 +47,13 @@ def test_a_narrow_source_is_integrated_and_its_top_is_found(posed, domain, place
     assert_allclose(largest(problem, reduction, height, np.empty((1, 0)), 1), 1, rtol=1e-6)
 
 
+def test_a_search_passes_from_one_facet_of_a_sphere_to_the_next(posed):
+    ball = "x: [-1, 1], y: [-1, 1], z: [-1, 1], within: {rim: x^2 + y^2 + z^2 < 1}"
+    problem, reduction, height = posed(ball, "maximum(u, rim)", "2*x + 3*y - 6*z")
+    for share in (1, 2):
+        assert_allclose(largest(problem, reduction, height, np.empty((1, 0)), share), 7, rtol=1e-10)
+
+
 def test_a_line_follows_every_row_of_a_long_table(posed, tmp_path):
     x, q = np.linspace(0, 1, 3001), np.random.default_rng(0).random(3001)
     np.savetxt(tmp_path / "q.csv", np.column_stack([x, q]), header="x q")

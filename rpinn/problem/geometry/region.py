@@ -141,7 +141,13 @@ class Region:
         if self.curved is None or self.is_flat:
             return points_in(self.corners[simplex], unit), self.normals[simplex]
         k = self.space_dimension
-        barycentric = points_in(np.broadcast_to(np.eye(k + 1), (len(unit), k + 1, k + 1)), unit)
+        corners = np.broadcast_to(np.eye(k + 1), (len(unit), k + 1, k + 1))
+        return self.at(simplex, points_in(corners, unit))
+
+    def at(self, simplex: Indices, barycentric: Floats) -> tuple[Floats, Floats]:
+        """Return the true points with these coordinates (n, k + 1), and their normals."""
+        if self.curved is None:
+            return np.vecdot(self.corners[simplex].mT, barycentric[:, None]), self.normals[simplex]
         return self._settled(simplex, self.curved[simplex].place(barycentric[:, None])[:, 0])
 
     def _settled(self, simplex: Indices, points: Floats) -> tuple[Floats, Floats]:
