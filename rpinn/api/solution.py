@@ -99,13 +99,13 @@ class Solution:
 
     def mode(self, k: int) -> "Solution":
         """The solution for the k-th value of `modes`, counted from 0."""
-        if not (count := self._answer.mode_count):
+        if not (count := len(self._answer.modes)):
             raise InputError("solution.mode: no parameter has `modes`, as in `f: {modes: 6}`.")
         if not isinstance(k, numbers.Integral) or not 0 <= k < count:
             raise InputError(f"solution.mode: the modes are numbered 0 to {count - 1}, not {k!r}.")
         if k == self._answer.mode_number:
             return self
-        mode = Solution(self._answer.mode(int(k)), self._name)
+        mode = Solution(self._answer.modes[int(k)], self._name)
         if self.metrics:
             said = {key: self.metrics[key] for key in ("warnings", "notes")}
             mode.metrics = self.metrics | mode._figures | said

@@ -41,13 +41,39 @@ class Answer:
         return self.assessment or Assessment(reason="the model file holds none")
 
     @property
-    def mode_count(self) -> int:
-        """The number of modes that it holds, which for a network alone is at most one."""
-        modes = self.correction.modes if self.correction else {}
-        return max(map(len, modes.values()), default=int("modes" in self.model.statement.content))
+    def units(self) -> dict[str, str]:
+        return self.model.statement.content.get("units", {})
 
-    def mode(self, number: int) -> "Answer":
-        return replace(self, mode_number=number)
+    @property
+    def maker(self) -> str:
+        if not isinstance(self.estimate, Correction):
+            return "network"
+        is_sum = self.estimate.uses_network and not self.mode_number
+        return "network plus correction" if is_sum else "finite elements"
+
+    @property
+    def modes(self) -> list["Answer"]:
+        """The answer for each mode that it holds, of which a network alone has at most one."""
+        modes = self.correction.modes if self.correction else {}
+        count = max(map(len, modes.values()), default=int("modes" in self.model.statement.content))
+        return [replace(self, mode_number=number) for number in range(count)]
+
+    @property
+    def eigenvalues(self) -> dict[str, float]:
+        """That of this mode, under its parameter's name."""
+        modes = self.correction.modes if self.correction else {}
+        return {name: values[self.mode_number] for name, values in modes.items()}
+
+    @property
+    def mode_title(self) -> str:
+        values = (f", {name} = {value:.6g}" for name, value in self.eigenvalues.items())
+        return f"mode {self.mode_number}{''.join(values)}"
+
+    @property
+    def uniform_error(self) -> float | None:
+        """The largest error of a corrected answer that has no rival to tell where it is."""
+        is_known = self.is_corrected and not self.mode_number and self.rival() is None
+        return self.estimate.linf if is_known else None
 
     def field(self, corrected: bool | None = None) -> Field:
         """Give the answer; or, as `corrected` says, the corrected field or the network alone."""
@@ -73,6 +99,12 @@ class Answer:
             has_one = unnested("rival", self.correction.arrays) and not self.mode_number
             return self.correction.rival_of(self.model) if has_one else None
         return self.assessment.corrected(self.model) if self.assessment else None
+
+    def rivals(self) -> list[tuple[Field, Field]]:
+        """Pair the answer with its rival, if any; of a family, each design that was assessed."""
+        assessed = self.assessment.members if self.assessment else []
+        designs = [Answer(self.model.member(values), estimate) for values, estimate in assessed]
+        return [(one.field(), rival) for one in designs or [self] if (rival := one.rival())]
 
     def save(self, path: Path) -> None:
         arrays, kind = dict[str, Any](), "corrected" if self.is_corrected else "network"

@@ -1,25 +1,20 @@
 """A run's result in words. The metrics of a model file lack those of the training."""
 
 import math
-from collections.abc import Mapping
 from typing import Any
 
 _MOST_DIGITS, _EXACT_DIGITS = 16, 12  # the second, where the error is zero
 _MOST_UNKNOWNS = 6
 
-Metrics = Mapping[str, Any]
-
-
-def findings(metrics: Metrics) -> list[str]:
-    """The errors; then the numbers, the work that was done, and whether it has converged."""
-    trust, said = standing(metrics)
-    verdict = [said] if trust == "failed" or metrics.get("limited_by_noise") else []
-    return [*errors(metrics), *numbers(metrics), *cost(metrics), *verdict]
+Metrics = dict[str, Any]
 
 
 def closing_line(metrics: Metrics) -> str:
-    """The findings, and any warnings."""
-    return "\n".join([*findings(metrics), *(f"Warning: {text}" for text in metrics["warnings"])])
+    """Give the errors; then the numbers, the work, whether it has converged, and any warnings."""
+    trust, said = standing(metrics)
+    verdict = [said] if trust == "failed" or metrics.get("limited_by_noise") else []
+    warnings = [f"Warning: {text}" for text in metrics["warnings"]]
+    return "\n".join([*errors(metrics), *numbers(metrics), *cost(metrics), *verdict, *warnings])
 
 
 def standing(metrics: Metrics) -> tuple[str, str]:
@@ -115,14 +110,15 @@ def numbers(metrics: Metrics) -> list[str]:
 
 def learned(metrics: Metrics) -> dict[str, str]:
     """With a standard error if measurements gave it; an eigenvalue, with its estimated error."""
-    values, estimated = metrics["parameters"], metrics.get("parameter_errors") or {}
-    return {
-        name: with_error(values[name], estimated[name])
-        if error is None and name in estimated
-        else with_standard_error(values[name], error)
-        for name, error in metrics["standard_errors"].items()
-        if name not in metrics["modes"]
-    }
+    texts, estimated = {}, metrics.get("parameter_errors") or {}
+    for name, error in metrics["standard_errors"].items():
+        if (value := metrics["parameters"][name]) is None or (error is None and name in estimated):
+            texts[name] = with_error(value, estimated.get(name))
+        else:
+            texts[name] = f"{value:.6g} " + (
+                "(no standard error)" if error is None else f"± {error:.2g}"
+            )
+    return {name: text for name, text in texts.items() if name not in metrics["modes"]}
 
 
 def outputs(metrics: Metrics) -> dict[str, str]:
@@ -144,11 +140,6 @@ def cost(metrics: Metrics) -> list[str]:
     return lines
 
 
-def with_unit(name: str, units: Mapping[str, str]) -> str:
-    """A label for an axis."""
-    return f"{name} ({units[name]})" if name in units else name
-
-
 def with_error(value: float | None, error: float | None) -> str:
     """With the digits that an estimated error leaves, and one more."""
     if value is None:
@@ -160,9 +151,3 @@ def with_error(value: float | None, error: float | None) -> str:
         places = math.floor(math.log10(abs(value))) - math.floor(math.log10(abs(error)))
         digits = min(max(places + 2, 2), _MOST_DIGITS)
     return f"{value:.{digits}g} ± {abs(error):.2g}"
-
-
-def with_standard_error(value: float | None, error: float | None) -> str:
-    if value is None:
-        return "not finite"
-    return f"{value:.6g} (no standard error)" if error is None else f"{value:.6g} ± {error:.2g}"

@@ -16,24 +16,21 @@ _FIGURES = {
 
 
 def further_files(rule: str, problem: "Problem") -> list[str]:
-    """Glob patterns, relative to a job's folder, of what it may write besides its fixed files."""
+    """List glob patterns of what a job may write into its folder, besides its fixed files."""
     if rule in _FIGURES:
         return [*(f"figures/{name}.png" for name in _FIGURES[rule].split()), "figures/renderer.txt"]
-    if rule != "finish":
-        return []
     has_curves = any(output.over and not output.is_field for output in problem.outputs.values())
     names = [PARAVIEW_SCRIPT, *[OUTPUTS] * has_curves]
-    for series, stem in series_names(problem).items():
-        names += [series, f"{stem}_[0-9]*.vtu"]
-    return names
+    for collection, stem in series_names(problem).values():
+        names += [collection, f"{stem}_[0-9]*.vtu"]
+    return names if rule == "finish" else []
 
 
-def series_names(problem: "Problem") -> dict[str, str]:
-    """Each ParaView series of the answer, and the start of its frames' names."""
-    domain = problem.domain
-    names = {f"family_{name}.pvd": f"family/{name}" for name in ranges(problem.statement.content)}
+def series_names(problem: "Problem") -> dict[str | None, tuple[str, str]]:
+    """Name each ParaView series and its frames, by the column along which it runs, if any."""
+    domain, names = problem.domain, dict[str | None, tuple[str, str]]()
+    for name in ranges(problem.statement.content):
+        names[name] = f"family_{name}.pvd", f"family/{name}"
     if domain.has_time and domain.space_dimension > 1:
-        names["time.pvd"] = "time/solution"
-    if problem.modes:
-        names["modes.pvd"] = "modes/mode"
-    return names
+        names[domain.coordinates[-1]] = "time.pvd", "time/solution"
+    return names | ({None: ("modes.pvd", "modes/mode")} if problem.modes else {})

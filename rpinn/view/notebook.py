@@ -1,73 +1,61 @@
 """An answer that has no folder of results: its figure, its grid, its report and its summary."""
 
-import base64
-import tempfile
+from base64 import b64encode
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 from markupsafe import Markup
-from matplotlib.figure import Figure
 
-from rpinn.base.files import write_text
 from rpinn.base.settings import Plots
 from rpinn.evaluate.answer import Answer
 from rpinn.problem.reference.truth import Reference
 from rpinn.view import findings
-from rpinn.view.draw import answer_figures
-from rpinn.view.figures.answers import draw_charts
-from rpinn.view.figures.canvas import png, styled
-from rpinn.view.figures.panels import draw_panels, panel_figure
-from rpinn.view.figures.shown import Shown
-from rpinn.view.page.album import embed, pictures
-from rpinn.view.page.sections import PAGE_BYTES, SCENE_BYTES, Section, page
+from rpinn.view.draw import draw_answer
+from rpinn.view.figures.fields import Shown
+from rpinn.view.figures.sheet import Sheet, drawing, styled
+from rpinn.view.findings import Metrics
+from rpinn.view.page import page
+from rpinn.view.page.album import pictures
 from rpinn.view.page.wording import prose
 from rpinn.view.tables.outputs import write_outputs
-from rpinn.view.vtk.arrays import solution_grid
-from rpinn.view.vtk.files import write_grid
+from rpinn.view.vtk.arrays import write_solution
 
 _DPI, _SUMMARY_ROWS = 110, 3
 
 
-def plot(answer: Answer, reference: Reference | None = None, rows: int | None = None) -> Figure:
-    """Each unknown with its error, as in solution.png; or so many of its first rows."""
+def plot(answer: Answer, reference: Reference | None = None, *most_rows: int) -> Sheet:
+    """Draw each unknown with its error, as in solution.png."""
     with styled():
-        return panel_figure(Shown(answer, reference).solution_rows()[:rows], _DPI, {})
+        Shown(answer, reference).draw_solution(sheet := Sheet(_DPI, answer.units), *most_rows)
+        return sheet.finish()
 
 
 def to_pyvista(answer: Answer, reference: Reference | None = None) -> Any:
-    """The UnstructuredGrid of solution.vtu."""
+    """Give the UnstructuredGrid of solution.vtu."""
     import pyvista
 
-    with tempfile.TemporaryDirectory(prefix="rpinn-") as folder:
-        write_grid(path := Path(folder, "solution.vtu"), solution_grid(answer, reference))
+    with TemporaryDirectory(prefix="rpinn-") as folder:
+        write_solution(path := Path(folder, "solution.vtu"), answer, reference)
         return pyvista.read(path)
 
 
 def write_page(
-    path: Path,
-    name: str,
-    answer: Answer,
-    metrics: findings.Metrics,
-    reference: Reference | None = None,
+    path: Path, name: str, answer: Answer, metrics: Metrics, reference: Reference | None = None
 ) -> None:
-    """The report, less what tells of the training."""
-    plots = Plots(renderer="matplotlib")  # no process is forked in a user's program
-    with tempfile.TemporaryDirectory(prefix="rpinn-") as scratch:
+    """Write the report, less what tells of the training. No process is forked for pyvista."""
+    with TemporaryDirectory(prefix="rpinn-") as scratch:
         write_outputs(folder := Path(scratch), answer)
-        draw_charts(folder, answer.model, metrics.get("noise", {}), plots.dpi)
-        draw_panels(folder / "figures", answer_figures(Shown(answer, reference)), plots)
-        gallery = pictures(folder.glob("figures/*"))
-        section = Section(name, galleries=[(name, gallery)], metrics=metrics)
-        section.add_answer(answer, folder, SCENE_BYTES)
-        left_out = embed([*section.stills, *gallery], PAGE_BYTES - len(section.scene))
-    write_text(path, page(name, [section], pictures_left_out=left_out))
+        with drawing(folder / "figures", Plots(renderer="matplotlib"), answer.units) as sheets:
+            draw_answer(sheets, Shown(answer, reference), folder, metrics)
+        section = page.Section(name, {name: pictures(folder)}, answer, metrics, folder)
+        page.write_page(path, name, [section])
 
 
-def summary_html(answer: Answer, metrics: findings.Metrics) -> str:
-    """How far to trust the answer, its numbers and its picture."""
+def summary_html(answer: Answer, metrics: Metrics) -> str:
+    """Say how far to trust the answer, and give its numbers and its picture."""
     lead, *remarks = findings.errors(metrics)
     lines = [*findings.numbers(metrics), *(f"Warning: {text}" for text in metrics["warnings"])]
-    picture = base64.b64encode(png(plot(answer, rows=_SUMMARY_ROWS))).decode()
     return Markup(
         "<p><strong>{}</strong> {}</p><ul>{}</ul>"
         '<img alt="The answer and its error" src="data:image/png;base64,{}">'
@@ -76,6 +64,6 @@ def summary_html(answer: Answer, metrics: findings.Metrics) -> str:
         findings.standing(metrics)[1],
         prose(lead),
         Markup().join(Markup("<li>{}</li>").format(prose(line)) for line in lines),
-        picture,
+        b64encode(plot(answer, None, _SUMMARY_ROWS)._repr_png_()).decode(),
         prose(" ".join(remarks)),
     )

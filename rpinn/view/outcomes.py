@@ -3,12 +3,14 @@
 import json
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
+
+from rpinn.view.findings import Metrics
 
 if TYPE_CHECKING:
     from rpinn.solver.run import Run
 
-Metrics = dict[str, Any]
 NETWORK, CORRECTED = "network", "corrected"
 
 
@@ -46,12 +48,12 @@ class Group:
         return list(dict.fromkeys(map(_maker, self.final())))
 
     def by_stage(self) -> dict[str, list[Metrics]]:
-        """Each seed's entry for each of the `stages` that any seed has."""
+        """Give the seeds' metrics after each iteration that trained, and then when corrected."""
         seeds = self.final()
         numbers = sorted({k for metrics in seeds for k in trained(metrics)})
-        found = {str(k): [_alone(metrics["iterations"][k]) for metrics in seeds] for k in numbers}
+        stages = {str(k): [_alone(metrics["iterations"][k]) for metrics in seeds] for k in numbers}
         corrected = [metrics for metrics in seeds if metrics["answer"] == CORRECTED]
-        return found | ({CORRECTED: corrected} if corrected else {})
+        return stages | ({CORRECTED: corrected} if corrected else {})
 
 
 def read_outcome(run: "Run", failure: str | None = None) -> Outcome:
@@ -69,10 +71,9 @@ def trained(metrics: Metrics) -> dict[int, Metrics]:
     return {k: _alone(entries[k]) for k in (0, *took_steps)}
 
 
-def stages(metrics: Metrics) -> dict[str, Metrics]:
-    """The iterations that trained, and then the answer if it is corrected."""
-    found = {str(k): entry for k, entry in trained(metrics).items()}
-    return found | ({CORRECTED: metrics} if metrics["answer"] == CORRECTED else {})
+def last_folder(run: "Run") -> Path:
+    """Give the folder of the iteration that holds the answer."""
+    return run.folder / f"iter_{run.settings.iterations}"
 
 
 def _maker(metrics: Metrics) -> str:
@@ -99,12 +100,10 @@ def grouped(outcomes: Iterable[Outcome]) -> dict[str, list[Group]]:
     return {problem: list(groups.values()) for problem, groups in problems.items()}
 
 
-def label(run: "Run") -> str:
-    return ", ".join(filter(None, [run.method, variant_text(run.variant)]))
-
-
-def variant_text(variant: Mapping[str, Any]) -> str:
-    return ", ".join(f"{key} = {setting_text(value)}" for key, value in variant.items())
+def label(run: "Run", without: str = "") -> str:
+    """Name a run's method and its swept settings, perhaps `without` one of those."""
+    swept = [f"{key} = {setting_text(x)}" for key, x in run.variant.items() if key != without]
+    return ", ".join([run.method, *swept])
 
 
 def setting_text(value: Any) -> str:
@@ -121,5 +120,5 @@ def flattened(entries: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     flat: dict[str, Any] = {}
     for key, value in entries.items():
         nested = isinstance(value, Mapping)
-        flat |= flattened(value, f"{prefix}{key}.") if nested else {prefix + key: value}
+        flat |= flattened(value, f"{prefix}{key}.") if nested else {f"{prefix}{key}": value}
     return flat

@@ -1,30 +1,32 @@
 """The result files of an iteration, and of a run."""
 
 import json
-import shutil
 from dataclasses import replace
 from importlib.resources import files
 from pathlib import Path
 
 import numpy as np
 
-from rpinn.base.files import atomic, write_json, write_text
+from rpinn.base.files import copy_file, write_json, write_text
 from rpinn.base.threads import workers
 from rpinn.evaluate.answer import Answer, load_answer, restated
 from rpinn.evaluate.metrics import metrics_against, run_metrics
 from rpinn.evaluate.scoring import score, thinned
+from rpinn.mesh.simplex import Mesh
 from rpinn.network.model import Model
+from rpinn.problem.family import columns
 from rpinn.problem.reading.read import ProblemFile, read_problem
 from rpinn.problem.reference.truth import Truth
+from rpinn.problem.statement import Statement
 from rpinn.recovery.estimate import Estimate
+from rpinn.sample.points import PointSet
 from rpinn.solver.run import Run
 from rpinn.train.state import TrainingState
 from rpinn.view.names import PARAVIEW_SCRIPT
 from rpinn.view.tables.outputs import write_outputs
 from rpinn.view.tables.sheets import read_csv, write_csv
-from rpinn.view.vtk.arrays import solution_grid
-from rpinn.view.vtk.files import write_collection, write_estimator, write_grid, write_points
-from rpinn.view.vtk.series import write_series
+from rpinn.view.vtk.arrays import write_series, write_solution
+from rpinn.view.vtk.files import padded, write_collection, write_mesh
 
 _HISTORY_POINTS = 2**14
 
@@ -40,11 +42,10 @@ def publish_iteration(
     reference, statement = problem_file.reference, problem_file.problem.statement
     answer = replace(answer, model=restated(answer.model, statement))
     answer.save(folder / "model.safetensors")
-    write_points(folder / "points.vtu", state.points, statement)
-    if estimate is not None:
-        write_estimator(folder / "estimator.vtu", estimate, statement)
+    _write_points(folder / "points.vtu", state.points, statement)
+    _write_estimator(folder / "estimator.vtu", estimate, statement)
     with workers(1):
-        write_grid(folder / "solution.vtu", solution_grid(answer, reference))
+        write_solution(folder / "solution.vtu", answer, reference)
         truth = reference.truth(answer.field().parameters()) if reference else None
         _write_history(folder / "history.csv", answer.model, state, truth)
         metrics = metrics_against(answer, state, truth)
@@ -56,15 +57,13 @@ def repeat_iteration(
 ) -> None:
     """Publish an iteration that took no step and has no correction, from the one before."""
     for name in ("model.safetensors", "points.vtu", "solution.vtu"):
-        with atomic(folder / name) as scratch:
-            shutil.copyfile(earlier / name, scratch)
-    if estimate is not None:
-        write_estimator(folder / "estimator.vtu", estimate, model.statement)
+        copy_file(earlier / name, folder / name)
+    _write_estimator(folder / "estimator.vtu", estimate, model.statement)
     header = (earlier / "history.csv").read_text(encoding="utf-8").partition("\n")[0]
     write_text(folder / "history.csv", header + "\n")
     metrics = json.loads((earlier / "metrics.json").read_bytes())
-    own = {"iteration": state.iteration, "stop_reason": state.stop_reason}
-    write_json(folder / "metrics.json", metrics | own)
+    metrics |= {"iteration": state.iteration, "stop_reason": state.stop_reason}
+    write_json(folder / "metrics.json", metrics)
 
 
 def publish_run(run: Run, problem_file: ProblemFile | None = None) -> None:
@@ -88,6 +87,23 @@ def publish_run(run: Run, problem_file: ProblemFile | None = None) -> None:
     write_csv(run.folder / "history.csv", list(rows[0]), numbers)
     iterations = [json.loads((folder / "metrics.json").read_bytes()) for folder in folders]
     write_json(run.folder / "metrics.json", run_metrics(iterations, run.settings))
+
+
+def _write_points(path: Path, points: PointSet, statement: Statement) -> None:
+    """Write collocation points. Coordinates beyond the third, and a family's ranges, are arrays."""
+    axes = min(statement.domain.dimension, 3)
+    arrays = dict(zip(columns(statement)[axes:], points.points.T[axes:], strict=False))
+    arrays |= {"kind": points.kind.astype(np.int32), "weight": points.weight}
+    arrays |= {"attention": points.attention} if points.attention.any() else {}
+    write_mesh(path, Mesh(points.points[:, :axes], np.arange(len(points.points))[:, None]), arrays)
+
+
+def _write_estimator(path: Path, estimate: Estimate | None, statement: Statement) -> None:
+    if estimate is not None:
+        arrays = dict(zip(statement.unknowns, estimate.values.T, strict=True))
+        for i, name in enumerate(statement.unknowns):
+            arrays[f"{name}_recovered_gradient"] = padded(estimate.recovered_gradient[:, :, i])
+        write_mesh(path, estimate.mesh, arrays, {"eta": estimate.eta})
 
 
 def _write_history(path: Path, model: Model, state: TrainingState, truth: Truth | None) -> None:

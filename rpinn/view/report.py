@@ -1,130 +1,137 @@
-"""report.html of a study, or of one run. It stays small for any study."""
+"""report.html of a study, or of one run: what was compared, and which did best."""
 
+from collections import defaultdict
 from collections.abc import Sequence
-from itertools import chain, zip_longest
 from pathlib import Path
 from statistics import median
-from typing import Any
 
-from rpinn.base.files import write_text
 from rpinn.evaluate.answer import load_answer
-from rpinn.view.figures.curves import draw_estimated_against_true
-from rpinn.view.outcomes import NETWORK, Group, Outcome, known, label
-from rpinn.view.page import methods
-from rpinn.view.page.album import Picture, embed, pictures
-from rpinn.view.page.sections import LEAST_SCENE, PAGE_BYTES, SCENE_BYTES, Section, page
+from rpinn.view.outcomes import (
+    NETWORK,
+    Group,
+    Outcome,
+    flattened,
+    known,
+    label,
+    last_folder,
+    setting_text,
+)
+from rpinn.view.page.album import pictures
+from rpinn.view.page.page import Section, write_page
 from rpinn.view.summary import Summary
-from rpinn.view.tables.published import Published
+from rpinn.view.tables.sheets import Table
 
-_MOST_PROBLEMS, _MOST_GALLERIES = 40, 4
+DESCRIPTIONS = {
+    "rpinn": "R-PINN as published. Points go where a gradient-recovery estimator on a fixed mesh "
+    "finds that the network bends.",
+    "hybrid": "rpinn's default. Half of the points follow the gradient-recovery estimator, on a "
+    "mesh that refines itself, and half follow the residual.",
+    "fi": "Failure-informed sampling, by Gao, Yan and Zhou. Points are added from a Gaussian that "
+    "is fitted to the largest residuals.",
+    "rba": "Residual-based attention, by Anagnostopoulos et al. No points are added, and each "
+    "point's weight follows its residual.",
+    "rar": "Residual-based refinement, by Lu, Meng, Mao and Karniadakis. The points with the "
+    "largest residuals are added.",
+    "rar_d": "By Wu et al. Points are added at random, in proportion to the squared residual.",
+    "rad": "By Wu et al. Points are drawn afresh, more densely where the residual is large.",
+    "uniform": "The control. Points are drawn afresh, uniformly.",
+}
+_OPTIMIZERS = {"gauss_newton": "Gauss–Newton steps", "lbfgs": "L-BFGS", "adam": "Adam"}
+_AIDS = {
+    "scaling": "scaled unknowns and residuals",
+    "volume_weights": "residuals weighted by volume",
+    "continuation": "continuation where a problem asks for it",
+    "redraw_every": "points redrawn during training",
+}
+_MOST_PROBLEMS, _MOST_GALLERIES, _MOST_VARIANTS = 40, 4, 8
 
 
 def write_report(folder: Path, name: str, summary: Summary) -> None:
-    """The page takes in the figures that it finds in the folders of problems and runs."""
-    outcomes, estimates = summary.outcomes, list[Picture]()
-    is_single = len(outcomes) == 1 and outcomes[0].failure is None
-    path, dpi = folder / "estimated_error.png", outcomes[0].run.settings.plots.dpi
-    # A single run's figure of training shows both errors already.
-    if len(outcomes) > 1 and draw_estimated_against_true(path, outcomes, dpi):
-        estimates = pictures([path])
-    shown = dict(list(summary.problems.items())[:_MOST_PROBLEMS])
-    sections, spent = list[Section](), 0
-    for problem, groups in shown.items():
-        verdict = _verdict(groups, summary.published)
-        sections.append(section := Section(problem, verdict, summary.details[problem]))
-        if finished := _ranked([group for group in groups if group.finished]):
-            if not is_single:
-                section.pictures = pictures((folder / problem).glob("figures/*"))
-            left = SCENE_BYTES - spent
-            share = max(
-                left // (len(shown) - len(sections) + 1), LEAST_SCENE * (left >= LEAST_SCENE)
-            )
-            _add_runs(section, finished, share)
-            spent += len(section.scene)
-    for section in [section for section in sections if section.pictures][1:]:  # they are all alike
-        section.pictures = [picture for picture in section.pictures if picture.kind != "sequences"]
-    # Each problem gets its first gallery before any gets a second, in case room runs out.
-    galleries = chain(*zip_longest(*(s.galleries for s in sections), fillvalue=("", [])))
-    wanted = [*(s.stills for s in sections), estimates, *(s.pictures for s in sections)]
-    left_out = embed([*chain(*wanted, *(own for _, own in galleries))], PAGE_BYTES - spent)
-    html = page(
+    """Write the page, with the figures that it finds in the folders of problems and runs."""
+    outcomes, sections = summary.outcomes, list[Section]()
+    finished = [outcome for outcome in outcomes if outcome.failure is None]
+    is_study = not len(outcomes) == len(finished) == 1
+    for problem in list(summary.problems)[:_MOST_PROBLEMS]:
+        sections.append(section := _section(problem, summary))
+        compared = pictures(folder / problem) if is_study and section.galleries else []
+        section.pictures = [p for p in compared if p.kind != "sequences" or len(sections) == 1]
+    study = {
+        "summary": summary,
+        "methods": {o.run.method: DESCRIPTIONS[o.run.method] for o in outcomes},
+        "trainings": _variants({outcome: _training(outcome) for outcome in finished}),
+        "failures": [f"{_title(o)}: {o.failure}" for o in outcomes if o.failure is not None],
+        "warnings": [f"{_title(o)}: {text}" for o in finished for text in o.metrics["warnings"]],
+    }
+    settings = {o: flattened(o.run.settings.model_dump(mode="json")) for o in outcomes}
+    rows = [
+        [key, "; ".join(_variants({o: setting_text(settings[o][key]) for o in outcomes}))]
+        for key in settings[outcomes[0]]
+    ]
+    notes = [section.folder / "figures" / "renderer.txt" for section in sections if section.metrics]
+    write_page(
+        folder / "report.html",
         name,
         sections,
-        study=None if is_single else _study(summary) | {"estimates": estimates},
-        problems_left_out=len(summary.problems) - len(shown),
-        pictures_left_out=left_out,
-        settings=methods.settings_table(outcomes),
-        renderers=_renderers(shown),
+        study=is_study and study,
+        settings=Table("Settings", ["Setting", "Value"], rows),
+        renderers=sorted({note.read_text(encoding="utf-8") for note in notes if note.is_file()}),
     )
-    write_text(folder / "report.html", html)
 
 
-def _study(summary: Summary) -> dict[str, Any]:
-    outcomes = summary.outcomes
-    return {
-        "runs": len(outcomes),
-        "summary": summary,
-        "methods": {o.run.method: methods.DESCRIPTIONS[o.run.method] for o in outcomes},
-        "trainings": methods.trainings(outcomes),
-        "failures": [f"{_title(o)}: {o.failure}" for o in outcomes if o.failure is not None],
-        "warnings": [f"{_title(o)}: {w}" for o in outcomes for w in o.metrics.get("warnings", [])],
-    }
+def _section(problem: str, summary: Summary) -> Section:
+    """Show the answer of the best group, and the figures of the first seeds of some."""
+    section = Section(problem, verdict="no run finished.", table=summary.details[problem])
+    if not (groups := [group for group in summary.problems[problem] if group.finished]):
+        return section
+    best, section.verdict = _verdict(groups, summary.published.lowest(problem))
+    for group in sorted(groups, key=lambda group: group is not best)[:_MOST_GALLERIES]:
+        section.galleries[f"{group.label}, seed {group.run.seed}"] = pictures(group.run.folder)
+    section.folder, section.metrics = best.run.folder, best.final()[0]
+    if (path := last_folder(best.run) / "model.safetensors").is_file():
+        section.answer = load_answer(path)
+    return section
 
 
-def _add_runs(section: Section, groups: Sequence[Group], room: int) -> None:
-    """The figures of each group's first seed, and the answer of the first group."""
-    for group in groups[:_MOST_GALLERIES]:
-        figures = pictures(group.run.folder.glob("figures/*"))
-        section.galleries.append((f"{group.label}, seed {group.run.seed}", figures))
-    run, section.metrics = groups[0].run, groups[0].finished[0].metrics
-    path = run.folder / f"iter_{run.settings.iterations}" / "model.safetensors"
-    section.add_answer(load_answer(path) if path.is_file() else None, run.folder, room)
-
-
-def _ranked(groups: Sequence[Group]) -> list[Group]:
-    """The best first, and then the others in the study's order."""
-    errors = _errors(groups)[1]
-    best = min(errors, key=errors.__getitem__, default=None)
-    return sorted(groups, key=lambda group: group.label != best)
-
-
-def _errors(groups: Sequence[Group]) -> tuple[str, dict[str, float]]:
-    """A kind of error, and its median by group. True ones never compete with estimates."""
-    for key, kind in (("relative_l2", "relative"), ("estimated_relative_l2", "estimated relative")):
-        if errors := {g.label: median(values) for g in groups if (values := known(g.final(), key))}:
-            return kind, errors
-    return "", {}
+def _verdict(groups: Sequence[Group], published: tuple[float, str] | None) -> tuple[Group, str]:
+    """Choose the best group, and say how it did. True errors never compete with estimates."""
+    finals = [metrics for group in groups for metrics in group.final()]
+    key = "relative_l2" if known(finals, "relative_l2") else "estimated_relative_l2"
+    if not (errors := {g: median(values) for g in groups if (values := known(g.final(), key))}):
+        return groups[0], "the error is not known, since there is no reference and no estimate."
+    best = min(errors, key=errors.__getitem__)
+    text = f"{key.replace('_l2', ' L2').replace('_', ' ')} error {errors[best]:.2e} by "
+    makers = f"{' or '.join(best.makers)} (method {best.label})"
+    text += best.label if best.makers == [NETWORK] else makers
+    text += f", the lowest of {len(errors)}." if len(errors) > 1 else "."
+    if published:
+        text += " The lowest published is {:.2e}, by the method {}.".format(*published)
+    missed = known(finals, "converged").count(False)
+    return best, text + f" Not converged: {missed} of {len(finals)}." * bool(missed)
 
 
 def _title(outcome: Outcome) -> str:
     return f"{outcome.run.problem}, {label(outcome.run)}, seed {outcome.run.seed}"
 
 
-def _verdict(groups: Sequence[Group], published: Published) -> str:
-    """Which method did best, beside the best published; and how many runs missed the tolerance."""
-    kind, errors = _errors(groups)
-    finals = [metrics for group in groups for metrics in group.final()]
-    if errors:
-        best = min((g for g in groups if g.label in errors), key=lambda g: errors[g.label])
-        makers = f"{' or '.join(best.makers)} (method {best.label})"
-        text = f"{kind} L2 error {errors[best.label]:.2e} by "
-        text += best.label if best.makers == [NETWORK] else makers
-        text += f", the lowest of {len(errors)}." if len(errors) > 1 else "."
-        if lowest := published.lowest(best.run.problem):
-            text += " The lowest published is {:.2e}, by the method {}.".format(*lowest)
-        judged = [metrics.get("converged") for metrics in finals]
-        return text + f" Not converged: {judged.count(False)} of {len(judged)}." * (False in judged)
-    if finals:
-        parameters = [metrics["parameters"] for metrics in finals]
-        learned = {name: known(parameters, name) for name in finals[0]["standard_errors"]}
-        if texts := [f"{name} = {median(found):.6g}" for name, found in learned.items() if found]:
-            return f"learned {', '.join(texts)}."
-        return "the error is not known, since there is neither a reference nor an estimate."
-    return "no run finished."
+def _training(outcome: Outcome) -> str:
+    settings, network = outcome.run.settings, outcome.metrics["network"]
+    training = settings.training
+    text = f"A {network['depth']} × {network['width']} network (layers × neurons) was trained by "
+    text += _OPTIMIZERS[training.optimizer]
+    if training.pretrain_steps and training.steps:
+        steps = training.pretrain_steps + settings.iterations * training.steps
+        text += f", for at most {steps:,} steps in all"
+    aids = [words for name, words in _AIDS.items() if getattr(training, name) != 0]
+    return text + f", with {', '.join(aids)}" * bool(aids)
 
 
-def _renderers(problems: dict[str, list[Group]]) -> list[str]:
-    """What drew the figures, and how to get pyvista's renderer where it was missing."""
-    runs = [g.run for groups in problems.values() for g in groups[:_MOST_GALLERIES] if g.finished]
-    notes = [run.folder / "figures" / "renderer.txt" for run in runs]
-    return sorted({note.read_text(encoding="utf-8").strip() for note in notes if note.is_file()})
+def _variants(texts: dict[Outcome, str]) -> list[str]:
+    """List the texts that runs have; and if there are several, with each the runs that have it."""
+    users = defaultdict(list)
+    for outcome, text in texts.items():
+        users[text].append(f"{outcome.run.problem} by {outcome.run.method}")
+    lines = []
+    for text, runs in list(users.items())[:_MOST_VARIANTS]:
+        names = ", ".join(dict.fromkeys(runs)) if len(set(runs)) <= 4 else f"{len(runs):,} runs"
+        lines.append(f"{text} ({names})" if len(users) > 1 else text)
+    return lines + ["…"] * (len(users) > len(lines))

@@ -1,63 +1,152 @@
-"""A study's runs, gathered into its tables."""
+"""A study's runs, gathered into summary.csv, tables.md and tables.tex."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
+from statistics import median
+from typing import Any
 
-from rpinn.base.files import write_text
 from rpinn.solver.run import Run
-from rpinn.view.outcomes import Group, Outcome, grouped, read_outcome
-from rpinn.view.tables import study as tables
-from rpinn.view.tables.latex import latex
-from rpinn.view.tables.on_grid import with_grid_errors
-from rpinn.view.tables.published import Published, read_published
+from rpinn.view.findings import Metrics, learned, outputs, with_error
+from rpinn.view.outcomes import (
+    NETWORK,
+    Group,
+    Outcome,
+    flattened,
+    grouped,
+    known,
+    label,
+    read_outcome,
+)
+from rpinn.view.tables.published import GRID_ERRORS, read_published
+from rpinn.view.tables.sheets import Table, write_csv, write_tables
 
 _NOTE = "Medians over seeds, with their range in brackets. Iteration 0 is pretraining."
-_WAITING_FLOATS = 16  # LaTeX gives up when too many wait for a page
+_ERRORS = {
+    "Relative L2": "relative_l2",
+    "L∞": "linf",
+    **GRID_ERRORS,
+    "Estimated relative L2": "estimated_relative_l2",
+    "Corrected field's relative L2": "corrected_relative_l2",
+    "Network's relative L2": "network_relative_l2",
+    "Network's estimated relative L2": "network_estimated_relative_l2",
+}
+_COLUMNS = (
+    *("relative_l2", "linf", "estimated_relative_l2", "estimated_linf", "corrected_relative_l2"),
+    *("loss", "steps", "train_seconds", "engine", "stop_reason", "estimate_reason"),
+    *("converged", "answer", "network_relative_l2", "network_estimated_relative_l2"),
+)
 
 
-@dataclass(frozen=True, eq=False)
 class Summary:
-    """overview: the final errors of all. details: each problem's errors by iteration.
+    """`failures` has the reason of each run that failed, by its folder, which is not read.
 
+    overview: the final errors of all. details: each problem's errors by iteration.
     values: the published values of outputs, beside ours.
     """
 
-    outcomes: list[Outcome]
-    published: Published
-    problems: dict[str, list[Group]]
-    overview: tables.Table
-    details: dict[str, tables.Table]
-    values: tables.Table
-
-    @property
-    def note(self) -> str:
-        return f"{_NOTE} {self.published.credit}".strip()
+    def __init__(
+        self, runs: Sequence[Run], failures: Mapping[Path, str], published: Path | None = None
+    ) -> None:
+        self.published = read_published(published)
+        self.note = f"{_NOTE} {self.published.credit}".strip()
+        self.outcomes = [read_outcome(run, failures.get(run.folder)) for run in runs]
+        self.published.add_grid_errors(self.outcomes)
+        self.problems = grouped(self.outcomes)
+        groups = [group for of_one in self.problems.values() for group in of_one]
+        self.overview = Table.of("Errors at the end", self._final_rows(groups))
+        self.values = Table.of("Published values beside ours", self._value_rows(groups))
+        self.details = {
+            problem: Table.of(f"{problem}: errors after each iteration", self._stage_rows(of_one))
+            for problem, of_one in self.problems.items()
+        }
 
     def write(self, folder: Path) -> None:
-        """summary.csv, tables.md and tables.tex."""
-        tables.write_summary(folder / "summary.csv", self.outcomes, self.published)
-        filled = [
-            table for table in (self.values, self.overview, *self.details.values()) if table.rows
-        ]
-        markdown = [f"{self.note}\n", *(table.markdown() for table in filled)]
-        write_text(folder / "tables.md", "\n".join(markdown))
-        preamble = f"% {latex(self.note)}\n% Needs \\usepackage{{booktabs, graphicx}}.\n"
-        floats = [text for table in filled for text in table.floats()]
-        for last in range(_WAITING_FLOATS, len(floats), _WAITING_FLOATS):
-            floats[last - 1] += "\\clearpage\n"
-        write_text(folder / "tables.tex", "\n".join([preamble, *floats]))
+        rows = list(map(self._run_row, self.outcomes))
+        write_csv(folder / "summary.csv", list({name: 0 for row in rows for name in row}), rows)
+        write_tables(folder, self.note, [self.values, self.overview, *self.details.values()])
+
+    def _final_rows(self, groups: Sequence[Group]) -> Iterator[dict[str, str]]:
+        is_any_corrected = any(set(group.makers) - {NETWORK} for group in groups)
+        for group in groups:
+            count, failed = len(group.finished), len(group.outcomes) - len(group.finished)
+            row = {"Problem": group.run.problem, "Method": group.label}
+            row["Answer"] = ", ".join(group.makers) if is_any_corrected else ""
+            row["Seeds"] = f"{count} ({failed} failed)" if failed else str(count)
+            yield row | (_cells(group.final(), self.published.of(group.run)) if count else {})
+
+    def _stage_rows(self, groups: Sequence[Group]) -> Iterator[dict[str, str]]:
+        for group in groups:
+            for stage, seeds in group.by_stage().items():
+                row = {"Method": group.label, "Iteration": stage}
+                row |= _cells(seeds, self.published.of(group.run, stage))
+                yield row | {"Steps": _spread(known(seeds, "steps"), ",.0f")}
+
+    def _value_rows(self, groups: Sequence[Group]) -> Iterator[dict[str, str]]:
+        """Set each published value beside that of each method's first seed."""
+        for group in (group for group in groups if group.finished):
+            problem = group.run.problem
+            for name, text in self.published.values.get(problem, {}).items():
+                row = {
+                    "Problem": problem,
+                    "Method": group.label * (len(self.problems[problem]) > 1),
+                }
+                row |= {"Quantity": name, "Published": text}
+                value, error = _numbers(group.final()[0]).get(name, (None, None))
+                if value is not None:
+                    row["Ours, with its error bar"] = with_error(value, error)
+                    row["Ours less published"] = f"{value - float(text):.1e}"
+                yield row
+
+    def _run_row(self, outcome: Outcome) -> dict[str, Any]:
+        run, metrics = outcome.run, outcome.metrics
+        row: dict[str, Any] = {"problem": run.problem, "method": run.method, "seed": run.seed}
+        row["variant"] = label(run).partition(", ")[2]
+        row["status"] = "finished" if outcome.failure is None else "failed"
+        row |= {key: metrics.get(key) for key in _COLUMNS}
+        row |= {key: metrics[key] for key in GRID_ERRORS.values() if key in metrics}
+        row |= {"warnings": " ".join(metrics.get("warnings", [])), "failure": outcome.failure}
+        row |= {f"published_{key}": x for key, x in self.published.of(run).items()}
+        if metrics:
+            nested = {
+                key: metrics[key] for key in ("points", "parameters", "outputs", "output_errors")
+            }
+            nested["parameters"] = {k: metrics["parameters"][k] for k in metrics["standard_errors"]}
+            nested["modes"] = {name: dict(enumerate(x)) for name, x in metrics["modes"].items()}
+            row |= flattened(nested | {"standard_errors": metrics["standard_errors"]})
+        return row | flattened(run.variant)
 
 
-def summarise(
-    runs: Sequence[Run], failures: Mapping[Path, str], published: Path | None = None
-) -> Summary:
-    """`failures` has the reason of each run that failed, by its folder, which is not read."""
-    printed = read_published(published) if published else Published()
-    outcomes = [read_outcome(run, failures.get(run.folder)) for run in runs]
-    outcomes = with_grid_errors(outcomes, printed)
-    problems = grouped(outcomes)
-    details = {p: tables.iteration_table(p, groups, printed) for p, groups in problems.items()}
-    overview = tables.overview_table(problems, printed)
-    values = tables.values_table(problems, printed)
-    return Summary(outcomes, printed, problems, overview, details, values)
+def _numbers(metrics: Metrics) -> dict[str, tuple[float | None, float | None]]:
+    """Give the value and error of each parameter and output. The k-th mode of f is f[k]."""
+    errors = metrics["standard_errors"] | metrics["parameter_errors"] | metrics["output_errors"]
+    values = metrics["parameters"] | metrics["outputs"]
+    numbers = {name: (value, errors.get(name)) for name, value in values.items()}
+    for name, modes in metrics["modes"].items():
+        pairs = zip(modes, metrics["mode_errors"][name], strict=True)
+        numbers |= {f"{name}[{number}]": pair for number, pair in enumerate(pairs)}
+    return numbers
+
+
+def _cells(seeds: Sequence[Metrics], published: dict[str, float]) -> dict[str, str]:
+    cells = {}
+    for title, key in _ERRORS.items():
+        # A column would only repeat the first if it is named after the kind of the answer.
+        values = [] if key.startswith(seeds[0]["answer"]) else known(seeds, key)
+        partial = f", {len(values)} of {len(seeds)}" if 0 < len(values) < len(seeds) else ""
+        cells[title] = _spread(values, ".2e") + partial
+        cells[f"Published {title.replace('Rel', 'rel')}"] = _spread(known([published], key), ".2e")
+    for title, key, texts in (("Learned", "parameters", learned), ("Output", "outputs", outputs)):
+        for name, text in texts(seeds[0]).items():
+            values = known([metrics[key] for metrics in seeds], name)
+            cells[f"{title} {name}"] = text if len(seeds) == 1 else _spread(values, ".6g")
+    for kind in ("background", "adaptive"):
+        cells[f"{kind.title()} points"] = _spread([m["points"][kind] for m in seeds], ",.0f")
+    return cells | {"Training CPU s": _spread(known(seeds, "train_seconds"), ",.1f")}
+
+
+def _spread(values: Sequence[float], style: str) -> str:
+    """Write the median, with the range where the seeds differ."""
+    if not values:
+        return ""
+    middle, least, most = (format(pick(values), style) for pick in (median, min, max))
+    return middle if least == most else f"{middle} ({least} – {most})"

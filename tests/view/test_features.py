@@ -14,11 +14,12 @@ from rpinn.network.features import Wave
 from rpinn.network.model import load_model, new_model
 from rpinn.network.splines import splines_of
 from rpinn.problem.reading.read import read_problem
-from rpinn.view.figures.shown import Shown
+from rpinn.view.figures.fields import Shown
 from rpinn.view.page import curves
 from rpinn.view.tables import outputs
-from rpinn.view.vtk.arrays import displacement, display
+from rpinn.view.vtk.arrays import displacement
 from rpinn.view.vtk.lattice import instants
+from rpinn.view.vtk.slices import whole_domain
 
 
 def last_model(run):
@@ -167,7 +168,7 @@ def test_many_periods_get_enough_instants(published):
     model = model.changed(features=(Wave((0,), (100 * np.pi,)),), theta=np.array([0, 1, 0, 0.0]))
     assert len(instants(plain, 20, 6, 2000)) == 21
     assert len(instants(model, 20, 6, 2000)) == pytest.approx(1200, rel=0.05)
-    assert display(model)[1].mesh.volumes.max() < 0.02 / 15
+    assert whole_domain(model).mesh.volumes.max() < 0.02 / 15
 
 
 def test_four_coordinates_are_shown_in_slices_that_stay_inside(published):
@@ -176,5 +177,5 @@ def test_four_coordinates_are_shown_in_slices_that_stay_inside(published):
     points = np.column_stack([grid.points, grid.point_data["d"]])
     assert np.ptp(points[:, 3]) == 0 and 0.95 < np.linalg.norm(points, axis=1).max() <= 1 + 1e-9
     np.testing.assert_allclose(grid.point_data["u"], model(points)[:, 0])
-    for cut in Shown(Answer(model), None).slices:
-        assert 0.8 < np.linalg.norm(cut.points, axis=1).max() <= 1 + 1e-9
+    for cut in Shown(Answer(model), None).cuts:
+        assert 0.8 < np.linalg.norm(cut.places[0], axis=1).max() <= 1 + 1e-9

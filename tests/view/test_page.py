@@ -20,7 +20,7 @@ from rpinn.network.model import load_model, new_model
 from rpinn.view import notebook
 from rpinn.view.page import network, samples
 from rpinn.view.report import write_report
-from rpinn.view.summary import summarise
+from rpinn.view.summary import Summary
 
 pytestmark = pytest.mark.skipif(not shutil.which("chromium"), reason="Chromium is not installed")
 
@@ -103,7 +103,7 @@ class Page:
     """The report of one run, as a person handles it."""
 
     def __init__(self, browser, run, folder, name="one", **size):
-        write_report(folder, name, summarise([run], {}))
+        write_report(folder, name, Summary([run], {}))
         browser.open(folder / "report.html", **size)
         self.browser = browser
         self.answer = load_answer(run.folder / "iter_1/model.safetensors")
@@ -339,7 +339,7 @@ def test_a_run_that_did_not_converge_says_so_first_with_its_warning(browser, pub
 
 def test_a_study_with_a_failed_run_shows_the_cause_and_the_rest(browser, published, tmp_path):
     failed = replace(published("ode"), problem="lost", folder=tmp_path / "absent")
-    summary = summarise([failed, published("ode")], {failed.folder: "Raise `budget`."})
+    summary = Summary([failed, published("ode")], {failed.folder: "Raise `budget`."})
     write_report(tmp_path, "study", summary)
     browser.open(tmp_path / "report.html", width=390)
     said = browser.run("document.querySelector('.failed').innerText")
@@ -384,8 +384,8 @@ def test_names_stay_text_and_a_phone_shows_an_output_by_its_slider(
     browser, published, tmp_path, monkeypatch
 ):
     name = "</script><img src=x onerror=console.error(1)><!--"
-    honest = samples.named_values
-    monkeypatch.setattr(samples, "named_values", lambda *at: {name: honest(*at)["u"]})
+    honest = samples.all_fields
+    monkeypatch.setattr(samples, "all_fields", lambda *at: {name: honest(*at)["u"]})
     page = Page(browser, published("rod"), tmp_path, name, width=360, height=740)
     assert page.texts("h1") == [name] and page.texts(".readout")[0].startswith(name)
     assert browser.run("document.documentElement.scrollWidth") == 360

@@ -15,7 +15,7 @@ from rpinn.train.state import Ending, TrainingState
 from rpinn.view.names import further_files
 from rpinn.view.outcomes import trained
 from rpinn.view.publish import publish_run, repeat_iteration
-from rpinn.view.vtk.arrays import display
+from rpinn.view.vtk.slices import whole_domain
 
 
 def series(path):
@@ -84,7 +84,7 @@ def test_the_mesh_of_a_solution_follows_a_front(published):
     model = load_model(published("square").folder / "iter_0" / "model.safetensors")
     weights, bias = model.layers(model.theta)[0]
     weights[:], bias[:] = [[500], [0]], -500 * (0.3 - model.scaling.centre[0])
-    x = display(model)[1].mesh.vertices[:, 0]
+    x = whole_domain(model).mesh.vertices[:, 0]
     assert np.mean(np.abs(x - 0.3) < 0.02) > 0.15
 
 

@@ -14,8 +14,8 @@ from rpinn.base.errors import InputError
 from rpinn.sample.methods import METHODS
 from rpinn.view import report
 from rpinn.view.findings import closing_line
-from rpinn.view.page.methods import DESCRIPTIONS
-from rpinn.view.summary import summarise
+from rpinn.view.page import page
+from rpinn.view.summary import Summary
 from rpinn.view.tables.latex import latex
 from rpinn.view.tables.published import read_published
 from rpinn.view.tables.sheets import write_csv
@@ -41,7 +41,7 @@ def run_with(published, metrics, tmp_path):
 
 
 def publish_study(folder, name, *given):
-    (summary := summarise(*given)).write(folder)
+    (summary := Summary(*given)).write(folder)
     report.write_report(folder, name, summary)
 
 
@@ -69,7 +69,6 @@ def test_tables_give_the_median_and_range_beside_the_published_figure(run_with, 
     )
     rows = list(csv.DictReader(text(tmp_path, "summary.csv").splitlines()))
     assert [row["relative_l2"] for row in rows] == ["0.9", "0.001", "0.02"]
-    assert (tmp_path / "estimated_error.png").is_file()
 
 
 @pytest.mark.parametrize("others", [0, 1])
@@ -106,7 +105,7 @@ def test_latex_spells_any_text_in_ascii(given, spelt):
 def test_the_tables_of_a_large_study_with_odd_names_compile(run_with, tmp_path):
     odd = "".join(map(chr, [*range(32, 0x500), *range(0x2010, 0x2100), 0x70ED, 0x1F525]))
     run, names = run_with(0.1, 0), ["*a", "[b]", *(odd[i : i + 25] for i in range(0, len(odd), 25))]
-    summarise([replace(run, problem=name) for name in names], {}).write(tmp_path)
+    Summary([replace(run, problem=name) for name in names], {}).write(tmp_path)
     assert text(tmp_path, "tables.tex").isascii()
     # booktabs is not in the least installation of LaTeX.
     rules = "".join(rf"\let\{name}rule\hline" for name in ("top", "mid", "bottom"))
@@ -144,7 +143,7 @@ def test_the_page_of_a_large_study_is_bounded(run_with, tmp_path, monkeypatch):
     run = run_with(None, 0)
     (run.folder / "figures").mkdir()
     imsave(run.folder / "figures/error.png", np.random.default_rng(0).random((300, 300)))
-    monkeypatch.setattr(report, "PAGE_BYTES", 100_000)
+    monkeypatch.setattr(page, "PAGE_BYTES", 100_000)
     runs = [replace(run, problem=f"p{n % 2}", variant={"iterations": n}) for n in range(1500)]
     publish_study(tmp_path, "large", runs, {})
     html = text(tmp_path, "report.html")
@@ -197,7 +196,7 @@ def test_a_table_keeps_the_networks_errors_apart_and_skips_idle_iterations(publi
     first, last = metrics["iterations"]
     metrics["iterations"] = [first, first, last]
     (tmp_path / "metrics.json").write_text(json.dumps(metrics))
-    table = summarise([replace(run, folder=tmp_path)], {}).details["rod"]
+    table = Summary([replace(run, folder=tmp_path)], {}).details["rod"]
     errors = {row[1]: row[table.header.index("Relative L2")] for row in table.rows}
     expected = {"0": first["relative_l2"], "2": last["network_relative_l2"]}
     expected["corrected"] = last["relative_l2"]
@@ -215,13 +214,13 @@ def test_a_study_does_not_credit_its_method_with_what_elements_did(published, tm
 
 def test_published_values_stand_beside_ours(published, tmp_path):
     (path := tmp_path / "values.csv").write_text("problem,output,value\nstring,f[1],2.10\n")
-    ((_, name, theirs, ours, gap),) = summarise([published("string")], {}, path).values.rows
+    ((_, name, theirs, ours, gap),) = Summary([published("string")], {}, path).values.rows
     assert (name, theirs, gap) == ("f[1]", "2.10", "-1.0e-01")
     assert float(ours.split(" ± ")[0]) == pytest.approx(2)
 
 
 def test_each_method_has_its_description():
-    assert set(DESCRIPTIONS) == set(METHODS)
+    assert set(report.DESCRIPTIONS) == set(METHODS)
 
 
 @pytest.mark.parametrize("row", ["a,fi,one,0.1,0.1", "a,fi,1,nan,0.1", "a,fi"])

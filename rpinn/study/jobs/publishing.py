@@ -8,7 +8,7 @@ from rpinn.evaluate.answer import Answer
 from rpinn.study.jobs.stamps import is_intact
 from rpinn.study.jobs.task import Task
 from rpinn.view.publish import publish_iteration, publish_run, repeat_iteration
-from rpinn.view.summary import Summary, summarise
+from rpinn.view.summary import Summary
 from rpinn.view.vtk.files import write_mesh
 
 
@@ -60,4 +60,4 @@ def page(task: Task) -> None:
 
 
 def _summary(task: Task) -> Summary:
-    return summarise(task.plan.runs, task.unfinished, task.plan.published)
+    return Summary(task.plan.runs, task.unfinished, task.plan.published)

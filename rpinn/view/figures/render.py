@@ -5,20 +5,19 @@ no test short of rendering tells.
 """
 
 import faulthandler
-import gc
 import multiprocessing
 import os
 import signal
 import sys
-import tempfile
-import traceback
-from collections.abc import Callable, Sequence
-from pathlib import Path
+from collections.abc import Sequence
+from contextlib import suppress
+from multiprocessing.connection import Connection
 from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.backends.backend_agg import RendererAgg
 from matplotlib.transforms import Affine2D
+from PIL import Image
 
 from rpinn.base.arrays import Floats
 
@@ -28,8 +27,6 @@ _NO_OPENGL = (
     "VTK_DEFAULT_OPENGL_WINDOW=vtkOSOpenGLRenderWindow in the environment."
 )
 _REINSTALL = "`pip install --upgrade pyvista vtk` installs a pair that match."
-_CAUSE = "cause.txt"  # the child keeps here what to blame, should it end before its time
-_OVERSAMPLING = 2
 _TIMEOUT = 600  # seconds
 
 
@@ -49,7 +46,7 @@ class RenderError(Exception):
 
 
 def paint(scene: Scene) -> Floats:
-    """An RGBA image by matplotlib, which paints the nearer triangles over the farther ones."""
+    """Make an RGBA image by matplotlib, which paints the nearer triangles over the farther."""
     painter = RendererAgg(*scene.size, 72)
     order = np.argsort(scene.corners[..., 2].sum(axis=1), kind="stable")
     triangles, to_pixels = scene.corners[order, :, :2], Affine2D().scale(*scene.size)
@@ -57,35 +54,29 @@ def paint(scene: Scene) -> Floats:
     return np.array(painter.buffer_rgba())
 
 
-def render(scenes: Sequence[Scene], meanwhile: Callable[[], None]) -> list[Floats]:
-    """RGB images by pyvista. `meanwhile` runs in this process, whatever the outcome."""
+def render(scenes: Sequence[Scene]) -> list[Floats]:
+    """Make RGB images by pyvista. The child's last message is those, or else what to blame."""
     # Forking is safe only on Linux, where it spares pyvista a second import of matplotlib.
     context: Any = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
-    with tempfile.TemporaryDirectory(prefix="rpinn-") as name:
-        _blame(folder := Path(name), "pyvista's process did not start.")
-        (child := context.Process(target=_render_all, args=[scenes, folder])).start()
-        try:
-            meanwhile()
-            child.join(_TIMEOUT)
-            status = child.exitcode
-        finally:
-            child.kill()
-            child.join()
-        if status is None:
-            raise RenderError(f"pyvista did not finish in {_TIMEOUT} s. Lower plots.dpi.")
-        if status == -signal.SIGKILL:
-            raise RenderError("pyvista was killed, perhaps for lack of memory. Lower plots.dpi.")
-        if status:
-            raise RenderError((folder / _CAUSE).read_text(encoding="utf-8"))
-        return [np.load(folder / f"{number}.npy") for number in range(len(scenes))]
+    (messages, pipe), last = context.Pipe(duplex=False), "pyvista's process did not start."
+    with pipe:
+        (child := context.Process(target=_render_all, args=[scenes, pipe])).start()
+    try:
+        with messages, suppress(EOFError):
+            while isinstance(last, str):
+                if not messages.poll(_TIMEOUT):
+                    raise RenderError(f"pyvista did not finish in {_TIMEOUT} s. Lower plots.dpi.")
+                last = messages.recv()
+            return last
+        child.join()
+        killed = "pyvista was killed, perhaps for lack of memory. Lower plots.dpi."
+        raise RenderError(killed if child.exitcode == -signal.SIGKILL else last)
+    finally:
+        child.kill()
+        child.join()
 
 
-def _blame(folder: Path, cause: str) -> None:
-    (folder / _CAUSE).write_text(cause, encoding="utf-8")
-
-
-def _render_all(scenes: Sequence[Scene], folder: Path) -> None:
-    """Only a crash at the first, empty picture, or a missing GL library, is OpenGL's fault."""
+def _render_all(scenes: Sequence[Scene], pipe: Connection) -> None:
     import resource
 
     # A crash is expected, so it leaves neither a core file nor an alarming message.
@@ -93,24 +84,17 @@ def _render_all(scenes: Sequence[Scene], folder: Path) -> None:
     faulthandler.disable()
     os.dup2(os.open(os.devnull, os.O_WRONLY), 2)
     os.environ["LP_NUM_THREADS"] = "0"  # or Mesa starts a thread on every core of a shared machine
-    gc.freeze()  # a collection would copy all the parent's pages
     try:
-        _blame(folder, f"pyvista crashed as it was imported. {_REINSTALL}")
+        pipe.send(f"pyvista crashed as it was imported. {_REINSTALL}")
         import pyvista.plotting
 
-        _blame(folder, _NO_OPENGL)
+        pipe.send(_NO_OPENGL)
         plotter = _open_window(pyvista)
-        _blame(folder, "pyvista found OpenGL, but crashed while it drew.")
-        for number, scene in enumerate(scenes):
-            np.save(folder / f"{number}.npy", _screenshot(pyvista, plotter, scene))
+        pipe.send("pyvista found OpenGL, but crashed while it drew.")
+        pipe.send([_screenshot(pyvista, plotter, scene) for scene in scenes])
     except Exception as error:
-        said = " ".join("".join(traceback.format_exception_only(error)).split()).rstrip(".")
-        if any(word in said for word in ("libGL", "libEGL", "OSMesa", "OpenGL window")):
-            _blame(folder, f"{_NO_OPENGL} It said: {said}.")
-        else:
-            remedy = isinstance(error, ImportError | AttributeError | TypeError)
-            _blame(folder, f"pyvista failed with {said}.{f' {_REINSTALL}' * remedy}")
-        sys.exit(1)
+        is_opengl = any(word in str(error) for word in ("GL", "OSMesa"))
+        pipe.send(f"pyvista failed with {error!r}. {_NO_OPENGL if is_opengl else _REINSTALL}")
 
 
 def _open_window(pyvista: Any) -> Any:
@@ -124,20 +108,17 @@ def _open_window(pyvista: Any) -> Any:
 
 
 def _screenshot(pyvista: Any, plotter: Any, scene: Scene) -> Floats:
-    width, height = (_OVERSAMPLING * side for side in scene.size)
+    """Render at twice the size, which smooths the edges."""
+    width, height = scene.size
     points = scene.corners.reshape(-1, 3) * [width / height, 1, 1]
     content = pyvista.PolyData.from_regular_faces(points, np.arange(len(points)).reshape(-1, 3))
     colours = np.uint8(255 * scene.colours[..., :3].reshape(-1, 3) + 0.5)
-    actor = plotter.add_mesh(content, scalars=colours, rgb=True, lighting=False)
-    plotter.window_size = [width, height]
-    centre = (width / height / 2, 0.5)
+    plotter.add_mesh(content, scalars=colours, rgb=True, lighting=False, name="replaces the last")
+    plotter.window_size, centre = [2 * width, 2 * height], (width / height / 2, 0.5)
     plotter.camera_position = [(*centre, 3), (*centre, 0), (0, 1, 0)]
     plotter.camera.parallel_scale, plotter.camera.clipping_range = 0.5, (1, 5)
     plotter.render()
-    image = np.asarray(plotter.screenshot(return_img=True), np.uint16)
-    plotter.remove_actor(actor, render=False)
-    if image.shape[:2] != (height, width) or not image.any():
-        raise RuntimeError("the picture is blank, or not of the size that was asked for")
-    offsets = range(_OVERSAMPLING)
-    total = sum(image[i::_OVERSAMPLING, j::_OVERSAMPLING] for i in offsets for j in offsets)
-    return np.asarray(total // _OVERSAMPLING**2, np.uint8)
+    image = plotter.screenshot(return_img=True)
+    if image.shape[:2] != (2 * height, 2 * width) or not image.any():
+        raise RuntimeError("the OpenGL picture is blank, or not of the size that was asked for")
+    return np.asarray(Image.fromarray(image).reduce(2))

@@ -2,9 +2,11 @@
 
 import base64
 import io
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+
+from PIL import Image
 
 # By the start of a figure's name, in the order in which they are shown.
 _CAPTIONS = {
@@ -27,7 +29,6 @@ _CAPTIONS = {
     "eta": "The recovery estimator. It marks where the network bends, and is not its error.",
     "mesh": "The mesh on which the estimator runs.",
     "sequences": "The six sequences from which background points can come.",
-    "estimated_error": "Estimated against true error, for every iteration of every run.",
 }
 _SHRINK, _WIDEST, _QUALITY = 0.8, 1500, 78  # for a figure that must be made smaller
 
@@ -46,9 +47,9 @@ class Picture:
         return _CAPTIONS[self.kind]
 
 
-def pictures(paths: Iterable[Path]) -> list[Picture]:
-    """The figures among these files, in the order in which they are shown."""
-    present = sorted(path for path in paths if path.suffix == ".png")
+def pictures(folder: Path) -> list[Picture]:
+    """List the figures of a run or a problem, in the order in which they are shown."""
+    present = sorted(folder.glob("figures/*.png"))
     return [Picture(p, kind) for kind in _CAPTIONS for p in present if p.name.startswith(kind)]
 
 
@@ -57,8 +58,6 @@ def embed(wanted: Sequence[Picture], room: int) -> int:
 
     They stay as they are if all fit so, and else become WebP of about a fifth of the size.
     """
-    from PIL import Image
-
     shrink = 4 / 3 * sum(picture.path.stat().st_size for picture in wanted) > room
     for number, picture in enumerate(wanted):
         content, kind = picture.path.read_bytes(), "png"

@@ -8,7 +8,6 @@ import numpy as np
 from rpinn.base.arrays import Floats
 from rpinn.problem.family import columns, ranges
 from rpinn.problem.statement import Statement
-from rpinn.view.page.packing import packed
 from rpinn.view.tables.outputs import Curve
 
 _MOST_DEGREE = 14
@@ -31,7 +30,7 @@ def curve_data(curve: Curve, statement: Statement) -> dict[str, Any]:
         "axes": list(map(names.index, curve.over)),
         "instants": curve.instants,
         "orders": orders.tolist(),
-        "series": packed(series),
+        "series": series.astype("<f8"),
         "span": [values.min(), values.max()],
         "error": lost + known.max(initial=0),
         "is_estimated": bool(len(known)),

@@ -115,6 +115,7 @@ function sampledFields({ instants, mesh, fields, axes, time }) {
     return latest;
   };
   return fields.map((field) => {
+    if (!field.values) return null;
     const [values, errors] = [unpack(Float32Array, field.values), unpack(Int8Array, field.errors)];
     const value = (point, { nodes, weights }) => {
       const step = when(point);

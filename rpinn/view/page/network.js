@@ -171,11 +171,11 @@ const OPERATIONS = {
 };
 
 // A formula as mesh/trees.py stores it.
-function treeValue(tree, column) {
+function treeValue(tree, column, operations = OPERATIONS) {
   if (!Array.isArray(tree)) return tree;
   const [name, ...operands] = tree;
   if (name === "x") return column(operands[0]);
-  return OPERATIONS[name](...operands.map((operand) => treeValue(operand, column)));
+  return operations[name]?.(...operands.map((operand) => treeValue(operand, column, operations)));
 }
 
 // With too many coordinates for a mesh, the shapes' own test tells.
@@ -185,32 +185,29 @@ function isInside({ shape }, point) {
 }
 
 // Each field's functions `value` and `errorAt` of (point, place); or null where the page does not
-// compute it as Python did. A tape lists steps [name, ...arguments], and an operation's arguments
-// are the numbers of earlier steps.
+// compute it as Python did. A tree's leaf is a column of the point, or a jet [unknown, axes].
 function networkFields(scene) {
   const windows = scene.windows.map(({ end, pieces }) => ({ end, pieces, made: [] }));
-  const tables = scene.tables.map(tabulated);
+  const operations = { ...OPERATIONS, ...scene.tables.map(tabulated) };
   const features = windows.flatMap((w) => w.pieces.flatMap((piece) => piece.features));
-  return scene.fields.map(({ tapes, checks, tolerance, error }) => {
+  return scene.fields.map(({ trees, checks, tolerance, error }) => {
+    if (!trees) return null;
     const value = (point, { material }) => {
       const { pieces, made } = windows.find((w) => point[scene.time] <= w.end) ?? windows.at(-1);
       const piece = pieces[material] ?? pieces[0];
       const smooth = (made[material] ??= network(piece));
-      const found = [];
-      for (const [name, ...args] of tapes[material] ?? tapes[0]) {
-        if (name === "number") found.push(args[0]);
-        else if (name === "column") found.push(point[args[0]]);
-        else if (name === "jet") {
-          const [unknown, axes] = args;
-          const steps = axes.length && piece.extent.map((side) => side * STEP_SHARES[axes.length]);
-          found.push(derivative(smooth, point, unknown, axes, steps));
-        } else found.push((tables[name] ?? OPERATIONS[name])(...args.map((step) => found[step])));
-      }
-      return found.at(-1);
+      const jets = {};
+      const leaf = (key) => {
+        if (!Array.isArray(key)) return point[key];
+        const [unknown, axes] = key;
+        const steps = axes.length && piece.extent.map((side) => side * STEP_SHARES[axes.length]);
+        return (jets[key] ??= derivative(smooth, point, unknown, axes, steps));
+      };
+      return treeValue(trees[material] ?? trees[0], leaf, operations);
     };
     const agrees = (check, i) =>
       checks[i] === null || Math.abs(value(check.point, check) - checks[i]) <= tolerance;
     const isSound = features.every(({ kind }) => kind in FEATURES) && scene.checks.every(agrees);
-    return isSound ? { value, errorAt: () => error } : null;
+    return isSound ? { value, errorAt: () => error + tolerance } : null;
   });
 }

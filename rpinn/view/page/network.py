@@ -1,20 +1,28 @@
-"""What network.js needs to run a network in the page: its weights, and Python's own values."""
+"""What network.js needs to run a network in the page: its weights, and Python's own values.
+
+Formulas go there as the trees of mesh/trees.py, so no code is generated.
+"""
 
 from typing import Any
 
 import numpy as np
 import sympy as sp
 
+from rpinn.base.arrays import Floats
 from rpinn.evaluate.answer import Answer
+from rpinn.mesh.trees import Tree
 from rpinn.network.features import as_facts
 from rpinn.network.model import Model, count_weights
+from rpinn.problem.family import columns
+from rpinn.problem.geometry.groups import Group
 from rpinn.problem.language.known import Known
-from rpinn.problem.language.variables import Jet
-from rpinn.view.page.packing import packed
-from rpinn.view.page.tapes import Recorder, Untaped
-from rpinn.view.vtk.arrays import named_values, rivals
-from rpinn.view.vtk.planes import survey
+from rpinn.problem.language.variables import real
+from rpinn.problem.outputs.reductions import reductions_in
+from rpinn.view.vtk.arrays import all_fields
+from rpinn.view.vtk.slices import survey
 
+_OPERATIONS = {"Add": "+", "Mul": "*", "Pow": "^", "Where": "where"}
+_NODES = {1: 2001, 2: 129}  # a side, of the grid on which a known field goes into the page
 _CHECKS = 12  # points at which the page compares itself with Python
 _SAMPLES_A_WINDOW = 40  # of a curve through time
 # The digits that the page computes of an unknown; of what takes differences; of what takes a table.
@@ -22,44 +30,31 @@ _EXACT, _DIFFERENCED, _TABULATED = 8, 5, 3
 
 
 def network_data(answer: Answer) -> dict[str, Any]:
-    """A field's `error` is the largest that was found, in any design of a family."""
+    """Describe the network and its fields, each with the largest error found in any design."""
     model, errors = answer.model, dict[str, float]()
-    domain, points = model.statement.domain, survey(model)
-    for pair in rivals(answer):
-        ours, theirs = (named_values(one, points[::2, : domain.dimension], None) for one in pair)
+    problem, domain, points = model.problem, model.statement.domain, survey(model)
+    for pair in answer.rivals():
+        ours, theirs = (all_fields(one, (points[::2, : domain.dimension], None)) for one in pair)
         for name, values in ours.items():
             gaps = np.abs(values - theirs[name])
             errors[name] = gaps[np.isfinite(gaps)].max(initial=errors.get(name, 0))
-    recorder, fields, absent = Recorder(model, points), [], []
-    for name, expression in _expressions(model).items():
-        try:
-            entry = _field(recorder, expression)
-        except Untaped:
-            absent.append(name)
-        else:
-            error = entry["tolerance"] + errors.get(name, 0)
-            fields.append(entry | {"name": name, "error": error, "is_estimated": name in errors})
+    formulas = {name: real(name) for name in problem.unknowns}
+    formulas |= {function.name: function.call for function in problem.functions}
+    for output in (output for output in problem.outputs.values() if output.is_field):
+        formulas |= zip(output.labels, output.components, strict=True)
+    fields, tables = [], list[sp.Expr]()
+    for name, formula in zip(formulas, model.as_learned(list(formulas.values())), strict=True):
+        entry = {"name": name, "error": errors.get(name, 0), "is_estimated": name in errors}
+        fields.append(entry | _field(model, formula, points, tables))
     windows = zip(model.windows or [model], model.ends or [domain.bounds[-1, 1]], strict=True)
-    materials = domain.material_of(checks := points[:_CHECKS])
-    checked = zip(checks.tolist(), materials.tolist(), strict=True)
+    checks = zip(points.tolist(), domain.material_of(points[:_CHECKS]).tolist(), strict=False)
     return {
         "fields": fields,
-        "absent": absent,
         "samples": _SAMPLES_A_WINDOW * len(model.windows),
         "windows": [{"end": float(end), "pieces": _pieces(window)} for window, end in windows],
-        "tables": list(recorder.tables.values()),
-        "checks": [{"point": point, "material": material} for point, material in checked],
+        "tables": [_table(call, model.evaluate(call.args, points)) for call in tables],
+        "checks": [{"point": point, "material": material} for point, material in checks],
     }
-
-
-def _expressions(model: Model) -> dict[str, sp.Expr]:
-    problem = model.problem
-    found = {name: problem.variables.symbol(Jet(i, ())) for i, name in enumerate(problem.unknowns)}
-    found |= {function.name: function.call for function in problem.functions}
-    for quantity in problem.outputs.values():
-        if quantity.is_field:
-            found |= zip(quantity.labels, quantity.components, strict=True)
-    return dict(zip(found, model.as_learned(list(found.values())), strict=True))
 
 
 def _pieces(model: Model) -> list[dict[str, Any]]:
@@ -73,30 +68,58 @@ def _pieces(model: Model) -> list[dict[str, Any]]:
             "extent": np.minimum(domain.extent, 2 * piece.scaling.half_width).tolist(),
         }
         entry |= {"sizes": list(map(int, piece.sizes)), "activation": piece.activation}
-        entry |= {"theta": packed(piece.theta[: count_weights(piece.sizes)])}
+        entry |= {"theta": piece.theta[: count_weights(piece.sizes)].astype("<f8")}
         pieces.append(entry | {"features": list(map(as_facts, piece.features))})
     return pieces
 
 
-def _field(recorder: Recorder, expression: sp.Expr) -> dict[str, Any]:
-    """The page shows a field only if its own values at the `checks` are within the tolerance."""
-    model = recorder.model
-    sides, materials = [expression], model.problem.materials
+def _field(model: Model, formula: sp.Expr, points: Floats, tables: list[sp.Expr]) -> dict[str, Any]:
+    """Give a tree for each material, and add the known fields that they call to `tables`.
+
+    The page shows a field only if its own values at the `checks` are within the tolerance. So it
+    leaves out one whose tree has an operation that it does not know.
+    """
+    variables, materials, names = (
+        model.problem.variables,
+        model.problem.materials,
+        columns(model.statement),
+    )
+
+    def tree(node: sp.Expr) -> Tree:
+        if node.is_number and node.is_extended_real and np.isfinite(float(node)):
+            return float(node)
+        if node.is_Symbol and (node.name in names or variables.jet(node.name)):
+            return ["x", variables.jet(node.name) or names.index(node.name)]
+        if node.is_Symbol:
+            return model.parameters().get(node.name)
+        if isinstance(node, Known) and not isinstance(node, Group) and len(node.args) in _NODES:
+            tables.extend({node} - set(tables))
+            return [tables.index(node), *map(tree, node.args)]
+        return [_OPERATIONS.get(name := type(node).__name__, name), *map(tree, node.args)]
+
+    if reductions_in(formula):
+        return {}
+    values, sides = model.evaluate([formula], points)[:, 0], [formula]
+    if not len(known := values[np.isfinite(values)]):
+        return {}
     if materials is not None:
-        marked, each = materials.marked(expression), materials.values(np.arange(materials.count))
-        own = ({s: sp.Float(row[m]) for s, row in each.items()} for m in range(materials.count))
-        sides = list(map(marked.xreplace, own))
-    tapes = list(map(recorder.tape, sides))
-    values = model.evaluate([expression], recorder.points)[:, 0]
-    known = values[np.isfinite(values)]
-    if not len(known):
-        raise Untaped
-    order = max((len(j.axes) for j in model.problem.variables.jets(expression).values()), default=0)
+        each = map(materials.indicators, range(materials.count))
+        sides = list(map(materials.marked(formula).xreplace, each))
+    order = max((len(jet.axes) for jet in variables.jets(formula).values()), default=0)
     digits = _DIFFERENCED + 1 - order if order else _EXACT
-    digits = min(digits, _TABULATED) if expression.atoms(Known) else digits
+    digits = min(digits, _TABULATED) if formula.atoms(Known) else digits
     return {
-        "tapes": tapes,
+        "trees": list(map(tree, sides)),
         "span": [known.min(), known.max()],
         "checks": [value if np.isfinite(value) else None for value in values[:_CHECKS]],
         "tolerance": 10.0**-digits * np.abs(known).max(),
     }
+
+
+def _table(call: Known, arguments: Floats) -> dict[str, Any]:
+    """Sample a known field on a grid about the arguments (n, k) with which it is called."""
+    arguments, side = np.nan_to_num(arguments, posinf=0, neginf=0), _NODES[len(call.args)]
+    low, high = arguments.min(axis=0), arguments.max(axis=0)
+    bounds = np.column_stack([low, np.where(high > low, high, low + 1)])
+    values = call.compute(*np.meshgrid(*np.linspace(*bounds.T, side).T, indexing="ij"))
+    return {"shape": values.shape, "bounds": bounds.tolist(), "values": values.astype("<f8")}

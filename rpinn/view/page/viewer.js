@@ -39,7 +39,8 @@ class Viewer {
     this.pace = 0.01; // milliseconds a value, as last measured
     [this.field] = this.fields;
     if (this.field) this.build();
-    const absent = [...scene.absent, ...this.all.filter((f) => !f.value).map((f) => f.name)];
+    const lacking = this.all.filter((field) => !field.value).map((field) => field.name);
+    const absent = [...new Set([...lacking, ...scene.absent])];
     const textContent = `This page cannot show ${absent.join(", ")}. See solution.vtu.`;
     if (absent.length) element(root, "p", { className: "note absent", textContent });
   }

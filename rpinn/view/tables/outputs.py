@@ -18,7 +18,6 @@ from rpinn.problem.outputs.quantities import tabulate
 from rpinn.problem.outputs.reductions import EXTREMES, Quantity, reductions_in
 from rpinn.view.names import OUTPUTS
 from rpinn.view.tables.sheets import read_csv, write_csv
-from rpinn.view.vtk.arrays import rivals
 from rpinn.view.vtk.lattice import instants
 
 _ERROR = "_estimated_error"
@@ -58,9 +57,8 @@ def write_outputs(folder: Path, answer: Answer) -> None:
         groups.setdefault(quantity.over, []).append(quantity)
     if not groups:
         return
-    table, pairs = [], rivals(answer)
-    estimate = answer.correction if answer.is_corrected else answer.assessment
-    allowed = max((estimate and estimate.relative_l2) or 0, _ROUNDING)
+    table, pairs = [], answer.rivals()
+    allowed = max(answer.estimate.relative_l2 or 0, _ROUNDING)
     for over, group in groups.items():
         costs = [_cost(field.problem, quantity) for quantity in group]
         rows = _rows(field, over, int(np.clip(_POINTS // max(costs), *_ROWS)))

@@ -1,64 +1,92 @@
 """Errors and values that others have published, to set beside a study's own."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cache
 from pathlib import Path
 
+import numpy as np
+
 from rpinn.base.errors import InputError
+from rpinn.base.threads import workers
+from rpinn.evaluate.answer import load_answer
+from rpinn.evaluate.scoring import score
+from rpinn.problem.reading.read import read_problem
+from rpinn.problem.reference.truth import Truth
+from rpinn.solver.run import Run
+from rpinn.view.outcomes import Outcome, last_folder
 from rpinn.view.tables.sheets import read_csv
 
-_ERRORS = ("relative_l2", "linf")
+GRID_ERRORS = {"Relative L2, 100 × 100 grid": "grid_relative_l2", "L∞, 100 × 100 grid": "grid_linf"}
 
 
-@dataclass(frozen=True)
+@dataclass
 class Published:
-    """errors: by problem and method, then by iteration. credit: the file's comment lines.
+    """errors: by problem, method, and iteration or "final". credit: the file's comment lines.
 
     values: by problem, then by the name of an output or a parameter, as they are written.
     """
 
-    errors: dict[tuple[str, str], dict[int, dict[str, float]]] = field(default_factory=dict)
-    credit: str = ""
+    errors: dict[tuple[str, str, str], dict[str, float]] = field(default_factory=dict)
     values: dict[str, dict[str, str]] = field(default_factory=dict)
+    credit: str = ""
 
-    def at(self, problem: str, method: str, iteration: int | str) -> dict[str, float]:
-        by_iteration = self.errors.get((problem, method), {})
-        return by_iteration.get(int(iteration), {}) if str(iteration).isdigit() else {}
-
-    def final(self, problem: str, method: str) -> dict[str, float]:
-        return self.at(problem, method, max(self.errors.get((problem, method), [0])))
+    def of(self, run: Run, stage: str = "final") -> dict[str, float]:
+        return self.errors.get((run.problem, run.method, stage), {})
 
     def lowest(self, problem: str) -> tuple[float, str] | None:
-        """The lowest final relative L2 error of any method, and that method."""
-        finals = {
-            method: self.final(name, method) for name, method in self.errors if name == problem
-        }
-        known = [
-            (errors["relative_l2"], m) for m, errors in finals.items() if "relative_l2" in errors
-        ]
+        """Give the lowest final relative L2 error of any method, and that method."""
+        finals = {key[1]: x for key, x in self.errors.items() if key[::2] == (problem, "final")}
+        known = [(x["relative_l2"], method) for method, x in finals.items() if "relative_l2" in x]
         return min(known, default=None)
 
+    def add_grid_errors(self, outcomes: Sequence[Outcome]) -> None:
+        """Score on a grid too, as papers often do, each answer that has published rivals."""
+        compared, truth_of = {problem for problem, _, _ in self.errors}, cache(_grid_truth)
+        for outcome in outcomes:
+            run, path = outcome.run, last_folder(outcome.run) / "model.safetensors"
+            if outcome.metrics and run.problem in compared and path.exists():
+                answer = load_answer(path).field()
+                if truth := truth_of(run.problem_file, tuple(answer.parameters().items())):
+                    with workers(1):
+                        outcome.metrics.update(
+                            zip(GRID_ERRORS.values(), score(answer, truth), strict=True)
+                        )
 
-def read_published(path: Path) -> Published:
-    errors: dict[tuple[str, str], dict[int, dict[str, float]]] = {}
-    values: dict[str, dict[str, str]] = {}
+
+def read_published(path: Path | None) -> Published:
+    published = Published()
+    if path is None:
+        return published
     try:
-        for row in read_csv(path):
+        for row in sorted(read_csv(path), key=lambda row: int(row.get("iteration") or 0)):
             if row.get("output"):
-                if not math.isfinite(float(row["value"])):
-                    raise ValueError(row)
-                values.setdefault(row["problem"], {})[row["output"]] = row["value"].strip()
-                continue
-            figures = {key: float(row[key]) for key in _ERRORS if row[key]}
+                figures = {"value": abs(float(row["value"]))}
+                published.values.setdefault(row["problem"], {})[row["output"]] = row[
+                    "value"
+                ].strip()
+            else:
+                figures = {key: float(row[key]) for key in ("relative_l2", "linf") if row[key]}
+                for stage in (str(int(row["iteration"])), "final"):
+                    published.errors[row["problem"], row["method"], stage] = figures
             if not all(0 <= figure < math.inf for figure in figures.values()):
                 raise ValueError(figures)
-            errors.setdefault((row["problem"], row["method"]), {})[int(row["iteration"])] = figures
-        lines = path.read_text(encoding="utf-8-sig").splitlines()
     except (KeyError, TypeError, ValueError):
         raise InputError(
             f"{path}: published errors take UTF-8 text with commas and the columns problem, "
             "method, iteration, relative_l2 and linf, of which the last three hold numbers. "
             "Published values take the columns problem, output and value."
         ) from None
-    credit = " ".join(line[1:].strip() for line in lines if line.startswith("#"))
-    return Published(errors, credit, values)
+    lines = path.read_text(encoding="utf-8-sig").splitlines()
+    published.credit = " ".join(line[1:].strip() for line in lines if line.startswith("#"))
+    return published
+
+
+def _grid_truth(problem_file: Path, parameters: tuple[tuple[str, float], ...]) -> Truth | None:
+    file = read_problem(problem_file)
+    if file.reference is None or (domain := file.problem.domain).dimension != 2:
+        return None
+    points = np.stack(np.meshgrid(*np.linspace(*domain.bounds.T, 100).T), axis=-1).reshape(-1, 2)
+    points = points[domain.contains(points)]
+    return Truth(points, np.ones(len(points)), file.reference.values(points, dict(parameters)))

@@ -5,15 +5,14 @@ Nodes lie on the true walls, so curved cells look curved in both.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cache
 from itertools import product
 from math import factorial
+from typing import NamedTuple
 
 import numpy as np
 
 from rpinn.base.arrays import Floats, Indices
-from rpinn.mesh.build import box_mesh, vertex_labels
+from rpinn.mesh.build import box_mesh
 from rpinn.mesh.fitted import Fitted
 from rpinn.mesh.refine import bisect, refine_to
 from rpinn.mesh.simplex import Mesh, row_numbers
@@ -33,62 +32,55 @@ _PROBING_INSTANTS = {1: 25, 2: 5, 3: 3}
 _STEPS_A_SWING, _PROBING_PLACES = 10, 40
 _SWING_PLACES, _SWING_INSTANTS = 6, 1001  # at which rises and falls are counted
 
-Function = Callable[[Floats, Indices | None], Floats]
+Places = tuple[Floats, Indices | None]  # points, and the material whose side each one takes
 
 
-@dataclass(frozen=True, eq=False)
-class Lattice:
-    """mesh: the nodes (n, d), and for each cell the numbers of its nodes, in the order of `orders`.
+class Element:
+    """Lagrange's element of one degree on a d-simplex.
 
-    Each side of an interface has its own nodes. probes, two for each cell in turn, lie where an
-    interpolant tends to be worst: between the nodes next to a corner. A mere point has one.
+    orders (k, d + 1): the nodes' barycentric coordinates, times the degree.
+    probes (2, d + 1): places next to two corners, where an interpolant tends to be worst.
+    shapes (2, k): the nodes' polynomials, prod_i C(degree lambda_i, order_i), at the probes.
+    pieces (m, d + 1): flat simplices between the nodes; Kuhn's, where x_1 >= x_2 >= ... in a cube.
     """
 
-    degree: int
+    def __init__(self, d: int, degree: int) -> None:
+        steps, share, self.degree = np.arange(degree), 0.37 / degree / max(d, 1), degree
+        orders = np.array(list(product(range(degree + 1), repeat=d + 1)))
+        self.orders = orders[orders.sum(axis=1) == degree]
+        self.probes = (share + (1 - (d + 1) * share) * np.eye(d + 1))[sorted({0, d})]
+        factors = (degree * self.probes[:, None, :, None] - steps) / (steps + 1)
+        self.shapes = np.where(steps < self.orders[..., None], factors, 1).prod(axis=(2, 3))
+        corners = box_mesh([np.arange(degree + 1)] * d).corners
+        corners = corners[(np.diff(corners.mean(axis=1)) < 0).all(axis=1)]
+        orders = -np.diff(corners, prepend=degree, append=0).astype(np.int64)
+        self.pieces = row_numbers(orders.reshape(-1, d + 1), self.orders).reshape(-1, d + 1)
+
+
+class Lattice(NamedTuple):
+    """Its `mesh` lists all the nodes of each cell. Each side of an interface has its own nodes."""
+
+    element: Element
     mesh: Mesh
-    probes: Floats
-
-    @property
-    def nodes(self) -> Floats:
-        return self.mesh.vertices
-
-    @property
-    def orders(self) -> Indices:
-        return _orders(self.mesh.dimension, self.degree)
-
-    @property
-    def node_materials(self) -> Indices | None:
-        return vertex_labels(self.mesh)
-
-    @property
-    def probe_materials(self) -> Indices | None:
-        return None if self.mesh.labels is None else self.mesh.labels.repeat(2)
-
-    @property
-    def pieces(self) -> Indices:
-        """The flat simplices between one cell's nodes."""
-        return _pieces(self.mesh.dimension, self.degree)
+    probes: Places
 
     def flat(self) -> Mesh:
-        pieces, labels = self.pieces, self.mesh.labels
+        pieces, labels = self.element.pieces, self.mesh.labels
         cells = self.mesh.cells[:, pieces].reshape(-1, pieces.shape[1])
-        return Mesh(
-            self.nodes, cells, labels=None if labels is None else labels.repeat(len(pieces))
-        )
+        labels = None if labels is None else labels.repeat(len(pieces))
+        return Mesh(self.mesh.vertices, cells, labels=labels)
 
     def at_probes(self, values: Floats) -> Floats:
-        """The interpolant (probes, ...) of values (n, ...) at the nodes."""
-        shapes = _shapes(self.mesh.dimension, self.degree)
-        found = np.einsum("pk,ck...->cp...", shapes, values[self.mesh.cells])
-        return found.reshape(-1, *values.shape[1:])
+        """Interpolate values (nodes, k) to the probes, cell by cell: (probes, k)."""
+        return (self.element.shapes @ values[self.mesh.cells]).reshape(-1, values.shape[1])
 
 
-def space_lattice(field: Field, most_nodes: int | None = None) -> Lattice:
-    """One that serves all instants. A mesh file with many cells may need more nodes than asked."""
+def space_lattice(field: Field, most_nodes: float = np.inf) -> Lattice:
+    """Make one that serves all instants. A mesh file with many cells may force more nodes."""
     domain = field.statement.domain
     if not (d := domain.space_dimension):
-        return _lattice(box_mesh([]), 1)
-    nodes = min(_NODES[d][domain.has_time], most_nodes or np.inf)
+        return _lattice(box_mesh([]), Element(0, 1))
+    nodes = int(min(_NODES[d][domain.has_time], most_nodes))
     cells = round(nodes / 3 * factorial(d) / _DEGREE**d) + 1
     if domain.fitted is not None:
         start: Fitted | Mesh = domain.fitted.refined_to(cells)
@@ -97,165 +89,116 @@ def space_lattice(field: Field, most_nodes: int | None = None) -> Lattice:
     else:
         side = 2 * round((cells / factorial(d)) ** (1 / d) / 2 + 0.1) or 1
         start = box_mesh(_levels(field, axis, side, side) for axis in range(d))
-    times = even_times(field, _PROBING_INSTANTS[d])[:, None]
-    times = times if domain.has_time else np.empty((1, 0))
-
-    def values(places: Floats, material: Indices | None) -> Floats:
-        return _unknowns(field, places, times, material).swapaxes(0, 1)
-
-    return _resolving(values, start, int(nodes))
+    times = np.linspace(*domain.bounds[d:].T, _PROBING_INSTANTS[d] if domain.has_time else 1)
+    return _resolving(lambda places: _unknowns(field, places, times).swapaxes(0, 1), start, nodes)
 
 
 def time_lattice(field: Field, space: Lattice) -> Lattice:
-    """Its nodes rise. A steady field has one, with no coordinate.
+    """Make one whose nodes rise, or a mere point for a steady field.
 
     The field is followed at some nodes of space, since those crowd where it is steep.
     """
-    domain = field.statement.domain
+    domain, nodes = field.statement.domain, space.mesh.vertices
     if not domain.has_time:
-        return _lattice(box_mesh([]), 1)
+        return _lattice(box_mesh([]), Element(0, 1))
     least, most = _STEPS[domain.space_dimension]
     steps = len(instants(field, least, _STEPS_A_SWING, most)) // _DEGREE
     levels = _levels(field, -1, steps, most // (2 * _DEGREE))
-    places = space.nodes[:: 1 + len(space.nodes) // _PROBING_PLACES]
-
-    def values(times: Floats, _material: Indices | None) -> Floats:
-        return _unknowns(field, places, times)
-
-    return _resolving(values, box_mesh([levels]), min(3 * _DEGREE * len(levels), 2 * most))
+    places = nodes[:: 1 + len(nodes) // _PROBING_PLACES], None
+    most_nodes = min(3 * _DEGREE * len(levels), 2 * most)
+    return _resolving(lambda at: _unknowns(field, places, at[0]), box_mesh([levels]), most_nodes)
 
 
 def instants(field: Field, least: int, per_swing: int, most: int) -> Floats:
-    """Even steps through time: so many for each rise or fall of the solution, within limits."""
-    times = even_times(field, max(_SWING_INSTANTS, most // 4))[:, None]
-    domain = field.statement.domain
-    unit = np.random.default_rng(0).random(
-        (_SWING_PLACES if domain.space_dimension else 1, domain.dimension)
-    )
-    values = _unknowns(field, domain.points(unit)[:, :-1], times)
+    """Step evenly through time, `per_swing` times for each rise or fall of the solution."""
+    domain, rng = field.statement.domain, np.random.default_rng(0)
+    times = np.linspace(*domain.bounds[-1:].T, max(_SWING_INSTANTS, most // 4))
+    unit = rng.random((_SWING_PLACES if domain.space_dimension else 1, domain.dimension))
+    values = _unknowns(field, (domain.points(unit)[:, :-1], None), times)
     travelled, height = np.abs(np.diff(values, axis=0)).sum(axis=0), np.ptp(values, axis=0)
     swings = np.nan_to_num(travelled / np.maximum(height, 1e-300)).max()
     # A whole multiple of `least` keeps the instants round.
     steps = min(least * max(1, int(np.ceil(swings * per_swing / least))), most)
-    return even_times(field, steps + 1)
+    return np.linspace(times[0, 0], times[-1, 0], steps + 1)
 
 
-def even_times(field: Field, count: int) -> Floats:
-    start, end = field.statement.domain.bounds[-1]
-    return np.linspace(start, end, count)
+def values_at(field: Field, places: Places) -> Floats:
+    return field.derivatives(places[0], [], places[1])[()]
 
 
-def crossed(
-    places: Floats, rest: Floats, material: Indices | None = None
-) -> tuple[Floats, Indices | None]:
-    """The places (n, d) with each row (k, e) of further columns: (k n, d + e), and materials."""
-    points = np.hstack([np.tile(places, (len(rest), 1)), rest.repeat(len(places), axis=0)])
-    return points, None if material is None else np.tile(material, len(rest))
+def crossed(places: Places, rest: Floats) -> Places:
+    """Join the points (n, d) with each row (k, e) of further columns, into (k n, d + e)."""
+    points, materials = places
+    joined = np.hstack([np.tile(points, (len(rest), 1)), rest.repeat(len(points), axis=0)])
+    return joined, None if materials is None else np.tile(materials, len(rest))
+
+
+def _unknowns(field: Field, places: Places, times: Floats) -> Floats:
+    return values_at(field, crossed(places, times)).reshape(len(times), len(places[0]), -1)
 
 
 def _levels(field: Field, axis: int, steps: int, most_breaks: int) -> Floats:
-    """Even steps along a coordinate, and the problem's breakpoints on it unless they are many."""
+    """Step evenly along a coordinate, and add the problem's breakpoints unless they are many."""
     (low, high), breaks = field.statement.domain.bounds[axis], breakpoints(field.problem)[axis]
     even = np.linspace(low, high, steps + 1)
     levels = np.union1d(even, breaks) if len(breaks) <= most_breaks else even
     return levels[np.append(np.diff(levels) > 1e-9 * (high - low), True)]
 
 
-def _unknowns(
-    field: Field, places: Floats, times: Floats, material: Indices | None = None
-) -> Floats:
-    """(times, places, unknowns)"""
-    points, material = crossed(places, times, material)
-    return field.derivatives(points, [], material)[()].reshape(len(times), len(places), -1)
-
-
-def _resolving(function: Function, shape: Fitted | Mesh, most_nodes: int) -> Lattice:
+def _resolving(function: Callable[[Places], Floats], shape: Fitted | Mesh, nodes: int) -> Lattice:
     """Halve the cells on which the function, with values (n, k, unknowns), is interpolated worst.
 
-    A mesh that is too fine for the full degree gets a lower one.
+    A mesh that has too many cells for so many `nodes` at the full degree gets a lower one.
     """
-    mesh = _mesh_of(shape)
-    d, cells = mesh.dimension, len(mesh.cells)
-    fitting = [p for p in range(2, _DEGREE + 1) if cells * p**d <= most_nodes * factorial(d)]
-    degree = max(fitting, default=1)
-    most_cells = max(most_nodes * factorial(d) // degree**d, cells)
-    where = np.vstack([_orders(d, degree) / degree, _probes(d, degree)])
+    mesh = shape.mesh if isinstance(shape, Fitted) else shape
+    d, capacity = mesh.dimension, nodes * factorial(mesh.dimension)
+    degree = max(p for p in range(1, _DEGREE + 1) if p == 1 or len(mesh.cells) * p**d <= capacity)
+    element, most_cells = Element(d, degree), capacity // degree**d
+    barycentric = np.vstack([element.orders / degree, element.probes])
     known, misses, size = mesh.cells[:0], np.empty(0), None
     for _ in range(_ROUNDS):
         if (room := most_cells - len(mesh.cells)) <= _SPARE * most_cells:
             break
         misses = np.append(misses, np.nan)[row_numbers(mesh.cells, known)]
         new, known = np.flatnonzero(np.isnan(misses)), mesh.cells
-        labels = None if mesh.labels is None else mesh.labels[new].repeat(len(where))
-        values = function(_placed(shape, known[new], where).reshape(-1, d), labels)
-        values = np.nan_to_num(values, posinf=0, neginf=0)
+        values = np.nan_to_num(function(_placed(shape, new, barycentric)), posinf=0, neginf=0)
         if size is None:
             size = np.ptp(values, axis=(0, 1)) + 1e-7 * np.abs(values).max() + 1e-300
-        values = (values / size).reshape(len(new), len(where), -1)
-        misses[new] = np.abs(_shapes(d, degree) @ values[:, :-2] - values[:, -2:]).max(axis=(1, 2))
+        values = (values / size).reshape(len(new), len(barycentric), -1)
+        misses[new] = np.abs(element.shapes @ values[:, :-2] - values[:, -2:]).max(axis=(1, 2))
         marked = np.argsort(-misses, kind="stable")[: 1 + room // (6 * d)]  # neighbours follow
         marked = marked[misses[marked] > max(_ACCURACY, _MARKED * misses.max())]
         if not len(marked):
             break
-        mesh = _mesh_of(shape := _halved(shape, marked))
-    return _lattice(shape, degree)
+        if isinstance(shape, Fitted):
+            mesh = (shape := shape.refined(marked)).mesh
+        else:
+            scale = 2 ** np.round(np.log2(np.ptp(mesh.vertices, axis=0)))  # which rounds no vertex
+            mesh = bisect(mesh.moved(mesh.vertices / scale), marked)
+            shape = mesh = mesh.moved(mesh.vertices * scale)
+    return _lattice(shape, element)
 
 
-def _mesh_of(shape: Fitted | Mesh) -> Mesh:
-    return shape.mesh if isinstance(shape, Fitted) else shape
-
-
-def _halved(shape: Fitted | Mesh, marked: Indices) -> Fitted | Mesh:
+def _placed(shape: Fitted | Mesh, which: Indices | slice, barycentric: Floats) -> Places:
+    """Place the same points in each of some cells. Sorted corners make neighbours conform."""
+    mesh = shape.mesh if isinstance(shape, Fitted) else shape
+    cells = np.sort(mesh.cells[which], axis=1)
     if isinstance(shape, Fitted):
-        return shape.refined(marked)
-    scale = 2 ** np.round(np.log2(np.ptp(shape.vertices, axis=0)))  # which rounds no vertex
-    finer = bisect(shape.moved(shape.vertices / scale), marked)
-    return finer.moved(finer.vertices * scale)
+        points = shape.curved(cells).place(barycentric)
+    else:
+        points = barycentric @ mesh.vertices[cells]
+    labels = None if mesh.labels is None else mesh.labels[which].repeat(len(barycentric))
+    return points.reshape(len(cells) * len(barycentric), -1), labels
 
 
-def _placed(shape: Fitted | Mesh, cells: Indices, barycentric: Floats) -> Floats:
-    if isinstance(shape, Fitted):
-        return shape.curved(cells).place(barycentric)
-    return barycentric @ shape.vertices[cells]
-
-
-def _lattice(shape: Fitted | Mesh, degree: int) -> Lattice:
-    mesh = _mesh_of(shape)
-    d, cells = mesh.dimension, np.sort(mesh.cells, axis=1)  # so neighbours' pieces conform
-    orders = _orders(d, degree)
+def _lattice(shape: Fitted | Mesh, element: Element) -> Lattice:
+    mesh = shape.mesh if isinstance(shape, Fitted) else shape
     # Cells that share a node give it the same sum of their vertices' random keys.
-    keys = np.random.default_rng(0).integers(2**60, size=len(mesh.vertices))[cells] @ orders.T
+    keys = np.random.default_rng(0).integers(2**60, size=len(mesh.vertices))
+    keys = keys[np.sort(mesh.cells, axis=1)] @ element.orders.T
     keys += 0 if mesh.labels is None else mesh.labels[:, None]
     _, first, numbers = np.unique(keys, return_index=True, return_inverse=True)
-    nodes = _placed(shape, cells, orders / degree).reshape(keys.size, d)[first]
+    nodes = _placed(shape, slice(None), element.orders / element.degree)[0][first]
     order = np.lexsort([first, *nodes.T])
     numbered = Mesh(nodes[order], order.argsort()[numbers].reshape(keys.shape), labels=mesh.labels)
-    return Lattice(degree, numbered, np.concatenate(_placed(shape, cells, _probes(d, degree))))
-
-
-@cache
-def _orders(d: int, degree: int) -> Indices:
-    """The nodes' barycentric coordinates (k, d + 1), times the degree."""
-    return np.array([o for o in product(range(degree + 1), repeat=d + 1) if sum(o) == degree])
-
-
-def _probes(d: int, degree: int) -> Floats:
-    share = 0.37 / degree / max(d, 1)
-    return (share + (1 - (d + 1) * share) * np.eye(d + 1))[sorted({0, d})]
-
-
-@cache
-def _shapes(d: int, degree: int) -> Floats:
-    """The nodes' Lagrange polynomials (2, k) at the probes: prod_i C(degree lambda_i, order_i)."""
-    steps = np.arange(degree)
-    factors = (degree * _probes(d, degree)[:, None, :, None] - steps) / (steps + 1)
-    return np.where(steps < _orders(d, degree)[..., None], factors, 1).prod(axis=(2, 3))
-
-
-@cache
-def _pieces(d: int, degree: int) -> Indices:
-    """Kuhn's simplices of a cube's grid that lie in its simplex x_1 >= x_2 >= ..."""
-    cube = box_mesh([np.arange(degree + 1)] * d)
-    corners = cube.corners[(np.diff(cube.corners.mean(axis=1)) < 0).all(axis=1)]
-    orders = -np.diff(corners, prepend=degree, append=0).astype(np.int64)
-    return row_numbers(orders.reshape(-1, d + 1), _orders(d, degree)).reshape(-1, d + 1)
+    return Lattice(element, numbered, _placed(shape, slice(None), element.probes))

@@ -1,0 +1,196 @@
+"""What all figures share: their style, their layout and their files. No window is ever opened."""
+
+import io
+import logging
+import textwrap
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager
+from pathlib import Path
+from typing import Any
+
+import matplotlib.style
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.cm import ScalarMappable
+from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, MaxNLocator
+from PIL import Image
+
+from rpinn.base.errors import InputError
+from rpinn.base.files import atomic, write_text
+from rpinn.base.settings import Plots
+from rpinn.view.figures.render import RenderError, Scene, paint, render
+from rpinn.view.figures.scales import Scale
+
+# Okabe and Ito's colours, which most colour-blind readers can tell apart.
+_COLOURS = ("#D55E00", "#0072B2", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#888888")
+_SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+_WIDTH, _LETTER = 8.5, 0.066  # inches: of the panels in a row at most, and of a letter
+_STYLE: dict[Any, Any] = {
+    "font.size": 9,
+    "legend.frameon": False,
+    "grid.color": "#e4e4e4",
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "axes.linewidth": 0.6,
+    "axes.formatter.useoffset": False,
+    "axes.formatter.limits": (-3, 5),
+    "axes.titlesize": 9,
+    "axes.titley": 1.0,  # saves measuring every label to place the title
+    "text.parse_math": False,
+}
+
+
+class Panel(Axes):
+    """Axes of a fixed size, which may hold a `scene` that is coloured by a `scale`.
+
+    A panel that `shares_y` with the one before it does not label that axis again.
+    """
+
+    inches: tuple[float, float]
+    scene: Scene | None = None
+    scale: Scale | None = None
+    shares_y, margin = False, 0.9
+
+    def logarithmic(self, side: str) -> None:
+        """Make the axis "x" or "y" logarithmic, unless it shows nothing positive."""
+        if getattr(self.dataLim, f"{side}max") > 0:
+            getattr(self, f"set_{side}scale")("log", nonpositive="mask")
+
+
+class Sheet(Figure):
+    """A figure that grows with its panels. Margins are fixed, since measuring them is slow."""
+
+    def __init__(self, dpi: int, units: Mapping[str, str]) -> None:
+        super().__init__(dpi=dpi)
+        self.units, self.rows = units, [list[Panel]()]
+
+    def label(self, name: str) -> str:
+        return f"{name} ({self.units[name]})" if name in self.units else name
+
+    def panel(self, title: str = "", inches: Any = (3.0, 2.1), **properties: Any) -> Any:
+        """Add a panel to the last row."""
+        lines, letters = title.replace(" = ", "\xa0=\xa0").split("\n"), (inches[0] + 0.2) / _LETTER
+        title = "\n".join(textwrap.fill(line, int(letters)) for line in lines)
+        panel: Any = self.add_axes((0, 0, 1, 1), axes_class=Panel, title=title, **properties)
+        panel.inches = tuple(inches)
+        self.rows[-1].append(panel)
+        return panel
+
+    def end_row(self) -> None:
+        self.rows.append([])
+
+    def finish(self, images: Mapping[Any, Any] = {}) -> "Sheet":
+        """Lay it out. matplotlib paints the scenes of those panels that have no image."""
+        boxes, width, height = self._boxes()
+        pairs = (zip(*axes.get_legend_handles_labels(), strict=True) for axes in boxes)
+        if len(legend := {label: handle for each in pairs for handle, label in each}) > 1:
+            width, entry = max(width, 4.5), 0.6 + _LETTER * max(map(len, legend))
+            columns = max(1, int(width / entry))
+            self.legend(legend.values(), legend, loc="lower center", ncols=columns)
+            height += 0.1 + 0.2 * np.ceil(len(legend) / columns)
+        self.set_size_inches(width, height)
+        for axes, (left, top, wide, tall) in boxes.items():
+            axes.set_position(
+                (left / width, 1 - (top + tall) / height, wide / width, tall / height)
+            )
+            for axis in (axes.xaxis, axes.yaxis):
+                if axis.get_scale() == "log":
+                    _label_powers(axis)
+            if scene := getattr(axes, "scene", None):
+                style = {"aspect": "auto", "interpolation": "nearest", "transform": axes.transAxes}
+                image = images[axes] if axes in images else paint(scene)
+                axes.imshow(image, extent=(0, 1, 0, 1), **style)
+        return self
+
+    def _boxes(self) -> tuple[dict[Any, tuple[float, ...]], float, float]:
+        """Give each panel's left, top, width and height in inches; and the size of the whole.
+
+        Long rows are wrapped, and a colour bar ends each run of panels that share a scale.
+        """
+        boxes, width, height = dict[Any, tuple[float, ...]](), 0.0, 0.0
+        for whole in filter(None, self.rows):
+            lines = np.ceil(len(whole) / (_WIDTH // whole[-1].inches[0]))
+            for row in np.array_split(np.array(whole), lines):
+                left = 0.0
+                top = height + 0.35 + 0.15 * max(panel.get_title().count("\n") for panel in row)
+                for before, panel, after in zip([None, *row], row, [*row[1:], None], strict=False):
+                    if before and before.shares_y and panel.shares_y:
+                        panel.tick_params(labelleft=False)
+                        panel.set_ylabel("")
+                        panel.margin = 0.38
+                    boxes[panel] = left + panel.margin, top, *panel.inches
+                    left += panel.margin + panel.inches[0]
+                    if (scale := panel.scale) and not (after and after.scale is scale):
+                        bar = self.add_axes((0, 0, 1, 1))
+                        boxes[bar] = left + 0.12, top, 0.11, panel.inches[1]
+                        colours = ScalarMappable(scale.norm, scale.palette)
+                        self.colorbar(colours, bar, label=self.label(scale.label))
+                        left += 0.85
+                width = max(width, left + 0.25)
+                height = top + max(panel.inches[1] for panel in row) + 0.48
+        return boxes, width, height
+
+    def _repr_png_(self) -> bytes:
+        """Give the picture as PNG, for a notebook too. savefig takes three times as long."""
+        with styled():
+            (canvas := FigureCanvasAgg(self)).draw()
+        image, content = Image.fromarray(np.asarray(canvas.buffer_rgba())), io.BytesIO()
+        image.convert("RGB").save(content, "png", dpi=(self.dpi, self.dpi), compress_level=1)
+        return content.getvalue()
+
+
+def styled() -> AbstractContextManager[None]:
+    """Within it, a user's matplotlibrc has no say."""
+    return matplotlib.style.context(["default", _STYLE])
+
+
+@contextmanager
+def drawing(
+    folder: Path, plots: Plots, units: Mapping[str, str], can_wait: bool = False
+) -> Iterator[dict[str, Sheet]]:
+    """Yield sheets by any name, and save each that got a panel as <name>.png.
+
+    They are rendered together, because pyvista is slow to start. For that reason `auto` takes it
+    only if the caller `can_wait`.
+    """
+    with styled():
+        yield (sheets := defaultdict(lambda: Sheet(plots.dpi, units)))
+        panels = [panel for sheet in sheets.values() for row in sheet.rows for panel in row]
+        scenes = {panel: panel.scene for panel in panels if panel.scene}
+        images, note = {}, "The figures were drawn by matplotlib."
+        if scenes and (plots.renderer == "pyvista" or (plots.renderer == "auto" and can_wait)):
+            try:
+                images = dict(zip(scenes, render(list(scenes.values())), strict=True))
+                note = "The figures were rendered by pyvista."
+            except RenderError as cause:
+                if plots.renderer == "pyvista":
+                    raise InputError(f"{cause} Or set plots.renderer to auto.") from None
+                logging.getLogger("rpinn").warning(note := f"{note[:-1]}: {cause}")
+        for name in [name for name, sheet in sheets.items() if sheet.axes]:
+            with atomic(folder / f"{name}.png") as scratch:
+                scratch.write_bytes(sheets.pop(name).finish(images)._repr_png_())
+    write_text(folder / "renderer.txt", note + "\n")
+
+
+def pen(number: int) -> dict[str, Any]:
+    """Give a colour, with another dash each time that the colours run out."""
+    turn, place = divmod(number, len(_COLOURS))
+    return {"color": _COLOURS[place], "linestyle": ("-", "--", "-.", ":")[turn % 4]}
+
+
+def _label_powers(axis: Any) -> None:
+    """Tick a logarithmic axis in plain text: typesetting formulas would take most of the time."""
+
+    def written(value: float, _position: int | None) -> str:
+        digits, exponent = f"{value:.3e}".split("e")
+        power = "10" + str(int(exponent)).translate(_SUPERSCRIPTS)
+        return power if float(digits) == 1 else f"{float(digits):g}×{power}"
+
+    low, high = axis.get_view_interval()
+    axis.minorticks_off()
+    if high < 100 * low:  # which may hold only one power of ten
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5)) if high > 5 * low else MaxNLocator(3))
+    axis.set_major_formatter(written)
