@@ -34,6 +34,8 @@ class Thresholds:
     gain: float = 1.5
     # A fresh loss so many times the trained one shows that the network is wrong between the points.
     overfit: float = 30.0
+    # Points on conditions are cheap, so a smaller part of that excess is enough to add some.
+    overfit_conditions: float = 30.0
     # Points become more by this factor, up to where they cost more than they gain.
     more_points: float = 1.5
     most_rows_per_weight: float = 6.0
@@ -134,13 +136,13 @@ class ToTolerance:
     def train(self) -> tuple[Model, Assessment]:
         state, limits = self.state, self.limits
         ending = self.trainer.train(limits, self._rule)
+        if ending is Ending.SHARE and self.can_march:
+            # Windows take over if one network would miss the goal, with an error like 1/work.
+            promised = error_of(self._assess(rough=True)) * state.work / limits.budget
+            ending = Ending.WINDOWS if limits.goal < promised < math.inf else ending
         assessment = self._assess(rough=ending in (Ending.WINDOWS, Ending.TIME_LIMIT))
         model = self.trainer.loss.concluded(self.trainer.model, state)
-        # One network misses the goal if it would, even with an error that fell as the work rose.
-        misses = limits.goal < error_of(assessment) * state.work / limits.budget < math.inf
-        if ending is Ending.SHARE and self.can_march and misses:
-            ending = Ending.WINDOWS
-        elif ending in (Ending.MET, Ending.NOISE) and not state.fit.is_settled:
+        if ending in (Ending.MET, Ending.NOISE) and not state.fit.is_settled:
             ending = Ending.SHARE
         state.ending = verdict(assessment, state, limits) or ending
         state.sweep = Sweep() if state.ending is Ending.WINDOWS else None
@@ -228,7 +230,7 @@ def cover_conditions(trainer: Trainer) -> bool:
     anew between its few points. Such points are also the cheapest cure.
     """
     descent = trainer.state.descent
-    is_sparse = descent.overfit * descent.conditions_share > THRESHOLDS.overfit
+    is_sparse = descent.overfit * descent.conditions_share > THRESHOLDS.overfit_conditions
     if is_short := is_sparse and descent.on_conditions < THRESHOLDS.most_on_conditions:
         more = THRESHOLDS.more_points * descent.on_conditions
         trainer.resize(trainer.model.sizes[1], replace(descent, on_conditions=more))

@@ -38,7 +38,7 @@ class Thresholds:
     # The steps of a usual window, by which the budget is shared out; and the most, over those.
     usual_steps: int = 60
     most_share: float = 6.0
-    # A hard window may take so many times its even share, since its error spoils all later ones.
+    # In sharing out work, a window counts so many times its length: its error spoils later ones.
     advance: float = 2.0
     # A window that needs fewer than the usual steps makes the next one longer by this factor.
     lengthening: float = 1.3
@@ -131,17 +131,17 @@ class Windows:
             is_stuck = not stopping.cover_conditions(trainer) and stopping.has_levelled(descent)
             return Ending.STALLED if is_stuck and not is_patient else None
 
+        rest = (self.end - self._start) / span
         steps, spent = state.steps, state.work  # before this trainer's
         while True:
             window, length = trainer.state, trainer.start.statement.domain.extent[-1] / span
-            usual = THRESHOLDS.usual_steps * trainer.step_work(
-                trainer.model.sizes[1], window.descent
-            )
+            step = trainer.step_work(trainer.model.sizes[1], window.descent)
+            usual, left = THRESHOLDS.usual_steps * step, max(self._work_left, 0.0)
             # Windows of this length, each with the usual work, just use up the budget.
-            shortest = (self.end - self._start) / span * usual / max(self._work_left, usual / 4)
-            shortest = max(shortest, THRESHOLDS.least_length)
-            share = np.clip(THRESHOLDS.advance * length / shortest, 0.25, THRESHOLDS.most_share)
-            work = min(usual * share, window.work + self._work_left)
+            shortest = max(rest * usual / max(left, usual / 4), THRESHOLDS.least_length)
+            share = THRESHOLDS.advance * length / (rest + (THRESHOLDS.advance - 1) * length)
+            allowed = min(max(share * (window.work + left), usual / 4), window.work + left)
+            work = min(allowed, THRESHOLDS.most_share * usual)
             ending = trainer.train(Limits(None, work=work), rule)
             state.steps, state.work = steps + window.steps, spent + window.work
             residual = window.descent.residual
@@ -152,7 +152,7 @@ class Windows:
             is_lost, is_stuck = residual > THRESHOLDS.lost, ending is Ending.STALLED
             can_cut = length > shortest * (0.5 if is_lost else 4)
             cut_pays = is_lost or residual < before_cut / THRESHOLDS.cut_gain
-            if is_stuck and not (can_cut and cut_pays) and stopping.grow(trainer, 2 * work):
+            if is_stuck and not (can_cut and cut_pays) and stopping.grow(trainer, allowed):
                 before_cut = np.inf
             elif can_cut:
                 sweep.length, before_cut = length / 2, residual

@@ -153,7 +153,7 @@ class Work:
         (model, state), settings = trained, self.run.settings
         left = (settings.budget or BUDGET) - state.work
         goal = Goal(settings.tolerance or TOLERANCE, left, self.deadline)
-        return correct(model, goal, self.on_correction, self.resumed)
+        return correct(model, goal, self.on_correction, self.resumed, self.threads)
 
     def _sized(self, model: Model, state: TrainingState) -> Settings:
         settings, method = self.run.settings, METHODS[self.run.method]
