@@ -7,7 +7,7 @@ left, in the order of a nested dissection. Large elliptic systems in 3D go to a 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -19,6 +19,7 @@ from rpinn.base.arrays import Floats, Indices, Mask
 from rpinn.correct.failure import Failure
 from rpinn.correct.forms import Basis, Block
 from rpinn.correct.krylov import two_level
+from rpinn.correct.pieces import each
 from rpinn.correct.polynomials import barycentric, nodes_of
 
 Solver: TypeAlias = Callable[[Floats], Floats]
@@ -26,6 +27,10 @@ Key: TypeAlias = tuple[bool, int]  # whether a slope is of what is stored, and i
 
 _DENSE = 250  # rows, up to which LAPACK is faster than SuperLU
 _MOST_DIRECT = 6000  # rows in 3D, up to which SuperLU is faster than a Krylov method
+_GROUP, _MOST_GROUPS = (
+    1_000_000,
+    8,
+)  # of cells that are condensed at once: their entries, and number
 _SINGULAR = "the linearised equations are singular or not finite"
 
 
@@ -172,30 +177,49 @@ class Jacobian:
         pattern, matrix = self.pattern, np.atleast_2d(rate)
         count = len(matrix)
         layout = pattern.staged(count)
-        parts = [_in_time(own, matrix, *key) for key, own in self.cells.items()]
-        local = sum(parts[1:], parts[0])
-        blocks = [
-            (layout.dofs[own], layout.dofs[own], local[own]) for own in [~pattern.is_condensed]
-        ]
+        inner, outer = np.flatnonzero(layout.inner), np.flatnonzero(~layout.inner)
+
+        def local(cells: Indices) -> Floats:
+            parts = [_in_time(own[:, cells], matrix, *key) for key, own in self.cells.items()]
+            return sum(parts[1:], parts[0])
+
+        def eliminated(cells: Indices) -> tuple[_Interiors, sparse.csr_array]:
+            dofs = layout.dofs[cells]
+            inverse, left, right, rest = _condensed(local(cells), inner, outer)
+            interiors = _Interiors(dofs[:, inner], dofs[:, outer], inverse, left, right)
+            return interiors, _assembled([(interiors.beside, interiors.beside, rest)], layout.rank)
+
+        cells, whole = np.flatnonzero(pattern.is_condensed), np.flatnonzero(~pattern.is_condensed)
+        size = len(cells) * len(layout.inner) ** 2
+        groups = np.array_split(cells, min(_MOST_GROUPS, 1 + size // _GROUP)) if size else []
+        pieces = each(eliminated, groups, size // 100)
+        interiors, sums = [own for own, _ in pieces], [own for _, own in pieces]
+        blocks = [(layout.dofs[whole], layout.dofs[whole], local(whole))] if len(whole) else []
         for test, slot, near, far, matrices in self.across:
             rows = _spread(pattern.dofs[near, pattern.columns[test.equation]], count)
             columns = _spread(pattern.dofs[far, pattern.columns[slot.unknown]], count)
             blocks.append((rows, columns, _in_time(matrices, matrix, test.is_stored, slot.rate)))
-        cells = np.flatnonzero(pattern.is_condensed)
-        inner, outer = np.flatnonzero(layout.inner), np.flatnonzero(~layout.inner)
-        inside, beside = (layout.dofs[cells[:, None], own] for own in (inner, outer))
-        inverse, left, right, rest = _condensed(local, cells, inner, outer)
-        del local, parts
-        skeleton = self._inverse(_assembled([*blocks, (beside, beside, rest)], layout.rank), layout)
-        price = 3e-5 + 1e-9 * (inverse.size + left.size + right.size) + 2e-8 * len(layout.rank)
-        kind, places = inverse.dtype, beside.ravel()
+        sums += [_assembled(blocks, layout.rank)] if blocks else []
+        del pieces, blocks
+        while len(sums) > 1:
+            pairs = [sums[first : first + 2] for first in range(0, len(sums), 2)]
+            sums = each(lambda pair: sum(pair[1:], pair[0]), pairs, size // 100)
+            del pairs
+        kind, skeleton = sums[0].dtype, self._inverse(sums.pop(), layout)
+        price = (
+            3e-5
+            + 2e-8 * len(layout.rank)
+            + 1e-9 * len(cells) * len(inner) * (len(inner) + 2 * len(outer))
+        )
 
         def solve(loads: Floats) -> Floats:
             vector = loads.T.astype(kind, order="C").ravel()
-            first = inverse @ vector[inside][..., None]
-            np.subtract.at(vector, places, (left @ first).ravel())
+            firsts = [own.inverse @ vector[own.inside][..., None] for own in interiors]
+            for own, first in zip(interiors, firsts, strict=True):
+                np.subtract.at(vector, own.beside.ravel(), (own.left @ first).ravel())
             vector[layout.order] = skeleton(vector[layout.order])
-            vector[inside] = (first - right @ vector[beside][..., None])[..., 0]
+            for own, first in zip(interiors, firsts, strict=True):
+                vector[own.inside] = (first - own.right @ vector[own.beside][..., None])[..., 0]
             work.spend(price)
             return vector.reshape(-1, count).T
 
@@ -223,12 +247,21 @@ def _in_time(matrices: Floats, rate: Floats, is_stored: bool, order: int) -> Flo
     return found.reshape(n, a, b, count, count).swapaxes(2, 3).reshape(n, a * count, b * count)
 
 
+class _Interiors(NamedTuple):
+    """The dofs inside some cells and beside them, and the factors that `_condensed` gives."""
+
+    inside: Indices
+    beside: Indices
+    inverse: Floats
+    left: Floats
+    right: Floats
+
+
 def _condensed(
-    local: Floats, cells: Indices, inner: Indices, outer: Indices
+    local: Floats, inner: Indices, outer: Indices
 ) -> tuple[Floats, Floats, Floats, Floats]:
     """For blocks [[A, B], [C, D]] of the inner and outer dofs: A^-1, C, A^-1 B and D - C A^-1 B."""
     flat, size = local.reshape(len(local), -1), local.shape[1]
-    flat = flat if len(cells) == len(flat) else flat[cells]
     a, b, c, d = (
         flat.take(size * rows[:, None] + columns, axis=1)
         for rows in (inner, outer)
@@ -245,7 +278,6 @@ def _condensed(
 
 
 def _assembled(blocks: list[tuple[Indices, Indices, Floats]], rank: Indices) -> sparse.csr_array:
-    blocks = [block for block in blocks if block[2].size]
     rows = [np.broadcast_to(rank[r][:, :, None], own.shape).ravel() for r, _, own in blocks]
     columns = [np.broadcast_to(rank[c][:, None], own.shape).ravel() for _, c, own in blocks]
     entries = [own.ravel() for *_, own in blocks]

@@ -1,9 +1,14 @@
-"""The steps of a march, as they are stored: in parts, each of which has one mesh."""
+"""The steps of a march, as they are stored: in parts, each of which has one mesh.
 
-from dataclasses import dataclass, field
+Once they are large, they are kept as combinations of a few shapes in space. That is a proper
+orthogonal decomposition, whose basis grows whenever new steps lie outside its span.
+"""
+
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from rpinn.base import work
 from rpinn.base.arrays import Floats
 from rpinn.correct import sizes
 from rpinn.correct.corrected import Corrected, Spliced
@@ -13,19 +18,19 @@ from rpinn.correct.failure import Exhausted
 from rpinn.correct.piecewise import Piecewise, of_time
 from rpinn.correct.radau import radau_nodes
 from rpinn.correct.subject import Subject
-from rpinn.correct.thinning import rms, thinned_part
 
-_PART = 8e6  # bytes after which a part is closed, so that it can be thinned within the cache
-_AMPLE = 5e7  # bytes that are kept as they are
-_SHARE = 0.15  # of the tolerance: the RMS by which later parts may change, in space and in time
+_BATCH = 1.6e7  # bytes of steps that are stored at once
+_AMPLE = 3e7  # bytes that are kept as they are
+_SHARE = 0.15  # of the tolerance: the RMS by which a batch may differ from its decomposition
+_MOST_SHAPES = 300  # after which a new basis is begun, since a step's cost grows with them
 
 
 @dataclass(eq=False)
 class Archive:
     """tolerance: that of the answer, which may be far above the march's own.
 
-    levels: the ends of the open part's steps. room: the bytes of the closed parts.
-    loss: the largest RMS change that thinning has made in a part, over its unknown's scale.
+    levels: the ends of the steps that wait to be stored. room: the bytes of the stored ones.
+    loss: the largest RMS change that a decomposition has made, over the unknowns' scales.
     """
 
     subject: Subject
@@ -36,30 +41,24 @@ class Archive:
     room: int = 0
     loss: float = 0.0
     _steps: list[Floats] = field(default_factory=list)
+    _open: "_Decomposition | None" = None
 
     def add(self, discrete: Discrete, values: Floats, end: float, scales: Floats) -> None:
         """Keep the values (1 + stages, size) of a step. May raise Exhausted."""
         self._steps.append(values)
         self.levels.append(end)
-        if len(self._steps) * values.nbytes > _PART:
-            self.close(discrete, scales)
+        if len(self._steps) * values.nbytes > _BATCH:
+            self._store(discrete, scales)
+            if self._open and len(self._open.basis) > _MOST_SHAPES:
+                self.close(discrete, scales)
 
     def close(self, discrete: Discrete, scales: Floats) -> None:
-        """End the open part, whose steps are on these elements."""
-        if not self._steps:
-            return
-        steps, levels = np.array(self._steps), np.array(self.levels)
-        nodes, self._steps, self.levels = radau_nodes(steps.shape[1] - 1), [], self.levels[-1:]
-        part = discrete.field(steps, levels, nodes)
-        if self.room > _AMPLE:
-            span = np.ptp(self.subject.system.span or 0)
-            part, change = thinned_part(part, _SHARE * self.tolerance * scales, span, rms)
-            self.loss = max(self.loss, np.max(change / scales))
-        self.parts.append(part)
-        self.scalars.append(of_time(levels, nodes, steps[..., discrete.scalars].copy()))
-        self.room += part.values.nbytes
-        if self.room > sizes.STORED:
-            raise Exhausted(Ending.MEMORY)
+        """End the part whose steps are on these elements."""
+        if self._steps:
+            self._store(discrete, scales)
+        if self._open:
+            self._keep(self._open.part())
+            self._open = None
 
     def field(self) -> Corrected:
         parts, scalars = (
@@ -68,3 +67,66 @@ class Archive:
         )
         functions = scalars if self.subject.system.learned else None
         return Corrected(self.subject.model, parts, self.subject.uses_network, {}, functions)
+
+    def _store(self, discrete: Discrete, scales: Floats) -> None:
+        steps, levels = np.array(self._steps), np.array(self.levels)
+        nodes, self._steps, self.levels = radau_nodes(steps.shape[1] - 1), [], self.levels[-1:]
+        batch = discrete.field(steps, levels, nodes)
+        self.scalars.append(of_time(levels, nodes, steps[..., discrete.scalars].copy()))
+        if self.room < _AMPLE or not discrete.system.d:
+            return self._keep(batch)
+        self._open = self._open or _Decomposition(batch, scales)
+        self.loss = max(self.loss, self._open.add(batch, _SHARE * self.tolerance))
+
+    def _keep(self, part: Piecewise) -> None:
+        self.parts.append(part)
+        self.room += sum(array.nbytes for array in part.arrays.values())
+        if self.room > sizes.STORED:
+            raise Exhausted(Ending.MEMORY)
+
+
+class _Decomposition:
+    """basis (shapes, dofs x unknowns): orthonormal in a norm that bounds each unknown's RMS."""
+
+    def __init__(self, first: Piecewise, scales: Floats) -> None:
+        volumes = np.bincount(
+            first.dofs.ravel(), first.geometry.mesh.volumes.repeat(len(first.nodes))
+        )
+        # Small cells count by their number too, since that is where the solution is of interest.
+        self._weights = np.outer(np.sqrt(volumes / volumes.sum() + 1 / len(volumes)), 1 / scales)
+        self._first, self._levels = first, [first.levels[:1]]
+        self._amounts: list[Floats] = []
+        self.basis = np.empty((0, self._weights.size))
+
+    def add(self, batch: Piecewise, limit: float) -> float:
+        """Take in further steps. Returns the RMS of what is lost, which is below the limit."""
+        rows = (batch.values * self._weights).reshape(-1, self._weights.size)
+        amounts = rows @ self.basis.T
+        rows -= amounts @ self.basis
+        squares, allowed = np.vdot(rows, rows), limit**2 * len(rows)
+        work.spend(rows.size * (4e-9 + 1.5e-10 * len(self.basis)))
+        while squares > allowed:
+            # The Gram matrix holds only the leading directions. It takes more, so as to last.
+            sizes, vectors = np.linalg.eigh(rows @ rows.T)
+            is_new = (np.cumsum(sizes) > allowed / 4) & (sizes > 1e-8 * sizes[-1])
+            shapes = (vectors[:, is_new] / np.sqrt(sizes[is_new])).T @ rows
+            shapes -= shapes @ self.basis.T @ self.basis
+            further = rows @ shapes.T
+            rows -= further @ shapes
+            self.basis, amounts = np.vstack([self.basis, shapes]), np.hstack([amounts, further])
+            squares, before = np.vdot(rows, rows), squares
+            work.spend(rows.size * (4e-9 + 1e-10 * len(rows)) + 3e-9 * self.basis.size)
+            if squares > before / 2:  # the rest is rounding
+                break
+        self._amounts.append(amounts)
+        self._levels.append(batch.levels[1:])
+        return float(np.sqrt(squares / len(rows)))
+
+    def part(self) -> Piecewise:
+        count, levels = len(self.basis), np.concatenate(self._levels)
+        amounts = [np.pad(own, ((0, 0), (0, count - own.shape[1]))) for own in self._amounts]
+        values = np.vstack(amounts).reshape(len(levels) - 1, len(self._first.stages), count)
+        shapes = self.basis.T.reshape(*self._weights.shape, count) / self._weights[..., None]
+        return replace(
+            self._first, levels=levels, values=values, shapes=np.ascontiguousarray(shapes)
+        )

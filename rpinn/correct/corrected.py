@@ -57,7 +57,7 @@ class Spliced:
         if len(self.parts) == 1 or not len(points):
             return self.parts[0].derivatives(points, wanted, material)
         which = self.part_of(points)
-        found = np.empty((len(wanted), len(points), self.parts[0].values.shape[-1]))
+        found = np.empty((len(wanted), len(points), self.parts[0].unknowns))
         for number in np.unique(which):
             rows = which == number
             there = None if material is None else material[rows]

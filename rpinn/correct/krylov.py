@@ -1,6 +1,7 @@
 """An iterative solver for large elliptic systems, with the linear elements as its coarse level."""
 
 from collections.abc import Callable
+from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
@@ -9,9 +10,11 @@ from scipy.sparse.linalg import LinearOperator, gmres, splu
 from rpinn.base import work
 from rpinn.base.arrays import Floats
 from rpinn.correct.failure import Failure
+from rpinn.correct.pieces import each
 
 _REDUCTION = 1e-5  # of a residual; Newton's method repeats the solve where more is needed
 _RESTART, _MOST_CYCLES = 60, 8
+_STRIPS = 8  # of the matrix, which threads share
 _SMOOTHING, _BAND = 2, 12.0  # Chebyshev's degree, and the ratio of the eigenvalues that it damps
 
 
@@ -25,14 +28,19 @@ def two_level(
     diagonal, restriction = matrix.diagonal(), sparse.csr_array(prolongation.T)
     if not diagonal.all():
         raise Failure("an equation does not depend on its own unknown")
-    image = matrix @ prolongation
+    strips = _strips(matrix)
+
+    def times(vector: Floats) -> Floats:
+        return np.concatenate(each(lambda strip: strip @ vector, strips, matrix.nnz // 50))
+
+    image = sparse.vstack(each(lambda strip: strip @ prolongation, strips, matrix.nnz), "csr")
     options = {"SymmetricMode": True}
     coarse = splu(sparse.csc_array(restriction @ image), "MMD_AT_PLUS_A", 0, options=options)
     price = 1e-9 * matrix.data.itemsize / 8 * matrix.nnz
     work.spend(20 * price + coarse.nnz * (2e-8 + 1e-10 * coarse.nnz / coarse.shape[0]))
     vector, root = np.random.default_rng(0).normal(size=len(diagonal)), np.abs(diagonal) ** -0.5
     for _ in range(12):
-        vector = matrix @ (vector * root / np.linalg.norm(vector)) / diagonal / root
+        vector = times(vector * root / np.linalg.norm(vector)) / diagonal / root
     largest = 1.15 * np.linalg.norm(vector)
     angles = np.pi * (np.arange(_SMOOTHING) + 0.5) / _SMOOTHING
     roots = largest * (1 + 1 / _BAND + (1 - 1 / _BAND) * np.cos(angles)) / 2
@@ -41,18 +49,18 @@ def two_level(
     def cycle(load: Floats) -> Floats:
         found = weights[0] * load
         for weight in weights[1:]:
-            found += weight * (load - matrix @ found)
-        left = load - matrix @ found
+            found += weight * (load - times(found))
+        left = load - times(found)
         smooth = coarse.solve(restriction @ left)
         found, left = found + prolongation @ smooth, left - image @ smooth
         for weight in weights[1:]:
-            found, left = found + weight * left, left - matrix @ (weight * left)
+            found, left = found + weight * left, left - times(weight * left)
         work.spend((2 * _SMOOTHING + 1.5) * price + 1.5e-9 * coarse.nnz)
         return found + weights[0] * left
 
     # On the left, the preconditioner makes the residual a measure of the error.
     operator = LinearOperator(
-        matrix.shape, lambda x: cycle(matrix @ (x * sizes)) / sizes, dtype=matrix.dtype
+        matrix.shape, lambda x: cycle(times(x * sizes)) / sizes, dtype=matrix.dtype
     )
 
     def solve(load: Floats) -> Floats:
@@ -60,3 +68,18 @@ def two_level(
         return sizes * gmres(operator, cycle(load) / sizes, **limits)[0]
 
     return solve
+
+
+def _strips(matrix: sparse.csr_array) -> list[sparse.csr_array]:
+    """Runs of rows with about equally many entries. They share the matrix's memory."""
+    starts, strips = matrix.indptr, []
+    cuts = np.searchsorted(starts, np.linspace(0, matrix.nnz, _STRIPS + 1)[:-1])
+    for first, last in pairwise([*cuts, matrix.shape[0]]):
+        strip, own = (
+            sparse.csr_array((last - first, matrix.shape[1])),
+            slice(*starts[[first, last]]),
+        )
+        strip.data, strip.indices = matrix.data[own], matrix.indices[own]
+        strip.indptr = starts[first : last + 1] - starts[first]
+        strips.append(strip)
+    return strips

@@ -130,9 +130,9 @@ class March:
         if self.is_tentative:
             self.scales = np.maximum(self.scales, self._sizes(values - values[0]))
         age = abs(end - self._era[0]) / (OPTIONS.youth * self._era[1])
-        limits = (
-            OPTIONS.tail * self.tolerance * self.scales * np.clip(age**-0.5, 1, 1e3 if d else 1)
-        )
+        is_forgotten = d and max(self.subject.system.orders) < 2  # a wave keeps its errors
+        limits = OPTIONS.tail * self.tolerance * self.scales
+        limits *= np.clip(age**-0.5, 1, 1e3 if is_forgotten else 1)
         excess = self._excess_in_time(values, is_loose, limits)
         factor = float(np.clip(0.85 * (excess + 1e-300) ** (-1 / self.stages), 0.1, OPTIONS.growth))
         if excess > 1 and not is_forced:

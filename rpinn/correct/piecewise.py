@@ -26,6 +26,7 @@ class Piecewise:
     tilted (m,): the cells on a wall with given values. Their gradients are raised by
     tilts (steps, s, m, d, unknowns), so that the wall's flux is the one that balances the source.
     bent, shifts: the curved cells, as `Cells` has them.
+    shapes (dofs, unknowns, r): if there are any, `values` (steps, s, r) are the amounts of each.
     """
 
     vertices: Floats
@@ -41,6 +42,11 @@ class Piecewise:
     tilts: Floats | None = None
     bent: Indices | None = None
     shifts: Floats | None = None
+    shapes: Floats | None = None
+
+    @property
+    def unknowns(self) -> int:
+        return self.values.shape[-1] if self.shapes is None else self.shapes.shape[1]
 
     @property
     def arrays(self) -> dict[str, Floats]:
@@ -63,9 +69,10 @@ class Piecewise:
         self, cells: Indices, reference: Floats, times: Floats, wanted: Sequence[Axes]
     ) -> dict[Axes, Floats]:
         """The same at points that are given by their cells and reference coordinates (n, d)."""
-        found = np.empty((len(wanted), len(cells), self.values.shape[-1]))
-        for start in range(0, len(cells), _BLOCK):
-            rows = slice(start, start + _BLOCK)
+        found = np.empty((len(wanted), len(cells), self.unknowns))
+        size = _BLOCK if self.shapes is None else _BLOCK // 8
+        for start in range(0, len(cells), size):
+            rows = slice(start, start + size)
             found[:, rows] = self._block(cells[rows], reference[rows], times[rows], wanted)
         return dict(zip(wanted, found, strict=True))
 
@@ -75,7 +82,7 @@ class Piecewise:
         d, degree, found = reference.shape[1], int(self.degree), []
         direction = np.sign(self.levels[-1] - self.levels[0])
         steps = np.searchsorted(direction * self.levels[1:-1], direction * times)
-        near = self.values[steps[:, None], :, self.dofs[cells]]
+        near = self._near(steps, cells)
         lengths = np.diff(self.levels)[steps, None]
         phases = (times - self.levels[steps])[:, None] / lengths
         if any(axis < d for axes in wanted for axis in axes):
@@ -101,6 +108,16 @@ class Piecewise:
             in_time = lagrange(self.stages[:, None], len(self.stages) - 1, phases, rate)
             found.append(np.einsum("psk,ps->pk", staged, in_time / lengths ** len(rate)))
         return found
+
+    def _near(self, steps: Indices, cells: Indices) -> Floats:
+        """The values (n, k, s, unknowns) at the nodes and stages of these cells and steps."""
+        if self.shapes is None:
+            return self.values[steps[:, None], :, self.dofs[cells]]
+        pairs, which = np.unique(steps * len(self.cells) + cells, return_inverse=True)
+        steps, cells = np.divmod(pairs, len(self.cells))
+        shapes = self.shapes[self.dofs[cells]].reshape(len(pairs), -1, self.shapes.shape[2])
+        near = shapes @ self.values[steps].swapaxes(1, 2)
+        return near.reshape(len(pairs), len(self.nodes), self.unknowns, -1).swapaxes(2, 3)[which]
 
     def _tilt(self, cells: Indices, steps: Indices, axis: int) -> Floats | float:
         if self.tilted is None or self.tilts is None:

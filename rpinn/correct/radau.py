@@ -131,7 +131,7 @@ def _decoupled(jacobian: Jacobian, slope: Floats) -> Solver:
     With D = V diag(z) V^-1 it falls into systems K + z C + z^2 M, which come in conjugate pairs.
     """
     roots, vectors = np.linalg.eig(slope)
-    inverse, kept = np.linalg.inv(vectors), np.flatnonzero(roots.imag >= 0)
+    inverse, kept = np.linalg.inv(vectors), np.argsort(-roots.imag)[: (len(roots) + 1) // 2]
     shifts = [root if root.imag else root.real for root in roots[kept]]
     solvers = each(jacobian.solver, shifts, size := len(slope) * jacobian.pattern.basis.size)
     back = vectors[:, kept] * np.where(roots[kept].imag, 2, 1)

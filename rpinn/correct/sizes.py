@@ -12,7 +12,7 @@ _FIRST_DOFS = 60_000  # a given mesh that would have more gets a lower degree
 _HIGHEST = (0, 12, 9, 5)
 _STEADY = ((0, 0), (4, 0.5), (2.6, 0.5), (2.4, 0.25))
 _TRANSIENT = ((0, 0), (3.5, 0.7), (3.2, 0.7), (1.6, 0.3))
-_STAGES, _PER_DIGIT, _MOST_STAGES = (4, 2.2, 2, 2), 0.55, (10, 7, 5, 4)
+_STAGES, _PER_DIGIT, _FEWER, _MOST_STAGES = (4, 2.2, 2, 2), 0.55, 0.7, (10, 7, 5, 4)
 
 
 def highest_degree(system: System) -> int:
@@ -32,9 +32,12 @@ def transient_degree(system: System, cells: int, tolerance: float, least: int, m
     return max(_affordable(system, 4 * cells, wanted + more), min(least, highest_degree(system)))
 
 
-def stages(system: System, tolerance: float) -> int:
-    wanted = round(_STAGES[system.d] - _PER_DIGIT * log10(tolerance))
-    return max(4 if system.d < 2 else 3, min(wanted, _MOST_STAGES[system.d]))
+def stages(system: System, tolerance: float, more: int) -> int:
+    """Fewer where Newton's method limits the steps, and each stage needs new factors."""
+    is_strained = system.d > 1 and not system.interior(False).is_linear
+    wanted = round(_STAGES[system.d] - _FEWER * is_strained - _PER_DIGIT * log10(tolerance))
+    usual = max(4 if system.d < 2 else 3, min(wanted, _MOST_STAGES[system.d]))
+    return usual + (min(more, 0) if is_strained else more)
 
 
 def _affordable(system: System, cells: int, degree: int) -> int:

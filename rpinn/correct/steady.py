@@ -15,9 +15,10 @@ from rpinn.correct.failure import Failure
 from rpinn.correct.hidden import resolved
 from rpinn.correct.judge import MOST_DOUBT, Judge
 from rpinn.correct.level import Level, restored_level
+from rpinn.correct.pieces import each
 from rpinn.correct.plan import Step, Stop, planned
 from rpinn.correct.root import root_of
-from rpinn.correct.solved import solved
+from rpinn.correct.solved import Solved, solved
 from rpinn.correct.subject import Subject
 
 log = logging.getLogger("rpinn")
@@ -111,15 +112,24 @@ def _next_level(step: Step, last: Level, found: Correction, goal: Goal) -> Level
 
 
 def _level(subject: Subject, step: Step, last: Level | None, error: float, goal: Goal) -> Level:
-    """Each solve starts from the one before. `error` is the last level's."""
+    """Both solves start from the last level, whose error this is, and may run side by side."""
     tolerance = 1e-2 * max(goal.tolerance, 1e-3 * error)
     tiling, degree, earlier = *step, last.rich if last else None
-    is_kept = earlier and (earlier.discrete.tiling, earlier.discrete.degree) == (tiling, degree - 1)
-    if not (earlier and is_kept):
-        poorer = Discrete(subject, tiling, degree - 1)
-        earlier = solved(poorer, earlier, tolerance, lambda: goal.left > 0)
-    richer = Discrete(subject, tiling, degree)
-    return Level(earlier, solved(richer, earlier, tolerance, lambda: goal.left > 0))
+    left = goal.left
+
+    def solve(degree: int) -> Solved:
+        end = work.spent() + left
+        discrete = Discrete(subject, tiling, degree)
+        return solved(discrete, earlier, tolerance, lambda: work.spent() < end)
+
+    if not earlier:
+        earlier = solve(degree - 1)
+    if (earlier.discrete.tiling, earlier.discrete.degree) == (tiling, degree - 1):
+        return Level(earlier, solve(degree))
+    rich, poor = each(
+        solve, [degree, degree - 1], len(tiling) * sizes.entries(subject.system, degree) // 100
+    )
+    return Level(poor, rich)
 
 
 def _best(levels: list[Level]) -> Level:

@@ -19,20 +19,11 @@ from rpinn.correct.piecewise import Piecewise
 from rpinn.correct.polynomials import lagrange, multi_indices, nodes_of
 
 Nodes: TypeAlias = Callable[[int, int], Floats]  # by dimension and degree
-Norm: TypeAlias = Callable[[Floats], Floats]  # of changes (..., unknowns), for each unknown
 Candidates: TypeAlias = Iterator[tuple[Piecewise, Floats]]  # ever thinner, with their changes
 
 _SHARE = 0.05  # of the tolerance: the most that a value may change by, in space and again in time
 _NARROW = 2e-3  # of the domain or the span: in a narrower cell or step, slopes need all digits
 _SMALL = 200_000  # bytes that are not worth thinning
-
-
-def largest(changes: Floats) -> Floats:
-    return np.abs(changes).reshape(-1, changes.shape[-1]).max(axis=0)
-
-
-def rms(changes: Floats) -> Floats:
-    return np.sqrt(np.square(changes).reshape(-1, changes.shape[-1]).mean(axis=0))
 
 
 def thinned(found: Correction, tolerance: float) -> Correction:
@@ -44,7 +35,7 @@ def thinned(found: Correction, tolerance: float) -> Correction:
     def spliced(name: str, share: float, nodes: Nodes) -> tuple[dict[str, Floats], Floats]:
         old = Spliced.of(unnested(name, found.arrays)).on_meshes
         span = sum(np.ptp(part.levels) for part in old)
-        new = [thinned_part(part, share * scales, span, largest, nodes) for part in old]
+        new = [_thinned_part(part, share * scales, span, nodes) for part in old]
         changes = np.max([change for _, change in new], axis=0)
         return nested(name, Spliced([part for part, _ in new]).arrays), changes
 
@@ -63,16 +54,19 @@ def thinned(found: Correction, tolerance: float) -> Correction:
     )
 
 
-def thinned_part(
-    part: Piecewise, limits: Floats, span: float, norm: Norm, nodes: Nodes = nodes_of
+def _thinned_part(
+    part: Piecewise, limits: Floats, span: float, nodes: Nodes
 ) -> tuple[Piecewise, Floats]:
-    """The part with the fewest stages, nodes and digits that hold it; and the change's norm."""
+    """The part with the fewest stages, nodes and digits that hold it; and the largest change."""
+    if part.shapes is not None:
+        return part, 0 * limits
 
     def last_good(part: Piecewise, candidates: Candidates) -> tuple[Piecewise, Floats]:
         change = 0 * limits
         for candidate, changes in candidates:
             work.spend(3e-4 + 8e-9 * changes.size)
-            if ((size := norm(changes)) > limits).any():
+            size = np.abs(changes).reshape(-1, len(limits)).max(axis=0)
+            if (size > limits).any():
                 break
             part, change = candidate, size
         return part, change
@@ -121,4 +115,4 @@ def _fewer_digits(part: Piecewise, span: float) -> Candidates:
     shortest = np.abs(np.diff(part.levels)).min() / span * 100
     if min(widths.max(axis=1).min() if widths.size else 1, shortest) > _NARROW:
         single = part.values.astype(np.float32)
-        yield replace(part, values=single), rms(single - part.values)
+        yield replace(part, values=single), single - part.values

@@ -40,6 +40,7 @@ class Options:
     # The most of a step over the last march's at that time, unless it has more stages; and over
     # the last march's longest.
     shorter: tuple[float, float] = (0.8, 0.55)
+    many: int = 200  # so many steps, with more stages than the last march's, need not be shorter
     most: int = 12
 
 
@@ -172,7 +173,7 @@ def _marched(
         scales, least = np.sqrt(last.moments.variation), last.degree + (len(judge.history) < 3)
     more = _further_orders(judge) - fewer
     degree = sizes.transient_degree(system, len(root_of(system).tiling), accuracy, least, more)
-    stages = sizes.stages(system, accuracy) + more
+    stages = sizes.stages(system, accuracy, more)
     alike = last.field_of(subject.model) if last and last.uses_network == uses_network else None
     longest = _shorter_steps(alike, stages) if alike else lambda _: np.inf
     march = March(subject, goal, tolerance, degree, stages, scales, not last, longest)
@@ -197,7 +198,6 @@ def _shorter_steps(last: Corrected, stages: int) -> Callable[[float], float]:
     levels = np.unique(np.concatenate([part.levels for part in parts]))
     lengths = np.diff(levels)
     is_higher = stages >= max(len(part.stages) for part in parts)
-    limits = np.minimum(
-        lengths * (np.inf if is_higher else OPTIONS.shorter[0]), OPTIONS.shorter[1] * lengths.max()
-    )
+    longest = max(OPTIONS.shorter[1] * lengths.max(), is_higher * lengths.sum() / OPTIONS.many)
+    limits = np.minimum(lengths * (np.inf if is_higher else OPTIONS.shorter[0]), longest)
     return lambda time: float(np.interp(time, levels[:-1] + lengths / 2, limits))

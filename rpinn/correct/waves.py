@@ -41,6 +41,10 @@ class Waves:
     material: Indices | None = None
 
     @property
+    def unknowns(self) -> int:
+        return self.values.shape[-1]
+
+    @property
     def arrays(self) -> dict[str, Floats]:
         return {name: array for name, array in vars(self).items() if array is not None}
 

@@ -105,3 +105,32 @@ def test_four_coordinates_of_space_have_no_elements(untrained):
     found = correct(model, Goal(1e-3))
     assert not has_correction(model.problem)
     assert (found.ending, found.exists) == (Ending.UNAVAILABLE, False)
+
+
+@pytest.mark.parametrize(
+    "problem",
+    [
+        PROBLEMS["steady"].replace("laplace(u)", "laplace(u) - u^3"),
+        """
+        domain: {x: [0, 1], y: [0, 1], z: [0, 1]}
+        equations: [laplace(u) = exact]
+        conditions: {boundary: u = exact}
+        exact: {u: sin(2*x + y - z)}
+        """,
+        """
+        domain: {x: [0, 1], y: [0, 1], t: [0, 1]}
+        equations: [u_t - laplace(u) + u^2 = exact]
+        conditions: {t = 0: u = exact, boundary: u = exact}
+        exact: {u: sin(2*x + y - t)}
+        """,
+    ],
+    ids=["plane", "solid", "in time"],
+)
+def test_threads_share_the_work_and_change_no_bit(untrained, monkeypatch, problem):
+    monkeypatch.setattr("rpinn.correct.pieces._LEAST", 0)
+    monkeypatch.setattr("rpinn.correct.algebra._GROUP", 5000)
+    monkeypatch.setattr("rpinn.correct.algebra._MOST_DIRECT", 100)
+    model = untrained(problem)
+    alone, shared = (correct(model, Goal(1e-5, 20), threads=threads) for threads in (1, 3))
+    assert alone.ending is Ending.MET
+    assert_same(alone, shared)

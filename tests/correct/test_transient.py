@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
-from rpinn.correct.correction import Ending, Goal
+from rpinn.correct.correction import Ending, Goal, load_correction
 from rpinn.correct.stage import correct
 
 
@@ -180,3 +180,22 @@ def test_an_instability_ends_the_span_in_which_the_tolerance_holds(untrained):
     t = np.linspace(0, found.holds_until, 500)[:, None]
     errors = found.field_of(model)(t) - np.sin(t)
     assert np.sqrt(np.mean(errors**2)) < 3e-4 * np.sqrt(found.moments.variation)
+
+
+def test_a_long_march_is_stored_as_a_few_shapes(meets, untrained, monkeypatch, tmp_path):
+    monkeypatch.setattr("rpinn.correct.archive._AMPLE", 0)
+    monkeypatch.setattr("rpinn.correct.archive._BATCH", 20_000)
+    text = """
+    domain: {x: [0, 1], t: [0, 20]}
+    unknowns: [u, v]
+    equations: [u_tt = u_xx, v_t - v_xx = exact]
+    conditions: {t = 0: [u = exact, u_t = 0, v = exact], boundary: [u = exact, v = exact]}
+    exact: {u: sin(pi*x)*cos(pi*t) + sin(2*pi*x)*cos(2*pi*t), v: 1000*x^2*sin(t)}
+    """
+    meets(text, 1e-6).save(tmp_path / "correction.npz")
+    field = load_correction(tmp_path / "correction.npz").field_of(untrained(text))
+    assert field.added.parts[-1].shapes.shape[2] <= 6
+    x, t = (points := np.random.default_rng(0).uniform(0, [1, 20], (1500, 2))).T
+    slopes = field.derivatives(points, [(0,), (1,)])
+    assert slopes[0,][:, 1] == pytest.approx(2000 * x * np.sin(t), abs=0.05)
+    assert slopes[1,][:, 1] == pytest.approx(1000 * x**2 * np.cos(t), abs=0.05)
