@@ -7,6 +7,7 @@ from typing import Any, Self
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskID, TextColumn, TimeElapsedColumn
+from rich.table import Column
 
 from rpinn.cli.closing import closing_lines
 from rpinn.solver.progress import duration, with_error
@@ -16,6 +17,7 @@ from rpinn.study.plan.plan import Job, Plan
 from rpinn.view.outcomes import read_outcome
 
 _MOST_LINES = 40  # about runs that have ended
+_CROPPED = Column(no_wrap=True, ratio=1)  # the one that gives way in a narrow terminal
 
 
 class Display(Watcher):
@@ -27,12 +29,18 @@ class Display(Watcher):
         self.runs_left = len(plan.runs) - made.count("finish")
         self.errors: dict[int, float | None] = {}  # the latest estimate, by the run's number
         self.begun, self.next_line = time.monotonic(), 10.0
-        console = Console(stderr=True, highlight=False, emoji=False, soft_wrap=True)
-        name, text = (TextColumn(f"{{task.fields[{f}]}}", markup=False) for f in ("name", "text"))
-        columns = name, BarColumn(12), TimeElapsedColumn(), text
-        self.bars = Progress(*columns, console=console, transient=True, redirect_stdout=False)
-        self.with_bars = with_bars and sys.stderr.isatty() and console.is_interactive
-        self.whole = self.bars.add_task("", completed=len(made), name=plan.name, text="")
+        self.bars = Progress(
+            TextColumn("{task.description}", markup=False),
+            BarColumn(12),
+            TimeElapsedColumn(),
+            TextColumn("{task.fields[text]}", markup=False, table_column=_CROPPED),
+            console=Console(stderr=True, highlight=False, emoji=False, soft_wrap=True),
+            expand=True,
+            transient=True,
+            redirect_stdout=False,
+        )
+        self.with_bars = with_bars and sys.stderr.isatty() and self.bars.console.is_interactive
+        self.whole = self.bars.add_task(plan.name, completed=len(made), text="")
         self.rows: dict[str, TaskID] = {}  # by the names of the jobs
 
     def __enter__(self) -> Self:
@@ -52,7 +60,7 @@ class Display(Watcher):
         event = entry["event"]
         self.errors[job.run] = entry.get("error") or self.errors.get(job.run)
         if event == "step":
-            self._show_step(job, with_error(entry["text"], self.errors[job.run]), entry["share"])
+            self._show_step(job, entry["text"], entry["share"])
         elif event in ("done", "failed") and job.name in self.rows:
             self.bars.remove_task(self.rows.pop(job.name))
         self.bars.update(self.whole, total=len(self.plan.jobs), advance=event == "done")
@@ -65,12 +73,15 @@ class Display(Watcher):
     def _show_step(self, job: Job, text: str, share: float) -> None:
         label, seconds = self.plan.label(job), time.monotonic() - self.begun
         if job.name not in self.rows:
-            name = label if self.plan.folder else ""
-            self.rows[job.name] = self.bars.add_task("", total=1.01, name=name, text=text)
-        self.bars.update(self.rows[job.name], completed=min(share, 1), text=text)
+            self.rows[job.name] = self.bars.add_task(
+                label if self.plan.folder else "", total=1.01, text=""
+            )
+        error = self.errors[job.run]
+        shown = f"error ~{error:.1e}, {text}" if error else text
+        self.bars.update(self.rows[job.name], completed=min(share, 1), text=shown)
         if not self.with_bars and seconds >= self.next_line:
             self.next_line = seconds + min(1800, max(20, seconds / 2))
-            self.say(f"After {duration(seconds)}, {label}: {text}")
+            self.say(f"After {duration(seconds)}, {label}: {with_error(text, error)}")
 
     def _show_end_of_run(self, job: Job) -> None:
         count, self.runs_left = len(self.plan.runs), max(0, self.runs_left - 1)
