@@ -12,7 +12,6 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from scipy import sparse
 from scipy.linalg import get_lapack_funcs
-from scipy.sparse.linalg import splu
 
 from rpinn.base import work
 from rpinn.base.arrays import Floats, Indices, Mask
@@ -21,6 +20,7 @@ from rpinn.correct.forms import Basis, Block
 from rpinn.correct.krylov import two_level
 from rpinn.correct.pieces import each
 from rpinn.correct.polynomials import barycentric, nodes_of
+from rpinn.correct.superlu import Factors
 
 Solver: TypeAlias = Callable[[Floats], Floats]
 Key: TypeAlias = tuple[bool, int]  # whether a slope is of what is stored, and in which rate
@@ -299,8 +299,7 @@ def factorised(matrix: sparse.csr_array, sizes: Floats) -> Solver:
     largest = np.maximum.reduceat(np.abs(matrix.data) * sizes[matrix.indices], matrix.indptr[:-1])
     scales = 1 / np.where(largest, largest, 1)
     matrix.data *= scales.repeat(np.diff(matrix.indptr))
-    count, width = matrix.shape[0], matrix.data.itemsize / 8
-    if count <= _DENSE:
+    if (count := matrix.shape[0]) <= _DENSE:
         getrf, getrs = get_lapack_funcs(("getrf", "getrs"), (matrix.data,))
         factors, pivots, fault = getrf(matrix.toarray())
         if fault:
@@ -308,13 +307,7 @@ def factorised(matrix: sparse.csr_array, sizes: Floats) -> Solver:
         work.spend(2e-4 + 3e-11 * count**3)
         return lambda load: getrs(factors, pivots, load * scales)[0]
     try:
-        lu = splu(matrix.tocsc(), "NATURAL", 1e-4, options={"SymmetricMode": True, "Equil": False})
+        lu = Factors(matrix, "NATURAL", 1e-4)
     except RuntimeError:
         raise Failure(_SINGULAR) from None
-    work.spend(3e-4 + width * lu.nnz * (2e-8 + 1e-10 * width * lu.nnz / count))
-
-    def solve(load: Floats) -> Floats:
-        work.spend(2e-5 + 1.2e-9 * width * lu.nnz)
-        return lu.solve(load * scales)
-
-    return solve
+    return lambda load: lu.solve(load * scales)

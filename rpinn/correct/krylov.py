@@ -5,12 +5,13 @@ from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import LinearOperator, gmres, splu
+from scipy.sparse.linalg import LinearOperator, gmres
 
 from rpinn.base import work
 from rpinn.base.arrays import Floats
 from rpinn.correct.failure import Failure
 from rpinn.correct.pieces import each
+from rpinn.correct.superlu import Factors
 
 _REDUCTION = 1e-5  # of a residual; Newton's method repeats the solve where more is needed
 _RESTART, _MOST_CYCLES = 60, 8
@@ -34,10 +35,9 @@ def two_level(
         return np.concatenate(each(lambda strip: strip @ vector, strips, matrix.nnz // 50))
 
     image = sparse.vstack(each(lambda strip: strip @ prolongation, strips, matrix.nnz), "csr")
-    options = {"SymmetricMode": True}
-    coarse = splu(sparse.csc_array(restriction @ image), "MMD_AT_PLUS_A", 0, options=options)
+    coarse = Factors(restriction @ image, "MMD_AT_PLUS_A", 0)
     price = 1e-9 * matrix.data.itemsize / 8 * matrix.nnz
-    work.spend(20 * price + coarse.nnz * (2e-8 + 1e-10 * coarse.nnz / coarse.shape[0]))
+    work.spend(20 * price)
     vector, root = np.random.default_rng(0).normal(size=len(diagonal)), np.abs(diagonal) ** -0.5
     for _ in range(12):
         vector = times(vector * root / np.linalg.norm(vector)) / diagonal / root
@@ -55,7 +55,7 @@ def two_level(
         found, left = found + prolongation @ smooth, left - image @ smooth
         for weight in weights[1:]:
             found, left = found + weight * left, left - times(weight * left)
-        work.spend((2 * _SMOOTHING + 1.5) * price + 1.5e-9 * coarse.nnz)
+        work.spend((2 * _SMOOTHING + 1.5) * price)
         return found + weights[0] * left
 
     # On the left, the preconditioner makes the residual a measure of the error.

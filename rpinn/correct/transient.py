@@ -129,7 +129,8 @@ def _ratio(judge: Comparison, found: Correction) -> float:
     growth = OPTIONS.growth[system.d] + can_shock(system.problem)
     if len(history) > 1:
         dearer, stricter = last.work / history[-2].work, history[-2].tolerance / last.tolerance
-        growth = max(np.log(dearer) / np.log(stricter), growth / 2)
+        # The rise in cost so far overstates the next, since the degree rises too.
+        growth = max((2 * np.log(dearer) / np.log(stricter) + growth) / 3, growth / 2)
     affordable = (max(goal.left, 1e-9) / 1.2 / last.work) ** (-1 / growth)
     fitting = (sizes.STORED / last.room) ** (-1 / growth)
     if max(affordable, fitting) > OPTIONS.slightest and len(history) > 1:
