@@ -13,7 +13,7 @@ from rpinn.inverse.sensitivity import sensitivity, sizes_of
 from rpinn.network.guesses import at_guesses, reached
 from rpinn.network.model import Model, count_weights
 from rpinn.network.splines import splines_of
-from rpinn.problem.checks.probes import describe, probes
+from rpinn.problem.checks.probes import probes
 from rpinn.train.objective import Objective
 from rpinn.train.state import TrainingState
 
@@ -186,9 +186,10 @@ def _unseen(model: Model, linear: Linear, roots: list[Floats]) -> Iterator[str]:
         size, amplitude = np.sqrt(np.mean(size**2)), np.exp(prior.logs[0]) * spline.unit
         if (share := np.mean(errors > max(_UNSEEN * amplitude, _UNSURE * size))) > _WIDESPREAD:
             unit = domain.to_unit(points)[errors.argmax()].round(3)  # probes stay a hair inside
+            point = domain.lower + unit * domain.extent
             yield (
                 f"The data say little of {name} over {share:.0%} of where it is used. At "
-                f"{describe(domain, domain.lower + unit * domain.extent)} its standard error is "
+                f"{model.problem.variables.describe(point)} its standard error is "
                 f"{errors.max():.3g}, and its usual size is {size:.3g}. Measure there too, or give "
                 "its value there in a condition."
             )

@@ -7,7 +7,7 @@ from rpinn.base.arrays import Floats
 from rpinn.base.document import Document
 from rpinn.problem.breakpoints import breakpoints
 from rpinn.problem.checks.patches import Patch, walls
-from rpinn.problem.checks.probes import any_state, jacobian, probes, rank
+from rpinn.problem.checks.probes import Linearised, probes, rank
 from rpinn.problem.definition import Problem
 from rpinn.problem.geometry.domain import MAX_MESHED, Region
 from rpinn.problem.language.evaluate import evaluate
@@ -30,7 +30,7 @@ def check_balance(problem: Problem, document: Document) -> None:
             return
     sides = walls(problem)
     for row in range(len(problem.balances)):
-        if not all(_is_given(wall, outflow(problem, row)) for wall in sides):
+        if not all(wall.terms and _is_given(wall, outflow(problem, row)) for wall in sides):
             continue
         if (source := _source(problem, row)) is None:
             continue
@@ -65,8 +65,8 @@ def _source(problem: Problem, row: int) -> sp.Expr | None:
     variables, balance = problem.variables, problem.balances[row]
     residual = problem.equations.residuals[row]
     source = residual - divergence(problem, row)
-    state = any_state(problem, [residual, source], probes(problem, None, 200)[0])
-    whole, rest = np.abs(jacobian(problem, [residual, source], state)).max(axis=0)
+    linearised = Linearised(problem, [residual, source], probes(problem, None, 200)[0])
+    whole, rest = np.abs(linearised.slopes).max(axis=0)
     periodic = set(problem.domain.periodic) & set(variables.space)
     has_seam = any(balance.flux[axis].has(variables.coordinate(axis)) for axis in periodic)
     springs = variables.jets(*(load.strength for load in problem.point_loads))
@@ -75,11 +75,8 @@ def _source(problem: Problem, row: int) -> sp.Expr | None:
 
 def _is_given(wall: Patch, flow: sp.Expr) -> bool:
     """Tell whether this flow follows from the wall's conditions by a linear combination."""
-    if not wall.terms:
-        return False
-    problem, rows = wall.problem, [*wall.residuals, flow]
-    states = (any_state(problem, rows, *wall.probes, seed) for seed in (0, 1))
-    first, second = (jacobian(problem, rows, state) for state in states)
+    rows = [*wall.residuals, flow]
+    first, second = (Linearised(wall.problem, rows, *wall.probes, seed).slopes for seed in (0, 1))
     is_linear = np.allclose(first, second, 1e-9, 0)
     return is_linear and bool((rank(first) == rank(first[:, :-1])).all())
 
@@ -90,23 +87,22 @@ def _loads(problem: Problem, row: int, source: sp.Expr, sides: list[Patch], shar
     They are taken at one time and one member of a family. NaN stands for a load that was missed.
     """
     rest, d = probes(problem, None, 1)[0], problem.domain.space_dimension
-    coordinates = list(map(problem.variables.coordinate, range(d)))
 
     def integrals(region: Region, rows: list[sp.Expr]) -> tuple[float, float]:
         space, weights, normals = region.quadrature(share=share)
         points = np.column_stack([space, rest[:, d:].repeat(len(space), axis=0)])
-        zeros = dict.fromkeys(problem.variables.jets(*rows), 0.0)
-        state = problem.known_values(points, normals) | zeros
         volume = problem.surface_measure if region.has_normal else problem.measure
-        *given, values, measure = evaluate([*rows, volume], state)
-        if given:
-            slopes = jacobian(problem, rows, state)
+        at_rest = Linearised(problem, [*rows, volume], points, normals, None)
+        (*given, values, measure), slopes = at_rest.values.T, at_rest.slopes[:, :-1]
+        if given:  # the flow is a combination of the conditions, and a known rest
             sizes = np.abs(slopes[:, :-1]).max(axis=2, keepdims=True).clip(1e-300)
             factors = slopes[:, -1:] @ np.linalg.pinv(slopes[:, :-1] / sizes)
             values = values - (factors[:, 0] * np.transpose(given) / sizes[..., 0]).sum(axis=1)
         values = np.where(measure == 0, 0, values * measure * weights)
         tests = [where.args[0] for where in sp.Tuple(*rows).atoms(Where)]
-        is_missed = not values.any() and any(test.has(*coordinates) for test in tests)
+        is_missed = not values.any() and any(
+            test.has(*problem.variables.position) for test in tests
+        )
         return values.sum(), np.nan if is_missed else np.abs(values).sum()
 
     loads = [integrals(wall.region, [*wall.residuals, outflow(problem, row)]) for wall in sides]

@@ -9,9 +9,8 @@ from rpinn.base.arrays import Floats, Indices
 from rpinn.base.document import Document
 from rpinn.problem.checks import orders
 from rpinn.problem.checks.patches import Patch, instants, pinned, walls
-from rpinn.problem.checks.probes import any_state, describe, jacobian, probes
+from rpinn.problem.checks.probes import Linearised, probes
 from rpinn.problem.definition import Problem
-from rpinn.problem.language.evaluate import evaluate
 from rpinn.problem.language.functions import Learned
 
 Needs: TypeAlias = dict[Patch, Indices]  # the number of conditions needed at each probe of a wall
@@ -51,24 +50,21 @@ def _contradiction(patch: Patch) -> str | None:
     rows = [(t, r) for t in patch.terms for r in t.residuals if not r.has(Learned, *learned)]
     if len(residuals := [residual for _, residual in rows]) < 2:
         return None
-    states = [any_state(problem, residuals, *patch.probes, seed) for seed in (0, 1)]
-    slopes = jacobian(problem, residuals, states[0])
+    states = [Linearised(problem, residuals, *patch.probes, seed) for seed in (0, 1)]
+    slopes = states[0].slopes
     sizes = np.abs(slopes).max(axis=2)
     sizes[sizes == 0] = np.inf
     slopes /= sizes[..., None]
     slopes /= np.abs(slopes).max(axis=1, keepdims=True).clip(1e-300)
     unreached = np.eye(len(rows)) - slopes @ np.linalg.pinv(slopes, 1e-9)
-    first, second = (
-        np.einsum("nab,bn->na", unreached, np.array(evaluate(residuals, state)) / sizes.T)
-        for state in states
-    )
+    first, second = (np.einsum("nab,nb->na", unreached, state.values / sizes) for state in states)
     is_fixed = np.abs(first - second) < 1e-7 * np.abs(first)
     faults = is_fixed & (np.abs(first) > _rounding(patch, residuals, sizes))
     if not faults.any():
         return None
     point = faults.any(axis=1).argmax()
     places = list(dict.fromkeys(rows[row][0].place for row in np.flatnonzero(faults[point])))
-    where = describe(problem.domain, patch.probes[0][point])
+    where = problem.variables.describe(patch.probes[0][point])
     every = "both" if len(places) == 2 else "all"
     return (
         f"{_quoted(problem, places)} cannot {every} hold at {where}: they contradict each other. "
@@ -79,13 +75,11 @@ def _contradiction(patch: Patch) -> str | None:
 def _rounding(patch: Patch, residuals: list[sp.Expr], sizes: Floats) -> float:
     """Return by how much scaled conditions may differ and agree, as sin(pi x) and 0 do at x = 1."""
     problem, (points, normals) = patch.problem, patch.probes
-    inside = probes(problem, None, len(points))[0]
-    state = problem.known_values(np.vstack([points, inside]), np.vstack([normals, normals]))
-    state |= dict.fromkeys(problem.variables.jets(*residuals), 0.0)
-    values = np.array(evaluate(residuals, state)) / np.median(sizes, axis=0)[:, None]
-    values[~np.isfinite(values)] = 0
+    points = np.vstack([points, probes(problem, None, len(points))[0]])
+    at_rest = Linearised(problem, residuals, points, np.vstack([normals, normals]), None)
+    values = np.nan_to_num(at_rest.values / np.median(sizes, axis=0), posinf=0, neginf=0)
     share = 1e-2 if problem.domain.file else 1e-5  # a mesh's facets are chords of curves
-    return float(1e-14 + 1e-9 * np.abs(values).max() + share * np.ptp(values, axis=1).max())
+    return float(1e-14 + 1e-9 * np.abs(values).max() + share * np.ptp(values, axis=0).max())
 
 
 def _quoted(problem: Problem, places: list[str]) -> str:
@@ -119,7 +113,8 @@ def _check_line(problem: Problem, needs: Needs, document: Document) -> None:
     """Refuse fewer conditions at the two ends of a line than the order of the equations."""
     domain, given = problem.domain, _given_on_line(problem, needs)
     # Waves whose speed depends on the solution may all leave, at both ends.
-    if domain.has_time and (problem.origin_in_time is None or not orders.is_semilinear(problem)):
+    is_known = problem.origin_in_time is not None and orders.is_semilinear(problem, [0])
+    if domain.has_time and not is_known:
         return
     if given < (order := orders.needed_along(problem, 0)):
         raise document.error(
@@ -136,16 +131,15 @@ def _check_excess(problem: Problem, needs: Needs, ends: list[Patch], document: D
     An unknown takes at most its order in time, and half its order in space. One is always allowed,
     since people often give a pressure too. Where places overlap, they must add nothing needless.
     """
-    highest = np.ones((len(problem.unknowns), 2), int)  # each unknown's order in space and in time
-    for jet in problem.variables.jets(*problem.equations.residuals).values():
-        order = orders.order_in_space(problem, jet)
-        highest[jet.unknown] = np.maximum(highest[jet.unknown], [order, len(jet.axes) - order])
-    counts = [(ends, sum(end.count_across for end in ends), highest[:, 1].sum())]
+    variables, equations = problem.variables, problem.equations.residuals
+    in_space = np.maximum(variables.orders(equations, variables.space), 1)
+    in_time = np.maximum(variables.orders(equations, [len(variables.space)]), 1)
+    counts = [(ends, sum(end.count_across for end in ends), in_time.sum())]
     for wall, need in needs.items():
         if need.min() > 0:
-            counts.append(([wall], wall.count_across, ((highest[:, 0] + 1) // 2).sum()))
+            counts.append(([wall], wall.count_across, ((in_space + 1) // 2).sum()))
             alone = (Patch(problem, (term,), wall.region).count for term in wall.terms)
-            if len(wall.places) > 1 and highest[:, 0].max() % 2 == 0 and wall.count > max(alone):
+            if len(wall.places) > 1 and in_space.max() % 2 == 0 and wall.count > max(alone):
                 counts.append(([wall], wall.count, need.max()))
     for patches, given, most in counts:
         if given > most:
@@ -161,13 +155,12 @@ def _check_excess(problem: Problem, needs: Needs, ends: list[Patch], document: D
 def _lack(wall: Patch, need: Indices) -> str:
     problem, variables = wall.problem, wall.problem.variables
     point = wall.probes[0][need.argmax(), : len(variables.space)]
-    place = f"at `{wall.places[0]}`" if wall.terms else f"at {describe(problem.domain, point)}"
-    jets = variables.jets(*problem.equations.residuals).values()
-    order_of = {jet: orders.order_in_space(problem, jet) for jet in jets}
-    top = min(2, max(order_of.values()))
+    place = f"at `{wall.places[0]}`" if wall.terms else f"at {problem.variables.describe(point)}"
+    order_of = variables.orders(problem.equations.residuals, variables.space)
+    top = min(2, max(order_of))
     held = {jet.unknown for jet in variables.jets(*wall.residuals).values()}
-    missing = sorted({jet.unknown for jet, order in order_of.items() if order >= top} - held)
-    if not (names := [problem.unknowns[number] for number in missing]):
+    names = [u for n, u in enumerate(problem.unknowns) if order_of[n] >= top and n not in held]
+    if not names:
         return (
             f"the equations need {need.max()} conditions {place}, and have {wall.count}, so the "
             "solution is not unique. Add the others."

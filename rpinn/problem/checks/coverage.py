@@ -6,26 +6,22 @@ import numpy as np
 import sympy as sp
 
 from rpinn.base.arrays import Floats
-from rpinn.base.document import Document
 from rpinn.problem.checks.probes import probes
 from rpinn.problem.definition import Problem
 from rpinn.problem.field import Field
 from rpinn.problem.language.evaluate import evaluate
-from rpinn.problem.tables.lookup import Table, uses
+from rpinn.problem.language.variables import Where
+from rpinn.problem.tables.lookup import Table
 
 # A cubic through noisy rows that nearly coincide may swing far beyond their range.
 _SWING = 0.5  # of that range
 
 
-def check_cover(
-    problem: Problem,
-    expressions: Iterable[sp.Expr],
-    points: Floats,
-    normals: Floats | None,
-    document: Document,
-) -> None:
-    """Refuse a table that does not reach these points."""
-    for table, taken in _uses(expressions):
+def cover_faults(
+    problem: Problem, expressions: Iterable[sp.Expr], points: Floats, normals: Floats | None
+) -> Iterator[tuple[str, str]]:
+    """Yield the name of each table that does not serve at these points, and a message."""
+    for table, taken in dict.fromkeys(_uses(sp.Tuple(*expressions))):
         known, lookup = problem.known_values(points, normals), table.lookup
         # What depends on the solution is not known yet: take the table's own start for it.
         starts = zip(table.args, lookup.held, lookup.spans[:, 0], strict=True)
@@ -34,7 +30,7 @@ def check_cover(
         values = np.column_stack(evaluate([taken, *given], known))
         at = values[values[:, 0] > 0, 1:]
         if len(at) and (fault := _fault(table, _of(problem, table), at)):
-            raise document.error(("tables", table.label), f"{table.label} {fault}.")
+            yield table.label, f"{table.label} {fault}."
 
 
 def _fault(table: Table, of: list[str], at: Floats) -> str | None:
@@ -63,7 +59,7 @@ def left_ranges(field: Field) -> Iterator[str]:
     """Yield a warning for each table of an unknown whose range the solution leaves."""
     problem, reached = field.problem, dict[str, tuple[Table, list[Floats]]]()
     for term in (problem.equations, *problem.conditions):
-        for table, taken in _uses(term.residuals):
+        for table, taken in dict.fromkeys(_uses(sp.Tuple(*term.residuals))):
             if any(table.lookup.held):
                 values = field.evaluate([taken, *table.args], *probes(problem, term.region))
                 reached.setdefault(table.label, (table, []))[1].append(values[values[:, 0] > 0, 1:])
@@ -77,8 +73,15 @@ def left_ranges(field: Field) -> Iterator[str]:
             )
 
 
-def _uses(expressions: Iterable[sp.Expr]) -> list[tuple[Table, sp.Expr]]:
-    return list(dict.fromkeys(use for expression in expressions for use in uses(expression)))
+def _uses(node: sp.Basic, taken: sp.Expr = sp.S.One) -> Iterator[tuple[Table, sp.Expr]]:
+    """Yield each table in an expression, and the indicator of the branches that lead to it."""
+    if isinstance(node, Table):
+        yield node, taken
+    indicators = [sp.S.One] * len(node.args)
+    if isinstance(node, Where):
+        indicators[1:] = Where(node.args[0], 1, 0), Where(node.args[0], 0, 1)
+    for argument, indicator in zip(node.args, indicators, strict=True):
+        yield from _uses(argument, taken * indicator) if argument.has(Table) else ()
 
 
 def _of(problem: Problem, table: Table) -> list[str]:

@@ -5,9 +5,9 @@ from collections.abc import Container
 import numpy as np
 
 from rpinn.base.arrays import Floats, Indices
-from rpinn.problem.checks.probes import any_state, probes, rank, slopes
+from rpinn.problem.checks.probes import Linearised, probes, rank
 from rpinn.problem.definition import Problem
-from rpinn.problem.language.variables import Jet, slope
+from rpinn.problem.language.variables import slope
 
 SINGULAR = -1  # stands for the count where a coefficient is infinite, as on an axis
 
@@ -32,7 +32,7 @@ def needed_along(problem: Problem, axis: int) -> int:
     starts, along = probes(problem, None, 12)[0], np.linspace(low, high, 9)
     points = starts.repeat(len(along), axis=0)
     points[:, axis] = np.tile(along, len(starts))
-    covectors = np.tile(np.e ** np.arange(problem.domain.dimension), (len(points), 1))
+    covectors = np.e ** np.arange(problem.domain.dimension)
     symbols, is_regular = _symbols(problem, points, covectors, [axis])
     orders = [0]
     for line in np.arange(len(points)).reshape(len(starts), -1):
@@ -42,44 +42,30 @@ def needed_along(problem: Problem, axis: int) -> int:
     return max(orders)
 
 
-def is_semilinear(problem: Problem) -> bool:
-    """Tell whether no unknown multiplies the highest derivatives in space of any equation."""
+def is_semilinear(problem: Problem, axes: Container[int]) -> bool:
+    """Tell whether no unknown multiplies the highest derivatives along these axes."""
     variables = problem.variables
     for residual in problem.equations.residuals:
-        orders = {s: order_in_space(problem, jet) for s, jet in variables.jets(residual).items()}
+        orders = {s: jet.order(axes) for s, jet in variables.jets(residual).items()}
         top = max(1, *orders.values())
         if variables.jets(*(slope(residual, s) for s in orders if orders[s] == top)):
             return False
     return True
 
 
-def order_in_space(problem: Problem, jet: Jet) -> int:
-    return sum(axis in problem.variables.space for axis in jet.axes)
-
-
 def _symbols(
     problem: Problem, points: Floats, covectors: Floats, counted: Container[int]
 ) -> tuple[Floats, Floats]:
-    """Return the linearised equations' symbols, and whether they are finite at each point.
-
-    A symbol is a matrix of polynomials: (points, power, equations, unknowns). The power is that of
-    the derivatives along the `counted` axes, and d/dx_i gives the factor covectors[:, i].
-    """
-    residuals, count = problem.equations.residuals, len(points)
-    inside = probes(problem, None, _PROBES, to_ends=False)[0]
-    state = any_state(problem, residuals, np.vstack([points, inside]))
-    symbols = np.zeros((count, problem.order + 1, len(residuals), len(problem.unknowns)))
-    sizes, is_regular = np.zeros_like(symbols), np.ones(count, bool)
-    for row, residual in enumerate(residuals):
-        for (unknown, axes), values in slopes(problem, residual, state).items():
-            here, usual = values[:count], np.nan_to_num(np.abs(values[count:]), posinf=0)
-            is_finite = np.abs(here) <= (_BEYOND * usual.max() or np.finfo(float).max)
-            here = np.where(is_finite & (np.abs(here) > usual.min() / _BEYOND), here, 0)
-            entry = slice(None), sum(axis in counted for axis in axes), row, unknown
-            symbols[entry] += here * covectors[:, list(axes)].prod(axis=1)
-            sizes[entry] += np.abs(here)
-            is_regular &= is_finite
-    return np.where(np.abs(symbols) > 1e-6 * sizes, symbols, 0), is_regular
+    """Return the equations' symbol at each point, and whether it is finite there."""
+    count, inside = len(points), probes(problem, None, _PROBES, to_ends=False)[0]
+    equations = Linearised(problem, problem.equations.residuals, np.vstack([points, inside]))
+    here, usual = equations.slopes[:count], np.abs(equations.slopes[count:])
+    is_large = (np.abs(here) > _BEYOND * usual.max(axis=0)) & usual.any(axis=0)
+    is_finite = equations.is_finite[:count] & ~is_large
+    here = np.where(is_finite & (np.abs(here) > usual.min(axis=0) / _BEYOND), here, 0)
+    symbols = equations.symbol(here, covectors, counted)
+    sizes = equations.symbol(np.abs(here), np.ones_like(covectors), counted)
+    return np.where(np.abs(symbols) > 1e-6 * sizes, symbols, 0), is_finite.all(axis=(1, 2))
 
 
 def _degrees(symbol: Floats) -> Indices:
@@ -105,21 +91,16 @@ def _order(symbol: Floats, step: int = 1) -> int:
     return max(0, whole - cancelled * (top // step))
 
 
-def _entering(problem: Problem, points: Floats, normals: Floats) -> Indices:
+def _entering(problem: Problem, points: Floats, normals: Floats) -> Indices | int:
     """Count the negative eigenvalues of M^-1 A_i n_i, for linear equations M u_t + A_i u_i = f."""
-    variables, residuals = problem.variables, problem.equations.residuals
-    jets, axes = variables.jets(*residuals), np.eye(problem.domain.dimension)
-    is_first_order = max(len(jet.axes) for jet in jets.values()) == 1
-    leading = (slope(r, symbol) for r in residuals for symbol, jet in jets.items() if jet.axes)
+    residuals, axes = problem.equations.residuals, np.eye(problem.domain.dimension)
+    is_first_order = max(len(jet.axes) for jet in problem.variables.jets(*residuals).values()) == 1
     is_forward = problem.origin_in_time == problem.domain.lower[-1]
-    if not (is_first_order and is_forward) or variables.jets(*leading):
-        return np.zeros(len(points), int)
-    *fluxes, masses = (
-        _symbols(problem, points, np.tile(axis, (len(points), 1)), range(len(axes)))[0][:, 1]
-        for axis in axes
-    )
+    if not (is_first_order and is_forward and is_semilinear(problem, range(len(axes)))):
+        return 0
+    *fluxes, masses = (_symbols(problem, points, axis, range(len(axes)))[0][:, 1] for axis in axes)
     if (rank(masses) < len(residuals)).any():
-        return np.zeros(len(points), int)
+        return 0
     speeds = np.linalg.solve(masses, np.array(fluxes))
     across = np.linalg.eigvals(np.einsum("inab,ni->nab", speeds, normals)).real
     return (across < -_GRAZING * np.abs(np.linalg.eigvals(speeds)).max(axis=(0, 2))[:, None]).sum(1)

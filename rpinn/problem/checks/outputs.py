@@ -8,7 +8,7 @@ import sympy as sp
 
 from rpinn.base.arrays import Floats
 from rpinn.base.document import Document
-from rpinn.problem.checks.coverage import check_cover
+from rpinn.problem.checks.coverage import cover_faults
 from rpinn.problem.checks.probes import probes
 from rpinn.problem.definition import Problem
 from rpinn.problem.family import Range, columns
@@ -22,11 +22,10 @@ from rpinn.problem.outputs.reductions import Quantity, Reduction, reductions_in
 
 def asked(problem: Problem, text: str, asker: str) -> Quantity:
     """Return the quantity that an expression in the problem's names and outputs stands for."""
-    document = Document(Path(asker), {})
-    with blame(document, text):
+    with blame(Document(Path(asker), {}), text):
         scope = problem.scope.with_outputs(problem.statement.content.get("outputs", {}))
         quantity = scope.output(text, text)
-        _check(problem, quantity.components, probes(problem, None)[0], document)
+        _check(problem, quantity.components, probes(problem, None)[0])
     return quantity
 
 
@@ -34,7 +33,7 @@ def check_quantities(problem: Problem, document: Document) -> None:
     for constraint in problem.constraints:
         texts = problem.statement.content["constraints"]
         with blame(document, constraint.name, "constraints", texts.index(constraint.name)):
-            _check(problem, constraint.components, probes(problem, None)[0], document)
+            _check(problem, constraint.components, probes(problem, None)[0])
             space = set(problem.domain.coordinates[: problem.domain.space_dimension])
             for part in (symbol.reduction for symbol in reductions_in(*constraint.components)):
                 if part.kind == "value" and not space <= set(dict(part.at)):
@@ -50,12 +49,12 @@ def check_quantities(problem: Problem, document: Document) -> None:
             taken = {*columns(problem.statement), *problem.unknowns, *problem.outputs} - {name}
             for label in sorted(taken & set(output.labels)):
                 raise ExpressionError(f"one of its components would be called {label}. Rename it.")
-            points, normals = probes(problem, None)
-            _check(problem, output.components, points, document)
-            check_cover(problem, output.components, points, normals, document)
+            _check(problem, output.components, points := probes(problem, None)[0])
+            for _, fault in cover_faults(problem, output.components, points, None):
+                raise ExpressionError(fault)
 
 
-def _check(problem: Problem, parts: Iterable[sp.Expr], points: Floats, document: Document) -> None:
+def _check(problem: Problem, parts: Iterable[sp.Expr], points: Floats) -> None:
     """Refuse an integral, an extreme or a value among these that cannot be taken at its place."""
     d = problem.domain.space_dimension
     for reduction in (symbol.reduction for symbol in reductions_in(*parts)):
@@ -66,8 +65,10 @@ def _check(problem: Problem, parts: Iterable[sp.Expr], points: Floats, document:
             region = region_of(problem, reduction.place) if reduction.place else None
             there, normals = probes(problem, region)
             there[:, d:] = points[:, d:]
-        check_cover(problem, [Where(reduction.within, reduction.body, 0)], there, normals, document)
-        _check(problem, [reduction.body], there, document)
+        body = Where(reduction.within, reduction.body, 0)
+        for _, fault in cover_faults(problem, [body], there, normals):
+            raise ExpressionError(fault)
+        _check(problem, [reduction.body], there)
 
 
 def _moved(problem: Problem, value: Reduction, points: Floats) -> tuple[Floats, Floats | None]:

@@ -10,7 +10,7 @@ import sympy as sp
 from rpinn.base.arrays import Floats
 from rpinn.mesh.simplex import row_labels
 from rpinn.problem.breakpoints import breakpoints
-from rpinn.problem.checks.probes import any_state, jacobian, probes, rank, slopes
+from rpinn.problem.checks.probes import Linearised, probes, rank
 from rpinn.problem.definition import Problem, Term
 from rpinn.problem.geometry.domain import Region
 
@@ -45,27 +45,24 @@ class Patch:
         return points, normals
 
     @cached_property
-    def count(self) -> int:
-        """The number of its independent conditions."""
-        if len(residuals := self.residuals) < 2:
-            return len(residuals)
-        state = any_state(self.problem, residuals, *self.probes)
-        return int(rank(jacobian(self.problem, residuals, state)).max())
+    def linearised(self) -> Linearised:
+        return Linearised(self.problem, self.residuals, *self.probes)
 
     @cached_property
+    def count(self) -> int:
+        """The number of its independent conditions."""
+        written = len(self.residuals)
+        return int(rank(self.linearised.slopes).max()) if written > 1 else written
+
+    @property
     def count_across(self) -> int:
         """The number of its conditions on values and on derivatives across it, not along it."""
-        problem, (points, normals) = self.problem, self.probes
-        if len(residuals := self.residuals) < 2:
-            return len(residuals)
-        is_instant, state = self.region.is_instant, any_state(problem, residuals, points, normals)
-        across = np.column_stack([normals * (not is_instant), np.full(len(points), is_instant)])
-        matrices = np.zeros((len(points), len(residuals), len(problem.unknowns), problem.order + 1))
-        for row, residual in enumerate(residuals):
-            for (unknown, axes), values in slopes(problem, residual, state).items():
-                factor = across[:, list(axes)].prod(axis=1).round(9)
-                matrices[:, row, unknown, len(axes)] += np.nan_to_num(values, posinf=0) * factor
-        return int(rank(matrices.reshape(len(points), len(residuals), -1)).min())
+        if len(self.residuals) < 2:
+            return self.count
+        normals, is_instant = self.probes[1].round(9), self.region.is_instant
+        across = np.column_stack([normals * (not is_instant), np.full(len(normals), is_instant)])
+        symbol = self.linearised.symbol(self.linearised.slopes, across, range(across.shape[1]))
+        return int(rank(np.concatenate(symbol.swapaxes(0, 1), axis=2)).min())
 
 
 def walls(problem: Problem) -> list[Patch]:

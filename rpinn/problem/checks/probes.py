@@ -1,6 +1,6 @@
-"""Points at which to look a problem over, and its residuals' slopes there."""
+"""Points at which to look a problem over, and its linearisation there."""
 
-from collections.abc import Iterable
+from collections.abc import Container, Iterable, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -8,15 +8,11 @@ import sympy as sp
 
 from rpinn.base.arrays import Floats
 from rpinn.problem.definition import Problem
-from rpinn.problem.geometry.domain import Domain, Region
+from rpinn.problem.geometry.domain import Region
 from rpinn.problem.language.evaluate import evaluate
-from rpinn.problem.language.variables import MEASURED, Jet, slope
+from rpinn.problem.language.variables import slope, symbols_in
 
 State: TypeAlias = dict[sp.Symbol, Any]  # the value of each symbol, at some points
-
-
-def describe(domain: Domain, point: Floats) -> str:
-    return ", ".join(f"{c} = {v:.6g}" for c, v in zip(domain.coordinates, point, strict=False))
 
 
 def probes(
@@ -39,27 +35,55 @@ def any_state(
     expressions: Iterable[sp.Expr],
     points: Floats,
     normals: Floats | None = None,
-    seed: int = 0,
+    seed: int | None = 0,
 ) -> State:
-    """Return the state at these points, with arbitrary positive unknowns and derivatives."""
-    rng, jets = np.random.default_rng(seed), problem.variables.jets(*expressions)
-    state = {symbol: rng.uniform(0.2, 0.8, len(points)) for symbol in (*jets, MEASURED)}
-    return state | problem.known_values(points, normals)
+    """Return the state at these points. All that is not known is between 0.2 and 0.8, by chance.
+
+    Without a `seed`, it is 0.
+    """
+    rng, known = np.random.default_rng(seed), problem.known_values(points, normals)
+    free = sorted(symbols_in(sp.Tuple(*expressions)) - set(known), key=sp.default_sort_key)
+    return known | {s: 0.0 if seed is None else rng.uniform(0.2, 0.8, len(points)) for s in free}
 
 
-def slopes(problem: Problem, residual: sp.Expr, state: State) -> dict[Jet, Floats]:
-    """Return the residual's slope by each unknown, and each derivative of one, that it holds."""
-    jets = problem.variables.jets(residual)
-    values = evaluate([slope(residual, symbol) for symbol in jets], state)
-    return dict(zip(jets.values(), values, strict=True))
+class Linearised:
+    """Residuals as linear functions of the unknowns and their derivatives, about `any_state`.
 
+    Its `slopes` (points, residuals, jets) are 0 unless `is_finite`.
+    """
 
-def jacobian(problem: Problem, residuals: list[sp.Expr], state: State) -> Floats:
-    """Return the slopes of several (points, residuals, jets). What is not finite counts as 0."""
-    jets = problem.variables.jets(*residuals)
-    entries = evaluate([slope(residual, jet) for residual in residuals for jet in jets], state)
-    matrices = np.transpose(entries).reshape(-1, len(residuals), len(jets))
-    return np.where(np.isfinite(matrices), matrices, 0)
+    def __init__(
+        self,
+        problem: Problem,
+        residuals: Sequence[sp.Expr],
+        points: Floats,
+        normals: Floats | None = None,
+        seed: int | None = 0,
+    ) -> None:
+        jets = problem.variables.jets(*residuals)
+        self.problem, self.residuals, self.jets = problem, residuals, list(jets.values())
+        self.state = any_state(problem, residuals, points, normals, seed)
+        entries = evaluate([slope(r, symbol) for r in residuals for symbol in jets], self.state)
+        slopes = np.transpose(entries).reshape(len(points), len(residuals), len(jets))
+        self.is_finite = np.isfinite(slopes)
+        self.slopes = np.where(self.is_finite, slopes, 0)
+
+    @property
+    def values(self) -> Floats:
+        """(points, residuals)"""
+        return np.transpose(evaluate(self.residuals, self.state))
+
+    def symbol(self, slopes: Floats, covectors: Floats, counted: Container[int]) -> Floats:
+        """Return the matrix of polynomials (points, power, residuals, unknowns) of such slopes.
+
+        The power is the order along the `counted` axes. d/dx_i gives the factor covectors[..., i].
+        """
+        shape = self.problem.order + 1, slopes.shape[1], len(self.problem.unknowns)
+        symbol = np.zeros((len(slopes), *shape))
+        for jet, values in zip(self.jets, np.moveaxis(slopes, 2, 0), strict=True):
+            factor = covectors[..., list(jet.axes)].prod(axis=-1, keepdims=True)
+            symbol[:, jet.order(counted), :, jet.unknown] += factor * values
+        return symbol
 
 
 def rank(matrices: Floats) -> Any:

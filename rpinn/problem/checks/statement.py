@@ -1,16 +1,19 @@
 """What can be found wrong with a problem before any training."""
 
+from functools import partial
+
 import numpy as np
 import sympy as sp
 
 from rpinn.base.arrays import Floats
 from rpinn.base.document import Document
+from rpinn.mesh.levels import sign_change
 from rpinn.problem.breakpoints import breakpoints
 from rpinn.problem.checks.balance import check_balance
 from rpinn.problem.checks.conditions import check_conditions
-from rpinn.problem.checks.coverage import check_cover
+from rpinn.problem.checks.coverage import cover_faults
 from rpinn.problem.checks.outputs import check_quantities
-from rpinn.problem.checks.probes import describe, probes
+from rpinn.problem.checks.probes import probes
 from rpinn.problem.checks.switches import check_jumping_coefficients, check_point_tests
 from rpinn.problem.checks.uniqueness import made_unique
 from rpinn.problem.definition import Problem, Term
@@ -32,7 +35,8 @@ def checked(problem: Problem, document: Document) -> Problem:
     _check_arguments(problem, document)
     for term in (problem.equations, *problem.conditions, *problem.pins):
         if any(residual.has(Table) for residual in term.residuals):
-            check_cover(problem, term.residuals, *probes(problem, term.region), document)
+            for name, fault in cover_faults(problem, term.residuals, *probes(problem, term.region)):
+                raise document.error(("tables", name), fault)
         _check_finite(problem, term, document)
     try:
         breakpoints(problem)
@@ -120,7 +124,6 @@ def _check_finite(problem: Problem, term: Term, document: Document) -> None:
         (rest,), parts = split_coefficients([expression.xreplace(stand_ins)], variables)
         return [*parts.values(), *rest.atoms(sp.Number, type(sp.zoo), type(sp.I))]
 
-    domain = problem.domain
     points, normals = probes(problem, term.region, to_ends=False)
     keys = ("conditions", term.place) if term.region else ("equations",)
     for number, residual in enumerate(term.residuals):
@@ -129,10 +132,10 @@ def _check_finite(problem: Problem, term: Term, document: Document) -> None:
             faults = points[~np.isfinite(values)]
             if not len(faults) and term.region is None:
                 faults = _poles(problem, part, points, np.median(np.abs(values)))
-            if len(faults):
+            for place in map(problem.variables.describe, faults):
                 raise document.error(
                     (*keys, number),
-                    f"a source or coefficient is not finite at {describe(domain, faults[0])}. "
+                    f"a source or coefficient is not finite at {place}. "
                     "Look for a division by zero, an overflow, or a root or logarithm of a "
                     "negative number.",
                 )
@@ -153,11 +156,8 @@ def _poles(problem: Problem, part: sp.Expr, points: Floats, typical: float) -> F
         values = at(divisor, points)
         if not values.min() < 0 < values.max():
             continue
-        ends = points[[values.argmin(), values.argmax()]]
-        along = ends[1] - ends[0]
-        for _ in range(60):
-            root = ends.mean(axis=0, keepdims=True)
-            ends[int(at(divisor, root)[0] > 0)] = root
+        start, end = points[[[values.argmin()], [values.argmax()]]]
+        root, along = sign_change(partial(at, divisor), start, end), end - start
         nearer = at(part, root + 1e-2 / 3 ** np.arange(5)[:, None] * along)
         if np.isfinite(nearer).all() and abs(nearer[-1]) > 10 * typical:
             rises = np.abs(np.diff(nearer))

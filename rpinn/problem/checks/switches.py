@@ -13,7 +13,7 @@ import sympy as sp
 
 from rpinn.base.arrays import Floats
 from rpinn.base.document import Document
-from rpinn.problem.checks.probes import State, any_state, describe, probes
+from rpinn.problem.checks.probes import State, any_state, probes
 from rpinn.problem.definition import Problem, Term
 from rpinn.problem.language.evaluate import evaluate
 from rpinn.problem.language.variables import Where, slope
@@ -149,8 +149,8 @@ def _jumps(problem: Problem, coefficient: sp.Expr) -> Iterator[str]:
         state = any_state(problem, [coefficient], points, normals)
         values = [evaluate([coefficient], state | problem.materials.values(m))[0] for m in sides]
         for point in points[differ(*values)]:
-            yield f"at {describe(domain, point[: domain.space_dimension])}"
-    space = list(map(variables.coordinate, variables.space))
+            yield f"at {variables.describe(point[: domain.space_dimension])}"
+    space = variables.position
     for level in sorted({w.args[0] for w in coefficient.atoms(Where)}, key=sp.default_sort_key):
         moving = list(variables.jets(level)) or list(filter(level.has, space))
         if any(level.diff(symbol) != 0 for symbol in moving):  # else it only combines other tests

@@ -8,7 +8,7 @@ import sympy as sp
 from rpinn.base.arrays import Floats, Mask
 from rpinn.base.document import Document
 from rpinn.problem.build import build_problem
-from rpinn.problem.checks.probes import any_state, describe, probes, slopes
+from rpinn.problem.checks.probes import Linearised, probes
 from rpinn.problem.definition import Problem, Term
 from rpinn.problem.language.variables import Where, real
 from rpinn.problem.outputs.reductions import reductions_in
@@ -39,7 +39,7 @@ def made_unique(problem: Problem, document: Document) -> Problem:
         free.append(moved[0])  # one constant that several unknowns share
     for name in free:
         if is_bare or _evolves(problem, name) or not domain.space_dimension:
-            point = describe(domain, probes(problem, None, 1)[0][0].round(6))
+            point = problem.variables.describe(probes(problem, None, 1)[0][0].round(6))
             raise document.error(
                 ["conditions"],
                 f"no condition fixes {name}, so the solution is not unique. Give its value at one "
@@ -88,9 +88,8 @@ def _rigid_motion(problem: Problem, free: list[str]) -> Mask:
     allowed = np.ones((len(names), 1 + d), bool)
     allowed[:, [1 + axis for axis in problem.domain.periodic if axis < d]] = False
     allowed[:, 0] = ~np.isin(names, free)
-    allowed[[jet.unknown for jet in problem.variables.jets(*_other_holds(problem)).values()]] = (
-        False
-    )
+    held = problem.variables.jets(*_other_holds(problem)).values()
+    allowed[[jet.unknown for jet in held]] = False
     # The conditions alone mostly rule all out, which spares the far longer equations.
     for terms in filter(None, (problem.conditions, problem.terms)):
         changes, sizes = np.hstack([_changes(problem, term) for term in terms])
@@ -113,17 +112,16 @@ def _changes(problem: Problem, term: Term) -> Floats:
     points, normals = probes(problem, term.region, _PROBES)
     functions = np.insert(domain.to_unit(points[:, : domain.dimension])[:, :d], 0, 1, axis=1)
     # Each branch of a `where` is taken at random, so that a spring on a tiny patch is felt.
-    residuals, rng = _residuals(problem, term), np.random.default_rng(0)
-    coins: dict[sp.Expr, sp.Symbol] = defaultdict(sp.Dummy)
+    coins: dict[sp.Expr, sp.Expr] = defaultdict(lambda: real(f"coin {len(coins)}") - 0.5)
+    residuals = _residuals(problem, term)
     residuals = [r.replace(Where, lambda test, a, b: Where(coins[test], a, b)) for r in residuals]
-    state = any_state(problem, residuals, points, normals)
-    state |= {coin: rng.uniform(-1, 1, _PROBES) for coin in coins.values()}
-    rows = np.zeros((2, len(residuals), _PROBES, len(problem.unknowns), 1 + d))
-    for number, residual in enumerate(residuals):
-        for (unknown, axes), values in slopes(problem, residual, state).items():
-            if not axes or (len(axes) == 1 and axes[0] < d):
-                along = np.eye(1 + d)[1 + axes[0]] / domain.extent[axes[0]] if axes else functions
-                change = np.where(np.isfinite(values), values, 1)[:, None] * along
-                rows[:, number, :, unknown] += change, np.abs(change)
+    linearised = Linearised(problem, residuals, points, normals)
+    slopes = np.where(linearised.is_finite, linearised.slopes, 1)
+    rows = np.zeros((2, _PROBES, len(residuals), len(problem.unknowns), 1 + d))
+    for number, (unknown, axes) in enumerate(linearised.jets):
+        if not axes or (len(axes) == 1 and axes[0] < d):
+            along = np.eye(1 + d)[[1 + axes[0]]] / domain.extent[axes[0]] if axes else functions
+            change = slopes[..., number, None] * along[:, None]
+            rows[..., unknown, :] += change, np.abs(change)
     flat = rows.reshape(2, -1, *rows.shape[3:])
     return flat / np.maximum(flat[1].max(axis=(1, 2), keepdims=True), 1e-300)

@@ -1,6 +1,6 @@
 """A table as a known field: a function of coordinates or of unknowns."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -10,7 +10,6 @@ import sympy as sp
 
 from rpinn.base.arrays import Floats, Mask
 from rpinn.problem.language.known import Known, known
-from rpinn.problem.language.variables import Where
 from rpinn.problem.tables.gridded import Gridded
 
 if TYPE_CHECKING:
@@ -81,16 +80,3 @@ class Table(Known):
 
 def table(name: str, lookup: Lookup, arguments: list[sp.Expr]) -> sp.Expr:
     return known(name, lookup, Table)(*arguments)
-
-
-def uses(expression: sp.Expr, taken: sp.Expr = sp.S.One) -> Iterator[tuple[Table, sp.Expr]]:
-    """Yield each table in an expression, and the indicator of the branches that lead to it."""
-    if not expression.has(Table):
-        return
-    if isinstance(expression, Table):
-        yield expression, taken
-    indicators = [sp.S.One] * len(expression.args)
-    if isinstance(expression, Where):
-        indicators[1:] = Where(expression.args[0], 1, 0), Where(expression.args[0], 0, 1)
-    for argument, indicator in zip(expression.args, indicators, strict=True):
-        yield from uses(argument, taken * indicator)
