@@ -13,24 +13,20 @@ _ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"
 
 def read_text(path: Path, limit: int = MAX_BYTES) -> str:
     """Return the text of a file of at most `limit` bytes, with line feeds as line endings."""
-    try:
-        text = decoded(read_bytes(path, limit).rstrip(b"\x1a"))  # DOS programs end with Ctrl-Z
-    except UnicodeError:
+    text = decoded(read_bytes(path, limit).rstrip(b"\x1a"))  # DOS programs end with Ctrl-Z
+    if text is None or "\0" in text:  # zeros may stand where rows were lost
         raise InputError(
             f"{path}: this is a binary or damaged file, or it has control characters. "
             "Save it as plain UTF-8 text."
-        ) from None
+        )
     # Joined files hold byte-order marks in the middle.
     return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n")
 
 
-def decoded(content: bytes) -> str:
-    """Return the text in these bytes, or raise UnicodeError if they hold none."""
+def decoded(content: bytes) -> str | None:
+    """Return the text in these bytes, or None if they are binary."""
     verdict = chardet.detect(content, max_bytes=MAX_BYTES, include_encodings=_ENCODINGS)
-    text = content.decode(verdict["encoding"], "replace") if verdict["encoding"] else "\0"
-    if "\0" in text or text.endswith("\ufffd"):  # binary, or cut short within a character
-        raise UnicodeError
-    return text
+    return verdict["encoding"] and content.decode(verdict["encoding"], "replace")
 
 
 def read_bytes(path: Path, limit: int = MAX_BYTES) -> bytes:

@@ -56,8 +56,9 @@ def test_another_code_page_changes_no_number(tmp_path):
     [
         (b"PK\x03\x04\x14\0\0\0\x08", "binary"),
         (b"x,t,u\n1,2\0\0\0\0", "binary"),
-        (b"\xff\xfex\0y", "damaged"),
+        (b"x,note\n" + b"1,a\n" * 999 + b"\0\0", "damaged"),
     ],
+    ids=["archive", "zeros", "zeros in a long file"],
 )
 def test_what_is_not_text(tmp_path, content, cause):
     (tmp_path / "a").write_bytes(content)

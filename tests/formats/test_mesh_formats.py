@@ -195,6 +195,12 @@ def test_a_file_that_crashes_vtk_is_refused(summary, capfd):
     assert capfd.readouterr() == ("", "")
 
 
+def test_a_type_of_cell_that_is_not_read_is_named(summary, tmp_path):
+    pyvista.UnstructuredGrid([3, 0, 1, 2], [76], POINTS).save(tmp_path / "a.vtu")
+    with pytest.raises(InputError, match=r"a\.vtu: it has cells of the type bezier_triangle"):
+        summary("a.vtu")
+
+
 def test_several_arrays_keep_their_names(summary, tmp_path):
     data = grid()
     data.cell_data.update({"side": np.array([7, 0, 0]), "material": np.array([0.0, 1, 2])})

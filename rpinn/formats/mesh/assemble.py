@@ -4,7 +4,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import coo_array
+from scipy.sparse import coo_array, csr_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
@@ -111,9 +111,12 @@ def _positions(faces: Indices, boundary: Indices) -> Indices:
 def _members(sets: dict[str, Indices], pairs: Indices, count: int) -> dict[str, Indices]:
     """Return the pieces in each set of cells that has any, given `pairs` of a cell and a piece."""
     shape = count, 1 + pairs[:, 1].max(initial=0)
-    table = coo_array((np.ones(len(pairs), bool), tuple(pairs.T)), shape=shape).tocsr()
-    members = {name: np.unique(table[rows].indices).astype(int) for name, rows in sets.items()}
-    return {name: rows for name, rows in members.items() if len(rows)}
+    pieces = coo_array((np.ones(len(pairs), bool), tuple(pairs.T)), shape=shape).tocsr()
+    ends = np.cumsum([0, *map(len, sets.values())])
+    cells = np.ones(ends[-1], bool), np.concatenate([ends[:0], *sets.values()]), ends
+    table = (csr_array(cells, shape=(len(sets), count)) @ pieces).sorted_indices()
+    members = np.split(table.indices.astype(int), table.indptr[1:-1])
+    return {name: rows for name, rows in zip(sets, members, strict=False) if len(rows)}
 
 
 def _parts_of_node_sets(

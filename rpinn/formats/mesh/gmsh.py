@@ -62,8 +62,8 @@ class _File:
     def __init__(self, content: bytes, is_binary: bool, size: str) -> None:
         self.content, self.is_binary, self.size = content, is_binary, size
         with reading("its $PhysicalNames section"):
-            text = decoded(self.body("PhysicalNames"))
-        rows = re.findall(r'(?m)^[ \t]*(\d)[ \t]+(\d{1,12})[ \t]+"?([^"\r\n]*)', text)
+            text: Any = decoded(self.body("PhysicalNames"))
+            rows = re.findall(r'(?m)^[ \t]*(\d)[ \t]+(\d{1,12})[ \t]+"?([^"\r\n]*)', text)
         self.names = {(int(d), int(tag)): name.strip() for d, tag, name in rows if name.strip()}
 
     def group(self, tag: int, dimension: int) -> list[str]:

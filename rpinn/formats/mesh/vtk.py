@@ -73,7 +73,8 @@ def _grid(path: Path) -> Any:
 
 
 def _contents(grid: Any) -> Contents:
-    kinds, offsets, arrays = np.array(grid.celltypes), grid.offset, dict(grid.cell_data.items())
+    kinds, arrays = np.array(grid.celltypes), dict(grid.cell_data.items())
+    offsets = np.array(grid.GetCells().GetOffsetsArray())
     orders = arrays.pop("HigherOrderDegrees", np.zeros((len(kinds), 3)))
     if any(np.ptp(orders[kinds == kind, :d], axis=1).any() for kind, d in _TENSORS.items()):
         sys.exit("its cells are of unlike orders along their sides")
