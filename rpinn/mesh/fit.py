@@ -119,7 +119,8 @@ def _assembled(mesh: Mesh, plan: Plan, longest: float, is_cut: bool) -> tuple[Fi
     # Patches of one surface meet in a line that no level tells, so no vertex may move along it.
     is_pinned = (count_distinct(walls, patch, n) > 1) & (count_distinct(walls, surface, n) < 2)
     is_pinned |= curves.sum(axis=1) > 2
-    of_vertices = mesh.vertices, listed(curves)[:, :2], is_pinned
+    on_curves = listed(curves)[:, :2]
+    of_vertices = mesh.vertices, on_curves, levels.at_each(on_curves, mesh.vertices)[1], is_pinned
     of_walls = walls, np.arange(len(walls)), ~is_curved, patch
     draft = Draft(levels, *of_vertices, mesh.cells[kept], kept, *of_walls)
     if is_cut and d > 1:  # but a file's own cells stay as they are
@@ -170,7 +171,12 @@ def _faults(fitted: Fitted, signs: Signs, plan: Plan, slack: float) -> Floats:
     weights = fitted.curved(mesh.cells).quadrature(gauss_rule(d, 7 - d, True))[1]
     excess, volumes = (np.bincount(regions, w.sum(axis=1)) for w in (-weights.clip(max=0), weights))
     is_folded = (weights < 0).any(axis=1) & (excess > slack * volumes)[regions]
+    return np.concatenate([centres[is_folded], _stray_points(fitted, signs, plan, regions)])
 
+
+def _stray_points(fitted: Fitted, signs: Signs, plan: Plan, regions: Indices) -> Floats:
+    """Return points at which walls leave their levels, or do not part their cells' regions."""
+    levels, d = fitted.levels, fitted.straight.dimension
     walls, rule = fitted.curved(fitted.walls), gauss_rule(d - 1, 9 if d == 2 else 3)
     points = walls.unwarped(rule.barycentric) / levels.scale
     outer = points[fitted.sides[:, 1] < 0]
@@ -188,11 +194,11 @@ def _faults(fitted: Fitted, signs: Signs, plan: Plan, slack: float) -> Floats:
     for cells, step in zip(fitted.sides[wall].T, (-10 * NEAR, 10 * NEAR), strict=True):
         beside = points + step * outward
         there: Signs = {j: 1.0 * (levels.value(j, beside) > 0) for j in range(len(levels))}
-        there |= {name: signs[name][cells] for name in mesh.groups}
+        there |= {name: signs[name][cells] for name in plan.first.groups}
         is_off = ((beside < low) | (beside > high)).any(axis=1)
         actual = np.where(is_off, -1, plan.regions(there, len(points)))
         is_wrong |= is_checked & (actual != np.append(regions, -1)[cells])
-    return np.concatenate([centres[is_folded], points[is_wrong], *uncut])
+    return np.concatenate([points[is_wrong], *uncut])
 
 
 def _touching(faults: Floats, mesh: Mesh, levels: Levels) -> Floats:

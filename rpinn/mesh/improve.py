@@ -39,7 +39,8 @@ class _Fans(NamedTuple):
 class Draft:
     """A mesh under improvement. Each cell and wall keeps the first number of one that it replaced.
 
-    on (n, 1 or 2): the curved levels of each vertex, or -1. is_pinned (n,): it may not move.
+    on (n, 1 or 2): the curved levels of each vertex, or -1; and their `normals` there.
+    is_pinned (n,): the vertices that may not move.
     is_flat, patch: for each first wall, whether it is plane, and a number that it shares with the
     walls of the same surface that part the same regions and have the same names.
     """
@@ -47,6 +48,7 @@ class Draft:
     levels: Levels
     vertices: Floats
     on: Indices
+    normals: Floats
     is_pinned: Mask
     cells: Indices
     cell_numbers: Indices
@@ -117,13 +119,15 @@ class Draft:
         free = freedom(flat, self.vertices[flat], n)[a]
         points, arrived = self.levels.project(self.on[a], np.concatenate(places), free)
         vertices, on = np.vstack([self.vertices, points]), np.vstack([self.on, self.on[a]])
-        fans = replace(self, vertices=vertices, on=on)._fans(a[:, None], n + np.arange(len(a)))
+        normals = np.vstack([self.normals, self.levels.at_each(self.on[a], points)[1]])
+        trial = replace(self, vertices=vertices, on=on, normals=normals)
+        fans = trial._fans(a[:, None], n + np.arange(len(a)))
         worst = self._worst[a]
         gains = arrived & (fans.quality > worst + 0.03 * np.abs(worst))
         chosen, woken = self._chosen(fans, gains, worst, a)
-        vertices[a[chosen]] = points[chosen]
+        vertices[a[chosen]], normals[a[chosen]] = points[chosen], normals[n + chosen]
         woken |= active & (self._worst < self._good / 4)
-        return replace(self, vertices=vertices[:n]), woken
+        return replace(self, vertices=vertices[:n], normals=normals[:n]), woken
 
     def _slides(self, active: Mask) -> tuple[Indices, Indices]:
         """Return the edges a -> b along which an active a may go: they lie in all its patches."""
@@ -184,10 +188,6 @@ class Draft:
         np.minimum.at(worst, self.cells.ravel(), self._qualities.repeat(self.cells.shape[1]))
         return worst
 
-    @cached_property
-    def _normals(self) -> Floats:
-        return self.levels.at_each(self.on, self.vertices)[1]
-
     def _quality(self, cells: Indices) -> Floats:
         """Return the least Jacobian over (RMS edge)^d: 1 if regular, and negative if folded.
 
@@ -204,7 +204,7 @@ class Draft:
             corner, others = cells[rows, i], np.delete(cells[rows], i, axis=1)
             spokes = self.vertices[others] - self.vertices[corner, None]
             lengths = np.sqrt(np.einsum("med,med->me", spokes, spokes)) + 1e-300
-            normals = self._normals[corner].swapaxes(0, 1)
+            normals = self.normals[corner].swapaxes(0, 1)
             for level, normal in zip(self.on[corner].T, normals, strict=True):
                 is_shared = (self.on[others] == level[:, None, None]).any(axis=2)
                 rise = np.einsum("med,md->me", spokes, normal) * is_shared

@@ -32,11 +32,16 @@ _DOMAINS |= dict.fromkeys(("asin", "acos", "atanh"), (-1, 1))
 
 @np.errstate(all="ignore")
 def value(tree: Tree, columns: Any) -> Any:
+    """Evaluate the tree, with NaN where it is undefined."""
+    return _value(tree, columns)
+
+
+def _value(tree: Tree, columns: Any) -> Any:
     if not isinstance(tree, list):
         return np.float64(tree)
     if tree[0] == "x":
         return columns[tree[1]]
-    return _function(tree[0])(*[value(operand, columns) for operand in tree[1:]])
+    return _function(tree[0])(*[_value(operand, columns) for operand in tree[1:]])
 
 
 def truths(tests: Sequence[Tree], signs: Signs, count: int) -> Mask:
@@ -56,7 +61,7 @@ def leaves(tree: Tree) -> set[Any]:
 def bounds(tree: Tree, low: Any, high: Any) -> Bounds:
     """Enclose the tree's values while each column is between `low` and `high`."""
     if not isinstance(tree, list) or tree[0] == "x":
-        return value(tree, low), value(tree, high)
+        return _value(tree, low), _value(tree, high)
     least, most = _bounds(tree[0], *[bounds(operand, low, high) for operand in tree[1:]])
     return np.fmax(least, -np.inf), np.fmin(most, np.inf)
 
