@@ -20,6 +20,7 @@ from rpinn.network.model import Scaling
 from rpinn.network.scaling import automatic_scaling, residual_scales
 from rpinn.problem.checks.probes import probes
 from rpinn.problem.definition import Problem
+from rpinn.problem.language.evaluate import evaluate
 
 _SHELLS = np.array([0, 1 / 256, 1 / 64, 1 / 16, 1 / 4, 1 / 2, 3 / 4, 1])  # shares of a volume
 _NEGLIGIBLE = 1e-6  # of the size that the probes find
@@ -146,11 +147,18 @@ def _faces(problem: Problem) -> Iterator[_Face]:
             distances = closest(corners[beside], inside[m])[1]
             steps = np.diff([0, *np.quantile(distances, _SHELLS[1:])])
             areas, beyond = measures(corners[beside]), 1 - (_SHELLS[1:] + _SHELLS[:-1]) / 2
-            surface = areas.sum() / (domain.pieces[m].measure * domain.extent[:d].prod())
-            depth = surface * np.sum(beyond * steps**2 / np.diff(_SHELLS))
+            volume = domain.pieces[m].measure * domain.extent[:d].prod()
+            depth = areas.sum() / volume * np.sum(beyond * steps**2 / np.diff(_SHELLS))
+            true_area = areas @ _density(problem, centres[beside])
+            surface = true_area / (volume * _density(problem, inside[m]).mean())
             place = centres[beside], term.region.normals[beside], areas / areas.sum()
             sign = -1 if term.sides and m == term.sides[1] else 1
             yield _Face(number, m, sign, *place, surface, depth)
+
+
+def _density(problem: Problem, points: Floats) -> Floats:
+    """Return the volume for each unit of the coordinates: 1, or 2 pi r in a body of revolution."""
+    return evaluate([problem.measure], problem.known_values(points))[0]
 
 
 def _circuit(linear: Linearisation, faces: list[_Face], j: int) -> _Circuit | None:
@@ -168,8 +176,9 @@ def _circuit(linear: Linearisation, faces: list[_Face], j: int) -> _Circuit | No
         value, first, second = (linear.tensor(0, slopes, k)[:, :, j] for k in range(3))
         second = second.diagonal(0, 2, 3)[..., :d].mean(axis=0)
         row = np.argmax(np.abs(second).sum(axis=1) / linear.scaling.residual[: len(second)])
-        first = np.abs(first[:, row]).mean(axis=0)
-        diffusion[m] = np.abs(second[row]) + first[:d] * domain.extent[:d] / 4
+        # A strong flow acts as diffusion. The k/r of curved coordinates must not count as one.
+        first = np.median(np.abs(first[:, row]), axis=0)
+        diffusion[m] = np.maximum(np.abs(second[row]), first[:d] * np.ptp(piece.bounds, axis=1) / 4)
         matrix[m, m] = np.abs(value[:, row]).mean() + np.sum(first[d:] / domain.extent[d:])
         source = r[:, row] * -np.sign(second[row].sum())
         loads[m], ripples[m] = np.nanmean(source), np.nanmean(np.abs(source - np.nanmean(source)))

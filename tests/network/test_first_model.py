@@ -21,6 +21,14 @@ SOLVED = {
         conditions: {x = 0: u = 300, x = 0.2: k*dn(u) = 2000}
         exact: sqrt(300^2 + 4e4*(x + 999*min(max(x - 0.1, 0), 1e-4)))
     """,
+    "an insulated wire": """
+        domain: {r: [0, 0.02]}
+        coordinates: cylindrical
+        define: {k: "where(r < 0.01, 400, 0.2)"}
+        equations: ["div(k*grad(u)) + where(r < 0.01, 1e5, 0) = 0"]
+        conditions: {r = 0.02: -k*dn(u) = 10*(u - 300)}
+        exact: 325 + 25*log(0.02/max(r, 0.01)) + 62.5*max(1e-4 - r^2, 0)
+    """,
     "two bodies that touch": """
         domain: {x: [-0.1, 0.3], t: [0, 100]}
         parameters: {a: sqrt(2e6), b: sqrt(400*3.4e6), between: (300*a + 400*b)/(a + b)}
