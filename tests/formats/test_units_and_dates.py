@@ -163,9 +163,13 @@ def write_xlsx(path, rows):
     with zipfile.ZipFile(path, "w") as book:
         book.writestr("_rels/.rels", link.format(f"{kind}/officeDocument", "xl/workbook.xml"))
         book.writestr("xl/workbook.xml", f"<workbook>{sheets}</workbook>")
-        book.writestr("xl/_rels/workbook.xml.rels", link.format(f"{kind}/worksheet", "a.xml"))
+        book.writestr(
+            "xl/_rels/workbook.xml.rels", link.format(f"{kind}/worksheet", "worksheets/a.xml")
+        )
         book.writestr("xl/styles.xml", f"<styleSheet><cellXfs>{styles}</cellXfs></styleSheet>")
-        book.writestr("xl/a.xml", f"<worksheet><sheetData>{data}</sheetData></worksheet>")
+        book.writestr(
+            "xl/worksheets/a.xml", f"<worksheet><sheetData>{data}</sheetData></worksheet>"
+        )
 
 
 @pytest.mark.parametrize("times", [[(46082.75, 1), (46084, 1)], [(0.25, 2), (1.5, 2)]])
