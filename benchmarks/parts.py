@@ -12,7 +12,7 @@ from rpinn.base.threads import workers
 # Each part, by the file and the name of the functions whose whole time it is.
 _PARTS = {
     "Jacobian": [("objective.py", "jacobian_blocks")],
-    "JᵀJ": [("normal.py", "_add")],
+    "JᵀJ": [("normal.py", "_add_square"), ("normal.py", "_apply_shear")],
     "Cholesky and corrections": [("gauss_newton.py", "_corrected_step")],
     "sampling": [("loss.py", "renew"), ("loss.py", "objective")],
     "η": [("loss.py", "eta_of")],

@@ -55,7 +55,7 @@ def errors(mesh: Mesh, scheme: str) -> tuple[float, float]:
     def distance(gradient: Floats) -> float:
         return float(np.sqrt(mesh.volumes @ ((gradient - exact) ** 2).sum(axis=2) @ WEIGHTS))
 
-    raw = distance(cell_gradients(mesh, values).transpose(0, 2, 1))
+    raw = distance(cell_gradients(mesh, values)[0].T)
     return distance(NODES @ recovered[mesh.cells, :, 0]), float(np.linalg.norm(eta)) / raw
 
 

@@ -2,37 +2,29 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from rpinn.base.arrays import Floats, Indices
 from rpinn.base.settings import Points
-from rpinn.problem.geometry.domain import Region
+from rpinn.problem.definition import Problem
 from rpinn.sample.points import CONDITION, PointSet
 from rpinn.sample.recad import proportional
 from rpinn.sample.residual import density
 from rpinn.sample.sequences import unit_points
 
-if TYPE_CHECKING:
-    from rpinn.problem.definition import Problem
-
 _COUNTS = {1: 16, 2: 400, 3: 1200, 4: 2000}  # by the number of coordinates
 _INTERFACE = 0.3  # of those, for one interface; and by the root of their number for more
-_POOL = 16  # candidates for each point
+_POOL = 8  # candidates for each point
+_SQUARE = 16  # points in each square of the strips along which they are ordered
 
 
-def _placed(problem: "Problem") -> dict[int, Region]:
-    """The regions of conditions and of interfaces, by the numbers of their terms."""
-    return {number: term.region for number, term in enumerate(problem.terms) if term.region}
-
-
-def condition_counts(problem: "Problem", total: int | None) -> Indices:
+def condition_counts(problem: Problem, total: int | None) -> Indices:
     """Half of the points are shared equally, so that a small part gets enough; half by measure.
 
     Unless the total is given, interfaces bring points of their own.
     """
-    regions, full = list(_placed(problem).values()), problem.domain.dimension - 1
+    regions, full = [t.region for t in problem.terms if t.region], problem.domain.dimension - 1
     usual = _COUNTS.get(full + 1, _COUNTS[4])
     interfaces = len(regions) - len(problem.conditions)
     usual += round(usual * _INTERFACE * np.sqrt(interfaces))
@@ -45,7 +37,7 @@ def condition_counts(problem: "Problem", total: int | None) -> Indices:
 
 
 def condition_points(
-    problem: "Problem",
+    problem: Problem,
     settings: Points,
     rng: np.random.Generator,
     misfit: Callable[[PointSet], Floats] | None = None,
@@ -54,9 +46,8 @@ def condition_points(
 
     Each point then weighs the inverse of its density.
     """
-    if not (regions := _placed(problem)):
-        return []
-    found, counts = [], condition_counts(problem, settings.conditions)
+    regions = {number: term.region for number, term in enumerate(problem.terms) if term.region}
+    sets, counts = [], condition_counts(problem, settings.conditions) if regions else ()
     for (number, region), count in zip(regions.items(), counts, strict=True):
         adapt = misfit is not None and region.dimension > 0
         # A full grid has too few distinct first coordinates to choose among a region's simplices.
@@ -72,11 +63,11 @@ def condition_points(
             chosen = np.repeat(np.arange(len(chance)), proportional(chance, count, rng))
             weight = 1 / chance[chosen]
             candidates = replace(candidates[chosen], weight=weight / weight.mean())
-        found.append(candidates)
-    return found
+        sets.append(candidates)
+    return sets
 
 
 def _along_a_path(unit: Floats) -> Indices:
-    """An order in which neighbours follow each other, so that every k-th point is well spread."""
-    strips = max(1, round((len(unit) / _POOL) ** (1 / unit.shape[1])))
+    """Order the points so that neighbours follow each other, and every k-th one is well spread."""
+    strips = max(1, round((len(unit) / _SQUARE) ** (1 / unit.shape[1])))
     return np.lexsort([unit[:, -1], *np.floor(unit[:, :-1] * strips).T])

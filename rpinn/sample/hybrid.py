@@ -33,10 +33,8 @@ def place(request: Request) -> Placement:
         volumes = mesh.volumes / mesh.volumes.sum()
         share = volumes + (eta / eta.sum() + 1 / len(eta)) / 2
         counts = proportional(share, max(min(settings.points.pool, _POOL * rest), 2 * rest), rng)
-        pool, stands_for = (
-            scatter(mesh, counts, rng, request.domain),
-            np.repeat(volumes / share, counts),
-        )
+        pool = scatter(mesh, counts, rng, request.domain)
+        stands_for = np.repeat(volumes / share, counts)
         chance = density(request.residual(pool), power=1, offset=0) * np.sqrt(stands_for)
         points.append(pool[choose(chance, rest, rng)])
     return Placement(np.concatenate(points))

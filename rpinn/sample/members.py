@@ -21,24 +21,24 @@ class Members:
     ranges: dict[str, Range]
 
     def values(self, unit: Floats) -> Floats:
-        """(n, ranges) in their own units."""
+        """Return the members (n, ranges) in their own units."""
         bent = (1 + np.sin(_BEND * (2 * unit - 1)) / np.sin(_BEND)) / 2
         spans = self.ranges.values()
-        return np.column_stack([span.at(own) for span, own in zip(spans, bent.T, strict=True)])
+        return np.column_stack([span.at(part) for span, part in zip(spans, bent.T, strict=True)])
 
     def to_unit(self, points: Floats) -> Floats:
-        """The inverse of `values`, from the points' last columns."""
+        """Return the inverse of `values`, from the points' last columns."""
         spans, first = enumerate(self.ranges.values()), points.shape[1] - len(self.ranges)
         bent = np.column_stack([span.to_unit(points[:, first + k]) for k, span in spans])
         return (1 + np.arcsin((2 * bent - 1) * np.sin(_BEND)) / _BEND) / 2
 
     def at(self, points: PointSet, unit: Floats) -> PointSet:
-        """The points with these members, (n, ranges) or one for all, as further columns."""
+        """Return the points with these members, (n, ranges) or one for all, as further columns."""
         values = self.values(np.broadcast_to(unit, (len(points.points), len(self.ranges))))
         return replace(points, points=np.hstack([points.points, values]))
 
     def spread(self, points: PointSet, rng: np.random.Generator) -> PointSet:
-        """The points, with members from all over the family."""
+        """Return the points, with members from all over the family."""
         if not self.ranges:
             return points
         unit = unit_points("latin_hypercube", len(points.points), len(self.ranges), rng)

@@ -12,7 +12,7 @@ _REDRAWS = 3
 
 
 def recad(eta: Floats, total: int, epsilon: float) -> Indices:
-    """How many of `total` points each element gets. Some eta must be positive.
+    """Return how many of `total` points each element gets. Some eta must be positive.
 
     Each round shares the points that are left among the top m = floor(epsilon m) elements, in
     proportion to eta and rounding down. Once m < 1/epsilon, the top element takes the rest.
@@ -34,7 +34,7 @@ def _floor(value: Floats | float) -> Indices:
 
 
 def proportional(weights: Floats, total: int, rng: np.random.Generator) -> Indices:
-    """Counts that sum to `total`, each within one of its share, by systematic sampling."""
+    """Return counts that sum to `total`, each within one of its share, by systematic sampling."""
     ends = np.cumsum(weights)
     positions = (np.arange(total) + rng.random()) / max(total, 1) * ends[-1]
     chosen = np.searchsorted(ends, positions, side="right").clip(max=len(ends) - 1)
@@ -44,7 +44,7 @@ def proportional(weights: Floats, total: int, rng: np.random.Generator) -> Indic
 def scatter(
     mesh: Mesh, counts: Indices, rng: np.random.Generator, domain: Domain | None = None
 ) -> Floats:
-    """counts[j] uniform points in each element j, in the elements' order.
+    """Return counts[j] uniform points in each element j, in the elements' order.
 
     A straight element reaches a little into a round hole. With `domain`, no point falls there.
     """

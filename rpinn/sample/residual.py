@@ -7,7 +7,7 @@ from rpinn.sample.method import Placement, Request
 
 
 def density(residual: Floats, power: float, offset: float) -> Floats:
-    """|r|^power / mean |r|^power + offset; uniform where the residual is zero throughout."""
+    """Return |r|^power / mean |r|^power + offset, or ones if the residual is zero throughout."""
     if not residual.any():
         return np.ones(len(residual))
     powers = (residual / residual.max()) ** power
@@ -15,7 +15,7 @@ def density(residual: Floats, power: float, offset: float) -> Floats:
 
 
 def choose(weights: Floats, count: int, rng: np.random.Generator) -> Indices:
-    """Successive draws without replacement, in proportion to the weights: an exponential race."""
+    """Draw without replacement, in proportion to the weights: an exponential race."""
     times = rng.exponential(size=len(weights)) / np.maximum(weights, 1e-200)
     first = np.argpartition(times, count - 1)[:count]
     return first[np.argsort(times[first])]
@@ -44,8 +44,8 @@ def rar_d(request: Request) -> Placement:
 
 
 def rad(request: Request) -> Placement:
-    points, own = request.settings.points, request.settings.rad
-    if own.replace == "adaptive":
-        return Placement(draw(request, points.adaptive, own.power, own.offset))
-    drawn = draw(request, points.adaptive + points.background, own.power, own.offset)
+    points, rad = request.settings.points, request.settings.rad
+    if rad.replace == "adaptive":
+        return Placement(draw(request, points.adaptive, rad.power, rad.offset))
+    drawn = draw(request, points.adaptive + points.background, rad.power, rad.offset)
     return Placement(drawn[: points.adaptive], drawn[points.adaptive :])

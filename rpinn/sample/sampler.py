@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
@@ -19,6 +18,7 @@ from rpinn.sample.method import Method, Request
 from rpinn.sample.points import ADAPTIVE, BACKGROUND, CONDITION, DATA, PointSet, Sample, join
 from rpinn.sample.residual import choose, density
 from rpinn.sample.sequences import domain_points, unit_points
+from rpinn.sample.weights import carry_over, volume_weights
 
 UNDEFINED = 1e100  # the misfit where a residual is not finite
 _MEMBERS = 3  # of a family, for which a method places its points
@@ -46,13 +46,10 @@ class Sampler:
         return Members(ranges(self.model.statement.content))
 
     def first(self) -> PointSet:
-        """The background, conditions and data, before the network says anything."""
+        """Return the background, conditions and data, before the network says anything."""
         problem = self.model.problem
-        data = [
-            PointSet.of(term.points, DATA, number)
-            for number, term in enumerate(problem.terms)
-            if term.points is not None
-        ]
+        terms = enumerate(problem.terms)
+        data = [PointSet.of(t.points, DATA, number) for number, t in terms if t.points is not None]
         conditions = map(self._spread, condition_points(problem, self.settings.points, self.rng))
         return self._weighed(join(self._background(), *conditions, *data))
 
@@ -71,25 +68,21 @@ class Sampler:
             if self.members.ranges:
                 placed = self._place_in_family(background)
             else:
-                placed = self._place(self.model, settings, self._misfit)
+                placed = self._place(self.model, settings)
             new, findings = placed.points, placed.findings
-            own = new[new.kind == ADAPTIVE]
-            adaptive = join(adaptive, own) if method.accumulates else own
-            if new.count(BACKGROUND):
-                background = new[new.kind == BACKGROUND]
+            adaptive = join(*[adaptive] * method.accumulates, new[new.kind == ADAPTIVE])
+            background = new[new.kind == BACKGROUND] if new.count(BACKGROUND) else background
         points = join(background, adaptive, *others)
         return Sample(self._weighed(points[self._defined(points)]), findings)
 
-    def _place(
-        self, model: Model, settings: Settings, misfit: Callable[[PointSet], Floats]
-    ) -> Sample:
-        """The method's adaptive points, and its background if it replaces that too."""
+    def _place(self, model: Model, settings: Settings, member: Floats | None = None) -> Sample:
+        """Return the method's adaptive points, and its background if it replaces that too."""
         assert self.method.place is not None
         request = Request(
             model.statement.domain,
             settings,
             self.rng,
-            lambda points: misfit(PointSet.of(points, BACKGROUND)),
+            lambda points: self._misfit(PointSet.of(points, BACKGROUND), member),
             lambda: self.estimate(model, settings),
         )
         placement = self.method.place(request)
@@ -111,7 +104,7 @@ class Sampler:
         tried = []
         for unit, values in zip(units, members.values(units), strict=True):
             member = self.model.member(dict(zip(members.ranges, values, strict=True)))
-            placed = self._place(member, settings, partial(self._misfit_at, unit))
+            placed = self._place(member, settings, unit)
             copies = join(*[placed.points] * _CANDIDATES)
             near = rng.normal(unit, _NEAR, (len(copies.points), len(unit)))
             tried.append(members.at(copies, np.abs((near + 1) % 2 - 1)))
@@ -123,46 +116,40 @@ class Sampler:
     def _spread(self, points: PointSet) -> PointSet:
         return self.members.spread(points, self.rng)
 
-    def _misfit(self, points: PointSet) -> Floats:
-        """At points that stand for no member yet."""
-        return self.misfit(self._spread(points))
-
-    def _misfit_at(self, member: Floats, points: PointSet) -> Floats:
-        return self.misfit(self.members.at(points, member))
+    def _misfit(self, points: PointSet, member: Floats | None = None) -> Floats:
+        """Return the misfit at points that stand for no member yet: for this one, or for any."""
+        at = self._spread(points) if member is None else self.members.at(points, member)
+        return self.misfit(at)
 
     def _defined(self, points: PointSet) -> Mask:
         """A new point where the network leaves a root's or a logarithm's domain cannot be used."""
         defined = np.ones(len(points.points), bool)
         for term in np.unique(points.term[points.kind != DATA]):
-            own = points.term == term
-            if (finite := self.misfit(points[own]) < UNDEFINED).any():
-                defined[own] = finite
+            if (finite := self.misfit(points[points.term == term]) < UNDEFINED).any():
+                defined[points.term == term] = finite
         return defined
 
     def _background(self, old: PointSet | None = None) -> PointSet:
         """With materials, half of the points are shared equally, so that a thin one gets enough."""
         domain, settings = self.model.statement.domain, self.settings.points
-        materials = range(len(self.model.pieces))
-        each = -(-settings.background // (2 * len(materials))) if materials else 0
-        count = max(settings.background - each * len(materials), 0)
-        points = [domain_points(domain, settings.sequence, count, self.rng)]
-        for material in materials:
-            assert self.model.problem.materials
+        materials, count = self.model.problem.materials, len(self.model.pieces)
+        each = -(-settings.background // (2 * count)) if count else 0
+        rest = max(settings.background - each * count, 0)
+        points = [domain_points(domain, settings.sequence, rest, self.rng)]
+        if materials:
             sequence = "hammersley" if settings.sequence == "grid" else settings.sequence
-            unit = unit_points(sequence, each, domain.dimension, self.rng)
-            points.append(self.model.problem.materials.points(material, unit))
+            units = (unit_points(sequence, each, domain.dimension, self.rng) for _ in range(count))
+            points += map(materials.points, range(count), units)
         if self.settings.automatic and self.settings.training.volume_weights:
             points.append(_between_breakpoints(self.model.problem, settings.background, self.rng))
         new = self._spread(PointSet.of(np.concatenate(points), BACKGROUND))
         if old is None or not old.attention.any():
             return new
-        from rpinn.sample.weights import carry_over
-
-        units = self._to_unit(old.points), self._to_unit(new.points)
-        return replace(new, attention=carry_over(old.attention, *units))
+        before, after = self._to_unit(old.points), self._to_unit(new.points)
+        return replace(new, attention=carry_over(old.attention, before, after))
 
     def _to_unit(self, points: Floats, material: int | None = None) -> Floats:
-        """Coordinates in which the box of the domain, or of a material, has sides of 1."""
+        """Return coordinates in which the box of the domain, or of a material, has sides of 1."""
         domain, members = self.model.statement.domain, self.members
         unit = domain.to_unit(points[:, : domain.dimension])
         if material is not None and (materials := self.model.problem.materials):
@@ -174,33 +161,30 @@ class Sampler:
         """A material's points together weigh as its share of the background."""
         if not self.settings.training.volume_weights:
             return replace(points, weight=np.ones_like(points.weight))
-        from rpinn.sample.weights import volume_weights  # scipy.spatial is slow to import
-
         inside, weight = np.flatnonzero(points.term == 0), points.weight.copy()
         for material, rows in self.model.split(points.points[inside]):
             unit = self._to_unit(points.points[inside[rows]], material)
             weight[inside[rows]] = volume_weights(unit) if unit.shape[1] <= _MOST_WEIGHED else 1
             if materials := self.model.problem.materials:
-                shares = materials.shares
-                share = (shares[material] + 1 / len(shares)) / 2
+                share = (materials.shares[material] + 1 / materials.count) / 2
                 weight[inside[rows]] *= share * len(inside) / len(rows)
         return replace(points, weight=weight)
 
 
 def _between_breakpoints(problem: Problem, background: int, rng: np.random.Generator) -> Floats:
-    """Points (n, coordinates) in the intervals between breakpoints that the background may miss.
+    """Return points in those intervals between breakpoints that the background may miss.
 
     Each such interval gets an equal share, however short it is, so no narrow pulse goes unseen.
     """
-    domain, found = problem.domain, []
+    domain, sets = problem.domain, []
     edges = [np.union1d(*pair) for pair in zip(domain.bounds, breakpoints(problem), strict=True)]
-    for axis, own in enumerate(edges):
-        narrow = np.flatnonzero(np.diff(own) * background < _BETWEEN * domain.extent[axis])
+    for axis, along in enumerate(edges):
+        narrow = np.flatnonzero(np.diff(along) * background < _BETWEEN * domain.extent[axis])
         count = min(_BETWEEN * len(narrow), int(_MOST_BETWEEN * background / len(edges)))
         # Along the other axes too all intervals count alike, so that a small spot is hit.
         places = np.array([rng.uniform(0, len(other) - 1, count) for other in edges])
         places[axis] = np.resize(rng.permutation(narrow), count) + rng.random(count)
         pairs = zip(places, edges, strict=True)
-        found.append(np.column_stack([np.interp(p, range(len(e)), e) for p, e in pairs]))
-    points = np.concatenate(found)
+        sets.append(np.column_stack([np.interp(p, range(len(e)), e) for p, e in pairs]))
+    points = np.concatenate(sets)
     return points[domain.contains(points)] if len(points) else points

@@ -11,7 +11,7 @@ _MOST_DRAWS = 20  # for each point wanted, when drawing in a mesh's bounding box
 
 
 def unit_points(sequence: str, count: int, dimension: int, rng: np.random.Generator) -> Floats:
-    """Exactly `count` points (count, dimension) in the unit cube. Each seed gives other points."""
+    """Return exactly `count` points in the unit cube. Each seed gives other points."""
     if sequence == "random" or count == 0:
         return rng.random((count, dimension))
     if sequence == "grid":
@@ -31,7 +31,7 @@ def unit_points(sequence: str, count: int, dimension: int, rng: np.random.Genera
 
 
 def _grid(count: int, dimension: int, rng: np.random.Generator) -> Floats:
-    """The smallest even grid with enough nodes, shifted at random, less the surplus nodes."""
+    """Return the smallest even grid with enough nodes, shifted at random, less the surplus."""
     sides = np.full(dimension, int(count ** (1 / dimension) + 1e-9))
     for axis in range(dimension):
         sides[axis] += sides.prod() < count
@@ -40,7 +40,7 @@ def _grid(count: int, dimension: int, rng: np.random.Generator) -> Floats:
 
 
 def domain_points(domain: Domain, sequence: str, count: int, rng: np.random.Generator) -> Floats:
-    """The sequence in the bounding box, less what falls outside the domain.
+    """Return the sequence in the bounding box, less what falls outside the domain.
 
     A domain that fills little of its box, or whose cells are curved, has the sequence mapped into
     its cells instead.

@@ -10,7 +10,7 @@ _NEIGHBOUR = 12
 
 
 def volume_weights(unit: Floats) -> Floats:
-    """(distance to the 12th neighbour)^d, with mean 1: the loss stays a quadrature of ||r||^2."""
+    """Return (distance to the 12th neighbour)^d, with mean 1, so that the loss is a quadrature."""
     if len(unit) <= _NEIGHBOUR:
         return np.ones(len(unit))
     volumes = KDTree(unit).query(unit, [_NEIGHBOUR + 1])[0][:, 0] ** unit.shape[1]
@@ -18,7 +18,7 @@ def volume_weights(unit: Floats) -> Floats:
 
 
 def attend(attention: Floats, residual: Floats, settings: Rba, steps: int) -> Floats:
-    """`steps` times lambda = decay lambda + rate |r|/max|r| (Anagnostopoulos et al.).
+    """Apply `steps` times lambda = decay lambda + rate |r|/max|r| (Anagnostopoulos et al.).
 
     From lambda = 0, the first update alone has a rate of 1.
     """

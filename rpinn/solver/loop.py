@@ -17,7 +17,7 @@ Result = TypeVar("Result")
 def follow(
     run: Run, stage: Callable[[str, int, dict[str, Result], Result | None], Result]
 ) -> tuple[Result, list[dict[str, Result]]]:
-    """The mesh, and for each iteration its results by role.
+    """Return the mesh, and for each iteration its results by role.
 
     `stage` is given a stage's name, its iteration, and the results that it needs by role. Last
     comes its result of the iteration before, which serves again if no training came between.

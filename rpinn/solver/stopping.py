@@ -17,7 +17,7 @@ from rpinn.base.settings import Settings
 from rpinn.network.model import Model
 from rpinn.problem.window import can_march
 from rpinn.solver import sizes
-from rpinn.solver.limits import FIRST_GOAL, Limits
+from rpinn.solver.run import FIRST_GOAL, Limits
 from rpinn.solver.trainer import Trainer
 from rpinn.train.state import Descent, Ending, Sweep, TrainingState
 

@@ -20,7 +20,7 @@ from rpinn.network.model import Model, count_weights
 from rpinn.sample.method import Method
 from rpinn.sample.points import BACKGROUND, PointSet
 from rpinn.solver import sizes
-from rpinn.solver.limits import Limits
+from rpinn.solver.run import Limits
 from rpinn.train.cost import setup_work, step_work
 from rpinn.train.loss import Loss
 from rpinn.train.objective import Objective, squared

@@ -20,7 +20,7 @@ from rpinn.problem.breakpoints import breakpoints
 from rpinn.problem.window import window_of
 from rpinn.sample.points import PointSet, join
 from rpinn.solver import sizes, stopping
-from rpinn.solver.limits import Limits
+from rpinn.solver.run import Limits
 from rpinn.solver.trainer import Job, Trainer, first_state
 from rpinn.train.state import Descent, Ending, Sweep, TrainingState
 
@@ -48,6 +48,8 @@ class Thresholds:
     accepted: float = 3.0
     # Above this residual the network has not found the solution, and only a shorter window helps.
     lost: float = 1e-2
+    # New weights begin with this share of the conditions' usual weight.
+    first_strictness: float = 0.01
     # Halving a window must divide its residual by this, or the network grows instead.
     cut_gain: float = 4.0
     # Up to so many breakpoints in time each end a window.
@@ -145,12 +147,13 @@ class Windows:
             ending = trainer.train(Limits(None, work=work), rule)
             state.steps, state.work = steps + window.steps, spent + window.work
             residual = window.descent.residual
+            is_lost, is_stuck = residual > THRESHOLDS.lost, ending is Ending.STALLED
+            shortest /= THRESHOLDS.advance if is_lost else 1  # a longer one would be lost too
             if residual < THRESHOLDS.accepted * sweep.target or ending is Ending.TIME_LIMIT:
                 is_easy = window.steps < THRESHOLDS.usual_steps
                 sweep.length = max(sweep.length, is_easy * THRESHOLDS.lengthening * length)
                 break
-            is_lost, is_stuck = residual > THRESHOLDS.lost, ending is Ending.STALLED
-            can_cut = length > shortest * (0.5 if is_lost else 4)
+            can_cut = length > shortest * (1.5 if is_lost else 4)
             cut_pays = is_lost or residual < before_cut / THRESHOLDS.cut_gain
             if is_stuck and not (can_cut and cut_pays) and stopping.grow(trainer, allowed):
                 before_cut = np.inf
@@ -182,8 +185,9 @@ class Windows:
             model = respanned(warm, problem)
         window = first_state(model, state.iteration, is_new=warm is None)
         if last or warm:
-            window.descent.rows_per_weight = like.rows_per_weight
-            window.descent.on_conditions = like.on_conditions
+            window.descent.inherit(like)
+        if warm is None:
+            window.descent.strictness = THRESHOLDS.first_strictness
         uses_eta = "estimator" in job.method.reads
         mesh = job.method.first_mesh(problem.domain, job.settings) if uses_eta else None
         # Each window draws other points.
@@ -201,15 +205,14 @@ class Windows:
         state.windows = whole.changed(windows=(*whole.windows, network), ends=(*whole.ends, end))
         state.points = points.thinned(1 + len(points.points) // _POINTS_SHOWN)
         state.loss, state.descent.fresh = window.loss, window.descent.fresh[-2:]
-        state.descent.rows_per_weight = window.descent.rows_per_weight
-        state.descent.on_conditions = window.descent.on_conditions
+        state.descent.inherit(window.descent)
         state.note = f"window {len(state.windows.ends)}, up to t = {end:.3g}"
 
 
 def _how_far_it_holds(
     model: Model, assessment: Assessment, points: PointSet, goal: float
 ) -> dict[str, Any]:
-    """Findings: the time up to which the error is below the goal, and a warning if it is large."""
+    """Return the time up to which the error is below the goal, and a warning if it is large."""
     inside = points[points.term == 0]
     if assessment.moments is None or (corrected := assessment.corrected(model)) is None:
         return {}

@@ -27,8 +27,7 @@ from rpinn.recovery.estimate import Estimate
 from rpinn.sample.methods import METHODS
 from rpinn.sample.points import Sample
 from rpinn.solver import sizes, stopping
-from rpinn.solver.limits import limits_of
-from rpinn.solver.run import Run
+from rpinn.solver.run import Run, limits_of
 from rpinn.solver.stopping import error_of
 from rpinn.solver.trainer import Job, OnStep, Trainer, first_state
 from rpinn.solver.windows import Windows
@@ -108,7 +107,8 @@ class Work:
         state = replace(last, iteration=last.iteration + 1, step=0, history=[], snapshots={})
         limits = limits_of(settings, state.iteration)
         if assessed and settings.automatic:
-            limits = limits.less(assessed.work)  # the stage ends with an assessment like that one
+            kept = assessed.work  # the stage ends with an assessment like that one
+            limits = replace(limits, work=limits.work - kept, budget=limits.budget - kept)
         if not state.finished:
             state.ending = assessed and stopping.needless(state, assessed, settings, limits)
         if state.ending:

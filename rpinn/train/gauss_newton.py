@@ -1,8 +1,7 @@
 """Levenberg-Marquardt, with corrections that follow the curve of the valley."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from typing import Protocol
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,24 +18,11 @@ _WORTHWHILE = 0.05  # of the step's gain, which the last two corrections must ad
 _SHEAR_BELOW, _LEAST_DAMPING = 1e-14, 1e-23
 
 
-class Normal(Protocol):
-    """The normal equations of an objective at theta, on the host or on a torch device."""
-
-    objective: Objective
-    theta: Floats
-    largest: float
-
-    def pull(self, v: Floats) -> Floats: ...
-
-    def solver(self, damping: float) -> Callable[[Floats], Floats] | None: ...
-
-
-@dataclass(frozen=True)
-class _Step:
+class _Step(NamedTuple):
     theta: Floats
     residuals: Floats
     loss: float
-    easy: bool
+    is_easy: bool
 
 
 def gauss_newton(
@@ -47,7 +33,6 @@ def gauss_newton(
     loss = squared(residuals)
     while 0 < loss < np.inf:
         damping, largest = memory.get("damping", np.array([min(loss, 1.0), 0.0]))
-        normal: Normal
         if settings.device == "cpu":
             normal = NormalEquations(objective, theta, sheared=damping < _SHEAR_BELOW * largest)
         else:
@@ -64,8 +49,8 @@ def gauss_newton(
             damping *= 3 if tries < 4 else 10
         else:
             return
-        theta, residuals, loss = step.theta, step.residuals, step.loss
-        if step.easy and tries == 0:  # the loss is a guide, and damping far above it only slows
+        theta, residuals, loss, is_easy = step
+        if is_easy and tries == 0:  # the loss is a guide, and damping far above it only slows
             damping = min(max(loss, damping / 10), damping / 3)
         else:
             damping /= 1.5
@@ -73,39 +58,33 @@ def gauss_newton(
         yield theta, loss
 
 
-def _corrected_step(normal: Normal, loss: float, gradient: Floats, damping: float) -> _Step | None:
-    """The best of the iterates d <- d - (J^T J + mu I)^-1 (J^T r(theta + d) + mu d), from d = 0.
+def _corrected_step(
+    normal: NormalEquations, loss: float, gradient: Floats, damping: float
+) -> _Step | None:
+    """Return the best iterate of d <- d - (J^T J + mu I)^-1 (J^T r(theta + d) + mu d), from 0.
 
     The first is Levenberg's step and the second adds geodesic acceleration. Each further one costs
     a small part of a new J^T J. Anderson's mixing speeds them up.
     """
     if (solve := normal.solver(damping)) is None:
         return None
-    d, best = -solve(gradient), None
-    targets: list[Floats] = []
-    changes: list[Floats] = []
-    losses: list[float] = []
+    d, best, losses = -solve(gradient), None, []
+    targets, changes = np.empty((2, _MOST_CORRECTIONS, len(d)))
     for count in range(_MOST_CORRECTIONS + 1):
         theta = normal.theta + d
         residuals = normal.objective.residuals(theta)
         losses.append(squared(residuals))
         if losses[-1] < (best.loss if best else loss):
-            best = _Step(theta, residuals, losses[-1], best.easy if best else count <= _EASY)
-        if count == _MOST_CORRECTIONS or losses[-1] == np.inf or _exhausted(losses, loss):
+            best = _Step(theta, residuals, losses[-1], best.is_easy if best else count <= _EASY)
+        earlier, lately = min(losses[:-2], default=np.inf), min(losses[-2:])
+        is_exhausted = earlier - lately <= _WORTHWHILE * max(loss - lately, 0)
+        if count == _MOST_CORRECTIONS or losses[-1] == np.inf or is_exhausted:
             break
         change = -solve(normal.pull(residuals) + damping * d)
         if not squared(change) <= 4 * squared(d):
             break
-        changes.append(change)
-        targets.append(d := d + change)
+        changes[count], targets[count] = change, (d := d + change)
         if count:
-            mix = np.linalg.lstsq(np.diff(changes, axis=0).T, change)[0]
-            d = d - mix @ np.diff(targets, axis=0)
+            mix = np.linalg.lstsq((changes[:count] - change).T, change)[0]
+            d = d - mix @ (targets[:count] - d)
     return best
-
-
-def _exhausted(losses: list[float], start: float) -> bool:
-    if len(losses) < 3:
-        return False
-    earlier, lately = min(losses[:-2]), min(losses[-2:])
-    return earlier - lately <= _WORTHWHILE * max(start - lately, 0)

@@ -1,8 +1,7 @@
 """The loss of a training stage and its collocation points, which change between blocks of steps."""
 
-from dataclasses import dataclass, field, replace
-from functools import cached_property
-from typing import Any
+from collections import Counter
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -17,15 +16,17 @@ from rpinn.recovery.estimate import Estimate, estimate_eta
 from rpinn.sample.method import Method
 from rpinn.sample.points import PointSet
 from rpinn.sample.sampler import UNDEFINED, Sampler
+from rpinn.sample.weights import attend
 from rpinn.train.continuation import Continuation
-from rpinn.train.objective import Objective
+from rpinn.train.objective import Objective, cut
 from rpinn.train.state import TrainingState
 
 # The weights of scaled residuals. A misfit of the conditions is an error of the same size, while
 # the equations smooth theirs. Data are noisy, so the equations must not bend to meet them.
 AUTOMATIC_WEIGHTS = {"equations": 1.0, "conditions": 1000.0, "data": 0.01}
-_ATTENTION_BLOCK = {"lbfgs": 20}  # steps; a line search needs a fixed objective
+_LINE_SEARCHES = 20  # steps of L-BFGS for which `rba` keeps its weights: they need one objective
 _ETA_STEPS = 8  # for which one eta_K serves
+_POINTS = 4096  # at which one thread finds the misfit at a time
 
 
 def eta_of(model: Model, mesh: Mesh, method: Method, settings: Settings) -> Estimate:
@@ -35,7 +36,7 @@ def eta_of(model: Model, mesh: Mesh, method: Method, settings: Settings) -> Esti
     return estimate_eta(model, mesh, settings.estimator.recovery, settings.training.scaling, cells)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Loss:
     """Makes the objective of each block of steps, for a model and a sampling method.
 
@@ -49,115 +50,92 @@ class Loss:
     seed: int
     iteration: int
     spread: Map
-    _eta: list[Any] = field(default_factory=lambda: [None, None], init=False)
 
-    @cached_property
-    def engine(self) -> Engine:
-        return Engine(self.model, self.settings, self.spread)
-
-    @cached_property
-    def continuation(self) -> Continuation:
-        return Continuation.of(self.model.problem, self.settings.training, self.iteration)
+    def __post_init__(self) -> None:
+        training = self.settings.training
+        self.engine = Engine(self.model, self.settings, self.spread)
+        self.continuation = Continuation(self.model.problem, training, self.iteration)
+        steps = _LINE_SEARCHES if training.optimizer == "lbfgs" else 1
+        self._attending = steps if self.method.attends else 0
+        self._estimate: Estimate | None = None
 
     def block_end(self, step: int) -> int:
-        """The first step after this one at which the objective changes."""
-        lengths = [self.settings.training.redraw_every]
-        lengths.append(self.continuation.length if self.continuation.goes_on(step) else 0)
-        lengths.append(self._attention_block if self.method.attends else 0)
-        return min([2**62, *((step // length + 1) * length for length in lengths if length)])
-
-    @property
-    def _attention_block(self) -> int:
-        return _ATTENTION_BLOCK.get(self.settings.training.optimizer, 1)
+        """Return the first step after this one at which the objective changes."""
+        level = self.continuation.length * self.continuation.goes_on(step)
+        lengths = filter(None, (self.settings.training.redraw_every, level, self._attending))
+        return min(((step // length + 1) * length for length in lengths), default=2**62)
 
     def sampler(self, theta: Floats, step: int, estimate: Estimate | None = None) -> Sampler:
-        model = self.model.with_theta(theta)
-
-        def eta(member: Model, settings: Settings) -> Estimate:
-            # One estimate cannot stand for all of a family.
-            if estimate is not None and (self.mesh is None or not model.problem.family):
-                return estimate
-            assert self.mesh is not None
-            return eta_of(self._quick(member), self.mesh, self.method, settings)
-
-        rng = np.random.default_rng([self.seed, 1 + self.iteration, step])
+        """Without an `estimate`, a method that needs eta_K computes it on the mesh."""
         return Sampler(
-            model, self.method, self.settings, rng, lambda p: self.misfit(theta, p, step), eta
+            self.model.with_theta(theta),
+            self.method,
+            self.settings,
+            np.random.default_rng([self.seed, 1 + self.iteration, step]),
+            lambda points: self.misfit(theta, points, step),
+            lambda member, settings: estimate or self._eta(member, settings),
         )
 
     def misfit(self, theta: Floats, points: PointSet, step: int) -> Floats:
-        """The magnitude of the scaled residuals at points of one term."""
-        batch = self.batch(points, np.ones(len(points.points)), step)
-        residuals = np.nan_to_num(batch.residuals(theta), nan=UNDEFINED).clip(-UNDEFINED, UNDEFINED)
-        return np.linalg.norm(residuals, axis=1)
+        """Return the magnitude of the scaled residuals at points of one term."""
+
+        def magnitude(rows: slice) -> Floats:
+            batch = self.batch(points[rows], np.ones(rows.stop - rows.start), step)
+            residuals = np.nan_to_num(batch.residuals(theta), nan=UNDEFINED)
+            return np.linalg.norm(residuals.clip(-UNDEFINED, UNDEFINED), axis=1)
+
+        return np.concatenate(self.spread(magnitude, cut(len(points.points), _POINTS)))
 
     def renew(self, state: TrainingState) -> bool:
         """Change the points as a block begins; true if they are fresh, for the problem as given."""
-        every = self.settings.training.redraw_every
-        # A retraining stage starts from the sample stage's points.
-        redraw = bool(every and state.step % every == 0)
-        if redraw and (state.step or not self.iteration):
-            sampler = self.sampler(state.theta, state.step, self._estimate(state))
+        every, rba, step = self.settings.training.redraw_every, self.settings.rba, state.step
+        redraws = bool(every and step % every == 0)
+        if every and redraws and (step or not self.iteration):  # else the sample stage drew them
+            # eta_K changes slowly, so one serves a few draws. None can stand for a whole family.
+            if state.eta_theta is None or step % max(_ETA_STEPS, every) < every:
+                state.eta_theta, self._estimate = state.theta, None
+            if self.mesh and not (self._estimate or self.model.problem.family):
+                self._estimate = self._eta(self.model.with_theta(state.eta_theta), self.settings)
+            sampler = self.sampler(state.theta, step, self._estimate)
             state.points = sampler.next(state.points, False).points
-        if self.method.attends and state.step % self._attention_block == 0:
-            from rpinn.sample.weights import attend
-
+        if self._attending and step % self._attending == 0:
             inside, attention = state.points.term == 0, state.points.attention.copy()
-            residual = self.misfit(state.theta, state.points[inside], state.step)
-            attention[inside] = attend(
-                attention[inside], residual, self.settings.rba, self._attention_block
-            )
+            misfit = self.misfit(state.theta, state.points[inside], step)
+            attention[inside] = attend(attention[inside], misfit, rba, self._attending)
             state.points = replace(state.points, attention=attention)
-        return redraw and not self.continuation.goes_on(state.step)
+        return redraws and not self.continuation.goes_on(step)
 
     def objective(self, state: TrainingState) -> Objective:
-        """w_f MSE(equations) + w_b MSE(conditions) + w_i MSE(data), as one sum of squares."""
-        training, terms = self.settings.training, self.model.problem.terms
-        sets = [state.points[state.points.term == number] for number in range(len(terms))]
-        batches = []
-        for term, own in zip(terms, sets, strict=True):
-            count = sum(
-                len(s.points) for t, s in zip(terms, sets, strict=True) if t.kind == term.kind
-            )
-            kind = "conditions" if term.kind == "interfaces" else term.kind
-            automatic = AUTOMATIC_WEIGHTS[kind] if training.scaling else 1.0
-            weight = getattr(training.weights, kind) or automatic
-            attention = own.attention if own.attention.any() else 1.0
-            factor = attention * np.sqrt(weight * own.weight / count)
-            factor *= self.continuation.fading(own.points, state.step)
-            batches.append(self.batch(own, factor, state.step))
-        return Objective(batches, self.spread, [term.kind for term in terms])
+        """Return w_f MSE(equations) + w_b MSE(conditions) + w_i MSE(data) as one sum of squares."""
+        training, kinds = self.settings.training, [term.kind for term in self.model.problem.terms]
+        counts, batches = Counter(np.array(kinds)[state.points.term].tolist()), []
+        for number, kind in enumerate(kinds):
+            points = state.points[state.points.term == number]
+            name = "conditions" if kind == "interfaces" else kind
+            usual = AUTOMATIC_WEIGHTS[name] if training.scaling else 1.0
+            usual *= state.descent.strictness if name == "conditions" else 1.0
+            weight = (getattr(training.weights, name) or usual) * points.weight / counts[kind]
+            factor = (points.attention if points.attention.any() else 1.0) * np.sqrt(weight)
+            factor *= self.continuation.fading(points.points, state.step)
+            batches.append(self.batch(points, factor, state.step))
+        return Objective(batches, self.spread, kinds)
 
     def batch(self, points: PointSet, factor: Floats, step: int) -> Batch:
-        """The rows of points of one term, each times its factor."""
-        problem, number = self.model.problem, int(points.term[0])
+        """Return the rows of points of one term, each times its factor."""
+        problem, number, x = self.model.problem, int(points.term[0]), points.points
         term, material = problem.terms[number], None
-        if problem.materials and term.sides:
-            material = np.full(len(factor), term.sides[0])
-        elif problem.materials:
-            material = problem.materials.of(points.points)
+        if problem.materials:
+            material = np.full(len(x), term.sides[0]) if term.sides else problem.materials.of(x)
         parameters = self.continuation.parameters(step)
-        known = problem.known_values(
-            points.points, points.normals, term.measured, parameters, material
-        )
-        relief = self.model.relief(number, points.points, material)
-        return self.engine.batch(number, points.points, known, factor[:, None] * relief)
+        known = problem.known_values(x, points.normals, term.measured, parameters, material)
+        factors = factor[:, None] * self.model.relief(number, x, material)
+        return self.engine.batch(number, x, known, factors)
 
     def concluded(self, model: Model, state: TrainingState) -> Model:
-        """The model as a stage's result. A loss with data adds its uncertainty."""
+        """Return the model as a stage's result. A loss with data adds its uncertainty."""
         return model
 
-    def _estimate(self, state: TrainingState) -> Estimate | None:
-        """eta_K changes slowly, so that of one theta serves for a few draws of points."""
-        if self.mesh is None or self.model.problem.family:
-            return None
-        every = self.settings.training.redraw_every or 1
-        if state.eta_theta is None or state.step % max(_ETA_STEPS, every) < every:
-            state.eta_theta = state.theta
-        if self._eta[0] is not state.eta_theta:
-            model = self._quick(self.model.with_theta(state.eta_theta))
-            self._eta[:] = state.eta_theta, eta_of(model, self.mesh, self.method, self.settings)
-        return self._eta[1]
-
-    def _quick(self, model: Model) -> Model:
-        return model.fast() if self.engine.name == "fused" else model
+    def _eta(self, model: Model, settings: Settings) -> Estimate:
+        assert self.mesh
+        quick = model.fast() if self.engine.name == "fused" else model
+        return eta_of(quick, self.mesh, self.method, settings)

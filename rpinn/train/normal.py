@@ -1,18 +1,17 @@
 """The damped normal equations (J^T J + mu I) x = g of a least-squares objective."""
 
 from collections.abc import Callable
-from itertools import combinations_with_replacement, pairwise
+from itertools import combinations, pairwise
 
 import numpy as np
 from scipy import sparse
 from scipy.linalg import blas, lapack, solve_triangular
 
-from rpinn.base.arrays import Floats, Indices
-from rpinn.train.objective import Objective
+from rpinn.base.arrays import Floats
+from rpinn.train.objective import Objective, cut
 
-# Threads share J^T J by strips of J's rows, which is the faster, or if it is large by panels.
-_STRIPS, _PANEL = 4, 600
-_ROWS = 512  # of J, sheared by one thread at a time
+_PANEL = 500  # the least columns in each, where threads share more than two panels of J^T J
+_STRIP = 2**19  # entries of J in a strip of its rows, which repay the waking of a thread
 _SKETCH = 512  # rows in the sketch of J, from which the shear is found
 _SHEAR_TOLERANCE = 1e-6  # the squared norm left in a sheared column, over the largest
 
@@ -29,86 +28,76 @@ class NormalEquations:
 
     def __init__(self, objective: Objective, theta: Floats, sheared: bool = False) -> None:
         self.objective, self.theta, size = objective, theta, len(theta)
-        self.leading, self.shear = np.empty(0, np.int64), np.empty((0, size))
-        self.gram = np.zeros((size, size))
+        self._leading, self._shear = np.empty(0, np.int64), np.empty((0, size))
+        self.gram, self._metric = np.zeros((size, size)), np.empty(0)
         for number, block in enumerate(objective.jacobian_blocks(theta)):
             if sheared and number == 0:
-                self.leading, self.shear = _find_shear(block)
-            self._add(block)
+                self._find_shear(block)
+            strips = [block[rows] for rows in cut(len(block), _STRIP // size)]
+            objective.spread(self._apply_shear, strips if len(self._leading) else [])
+            self._add_square(self.gram, block)
         self._held = block if len(block) == objective.ends[-1] else None
         self.largest = float(self.gram.diagonal().max())
-        self._metric = None  # T^T T
-        if len(self.leading):
-            self._metric = self.shear.T @ self.shear + np.eye(size)
-            self._metric[self.leading] -= self.shear
-            self._metric[:, self.leading] -= self.shear.T
-
-    def _add(self, block: Floats) -> None:
-        @np.errstate(all="ignore")
-        def shear(start: int) -> None:
-            rows = block[start : start + _ROWS]
-            rows -= rows[:, self.leading] @ self.shear
-
-        @np.errstate(all="ignore")
-        def square(strip: Floats) -> Floats:
-            return strip.T @ strip
-
-        @np.errstate(all="ignore")
-        def multiply(pair: tuple[slice, slice]) -> None:
-            self.gram[pair] += block[:, pair[0]].T @ block[:, pair[1]]
-            self.gram[pair[::-1]] = self.gram[pair].T
-
-        spread, size = self.objective.spread, len(self.gram)
-        if len(self.leading):
-            spread(shear, range(0, len(block), _ROWS))
-        if size < 3 * _PANEL:
-            for product in spread(square, np.array_split(block, _STRIPS)):
-                with np.errstate(all="ignore"):
-                    self.gram += product
-        else:
-            cuts = np.linspace(0, size, size // _PANEL + 1).astype(int)
-            spread(multiply, combinations_with_replacement([slice(*e) for e in pairwise(cuts)], 2))
 
     def pull(self, v: Floats) -> Floats:
-        """J^T v, until the objective's next Jacobian is made."""
-        if self._held is None:
+        """Return J^T v. This holds until the objective makes its next Jacobian."""
+        if (held := self._held) is None:
             return self.objective.pullback(self.theta, v)
-        product = v @ self._held
-        return product + product[self.leading] @ self.shear
+        strips = cut(len(v), max(_STRIP // len(self.theta), len(v) // 4))
+        product = sum(self.objective.spread(lambda rows: v[rows] @ held[rows], strips))
+        return product + product[self._leading] @ self._shear
 
     def solver(self, damping: float) -> Callable[[Floats], Floats] | None:
-        """g -> x; or None where rounding leaves the matrix indefinite."""
-        if self._metric is None:
-            damped = self.gram.copy()
-            damped[np.diag_indices(len(damped))] += damping
+        """Return the map from g to x, or None where rounding leaves the matrix indefinite."""
+        if len(self._leading):
+            damped = blas.daxpy(self._metric.ravel(), self.gram.flatten(), a=damping)
         else:
-            damped = self.gram + damping * self._metric
-        factor, failed = lapack.dpotrf(damped.T, lower=True, clean=False, overwrite_a=True)
+            damped = self.gram.flatten()
+            damped[:: len(self.gram) + 1] += damping
+        matrix = damped.reshape(self.gram.shape).T
+        factor, failed = lapack.dpotrf(matrix, lower=True, clean=False, overwrite_a=True)
 
         def solve(g: Floats) -> Floats:
-            x = blas.dtrsv(factor, g - g[self.leading] @ self.shear, lower=True)
+            x = blas.dtrsv(factor, g - g[self._leading] @ self._shear, lower=True)
             x = blas.dtrsv(factor, x, lower=True, trans=1)
-            x[self.leading] -= self.shear @ x
+            x[self._leading] -= self._shear @ x
             return x
 
         return None if failed else solve
 
+    def _add_square(self, total: Floats, rows: Floats) -> None:
+        """Add rows^T rows by pairs of panels, of which those on the diagonal cost half."""
 
-def _find_shear(block: Floats) -> tuple[Indices, Floats]:
-    """The leading columns (k,), and C (k, columns), which fits the others by them.
+        @np.errstate(all="ignore")
+        def multiply(pair: tuple[slice, slice]) -> None:
+            total[pair] += rows[:, pair[0]].T @ rows[:, pair[1]]
+            total[pair[::-1]] = total[pair].T
 
-    Any C gives the same step but for rounding, so a CountSketch of the rows is good enough.
-    """
-    count = len(block)
-    signs = np.random.default_rng(0).choice([-1.0, 1.0], count)
-    sketch = sparse.csc_array((signs, np.arange(count) % _SKETCH, np.arange(count + 1))) @ block
-    with np.errstate(all="ignore"):
-        gram = sketch.T @ sketch
-    if not np.isfinite(gram).all():
-        return np.empty(0, np.int64), gram[:0]
-    tolerance = _SHEAR_TOLERANCE * gram.diagonal().max()
-    upper, pivots, rank, _ = lapack.dpstrf(gram.T, tol=tolerance, overwrite_a=True)
-    rank, order = min(rank, _SKETCH // 2), pivots - 1
-    shear = np.zeros((rank, len(gram)))
-    shear[:, order[rank:]] = solve_triangular(upper[:rank, :rank], upper[:rank, rank:])
-    return order[:rank].astype(np.int64), shear
+        edges = np.linspace(0, len(total), max(len(total) // _PANEL, 2) + 1).astype(int)
+        panels = [slice(*pair) for pair in pairwise(edges)]
+        self.objective.spread(multiply, [*combinations(panels, 2), *((p, p) for p in panels)])
+
+    @np.errstate(all="ignore")
+    def _apply_shear(self, rows: Floats) -> None:
+        rows -= rows[:, self._leading] @ self._shear
+
+    def _find_shear(self, block: Floats) -> None:
+        """Find the leading columns (k,), C (k, columns), which fits the others by them, and T^T T.
+
+        Any C gives the same step but for rounding, so a CountSketch of the rows is good enough.
+        """
+        count, size = block.shape
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], count)
+        sketch = sparse.csc_array((signs, np.arange(count) % _SKETCH, np.arange(count + 1))) @ block
+        self._add_square(gram := np.zeros((size, size)), sketch)
+        if not np.isfinite(gram).all():
+            return
+        tolerance = _SHEAR_TOLERANCE * gram.diagonal().max()
+        upper, pivots, rank, _ = lapack.dpstrf(gram.T, tol=tolerance, overwrite_a=True)
+        rank, order = min(rank, _SKETCH // 2), pivots - 1
+        self._leading, self._shear = order[:rank], np.zeros((rank, size))
+        self._shear[:, order[rank:]] = solve_triangular(upper[:rank, :rank], upper[:rank, rank:])
+        self._metric = np.eye(size)
+        self._add_square(self._metric, self._shear)
+        self._metric[self._leading] -= self._shear
+        self._metric[:, self._leading] -= self._shear.T

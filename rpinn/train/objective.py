@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from itertools import pairwise
 
 import numpy as np
 
@@ -11,11 +10,11 @@ from rpinn.base.threads import Map, serial_map
 from rpinn.network.batch import Batch
 
 JACOBIAN_BYTES = 256 * 2**20  # a larger Jacobian is never held whole
-ALIGNMENT = 512  # points; a block of the Jacobian begins at a multiple of this
+_POINTS = 1024  # for which one thread makes rows of the Jacobian at a time
 
 
 class Objective:
-    """kinds: of each batch's term."""
+    """kinds: that of each batch's term. ends: the first row of each batch, and the count of all."""
 
     def __init__(
         self, batches: Sequence[Batch], spread: Map = serial_map, kinds: Sequence[str] = ()
@@ -38,44 +37,44 @@ class Objective:
     def loss_without_data(self, theta: Floats) -> float:
         return sum(self.losses(theta).values())
 
+    @np.errstate(all="ignore")
     def loss_and_gradient(self, theta: Floats) -> tuple[float, Floats]:
         pairs = [batch.pullback(theta, None) for batch in self.batches]
-        with np.errstate(all="ignore"):
-            gradient = 2 * np.sum([g for _, g in pairs], axis=0)
-            return sum(squared(r.ravel()) for r, _ in pairs), gradient
+        return sum(squared(r.ravel()) for r, _ in pairs), 2 * np.sum([g for _, g in pairs], axis=0)
 
     def pullback(self, theta: Floats, v: Floats) -> Floats:
-        """J^T v, without J."""
-        parts = zip(self.batches, pairwise(self.ends), strict=True)
-        pulled = [
-            b.pullback(theta, v[start:stop].reshape(b.shape))[1] for b, (start, stop) in parts
-        ]
-        return np.sum(pulled, axis=0)
+        """Return J^T v, without making J."""
+        parts = zip(self.batches, np.split(v, self.ends[1:-1]), strict=True)
+        return np.sum([b.pullback(theta, part.reshape(b.shape))[1] for b, part in parts], axis=0)
 
     def jacobian_blocks(self, theta: Floats) -> Iterator[Floats]:
-        """Successive rows of J, as many at a time as the buffer holds."""
-        widest = max(batch.shape[1] for batch in self.batches)
-        rows = min(self.ends[-1], max(JACOBIAN_BYTES // (8 * len(theta)), ALIGNMENT * widest))
-        if self._buffer.shape != (rows, len(theta)):
-            self._buffer = np.empty((rows, len(theta)))
-        filled = 0
-        for batch in self.batches:
-            (points, width), done = batch.shape, 0
-            while done < points:
-                room = (rows - filled) // width
-                count = points - done if points - done <= room else room - room % ALIGNMENT
-                if count == 0:
-                    yield self._buffer[:filled]
-                    filled = 0
-                    continue
-                out = self._buffer[filled : (filled := filled + count * width)]
-                batch.jacobian(theta, done, out.reshape(count, width, -1))
-                done += count
-        yield self._buffer[:filled]
+        """Yield successive rows of J, as many at a time as the buffer holds."""
+        pieces = [(batch, rows) for batch in self.batches for rows in cut(batch.shape[0], _POINTS)]
+        ends = np.cumsum([0, *((rows.stop - rows.start) * b.shape[1] for b, rows in pieces)])
+        height = min(ends[-1], max(JACOBIAN_BYTES // (8 * len(theta)), *np.diff(ends)))
+        if self._buffer.shape != (height, len(theta)):
+            self._buffer = np.empty((height, len(theta)))
+
+        def write(number: int) -> None:
+            batch, rows = pieces[number]
+            out = self._buffer[ends[number] - ends[first] : ends[number + 1] - ends[first]]
+            batch.jacobian(theta, rows.start, out.reshape(-1, batch.shape[1], len(theta)))
+
+        first = 0
+        while first < len(pieces):
+            last = int(np.searchsorted(ends, ends[first] + height, "right")) - 1
+            self.spread(write, range(first, last))
+            yield self._buffer[: ends[last] - ends[first]]
+            first = last
 
 
+def cut(count: int, most: int) -> list[slice]:
+    """Cut so many rows into equal pieces of at most `most`, an even number unless one will do."""
+    pieces = 2 * -(-count // (2 * most)) if count > most else min(count, 1)
+    return [slice(count * k // pieces, count * (k + 1) // pieces) for k in range(pieces)]
+
+
+@np.errstate(all="ignore")
 def squared(residuals: Floats) -> float:
-    """|r|^2, and infinite where r is not finite, so that any comparison rejects it."""
-    with np.errstate(all="ignore"):
-        total = float(residuals @ residuals)
-    return total if np.isfinite(total) else np.inf
+    """Return |r|^2, which is infinite where r is not finite, so that any comparison rejects it."""
+    return total if np.isfinite(total := float(residuals @ residuals)) else np.inf

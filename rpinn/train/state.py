@@ -32,6 +32,10 @@ class Ending(StrEnum):
 
 _PROVISIONAL = {None, Ending.STEPS, Ending.STALLED, Ending.GOAL, Ending.SHARE, Ending.WINDOWS}
 
+# The residual below which the conditions have their full weight. Held hard from the start, they can
+# pin an unknown at zero, and the hidden layers then never learn its shape.
+_STRICT_BELOW = 1e-3
+
 
 @dataclass
 class Descent:
@@ -42,6 +46,7 @@ class Descent:
     conditions_share: that of the conditions and interfaces in the last fresh loss.
     rows_per_weight, on_conditions: the equations' rows of the Jacobian, and a factor on the usual
     number of points on conditions, where the numbers of points are automatic.
+    strictness: a factor up to 1 on the conditions' automatic weight. It rises as the loss falls.
     error_ratio: the last estimated error over the root of the fresh loss at that time.
     assessed_at, work_at_assessment: the steps and the work done by then, with the estimate's own.
     assessment_work, assessing: the work of that estimate, and that of all.
@@ -53,6 +58,7 @@ class Descent:
     conditions_share: float = 0.0
     rows_per_weight: float = 3.0
     on_conditions: float = 1.0
+    strictness: float = 1.0
     error_ratio: float = 0.1
     assessed_at: int = 0
     work_at_assessment: float = 0.0
@@ -62,8 +68,14 @@ class Descent:
     def note_fresh(self, losses: dict[str, float]) -> None:
         """Take in the loss of each kind of term on a new draw of points."""
         self.fresh.append(loss := min(sum(losses.values()), 1e300))
+        self.strictness = max(self.strictness, min(_STRICT_BELOW / self.residual, 1.0))
         self.overfit = loss / (self.trained or np.inf)
         self.conditions_share = min(losses["conditions"] + losses["interfaces"], loss) / (loss or 1)
+
+    def inherit(self, other: "Descent") -> None:
+        """Take over the numbers of points, and the strictness, that another window has reached."""
+        self.rows_per_weight, self.on_conditions = other.rows_per_weight, other.on_conditions
+        self.strictness = other.strictness
 
     @property
     def residual(self) -> float:
@@ -187,7 +199,7 @@ def load_state(path: Path) -> TrainingState:
 
 
 def _packed(entries: dict[Any, Any]) -> Packed:
-    """The arrays among the entries under dotted names, and all the rest."""
+    """Return the arrays among the entries under dotted names, and all the rest."""
     arrays, facts = dict[str, Floats](), dict[str, Any]()
     for name, entry in entries.items():
         if isinstance(entry, Model):

@@ -5,7 +5,7 @@ import pytest
 
 from rpinn.mesh.build import box_mesh
 from rpinn.mesh.simplex import Mesh
-from rpinn.recovery.eta import cell_gradients, recover, recovery_estimator
+from rpinn.recovery.eta import cell_gradients, recovery_estimator
 
 schemes = pytest.mark.parametrize("scheme", ["average", "l2", "zz"])
 
@@ -63,8 +63,9 @@ def test_eta_equals_its_integral(scheme, d):
 @pytest.mark.parametrize("d", [1, 2, 3])
 def test_the_recovered_gradient_follows_its_definition(scheme, d):
     mesh, (nodes, weights) = irregular_cube(d, 3), quadrature(d)
-    gradients = cell_gradients(mesh, wavy(mesh.vertices)[:, :1])
-    recovered = recover(mesh, gradients, scheme)[:, :, 0]
+    values = wavy(mesh.vertices)[:, :1]
+    gradients = cell_gradients(mesh, values)[0].transpose(2, 0, 1)
+    recovered = recovery_estimator(mesh, values, scheme)[1][:, :, 0]
     if scheme == "zz":
         nodes, weights = np.full((1, d + 1), 1 / (d + 1)), np.ones(1)
     for vertex, z in enumerate(mesh.vertices):
@@ -93,7 +94,7 @@ def test_the_effectivity_index_tends_to_one(scheme, d, sides):
         mesh = box_mesh([np.linspace(0, 1, cells + 1)] * d)
         values = np.sin(mesh.vertices @ k)[:, None]
         exact = np.cos(nodes @ mesh.corners @ k)[:, :, None] * k
-        squares = ((exact - cell_gradients(mesh, values).transpose(0, 2, 1)) ** 2).sum(axis=2)
+        squares = ((exact - cell_gradients(mesh, values)[0].T) ** 2).sum(axis=2)
         error = np.sqrt(mesh.volumes @ squares @ weights)
         gaps.append(abs(np.linalg.norm(recovery_estimator(mesh, values, scheme)[0]) / error - 1))
     assert gaps[-1] < 0.04

@@ -101,13 +101,13 @@ def test_a_loss_that_is_never_finite_is_an_error(solve):
 def test_a_parameter_goes_geometrically_to_its_value_within_pretraining():
     problem = read_problem(PROBLEMS / "burgers.yaml").problem
     training = Training(pretrain_steps=100, redraw_every=4)
-    continuation = Continuation.of(problem, training, 0)
+    continuation = Continuation(problem, training, 0)
     values = [continuation.parameters(step).get("nu", 0.001 / np.pi) for step in range(0, 81, 4)]
     np.testing.assert_allclose(values, np.geomspace(0.03, 0.001 / np.pi, 21))
     assert continuation.goes_on(79) and not continuation.goes_on(80)
     off = training.model_copy(update={"continuation": False})
-    assert not Continuation.of(problem, off, 0).goes_on(0)
-    assert not Continuation.of(problem, training, 1).goes_on(0)
+    assert not Continuation(problem, off, 0).goes_on(0)
+    assert not Continuation(problem, training, 1).goes_on(0)
 
 
 @pytest.mark.parametrize(
@@ -120,7 +120,7 @@ def test_a_parameter_goes_geometrically_to_its_value_within_pretraining():
 )
 def test_residuals_fade_with_the_time_from_the_conditions(read, conditions, factors):
     problem = read(f"domain: {{t: [1, 3]}}\nequations: u_tt = -u\nconditions: {conditions}").problem
-    continuation = Continuation.of(problem, Training(pretrain_steps=100, redraw_every=4), 0)
+    continuation = Continuation(problem, Training(pretrain_steps=100, redraw_every=4), 0)
     times = np.array([[1.0], [2.0], [3.0]])
     np.testing.assert_allclose(continuation.fading(times, 0), factors)
     assert continuation.fading(times, 40) == 1

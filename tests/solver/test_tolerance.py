@@ -10,7 +10,7 @@ import torch
 import rpinn
 from rpinn.assess.assessment import Assessment
 from rpinn.network.grow import widened
-from rpinn.solver.limits import limits_of
+from rpinn.solver.run import limits_of
 from rpinn.solver.stopping import training_pays
 from rpinn.train.state import Ending, load_state
 

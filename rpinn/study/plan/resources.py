@@ -10,8 +10,7 @@ from rpinn.api.runs import cell_count, gauss_newton_bytes, point_count, weight_c
 from rpinn.base.settings import BUDGET
 from rpinn.network.engine import engine_name
 from rpinn.problem.definition import Problem
-from rpinn.solver.limits import limits_of
-from rpinn.solver.run import Run
+from rpinn.solver.run import Run, limits_of
 from rpinn.solver.sizes import MOST_WEIGHTS
 from rpinn.train.objective import JACOBIAN_BYTES
 
