@@ -41,6 +41,9 @@ class Options:
     youth: float = 1 / 15  # of an era: earlier errors may be larger, as they last only briefly
     effort: int = 7  # of Newton's method, beyond which the next step is no longer
     wait: int = 4  # steps from one coarsening of the mesh to the next
+    local: float = 0.05  # of the domain: a wave that needs more refined gets an even mesh
+    trial: float = 0.08  # of the work that is left: after this, a march's pace is judged
+    overrun: float = 1.5  # of the work that is left: a march that seems to need more gives up
     finest_smooth: float = 2e-4  # of the domain: rounding grows as a high power of 1/width
 
 
@@ -52,6 +55,7 @@ class March:
     """scales (unknowns,): by which errors are measured. If they are tentative, they may grow.
 
     longest: the most that a step from a given time may be.
+    is_even: whether waves cross the domain so often that they need fine cells everywhere.
     """
 
     subject: Subject
@@ -62,6 +66,7 @@ class March:
     scales: Floats
     is_tentative: bool
     longest: Callable[[float], float]
+    is_even: bool = False
     archive: Archive = field(init=False)
     stepper: Stepper = field(init=False)
     state: State = field(init=False)
@@ -130,7 +135,7 @@ class March:
         if self.is_tentative:
             self.scales = np.maximum(self.scales, self._sizes(values - values[0]))
         age = abs(end - self._era[0]) / (OPTIONS.youth * self._era[1])
-        is_forgotten = d and max(self.subject.system.orders) < 2  # a wave keeps its errors
+        is_forgotten = d and not self.subject.system.has_waves
         limits = OPTIONS.tail * self.tolerance * self.scales
         limits *= np.clip(age**-0.5, 1, 1e3 if is_forgotten else 1)
         excess = self._excess_in_time(values, is_loose, limits)
@@ -183,6 +188,9 @@ class March:
 
     def _refine(self, levels: Floats) -> bool:
         tiling = self.stepper.discrete.tiling
+        volumes = tiling.flat.volumes
+        if self.is_even and np.average(levels > 0, weights=volumes) > OPTIONS.local:
+            levels, self._wait = 1.0 * (volumes > 0.7 * volumes.max()), np.inf
         if is_finer := (finer := tiling.refined(levels, None, self._smallest)) is not tiling:
             self._use(finer)
         return is_finer
@@ -251,11 +259,17 @@ class _Pace:
         self.spent.append((share, now := work.spent()))
         if (left := self.goal.left) <= 0:
             raise Exhausted(self.goal.shortage)
-        if now - self.spent[0][1] > 0.2 * left and share > 0.2:
-            # By the later half, since a start is often dear.
-            before, paid = self.spent[bisect(self.spent, (share / 2, np.inf)) - 1]
-            if (now - paid) / (share - before) * (1 - share) > 2 * left:
+        if now - self.spent[0][1] > OPTIONS.trial * left and share > 0:
+            # A start is often dear, so the last two doublings of the time tell what follows.
+            quarter, half = (self._spent_by(share / parts) for parts in (4, 2))
+            growth = np.clip((now - half) / (half - quarter + 1e-9), 1.01, 2)
+            rest = (now - half) * (share ** -np.log2(growth) - 1) * growth / (growth - 1)
+            if rest > OPTIONS.overrun * left:
                 raise Exhausted(self.goal.shortage)
+
+    def _spent_by(self, share: float) -> float:
+        after = bisect(self.spent, (share, np.inf))
+        return float(np.interp(share, *np.transpose(self.spent[after - 1 : after + 1])))
 
 
 @cache

@@ -10,6 +10,7 @@ _FIRST_DOFS = 60_000  # a given mesh that would have more gets a lower degree
 # By dimension: the highest degree; and for the degree and the stages, which grow with the digits
 # that are wanted, their values at none and their growth for each digit.
 _HIGHEST = (0, 12, 9, 5)
+_FOR_WAVES = 2  # further degrees in a plane, which keep a phase for longer
 _STEADY = ((0, 0), (4, 0.5), (2.6, 0.5), (2.4, 0.25))
 _TRANSIENT = ((0, 0), (3.5, 0.7), (3.2, 0.7), (1.6, 0.3))
 _STAGES, _PER_DIGIT, _FEWER, _MOST_STAGES = (4, 2.2, 2, 2), 0.55, 0.7, (10, 7, 5, 4)
@@ -22,14 +23,16 @@ def highest_degree(system: System) -> int:
 def steady_degree(system: System, cells: int, tolerance: float) -> int:
     """That of the first level."""
     first, growth = _STEADY[system.d]
-    return _affordable(system, cells, round(first - growth * log10(tolerance)) + system.smoothness)
+    wanted = round(first - growth * log10(tolerance)) + system.smoothness
+    return _affordable(system, cells, min(wanted, highest_degree(system)))
 
 
 def transient_degree(system: System, cells: int, tolerance: float, least: int, more: int) -> int:
     """`least` holds on a fine mesh too, or two marches would share their error in space."""
     first, growth = _TRANSIENT[system.d]
     wanted = round(first - growth * log10(tolerance)) + system.smoothness
-    return max(_affordable(system, 4 * cells, wanted + more), min(least, highest_degree(system)))
+    highest = highest_degree(system) + (_FOR_WAVES if system.has_waves and system.d == 2 else 0)
+    return max(_affordable(system, 4 * cells, min(wanted + more, highest)), min(least, highest))
 
 
 def stages(system: System, tolerance: float, more: int) -> int:
@@ -41,9 +44,9 @@ def stages(system: System, tolerance: float, more: int) -> int:
 
 
 def _affordable(system: System, cells: int, degree: int) -> int:
-    """The degree within its limits, and lowered for a mesh that is fine already."""
+    """The degree, lowered for a mesh that is fine already, but not below the least that serves."""
     least = 2 * system.smoothness + 2 if system.smoothness else 2 + bool(system.multipliers)
-    degree, per_cell = min(degree, highest_degree(system)), system.unknowns / (1, 1, 2, 6)[system.d]
+    per_cell = system.unknowns / (1, 1, 2, 6)[system.d]
     while degree > least and cells * per_cell * degree**system.d > _FIRST_DOFS:
         degree -= 1
     return max(degree, least) if system.d else 0

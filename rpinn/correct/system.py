@@ -161,6 +161,11 @@ class System:
         return np.isin(numbers, self.multipliers) | (numbers >= self.unknowns)
 
     @property
+    def has_waves(self) -> bool:
+        """Whether there is inertia, so that errors travel on and do not die away."""
+        return self.d > 0 and max(self.orders) > 1
+
+    @property
     def stores(self) -> bool:
         return any(equation.stored != 0 for equation in self.equations)
 

@@ -63,7 +63,7 @@ def transient_results(
             break
         yield replace(found, arrays=found.arrays | {"progress": np.zeros(0)})
         try:
-            found = _stricter(judge, found, _ratio(judge, found) * records[-1].tolerance)
+            found = _affordable(judge, found, _ratio(judge, found))
         except (Exhausted, Failure) as stop:
             if not is_checked and isinstance(stop, Failure):
                 raise
@@ -139,6 +139,17 @@ def _ratio(judge: Comparison, found: Correction) -> float:
     return min(max(ratio, affordable, fitting), OPTIONS.slightest)
 
 
+def _affordable(judge: Comparison, last: Correction, ratio: float) -> Correction:
+    """The next march. If it proves too dear, one that is less strict, while that is worth it."""
+    while True:
+        try:
+            return _stricter(judge, last, ratio * judge.history[-1].tolerance)
+        except Exhausted:
+            if ratio > 0.8 * OPTIONS.slightest or judge.goal.left < 2.5 * judge.history[-1].work:
+                raise
+            ratio = min(ratio**0.55, OPTIONS.slightest)
+
+
 def _stricter(judge: Comparison, last: Correction, tolerance: float) -> Correction:
     """The network is the base if it is near enough to leave far less to do."""
     subject, error = judge.subject, last.network_error
@@ -177,7 +188,8 @@ def _marched(
     stages = sizes.stages(system, accuracy, more)
     alike = last.field_of(subject.model) if last and last.uses_network == uses_network else None
     longest = _shorter_steps(alike, stages) if alike else lambda _: np.inf
-    march = March(subject, goal, tolerance, degree, stages, scales, not last, longest)
+    is_even = system.has_waves and system.d > 1 and more > 2
+    march = March(subject, goal, tolerance, degree, stages, scales, not last, longest, is_even)
     is_cycle = system.d in system.problem.domain.periodic
     archive = (cycled(march) if is_cycle else march.run()).archive
     record = Record(tolerance, work.spent() - begun, archive.room, archive.loss)
