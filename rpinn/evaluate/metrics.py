@@ -1,6 +1,6 @@
 """The figures of metrics.json. docs/results.md explains each."""
 
-import math
+import json
 from typing import Any, cast
 
 import numpy as np
@@ -160,11 +160,6 @@ def _named(prefix: str, norms: Norms) -> dict[str, Any]:
     return {f"{prefix}relative_l2": norms[0], f"{prefix}linf": norms[1]}
 
 
-def _json_safe(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: _json_safe(inner) for key, inner in value.items()}
-    if isinstance(value, list):
-        return list(map(_json_safe, value))
-    if isinstance(value, np.generic):
-        value = value.item()
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+def _json_safe(metrics: dict[str, Any]) -> dict[str, Any]:
+    """Turn numpy's numbers into Python's, and those that are not finite into None."""
+    return json.loads(json.dumps(metrics, default=np.generic.item), parse_constant=lambda _: None)

@@ -8,7 +8,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from rpinn.base.arrays import Floats, Indices
-from rpinn.mesh.simplex import Mesh
+from rpinn.mesh.simplex import Mesh, unit_vectors
 from rpinn.sample.points import KINDS
 from rpinn.view.figures.render import Scene
 from rpinn.view.figures.scales import Scale
@@ -71,7 +71,7 @@ def draw_points(sheet: Sheet, where: Slice, title: str, points: Floats, kinds: I
     panel, points = _frame(sheet, where, title), points[:, where.axes]
     groups = {kind: points[kinds == kind] for kind in np.unique(kinds)}
     if len(where.axes) == 1:
-        bins = np.linspace(*where.bounds[0], np.clip(len(points) // 5, 10, 60) + 1)
+        bins = np.histogram_bin_edges(where.bounds[0], np.clip(len(points) // 5, 10, 60))
         style = {"color": [_KIND_COLOURS[k] for k in groups], "histtype": "stepfilled"}
         panel.hist([group[:, 0] for group in groups.values()], bins, stacked=True, **style)
         panel.set_ylabel(f"points in each of {len(bins) - 1} bins")
@@ -88,14 +88,15 @@ def draw_solid(sheet: Sheet, names: list[str], title: str, solid: Solid, scale: 
     low, high = seen[solid.triangles].min(axis=(0, 1)), seen[solid.triangles].max(axis=(0, 1))
     seen = (seen - (low + high) / 2) * 0.9 * (_SOLID / (high - low)[:2]).min()  # inches
     corners, colours = seen[solid.triangles], scale.colours(solid.values)[solid.triangles]
-    normals = _unit(np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]))
-    colours[..., :3] *= 1 - _SHADOW * (1 - np.abs(normals @ _LAMP)[:, None, None])
+    normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
+    facing = np.abs(unit_vectors(normals + 1e-30) @ _LAMP)  # a cut leaves some with no area
+    colours[..., :3] *= 1 - _SHADOW * (1 - facing[:, None, None])
 
     # Each edge is a strip of two black triangles, a little before the surface.
     ends = seen[solid.edges]
     along = ends[:, 1] - ends[:, 0]
     ends[..., 2] += np.linalg.norm(along, axis=1, keepdims=True).clip(0.01, 0.05)
-    aside = _EDGE * _unit(np.cross(along, [0, 0, 1]))[:, None]
+    aside = _EDGE * unit_vectors(np.cross(along, [0, 0, 1]) + 1e-30)[:, None]
     strips = np.hstack([ends - aside, ends + aside])[:, [0, 1, 2, 1, 2, 3]].reshape(-1, 3, 3)
     corners = np.vstack([corners, strips])
     colours = np.vstack([colours, np.broadcast_to([0, 0, 0, 1], (len(strips), 3, 4))])
@@ -138,10 +139,8 @@ def _fill(panel: Any, where: Slice, mesh: Mesh, values: Floats, scale: Scale) ->
         # Where two cells meet, the left one's value comes first.
         order = np.lexsort([places.mean(axis=1).repeat(2), places.ravel()])
         panel.plot(places.ravel()[order], values.ravel()[order], **pen(1))
-        low, high, is_log = scale.norm.vmin, scale.norm.vmax, isinstance(scale.norm, LogNorm)
-        limits = (low, 2 * high) if is_log else scale.norm.inverse([-0.05, 1.05])
-        panel.set(ylim=limits, yscale="log" if is_log else "linear")
-        panel.set_ylabel(panel.figure.label(scale.label))
+        panel.set_yscale("log" if isinstance(scale.norm, LogNorm) else "linear")
+        panel.set(ylim=scale.norm.inverse([-0.05, 1.05]), ylabel=panel.figure.label(scale.label))
     elif len(mesh.cells):
         corners = (mesh.corners - where.bounds[:, 0]) / np.ptp(where.bounds, axis=1)
         _set_scene(panel, np.pad(corners, ((0, 0), (0, 0), (0, 1))), scale.colours(values), scale)
@@ -156,7 +155,3 @@ def _segments(panel: Any, segments: Floats, **style: Any) -> None:
     """Draw segments (k, 2, 2) as one line with gaps, which is far quicker than a collection."""
     path = np.pad(segments, ((0, 0), (0, 1), (0, 0)), constant_values=np.nan).reshape(-1, 2)
     panel.add_artist(Line2D(*path.T, color="black", **style))
-
-
-def _unit(vectors: Floats) -> Floats:
-    return vectors / (np.linalg.norm(vectors, axis=1, keepdims=True) + 1e-300)

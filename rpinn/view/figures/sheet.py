@@ -157,7 +157,7 @@ def drawing(
     only if the caller `can_wait`.
     """
     with styled():
-        yield (sheets := defaultdict(lambda: Sheet(plots.dpi, units)))
+        yield (sheets := defaultdict[str, Sheet](lambda: Sheet(plots.dpi, units)))
         panels = [panel for sheet in sheets.values() for row in sheet.rows for panel in row]
         scenes = {panel: panel.scene for panel in panels if panel.scene}
         images, note = {}, "The figures were drawn by matplotlib."

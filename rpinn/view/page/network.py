@@ -121,5 +121,5 @@ def _table(call: Known, arguments: Floats) -> dict[str, Any]:
     arguments, side = np.nan_to_num(arguments, posinf=0, neginf=0), _NODES[len(call.args)]
     low, high = arguments.min(axis=0), arguments.max(axis=0)
     bounds = np.column_stack([low, np.where(high > low, high, low + 1)])
-    values = call.compute(*np.meshgrid(*np.linspace(*bounds.T, side).T, indexing="ij"))
+    values = call.compute(*np.ix_(*(np.linspace(a, b, side) for a, b in bounds)))
     return {"shape": values.shape, "bounds": bounds.tolist(), "values": values.astype("<f8")}

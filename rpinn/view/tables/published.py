@@ -12,6 +12,7 @@ from rpinn.base.errors import InputError
 from rpinn.base.threads import workers
 from rpinn.evaluate.answer import load_answer
 from rpinn.evaluate.scoring import score
+from rpinn.mesh.build import box_mesh
 from rpinn.problem.reading.read import read_problem
 from rpinn.problem.reference.truth import Truth
 from rpinn.solver.run import Run
@@ -87,6 +88,6 @@ def _grid_truth(problem_file: Path, parameters: tuple[tuple[str, float], ...]) -
     file = read_problem(problem_file)
     if file.reference is None or (domain := file.problem.domain).dimension != 2:
         return None
-    points = np.stack(np.meshgrid(*np.linspace(*domain.bounds.T, 100).T), axis=-1).reshape(-1, 2)
+    points = box_mesh(np.linspace(low, high, 100) for low, high in domain.bounds).vertices
     points = points[domain.contains(points)]
     return Truth(points, np.ones(len(points)), file.reference.values(points, dict(parameters)))

@@ -5,19 +5,20 @@ Nodes lie on the true walls, so curved cells look curved in both.
 """
 
 from collections.abc import Callable
-from itertools import product
-from math import factorial
-from typing import NamedTuple
+from math import ceil, factorial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from rpinn.base.arrays import Floats, Indices
 from rpinn.mesh.build import box_mesh
 from rpinn.mesh.fitted import Fitted
-from rpinn.mesh.refine import bisect, refine_to
+from rpinn.mesh.levels import Levels
 from rpinn.mesh.simplex import Mesh, row_numbers
+from rpinn.mesh.warp import lattice
 from rpinn.problem.breakpoints import breakpoints
 from rpinn.problem.field import Field
+from rpinn.problem.geometry.domain import Domain
 
 _DEGREE = 4
 _ACCURACY = 1e-6  # of the interpolant, as a share of each unknown's range
@@ -31,6 +32,7 @@ _STEPS = {0: (400, 40_000), 1: (48, 1000), 2: (20, 160), 3: (20, 80)}
 _PROBING_INSTANTS = {1: 25, 2: 5, 3: 3}
 _STEPS_A_SWING, _PROBING_PLACES = 10, 40
 _SWING_PLACES, _SWING_INSTANTS = 6, 1001  # at which rises and falls are counted
+_NO_COLUMNS = np.empty((1, 0))
 
 Places = tuple[Floats, Indices | None]  # points, and the material whose side each one takes
 
@@ -46,8 +48,7 @@ class Element:
 
     def __init__(self, d: int, degree: int) -> None:
         steps, share, self.degree = np.arange(degree), 0.37 / degree / max(d, 1), degree
-        orders = np.array(list(product(range(degree + 1), repeat=d + 1)))
-        self.orders = orders[orders.sum(axis=1) == degree]
+        self.orders = lattice(d, degree)
         self.probes = (share + (1 - (d + 1) * share) * np.eye(d + 1))[sorted({0, d})]
         factors = (degree * self.probes[:, None, :, None] - steps) / (steps + 1)
         self.shapes = np.where(steps < self.orders[..., None], factors, 1).prod(axis=(2, 3))
@@ -75,21 +76,22 @@ class Lattice(NamedTuple):
         return (self.element.shapes @ values[self.mesh.cells]).reshape(-1, values.shape[1])
 
 
+_POINT = Lattice(Element(0, 1), box_mesh([]), (_NO_COLUMNS, None))
+
+
 def space_lattice(field: Field, most_nodes: float = np.inf) -> Lattice:
     """Make one that serves all instants. A mesh file with many cells may force more nodes."""
     domain = field.statement.domain
     if not (d := domain.space_dimension):
-        return _lattice(box_mesh([]), Element(0, 1))
+        return _POINT
     nodes = int(min(_NODES[d][domain.has_time], most_nodes))
     cells = round(nodes / 3 * factorial(d) / _DEGREE**d) + 1
-    if domain.fitted is not None:
-        start: Fitted | Mesh = domain.fitted.refined_to(cells)
-    elif domain.mesh is not None:
-        start = refine_to(domain.mesh, cells)
+    if domain.fitted or domain.mesh:
+        start = (domain.fitted or _unbent(domain.mesh)).refined_to(cells)
     else:
         side = 2 * round((cells / factorial(d)) ** (1 / d) / 2 + 0.1) or 1
-        start = box_mesh(_levels(field, axis, side, side) for axis in range(d))
-    times = np.linspace(*domain.bounds[d:].T, _PROBING_INSTANTS[d] if domain.has_time else 1)
+        start = _unbent(box_mesh(_levels(field, axis, side, side) for axis in range(d)))
+    times = even_times(domain, _PROBING_INSTANTS[d])[:, None] if domain.has_time else _NO_COLUMNS
     return _resolving(lambda places: _unknowns(field, places, times).swapaxes(0, 1), start, nodes)
 
 
@@ -100,26 +102,29 @@ def time_lattice(field: Field, space: Lattice) -> Lattice:
     """
     domain, nodes = field.statement.domain, space.mesh.vertices
     if not domain.has_time:
-        return _lattice(box_mesh([]), Element(0, 1))
+        return _POINT
     least, most = _STEPS[domain.space_dimension]
     steps = len(instants(field, least, _STEPS_A_SWING, most)) // _DEGREE
     levels = _levels(field, -1, steps, most // (2 * _DEGREE))
-    places = nodes[:: 1 + len(nodes) // _PROBING_PLACES], None
+    places, start = (nodes[:: 1 + len(nodes) // _PROBING_PLACES], None), _unbent(box_mesh([levels]))
     most_nodes = min(3 * _DEGREE * len(levels), 2 * most)
-    return _resolving(lambda at: _unknowns(field, places, at[0]), box_mesh([levels]), most_nodes)
+    return _resolving(lambda times: _unknowns(field, places, times[0]), start, most_nodes)
 
 
 def instants(field: Field, least: int, per_swing: int, most: int) -> Floats:
     """Step evenly through time, `per_swing` times for each rise or fall of the solution."""
     domain, rng = field.statement.domain, np.random.default_rng(0)
-    times = np.linspace(*domain.bounds[-1:].T, max(_SWING_INSTANTS, most // 4))
+    times = even_times(domain, max(_SWING_INSTANTS, most // 4))[:, None]
     unit = rng.random((_SWING_PLACES if domain.space_dimension else 1, domain.dimension))
     values = _unknowns(field, (domain.points(unit)[:, :-1], None), times)
     travelled, height = np.abs(np.diff(values, axis=0)).sum(axis=0), np.ptp(values, axis=0)
     swings = np.nan_to_num(travelled / np.maximum(height, 1e-300)).max()
     # A whole multiple of `least` keeps the instants round.
-    steps = min(least * max(1, int(np.ceil(swings * per_swing / least))), most)
-    return np.linspace(times[0, 0], times[-1, 0], steps + 1)
+    return even_times(domain, 1 + min(least * max(1, ceil(swings * per_swing / least)), most))
+
+
+def even_times(domain: Domain, count: int) -> Floats:
+    return np.linspace(domain.bounds[-1, 0], domain.bounds[-1, 1], count)
 
 
 def values_at(field: Field, places: Places) -> Floats:
@@ -145,23 +150,28 @@ def _levels(field: Field, axis: int, steps: int, most_breaks: int) -> Floats:
     return levels[np.append(np.diff(levels) > 1e-9 * (high - low), True)]
 
 
-def _resolving(function: Callable[[Places], Floats], shape: Fitted | Mesh, nodes: int) -> Lattice:
+def _unbent(mesh: Any) -> Fitted:
+    """Treat a mesh of straight cells as one that is fitted to no surface."""
+    scale, none = 2 ** np.round(np.log2(np.ptp(mesh.vertices, axis=0))), np.empty((0, 3), np.int64)
+    return Fitted(mesh, Levels([], scale), none[:, : mesh.dimension], none[:, 0], none)
+
+
+def _resolving(function: Callable[[Places], Floats], shape: Fitted, nodes: int) -> Lattice:
     """Halve the cells on which the function, with values (n, k, unknowns), is interpolated worst.
 
     A mesh that has too many cells for so many `nodes` at the full degree gets a lower one.
     """
-    mesh = shape.mesh if isinstance(shape, Fitted) else shape
-    d, capacity = mesh.dimension, nodes * factorial(mesh.dimension)
-    degree = max(p for p in range(1, _DEGREE + 1) if p == 1 or len(mesh.cells) * p**d <= capacity)
-    element, most_cells = Element(d, degree), capacity // degree**d
+    cells, d = shape.mesh.cells, shape.mesh.dimension
+    degree = int(np.clip((nodes * factorial(d) / len(cells)) ** (1 / d) + 1e-9, 1, _DEGREE))
+    element, most_cells = Element(d, degree), nodes * factorial(d) // degree**d
     barycentric = np.vstack([element.orders / degree, element.probes])
-    known, misses, size = mesh.cells[:0], np.empty(0), None
+    measured, misses, size = cells[:0], np.empty(0), None
     for _ in range(_ROUNDS):
-        if (room := most_cells - len(mesh.cells)) <= _SPARE * most_cells:
+        if (room := most_cells - len(shape.mesh.cells)) <= _SPARE * most_cells:
             break
-        misses = np.append(misses, np.nan)[row_numbers(mesh.cells, known)]
-        new, known = np.flatnonzero(np.isnan(misses)), mesh.cells
-        values = np.nan_to_num(function(_placed(shape, new, barycentric)), posinf=0, neginf=0)
+        misses = np.append(misses, np.nan)[row_numbers(shape.mesh.cells, measured)]
+        new, measured = np.flatnonzero(np.isnan(misses)), shape.mesh.cells
+        values = np.nan_to_num(function(_placed(shape, barycentric, new)), posinf=0, neginf=0)
         if size is None:
             size = np.ptp(values, axis=(0, 1)) + 1e-7 * np.abs(values).max() + 1e-300
         values = (values / size).reshape(len(new), len(barycentric), -1)
@@ -170,35 +180,26 @@ def _resolving(function: Callable[[Places], Floats], shape: Fitted | Mesh, nodes
         marked = marked[misses[marked] > max(_ACCURACY, _MARKED * misses.max())]
         if not len(marked):
             break
-        if isinstance(shape, Fitted):
-            mesh = (shape := shape.refined(marked)).mesh
-        else:
-            scale = 2 ** np.round(np.log2(np.ptp(mesh.vertices, axis=0)))  # which rounds no vertex
-            mesh = bisect(mesh.moved(mesh.vertices / scale), marked)
-            shape = mesh = mesh.moved(mesh.vertices * scale)
-    return _lattice(shape, element)
+        shape = shape.refined(marked)
+    return Lattice(element, _numbered(shape, element), _placed(shape, element.probes))
 
 
-def _placed(shape: Fitted | Mesh, which: Indices | slice, barycentric: Floats) -> Places:
-    """Place the same points in each of some cells. Sorted corners make neighbours conform."""
-    mesh = shape.mesh if isinstance(shape, Fitted) else shape
-    cells = np.sort(mesh.cells[which], axis=1)
-    if isinstance(shape, Fitted):
-        points = shape.curved(cells).place(barycentric)
-    else:
-        points = barycentric @ mesh.vertices[cells]
-    labels = None if mesh.labels is None else mesh.labels[which].repeat(len(barycentric))
-    return points.reshape(len(cells) * len(barycentric), -1), labels
+def _placed(shape: Fitted, barycentric: Floats, which: Any = ...) -> Places:
+    """Place the same points in each cell, or in some. Sorted corners make neighbours conform."""
+    points, labels = (
+        shape.curved(np.sort(shape.mesh.cells[which])).place(barycentric),
+        shape.mesh.labels,
+    )
+    materials = None if labels is None else labels[which].repeat(len(barycentric))
+    return points.reshape(-1, shape.mesh.dimension), materials
 
 
-def _lattice(shape: Fitted | Mesh, element: Element) -> Lattice:
-    mesh = shape.mesh if isinstance(shape, Fitted) else shape
-    # Cells that share a node give it the same sum of their vertices' random keys.
+def _numbered(shape: Fitted, element: Element) -> Mesh:
+    """Cells that share a node give it the same sum of their vertices' random keys."""
+    mesh = shape.mesh
     keys = np.random.default_rng(0).integers(2**60, size=len(mesh.vertices))
-    keys = keys[np.sort(mesh.cells, axis=1)] @ element.orders.T
-    keys += 0 if mesh.labels is None else mesh.labels[:, None]
+    keys = keys[np.sort(mesh.cells)] @ element.orders.T + mesh.cell_labels[:, None]
     _, first, numbers = np.unique(keys, return_index=True, return_inverse=True)
-    nodes = _placed(shape, slice(None), element.orders / element.degree)[0][first]
+    nodes = _placed(shape, element.orders / element.degree)[0][first]
     order = np.lexsort([first, *nodes.T])
-    numbered = Mesh(nodes[order], order.argsort()[numbers].reshape(keys.shape), labels=mesh.labels)
-    return Lattice(element, numbered, _placed(shape, slice(None), element.probes))
+    return Mesh(nodes[order], order.argsort()[numbers].reshape(keys.shape), labels=mesh.labels)

@@ -11,10 +11,10 @@ from rpinn.base.arrays import Floats, Indices
 from rpinn.mesh.build import box_mesh, extrude, vertex_labels
 from rpinn.mesh.refine import refine_to
 from rpinn.mesh.simplex import Mesh, edge_ends, edge_keys, facet_normals
-from rpinn.problem.family import ranges
+from rpinn.problem.checks.probes import probes
 from rpinn.problem.field import Field
 from rpinn.problem.geometry.domain import TIME, Domain
-from rpinn.view.vtk.lattice import Places, space_lattice, time_lattice
+from rpinn.view.vtk.lattice import Places, even_times, space_lattice, time_lattice
 
 _CREASE = np.radians(35)  # a surface that bends more has an edge
 _MARGIN = 0.04  # of a side: a line nearer to the boundary would show only the conditions
@@ -98,11 +98,10 @@ def whole_domain(field: Field) -> Slice:
     if not domain.has_time or domain.dimension > 3:
         return whole_space(field)
     if domain.dimension == 3:
-        space = space_lattice(field, _STACKED_NODES)
-        times = np.linspace(*domain.bounds[2:].T, _STACKED_INSTANTS)
+        space, times = space_lattice(field, _STACKED_NODES), even_times(domain, _STACKED_INSTANTS)
     else:
-        times = time_lattice(field, space := space_lattice(field)).mesh.vertices
-    return Slice(domain, {}, extrude(space.flat(), times[:, 0]))
+        times = time_lattice(field, space := space_lattice(field)).mesh.vertices[:, 0]
+    return Slice(domain, {}, extrude(space.flat(), times))
 
 
 def whole_space(field: Field) -> Slice:
@@ -125,8 +124,7 @@ def views(field: Field) -> tuple[Floats, int, list[Slice], Slice | None]:
     points = whole.places[0][:: 1 + len(whole.mesh.vertices) // _CANDIDATES]
     focus, steepest = steepest_line(field, points) if domain.has_mesh else surveyed_line(field)
     if d == 2 and domain.has_time:
-        instants = np.linspace(*domain.bounds[2], 3)
-        return focus, steepest, [replace(whole, fixed={2: t}) for t in instants], None
+        return focus, steepest, [replace(whole, fixed={2: t}) for t in even_times(domain, 3)], None
     if d < 3:
         return focus, steepest, [whole], None
     # A cut near an end would show little more than the surface.
@@ -198,14 +196,9 @@ def section(mesh: Mesh, axis: int, level: float) -> tuple[Mesh, Indices, Callabl
 
 def survey(field: Field) -> Floats:
     """Draw points of the domain and then of its conditions, each with a design of the family."""
-    problem, rng = field.problem, np.random.default_rng(0)
-    unit = rng.random((_SURVEY, problem.domain.dimension))
-    edges = [term.region.points(unit[:_EDGE])[0] for term in problem.conditions if term.region]
-    points = np.concatenate([problem.domain.points(unit), *edges])
-    family = ranges(field.statement.content).values()
-    shares = rng.uniform(-0.1, 1.1, (len(family), len(points))).clip(0, 1)
-    designs = (span.at(share) for span, share in zip(family, shares, strict=True))
-    return np.column_stack([points, *designs])
+    regions = [term.region for term in field.problem.conditions if term.region]
+    edges = [probes(field.problem, region, _EDGE)[0] for region in regions]
+    return np.vstack([probes(field.problem, None, _SURVEY, to_ends=False)[0], *edges])
 
 
 def surveyed_line(field: Field, axes: int = 3, when: float = 1.0) -> tuple[Floats, int]:
