@@ -18,7 +18,7 @@ def closing_line(metrics: Metrics) -> str:
 
 
 def standing(metrics: Metrics) -> tuple[str, str]:
-    """How far to trust the result: "sound", "unjudged", "warned" or "failed"; and in words."""
+    """Say how far to trust the result: "sound", "unjudged", "warned" or "failed"; and in words."""
     converged, until = metrics.get("converged"), holds_until(metrics)
     if converged is False or until is not None:
         span = "" if until is None else f"It holds up to t = {until:.6g}."
@@ -32,12 +32,12 @@ def standing(metrics: Metrics) -> tuple[str, str]:
 
 
 def holds_until(metrics: Metrics) -> float | None:
-    """The time after which the solution is not to be trusted, if there is one."""
+    """Give the time after which the solution is not to be trusted, if there is one."""
     return None if metrics.get("converged") else metrics.get("holds_until")
 
 
 def errors(metrics: Metrics) -> list[str]:
-    """The first line leads: it is in the unknowns' own units, where those figures are known."""
+    """State the errors. The first line is in the unknowns' own units, where those are known."""
     lines = [_absolute(metrics), _relative(metrics), _origin(metrics), *metrics["notes"]]
     return list(filter(None, lines))
 
@@ -83,7 +83,7 @@ def _relative(metrics: Metrics) -> str:
 
 
 def _origin(metrics: Metrics) -> str:
-    """Which of the network and the finite elements made the answer, and the other's error."""
+    """Say which of the network and the finite elements made the answer, and the other's error."""
     if metrics["answer"] == "network":
         if (true := metrics["corrected_relative_l2"]) is None:
             return "The answer is the network alone."
@@ -100,7 +100,7 @@ def _origin(metrics: Metrics) -> str:
 
 
 def numbers(metrics: Metrics) -> list[str]:
-    """The outputs and the modes with their estimated errors, and the learned parameters."""
+    """State the outputs and the modes with their estimated errors, and the learned parameters."""
     lines = [f"{name} = {text}" for name, text in outputs(metrics).items()]
     for name, values in metrics["modes"].items():
         texts = map(with_error, values, metrics["mode_errors"][name])
@@ -109,7 +109,7 @@ def numbers(metrics: Metrics) -> list[str]:
 
 
 def learned(metrics: Metrics) -> dict[str, str]:
-    """With a standard error if measurements gave it; an eigenvalue, with its estimated error."""
+    """Write each learned parameter with its standard error, or else with its estimated error."""
     texts, estimated = {}, metrics.get("parameter_errors") or {}
     for name, error in metrics["standard_errors"].items():
         if (value := metrics["parameters"][name]) is None or (error is None and name in estimated):
@@ -141,7 +141,7 @@ def cost(metrics: Metrics) -> list[str]:
 
 
 def with_error(value: float | None, error: float | None) -> str:
-    """With the digits that an estimated error leaves, and one more."""
+    """Write a value with the digits that an estimated error leaves, and one more."""
     if value is None:
         return "not finite"
     if error is None:

@@ -12,7 +12,7 @@ from rpinn.evaluate.answer import Answer
 from rpinn.problem.reference.truth import Reference
 from rpinn.view import findings
 from rpinn.view.draw import draw_answer
-from rpinn.view.figures.fields import Shown
+from rpinn.view.figures.fields import MOST_ROWS, Shown
 from rpinn.view.figures.sheet import Sheet, drawing, styled
 from rpinn.view.findings import Metrics
 from rpinn.view.page import page
@@ -24,10 +24,10 @@ from rpinn.view.vtk.arrays import write_solution
 _DPI, _SUMMARY_ROWS = 110, 3
 
 
-def plot(answer: Answer, reference: Reference | None = None, *most_rows: int) -> Sheet:
+def plot(answer: Answer, reference: Reference | None = None, rows: int = MOST_ROWS) -> Sheet:
     """Draw each unknown with its error, as in solution.png."""
     with styled():
-        Shown(answer, reference).draw_solution(sheet := Sheet(_DPI, answer.units), *most_rows)
+        Shown(answer, reference).draw_solution(sheet := Sheet(_DPI, answer.units), rows)
         return sheet.finish()
 
 

@@ -63,7 +63,7 @@ def read_outcome(run: "Run", failure: str | None = None) -> Outcome:
 
 
 def trained(metrics: Metrics) -> dict[int, Metrics]:
-    """The network's figures by iteration, less those that took no step and so repeat others."""
+    """Give the network's metrics by iteration, less those that took no step."""
     entries = metrics["iterations"]
     took_steps = [
         k for k in range(1, len(entries)) if entries[k]["steps"] > entries[k - 1]["steps"]
@@ -83,7 +83,7 @@ def _maker(metrics: Metrics) -> str:
 
 
 def _alone(entry: Metrics) -> Metrics:
-    """An iteration's metrics, with the network's in place of a corrected answer's."""
+    """Give an iteration's metrics, with the network's in place of a corrected answer's."""
     if entry["answer"] != CORRECTED:
         return entry
     errors = {key: entry.get(f"network_{key}") for key in entry if key.endswith(("_l2", "linf"))}
@@ -92,7 +92,7 @@ def _alone(entry: Metrics) -> Metrics:
 
 
 def grouped(outcomes: Iterable[Outcome]) -> dict[str, list[Group]]:
-    """Each problem's groups, in the study's order."""
+    """List each problem's groups, in the study's order."""
     problems: dict[str, dict[str, Group]] = {}
     for outcome in outcomes:
         groups, name = problems.setdefault(outcome.run.problem, {}), label(outcome.run)
@@ -107,7 +107,7 @@ def label(run: "Run", without: str = "") -> str:
 
 
 def setting_text(value: Any) -> str:
-    """As a study file would spell it."""
+    """Spell a value as a study file would."""
     return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
 
 
@@ -116,7 +116,7 @@ def known(entries: Sequence[Metrics], key: str) -> list[float]:
 
 
 def flattened(entries: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
-    """Nested entries under dotted keys."""
+    """Put nested entries under dotted keys."""
     flat: dict[str, Any] = {}
     for key, value in entries.items():
         nested = isinstance(value, Mapping)

@@ -144,6 +144,7 @@ def test_a_sweep_gets_a_chart_for_each_setting_that_varies(published, tmp_path, 
         ("ring", "estimated error"),
         ("inverse", "|residual|"),
         ("disc", "estimated error"),
+        ("string", "estimated error"),
     ],
 )
 def test_errors_share_one_scale_and_say_what_they_are(
@@ -157,6 +158,7 @@ def test_errors_share_one_scale_and_say_what_they_are(
     (first, scale), (second, same) = maps
     assert scale is same and scale.label == label
     assert scale.norm.vmax == max(first.max(), second.max())
+    assert scale.norm.vmin < second.max()  # however much better the answer is than the network
     assert first.max() > 0.1 and (second.max() < 1e-4) == last.is_corrected
 
 

@@ -134,7 +134,7 @@ def test_a_time_limit_counts_the_time_of_earlier_stages(solve, monkeypatch):
 
 def test_a_persons_files_stay_untouched(solve):
     solve.stand_ins.undo()
-    names = "outputs.csv", "time.pvd", "estimated_error.png", "time/solution_01.vtu"
+    names = "outputs.csv", "time.pvd", "time/solution_01.vtu"
     for path in (Path("out", name) for name in (*names, "figures/poster.png")):
         path.parent.mkdir(parents=True, exist_ok=True)
         path.write_text("mine")

@@ -23,7 +23,7 @@ from rpinn.view.vtk.lattice import values_at
 from rpinn.view.vtk.slices import Slice, views
 
 _TRUE, _ESTIMATED, _RESIDUAL = "absolute error", "estimated error", "|residual|"
-_MOST_ROWS, _MOST_FIELDS, _MOST_SECTIONED = 9, 12, 4
+MOST_ROWS, _MOST_FIELDS, _MOST_SECTIONED = 9, 12, 4
 
 
 class Shown:
@@ -42,7 +42,7 @@ class Shown:
         design = [f", {one.name} = {one.value:.3g}" for one in self.problem.family]
         self._design = "".join(design) if len(design) < 3 else ", middle design"
 
-    def draw_solution(self, sheet: Sheet, most_rows: int = _MOST_ROWS) -> None:
+    def draw_solution(self, sheet: Sheet, most_rows: int = MOST_ROWS) -> None:
         """Show each unknown on each cut: the answer, the reference if there is one, the error."""
         title, surface = self.answer.maker + self._design, self.surface
         rows = [(i, cut) for i in range(len(self.problem.unknowns)) for cut in self.cuts]

@@ -42,6 +42,8 @@ _STYLE: dict[Any, Any] = {
     "text.parse_math": False,
 }
 
+Box = tuple[float, float, float, float]  # left, top, width and height, in inches
+
 
 class Panel(Axes):
     """Axes of a fixed size, which may hold a `scene` that is coloured by a `scale`.
@@ -105,33 +107,39 @@ class Sheet(Figure):
                 axes.imshow(image, extent=(0, 1, 0, 1), **style)
         return self
 
-    def _boxes(self) -> tuple[dict[Any, tuple[float, ...]], float, float]:
-        """Give each panel's left, top, width and height in inches; and the size of the whole.
-
-        Long rows are wrapped, and a colour bar ends each run of panels that share a scale.
-        """
-        boxes, width, height = dict[Any, tuple[float, ...]](), 0.0, 0.0
+    def _boxes(self) -> tuple[dict[Any, Box], float, float]:
+        """Place the rows below each other, wrapping long ones, and give the size of the whole."""
+        boxes, height = dict[Any, Box](), 0.0
         for whole in filter(None, self.rows):
             lines = np.ceil(len(whole) / (_WIDTH // whole[-1].inches[0]))
             for row in np.array_split(np.array(whole), lines):
-                left = 0.0
                 top = height + 0.35 + 0.15 * max(panel.get_title().count("\n") for panel in row)
-                for before, panel, after in zip([None, *row], row, [*row[1:], None], strict=False):
-                    if before and before.shares_y and panel.shares_y:
-                        panel.tick_params(labelleft=False)
-                        panel.set_ylabel("")
-                        panel.margin = 0.38
-                    boxes[panel] = left + panel.margin, top, *panel.inches
-                    left += panel.margin + panel.inches[0]
-                    if (scale := panel.scale) and not (after and after.scale is scale):
-                        bar = self.add_axes((0, 0, 1, 1))
-                        boxes[bar] = left + 0.12, top, 0.11, panel.inches[1]
-                        colours = ScalarMappable(scale.norm, scale.palette)
-                        self.colorbar(colours, bar, label=self.label(scale.label))
-                        left += 0.85
-                width = max(width, left + 0.25)
+                boxes |= self._row(list(row), top)
                 height = top + max(panel.inches[1] for panel in row) + 0.48
-        return boxes, width, height
+        # A colour bar has its labels on its right.
+        ends = (
+            x + w + (0.25 if isinstance(a, Panel) else 0.85) for a, (x, _, w, _) in boxes.items()
+        )
+        return boxes, max(ends), height
+
+    def _row(self, row: list[Panel], top: float) -> Iterator[tuple[Any, Box]]:
+        """Place panels side by side. A colour bar ends each run of them that shares a scale."""
+        left = 0.0
+        for before, panel, after in zip([None, *row], row, [*row[1:], None], strict=False):
+            if before and before.shares_y and panel.shares_y:
+                panel.tick_params(labelleft=False)
+                panel.set_ylabel("")
+                panel.margin = 0.38
+            yield panel, (left + panel.margin, top, *panel.inches)
+            left += panel.margin + panel.inches[0]
+            if (scale := panel.scale) and not (after and after.scale is scale):
+                colours, bar = (
+                    ScalarMappable(scale.norm, scale.palette),
+                    self.add_axes((0, 0, 1, 1)),
+                )
+                self.colorbar(colours, bar, label=self.label(scale.label))
+                yield bar, (left + 0.12, top, 0.11, panel.inches[1])
+                left += 0.85
 
     def _repr_png_(self) -> bytes:
         """Give the picture as PNG, for a notebook too. savefig takes three times as long."""

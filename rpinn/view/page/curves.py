@@ -7,6 +7,7 @@ import numpy as np
 
 from rpinn.base.arrays import Floats
 from rpinn.problem.family import columns, ranges
+from rpinn.problem.geometry.domain import TIME
 from rpinn.problem.statement import Statement
 from rpinn.view.tables.outputs import Curve
 
@@ -14,21 +15,22 @@ _MOST_DEGREE = 14
 
 
 def curve_data(curve: Curve, statement: Statement) -> dict[str, Any]:
-    """At each instant, a Chebyshev series in the family. Its error includes what that loses."""
+    """Give a Chebyshev series in the family at each instant. Its error includes what that loses."""
     names, family = list(columns(statement)), ranges(statement.content)
-    unit = np.full((len(curve.members), len(family)), 0.5)
-    own = [i for i, name in enumerate(family) if name in curve.over]
-    for i, column in zip(own, curve.members.T, strict=True):
-        unit[:, i] = list(family.values())[i].to_unit(column)
-    values = curve.values.reshape(curve.instants, -1)
-    orders, series, lost = _fitted(unit, own, values)
+    instants = len(np.unique(curve.rows[:, 0])) if TIME in curve.over else 1
+    values = curve.values.reshape(instants, -1)
+    unit = np.full((values.shape[1], len(family)), 0.5)
+    for i, (name, span) in enumerate(family.items()):
+        if name in curve.over:
+            unit[:, i] = span.to_unit(curve.rows[: len(unit), curve.over.index(name)])
+    orders, series, lost = _fitted(unit, list(np.flatnonzero(np.ptp(unit, axis=0))), values)
     if len(values) > 4:  # a cubic's error between rows is at most 1/24 of the fourth difference
         lost += np.abs(np.diff(values, 4, axis=0)).max() / 24
     known = curve.errors[np.isfinite(curve.errors)]
     return {
         "name": curve.name,
         "axes": list(map(names.index, curve.over)),
-        "instants": curve.instants,
+        "instants": instants,
         "orders": orders.tolist(),
         "series": series.astype("<f8"),
         "span": [values.min(), values.max()],
@@ -38,15 +40,15 @@ def curve_data(curve: Curve, statement: Statement) -> dict[str, Any]:
 
 
 def _fitted(unit: Floats, axes: Sequence[int], values: Floats) -> tuple[Any, Floats, float]:
-    """The least-squares series that best foretells a member left out, and its worst error there.
+    """Find the least-squares series that best foretells a design left out, and its worst miss.
 
-    unit (members, ranges) varies along `axes`. values: (instants, members).
+    unit (designs, ranges) varies along `axes`. values: (instants, designs).
     Gives the terms' orders (terms, ranges), and the coefficients (instants, terms).
     """
     orders, angles = np.zeros((1, unit.shape[1]), int), np.arccos((2 * unit - 1).clip(-1, 1))
     if not axes:
         return orders, values, 0.0
-    # On a grid, a higher order would pass through every member, and swing unseen between them.
+    # On a grid, a higher order would pass through every design, and swing unseen between them.
     fits, highest = [], len(np.unique(unit[:, axes[0]])) - 2
     is_at_an_end = (np.abs(unit - 0.5) > 0.5 - 1e-9).any(axis=1)  # leaving it out would extrapolate
     for _ in range(_MOST_DEGREE):

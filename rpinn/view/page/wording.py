@@ -13,50 +13,53 @@ _GREEK = dict(zip(_GREEK_NAMES.split(), "αβγδεηθκλμνπρστω", stri
 _NUMBER = r"-?\d+(?:\.\d+)?(?:e[-+]?\d+)?"
 # How each entry under these keys of a problem is headed and written.
 _ENTRIES = {
+    "equations": ("Equation", "{1}"),
+    "constraints": ("Constraint", "{1}"),
+    "domain": ("Domain", "{} ∈ [{}]"),
+    "coordinates": ("Coordinates", "{1}"),
+    "periodic": ("Periodic in", "{1}"),
+    "complex": ("Complex", "{1}"),
     "within": ("Within", "{}: {}"),
     "without": ("Without", "{}: {}"),
     "conditions": ("On {}", "{1}"),
     "interfaces": ("Between {}", "{1}"),
     "only": ("Only", "{} where {}"),
+    "tables": ("With", "{} from a table"),
     "parameters": ("With", "{} = {}"),
     "define": ("With", "{} = {}"),
     "units": ("Unit", "{} in {}"),
     "outputs": ("Output", "{} = {}"),
     "exact": ("Exact", "{} = {}"),
 }
-_LISTS = {"coordinates": "Coordinates", "periodic": "Periodic in", "complex": "Complex"}
 
 
 def statement_lines(statement: Statement) -> Iterator[tuple[str, str]]:
-    """Headings, each with a formula."""
-    content, domain = statement.content, statement.domain
-    yield from (("Equation", equation) for equation in content["equations"])
+    """Yield the problem as headings, each with a formula."""
+    content = statement.content
     if modes := content.get("modes"):
         which = "lowest" if modes["near"] is None else f"nearest to {modes['near']:g}"
-        yield "Modes", f"the {modes['count']} values of {modes['parameter']} that are {which}"
-        given = {k: entry for k, entry in content["parameters"].items() if k != modes["parameter"]}
-        content = content | {"parameters": given}
-    yield from (("Constraint", constraint) for constraint in content.get("constraints", ()))
-    box = ",  ".join(f"{name} ∈ [{a:g}, {b:g}]" for name, (a, b) in content["domain"].items())
-    mesh = domain.mesh if domain.file else None
-    yield "Domain", f"a mesh of {len(mesh.cells):,} cells within {box}" if mesh else box
-    yield from ((title, _text(content[key])) for key, title in _LISTS.items() if content.get(key))
-    for name, entry in content.get("tables", {}).items():
-        yield "With", f"{name}({', '.join(entry['of'])}) from a table"
+        sought = {modes["parameter"]: f"the {modes['count']} eigenvalues that are {which}"}
+        content = content | {"parameters": content["parameters"] | sought}
     for key, (heading, line) in _ENTRIES.items():
-        for name, entry in content.get(key, {}).items():
+        entries = content.get(key) or []
+        entries = [entries] if isinstance(entries, str) else entries
+        for name, entry in entries.items() if isinstance(entries, dict) else enumerate(entries):
             yield heading.format(name), line.format(name, _text(entry))
+        if key == "domain" and (mesh := statement.domain.file):
+            yield "Mesh", f"{len(mesh.cells):,} cells"
 
 
 def _text(entry: Any) -> str:
+    if isinstance(entry, list):
+        return ",  ".join(map(_text, entry))
     if not isinstance(entry, dict):
-        return ",  ".join(entry) if isinstance(entry, list) else str(entry)
+        return f"{entry:g}" if isinstance(entry, float) else str(entry)
     if "range" in entry:
         return "any of [{:g}, {:g}]".format(*entry["range"])
     if "guess" in entry:
         kind = f"a function of {', '.join(entry['of'])}, " if entry.get("of") else ""
         return f"? ({kind}learned from {entry['guess']})"
-    return str(entry["value"])
+    return str(entry.get("value"))
 
 
 def prose(text: str) -> Markup:

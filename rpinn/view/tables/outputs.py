@@ -22,8 +22,8 @@ from rpinn.view.vtk.lattice import instants
 
 _ERROR = "_estimated_error"
 _STEPS, _STEPS_A_SWING = (10, 40, 200), 20  # of time: the least counts to choose from
-_SIDES = {0: 1, 1: 21, 2: 9}  # members along each range, by the number of ranges
-_SCATTERED = 48  # members for each range, where there are more
+_SIDES = {0: 1, 1: 21, 2: 9}  # designs along each range, by the number of ranges
+_SCATTERED = 48  # designs for each range, where there are more
 _ROWS = 150, 20_000  # that a table may always have, and at most
 _POINTS, _ERROR_POINTS = 500_000, 75_000  # to spend on an output, and on its error
 _MOST_POINTS, _ROUNDING = 5_000_000, 1e-7  # if a coarse rule loses more than this share
@@ -33,21 +33,13 @@ _LEAST_ERROR_ROWS = 5
 
 @dataclass(frozen=True, eq=False)
 class Curve:
-    """rows (n, len(over)): all `members` at each instant. errors are NaN where not known."""
+    """rows (n, len(over)): all designs at each instant. errors are NaN where not known."""
 
     name: str
     over: tuple[str, ...]
     rows: Floats
     values: Floats
     errors: Floats
-
-    @property
-    def instants(self) -> int:
-        return len(np.unique(self.rows[:, 0])) if self.over[0] == TIME else 1
-
-    @property
-    def members(self) -> Floats:
-        return self.rows[: len(self.rows) // self.instants, int(self.over[0] == TIME) :]
 
 
 def write_outputs(folder: Path, answer: Answer) -> None:
@@ -62,14 +54,14 @@ def write_outputs(folder: Path, answer: Answer) -> None:
     for over, group in groups.items():
         costs = [_cost(field.problem, quantity) for quantity in group]
         rows = _rows(field, over, int(np.clip(_POINTS // max(costs), *_ROWS)))
-        found = dict(zip(over, rows.T, strict=True))
+        named = dict(zip(over, rows.T, strict=True))
         for quantity, cost in zip(group, costs, strict=True):
             values, lost = _values(field, quantity, rows, cost, allowed)
             errors = lost + _errors(pairs, quantity, rows, _ERROR_POINTS // cost)
             for label, value, error in zip(quantity.labels, values.T, errors.T, strict=True):
-                found |= {label: value, label + _ERROR: error}
-        for cells in np.column_stack(list(found.values())).tolist():
-            table.append({name: x for name, x in zip(found, cells, strict=True) if x == x})
+                named |= {label: value, label + _ERROR: error}
+        for cells in np.column_stack(list(named.values())).tolist():
+            table.append({name: x for name, x in zip(named, cells, strict=True) if x == x})
     axes = [name for name in columns(field.statement) if any(name in over for over in groups)]
     labels = [label for quantity in varying for label in quantity.labels]
     suffixes = ("", _ERROR) if pairs else ("",)
@@ -82,10 +74,10 @@ def read_outputs(folder: Path, problem: Problem) -> list[Curve]:
     table, curves = read_csv(folder / OUTPUTS), []
     axes = [name for name in columns(problem.statement) if name in table[0]]
     for quantity in _varying(problem):
-        own = [row for row in table if tuple(name for name in axes if row[name]) == quantity.over]
+        rows = [row for row in table if tuple(name for name in axes if row[name]) == quantity.over]
         for label in quantity.labels:
             names = [*quantity.over, label, label + _ERROR]
-            cells = np.array([[row.get(name) or "nan" for name in names] for row in own], float)
+            cells = np.array([[row.get(name) or "nan" for name in names] for row in rows], float)
             curves.append(Curve(label, quantity.over, cells[:, :-2], cells[:, -2], cells[:, -1]))
     return curves
 
@@ -95,7 +87,7 @@ def _varying(problem: Problem) -> list[Quantity]:
 
 
 def _cost(problem: Problem, quantity: Quantity) -> int:
-    """The points at which the field is evaluated for one row."""
+    """Count the points at which the field is evaluated for one row."""
     symbols = reductions_in(*quantity.components)
     for symbol in symbols:
         symbols += reductions_in(symbol.reduction.body)
@@ -105,7 +97,7 @@ def _cost(problem: Problem, quantity: Quantity) -> int:
 
 
 def _rows(field: Field, over: Sequence[str], most: int) -> Floats:
-    """A grid over one or two ranges, and scattered members of more; each at even steps of time."""
+    """Choose a grid of designs, or scattered ones in over two ranges; each at even instants."""
     spans = [span for name, span in ranges(field.statement.content).items() if name in over]
     if len(spans) in _SIDES:
         side = np.linspace(0, 1, _SIDES[len(spans)])
@@ -114,23 +106,21 @@ def _rows(field: Field, over: Sequence[str], most: int) -> Floats:
         from scipy.stats import qmc
 
         # Closer together near the ends, where a polynomial would otherwise swing.
-        unit = (
-            np.sin(np.pi / 2 * qmc.Halton(len(spans), rng=0).random(_SCATTERED * len(spans))) ** 2
-        )
-    members = np.array([[s.at(x) for s, x in zip(spans, row, strict=True)] for row in unit])
-    rows = members
+        unit = qmc.Halton(len(spans), rng=0).random(_SCATTERED * len(spans))
+        unit = np.sin(np.pi / 2 * unit) ** 2
+    rows = designs = np.array([[s.at(x) for s, x in zip(spans, row, strict=True)] for row in unit])
     if TIME in over:
         steps = max(_STEPS[0], most // len(unit))
         least = max(count for count in _STEPS if count <= steps)
         times = instants(field, least, _STEPS_A_SWING, steps - steps % least)
-        rows = np.column_stack([times.repeat(len(unit)), np.tile(members, (len(times), 1))])
+        rows = np.column_stack([times.repeat(len(unit)), np.tile(designs, (len(times), 1))])
     return np.char.mod("%.14g", rows).astype(float)  # 0.3, and not 0.30000000000000004
 
 
 def _values(
     field: Field, quantity: Quantity, rows: Floats, cost: int, allowed: float
 ) -> tuple[Floats, Floats | float]:
-    """The values (rows, components), and what their quadrature loses.
+    """Give the values (rows, components), and what their quadrature loses.
 
     A coarse rule serves for many rows if, at a few, it loses less than the `allowed` share; or if
     the full rule would take too long.
@@ -151,9 +141,9 @@ def _spread(rows: int, count: int) -> Indices:
 def _errors(
     pairs: Sequence[tuple[Field, Field]], quantity: Quantity, rows: Floats, count: int
 ) -> Floats:
-    """The size of the output's change from a field to its rival, at about `count` places; else NaN.
+    """Give the output's change from a field to its rival, at about `count` places; else NaN.
 
-    In a family it is the largest among the members that were assessed.
+    In a family it is the largest among the designs that were assessed.
     """
     has_time = TIME in quantity.over
     times, instant = np.unique(rows[:, 0] * has_time, return_inverse=True)
