@@ -195,10 +195,10 @@ def section(mesh: Mesh, axis: int, level: float) -> tuple[Mesh, Indices, Callabl
 
 
 def survey(field: Field) -> Floats:
-    """Draw points of the domain and then of its conditions, each with a design of the family."""
-    regions = [term.region for term in field.problem.conditions if term.region]
-    edges = [probes(field.problem, region, _EDGE)[0] for region in regions]
-    return np.vstack([probes(field.problem, None, _SURVEY, to_ends=False)[0], *edges])
+    """Draw points of the domain and then of its conditions, but none in a singular corner."""
+    problem = field.problem
+    regions = [(None, _SURVEY), *((term.region, _EDGE) for term in problem.conditions)]
+    return np.vstack([probes(problem, region, n, to_ends=False)[0] for region, n in regions])
 
 
 def surveyed_line(field: Field, axes: int = 3, when: float = 1.0) -> tuple[Floats, int]:
