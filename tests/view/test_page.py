@@ -241,7 +241,8 @@ def test_the_page_knows_every_feature_and_activation(browser, published, tmp_pat
     page = Page(browser, run, tmp_path)
     for point in ([0.3, 0.6, 1.5], [0.9, 0.1, 1.2], [0, 0, 1]):
         page.go_to(**dict(zip("xyt", point, strict=True)))
-        assert page.reading()[0] == pytest.approx(page.model(page.reading()[1])[0, 0], rel=1e-5)
+        # The page prints eight digits of the largest value, which the pole at (1, 1) makes large.
+        assert page.reading()[0] == pytest.approx(page.model(page.reading()[1])[0, 0], abs=1e-4)
     for activation in ("sin", "sigmoid", "silu", "softplus"):
         # One neuron that passes the first input on, which is -0.8 here.
         plain = model.changed(

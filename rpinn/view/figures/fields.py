@@ -99,9 +99,7 @@ class Shown:
                 scale = Scale.logarithmic("standard error", [spreads[name]])
                 draw_field(sheet, cut, f"standard error of {name}", spreads[name], scale)
         if sheet.axes:
-            data = np.vstack(
-                [term.points for term in self.problem.terms if term.points is not None]
-            )
+            data = np.vstack([t.points for t in self.problem.terms if t.points is not None])
             title = "measurements" + ", projected" * bool(cut.fixed)
             draw_points(sheet, cut, title, data, np.full(len(data), DATA))
 
