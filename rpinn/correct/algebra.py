@@ -206,11 +206,8 @@ class Jacobian:
             sums = each(lambda pair: sum(pair[1:], pair[0]), pairs, size // 100)
             del pairs
         kind, skeleton = sums[0].dtype, self._inverse(sums.pop(), layout)
-        price = (
-            3e-5
-            + 2e-8 * len(layout.rank)
-            + 1e-9 * len(cells) * len(inner) * (len(inner) + 2 * len(outer))
-        )
+        room = sum(own.inverse.nbytes + 2 * own.left.nbytes for own in interiors)
+        price = 3e-5 + 2e-8 * len(layout.rank) + 6e-11 * room
 
         def solve(loads: Floats) -> Floats:
             vector = loads.T.astype(kind, order="C").ravel()
@@ -243,7 +240,7 @@ def _in_time(matrices: Floats, rate: Floats, is_stored: bool, order: int) -> Flo
     weights = before.T[:, :, None] * np.linalg.matrix_power(rate, order)[:, None]
     weights = weights if len(matrices) > 1 else weights.sum(axis=0, keepdims=True)
     found = matrices.reshape(len(matrices), -1).T @ weights.reshape(len(matrices), -1)
-    work.spend(2e-5 + 4e-9 * found.size)
+    work.spend(2e-5 + 2.5e-9 * found.size)
     return found.reshape(n, a, b, count, count).swapaxes(2, 3).reshape(n, a * count, b * count)
 
 
@@ -273,7 +270,7 @@ def _condensed(
         raise Failure(_SINGULAR) from None
     right = inverse @ b
     d -= c @ right
-    work.spend(1e-4 + flat.nbytes / 8 * (4e-9 + 2e-10 * len(inner)))
+    work.spend(1e-4 + flat.nbytes / 8 * (4e-9 + 1e-10 * len(inner)))
     return inverse, c, right, d
 
 
@@ -284,7 +281,7 @@ def _assembled(blocks: list[tuple[Indices, Indices, Floats]], rank: Indices) -> 
     data, i, j = (
         own[0] if len(own) == 1 else np.concatenate(own) for own in (entries, rows, columns)
     )
-    work.spend(2e-4 + 3e-8 * len(data))
+    work.spend(2e-4 + 2e-8 * len(data))
     return sparse.csr_array((data, (i, j)), shape=(rank.max() + 1,) * 2)
 
 

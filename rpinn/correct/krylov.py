@@ -36,7 +36,7 @@ def two_level(
 
     image = sparse.vstack(each(lambda strip: strip @ prolongation, strips, matrix.nnz), "csr")
     coarse = Factors(restriction @ image, "MMD_AT_PLUS_A", 0)
-    price = 1e-9 * matrix.data.itemsize / 8 * matrix.nnz
+    price = 8e-10 * matrix.data.itemsize / 8 * matrix.nnz
     work.spend(20 * price)
     vector, root = np.random.default_rng(0).normal(size=len(diagonal)), np.abs(diagonal) ** -0.5
     for _ in range(12):
