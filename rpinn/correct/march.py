@@ -43,6 +43,8 @@ class Options:
     wait: int = 4  # steps from one coarsening of the mesh to the next
     local: float = 0.05  # of the domain: a wave that needs more refined gets an even mesh
     trial: float = 0.08  # of the work that is left: after this, a march's pace is judged
+    telling: float = 0.25  # of the span: so much must be done by then, or else
+    recent: int = 32  # so many steps since half the time, lest one factorisation mislead
     overrun: float = 1.5  # of the work that is left: a march that seems to need more gives up
     finest_smooth: float = 2e-4  # of the domain: rounding grows as a high power of 1/width
 
@@ -259,7 +261,9 @@ class _Pace:
         self.spent.append((share, now := work.spent()))
         if (left := self.goal.left) <= 0:
             raise Exhausted(self.goal.shortage)
-        if now - self.spent[0][1] > OPTIONS.trial * left and share > 0:
+        recent = len(self.spent) - bisect(self.spent, (share / 2, np.inf))
+        is_telling = share > OPTIONS.telling or recent > OPTIONS.recent
+        if is_telling and now - self.spent[0][1] > OPTIONS.trial * left:
             # A start is often dear, so the last two doublings of the time tell what follows.
             quarter, half = (self._spent_by(share / parts) for parts in (4, 2))
             growth = np.clip((now - half) / (half - quarter + 1e-9), 1.01, 2)

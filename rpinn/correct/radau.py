@@ -17,6 +17,7 @@ from rpinn.correct.polynomials import lagrange
 
 _PER_FACTORISATION = 3
 _KEPT = {0: 1, 1: 12, 2: 3, 3: 2}  # factorisations for different lengths of step, by dimension
+_ROOM = 1_000_000  # the most dofs times stages in all of those
 
 
 @cache
@@ -102,6 +103,9 @@ class Stepper:
 
         key = float(f"{end - state.time:.10e}")
         solver = self._solvers.pop(key, None)
+        kept = min(_KEPT[discrete.system.d], _ROOM // guess.size) if discrete.is_constant else 1
+        while self._solvers and len(self._solvers) >= kept:
+            self._solvers.popitem(last=False)
         if discrete.is_constant and discrete.system.d < 3 and not discrete.system.multipliers:
             solver = solver or inverse(guess)
             values = state.rates[0] - solver(residual(state.rates[:1]))
@@ -115,8 +119,6 @@ class Stepper:
         if not (solver and np.isfinite(values).all()):
             raise Failure("the solution is not finite")
         self._solvers[key] = solver
-        while len(self._solvers) > (_KEPT[discrete.system.d] if discrete.is_constant else 1):
-            self._solvers.popitem(last=False)
         found = rates(values)
         stored = discrete.residual(found)[1, -1] if stores else state.stored
         return found, State(end, np.array([own[-1] for own in found[:-1]]), stored)

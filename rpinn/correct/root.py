@@ -23,7 +23,7 @@ from rpinn.problem.outputs.reductions import Reduced
 
 _CELLS = {1: 12, 2: 48, 3: 300}  # about as many as a first tiling has
 _LONGEST = 12  # a box's first grid has at most so many times the lines along one axis as another
-_MOST_LINES = {1: 50_000, 2: 40, 3: 10}  # of a box's first grid, that follow breakpoints
+_MOST_LINES = {1: 50_000, 2: 160, 3: 10}  # of a box's first grid, that follow breakpoints
 _MOST_FOLLOWING = 20_000  # cells, up to which breakpoints are followed by bisection
 _ON = 1e-9  # of the domain's extent
 

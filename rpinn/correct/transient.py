@@ -33,7 +33,7 @@ class Options:
     slightest: float = 0.4  # the largest that is worth a march
     looser: float = 5.0  # the tolerance of a check, where no stricter march can be made
     least: float = 1e-13  # a tolerance below which rounding takes over
-    growth: tuple[float, ...] = (0.05, 0.15, 0.3, 0.5)  # the work goes as 1/tolerance to this power
+    growth: tuple[float, ...] = (0.05, 0.15, 0.5, 0.7)  # the work goes as 1/tolerance to this power
     near: float = 3e-3  # a network with a larger error saves no work
     reach: float = 1e3  # nor does one whose error is so many tolerances
     further: int = 5  # the most that the degree and the stages rise by, where errors add up
