@@ -34,19 +34,21 @@ def workers(threads: int) -> Iterator[Map]:
 
     # A BLAS that is built on OpenMP keeps its limit for each thread, so each helper sets it too.
     limit = partial(ThreadpoolController().limit, limits=1, user_api="blas")
-    with limit(), ThreadPoolExecutor(threads, initializer=limit) as pool:
+    with limit(), ThreadPoolExecutor(max(threads - 1, 1), initializer=limit) as pool:
         yield serial_map if threads == 1 else partial(_shared_map, pool, threads - 1)
 
 
 def _shared_map(
     pool: ThreadPoolExecutor, helpers: int, function: Callable[[Any], Any], pieces: Iterable[Any]
 ) -> list[Any]:
-    """The caller works too, so a helper that is slow to wake costs nothing: it finds no piece."""
+    """The caller takes the first piece and works on, so a helper that is busy costs nothing."""
     waiting = deque(enumerate(pieces))
     results: list[Any] = [None] * len(waiting)
 
-    def work() -> None:
+    def work(*first: tuple[int, Any]) -> None:
         try:
+            for number, piece in first:
+                results[number] = function(piece)
             while True:
                 try:
                     number, piece = waiting.popleft()
@@ -56,8 +58,9 @@ def _shared_map(
         finally:
             waiting.clear()  # after a failure, no other piece begins
 
-    asked = [pool.submit(work) for _ in range(min(helpers, len(waiting) - 1))]
-    work()
+    first = [waiting.popleft()] if waiting else []
+    asked = [pool.submit(work) for _ in range(min(helpers, len(waiting)))]
+    work(*first)
     for helper in asked:
         if not helper.cancel():
             helper.result()

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rpinn.base.arrays import Floats, Mask
+from rpinn.base.arrays import Floats
 from rpinn.base.settings import Settings
 from rpinn.network.model import Model
 from rpinn.problem.breakpoints import breakpoints
@@ -73,7 +73,7 @@ class Sampler:
             adaptive = join(*[adaptive] * method.accumulates, new[new.kind == ADAPTIVE])
             background = new[new.kind == BACKGROUND] if new.count(BACKGROUND) else background
         points = join(background, adaptive, *others)
-        return Sample(self._weighed(points[self._defined(points)]), findings)
+        return Sample(self.usable(points), findings)
 
     def _place(self, model: Model, settings: Settings, member: Floats | None = None) -> Sample:
         """Return the method's adaptive points, and its background if it replaces that too."""
@@ -121,13 +121,13 @@ class Sampler:
         at = self._spread(points) if member is None else self.members.at(points, member)
         return self.misfit(at)
 
-    def _defined(self, points: PointSet) -> Mask:
-        """A new point where the network leaves a root's or a logarithm's domain cannot be used."""
+    def usable(self, points: PointSet) -> PointSet:
+        """Weigh the points, less those where the network leaves the domain of a root or log."""
         defined = np.ones(len(points.points), bool)
         for term in np.unique(points.term[points.kind != DATA]):
             if (finite := self.misfit(points[points.term == term]) < UNDEFINED).any():
                 defined[points.term == term] = finite
-        return defined
+        return self._weighed(points[defined])
 
     def _background(self, old: PointSet | None = None) -> PointSet:
         """With materials, half of the points are shared equally, so that a thin one gets enough."""

@@ -1,7 +1,5 @@
 """Sequences of points that fill the unit cube, and the domain."""
 
-import warnings
-
 import numpy as np
 
 from rpinn.base.arrays import Floats
@@ -25,9 +23,7 @@ def unit_points(sequence: str, count: int, dimension: int, rng: np.random.Genera
     if sequence == "hammersley":
         first = (np.arange(count) + rng.random()) / count
         return np.column_stack([first, qmc.Halton(dimension, rng=rng).random(count)[:, :-1]])
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The balance properties")  # count is no power of two
-        return qmc.Sobol(dimension, rng=rng).random(count)
+    return qmc.Sobol(dimension, rng=rng).random_base2((int(count) - 1).bit_length())[:count]
 
 
 def _grid(count: int, dimension: int, rng: np.random.Generator) -> Floats:

@@ -5,15 +5,18 @@ with the same bits.
 """
 
 import math
+import operator
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from rpinn.base.errors import SolveError
 from rpinn.base.settings import Settings
-from rpinn.base.threads import Map
+from rpinn.base.threads import Map, serial_map
 from rpinn.mesh.simplex import Mesh
 from rpinn.network.grow import padded, widened
 from rpinn.network.model import Model, count_weights
@@ -53,7 +56,7 @@ class Job:
 
 
 def first_state(model: Model, iteration: int = 0, is_new: bool = True) -> TrainingState:
-    """A state with no points yet; its trainer draws them. A new model's making counts as work."""
+    """Return a state whose trainer will draw its points. A new model's making counts as work."""
     nowhere = PointSet.of(np.empty((0, 0)), BACKGROUND)
     return TrainingState(
         model.theta, nowhere, iteration=iteration, work=is_new * setup_work(model.problem)
@@ -88,7 +91,7 @@ class Trainer:
 
     def train(self, limits: Limits, rule: Callable[[], Ending | None]) -> Ending:
         """Take steps until a limit is reached, or until the rule, between two blocks, ends it."""
-        state, ending = self.state, None
+        state, spread, ending = self.state, self.job.spread, None
         while ending is None:
             begins = state.step == 0 or self.loss.block_end(state.step - 1) == state.step
             ending = self._limit_reached(limits)
@@ -101,13 +104,20 @@ class Trainer:
             if not state.history:
                 self._record(_finite(squared(objective.residuals(state.theta))), limits, True)
             if is_fresh:
-                state.descent.note_fresh(objective.losses(state.theta))
-            ending = ending or self._take_steps(objective, limits)
+                losses = objective.losses(state.theta)
+                if self.loss.lags and sum(losses.values()) == np.inf:  # older weights placed them
+                    state.points = self.loss.sampler(state.theta, state.step).usable(state.points)
+                    losses = (objective := self.loss.objective(state)).losses(state.theta)
+                state.descent.note_fresh(losses)
+            tasks: list[Callable[[], Any]] = [partial(self._take_steps, objective, limits)]
+            if self.loss.lags and state.draw_theta is not None and spread is not serial_map:
+                tasks.append(partial(self.loss.draw, state, self.loss.block_end(state.step)))
+            ending = ending or spread(operator.call, tasks)[0]
         self._record(state.loss or 0.0, limits, True)
         return ending
 
     def _take_steps(self, objective: Objective, limits: Limits) -> Ending | None:
-        """To the end of the block, or to a limit."""
+        """Take steps to the end of the block, or to a limit."""
         state, job, training = self.state, self.job, self.job.settings.training
         end = min(self.loss.block_end(state.step), limits.steps or 2**62)
         work = step_work(self.loss.model, job.settings, int(objective.ends[-1]), len(state.theta))
@@ -174,7 +184,8 @@ class Trainer:
                 for steps, theta in state.snapshots.items()
             }
             state.network = model = widened(model, width, inside.points, chance, rng)
-        state.theta, state.eta_theta, state.descent = model.theta, None, descent
+        state.theta, state.descent = model.theta, descent
+        state.draw_theta = state.eta_theta = None
         self._use(model)
 
     def _use(self, model: Model) -> None:

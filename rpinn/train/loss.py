@@ -58,6 +58,16 @@ class Loss:
         steps = _LINE_SEARCHES if training.optimizer == "lbfgs" else 1
         self._attending = steps if self.method.attends else 0
         self._estimate: Estimate | None = None
+        self._drawn: dict[int, PointSet] = {}
+
+    @property
+    def lags(self) -> bool:
+        """Whether each draw reads the weights of the draw before, and so can run beside the steps.
+
+        That costs a long training little, but a short one, or a fit to data, cannot spare the lag.
+        """
+        is_long = self.iteration and self.settings.automatic and self.settings.answer == "network"
+        return bool(is_long) and not (self.method.attends or self.model.problem.has_data)
 
     def block_end(self, step: int) -> int:
         """Return the first step after this one at which the objective changes."""
@@ -90,20 +100,34 @@ class Loss:
         """Change the points as a block begins; true if they are fresh, for the problem as given."""
         every, rba, step = self.settings.training.redraw_every, self.settings.rba, state.step
         redraws = bool(every and step % every == 0)
-        if every and redraws and (step or not self.iteration):  # else the sample stage drew them
-            # eta_K changes slowly, so one serves a few draws. None can stand for a whole family.
-            if state.eta_theta is None or step % max(_ETA_STEPS, every) < every:
-                state.eta_theta, self._estimate = state.theta, None
-            if self.mesh and not (self._estimate or self.model.problem.family):
-                self._estimate = self._eta(self.model.with_theta(state.eta_theta), self.settings)
-            sampler = self.sampler(state.theta, step, self._estimate)
-            state.points = sampler.next(state.points, False).points
+        if redraws and (step or not self.iteration):  # or else the sample stage has drawn them
+            if not self.lags or state.draw_theta is None:
+                self._aim(state, step)
+            state.points, self._drawn = self.draw(state, step), {}
+        if every and redraws and self.lags:
+            self._aim(state, step + every)
         if self._attending and step % self._attending == 0:
             inside, attention = state.points.term == 0, state.points.attention.copy()
             misfit = self.misfit(state.theta, state.points[inside], step)
             attention[inside] = attend(attention[inside], misfit, rba, self._attending)
             state.points = replace(state.points, attention=attention)
         return redraws and not self.continuation.goes_on(step)
+
+    def draw(self, state: TrainingState, step: int) -> PointSet:
+        """Return the points from this step on. It reads nothing that the steps before it change."""
+        assert state.draw_theta is not None and state.eta_theta is not None
+        if step not in self._drawn:
+            if self.mesh and not (self._estimate or self.model.problem.family):
+                self._estimate = self._eta(self.model.with_theta(state.eta_theta), self.settings)
+            sampler = self.sampler(state.draw_theta, step, self._estimate)
+            self._drawn[step] = sampler.next(state.points, False).points
+        return self._drawn[step]
+
+    def _aim(self, state: TrainingState, step: int) -> None:
+        """Let the present weights place the points of that step. One eta_K serves a few draws."""
+        state.draw_theta, every = state.theta, self.settings.training.redraw_every or 1
+        if state.eta_theta is None or step % max(_ETA_STEPS, every) < every:
+            state.eta_theta, self._estimate = state.theta, None
 
     def objective(self, state: TrainingState) -> Objective:
         """Return w_f MSE(equations) + w_b MSE(conditions) + w_i MSE(data) as one sum of squares."""

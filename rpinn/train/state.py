@@ -140,7 +140,7 @@ class TrainingState:
     stage had nothing to do. snapshots: theta by steps, for later scoring.
     ending: None while the stage runs. findings: figures and warnings for the metrics.
     estimated_error, note: for display.
-    eta_theta: the weights whose eta_K places the points.
+    draw_theta, eta_theta: the weights whose residual, and whose eta_K, place the next points.
     network: the one that theta belongs to, once it has grown. windows: those of the sweep so far.
     assessment: that of the stage's result, if the stage made one.
     """
@@ -164,6 +164,7 @@ class TrainingState:
     descent: Descent = field(default_factory=Descent)
     fit: Fit = field(default_factory=Fit)
     sweep: Sweep | None = None
+    draw_theta: Floats | None = None
     eta_theta: Floats | None = None
     network: Model | None = None
     windows: Model | None = None
