@@ -6,7 +6,7 @@ dependencies:
   - pip
   - h5py>=3.11
   - jinja2>=3.1
-  - matplotlib-base>=3.9
+  - matplotlib-base>=3.9.2
   - meshio>=5.3.5
   - numba>=0.61
   - numpy>=2.1
