@@ -102,7 +102,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         # Imports make many objects and no garbage. Looking for some takes a fifth of a short solve.
         gc.set_threshold(100_000)
         atexit.register(gc.freeze)
-        signal.signal(signal.SIGTERM, signal.default_int_handler)
+        for number in (signal.SIGINT, signal.SIGTERM):  # as its workers do, even in the background
+            signal.signal(number, signal.default_int_handler)
     options = _options(list(sys.argv[1:] if arguments is None else arguments))
     name, log, console = options.pop("command"), logging.getLogger("rpinn"), Console(live=False)
     log.addHandler(console)

@@ -56,7 +56,8 @@ def unbroken(folder, tmp_path):
 def test_solve_goes_on_after_ctrl_c_and_sigkill_and_works_alone(folder, unbroken, capsys):
     command = ["rpinn", "solve", "config/rod.yaml", "--out", "à {b}", "--cores", "2"]
     command += [f"--set={key}={value}" for key, value in SETTINGS.items()]
-    output = interrupt(folder, command, lambda pid: os.killpg(pid, signal.SIGINT), 130)
+    as_in_the_background = ["sh", "-c", 'trap "" INT; exec "$@"', "sh", *command]
+    output = interrupt(folder, as_in_the_background, lambda pid: os.killpg(pid, signal.SIGINT), 130)
     assert output.endswith("The same command goes on from here.\n")
 
     def meet_a_second_run_and_kill(pid):
