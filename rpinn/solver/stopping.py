@@ -34,8 +34,6 @@ class Thresholds:
     gain: float = 1.5
     # A fresh loss so many times the trained one shows that the network is wrong between the points.
     overfit: float = 30.0
-    # Points on conditions are cheap, so a smaller part of that excess is enough to add some.
-    overfit_conditions: float = 30.0
     # Points become more by this factor, up to where they cost more than they gain.
     more_points: float = 1.5
     most_rows_per_weight: float = 6.0
@@ -223,6 +221,13 @@ def has_levelled(descent: Descent) -> bool:
     return bool(THRESHOLDS.gain * np.median(fresh[-n:]) > np.median(fresh[-2 * n : -n]))
 
 
+def needs_points(descent: Descent) -> bool:
+    """Tell whether the network is wrong between its points, and more of them could pay."""
+    overfit = max(descent.overfit, descent.residual**2 / (descent.trained or np.inf))
+    can_add = descent.rows_per_weight < THRESHOLDS.most_rows_per_weight
+    return can_add and overfit > THRESHOLDS.overfit
+
+
 def cover_conditions(trainer: Trainer) -> bool:
     """Add points on the conditions, if the network is wrong between those.
 
@@ -230,7 +235,7 @@ def cover_conditions(trainer: Trainer) -> bool:
     anew between its few points. Such points are also the cheapest cure.
     """
     descent = trainer.state.descent
-    is_sparse = descent.overfit * descent.conditions_share > THRESHOLDS.overfit_conditions
+    is_sparse = descent.overfit * descent.conditions_share > THRESHOLDS.overfit
     if is_short := is_sparse and descent.on_conditions < THRESHOLDS.most_on_conditions:
         more = THRESHOLDS.more_points * descent.on_conditions
         trainer.resize(trainer.model.sizes[1], replace(descent, on_conditions=more))
@@ -244,8 +249,8 @@ def grow(trainer: Trainer, most_work: float) -> bool:
     most = sizes.MOST_WEIGHTS if settings.training.device == "cpu" else sizes.MOST_ON_A_DEVICE
     can_widen = "network.width" in settings.automatic and len(state.theta) < most
     can_add = descent.rows_per_weight < THRESHOLDS.most_rows_per_weight
-    is_sparse = descent.overfit > THRESHOLDS.overfit or not can_widen
-    if is_sparse and can_add and "points.background" in settings.automatic:
+    is_sparse = needs_points(state.descent) or (can_add and not can_widen)
+    if is_sparse and "points.background" in settings.automatic:
         descent.rows_per_weight *= THRESHOLDS.more_points
     elif can_widen:
         width += 2 * max(1, round(width / 9))  # even, and about a fifth larger

@@ -155,6 +155,7 @@ class Windows:
                 break
             can_cut = length > shortest * (1.5 if is_lost else 4)
             cut_pays = is_lost or residual < before_cut / THRESHOLDS.cut_gain
+            cut_pays &= is_lost or not stopping.needs_points(window.descent)
             if is_stuck and not (can_cut and cut_pays) and stopping.grow(trainer, allowed):
                 before_cut = np.inf
             elif can_cut:
