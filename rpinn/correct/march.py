@@ -39,6 +39,7 @@ class Options:
     growth: float = 4.0  # the most of one step over the last
     resolved: float = 0.03  # the highest terms over a step's change; beyond it, growth is damped
     youth: float = 1 / 15  # of an era: earlier errors may be larger, as they last only briefly
+    ripple: float = 5e-3  # the highest terms within any one cell, where fronts may steepen
     effort: int = 7  # of Newton's method, beyond which the next step is no longer
     wait: int = 4  # steps from one coarsening of the mesh to the next
     local: float = 0.05  # of the domain: a wave that needs more refined gets an even mesh
@@ -81,7 +82,10 @@ class March:
         self._first, self._last = first, last = system.span
         self._residuals = [equation.whole for equation in system.equations]
         self._coarsest = resolved(subject, root_of(system).tiling, self.tolerance, self._residuals)
-        self._source, self._pace = start, _Pace(self.goal, [(0.0, work.spent())])
+        self._source, self._pace = (
+            start,
+            _Pace(self.goal, not self.is_tentative, [(0.0, work.spent())]),
+        )
         self._waited, self._wait = 0, np.inf if start else OPTIONS.wait
         self.archive = Archive(subject, max(self.goal.tolerance, self.tolerance), [first])
         initial = [r.xreplace({system.calculus.time: first}) for r in system.initial]
@@ -138,8 +142,8 @@ class March:
             self.scales = np.maximum(self.scales, self._sizes(values - values[0]))
         age = abs(end - self._era[0]) / (OPTIONS.youth * self._era[1])
         is_forgotten = d and not self.subject.system.has_waves
-        limits = OPTIONS.tail * self.tolerance * self.scales
-        limits *= np.clip(age**-0.5, 1, 1e3 if is_forgotten else 1)
+        allowed = OPTIONS.tail * self.tolerance * np.clip(age**-0.5, 1, 1e3 if is_forgotten else 1)
+        limits = allowed * self.scales
         excess = self._excess_in_time(values, is_loose, limits)
         factor = float(np.clip(0.85 * (excess + 1e-300) ** (-1 / self.stages), 0.1, OPTIONS.growth))
         if excess > 1 and not is_forced:
@@ -147,8 +151,11 @@ class March:
         if d:
             squares = remesh.squares_in_space(discrete, rates, limits)
             squares *= discrete.tiling.widths > self._smallest
-            levels = remesh.wanted_levels(discrete, squares)
-            if squares.sum() > 1 and self._refine(levels.clip(0)):
+            volumes = discrete.tiling.flat.volumes
+            within = squares * volumes.sum() / volumes * (allowed / OPTIONS.ripple) ** 2
+            within *= self.subject.system.may_steepen
+            levels = remesh.wanted_levels(discrete, np.maximum(squares, within / len(within)))
+            if max(squares.sum(), within.max()) > 1 and self._refine(levels.clip(0)):
                 return 1.0
         self.archive.add(discrete, values, end, self.scales)
         self.state, self._source = reached, (discrete, reached)
@@ -206,12 +213,15 @@ class March:
     def _polynomial(self, stages: Floats) -> tuple[Floats, Mask]:
         """The values (1 + stages, size) over a step, and whose start had to be extrapolated.
 
-        An impulse has no start of its own. Nor, after a jump, has an unknown without a rate.
+        An impulse has no start of its own. Nor, after a jump or on a new mesh, has an unknown
+        without a rate.
         """
         system, start = self.subject.system, self.state.rates[0]
         is_loose = system.is_impulse
+        if self._past is None:
+            is_loose = is_loose | np.equal(system.orders, 0)
         if self.state.time == self._era[0]:
-            is_loose = is_loose | np.equal(system.orders, 0) | system.may_jump
+            is_loose = is_loose | system.may_jump
         if is_loose.any():
             extrapolated = _rows(self.stages)[0] @ stages
             start = np.where(self.stepper.discrete.spread(is_loose), extrapolated, start)
@@ -225,6 +235,7 @@ class March:
             errors = np.where(is_loose, self._sizes(loose_tail @ values[1:]), errors)
             errors *= ~system.is_impulse[: system.unknowns]
         if self.state.time != self._era[0]:
+            errors *= ~is_loose  # their jolt on a new mesh would only grow in a shorter step
             # An L-stable step damps what grows too fast, so even a slight change is followed.
             slight = 1e-13 * self._sizes(values) + (1e-3 if system.d else 1e-9) * limits
             change = OPTIONS.resolved * self._sizes(values - values[0])
@@ -250,9 +261,13 @@ class March:
 
 @dataclass
 class _Pace:
-    """spent: shares of the span, each with the work that had been spent when it was reached."""
+    """spent: shares of the span, each with the work that had been spent when it was reached.
+
+    is_hasty: whether to judge early too, since an earlier march can stand in for this one.
+    """
 
     goal: Goal
+    is_hasty: bool
     spent: list[tuple[float, float]]
 
     def check(self, share: float) -> None:
@@ -261,19 +276,21 @@ class _Pace:
         self.spent.append((share, now := work.spent()))
         if (left := self.goal.left) <= 0:
             raise Exhausted(self.goal.shortage)
-        recent = len(self.spent) - bisect(self.spent, (share / 2, np.inf))
-        is_telling = share > OPTIONS.telling or recent > OPTIONS.recent
-        if is_telling and now - self.spent[0][1] > OPTIONS.trial * left:
-            # A start is often dear, so the last two doublings of the time tell what follows.
-            quarter, half = (self._spent_by(share / parts) for parts in (4, 2))
-            growth = np.clip((now - half) / (half - quarter + 1e-9), 1.01, 2)
-            rest = (now - half) * (share ** -np.log2(growth) - 1) * growth / (growth - 1)
-            if rest > OPTIONS.overrun * left:
-                raise Exhausted(self.goal.shortage)
+        paid, rest = now - self.spent[0][1], 0.0
+        if share > OPTIONS.telling:  # by the later half, since a start is often dear
+            rest = (paid - self._spent_by(share / 2)) * 2 * (1 - share) / share
+        elif self.is_hasty and len(self.spent) - bisect(self.spent, (share / 2,)) > OPTIONS.recent:
+            power = np.log(paid / (self._spent_by(share / 8) + 1e-9)) / np.log(8)
+            rest = paid * (share ** -min(power, 1) - 1)
+        if paid > OPTIONS.trial * left and rest > OPTIONS.overrun * left:
+            raise Exhausted(self.goal.shortage)
 
     def _spent_by(self, share: float) -> float:
         after = bisect(self.spent, (share, np.inf))
-        return float(np.interp(share, *np.transpose(self.spent[after - 1 : after + 1])))
+        return (
+            float(np.interp(share, *np.transpose(self.spent[after - 1 : after + 1])))
+            - self.spent[0][1]
+        )
 
 
 @cache

@@ -165,6 +165,18 @@ class System:
         """Whether there is inertia, so that errors travel on and do not die away."""
         return self.d > 0 and max(self.orders) > 1
 
+    @cached_property
+    def may_steepen(self) -> bool:
+        """Whether diffusion along a line depends on the unknowns, and so can make sharp fronts."""
+        slots = self.calculus.slots
+        curvatures = (
+            slope_of(equation.whole, symbol)
+            for equation in self.equations
+            for symbol, slot in slots(equation.whole).items()
+            if len(slot.axes) == 2
+        )
+        return self.d == 1 and not self.has_waves and any(map(slots, curvatures))
+
     @property
     def stores(self) -> bool:
         return any(equation.stored != 0 for equation in self.equations)

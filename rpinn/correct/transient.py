@@ -15,6 +15,7 @@ from rpinn.correct.correction import Correction, Ending, Goal
 from rpinn.correct.cycle import cycled
 from rpinn.correct.failure import Exhausted, Failure
 from rpinn.correct.march import March
+from rpinn.correct.ramp import with_ramps
 from rpinn.correct.root import root_of
 from rpinn.correct.subject import Subject
 from rpinn.correct.thinning import thinned
@@ -178,7 +179,10 @@ def _marched(
     fewer: by how much its degree and its stages are below those that suit its tolerance.
     """
     subject, begun = replace(judge.subject, uses_network=uses_network), work.spent()
-    subject = with_viscosity(subject, tolerance) if can_shock(subject.problem) else subject
+    if can_shock(subject.problem):
+        subject = with_viscosity(subject, tolerance)
+    elif subject.system.may_steepen:
+        subject = with_ramps(subject, tolerance)
     system, scales, least = subject.system, subject.model.scaling.size, 0
     accuracy = tolerance / (min(last.network_error, 1) ** 0.5 if last and uses_network else 1)
     if last and last.moments:

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
+from scipy.optimize import brentq
 
 from rpinn.correct.correction import Ending, Goal, load_correction
 from rpinn.correct.stage import correct
@@ -199,3 +200,45 @@ def test_a_long_march_is_stored_as_a_few_shapes(meets, untrained, monkeypatch, t
     slopes = field.derivatives(points, [(0,), (1,)])
     assert slopes[0,][:, 1] == pytest.approx(2000 * x * np.sin(t), abs=0.05)
     assert slopes[1,][:, 1] == pytest.approx(1000 * x**2 * np.cos(t), abs=0.05)
+
+
+def test_water_enters_dry_soil_as_boltzmanns_similarity_solution(untrained):
+    model = untrained("""
+    domain: {x: [0, 1], t: [0, 0.005]}
+    equations:
+      - u_t = diff(exp(6*u)*u_x, x)/10
+    conditions: {t = 0: u = 0, x = 0: u = 1, x = 1: u = 0}
+    """)
+
+    def profile(inflow):  # u and its flux along x / sqrt(t)
+        def slopes(eta, state):
+            slope = -10 * state[1] * np.exp(-6 * state[0])
+            return slope, eta * slope / 2
+
+        limits = {"rtol": 1e-9, "atol": 1e-12, "dense_output": True}
+        return solve_ivp(slopes, (0, 15), (1, inflow), "LSODA", **limits)
+
+    truth = profile(brentq(lambda inflow: profile(inflow).y[0, -1], 1, 2)).sol
+    found = correct(model, Goal(3e-3, 60))
+    x, t = (points := np.random.default_rng(0).uniform(0, [1, 0.005], (20_000, 2))).T
+    exact = truth(np.minimum(x / np.sqrt(t), 15))[0]
+    assert found.ending is Ending.MET
+    assert np.std(found.field_of(model)(points)[:, 0] - exact) < 3 * found.error * np.std(exact)
+
+
+def test_an_algebraic_unknown_survives_a_change_of_mesh(untrained):
+    model = untrained("""
+    domain: {x: [0, 1], y: [0, 1], t: [0, 0.025]}
+    unknowns: [c, mu]
+    equations:
+      - c_t = laplace(mu)
+      - mu = c^3 - c - 0.002*laplace(c)
+    conditions:
+      t = 0: c = 0.2 + 0.1*cos(2*pi*x)*cos(3*pi*y) + 0.05*cos(5*pi*x)
+      boundary: [dn(c) = 0, dn(mu) = 0]
+    outputs: {mass: "integral(c, t = 0.025)"}
+    """)
+    found = correct(model, Goal(1e-3, 20))
+    assert found.ending is Ending.MET
+    assert len(found.field_of(model).added.parts) > 1
+    assert found.outputs["mass"] == pytest.approx(0.2, abs=1e-5)
