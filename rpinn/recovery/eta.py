@@ -67,9 +67,9 @@ def _patches(mesh: Mesh, volumes: Floats, scheme: str) -> tuple[Indices, Indices
         has_vertex = csr_array((np.ones(mesh.cells.size), corners))
         pairs = vertex[~keep], cell[~keep]
         small = csr_array((np.ones(len(pairs[0])), pairs), has_vertex.T.shape)
-        wide = (small @ has_vertex @ has_vertex.T).tocoo().coords
-        wide_weights, too_small = _linear_fit(mesh, *wide, integrate=False)
-        vertex, cell = np.append(vertex[keep], wide[0]), np.append(cell[keep], wide[1])
+        wide = (small @ has_vertex @ has_vertex.T).tocoo()
+        wide_weights, too_small = _linear_fit(mesh, wide.row, wide.col, integrate=False)
+        vertex, cell = np.append(vertex[keep], wide.row), np.append(cell[keep], wide.col)
         weights = np.append(weights[keep], wide_weights)
     return vertex, cell, weights
 

@@ -186,13 +186,13 @@ def _is_estimate_due(state: TrainingState, is_promising: bool, is_stuck: bool) -
 
 
 def needless(
-    state: TrainingState, assessed: Assessment, settings: Settings, limits: Limits
+    state: TrainingState, assessed: Assessment | None, settings: Settings, limits: Limits
 ) -> Ending | None:
     """Tell why an iteration has nothing to do, if so. An automatic training's first always has."""
+    if assessed is None or (settings.automatic and state.iteration == 1):
+        return None
     if not settings.automatic:
         return Ending.MET if error_of(assessed) < limits.goal else None
-    if state.iteration == 1:
-        return None
     if settings.answer == "corrected":
         return Ending.CORRECTING if state.work >= limits.work else None
     is_spent = state.work >= limits.work and not state.sweep

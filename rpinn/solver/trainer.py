@@ -100,21 +100,25 @@ class Trainer:
             if ending and state.history:
                 break
             is_fresh = begins and not ending and self.loss.renew(state)
-            objective = self.loss.objective(state)
+            objective = self._fresh_objective() if is_fresh else self.loss.objective(state)
             if not state.history:
                 self._record(_finite(squared(objective.residuals(state.theta))), limits, True)
-            if is_fresh:
-                losses = objective.losses(state.theta)
-                if self.loss.lags and sum(losses.values()) == np.inf:  # older weights placed them
-                    state.points = self.loss.sampler(state.theta, state.step).usable(state.points)
-                    losses = (objective := self.loss.objective(state)).losses(state.theta)
-                state.descent.note_fresh(losses)
             tasks: list[Callable[[], Any]] = [partial(self._take_steps, objective, limits)]
             if self.loss.lags and state.draw_theta is not None and spread is not serial_map:
                 tasks.append(partial(self.loss.draw, state, self.loss.block_end(state.step)))
             ending = ending or spread(operator.call, tasks)[0]
         self._record(state.loss or 0.0, limits, True)
         return ending
+
+    def _fresh_objective(self) -> Objective:
+        """Return the objective on new points, and note its loss before any step on them."""
+        state = self.state
+        losses = (objective := self.loss.objective(state)).losses(state.theta)
+        if self.loss.lags and sum(losses.values()) == np.inf:  # older weights placed the points
+            state.points = self.loss.sampler(state.theta, state.step).usable(state.points)
+            losses = (objective := self.loss.objective(state)).losses(state.theta)
+        state.descent.note_fresh(losses)
+        return objective
 
     def _take_steps(self, objective: Objective, limits: Limits) -> Ending | None:
         """Take steps to the end of the block, or to a limit."""

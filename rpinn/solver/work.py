@@ -110,7 +110,7 @@ class Work:
             kept = assessed.work  # the stage ends with an assessment like that one
             limits = replace(limits, work=limits.work - kept, budget=limits.budget - kept)
         if not state.finished:
-            state.ending = assessed and stopping.needless(state, assessed, settings, limits)
+            state.ending = stopping.needless(state, assessed, settings, limits)
         if state.ending:
             return model, state
         changing = {name: getattr(state, name) for name in ("memory", "descent", "fit", "sweep")}

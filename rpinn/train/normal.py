@@ -29,7 +29,7 @@ class NormalEquations:
     def __init__(self, objective: Objective, theta: Floats, sheared: bool = False) -> None:
         self.objective, self.theta, size = objective, theta, len(theta)
         self._leading, self._shear = np.empty(0, np.int64), np.empty((0, size))
-        self.gram, self._metric = np.zeros((size, size)), np.empty(0)
+        self.gram, self._metric = np.zeros((size, size)), np.empty((0, 0))
         for number, block in enumerate(objective.jacobian_blocks(theta)):
             if sheared and number == 0:
                 self._find_shear(block)
@@ -44,7 +44,7 @@ class NormalEquations:
         if (held := self._held) is None:
             return self.objective.pullback(self.theta, v)
         strips = cut(len(v), max(_STRIP // len(self.theta), len(v) // 4))
-        product = sum(self.objective.spread(lambda rows: v[rows] @ held[rows], strips))
+        product = np.add.reduce(self.objective.spread(lambda rows: v[rows] @ held[rows], strips))
         return product + product[self._leading] @ self._shear
 
     def solver(self, damping: float) -> Callable[[Floats], Floats] | None:

@@ -14,7 +14,7 @@ def test_results_come_in_the_order_of_the_pieces(threads, count):
         assert spread(lambda n: n * n, iter(range(count))) == [n * n for n in range(count)]
 
 
-def test_the_caller_is_one_of_the_threads():
+def test_the_caller_takes_the_first_piece():
     together = threading.Barrier(3, timeout=30)
 
     def meet(_):
@@ -22,7 +22,7 @@ def test_the_caller_is_one_of_the_threads():
         return threading.current_thread()
 
     with workers(3) as spread:
-        assert threading.current_thread() in spread(meet, range(3))
+        assert threading.current_thread() is spread(meet, range(3))[0]
 
 
 @pytest.mark.parametrize("is_callers", [True, False])

@@ -1,7 +1,9 @@
 """Training to a tolerance, and before a correction, on problems with closed forms."""
 
+from collections import Counter
 from dataclasses import replace
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -9,9 +11,14 @@ import torch
 
 import rpinn
 from rpinn.assess.assessment import Assessment
+from rpinn.base.threads import serial_map
 from rpinn.network.grow import widened
-from rpinn.solver.run import limits_of
-from rpinn.solver.stopping import training_pays
+from rpinn.network.initial import first_model
+from rpinn.problem.build import build_problem
+from rpinn.sample.methods import METHODS
+from rpinn.solver.run import Limits, limits_of
+from rpinn.solver.stopping import cover_conditions, needs_points, training_pays
+from rpinn.solver.trainer import Job, Trainer, first_state
 from rpinn.train.state import Ending, load_state
 
 RIPPLE = {
@@ -171,3 +178,35 @@ def test_resuming_gives_the_same_bits(work_of, trained_by, tmp_path, problem, to
     again, resumed = resumed.retrain(last, sample, mesh, work.assess(last))
     np.testing.assert_equal(again.packed(), model.packed())
     assert (resumed.steps, resumed.work, resumed.ending) == (state.steps, state.work, state.ending)
+
+
+def test_points_placed_by_older_weights_are_left_out_where_undefined(work_of):
+    problem = {
+        "domain": {"x": [0, 1]},
+        "equations": "-u_xx = log(u + 1)",
+        "conditions": {"x = 0": "u = 0", "x = 1": "u = 1"},
+    }
+    work = work_of(problem, SMALL | {"iterations": 1}, "uniform")
+    model, state = work.pretrain()
+    state = replace(state, iteration=1, step=2, history=[])
+    state.theta, state.draw_theta, state.eta_theta = model.theta.copy(), model.theta, model.theta
+    model.layers(state.theta)[-1][1][:] -= 1.5 / model.scaling.size  # u < -1 near x = 0
+    trainer = Trainer(model, state, None, Job(METHODS["uniform"], work.run.settings, 0, serial_map))
+    assert trainer.train(Limits(3), lambda: None) is Ending.STEPS and np.isfinite(state.loss)
+    assert state.points.points[state.points.term == 0].min() > 0.3
+
+
+def test_growth_answers_what_is_wrong_between_the_points(work_of):
+    work = work_of(Path(__file__).parents[2] / "config/problems/burgers.yaml", SMALL, "uniform")
+    problem, settings = build_problem(work.statement), work.run.settings
+    model = first_model(problem, 2, 10, settings, np.random.default_rng(0))
+    trainer = Trainer(
+        model, first_state(model), None, Job(METHODS["uniform"], settings, 0, serial_map)
+    )
+    before = trainer.loss.settings.points.conditions
+    for equations, conditions in ((1.0, 0.0), (0.0, 1.0)):
+        trainer.state.descent.trained = 1e-3
+        trainer.state.descent.note_fresh(Counter(equations=equations, conditions=conditions))
+        assert needs_points(trainer.state.descent)
+        assert cover_conditions(trainer) is bool(conditions)
+    assert trainer.loss.settings.points.conditions > before
