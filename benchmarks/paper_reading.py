@@ -4,8 +4,8 @@ An epoch is one step of torch's L-BFGS at a rate of 0.1, which is up to 20 itera
 and a strong Wolfe search. The arithmetic is float32, the first weights are torch's, and the inputs
 are not scaled. The network and the loss are plain torch; the estimator and RecAD are rpinn's.
 
-The whole schedule would take many hours, so each stage also ends when it has had its share of
-`--hours`, or when an epoch no longer moves the weights.
+A stage ends early when three epochs in a row have not moved the weights, which takes minutes, or
+when it has had its share of `--hours`.
 """
 
 import argparse
