@@ -8,7 +8,7 @@ import math
 import operator
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -58,26 +58,20 @@ class Job:
 def first_state(model: Model, iteration: int = 0, is_new: bool = True) -> TrainingState:
     """Return a state whose trainer will draw its points. A new model's making counts as work."""
     nowhere = PointSet.of(np.empty((0, 0)), BACKGROUND)
-    return TrainingState(
-        model.theta, nowhere, iteration=iteration, work=is_new * setup_work(model.problem)
-    )
+    work = setup_work(model.problem) if is_new else 0.0
+    return TrainingState(model.theta, nowhere, iteration=iteration, work=work)
 
 
-@dataclass(eq=False)
 class Trainer:
     """Advances the state, whose weights are those of `start` unless the network has grown.
 
     mesh: the estimator's, if eta_K is computed within the stage.
     """
 
-    start: Model
-    state: TrainingState
-    mesh: Mesh | None
-    job: Job
-    loss: Loss = field(init=False)
+    loss: Loss
 
-    def __post_init__(self) -> None:
-        state, start = self.state, self.start
+    def __init__(self, start: Model, state: TrainingState, mesh: Mesh | None, job: Job) -> None:
+        self.start, self.state, self.mesh, self.job = start, state, mesh, job
         model = state.network or start
         self._use(model.changed(start.problem, statement=start.statement, theta=state.theta))
         self._clock = time.process_time() - state.seconds
@@ -105,7 +99,7 @@ class Trainer:
                 self._record(_finite(squared(objective.residuals(state.theta))), limits, True)
             tasks: list[Callable[[], Any]] = [partial(self._take_steps, objective, limits)]
             if self.loss.lags and state.draw_theta is not None and spread is not serial_map:
-                tasks.append(partial(self.loss.draw, state, self.loss.block_end(state.step)))
+                tasks.append(partial(self.loss.prepare, state, self.loss.block_end(state.step)))
             ending = ending or spread(operator.call, tasks)[0]
         self._record(state.loss or 0.0, limits, True)
         return ending
@@ -200,9 +194,8 @@ class Trainer:
             from rpinn.inverse.loss import InverseLoss  # scipy.optimize is slow to import
 
             kind = InverseLoss
-        self.loss = kind(
-            model, self.mesh, job.method, settings, job.seed, state.iteration, job.spread
-        )
+        how = job.method, settings, job.seed, state.iteration, job.spread
+        self.loss = kind(model, self.mesh, *how)
         state.note = f"{len(model.sizes) - 2} x {model.sizes[1]} network"
 
 

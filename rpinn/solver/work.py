@@ -8,6 +8,7 @@ import math
 from collections.abc import Callable
 from copy import deepcopy
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TypeAlias
 
 import numpy as np
@@ -120,16 +121,15 @@ class Work:
         state = self.checkpoint or state
         with workers(self.threads) as spread:
             job = Job(METHODS[run.method], settings, run.seed, spread, self.on_step, self.deadline)
+            trainer = partial(Trainer, model, state, mesh, job)
             if state.sweep:
                 result, assessment = Windows(model, state, state.sweep, job, limits).solve()
             elif not (settings.automatic and assessed):
-                return stopping.for_set_steps(Trainer(model, state, mesh, job), limits), state
+                return stopping.for_set_steps(trainer(), limits), state
             elif settings.answer == "corrected":
-                trainer = Trainer(model, state, mesh, job)
-                result, assessment = stopping.before_correction(trainer, limits, assessed)
+                result, assessment = stopping.before_correction(trainer(), limits, assessed)
             else:
-                trainer = Trainer(model, state, mesh, job)
-                result, assessment = stopping.ToTolerance(trainer, limits).train()
+                result, assessment = stopping.ToTolerance(trainer(), limits).train()
         # The next iteration goes on from the last weights, but the result is the best model so far.
         # A fit is not judged so, since the estimate does not see how near it has come to the data.
         may_be_worse = state.iteration > 1 and not model.problem.has_data

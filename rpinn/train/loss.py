@@ -58,7 +58,7 @@ class Loss:
         steps = _LINE_SEARCHES if training.optimizer == "lbfgs" else 1
         self._attending = steps if self.method.attends else 0
         self._estimate: Estimate | None = None
-        self._drawn: dict[int, PointSet] = {}
+        self._ahead: tuple[PointSet, Objective] | None = None
 
     @property
     def lags(self) -> bool:
@@ -103,7 +103,7 @@ class Loss:
         if redraws and (step or not self.iteration):  # or else the sample stage has drawn them
             if not self.lags or state.draw_theta is None:
                 self._aim(state, step)
-            state.points, self._drawn = self.draw(state, step), {}
+            state.points = self._ahead[0] if self._ahead else self._draw(state, step)
         if every and redraws and self.lags:
             self._aim(state, step + every)
         if self._attending and step % self._attending == 0:
@@ -113,15 +113,16 @@ class Loss:
             state.points = replace(state.points, attention=attention)
         return redraws and not self.continuation.goes_on(step)
 
-    def draw(self, state: TrainingState, step: int) -> PointSet:
-        """Return the points from this step on. It reads nothing that the steps before it change."""
+    def prepare(self, state: TrainingState, step: int) -> None:
+        """Make the next block's points and objective, from what no step before it changes."""
+        points = self._draw(state, step)
+        self._ahead = points, self._objective(points, state.descent.strictness, step)
+
+    def _draw(self, state: TrainingState, step: int) -> PointSet:
         assert state.draw_theta is not None and state.eta_theta is not None
-        if step not in self._drawn:
-            if self.mesh and not (self._estimate or self.model.problem.family):
-                self._estimate = self._eta(self.model.with_theta(state.eta_theta), self.settings)
-            sampler = self.sampler(state.draw_theta, step, self._estimate)
-            self._drawn[step] = sampler.next(state.points, False).points
-        return self._drawn[step]
+        if self.mesh and not (self._estimate or self.model.problem.family):
+            self._estimate = self._eta(self.model.with_theta(state.eta_theta), self.settings)
+        return self.sampler(state.draw_theta, step, self._estimate).next(state.points, False).points
 
     def _aim(self, state: TrainingState, step: int) -> None:
         """Let the present weights place the points of that step. One eta_K serves a few draws."""
@@ -131,17 +132,23 @@ class Loss:
 
     def objective(self, state: TrainingState) -> Objective:
         """Return w_f MSE(equations) + w_b MSE(conditions) + w_i MSE(data) as one sum of squares."""
+        if self._ahead and self._ahead[0] is state.points:
+            objective, self._ahead = self._ahead[1], None
+            return objective
+        return self._objective(state.points, state.descent.strictness, state.step)
+
+    def _objective(self, everywhere: PointSet, strictness: float, step: int) -> Objective:
         training, kinds = self.settings.training, [term.kind for term in self.model.problem.terms]
-        counts, batches = Counter(np.array(kinds)[state.points.term].tolist()), []
+        counts, batches = Counter(np.array(kinds)[everywhere.term].tolist()), []
         for number, kind in enumerate(kinds):
-            points = state.points[state.points.term == number]
+            points = everywhere[everywhere.term == number]
             name = "conditions" if kind == "interfaces" else kind
             usual = AUTOMATIC_WEIGHTS[name] if training.scaling else 1.0
-            usual *= state.descent.strictness if name == "conditions" else 1.0
+            usual *= strictness if name == "conditions" else 1.0
             weight = (getattr(training.weights, name) or usual) * points.weight / counts[kind]
             factor = (points.attention if points.attention.any() else 1.0) * np.sqrt(weight)
-            factor *= self.continuation.fading(points.points, state.step)
-            batches.append(self.batch(points, factor, state.step))
+            factor *= self.continuation.fading(points.points, step)
+            batches.append(self.batch(points, factor, step))
         return Objective(batches, self.spread, kinds)
 
     def batch(self, points: PointSet, factor: Floats, step: int) -> Batch:
