@@ -58,13 +58,18 @@ def automatic_scaling(problem: Problem, known: tuple[Floats, Floats] | None = No
         if not len(outright):
             trial = np.maximum(size, _forced(probes, offset))
             offset[j] = max(offset[j], *(p.radiating_level(j, offset, trial) for p in probes))
-    size = np.maximum(size, _forced(probes, offset))
+    is_free, size = size == 0, np.maximum(size, _forced(probes, offset))
     if known is not None:
         offset, size = known[0], np.where(size > 0, known[1], 0)
-    # An unknown that nothing forces, such as a pressure, balances the other unknowns.
+    # An unknown that nothing forces balances the other unknowns. A pressure, which has the highest
+    # derivative of no equation, must balance each equation; and it drives weakly forced unknowns.
+    equations = [probe for probe in probes if probe.term.kind == "equations"]
+    pressures = set(np.flatnonzero(size == 0).tolist()).difference(*map(_leading, equations))
+    is_weak = is_free & (size > 0) & bool(pressures)
     for _ in size:
-        for j in np.flatnonzero(size <= _NEGLIGIBLE**2 * size.max()).tolist():
-            size[j] = min(filter(None, (p.balance(j, offset, size) for p in probes)), default=0)
+        for j in np.flatnonzero(is_weak | (size <= _NEGLIGIBLE**2 * size.max())).tolist():
+            driven = filter(None, (probe.balance(j, offset, size) for probe in probes))
+            size[j] = max(size[j], (max if j in pressures else min)(driven, default=0))
     size = np.where(size > 0, size, np.where(offset != 0, np.abs(offset), 1))
 
     domain, guess = problem.domain, unit_scaling(problem).guess
@@ -80,10 +85,15 @@ def _forced(probes: list["Probe"], offset: Floats) -> Floats:
     """
     size = np.zeros(len(offset))
     for probe in probes:
-        highest = max(len(jet.axes) for jet in probe.jets.values())
-        for j in {jet.unknown for jet in probe.jets.values() if len(jet.axes) == highest}:
+        for j in _leading(probe):
             size[j] = max(size[j], probe.balance(j, offset, 0 * size))
     return size
+
+
+def _leading(probe: "Probe") -> set[int]:
+    """Return the unknowns that have the residual's highest derivative."""
+    highest = max(len(jet.axes) for jet in probe.jets.values())
+    return {jet.unknown for jet in probe.jets.values() if len(jet.axes) == highest}
 
 
 def residual_scales(
