@@ -64,7 +64,7 @@ class Loss:
     def lags(self) -> bool:
         """Whether each draw reads the weights of the draw before, and so can run beside the steps.
 
-        That costs a long training little, but a short one, or a fit to data, cannot spare the lag.
+        Only a long training gains by that. Attention and a fit to data need the present weights.
         """
         is_long = self.iteration and self.settings.automatic and self.settings.answer == "network"
         return bool(is_long) and not (self.method.attends or self.model.problem.has_data)
