@@ -17,7 +17,7 @@ from scipy.interpolate import make_interp_spline
 from truth import by_variation
 
 from rpinn.base.arrays import Floats
-from rpinn.problem.reference.truth import Truth
+from rpinn.problem.reference import Truth
 
 _STENCIL, _SCORED = 9, 2000
 _NODES = [round(40 * 1.3**k) for k in range(12)]

@@ -15,7 +15,7 @@ import numpy as np
 from rpinn.base.arrays import Floats
 from rpinn.evaluate.scoring import comparable
 from rpinn.problem.field import Field
-from rpinn.problem.reference.truth import Reference, Tabulated, Truth
+from rpinn.problem.reference import Reference, Tabulated, Truth
 
 
 def columns_beside(path: Path) -> dict[str, Floats]:

@@ -12,7 +12,6 @@ from rpinn.network.model import Model
 from rpinn.network.module import Network
 from rpinn.network.taylor import Axes
 from rpinn.problem.field import Field
-from rpinn.problem.language.parts import joined
 
 
 class AnswerModule(Network):
@@ -28,7 +27,7 @@ class AnswerModule(Network):
         values = super().forward(flat) if self._uses_network else 0
         if self._field:
             values = values + _Derivative.apply(flat, self._added, ())
-        whole = joined(self._model.statement.content, values)
+        whole = self._model.statement.joined(values)
         return whole.reshape(*points.shape[:-1], whole.shape[-1])
 
     def _added(self, points: Floats, axes: Axes) -> Floats:

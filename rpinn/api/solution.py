@@ -15,12 +15,10 @@ from numpy.typing import ArrayLike
 from rpinn.base.arrays import Floats
 from rpinn.base.errors import InputError
 from rpinn.evaluate.answer import Answer, constant_parameters, load_answer
-from rpinn.problem.family import columns
-from rpinn.problem.geometry.inside import strangers
-from rpinn.problem.language.parts import joined, joined_names, part_names
+from rpinn.problem.statement import part_names
 
 if TYPE_CHECKING:
-    from rpinn.problem.reference.truth import Reference
+    from rpinn.problem.reference import Reference
 
 _MANY = 500_000  # points, from which the compiled kernel repays its loading
 
@@ -47,11 +45,11 @@ class Solution:
     @property
     def coordinates(self) -> tuple[str, ...]:
         """Space as the problem file orders it, then `t`, then the parameters with a range."""
-        return columns(self._model.statement)
+        return self._model.statement.columns
 
     @property
     def unknowns(self) -> tuple[str, ...]:
-        return tuple(joined_names(self._model.statement.content))
+        return self._model.statement.joined_unknowns
 
     @cached_property
     def parameters(self) -> dict[str, float | complex]:
@@ -64,7 +62,7 @@ class Solution:
         array, answer = self._points(points), self._answer
         if len(array) >= _MANY:
             answer = replace(answer, model=self._model.fast())
-        return joined(self._model.statement.content, answer.field(corrected)(array))
+        return self._model.statement.joined(answer.field(corrected)(array))
 
     def evaluate(
         self, text: str, points: ArrayLike | None = None, corrected: bool | None = None
@@ -171,7 +169,7 @@ class Solution:
             raise InputError(f"{wanted}, and their shape is {array.shape}.")
         if not (finite := np.isfinite(array).all(axis=1)).all():
             raise InputError(f"{wanted}, and row {finite.argmin()} is {array[finite.argmin()]}.")
-        for where, outside in strangers(self._model.statement, array):
+        for where, outside in self._model.statement.strangers(array):
             message = f"{outside.sum()} of {len(array)} points lie {where}. "
             warnings.warn(message + "The solution does not hold there.", stacklevel=3)
         return array

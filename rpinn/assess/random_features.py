@@ -187,7 +187,7 @@ def _of_terms(sines: _Sines, columns: int) -> Iterator[Floats]:
         points, normals, shares = _places(problem, term, _ROWS * columns / len(problem.unknowns))
         weights = sines.model.residual_weights(number, points) * np.sqrt(shares)[:, None]
         for residual, weight in zip(term.residuals, weights.T, strict=True):
-            order = max(len(jet.axes) for jet in problem.variables.jets(residual).values())
+            order = problem.variables.order(residual)
             near, *far = (sines.rows(residual, points, normals, m) for m in term.sides or [None])
             yield _SMOOTHING**order * weight[:, None] * (near - sum(far))
 

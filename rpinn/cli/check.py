@@ -14,10 +14,10 @@ from rpinn.base.settings import Settings, resolve_settings
 from rpinn.formats.documents import read_document
 from rpinn.problem.definition import Problem
 from rpinn.problem.geometry.domain import Region
-from rpinn.problem.language.parts import part_names
 from rpinn.problem.outputs.reductions import Quantity, reductions_in
 from rpinn.problem.reading.read import ProblemFile
-from rpinn.problem.reference.truth import ColeHopf, Exact
+from rpinn.problem.reference import ColeHopf, Exact
+from rpinn.problem.statement import part_names
 from rpinn.sample.methods import DEFAULT_METHOD
 from rpinn.solver.run import Run
 from rpinn.study.read import read_study, single_run

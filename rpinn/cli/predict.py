@@ -11,9 +11,7 @@ import numpy as np
 from rpinn.base.arrays import Floats
 from rpinn.evaluate.answer import load_answer
 from rpinn.formats.tables import read_table
-from rpinn.problem.family import columns
 from rpinn.problem.field import Field
-from rpinn.problem.geometry.inside import lie_inside, strangers
 
 log = logging.getLogger("rpinn")
 
@@ -24,11 +22,11 @@ def predict(model: Path, points: Path, corrected: bool | None, expression: Seque
     corrected: None for the model's answer, False for its network, True for its corrected field.
     """
     field = load_answer(model).field(corrected)
-    statement, names = field.statement, columns(field.statement)
-    table = read_table(points, names, units=statement.content.get("units"))
+    statement, names = field.statement, field.statement.columns
+    table = read_table(points, names, units=statement.units)
     places = np.column_stack([table.columns[name] for name in names])
-    astray = ("outside the domain", ~lie_inside(statement.domain, places))
-    for where, outside in (astray, *strangers(statement, places)):
+    astray = ("outside the domain", ~statement.domain.is_near(places))
+    for where, outside in (astray, *statement.strangers(places)):
         if outside.any():
             log.warning(
                 "%s: %d of %d points lie %s, the first on line %d. "
@@ -45,7 +43,7 @@ def _further(
     field: Field, expressions: Sequence[str], places: Floats
 ) -> tuple[list[str], list[Floats]]:
     """The headings and the columns of the outputs that are fields, and of the expressions."""
-    if not expressions and "outputs" not in field.statement.content:
+    if not expressions and not field.statement.outputs:
         return [], []
     from rpinn.problem.checks.outputs import asked  # SymPy, which a prediction can do without
     from rpinn.problem.outputs.quantities import values

@@ -11,8 +11,9 @@ from rpinn.base.arrays import Floats, Indices
 from rpinn.base.files import nested
 from rpinn.correct.piecewise import Piecewise
 from rpinn.correct.waves import Waves
-from rpinn.network.model import Model, values_of
+from rpinn.network.model import Model
 from rpinn.network.taylor import Axes, with_lower_orders
+from rpinn.problem.field import Field
 
 if TYPE_CHECKING:
     import sympy as sp
@@ -125,7 +126,7 @@ class Corrected:
     ) -> Floats:
         if material is None and self.statement.domain.material_count > 1:
             material = self.statement.domain.material_of(points)
-        return values_of(self, self._as_learned(expressions), points, normals, material)
+        return Field.evaluate(self, self._as_learned(expressions), points, normals, material)
 
     def _as_learned(self, expressions: Sequence["sp.Expr"]) -> Sequence["sp.Expr"]:
         if self.functions is None:

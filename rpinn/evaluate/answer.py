@@ -10,7 +10,6 @@ from rpinn.base.errors import InputError
 from rpinn.base.files import nested, read_arrays, unnested
 from rpinn.correct.correction import Correction, restored_correction
 from rpinn.network.model import Model, unpacked
-from rpinn.problem.family import columns, ranges
 from rpinn.problem.field import Field
 from rpinn.problem.statement import Statement
 
@@ -39,10 +38,6 @@ class Answer:
         if self.correction and self.is_corrected:
             return self.correction
         return self.assessment or Assessment(reason="the model file holds none")
-
-    @property
-    def units(self) -> dict[str, str]:
-        return self.model.statement.content.get("units", {})
 
     @property
     def maker(self) -> str:
@@ -83,7 +78,7 @@ class Answer:
             return self.model
         if self.correction and self.is_corrected:
             return self.correction.field_of(self.model, self.mode_number)
-        if ranges(self.model.statement.content):
+        if self.model.statement.ranges:
             return self._family
         if coarse := self.rival():
             return coarse
@@ -136,7 +131,7 @@ def load_answer(path: Path) -> Answer:
         raise InputError(f"{path}: this model file is damaged. Copy or solve it again.") from None
     statement = model.statement
     # A file may come from anywhere, and its names go on into tables and pages.
-    for name in (*columns(statement), *statement.unknowns, *statement.content.get("outputs", ())):
+    for name in (*statement.columns, *statement.unknowns, *statement.outputs):
         if not (isinstance(name, str) and name.isidentifier()):
             fault = f"this model file is damaged, for {ascii(name)[:60]} cannot be a name"
             raise InputError(f"{path}: {fault}. Copy or solve it again.")
@@ -145,8 +140,7 @@ def load_answer(path: Path) -> Answer:
 
 def restated(model: Model, statement: Statement) -> Model:
     """Give the model the `outputs` of this statement, on which its training did not depend."""
-    old, new = (list(s.content.get("outputs", {}).items()) for s in (model.statement, statement))
-    if old == new:
+    if list(model.statement.outputs.items()) == list(statement.outputs.items()):
         return model
     arrays, facts = model.packed()
     return unpacked(arrays, facts | {"problem": statement.content})

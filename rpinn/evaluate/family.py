@@ -1,10 +1,9 @@
 """The corrected field of a family, made for each design when it is first asked for."""
 
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 
 import numpy as np
-import sympy as sp
 
 from rpinn.base.arrays import Floats, Indices
 from rpinn.base.errors import InputError, SolveError
@@ -12,16 +11,15 @@ from rpinn.base.settings import BUDGET, TOLERANCE
 from rpinn.base.threads import workers
 from rpinn.correct.correction import Goal
 from rpinn.correct.stage import correct, has_correction
-from rpinn.network.model import Model, values_of
+from rpinn.network.model import Model
 from rpinn.network.taylor import Axes, with_lower_orders
-from rpinn.problem.family import ranges
 from rpinn.problem.field import Field
 
 MAX_DESIGNS = 100  # at once, since each takes a solve of seconds
 
 
-class CorrectedFamily:
-    """A `Field` whose points (n, coordinates + ranges) are grouped by their ranges' values."""
+class CorrectedFamily(Field):
+    """Its points (n, coordinates + ranges) are grouped by their ranges' values."""
 
     def __init__(self, model: Model, tolerance: float | None) -> None:
         self.model, self.goal = model, Goal(tolerance or TOLERANCE, BUDGET)
@@ -32,9 +30,6 @@ class CorrectedFamily:
 
     def parameters(self) -> dict[str, float]:
         return self.model.parameters()
-
-    def __call__(self, points: Floats) -> Floats:
-        return self.derivatives(points, [])[()]
 
     def derivatives(
         self, points: Floats, wanted: Iterable[Axes], material: Indices | None = None
@@ -59,17 +54,8 @@ class CorrectedFamily:
                 jets[axes][rows] = jet
         return jets
 
-    def evaluate(
-        self,
-        expressions: Sequence[sp.Expr],
-        points: Floats,
-        normals: Floats | None = None,
-        material: Indices | None = None,
-    ) -> Floats:
-        return values_of(self, self.model.as_learned(expressions), points, normals, material)
-
     def _corrected(self, design: tuple[float, ...]) -> Field:
-        values = dict(zip(ranges(self.statement.content), design, strict=False))
+        values = dict(zip(self.statement.ranges, design, strict=False))
         member = self.model.member(values)
         label = ", ".join(f"{name} = {value:g}" for name, value in values.items())
         with workers(1):

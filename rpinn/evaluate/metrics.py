@@ -12,7 +12,7 @@ from rpinn.evaluate.answer import Answer, constant_parameters
 from rpinn.evaluate.convergence import doubts, faults, judged
 from rpinn.evaluate.outputs import noise_error, output_metrics
 from rpinn.evaluate.scoring import Norms, comparable, error_norms, score
-from rpinn.problem.reference.truth import Reference, Truth
+from rpinn.problem.reference import Reference, Truth
 from rpinn.sample.points import KINDS
 from rpinn.train.state import TrainingState
 
@@ -91,7 +91,7 @@ def answer_metrics(
         **outputs,
         "parameters": constant_parameters(field),
         "standard_errors": {parameter.name: None for parameter in problem.learned},
-        "units": field.statement.content.get("units", {}),
+        "units": field.statement.units,
         "checks_passed": is_sound,
         "notes": list(filter(None, notes)),
         "warnings": list(dict.fromkeys([*failed, *doubts(field), *warnings])),

@@ -8,7 +8,7 @@ from rpinn.network.model import Model
 from rpinn.problem.definition import Problem
 from rpinn.problem.field import Field
 from rpinn.problem.outputs.reductions import reductions_in
-from rpinn.problem.reference.truth import Truth
+from rpinn.problem.reference import Truth
 
 Norms = tuple[float | None, float | None]
 
@@ -46,8 +46,7 @@ def _has_free_sign(problem: Problem) -> bool:
             new[symbol] = symbol if is_even else sp.Dummy()
         return sp.expand(expression.xreplace(new))
 
-    residuals = [residual for term in problem.terms for residual in term.residuals]
-    residuals += [constraint.components[0] for constraint in problem.constraints]
+    residuals = problem.residuals + [constraint.components[0] for constraint in problem.constraints]
     return bool(problem.constraints) and all(
         mirrored(r, -1) in (mirrored(r, 1), -mirrored(r, 1)) for r in residuals
     )

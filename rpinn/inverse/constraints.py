@@ -13,7 +13,6 @@ from rpinn.base.arrays import Floats
 from rpinn.network.batch import Batch
 from rpinn.network.model import count_weights
 from rpinn.network.scaling import pointwise_constraints, residual_scales
-from rpinn.problem.family import columns
 from rpinn.problem.language.evaluate import evaluate
 from rpinn.problem.outputs.quadrature import Rule, rule
 from rpinn.problem.outputs.reductions import Reduced, reductions_in
@@ -49,13 +48,13 @@ class ConstraintBatch:
         rng: np.random.Generator,
     ) -> None:
         self.model, problem = loss.model, loss.model.problem
-        constraint, names = problem.constraints[number], columns(problem.statement)
-        count, d = _ROWS * len(constraint.over) or 1, problem.domain.dimension
+        constraint, names = problem.constraints[number], problem.statement.columns
+        count = _ROWS * len(constraint.over) or 1
         unit = np.full((count, len(names)), 0.5)
         if constraint.over:
             drawn = unit_points("latin_hypercube", count, len(constraint.over), rng)
             unit[:, list(map(names.index, constraint.over))] = drawn
-        rows = problem.with_family(problem.domain.points(unit[:, :d]), unit[:, d:])
+        rows = problem.points(unit)[0]
         self.shape, self.known = (count, 1), problem.known_values(rows, parameters=parameters)
         self.residual = constraint.components[0] * float(np.sqrt(_WEIGHT / count) / scale)
 

@@ -10,7 +10,6 @@ from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
-import sympy as sp
 from scipy import linalg
 
 from rpinn.base.arrays import Floats
@@ -47,9 +46,7 @@ class _Mode(NamedTuple):
 
 def is_eigenproblem(problem: Problem) -> bool:
     """Tell whether only a constraint keeps zero from being the answer, whatever the parameter."""
-    residuals = sp.Tuple(*(r for term in problem.terms for r in term.residuals))
-    at_zero = residuals.xreplace(dict.fromkeys(problem.variables.jets(residuals), sp.S.Zero))
-    return bool(problem.learned and problem.constraints) and all(r == 0 for r in at_zero)
+    return bool(problem.learned and problem.constraints) and problem.is_homogeneous
 
 
 def start_at_mode(loss: Loss, state: TrainingState) -> None:

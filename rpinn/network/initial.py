@@ -19,7 +19,6 @@ from rpinn.network.singular.surfaces import fronts, holes
 from rpinn.network.singular.walls import Walls
 from rpinn.network.waves import along_characteristics, separate_directions, waves
 from rpinn.problem.definition import Problem
-from rpinn.problem.family import ranges
 from rpinn.problem.language.evaluate import evaluate
 
 _ALL_PAIRS = 4  # coordinates, beyond which only their squares are inputs
@@ -43,7 +42,7 @@ def first_model(
     else:
         scaling = automatic_scaling(problem) if is_scaled else unit_scaling(problem)
         scalings = [scaling] * domain.material_count
-    spans = enumerate(ranges(problem.statement.content).values(), domain.dimension)
+    spans = enumerate(problem.statement.ranges.values(), domain.dimension)
     family = [Range(axis, *span, span.at(0.5), span.is_logarithmic) for axis, span in spans]
     features: list[tuple[Feature, ...]] = [tuple(family)] * len(scalings)
     if is_scaled:
@@ -62,8 +61,8 @@ def first_model(
     model = with_functions(model)
     if is_scaled:
         # From Glorot weights, training can settle on one of two narrow sources and miss the other.
-        inside = domain.points(rng.random((_POOL, domain.dimension)))
-        pool = problem.with_family(inside, rng.random((len(family), _POOL)).T)
+        unit = rng.random((_POOL, domain.dimension)), rng.random((len(family), _POOL)).T
+        pool = problem.points(np.hstack(unit))[0]
         forcing = _forcing(model, pool, settings.training.continuation)
         (weights, biases), *_, (last, _) = model.layers(model.theta)
         weights[:], biases[:] = first_neurons(model, pool, forcing, width, rng)

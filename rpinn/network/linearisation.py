@@ -50,10 +50,8 @@ class Linearisation:
 
     def orders(self) -> list[int]:
         """Return each unknown's highest order of derivative in space, within the equations."""
-        d, orders = self.problem.domain.space_dimension, [0] * len(self.problem.unknowns)
-        for unknown, axes in self.jets(0).values():
-            orders[unknown] = max(orders[unknown], sum(axis < d for axis in axes))
-        return orders
+        variables = self.problem.variables
+        return variables.orders(self.problem.equations.residuals, variables.space)
 
     def _expressions(self, term: int, material: int) -> tuple[tuple[sp.Expr, ...], list[sp.Expr]]:
         residuals = in_material(self.problem, self.problem.terms[term].residuals, material)

@@ -19,6 +19,7 @@ from rpinn.mesh.simplex import rows_by_value
 from rpinn.network.features import Feature, Level, Range, Singular, as_facts, from_facts
 from rpinn.network.inputs import InputMap
 from rpinn.network.taylor import Axes, Taylor, propagate, with_lower_orders
+from rpinn.problem.field import Field
 from rpinn.problem.statement import Statement
 
 if TYPE_CHECKING:
@@ -57,8 +58,8 @@ class Piece:
 
 
 @dataclass(frozen=True, eq=False)
-class Model:
-    """A network of a problem's unknowns, which is a `Field`.
+class Model(Field):
+    """A network of a problem's unknowns.
 
     sizes: the widths of all layers, inputs and outputs included.
     theta: for each layer W (in, out) and b (out,); then learned parameters, and unknown functions.
@@ -242,9 +243,6 @@ class Model:
         jets[0] += self.scaling.offset
         return jets
 
-    def __call__(self, points: Floats) -> Floats:
-        return self.derivatives(points, [])[()]
-
     def evaluate(
         self,
         expressions: Sequence["Expr"],
@@ -254,7 +252,7 @@ class Model:
     ) -> Floats:
         """Return the values (n, expressions) of expressions in the problem's symbols."""
         material = self._materials(points, material) if self.pieces else material
-        return values_of(self, self.as_learned(expressions), points, normals, material)
+        return super().evaluate(self.as_learned(expressions), points, normals, material)
 
     def as_learned(self, expressions: Sequence["Expr"]) -> Sequence["Expr"]:
         """Put each unknown function as this model has it in place of its guess."""
@@ -277,8 +275,7 @@ class Model:
         features = [f for part in self.pieces or (self,) for f in part.features]
         if term.kind == "data" or not any(isinstance(f, Singular) for f in features):
             return factors
-        jets = [variables.jets(residual).values() for residual in term.residuals]
-        orders = np.array([max((len(jet.axes) for jet in each), default=0) for each in jets])
+        orders = np.array(list(map(variables.order, term.residuals)))
         for part, rows in self.parts(points, np.array(term.sides[0]) if term.sides else material):
             for f in part.features:
                 if isinstance(f, Singular) and (powers := (orders - f.exponent).clip(0)).any():
@@ -357,23 +354,6 @@ def load_model(path: Path) -> Model:
         return unpacked(arrays, facts)
     except (LookupError, TypeError, ValueError):
         raise InputError(f"{path}: this model file is damaged. Copy or solve it again.") from None
-
-
-def values_of(
-    field: Any,
-    expressions: Sequence["Expr"],
-    points: Floats,
-    normals: Floats | None,
-    material: Indices | None,
-) -> Floats:
-    """Return the values (n, expressions) of expressions in a field's unknowns."""
-    from rpinn.problem.language.evaluate import evaluate
-
-    jets = field.problem.variables.jets(*expressions)
-    derivatives = field.derivatives(points, [jet.axes for jet in jets.values()], material)
-    values = field.problem.known_values(points, normals, None, field.parameters(), material)
-    values |= {symbol: derivatives[jet.axes][:, jet.unknown] for symbol, jet in jets.items()}
-    return np.column_stack(evaluate(expressions, values))
 
 
 def layer_sizes(statement: Statement, depth: int, width: int) -> tuple[int, ...]:

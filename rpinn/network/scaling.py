@@ -30,7 +30,7 @@ def unit_scaling(problem: Problem) -> Scaling:
     """Return the scaling of a network that works in physical units."""
     d, n = problem.domain.dimension, len(problem.unknowns)
     guess = np.array([parameter.value for parameter in problem.learned], float)
-    residual = np.ones(sum(len(term.residuals) for term in problem.terms))
+    residual = np.ones(len(problem.residuals))
     return Scaling(
         np.zeros(d), np.ones(d), np.zeros(n), np.ones(n), guess, np.ones_like(guess), residual
     )

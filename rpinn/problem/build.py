@@ -11,6 +11,7 @@ import sympy as sp
 from rpinn.base.document import Document
 from rpinn.problem.conditions import NO_NORMAL, Conditions
 from rpinn.problem.definition import Problem, Term
+from rpinn.problem.geometry.domain import Domain
 from rpinn.problem.geometry.find_regions import with_regions
 from rpinn.problem.geometry.materials import Materials
 from rpinn.problem.interfaces import Contact, Interfaces
@@ -19,13 +20,12 @@ from rpinn.problem.language.equations import Equations
 from rpinn.problem.language.expressions import EXACT
 from rpinn.problem.language.functions import Learned
 from rpinn.problem.language.loads import Dirac
-from rpinn.problem.language.parts import part_names
 from rpinn.problem.language.scope import Scope, blame
 from rpinn.problem.language.syntax import ExpressionError, Node, parse
 from rpinn.problem.language.variables import MEASURED, Jet, Variables, Where, without_abs
 from rpinn.problem.modes import check_linear
 from rpinn.problem.outputs.reductions import EXTREMES, Quantity, Reduced, reductions_in
-from rpinn.problem.statement import Statement
+from rpinn.problem.statement import Statement, part_names
 from rpinn.problem.tables.lookup import Table
 
 
@@ -56,7 +56,7 @@ def build_problem(statement: Statement, document: Document | None = None) -> Pro
         on_walls = {place: [residual for _, residual in rows] for place, rows in given.items()}
         asked = replace(equations, residuals=equations.residuals + parting)
         statement = with_regions(statement, asked, scope, on_walls)
-        _check_point_loads(source, statement)
+        _check_point_loads(source, statement.domain)
 
     domain, materials = statement.domain, None
     if domain.material_count > 1:
@@ -168,10 +168,9 @@ def _check_fixed_edges(equations: Term, scope: Scope) -> None:
             )
 
 
-def _check_point_loads(source: Equations, statement: Statement) -> None:
+def _check_point_loads(source: Equations, domain: Domain) -> None:
     for equation, position, _ in source.point_loads:
-        point = np.array([[*position, *statement.domain.lower[len(position) :]]])
-        if not statement.domain.contains(point, 1e-6)[0]:
+        if not domain.contains(domain.at_start(np.array([position])), 1e-6)[0]:
             place = source.scope.variables.describe(position)
             message = f"a delta lies outside the domain, at {place}. Check its place."
             raise source.scope.document.error(source.rows[equation][0], message)

@@ -9,19 +9,16 @@ import numpy as np
 import sympy as sp
 
 from rpinn.base.arrays import Floats, Indices
-from rpinn.problem.family import Range
 from rpinn.problem.geometry.domain import Domain, Region
 from rpinn.problem.geometry.materials import Materials
 from rpinn.problem.language.complexes import J, split
 from rpinn.problem.language.equations import Balance, Equations, PointLoad
 from rpinn.problem.language.functions import Function, Parameter
-from rpinn.problem.language.known import Known
-from rpinn.problem.language.parts import part_names
 from rpinn.problem.language.scope import Scope
 from rpinn.problem.language.variables import MEASURED, Variables, real
 from rpinn.problem.modes import Modes
 from rpinn.problem.outputs.reductions import Quantity
-from rpinn.problem.statement import Statement
+from rpinn.problem.statement import Range, Statement, part_names
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,6 +140,17 @@ class Problem:
         return tuple(term for term in self.terms if term.kind == "conditions")
 
     @property
+    def residuals(self) -> list[sp.Expr]:
+        """Those of all the terms."""
+        return [residual for term in self.terms for residual in term.residuals]
+
+    @property
+    def is_homogeneous(self) -> bool:
+        """Whether zero meets every residual."""
+        zeros = dict.fromkeys(self.variables.jets(*self.residuals), sp.S.Zero)
+        return all(residual.xreplace(zeros) == 0 for residual in self.residuals)
+
+    @property
     def has_data(self) -> bool:
         return any(term.kind == "data" for term in self.terms)
 
@@ -160,23 +168,13 @@ class Problem:
         return dict(self.statement.content.get("noise", {}))
 
     @cached_property
-    def laws(self) -> tuple[Known, ...]:
-        """The known fields in the residuals that change as the solution does."""
-        fields = {f for term in self.terms for r in term.residuals for f in r.atoms(Known)}
-        moving = [*(p.symbol for p in self.learned), *(type(f.call) for f in self.functions)]
-        names = {function.name for function in self.functions}
-        laws = [f for f in fields if f.label in names or self.variables.jets(f) or f.has(*moving)]
-        return tuple(sorted(laws, key=sp.default_sort_key))
-
-    @cached_property
     def outputs(self) -> dict[str, Quantity]:
-        return self.scope.with_outputs(self.statement.content.get("outputs", {})).outputs()
+        return self.scope.with_outputs(self.statement.outputs).outputs()
 
     @property
     def order(self) -> int:
         """The highest order of derivative in any residual."""
-        jets = self.variables.jets(*(r for term in self.terms for r in term.residuals))
-        return max(len(jet.axes) for jet in jets.values())
+        return self.variables.order(*self.residuals)
 
     @cached_property
     def origin_in_time(self) -> float | None:
@@ -185,10 +183,15 @@ class Problem:
         ends = {region.times[0] for region in regions if region.times and region.is_instant}
         return float(*ends) if len(ends) == 1 and not self.has_data else None
 
-    def with_family(self, points: Floats, unit: Floats) -> Floats:
-        """Return the points with the family's columns, mapped from the unit cube (n, family)."""
-        spans = [parameter.range for parameter in self.parameters if parameter.range]
-        return np.column_stack([points, *map(Range.at, spans, unit.T)])
+    def points(self, unit: Floats, region: Region | None = None) -> tuple[Floats, Floats | None]:
+        """Map the unit cube (n, columns) onto the domain or a region, and onto the family.
+
+        Return the points, and a region's normals.
+        """
+        box, ranged = np.split(unit, [self.domain.dimension], axis=1)
+        points, normals = region.points(box) if region else (self.domain.points(box), None)
+        spans = self.statement.ranges.values()
+        return np.column_stack([points, *map(Range.at, spans, ranged.T)]), normals
 
     def known_values(
         self,
@@ -212,6 +215,6 @@ class Problem:
         if measured is not None:
             values[MEASURED] = measured
         if self.materials is not None:
-            material = self.materials.of(points) if material is None else material
+            material = self.domain.material_of(points) if material is None else material
             values |= self.materials.values(material)
         return values

@@ -3,6 +3,8 @@
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Protocol
 
+import numpy as np
+
 from rpinn.base.arrays import Floats, Indices
 from rpinn.problem.statement import Statement
 
@@ -18,17 +20,20 @@ class Field(Protocol):
     Where `material` (n,) is given, it says whose side of an interface each point takes.
     """
 
-    @property
-    def statement(self) -> Statement: ...
+    if TYPE_CHECKING:  # so that a subclass may have them as plain attributes
 
-    @property
-    def problem(self) -> "Problem": ...
+        @property
+        def statement(self) -> Statement: ...
+
+        @property
+        def problem(self) -> "Problem": ...
 
     def parameters(self) -> dict[str, float]:
         """Return the value of every parameter that the problem file names."""
 
     def __call__(self, points: Floats) -> Floats:
         """Return the values (n, unknowns)."""
+        return self.derivatives(points, [])[()]
 
     def derivatives(
         self, points: Floats, wanted: Iterable[tuple[int, ...]], material: Indices | None = None
@@ -43,3 +48,10 @@ class Field(Protocol):
         material: Indices | None = None,
     ) -> Floats:
         """Return the values (n, expressions) of expressions in the problem's symbols."""
+        from rpinn.problem.language.evaluate import evaluate  # a prediction can do without SymPy
+
+        jets = self.problem.variables.jets(*expressions)
+        derivatives = self.derivatives(points, [jet.axes for jet in jets.values()], material)
+        values = self.problem.known_values(points, normals, None, self.parameters(), material)
+        values |= {symbol: derivatives[jet.axes][:, jet.unknown] for symbol, jet in jets.items()}
+        return np.column_stack(evaluate(expressions, values))

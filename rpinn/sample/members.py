@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rpinn.base.arrays import Floats
-from rpinn.problem.family import Range
+from rpinn.problem.statement import Range
 from rpinn.sample.points import PointSet
 from rpinn.sample.sequences import unit_points
 

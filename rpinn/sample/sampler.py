@@ -10,7 +10,6 @@ from rpinn.base.settings import Settings
 from rpinn.network.model import Model
 from rpinn.problem.breakpoints import breakpoints
 from rpinn.problem.definition import Problem
-from rpinn.problem.family import ranges
 from rpinn.recovery.estimate import Estimate
 from rpinn.sample.conditions import condition_points
 from rpinn.sample.members import Members
@@ -43,7 +42,7 @@ class Sampler:
 
     @property
     def members(self) -> Members:
-        return Members(ranges(self.model.statement.content))
+        return Members(self.model.statement.ranges)
 
     def first(self) -> PointSet:
         """Return the background, conditions and data, before the network says anything."""

@@ -156,7 +156,9 @@ class Loss:
         problem, number, x = self.model.problem, int(points.term[0]), points.points
         term, material = problem.terms[number], None
         if problem.materials:
-            material = np.full(len(x), term.sides[0]) if term.sides else problem.materials.of(x)
+            material = (
+                np.full(len(x), term.sides[0]) if term.sides else problem.domain.material_of(x)
+            )
         parameters = self.continuation.parameters(step)
         known = problem.known_values(x, points.normals, term.measured, parameters, material)
         factors = factor[:, None] * self.model.relief(number, x, material)

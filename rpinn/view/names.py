@@ -2,8 +2,6 @@
 
 from typing import TYPE_CHECKING
 
-from rpinn.problem.family import ranges
-
 if TYPE_CHECKING:
     from rpinn.problem.definition import Problem
 
@@ -29,7 +27,7 @@ def further_files(rule: str, problem: "Problem") -> list[str]:
 def series_names(problem: "Problem") -> dict[str | None, tuple[str, str]]:
     """Name each ParaView series and its frames, by the column along which it runs, if any."""
     domain, names = problem.domain, dict[str | None, tuple[str, str]]()
-    for name in ranges(problem.statement.content):
+    for name in problem.statement.ranges:
         names[name] = f"family_{name}.pvd", f"family/{name}"
     if domain.has_time and domain.space_dimension > 1:
         names[domain.coordinates[-1]] = "time.pvd", "time/solution"

@@ -14,9 +14,8 @@ from rpinn.evaluate.metrics import metrics_against, run_metrics
 from rpinn.evaluate.scoring import score, thinned
 from rpinn.mesh.simplex import Mesh
 from rpinn.network.model import Model
-from rpinn.problem.family import columns
 from rpinn.problem.reading.read import ProblemFile, read_problem
-from rpinn.problem.reference.truth import Truth
+from rpinn.problem.reference import Truth
 from rpinn.problem.statement import Statement
 from rpinn.recovery.estimate import Estimate
 from rpinn.sample.points import PointSet
@@ -92,7 +91,7 @@ def publish_run(run: Run, problem_file: ProblemFile | None = None) -> None:
 def _write_points(path: Path, points: PointSet, statement: Statement) -> None:
     """Write collocation points. Coordinates beyond the third, and a family's ranges, are arrays."""
     axes = min(statement.domain.dimension, 3)
-    arrays = dict(zip(columns(statement)[axes:], points.points.T[axes:], strict=False))
+    arrays = dict(zip(statement.columns[axes:], points.points.T[axes:], strict=False))
     arrays |= {"kind": points.kind.astype(np.int32), "weight": points.weight}
     arrays |= {"attention": points.attention} if points.attention.any() else {}
     write_mesh(path, Mesh(points.points[:, :axes], np.arange(len(points.points))[:, None]), arrays)

@@ -47,5 +47,5 @@ def test_a_table_that_is_left_and_a_negative_temperature(temperature, warnings):
     problem = build_problem(Statement(content, arrays))
     found = doubts(field := Uniform(problem, temperature)) + faults(field, 1, 1e-3)
     assert all(part in text for part, text in zip(warnings, found, strict=True))
-    held = Uniform(problem, temperature).evaluate(problem.laws[:1], np.zeros((1, 1)))
+    held = Uniform(problem, temperature).evaluate([problem.scope.named("k")], np.zeros((1, 1)))
     assert held[0, 0] == pytest.approx(np.interp(temperature, [300, 400], [1, 2]))

@@ -106,8 +106,7 @@ def trained(read):
         settings = resolve_settings((given, file.document, ()))
         run = Run("test", Path(), "rad", 0, settings, Path())
         model = Work(problem.statement, run).pretrain()[0]
-        fresh = problem.domain.points(rng.random((1000, problem.domain.dimension)))
-        fresh = problem.with_family(fresh, rng.random((1000, len(problem.family))))
+        fresh = problem.points(rng.random((1000, len(problem.statement.columns))))[0]
         truth = file.reference.values(fresh, {})
         return np.sqrt(np.mean((model(fresh) - truth) ** 2, axis=0)) / truth.std(axis=0)
 

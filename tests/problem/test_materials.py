@@ -80,14 +80,14 @@ def jumps(problem, solution):
 
 def test_a_fibre_in_a_uniform_gradient(conduction):
     problem = conduction("where(x^2 + y^2 < 0.25, 9, 1)")
-    fibre = problem.materials.of(np.zeros((1, 2)))[0]
+    fibre = problem.domain.material_of(np.zeros((1, 2)))[0]
     outside = x * (1 - 0.2 / (x**2 + y**2))
     assert jumps(problem, lambda m: [0.2 * x if m == fibre else outside]).max() < 1e-13
     assert_allclose(jumps(problem, lambda m: [x]), [[0, 8]], rtol=0.05)
     (term,) = interfaces(problem)
     points, normals = term.region.points(np.random.default_rng(0).random((50, 1)))
     for side, step in zip(term.sides, (-1e-7, 1e-7), strict=True):
-        assert (problem.materials.of(points + step * normals) == side).all()
+        assert (problem.domain.material_of(points + step * normals) == side).all()
     assert volumes(problem)[fibre] == pytest.approx(pi / 4, rel=1e-10)
     sets = condition_points(problem, Points(), np.random.default_rng(0))
     assert_allclose(np.hypot(*sets[-1].points.T), 0.5)
@@ -116,7 +116,9 @@ def test_a_material_is_a_connected_piece_of_like_equations(conduction, k, expect
     assert_allclose(sorted(volumes(problem)), expected, rtol=1e-8)
     unit = np.random.default_rng(0).random((300, 2))
     for material in range(problem.materials.count):
-        assert (problem.materials.of(problem.materials.points(material, unit)) == material).all()
+        assert (
+            problem.domain.material_of(problem.materials.points(material, unit)) == material
+        ).all()
 
 
 def test_a_condition_sees_its_own_side(conduction):

@@ -12,7 +12,6 @@ import rpinn
 from rpinn.base.errors import InputError
 from rpinn.problem.build import build_problem
 from rpinn.problem.language.evaluate import evaluate
-from rpinn.problem.language.parts import joined, joined_names
 from rpinn.problem.language.variables import real
 
 
@@ -258,12 +257,14 @@ def test_complex_names_are_real_in_the_statement(read):
         constraints: ["value(psi, x = 0.5) = 1"]
         outputs: {slope: grad(psi), power: integral(psi*conj(psi))}
     """).problem
-    content = problem.statement.content
     assert {p.name: p.value for p in problem.learned} == {"omega_re": 2, "omega_im": -1}
     assert list(problem.outputs) == ["slope_re", "slope_im", "power"]
-    assert (problem.unknowns, joined_names(content)) == (("T", "psi_re", "psi_im"), ["T", "psi"])
+    assert (problem.unknowns, problem.statement.joined_unknowns) == (
+        ("T", "psi_re", "psi_im"),
+        ("T", "psi"),
+    )
     for array in (np.array, torch.tensor):
-        assert joined(content, array([[1.0, 2, 3]])).tolist() == [[1, 2 + 3j]]
+        assert problem.statement.joined(array([[1.0, 2, 3]])).tolist() == [[1, 2 + 3j]]
 
 
 def test_modes_become_a_learned_parameter_and_a_norm(read):

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.special import ive
 
-from rpinn.problem.reference.cole_hopf import cole_hopf
+from rpinn.problem.reference import cole_hopf
 
 SQUARE = "domain: {x: [0, 1], y: [0, 1]}\nequations: u_x = 1\n"
 

@@ -44,7 +44,7 @@ def solve(path, method="uniform", **settings):
 
 @pytest.fixture(autouse=True)
 def few_scoring_points(monkeypatch):
-    monkeypatch.setattr("rpinn.problem.reference.truth._SCORING_POINTS", 2**11)
+    monkeypatch.setattr("rpinn.problem.reference._SCORING_POINTS", 2**11)
 
 
 @pytest.mark.parametrize("method", METHODS)

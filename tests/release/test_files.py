@@ -10,7 +10,6 @@ import safetensors.numpy
 import rpinn
 from rpinn.base.files import FORMAT_VERSION
 from rpinn.network.model import load_model
-from rpinn.problem.geometry.inside import lie_inside
 from rpinn.problem.reading.read import read_problem
 from rpinn.study.read import read_study
 
@@ -81,7 +80,7 @@ def test_each_kind_of_model_gives_the_values_that_it_did(path, tmp_path):
         if "corrected" in then:
             slope = f"{solution.unknowns[0]}_{solution.coordinates[0]}"
             # A correction has no cells in a hole, where some of the points lie.
-            rows = lie_inside(load_model(path).statement.domain, points)
+            rows = load_model(path).statement.domain.is_near(points)
             values = np.array(then["corrected"])[rows]
             slopes = np.reshape(then["corrected_slope"], (len(rows), -1))[rows].ravel()
             check(solution(points[rows], corrected=True), values)

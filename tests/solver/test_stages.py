@@ -43,7 +43,7 @@ exact: 100*exp(log(0.05)*exp(-t))
 
 @pytest.fixture
 def solve(tmp_path, monkeypatch):
-    monkeypatch.setattr("rpinn.problem.reference.truth._SCORING_POINTS", 2**11)
+    monkeypatch.setattr("rpinn.problem.reference._SCORING_POINTS", 2**11)
 
     def solve(problem, seed=0, **settings):
         if isinstance(problem, str):

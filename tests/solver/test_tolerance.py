@@ -58,7 +58,7 @@ def solve():
         return rpinn.solve(PROBLEMS[name], settings=SMALL | settings, threads=1, progress=False)
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("rpinn.problem.reference.truth._SCORING_POINTS", 2**11)
+        patch.setattr("rpinn.problem.reference._SCORING_POINTS", 2**11)
         yield solve
 
 

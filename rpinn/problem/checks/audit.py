@@ -79,11 +79,8 @@ def _integrals(field: Field, bodies: list[sp.Expr], space: Rule) -> Floats:
 def trivial(field: Field) -> Iterator[str]:
     """Yield a sentence if the answer is 0 and a term feeds the diffusion, as in u_xx + k u = 0."""
     problem, variables = field.problem, field.problem.variables
-    residuals = [residual for term in problem.terms for residual in term.residuals]
-    zeros = dict.fromkeys(variables.jets(*residuals), sp.S.Zero)
-    if problem.constraints or problem.point_loads or problem.origin_in_time is not None:
-        return
-    if any(residual.xreplace(zeros) != 0 for residual in residuals):
+    is_driven = problem.constraints or problem.point_loads or problem.origin_in_time is not None
+    if is_driven or not problem.is_homogeneous:
         return
     points = probes(problem, None, 200)[0]
     for residual in problem.equations.residuals if np.abs(field(points)).max() < _ZERO else ():

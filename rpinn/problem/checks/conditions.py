@@ -96,7 +96,7 @@ def _given_on_line(problem: Problem, needs: Needs) -> int:
     """Count the conditions at both ends of a line, and the constraints that may replace them."""
     given = _spare(problem)
     for wall, need in needs.items():
-        has_slope = any(jet.axes for jet in problem.variables.jets(*wall.residuals).values())
+        has_slope = problem.variables.order(*wall.residuals) > 0
         # On an axis the slope vanishes by itself, so saying so adds nothing.
         given += wall.count - (has_slope and need.max() == orders.SINGULAR)
     return given

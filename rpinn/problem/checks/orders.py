@@ -94,7 +94,7 @@ def _order(symbol: Floats, step: int = 1) -> int:
 def _entering(problem: Problem, points: Floats, normals: Floats) -> Indices | int:
     """Count the negative eigenvalues of M^-1 A_i n_i, for linear equations M u_t + A_i u_i = f."""
     residuals, axes = problem.equations.residuals, np.eye(problem.domain.dimension)
-    is_first_order = max(len(jet.axes) for jet in problem.variables.jets(*residuals).values()) == 1
+    is_first_order = problem.variables.order(*residuals) == 1
     is_forward = problem.origin_in_time == problem.domain.lower[-1]
     if not (is_first_order and is_forward and is_semilinear(problem, range(len(axes)))):
         return 0

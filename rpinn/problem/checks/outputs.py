@@ -11,19 +11,18 @@ from rpinn.base.document import Document
 from rpinn.problem.checks.coverage import cover_faults
 from rpinn.problem.checks.probes import probes
 from rpinn.problem.definition import Problem
-from rpinn.problem.family import Range, columns
-from rpinn.problem.geometry.inside import lie_inside
 from rpinn.problem.language.scope import blame
 from rpinn.problem.language.syntax import ExpressionError
 from rpinn.problem.language.variables import Where
 from rpinn.problem.outputs.quadrature import ROUGH, normals_at, region_of, rule
 from rpinn.problem.outputs.reductions import Quantity, Reduction, reductions_in
+from rpinn.problem.statement import Range
 
 
 def asked(problem: Problem, text: str, asker: str) -> Quantity:
     """Return the quantity that an expression in the problem's names and outputs stands for."""
     with blame(Document(Path(asker), {}), text):
-        scope = problem.scope.with_outputs(problem.statement.content.get("outputs", {}))
+        scope = problem.scope.with_outputs(problem.statement.outputs)
         quantity = scope.output(text, text)
         _check(problem, quantity.components, probes(problem, None)[0])
     return quantity
@@ -38,7 +37,7 @@ def check_quantities(problem: Problem, document: Document) -> None:
             for part in (symbol.reduction for symbol in reductions_in(*constraint.components)):
                 if part.kind == "value" and not space <= set(dict(part.at)):
                     raise ExpressionError(f"a value here needs each of {', '.join(sorted(space))}.")
-    texts = problem.statement.content.get("outputs", {})
+    texts = problem.statement.outputs
     for name, output in problem.outputs.items():
         with blame(document, texts[output.key], "outputs", output.key):
             if any(map(problem.variables.has_normal, output.components)):
@@ -46,7 +45,7 @@ def check_quantities(problem: Problem, document: Document) -> None:
                     "dn and the normal exist only on the boundary. Take an integral, a mean or a "
                     "maximum over a part of it, or a value at one of its points."
                 )
-            taken = {*columns(problem.statement), *problem.unknowns, *problem.outputs} - {name}
+            taken = {*problem.statement.columns, *problem.unknowns, *problem.outputs} - {name}
             for label in sorted(taken & set(output.labels)):
                 raise ExpressionError(f"one of its components would be called {label}. Rename it.")
             _check(problem, output.components, points := probes(problem, None)[0])
@@ -73,7 +72,7 @@ def _check(problem: Problem, parts: Iterable[sp.Expr], points: Floats) -> None:
 
 def _moved(problem: Problem, value: Reduction, points: Floats) -> tuple[Floats, Floats | None]:
     """Return the points with the coordinates at which a value is taken, and their normals."""
-    domain, names, points = problem.domain, columns(problem.statement), points.copy()
+    domain, names, points = problem.domain, problem.statement.columns, points.copy()
     spans = [*map(Range._make, domain.bounds), *(p.range for p in problem.family if p.range)]
     for name, number in value.at:
         if not (span := spans[names.index(name)]).holds(number):
@@ -82,7 +81,7 @@ def _moved(problem: Problem, value: Reduction, points: Floats) -> tuple[Floats, 
             )
         points[:, names.index(name)] = number
     is_point = set(names[: domain.space_dimension]) <= set(dict(value.at))
-    if is_point and not lie_inside(domain, points[:1])[0]:
+    if is_point and not domain.is_near(points[:1])[0]:
         raise ExpressionError("this point is outside the domain. Check its coordinates.")
     if not problem.variables.has_normal(value.body):
         return points, None

@@ -22,12 +22,8 @@ def probes(
 
     With `to_ends`, some lie at the ends of each coordinate and range, where random ones never fall.
     """
-    domain = problem.domain
-    unit = np.random.default_rng(0).random((count, domain.dimension + len(problem.family)))
-    unit = (1.2 * unit - 0.1).clip(1e-9, 1 - 1e-9) if to_ends else unit
-    box = unit[:, : domain.dimension]
-    points, normals = region.points(box) if region else (domain.points(box), None)
-    return problem.with_family(points, unit[:, domain.dimension :]), normals
+    unit = np.random.default_rng(0).random((count, len(problem.statement.columns)))
+    return problem.points((1.2 * unit - 0.1).clip(1e-9, 1 - 1e-9) if to_ends else unit, region)
 
 
 def any_state(

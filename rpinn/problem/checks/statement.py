@@ -73,7 +73,7 @@ def _check_counts(problem: Problem, document: Document) -> None:
 
 
 def _check_learned(problem: Problem, document: Document) -> None:
-    residuals = sp.Tuple(*(r for term in problem.terms for r in term.residuals))
+    residuals = sp.Tuple(*problem.residuals)
     used = {s.name for s in residuals.free_symbols} | {f.label for f in residuals.atoms(Learned)}
     constants = [parameter.name for parameter in problem.learned]
     # A constraint settles one constant, or one function of time if it holds at all times.

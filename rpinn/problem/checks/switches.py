@@ -90,7 +90,7 @@ def _lost_loads(
     is_alone = ((evaluate([test], around)[0] > 0) != holds).all(axis=0, where=is_inside)
     a, b = evaluate(where.args[1:], state)
     # On an edge, a test often just makes two values agree. There it is a load only if it is all.
-    has_derivatives = any(jet.axes for jet in problem.variables.jets(residual).values())
+    has_derivatives = problem.variables.order(residual) > 0
     is_load = is_inside.all(axis=0) | ((np.where(holds, b, a) == 0) & has_derivatives)
     for row in np.flatnonzero(has_arrived & is_alone & is_inside.any(axis=0) & (a != b) & is_load):
         bases = list(_divisors(residual, where, where.args[2 if holds[row] else 1]))

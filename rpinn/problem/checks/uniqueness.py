@@ -74,7 +74,7 @@ def _residuals(problem: Problem, term: Term) -> list[sp.Expr]:
 
 def _evolves(problem: Problem, name: str) -> bool:
     """Tell whether an unknown's rate stands anywhere, so that its mean is not always free."""
-    jets = problem.variables.jets(*(r for term in problem.terms for r in term.residuals)).values()
+    jets = problem.variables.jets(*problem.residuals).values()
     number, time = problem.unknowns.index(name), problem.domain.space_dimension
     return any(jet.unknown == number and set(jet.axes) == {time} for jet in jets)
 

@@ -67,9 +67,8 @@ class Cloud(Region):
         if self.has_normal:
             return points, self.normals[simplex]
         moved = points + _STEP * np.ptp(self.bounds, axis=1) * (unit - 0.5)
-        at_start = np.column_stack([moved, np.tile(domain.lower[len(unit.T) :], (len(unit), 1))])
         is_alike = domain.material_of(moved) == domain.material_of(points)
-        stays = domain.contains(at_start, 0) & is_alike
+        stays = domain.contains(domain.at_start(moved), 0) & is_alike
         return np.where(stays[:, None], moved, points), self.normals[simplex]
 
 

@@ -55,10 +55,6 @@ class Materials:
     def count(self) -> int:
         return self.domain.material_count
 
-    def of(self, points: Floats) -> Indices:
-        """Return each point's material. Columns after those of space are ignored."""
-        return self.domain.material_of(points)
-
     def values(self, material: Indices | int) -> dict[sp.Symbol, Floats]:
         """Return the value of each symbol in these materials."""
         return {symbol: column[material] for symbol, column in self._table.items()}

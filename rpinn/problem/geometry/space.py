@@ -16,6 +16,8 @@ from rpinn.problem.geometry.shapes import Geometry
 TIME = "t"
 MAX_MESHED = 3  # coordinates of space
 
+# A point on a curved boundary lies outside the mesh's straight facets by a part of a cell.
+_ROUNDED = 0.25
 _MOST_SLACK = 1e-4  # of the box; a file's cells may be allowed more
 
 
@@ -118,6 +120,14 @@ class Space:
             straight = self.warp.inverse(points[:, :d]) if self.warp else points[:, :d]
             inside &= locate(self.file, straight, slack) >= 0
         return inside
+
+    def is_near(self, points: Floats) -> Mask:
+        """Tell which of a user's points are inside but for rounding. Later columns are ignored."""
+        return self.contains(points[:, : self.dimension], _ROUNDED)
+
+    def at_start(self, points: Floats) -> Floats:
+        """Return points of space (n, space) at the first instant, if there is time."""
+        return np.hstack([points, np.tile(self.lower[points.shape[1] :], (len(points), 1))])
 
     def material_of(self, points: Floats) -> Indices:
         """Return each point's material. Columns after those of space are ignored."""

@@ -286,7 +286,7 @@ class Meaning:
         return each(partial(linearly, lambda part: self.derivative(part, axis)), value)
 
     def _limited(self, expression: sp.Expr) -> sp.Expr:
-        if any(len(jet.axes) > MAX_ORDER for jet in self.variables.jets(expression).values()):
+        if self.variables.order(expression) > MAX_ORDER:
             raise ExpressionError(f"derivatives go up to order {MAX_ORDER}. Write it as a system.")
         return expression
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 import sympy as sp
 
-from rpinn.problem.family import Range
 from rpinn.problem.language.known import Known, known
 from rpinn.problem.language.variables import real
+from rpinn.problem.statement import Range
 
 
 @dataclass(frozen=True)

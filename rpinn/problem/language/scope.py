@@ -12,16 +12,15 @@ import sympy as sp
 from rpinn.base.arrays import Floats
 from rpinn.base.document import Document, Keys
 from rpinn.base.files import unnested
-from rpinn.problem.family import Range, ranges
 from rpinn.problem.geometry.groups import group_indicators
 from rpinn.problem.language.complexes import J
 from rpinn.problem.language.expressions import Switch, finite
 from rpinn.problem.language.functions import Function, Learned, Parameter, unknown_function
-from rpinn.problem.language.parts import part_names
 from rpinn.problem.language.syntax import ExpressionError, Node, parse
 from rpinn.problem.language.tensors import Value
 from rpinn.problem.language.variables import Variables
 from rpinn.problem.outputs.reductions import Quantity, Reduced, Reducing
+from rpinn.problem.statement import Range, part_names, ranges
 from rpinn.problem.tables.lookup import DEGREES, Lookup, table
 
 SECTIONS = ("parameters", "define", "tables", "outputs")

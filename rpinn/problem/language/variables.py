@@ -169,10 +169,14 @@ class Variables:
         jets = {symbol: jet for symbol in symbols if (jet := self.jet(symbol.name))}
         return dict(sorted(jets.items(), key=lambda item: item[1]))
 
+    def order(self, *expressions: sp.Expr) -> int:
+        """Return the highest order of derivative in them, or 0 if they have none."""
+        return max((len(jet.axes) for jet in self.jets(*expressions).values()), default=0)
+
     def highest(self, expression: sp.Expr) -> list[Jet]:
         """Return its jets of the highest order."""
-        jets = self.jets(expression).values()
-        return [jet for jet in jets if len(jet.axes) == max(len(other.axes) for other in jets)]
+        order = self.order(expression)
+        return [jet for jet in self.jets(expression).values() if len(jet.axes) == order]
 
     def orders(self, expressions: Iterable[sp.Expr], axes: Container[int]) -> list[int]:
         """Return each unknown's highest order of derivative along these axes."""

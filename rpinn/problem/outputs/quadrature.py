@@ -14,7 +14,6 @@ from rpinn.problem.conditions import off_axis
 from rpinn.problem.definition import Problem
 from rpinn.problem.geometry.domain import Domain, Region
 from rpinn.problem.geometry.following import following
-from rpinn.problem.geometry.inside import lie_inside
 from rpinn.problem.geometry.places import WHOLE_BOUNDARY, Places, inequalities
 from rpinn.problem.language.evaluate import evaluate
 from rpinn.problem.language.syntax import ExpressionError, Node, spelled
@@ -114,8 +113,7 @@ def normals_at(problem: Problem, points: Floats) -> Floats:
     domain, d, whole = problem.domain, problem.domain.space_dimension, boundary(problem)
     if whole is None:
         return np.full((len(points), d), np.nan)
-    normals = whole.project(points[:, :d])[1]
-    start = np.hstack([points[:, :d], np.tile(domain.lower[d:], (len(points), 1))])
+    normals, start = whole.project(points[:, :d])[1], domain.at_start(points[:, :d])
     beyond = start + np.pad(normals, [(0, 0), (0, domain.dimension - d)]) * _STEP * domain.extent
-    is_on = lie_inside(domain, start) & ~domain.contains(beyond)
+    is_on = domain.is_near(start) & ~domain.contains(beyond)
     return np.where(is_on[:, None], normals, np.nan)

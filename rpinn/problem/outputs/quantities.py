@@ -7,7 +7,6 @@ import sympy as sp
 
 from rpinn.base.arrays import Floats, Indices
 from rpinn.problem.definition import Problem
-from rpinn.problem.family import columns
 from rpinn.problem.field import Field
 from rpinn.problem.language.coefficients import split_coefficients
 from rpinn.problem.language.evaluate import evaluate
@@ -37,7 +36,7 @@ def values(
 
 def tabulate(model: Field, quantity: Quantity, rows: Floats, rough: bool = False) -> Floats:
     """Return the values (n, components) at rows of just what the quantity varies with."""
-    points, names = np.tile(_anchor(model.problem), (len(rows), 1)), columns(model.statement)
+    points, names = np.tile(_anchor(model.problem), (len(rows), 1)), model.statement.columns
     points[:, list(map(names.index, quantity.over))] = rows
     return values(model, quantity, points, rough=rough)
 
@@ -79,7 +78,7 @@ def _at(
 
 def _reduced(model: Field, share: float, symbol: Reduced, points: Floats) -> Floats:
     """Return a reduction at each point, worked out once for those that it cannot tell apart."""
-    problem, names, reduction = model.problem, columns(model.statement), symbol.reduction
+    problem, names, reduction = model.problem, model.statement.columns, symbol.reduction
     is_seen = np.isin(names, list(symbol.varies_with(problem.variables, names)))
     _, first, index = np.unique(points[:, is_seen], return_index=True, return_inverse=True, axis=0)
     rows, body = points[first], reduction.body

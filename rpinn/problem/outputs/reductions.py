@@ -13,10 +13,10 @@ from rpinn.problem.geometry.domain import TIME
 from rpinn.problem.language.complexes import J, linearly, split
 from rpinn.problem.language.expressions import REDUCTIONS, Meaning
 from rpinn.problem.language.loads import Dirac
-from rpinn.problem.language.parts import part_names
 from rpinn.problem.language.syntax import ExpressionError, Node, spelled
 from rpinn.problem.language.tensors import Value, components, each
 from rpinn.problem.language.variables import Variables, real
+from rpinn.problem.statement import part_names
 
 EXTREMES = ("maximum", "minimum")
 

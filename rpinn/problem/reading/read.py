@@ -11,7 +11,6 @@ from rpinn.formats.documents import read_document
 from rpinn.problem.build import build_problem, exact_solution
 from rpinn.problem.checks.statement import checked
 from rpinn.problem.definition import Problem
-from rpinn.problem.family import ranges
 from rpinn.problem.language.scope import Scope
 from rpinn.problem.language.variables import Variables
 from rpinn.problem.modes import guess_mode
@@ -24,8 +23,8 @@ from rpinn.problem.reading.domain import (
 )
 from rpinn.problem.reading.schema import Schema
 from rpinn.problem.reading.tables import read_tables
-from rpinn.problem.reference.truth import ColeHopf, Exact, Reference, Tabulated
-from rpinn.problem.statement import Statement
+from rpinn.problem.reference import ColeHopf, Exact, Reference, Tabulated
+from rpinn.problem.statement import Statement, ranges
 
 
 @dataclass(frozen=True, eq=False)

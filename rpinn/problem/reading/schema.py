@@ -9,12 +9,11 @@ from typing import Any
 from rpinn.base.document import Document
 from rpinn.base.errors import suggestion
 from rpinn.formats.units import UnitError, check_unit
-from rpinn.problem.family import MAX_RANGES
-from rpinn.problem.language.parts import part_names
 from rpinn.problem.language.scope import SECTIONS
 from rpinn.problem.language.syntax import normalise
 from rpinn.problem.language.variables import Variables
 from rpinn.problem.modes import take_modes
+from rpinn.problem.statement import MAX_RANGES, part_names
 from rpinn.problem.tables.lookup import DEGREES
 
 KEYS = (

@@ -10,7 +10,7 @@ from typing import Any
 
 from rpinn.problem.definition import Problem
 from rpinn.problem.reading.read import ProblemFile
-from rpinn.problem.reference.truth import Tabulated
+from rpinn.problem.reference import Tabulated
 from rpinn.sample.methods import METHODS
 from rpinn.solver.run import Run
 from rpinn.study.plan.sources import code_digest
@@ -45,7 +45,9 @@ def problem_key(file: ProblemFile) -> str:
         for name, column in sorted(file.reference.columns.items()):
             table.update(name.encode() + column.tobytes())
     references = content.get("exact"), content.get("reference"), table.hexdigest()
-    return _key(file.problem.statement.digest, references, _outputs(file.problem))
+    return _key(
+        file.problem.statement.digest, references, list(file.problem.statement.outputs.items())
+    )
 
 
 def of_stage(stage: str, run: Run, problem: Problem, iteration: int) -> Any:
@@ -59,7 +61,7 @@ def of_stage(stage: str, run: Run, problem: Problem, iteration: int) -> Any:
         "sample": lambda: _of_sample(run),
         "retrain": lambda: settings.training.steps,
         "assess": lambda: vars(settings.error_estimate),
-        "correct": lambda: _outputs(problem),
+        "correct": lambda: list(problem.statement.outputs.items()),
     }
     return reads[stage](), run.limits(stage, iteration)
 
@@ -87,10 +89,6 @@ def _of_sample(run: Run) -> Any:
         return run.method, run.settings.model_dump(include=set(method.reads))
     read = run.settings.model_dump(include={"points", *method.reads})
     return run.method, read, code_digest(method.place.__module__)
-
-
-def _outputs(problem: Problem) -> Any:
-    return list(problem.statement.content.get("outputs", {}).items())
 
 
 def _key(*parts: Any) -> str:

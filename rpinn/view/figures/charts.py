@@ -11,7 +11,6 @@ from rpinn.base.arrays import Floats
 from rpinn.base.files import unnested
 from rpinn.network.model import Model
 from rpinn.network.splines import splines_of, standard_error
-from rpinn.problem.family import ranges
 from rpinn.view.figures.scales import Scale
 from rpinn.view.figures.sheet import Sheet, pen
 from rpinn.view.findings import Metrics, learned
@@ -32,7 +31,7 @@ _BAND = pen(1) | {"alpha": 0.25, "linewidth": 0}
 
 def draw_outputs(sheet: Sheet, model: Model, folder: Path) -> None:
     """Show a curve or a map of each output in the folder's outputs.csv."""
-    family, curves = ranges(model.statement.content), read_outputs(folder, model.problem)
+    family, curves = model.statement.ranges, read_outputs(folder, model.problem)
     for curve in [curve for curve in curves if len(curve.over) < 3][:_MOST_CHARTS]:
         along, is_known = curve.rows[:, 0], np.isfinite(curve.errors)
         chart = sheet.panel(ylabel=curve.name)

@@ -13,7 +13,7 @@ from rpinn.base.arrays import Floats
 from rpinn.evaluate.answer import Answer
 from rpinn.mesh.build import box_mesh
 from rpinn.mesh.simplex import Mesh
-from rpinn.problem.reference.truth import Reference
+from rpinn.problem.reference import Reference
 from rpinn.sample.points import ADAPTIVE, CONDITION, DATA
 from rpinn.view.figures.panels import Solid, draw_cells, draw_field, draw_points, draw_solid
 from rpinn.view.figures.scales import Scale
@@ -34,7 +34,7 @@ class Shown:
 
     def __init__(self, answer: Answer, reference: Reference | None) -> None:
         self.answer, self.reference, self.field = answer, reference, answer.field()
-        self.problem, self.units = self.field.problem, answer.units
+        self.problem, self.units = self.field.problem, answer.model.statement.units
         self.focus, self.steepest, self.cuts, self.surface = views(self.field)
         self.cut, self.moving = self.cuts[-1], arrays.displacement(self.problem)
         self._values = cache(lambda one, where: values_at(one.field(), where.places))

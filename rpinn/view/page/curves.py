@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from rpinn.base.arrays import Floats
-from rpinn.problem.family import columns, ranges
 from rpinn.problem.geometry.domain import TIME
 from rpinn.problem.statement import Statement
 from rpinn.view.tables.outputs import Curve
@@ -16,7 +15,7 @@ _MOST_DEGREE = 14
 
 def curve_data(curve: Curve, statement: Statement) -> dict[str, Any]:
     """Give a Chebyshev series in the family at each instant. Its error includes what that loses."""
-    names, family = list(columns(statement)), ranges(statement.content)
+    names, family = list(statement.columns), statement.ranges
     instants = len(np.unique(curve.rows[:, 0])) if TIME in curve.over else 1
     values = curve.values.reshape(instants, -1)
     unit = np.full((values.shape[1], len(family)), 0.5)

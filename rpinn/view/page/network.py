@@ -13,7 +13,6 @@ from rpinn.evaluate.answer import Answer
 from rpinn.mesh.trees import Tree
 from rpinn.network.features import as_facts
 from rpinn.network.model import Model, count_weights
-from rpinn.problem.family import columns
 from rpinn.problem.geometry.groups import Group
 from rpinn.problem.language.known import Known
 from rpinn.problem.language.variables import real
@@ -82,7 +81,7 @@ def _field(model: Model, formula: sp.Expr, points: Floats, tables: list[sp.Expr]
     variables, materials, names = (
         model.problem.variables,
         model.problem.materials,
-        columns(model.statement),
+        model.statement.columns,
     )
 
     def tree(node: sp.Expr) -> Tree:
@@ -105,7 +104,7 @@ def _field(model: Model, formula: sp.Expr, points: Floats, tables: list[sp.Expr]
     if materials is not None:
         each = map(materials.indicators, range(materials.count))
         sides = list(map(materials.marked(formula).xreplace, each))
-    order = max((len(jet.axes) for jet in variables.jets(formula).values()), default=0)
+    order = variables.order(formula)
     digits = _DIFFERENCED + 1 - order if order else _EXACT
     digits = min(digits, _TABULATED) if formula.atoms(Known) else digits
     return {

@@ -9,7 +9,7 @@ from rpinn.base.arrays import Floats
 from rpinn.evaluate.answer import Answer
 from rpinn.mesh.build import vertex_labels
 from rpinn.problem.field import Field
-from rpinn.problem.language.parts import part_names
+from rpinn.problem.statement import part_names
 from rpinn.view.vtk.arrays import all_fields, standard_errors
 from rpinn.view.vtk.lattice import Lattice, Places, crossed, space_lattice, time_lattice
 

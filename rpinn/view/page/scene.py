@@ -11,7 +11,7 @@ import numpy as np
 
 from rpinn.evaluate.answer import Answer
 from rpinn.problem.definition import Problem
-from rpinn.problem.family import Range, ranges
+from rpinn.problem.statement import Range
 from rpinn.view.findings import Metrics, holds_until
 from rpinn.view.page.curves import curve_data
 from rpinn.view.page.network import network_data
@@ -25,7 +25,7 @@ from rpinn.view.vtk.slices import outline, skin, surveyed_line
 def scene(answer: Answer, metrics: Metrics, folder: Path, room: int) -> dict[str, Any]:
     """Aim to fit in `room` characters. `folder` has the answer's outputs.csv, if any."""
     field = answer.field()
-    domain, family = field.statement.domain, ranges(field.statement.content)
+    domain, family = field.statement.domain, field.statement.ranges
     d, space = domain.space_dimension, None
     if domain.has_mesh and not family:
         space, data = sampled_data(answer, metrics.get("noise_relative_l2") or 0.0, room)
@@ -50,7 +50,7 @@ def scene(answer: Answer, metrics: Metrics, folder: Path, room: int) -> dict[str
     middles = [np.clip(float(f"{span.at(0.5):.3g}"), *span) for span in family.values()]
     return data | {
         "axes": axes,
-        "units": answer.units,
+        "units": answer.model.statement.units,
         "materials": material_names(field.problem),
         "space": d,
         "time": d if domain.has_time else None,

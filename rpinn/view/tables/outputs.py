@@ -10,7 +10,6 @@ import numpy as np
 from rpinn.base.arrays import Floats, Indices
 from rpinn.evaluate.answer import Answer
 from rpinn.problem.definition import Problem
-from rpinn.problem.family import columns, ranges
 from rpinn.problem.field import Field
 from rpinn.problem.geometry.domain import TIME
 from rpinn.problem.outputs.quadrature import rule
@@ -62,7 +61,7 @@ def write_outputs(folder: Path, answer: Answer) -> None:
                 named |= {label: value, label + _ERROR: error}
         for cells in np.column_stack(list(named.values())).tolist():
             table.append({name: x for name, x in zip(named, cells, strict=True) if x == x})
-    axes = [name for name in columns(field.statement) if any(name in over for over in groups)]
+    axes = [name for name in field.statement.columns if any(name in over for over in groups)]
     labels = [label for quantity in varying for label in quantity.labels]
     suffixes = ("", _ERROR) if pairs else ("",)
     write_csv(folder / OUTPUTS, [*axes, *(label + s for label in labels for s in suffixes)], table)
@@ -72,7 +71,7 @@ def read_outputs(folder: Path, problem: Problem) -> list[Curve]:
     if not _varying(problem) or not (folder / OUTPUTS).is_file():
         return []
     table, curves = read_csv(folder / OUTPUTS), []
-    axes = [name for name in columns(problem.statement) if name in table[0]]
+    axes = [name for name in problem.statement.columns if name in table[0]]
     for quantity in _varying(problem):
         rows = [row for row in table if tuple(name for name in axes if row[name]) == quantity.over]
         for label in quantity.labels:
@@ -98,7 +97,7 @@ def _cost(problem: Problem, quantity: Quantity) -> int:
 
 def _rows(field: Field, over: Sequence[str], most: int) -> Floats:
     """Choose a grid of designs, or scattered ones in over two ranges; each at even instants."""
-    spans = [span for name, span in ranges(field.statement.content).items() if name in over]
+    spans = [span for name, span in field.statement.ranges.items() if name in over]
     if len(spans) in _SIDES:
         side = np.linspace(0, 1, _SIDES[len(spans)])
         unit = np.array(list(product(side, repeat=len(spans))))

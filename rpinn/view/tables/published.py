@@ -14,7 +14,7 @@ from rpinn.evaluate.answer import load_answer
 from rpinn.evaluate.scoring import score
 from rpinn.mesh.build import box_mesh
 from rpinn.problem.reading.read import read_problem
-from rpinn.problem.reference.truth import Truth
+from rpinn.problem.reference import Truth
 from rpinn.solver.run import Run
 from rpinn.view.outcomes import Outcome, last_folder
 from rpinn.view.tables.sheets import read_csv

@@ -9,10 +9,9 @@ from rpinn.base.arrays import Floats
 from rpinn.evaluate.answer import Answer
 from rpinn.network.splines import standard_error
 from rpinn.problem.definition import Problem
-from rpinn.problem.family import columns, ranges
 from rpinn.problem.field import Field
 from rpinn.problem.outputs import quantities
-from rpinn.problem.reference.truth import Reference
+from rpinn.problem.reference import Reference
 from rpinn.view.names import series_names
 from rpinn.view.vtk.files import Arrays, padded, write_collection, write_mesh
 from rpinn.view.vtk.lattice import Places, crossed, instants, values_at
@@ -49,7 +48,7 @@ def write_series(folder: Path, answer: Answer, reference: Reference | None) -> N
     field = answer.field()
     if not (series := series_names(field.problem)):
         return
-    family = ranges(field.statement.content)
+    family = field.statement.ranges
     whole = (whole_space if field.statement.domain.space_dimension > 1 else whole_domain)(field)
     places = crossed(whole.places, np.array([[span.at(0.5) for span in family.values()]]))
 
@@ -66,7 +65,7 @@ def write_series(folder: Path, answer: Answer, reference: Reference | None) -> N
         batches = min(len(steps), 1 + len(steps) * len(places[0]) // _POINTS_AT_ONCE)
         for some in np.array_split(steps, batches):
             points, materials = crossed(places, np.empty((len(some), 0)))
-            points[:, columns(field.statement).index(name)] = some.repeat(len(places[0]))
+            points[:, field.statement.columns.index(name)] = some.repeat(len(places[0]))
             arrays = _frame(answer, (points, materials), reference)
             for j, step in enumerate(some.tolist()):
                 yield step, {key: np.split(x, len(some))[j] for key, x in arrays.items()}, {}
@@ -148,7 +147,7 @@ def displacement(problem: Problem) -> list[int]:
     """
     d, residuals = problem.domain.space_dimension, problem.equations.residuals
     equations = [set(problem.variables.jets(one).values()) for one in residuals]
-    if d < 2 or any(max((len(jet.axes) for jet in jets), default=0) == 1 for jets in equations):
+    if d < 2 or 1 in map(problem.variables.order, residuals):
         return []
     for first in range(len(problem.unknowns) - d + 1):
         terms = {(first + axis, (0, axis)) for axis in range(d)}

@@ -8,14 +8,13 @@ import numpy as np
 import sympy as sp
 
 from rpinn.base.arrays import Floats
+from rpinn.problem.checks.probes import probes
 from rpinn.problem.definition import Problem
-from rpinn.problem.family import columns, ranges
-from rpinn.problem.geometry.domain import Region
 from rpinn.problem.language.evaluate import evaluate
-from rpinn.problem.reference.cole_hopf import cole_hopf
 
 _SCORING_POINTS = 2**17
 _EDGE_POINTS = 2**10
+_BLOCK = 200_000  # integrand values held at once
 
 
 class Truth(NamedTuple):
@@ -49,9 +48,7 @@ class Exact(Reference):
     solution: dict[str, sp.Expr]
 
     def fault(self) -> str | None:
-        domain = self.problem.domain
-        unit = np.random.default_rng(0).random((2000, domain.dimension + len(self.problem.family)))
-        points = _spread(self.problem, unit)
+        points = probes(self.problem, None, to_ends=False)[0]
         values = evaluate(self.solution.values(), self.problem.known_values(points))
         if (finite := np.isfinite(values).all(axis=0)).all():
             return None
@@ -66,9 +63,9 @@ class Exact(Reference):
     def truth(self, parameters: Mapping[str, float]) -> Truth:
         """A lattice of the domain, and points of the conditions' regions for L-infinity alone."""
         problem = self.problem
-        unit = _kronecker_lattice(_SCORING_POINTS, problem.domain.dimension + len(problem.family))
-        edges = [_spread(problem, unit[:_EDGE_POINTS], term.region) for term in problem.conditions]
-        points = np.concatenate([_spread(problem, unit), *edges])
+        unit = _kronecker_lattice(_SCORING_POINTS, len(problem.statement.columns))
+        edges = [problem.points(unit[:_EDGE_POINTS], term.region)[0] for term in problem.conditions]
+        points = np.concatenate([problem.points(unit)[0], *edges])
         weights = (np.arange(len(points)) < len(unit)) / len(unit)
         return Truth(points, weights, self.values(points, parameters))
 
@@ -87,7 +84,7 @@ class ColeHopf(Reference):
             return "cole_hopf is for Burgers' equation: one unknown, one coordinate and t."
         if [parameter.name for parameter in self.problem.family] not in ([], [self.ranged]):
             return "cole_hopf allows a range of the viscosity, and no other."
-        least = ranges(self.problem.statement.content).get(self.ranged or "", [self.viscosity])[0]
+        least = self.problem.statement.ranges.get(self.ranged or "", [self.viscosity])[0]
         if least < 1e-6 or domain.lower[1] < 0:
             return "cole_hopf needs a viscosity of at least 1e-6, and t from 0."
         return None
@@ -99,7 +96,7 @@ class ColeHopf(Reference):
     def truth(self, parameters: Mapping[str, float]) -> Truth:
         """A lattice in (s, t) with x = 4 nu sinh(s), which resolves the shock at x = 0."""
         unit = _kronecker_lattice(_SCORING_POINTS // 4, 2 + len(self.problem.family))
-        points = _spread(self.problem, unit)
+        points = self.problem.points(unit)[0]
         width = 4 * (points[:, 2] if self.ranged else self.viscosity)
         first, last = (np.arcsinh(end / width) for end in self.problem.domain.bounds[0])
         s = first + (last - first) * unit[:, 0]
@@ -128,17 +125,10 @@ class Tabulated(Reference):
         return griddata(known, values, points, method, rescale=True).reshape(len(points), -1)
 
     def truth(self, parameters: Mapping[str, float]) -> Truth:
-        points = np.column_stack([self.columns[name] for name in columns(self.problem.statement)])
+        points = np.column_stack([self.columns[name] for name in self.problem.statement.columns])
         absent = np.full(len(points), np.nan)
         values = np.column_stack([self.columns.get(u, absent) for u in self.problem.unknowns])
         return Truth(points, np.full(len(points), 1 / len(points)), values)
-
-
-def _spread(problem: Problem, unit: Floats, region: Region | None = None) -> Floats:
-    """Map the unit cube onto the domain, or a region of it, and the family."""
-    first, ranged = np.split(unit, [problem.domain.dimension], axis=1)
-    points = region.points(first)[0] if region else problem.domain.points(first)
-    return problem.with_family(points, ranged)
 
 
 def _with_member(problem: Problem, points: Floats, parameters: Mapping[str, float]) -> Floats:
@@ -154,3 +144,27 @@ def _kronecker_lattice(count: int, dimension: int) -> Floats:
     for _ in range(50):
         g = (1 + g) ** (1 / (dimension + 1))
     return (0.5 + np.arange(1, count + 1)[:, None] / g ** np.arange(1, dimension + 1)) % 1
+
+
+def cole_hopf(x: Floats, t: Floats, viscosity: float | Floats) -> Floats:
+    """Return u = -<sin(pi y)>, the mean under exp(-cos(pi y)/(2 pi nu) - (x - y)^2/(4 nu t)).
+
+    The trapezoidal rule converges geometrically. Its step is two thirds of the narrowest peak that
+    the weight can have, and it reaches past |x - y| = t, as far as a characteristic goes.
+    """
+    u, nu = -np.sin(np.pi * x), np.broadcast_to(viscosity, x.shape)
+    later = np.flatnonzero(t > 0)
+    later = later[np.argsort(t[later], kind="stable")]
+    reach = t[later] + 15 * np.sqrt(nu[later] * t[later])
+    width = np.minimum(np.sqrt(2 * nu[later] * t[later] / (1 + np.pi * t[later])), 0.1)
+    nodes = np.ceil(1.5 * reach / width).astype(int)
+    for block in np.array_split(np.arange(len(later)), 1 + 2 * nodes.sum() // _BLOCK):
+        if len(block):
+            rows = later[block]
+            shift = reach[block, None] * np.linspace(-1, 1, 2 * nodes[block].max() + 1)
+            angle = np.pi * (x[rows, None] - shift)
+            exponent = -np.cos(angle) / (2 * np.pi * nu[rows, None])
+            exponent -= shift**2 / (4 * nu[rows, None] * t[rows, None])
+            weight = np.exp(exponent - exponent.max(axis=1, keepdims=True))
+            u[rows] = -(np.sin(angle) * weight).sum(axis=1) / weight.sum(axis=1)
+    return u

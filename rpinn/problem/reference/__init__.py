@@ -1,1 +1,0 @@
-"""Known solutions, which serve for scoring alone."""
