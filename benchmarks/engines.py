@@ -6,7 +6,7 @@ import torch
 from common import header, processor, read, row
 from speed import least_seconds
 
-from rpinn.api.mapping import document_of
+from rpinn.api.python import document_of
 from rpinn.base.threads import serial_map, workers
 from rpinn.sample.methods import METHODS
 from rpinn.solver import sizes

@@ -12,7 +12,7 @@ from pathlib import Path
 import pytest
 
 import rpinn
-from rpinn.problem import family, modes
+from rpinn.problem import modes, statement
 from rpinn.problem.language import expressions, loads, syntax
 from rpinn.problem.reading import schema
 
@@ -69,7 +69,7 @@ def test_the_reference_has_every_key_function_and_limit():
     functions = [*expressions._ARGUMENTS, *expressions.REDUCTIONS]
     for name in (*schema.KEYS, *(name for name in functions if not name.startswith("arc"))):
         assert re.search(rf"`{name}[`(]", REFERENCE), name
-    limits = [schema.MAX_UNKNOWNS, family.MAX_RANGES, schema.MAX_ARGUMENTS, schema.MAX_ENTRIES]
+    limits = [schema.MAX_UNKNOWNS, statement.MAX_RANGES, schema.MAX_ARGUMENTS, schema.MAX_ENTRIES]
     limits += [expressions.MAX_ORDER, syntax.MAX_LENGTH]
     limits += [syntax.MAX_DEPTH, expressions.MAX_TERMS, expressions.MAX_EXPONENT]
     limits += [loads.MAX_REPEATS, modes.MAX_MODES]

@@ -11,14 +11,16 @@ from functools import cache
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from rpinn.api.mapping import document_of
+import numpy as np
+
 from rpinn.api.runs import lone_run, refuse_absent_device
 from rpinn.api.solution import Solution
-from rpinn.base.document import Document
+from rpinn.base.document import Document, Keys
 from rpinn.base.errors import InputError
 from rpinn.base.threads import MOST_THREADS, available_cores, workers
 from rpinn.evaluate.answer import Answer
 from rpinn.evaluate.metrics import evaluate, run_metrics
+from rpinn.formats.documents import MAX_DEPTH, MAX_VALUES
 from rpinn.sample.methods import DEFAULT_METHOD
 from rpinn.solver.loop import follow
 from rpinn.solver.progress import Console, Progress
@@ -27,6 +29,8 @@ from rpinn.solver.work import Work
 log = logging.getLogger("rpinn")
 
 _Lazy: TypeAlias = Callable[[], Any]  # a stage runs only if its result is asked for
+_SOURCE = Path("rpinn.solve")
+_OPTIONS = ("file", "noise", "cole_hopf")  # beside which all entries are columns
 
 
 def solve(
@@ -52,11 +56,11 @@ def solve(
         raise InputError(f"rpinn.solve: threads is a whole number from 1, not {threads!r}.")
     threads = threads or min(MOST_THREADS, available_cores())
     began = time.time()
-    given = settings or {}, Document(Path("rpinn.solve"), {}), ()
+    given = settings or {}, Document(_SOURCE, {}), ()
     source = document_of(problem) if isinstance(problem, Mapping) else Path(problem)
     file, run = lone_run(source, method, seed, given)
     refuse_absent_device(run.settings)
-    deadline = began + (run.settings.time_limit or math.inf)
+    deadline, reference = began + (run.settings.time_limit or math.inf), file.reference
 
     def stage(name: str, k: int, needs: dict[str, _Lazy], earlier: _Lazy | None) -> _Lazy:
         @cache
@@ -82,14 +86,15 @@ def solve(
                 ending = {"iteration": state.iteration, "stop_reason": state.stop_reason}
                 iterations.append(iterations[-1] | ending)
             else:
-                iterations.append(evaluate(answer, state, file.reference))
+                truth = reference.truth(answer.field().parameters()) if reference else None
+                iterations.append(evaluate(answer, state, truth))
         metrics = run_metrics(iterations, run.settings)
         for note in metrics["notes"] if progress else ():
             log.info("%s", note)
         for warning in metrics["warnings"] if progress else ():
             log.warning("%s", warning)
     name = "problem" if isinstance(problem, Mapping) else run.problem
-    return Solution(answer, name, metrics, file.reference)
+    return Solution(answer, name, metrics, reference)
 
 
 @contextmanager
@@ -106,3 +111,33 @@ def _reporting(enabled: bool) -> Iterator[Console]:
         log.removeHandler(console)
         log.setLevel(level)
         log.propagate = propagate
+
+
+def document_of(problem: Mapping[str, Any]) -> Document:
+    """Return the document that a file would have made. Its paths are from the current folder."""
+    count = 0
+
+    def plain(value: Any, keys: Keys) -> Any:
+        nonlocal count
+        count += 1
+        if len(keys) > MAX_DEPTH or count > MAX_VALUES:
+            raise InputError(
+                f"{_SOURCE}: the problem is nested over {MAX_DEPTH} deep, or has over "
+                f"{MAX_VALUES:,} values. Arrays belong in `tables` and `data`."
+            )
+        if _takes_columns(keys) and hasattr(value, "items"):  # a data frame, too
+            return {str(k): plain(v, (*keys, k)) if k in _OPTIONS else v for k, v in value.items()}
+        if isinstance(value, Mapping):
+            return {str(key): plain(entry, (*keys, str(key))) for key, entry in value.items()}
+        if isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim):
+            return [plain(entry, (*keys, number)) for number, entry in enumerate(value)]
+        if isinstance(value, np.generic | np.ndarray):
+            return value.item()
+        return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+    return Document(_SOURCE, plain(problem, ()))
+
+
+def _takes_columns(keys: Keys) -> bool:
+    is_table = len(keys) == 3 and (keys[0], keys[2]) == ("tables", "file")
+    return is_table or keys in (("data",), ("data", "file"), ("reference",))

@@ -174,9 +174,8 @@ def _faults(
     if settings.tolerance and not settings.error_estimate.enabled:
         message = "`tolerance` needs the error estimate. Remove it, or enable error_estimate."
         yield "tolerance error_estimate.enabled", message
-    if problem.needs_elements and (
-        settings.answer == "network" or problem.has_data or _obstacle_to_correction(problem)
-    ):
+    is_uncorrected = settings.answer == "network" or problem.has_data
+    if problem.needs_elements and (is_uncorrected or _obstacle_to_correction(problem)):
         message = (
             f"{problem.needs_elements} is solved only by the finite-element correction. Use "
             "`answer: corrected`, with no range and no data, or smooth it: a narrow Gaussian "

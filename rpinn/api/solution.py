@@ -91,9 +91,7 @@ class Solution:
 
     def standard_error(self, name: str, points: ArrayLike) -> Floats:
         """(n,) the uncertainty of an unknown function, which `evaluate` gives, at points."""
-        from rpinn.network.splines import standard_error
-
-        return standard_error(self._model, name, self._points(points))
+        return self._model.standard_error(name, self._points(points))
 
     def mode(self, k: int) -> "Solution":
         """The solution for the k-th value of `modes`, counted from 0."""

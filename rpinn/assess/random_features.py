@@ -124,9 +124,8 @@ class _Sines:
         in_sines = np.zeros((n, len(self.phases), *self.shape))
         for j, size in enumerate(model.scaling.size):
             factors = {jet.axes: size * column for jet, column in slopes if jet.unknown == j}
-            in_sines[range(n), :, material, j] = combined(
-                self.frequencies, self.phases, points, factors
-            )
+            block = combined(self.frequencies, self.phases, points, factors)
+            in_sines[range(n), :, material, j] = block
         work.spend(2e-3 + 8e-8 * in_sines.size)
         in_eigenvalues = values[:, len(jets) : -1] * model.scaling.step[: len(self.eigenvalues)]
         return np.column_stack([in_eigenvalues, in_sines.reshape(n, -1), values[:, -1]])

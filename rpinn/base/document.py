@@ -36,3 +36,8 @@ def dotted(entries: Mapping[str, Any], keys: Keys) -> Iterator[tuple[str, Keys, 
             yield from ((f"{key}.{n}", at, v) for n, at, v in dotted(value, (*keys, key)))
         else:
             yield str(key), (*keys, key), value
+
+
+def flattened(entries: Mapping[str, Any]) -> dict[str, Any]:
+    """Put nested entries under dotted keys. An empty mapping leaves none."""
+    return {name: value for name, _, value in dotted(entries, ()) if value != {}}

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
-from rpinn.base.document import Document, Keys, dotted
+from rpinn.base.document import Document, Keys, dotted, flattened
 from rpinn.base.errors import suggestion
 
 
@@ -23,7 +23,7 @@ def _lower_case(value: Any) -> Any:
 TOLERANCE = 1e-6
 
 _WORD = BeforeValidator(_lower_case)
-_Sequence = Literal["grid", "random", "latin_hypercube", "halton", "hammersley", "sobol"]
+PointSequence = Literal["grid", "random", "latin_hypercube", "halton", "hammersley", "sobol"]
 Count = Annotated[int, BeforeValidator(_no_boolean), Field(ge=0, le=10_000_000)]
 Size = Annotated[Count, Field(ge=1)]
 Real = Annotated[float, BeforeValidator(_no_boolean), Field(ge=0, allow_inf_nan=False)]
@@ -67,7 +67,7 @@ class Points(_Group):
     background: Size = 2000
     adaptive: Count = 2000
     conditions: Size | None = None
-    sequence: Annotated[_Sequence, _WORD] = "sobol"
+    sequence: Annotated[PointSequence, _WORD] = "sobol"
     pool: Size = 100_000
 
 
@@ -158,7 +158,7 @@ _SCHEDULES = {
 # Some settings, with the document and the keys within it at which they stand.
 Layer = tuple[Mapping[str, Any], Document, Sequence[str | int]]
 
-_NAMES = [name for name, _, _ in dotted(Settings().model_dump(exclude={"automatic"}), ())]
+_NAMES = list(flattened(Settings().model_dump(exclude={"automatic"})))
 _GROUPS = {name.rpartition(".")[0] for name in _NAMES}  # "" is that of the top
 
 
@@ -175,9 +175,8 @@ def resolve_settings(*layers: Layer) -> Settings:
         return _completed(Settings.model_validate(merged), set(origins))
     except ValidationError as error:
         fault = error.errors()[0]
-        name = next(
-            n for n in origins if f"{'.'.join(map(str, fault['loc']))}.".startswith(n + ".")
-        )
+        place = ".".join(map(str, fault["loc"]))
+        name = next(n for n in origins if f"{place}.".startswith(f"{n}."))
         reason = fault["msg"].removeprefix("Value error, ").replace("Input", "it")
         message = f"{name} cannot be {str(fault['input'])[:60]!r}: {reason}."
         raise origins[name][0].error(origins[name][1], message) from None

@@ -9,7 +9,7 @@ import sympy as sp
 
 from rpinn.api.runs import is_study
 from rpinn.base.arrays import Floats
-from rpinn.base.document import Document, dotted
+from rpinn.base.document import Document, flattened
 from rpinn.base.settings import Settings, resolve_settings
 from rpinn.formats.documents import read_document
 from rpinn.problem.definition import Problem
@@ -194,7 +194,7 @@ def _runs(runs: list[Run], lists_runs: bool) -> Lines:
 
 
 def _flat(settings: Settings) -> dict[str, object]:
-    return {name: v for name, _, v in dotted(settings.model_dump(exclude={"automatic"}), ())}
+    return flattened(settings.model_dump(exclude={"automatic"}))
 
 
 def _changes(settings: Settings, others: dict[str, object]) -> str:

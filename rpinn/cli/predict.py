@@ -24,7 +24,7 @@ def predict(model: Path, points: Path, corrected: bool | None, expression: Seque
     field = load_answer(model).field(corrected)
     statement, names = field.statement, field.statement.columns
     table = read_table(points, names, units=statement.units)
-    places = np.column_stack([table.columns[name] for name in names])
+    places = table.points(names)
     astray = ("outside the domain", ~statement.domain.is_near(places))
     for where, outside in (astray, *statement.strangers(places)):
         if outside.any():

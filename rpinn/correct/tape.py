@@ -89,7 +89,7 @@ class Tape:
             arguments = [sp.Pow(node.base, n, evaluate=n == 1) for n in powers]
             function = operator.mul
         else:
-            arguments, function = list(node.args), function_of(node, np)
+            arguments, function = list(node.args), function_of(node)
         numbers = [self._register(argument, latest) for argument in arguments]
         phase = max(self._phases[n] for n in numbers)
         phase = latest if phase >= Phase.VALUES else phase

@@ -40,6 +40,10 @@ class Answer:
         return self.assessment or Assessment(reason="the model file holds none")
 
     @property
+    def units(self) -> dict[str, str]:
+        return self.model.statement.units
+
+    @property
     def maker(self) -> str:
         if not isinstance(self.estimate, Correction):
             return "network"

@@ -13,13 +13,18 @@ from rpinn.correct.correction import Goal
 from rpinn.correct.stage import correct, has_correction
 from rpinn.network.model import Model
 from rpinn.network.taylor import Axes, with_lower_orders
+from rpinn.problem.definition import Problem
 from rpinn.problem.field import Field
+from rpinn.problem.statement import Statement
 
 MAX_DESIGNS = 100  # at once, since each takes a solve of seconds
 
 
 class CorrectedFamily(Field):
     """Its points (n, coordinates + ranges) are grouped by their ranges' values."""
+
+    statement: Statement
+    problem: Problem
 
     def __init__(self, model: Model, tolerance: float | None) -> None:
         self.model, self.goal = model, Goal(tolerance or TOLERANCE, BUDGET)

@@ -9,10 +9,11 @@ from rpinn.base.arrays import Floats
 from rpinn.base.settings import Settings
 from rpinn.correct.correction import Correction
 from rpinn.evaluate.answer import Answer, constant_parameters
-from rpinn.evaluate.convergence import doubts, faults, judged
+from rpinn.evaluate.convergence import judged
 from rpinn.evaluate.outputs import noise_error, output_metrics
 from rpinn.evaluate.scoring import Norms, comparable, error_norms, score
-from rpinn.problem.reference import Reference, Truth
+from rpinn.problem.checks.audit import doubts, faults
+from rpinn.problem.reference import Truth
 from rpinn.sample.points import KINDS
 from rpinn.train.state import TrainingState
 
@@ -24,14 +25,8 @@ _POLYGON = (
 )
 
 
-def evaluate(answer: Answer, state: TrainingState, reference: Reference | None) -> dict[str, Any]:
+def evaluate(answer: Answer, state: TrainingState, truth: Truth | None) -> dict[str, Any]:
     """Give one iteration's metrics. What is not known, or not finite, is None."""
-    truth = reference.truth(answer.field().parameters()) if reference else None
-    return metrics_against(answer, state, truth)
-
-
-def metrics_against(answer: Answer, state: TrainingState, truth: Truth | None) -> dict[str, Any]:
-    """Do as `evaluate` does, for a caller that has the reference's truth already."""
     model, findings, draws = answer.model, state.findings, state.fit.draws
     metrics = answer_metrics(answer, truth, draws)
     if not answer.is_corrected:

@@ -10,6 +10,7 @@ import sympy as sp
 from rpinn.base.arrays import Floats
 from rpinn.evaluate.answer import Answer
 from rpinn.network.model import Model
+from rpinn.problem.checks.probes import probes
 from rpinn.problem.language.variables import real
 from rpinn.problem.outputs.quadrature import ROUGH
 from rpinn.problem.outputs.quantities import constant
@@ -86,8 +87,8 @@ def _takes_quadrature(expression: sp.Expr) -> bool:
 
 def noise_error(model: Model, draws: Floats) -> float:
     """Give the unknowns' standard error from the noise of the data, as a relative L2 error."""
-    domain, symbols = model.problem.domain, list(map(real, model.problem.unknowns))
-    points = domain.points(np.random.default_rng(0).random((_PROBES, domain.dimension)))
+    points = probes(model.problem, None, _PROBES, to_ends=False)[0]
+    symbols = list(map(real, model.problem.unknowns))
     values = model.evaluate(symbols, points)
     changes = [_linearised(model, draw).evaluate(symbols, points) - values for draw in draws]
     return float(np.sqrt(np.mean(np.square(changes)) / (np.mean(values**2) or np.nan)))

@@ -47,9 +47,8 @@ def _has_free_sign(problem: Problem) -> bool:
         return sp.expand(expression.xreplace(new))
 
     residuals = problem.residuals + [constraint.components[0] for constraint in problem.constraints]
-    return bool(problem.constraints) and all(
-        mirrored(r, -1) in (mirrored(r, 1), -mirrored(r, 1)) for r in residuals
-    )
+    are_symmetric = (mirrored(r, -1) in (mirrored(r, 1), -mirrored(r, 1)) for r in residuals)
+    return bool(problem.constraints) and all(are_symmetric)
 
 
 def error_norms(predicted: Floats, truth: Truth) -> Norms:

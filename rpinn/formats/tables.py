@@ -29,11 +29,20 @@ class Table(NamedTuple):
     """The requested columns, with NaN for gaps, and the line of the file that each row is on.
 
     `units` are those that the file gives for the columns that were not converted.
+    A message names the `source`, and calls each of the `lines` by the word `counter`.
     """
 
     columns: dict[str, Floats]
     lines: Indices
     units: dict[str, str]
+    source: str
+    counter: str = "line"
+
+    def error(self, row: int, message: str) -> InputError:
+        return InputError(f"{self.source}, {self.counter} {self.lines[row]}: {message}")
+
+    def points(self, names: Sequence[str]) -> Floats:
+        return np.column_stack([self.columns[name] for name in names])
 
 
 def read_table(
@@ -85,7 +94,8 @@ def read_table(
     if None not in layouts:
         joined["t"] = np.repeat(np.array(list(layouts), float), len(numbers))
     left = {name: titled[c] for name, (c, *_) in header.columns.items() if titled.get(c)}
-    return Table({n: joined[n] for n in names if n in joined}, np.tile(numbers, len(layouts)), left)
+    columns = {name: joined[name] for name in names if name in joined}
+    return Table(columns, np.tile(numbers, len(layouts)), left, str(path))
 
 
 def _layouts(path: Path, header: Header, wants_times: bool) -> dict[str | None, dict[str, int]]:

@@ -12,7 +12,6 @@ from rpinn.inverse.inference import Inference
 from rpinn.inverse.sensitivity import sensitivity, sizes_of
 from rpinn.network.guesses import at_guesses, reached
 from rpinn.network.model import Model, count_weights
-from rpinn.network.splines import splines_of
 from rpinn.problem.checks.probes import probes
 from rpinn.train.objective import Objective
 from rpinn.train.state import TrainingState
@@ -179,7 +178,7 @@ def _collapsed(model: Model) -> list[str]:
 
 def _unseen(model: Model, linear: Linear, roots: list[Floats]) -> Iterator[str]:
     """Warn of each function that is hardly better known in places than without any data."""
-    splines, domain = splines_of(model, model.theta), model.problem.domain
+    splines, domain = model.splines(), model.problem.domain
     for (name, spline), root, prior in zip(splines.items(), roots, linear.priors, strict=True):
         points, arguments = reached(model, spline)
         errors, size = spline.deviations(root, arguments), spline((), *arguments.T)

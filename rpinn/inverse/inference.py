@@ -9,13 +9,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rpinn.base.arrays import Floats, Mask
-from rpinn.inverse.evidence import Linear, likeliest
-from rpinn.inverse.prior import Prior
+from rpinn.inverse.evidence import Linear, Prior, likeliest
 from rpinn.inverse.sensitivity import Sensitivity, sensitivity, sizes_of
 from rpinn.network.batch import Batch
 from rpinn.network.guesses import at_guesses
 from rpinn.network.model import count_weights
-from rpinn.network.splines import Spline, splines_of
+from rpinn.network.splines import Spline
 from rpinn.problem.definition import Term
 from rpinn.sample.sequences import unit_points
 from rpinn.train.cost import normal_equations_work
@@ -85,7 +84,7 @@ class Inference:
         return (self._weight(fit) / (self._counts @ (self._sizes / self.noise(fit)) ** 2)) ** 0.5
 
     def _priors(self, state: TrainingState) -> list[tuple[Spline, Prior]]:
-        splines = splines_of(self.loss.model, state.theta).values()
+        splines = self.loss.model.splines(state.theta).values()
         logs = state.fit.priors or [Prior.hyperprior(len(spline.spans))[0] for spline in splines]
         return [(s, Prior(s.centres, np.array(its))) for s, its in zip(splines, logs, strict=True)]
 
@@ -107,7 +106,7 @@ class Inference:
         model, entries = self.loss.model.with_theta(theta), np.arange(len(theta))
         constants = entries[count_weights(model.sizes) : model.spline_start]
         rows = [(entries == k) / size for k, size in zip(constants, sizes_of(model), strict=True)]
-        for spline in splines_of(model, theta).values():
+        for spline in model.splines(theta).values():
             rows.append(np.isin(entries, entries[spline.entries]) / len(spline.coefficients))
         matrix = np.sqrt(min(cost, 1e100)) * np.array(rows)
         return _Rows(matrix, slice(None), matrix @ theta)

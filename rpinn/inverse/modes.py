@@ -70,9 +70,8 @@ def start_at_mode(loss: Loss, state: TrainingState) -> None:
             break
     theta[count_weights(model.sizes)] += shift
     # Of the multiples of the network, a positive one wins if both signs meet the constraints.
-    rows = Objective(
-        loss.objective(replace(state, theta=theta)).batches[len(model.problem.terms) :]
-    )
+    batches = loss.objective(replace(state, theta=theta)).batches
+    rows = Objective(batches[len(model.problem.terms) :])
     factors = np.outer([1, -1], np.geomspace(1e-2, 1e2, 120)).ravel()
     multiples = (_times(model, theta, -1, factor) for factor in factors)
     state.theta = min(multiples, key=lambda each: squared(rows.residuals(each)))

@@ -17,9 +17,7 @@ def extrude(mesh: Mesh, levels: Floats) -> Mesh:
     n, d = mesh.vertices.shape
     vertices = np.column_stack([np.tile(mesh.vertices, (len(levels), 1)), np.repeat(levels, n)])
     bottom = np.sort(mesh.cells, axis=1)
-    layer = np.concatenate(
-        [np.hstack([bottom[:, : i + 1], bottom[:, i:] + n]) for i in range(d + 1)]
-    )
+    layer = np.vstack([np.hstack([bottom[:, : i + 1], bottom[:, i:] + n]) for i in range(d + 1)])
     cells = layer + n * np.arange(len(levels) - 1)[:, None, None]
     labels = None if mesh.labels is None else np.tile(mesh.labels, (d + 1) * (len(levels) - 1))
     return Mesh(vertices, cells.reshape(-1, d + 2), labels=labels)

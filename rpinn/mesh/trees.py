@@ -41,7 +41,7 @@ def _value(tree: Tree, columns: Any) -> Any:
         return np.float64(tree)
     if tree[0] == "x":
         return columns[tree[1]]
-    return _function(tree[0])(*[_value(operand, columns) for operand in tree[1:]])
+    return function(tree[0])(*[_value(operand, columns) for operand in tree[1:]])
 
 
 def truths(tests: Sequence[Tree], signs: Signs, count: int) -> Mask:
@@ -72,7 +72,7 @@ def verdict(tree: Tree, low: Any, high: Any) -> tuple[Floats, Floats]:
     return least > 0, most > 0
 
 
-def _function(name: str) -> Callable[..., Floats]:
+def function(name: str) -> Callable[..., Floats]:
     if name in _OPERATIONS or hasattr(np, name):
         return _OPERATIONS.get(name) or getattr(np, name)
     import scipy.special
@@ -105,12 +105,12 @@ def _bounds(name: str, *operands: Bounds) -> Bounds:
         case "tan":
             return _unless(_passes(a, b, np.pi / 2, np.pi), (np.tan(a), np.tan(b)), np.inf)
         case "cosh" | "sech":
-            return _hull(*map(_function(name), (a, b, np.clip(0, a, b))))
+            return _hull(*map(function(name), (a, b, np.clip(0, a, b))))
         case "atan2":
             ends = _hull(*(np.atan2(y, x) for y in (a, b) for x in operands[1]))
             return _unless((a <= 0) & (b >= 0) & (operands[1][0] <= 0), ends, np.pi)
     domain = _DOMAINS.get(name, (None, None))
-    return _hull(*(_function(name)(np.clip(end, *domain)) for end in (a, b)))
+    return _hull(*(function(name)(np.clip(end, *domain)) for end in (a, b)))
 
 
 def _power(base: Bounds, exponent: Bounds) -> Bounds:

@@ -14,12 +14,11 @@ import sympy as sp
 from rpinn.base.arrays import Floats
 from rpinn.base.threads import Map
 from rpinn.network.model import Model, count_weights
-from rpinn.network.splines import Basis, splines_of
+from rpinn.network.splines import Basis
 from rpinn.network.taylor import with_lower_orders
-from rpinn.problem.language.coefficients import split_coefficients
 from rpinn.problem.language.evaluate import evaluate
 from rpinn.problem.language.functions import Learned
-from rpinn.problem.language.variables import Jet, Variables, real, slope
+from rpinn.problem.language.variables import Jet, Variables, real, slope, split_coefficients
 
 
 class Pass(Protocol):
@@ -58,9 +57,8 @@ class _Program:
         arguments = [sp.Tuple(*call.args).xreplace(symbols) for call in calls]
         self.calls = list(zip(symbols.values(), calls, arguments, strict=True))
         self.count, self.moving = len(direct), {*self.jets, *learned, *symbols.values()}
-        self.expressions, self.coefficients = split_coefficients(
-            [expression.xreplace(symbols) for expression in (*residuals, *slopes)], self.moving
-        )
+        plain = [expression.xreplace(symbols) for expression in (*residuals, *slopes)]
+        self.expressions, self.coefficients = split_coefficients(plain, self.moving)
 
 
 def _calls_in(expressions: Sequence[sp.Expr]) -> list[Learned]:
@@ -151,7 +149,7 @@ class ChainedBatch:
         self, theta: Floats, rows: slice, jets: Floats, with_slopes: bool = True
     ) -> tuple[Floats, Floats, list[tuple[slice, Basis]]]:
         """Return residuals (n, m), slopes (n, m, variables), and each call's entries and basis."""
-        program, splines, calls = self.program, splines_of(self.model, theta), []
+        program, splines, calls = self.program, self.model.splines(theta), []
         values = {symbol: v[rows] if np.ndim(v) else v for symbol, v in self.known.items()}
         values |= zip(program.jets, jets.T, strict=True)
         values |= zip(self.learned, theta[self.weights :], strict=False)

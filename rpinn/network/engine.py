@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import sympy as sp
 
-from rpinn.base.arrays import Floats, Indices
+from rpinn.base.arrays import Floats
 from rpinn.base.settings import Settings
 from rpinn.base.threads import Map
 from rpinn.network.batch import Batch, Piecewise
@@ -48,24 +48,19 @@ class Engine:
         self._prepared = cache(self._prepare)
 
     def batch(
-        self,
-        term: int | Residuals,
-        points: Floats,
-        known: Mapping[sp.Symbol, Any],
-        factor: Floats,
-        material: Indices | None = None,
+        self, term: int | Residuals, points: Floats, known: Mapping[sp.Symbol, Any], factor: Floats
     ) -> Batch:
         """Return a term's residuals at the points, times the factor (n,) or (n, residuals).
 
         A term of the problem goes by its number, and is divided by its scales; others are not.
-        `known` comes from `Problem.known_values`. A point takes the network of its `material`,
-        by default the one it lies in. On an interface it takes one side's less the other's.
+        `known` comes from `Problem.known_values`. A point takes the network of its material.
+        On an interface it takes one side's less the other's.
         """
         if not self.model.pieces:
             return self._in_one(term, 0, points, known, factor)
         sides = self.model.problem.terms[term].sides if isinstance(term, int) else None
         groups, parts = [(side, np.arange(len(points))) for side in sides or ()], []
-        for number, rows in groups or self.model.split(points, material):
+        for number, rows in groups or self.model.split(points):
             sign = -1 if sides and number == sides[1] else 1
             there = {symbol: v[rows] if np.ndim(v) else v for symbol, v in known.items()}
             batch = self._in_one(term, number, points[rows], there, sign * factor[rows])

@@ -9,7 +9,7 @@ from rpinn.base.arrays import Floats
 from rpinn.network.chained import slope_in_call
 from rpinn.network.model import Model, count_weights
 from rpinn.network.scaling import mean_magnitude, probes_of
-from rpinn.network.splines import COUNTS, Spline, splines_of
+from rpinn.network.splines import COUNTS, Spline
 from rpinn.problem.checks.probes import probes
 from rpinn.problem.definition import Problem
 from rpinn.problem.language.functions import Function, Learned
@@ -42,7 +42,7 @@ def at_guesses(model: Model) -> Model:
     """Return the same network, with all that is learned put back to its guess."""
     theta = model.theta.copy()
     theta[count_weights(model.sizes) : model.spline_start] = 0
-    for spline in splines_of(model, theta).values():
+    for spline in model.splines().values():
         theta[spline.entries] = 0
     return model.with_theta(theta)
 
@@ -50,7 +50,7 @@ def at_guesses(model: Model) -> Model:
 def with_new_spans(model: Model) -> Floats:
     """Return theta, with spans that suit the values which each function's arguments now take."""
     theta = model.theta.copy()
-    for spline in splines_of(model, model.theta).values():
+    for spline in model.splines().values():
         spans = _spanning(model.problem, spline.function, reached(model, spline)[1])
         if (0.6 * _MARGIN * np.ptp(spans, axis=1) < np.abs(spans - spline.spans).T).any():
             theta[spline.start : spline.entries.stop] = spline.over(spans).numbers

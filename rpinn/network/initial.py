@@ -1,4 +1,4 @@
-"""The first model of a solve: inputs, scales and weights that suit the problem."""
+"""New weights: the first model of a solve, which suits the problem and may be widened."""
 
 from dataclasses import replace
 from itertools import combinations_with_replacement
@@ -12,7 +12,7 @@ from rpinn.network.guesses import with_functions
 from rpinn.network.inputs import InputMap
 from rpinn.network.linearisation import Linearisation
 from rpinn.network.materials import material_scalings
-from rpinn.network.model import Model, Piece, Scaling, new_model
+from rpinn.network.model import Model, Piece, Scaling, count_weights, new_model
 from rpinn.network.scaling import automatic_scaling, unit_scaling
 from rpinn.network.singular.corners import corners
 from rpinn.network.singular.surfaces import fronts, holes
@@ -170,3 +170,30 @@ def _centres(
     others = points[rng.choice(len(points), (count, 15, _OTHERS), p=chance)]
     distances = np.linalg.norm(others - centres[:, None, None], axis=3)
     return centres, np.maximum(np.median(distances.min(axis=2), axis=1), 1e-3)
+
+
+def padded(model: Model, width: int) -> Model:
+    """Return the same function, with hidden layers filled up by neurons with zero weights."""
+    sizes = (model.sizes[0], *[width] * (len(model.sizes) - 2), model.sizes[-1])
+    learned = model.theta[count_weights(model.sizes) :]
+    wide = model.changed(sizes=sizes, theta=np.append(np.zeros(count_weights(sizes)), learned))
+    layers = zip(model.layers(model.theta), wide.layers(wide.theta), strict=True)
+    for (old, old_bias), (weights, bias) in layers:
+        weights[: len(old), : len(old_bias)], bias[: len(old_bias)] = old, old_bias
+    return wide
+
+
+def widened(
+    model: Model, width: int, pool: Floats, chance: Floats, rng: np.random.Generator
+) -> Model:
+    """Return the same function: new neurons have weights into them, but none on to an old one.
+
+    Those of the first layer are aimed at draws from the pool of points, in proportion to `chance`.
+    """
+    wide, kept = padded(model, width), model.sizes[1]
+    (weights, bias), *hidden, _ = wide.layers(wide.theta)
+    weights[:, kept:], bias[kept:] = first_neurons(model, pool, chance, width - kept, rng)
+    for weights, _ in hidden:
+        weights[:, kept:] = rng.normal(0, width**-0.5, (width, width - kept))
+    separate_directions(wide, wide.theta, kept)
+    return wide

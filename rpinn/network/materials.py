@@ -99,9 +99,8 @@ def material_scalings(problem: Problem) -> tuple[Scaling, list[Scaling]]:
     for j, circuit in circuits.items():
         for (term, row, m), effect in zip(circuit.places, circuit.effects.T, strict=True):
             sides = list(problem.terms[term].sides or [m])
-            within = max(
-                np.ptp(effect[circuit.places[:, 2] == k]) / variations[k, j] for k in sides
-            )
+            owners = circuit.places[:, 2]
+            within = max(np.ptp(effect[owners == k]) / variations[k, j] for k in sides)
             if gain := max(np.abs(effect).max(), within / 2):
                 scales[sides, starts[term] + row] = spread[j] / gain * (1 if term else _SMOOTHING)
     for number, term in enumerate(problem.terms):
@@ -219,6 +218,5 @@ def _circuit(linear: Linearisation, faces: list[_Face], j: int) -> _Circuit | No
     for m, piece in enumerate(domain.pieces):  # a slender material conducts less along itself
         thickness = 2 * min(face.depth for face in faces if face.material == m)
         along[m] /= max(np.ptp(piece.bounds, axis=1).max() / thickness, 1)
-    return _Circuit(
-        np.array(places), effects, -effects @ loads, 2 * ripples / sizes, diffusion, along
-    )
+    values = -effects @ loads
+    return _Circuit(np.array(places), effects, values, 2 * ripples / sizes, diffusion, along)

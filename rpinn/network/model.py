@@ -18,6 +18,7 @@ from rpinn.base.files import nested, read_arrays, unnested, write_arrays
 from rpinn.mesh.simplex import rows_by_value
 from rpinn.network.features import Feature, Level, Range, Singular, as_facts, from_facts
 from rpinn.network.inputs import InputMap
+from rpinn.network.splines import Spline, splines_in, tabulated
 from rpinn.network.taylor import Axes, Taylor, propagate, with_lower_orders
 from rpinn.problem.field import Field
 from rpinn.problem.statement import Statement
@@ -122,6 +123,11 @@ class Model(Field):
         entries = theta[count_weights(self.sizes) : self.spline_start]
         return self.scaling.guess + self.scaling.step * entries
 
+    def splines(self, theta: Floats | None = None) -> dict[str, Spline]:
+        """Return the unknown functions by name, at the model's own theta or at another."""
+        theta = self.theta if theta is None else theta
+        return splines_in(theta, self.spline_start, self.problem.functions)
+
     def parameters(self) -> dict[str, float]:
         """Return the value of every parameter that the problem file names."""
         problem = self.problem
@@ -134,7 +140,6 @@ class Model(Field):
 
         A family's parameter that is not among the values stands at the middle of its range.
         """
-        from rpinn.network.splines import tabulated
 
         problem, content = self.problem, self.statement.content
         if not (problem.family or problem.learned or problem.functions):
@@ -144,7 +149,8 @@ class Model(Field):
         chosen |= zip((p.name for p in problem.learned), self.learned(self.theta), strict=True)
         parameters = content["parameters"] | {name: repr(float(v)) for name, v in chosen.items()}
         arrays = {k: a for k, a in self.statement.arrays.items() if not k.startswith("data.")}
-        statement = tabulated(self, Statement(content | {"parameters": parameters}, arrays))
+        statement = Statement(content | {"parameters": parameters}, arrays)
+        statement = tabulated(self.splines(), statement)
         vars(statement)["domain"] = self.statement.domain  # the same, and its mesh is dear
         kept = np.array([t.kind != "data" for t in problem.terms for _ in t.residuals])
 
@@ -157,12 +163,8 @@ class Model(Field):
             )
             return replace(part, scaling=scaling, features=features, **more)
 
-        def whole(model: Model) -> Model:
-            pieces, windows = tuple(map(fixed, model.pieces)), tuple(map(whole, model.windows))
-            theta = model.theta[: count_weights(model.sizes)]
-            return fixed(model, statement=statement, theta=theta, pieces=pieces, windows=windows)
-
-        return replace(whole(self), uncertainty=())
+        pieces, theta = tuple(map(fixed, self.pieces)), self.theta[: count_weights(self.sizes)]
+        return fixed(self, statement=statement, theta=theta, pieces=pieces, uncertainty=())
 
     def entries(self, material: int) -> Indices:
         """Return the entries of theta that make up the network of one material."""
@@ -256,9 +258,27 @@ class Model(Field):
 
     def as_learned(self, expressions: Sequence["Expr"]) -> Sequence["Expr"]:
         """Put each unknown function as this model has it in place of its guess."""
-        from rpinn.network.splines import as_learned
+        from rpinn.problem.language.known import known, rebound
 
-        return as_learned(self, expressions) if self.problem.functions else expressions
+        fields = {name: known(name, spline) for name, spline in self.splines().items()}
+        return [rebound(each, fields) for each in expressions] if fields else expressions
+
+    def standard_error(self, name: str, points: Floats) -> Floats:
+        """Return the standard error (n,) of an unknown function at points of the domain."""
+        splines = self.splines()
+        if not isinstance(name, str) or name not in splines:
+            raise InputError(
+                f"{str(name)[:60]!r} is not an unknown function of this problem, which has "
+                f"{', '.join(splines) or 'none'}. A learned constant's standard error is in "
+                "`standard_errors` of the metrics."
+            )
+        if not self.uncertainty:
+            raise InputError(
+                f"this model holds no standard error of {name}: its network was too large for "
+                "one, or its training failed. Solve again with a smaller network."
+            )
+        arguments = self.evaluate(splines[name].function.call.args, points)
+        return splines[name].deviations(self.uncertainty[list(splines).index(name)], arguments)
 
     def scales(self, term: int) -> Floats:
         """Return what a term's residuals are divided by."""

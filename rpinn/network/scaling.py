@@ -30,10 +30,8 @@ def unit_scaling(problem: Problem) -> Scaling:
     """Return the scaling of a network that works in physical units."""
     d, n = problem.domain.dimension, len(problem.unknowns)
     guess = np.array([parameter.value for parameter in problem.learned], float)
-    residual = np.ones(len(problem.residuals))
-    return Scaling(
-        np.zeros(d), np.ones(d), np.zeros(n), np.ones(n), guess, np.ones_like(guess), residual
-    )
+    step, residual = np.ones_like(guess), np.ones(len(problem.residuals))
+    return Scaling(np.zeros(d), np.ones(d), np.zeros(n), np.ones(n), guess, step, residual)
 
 
 def automatic_scaling(problem: Problem, known: tuple[Floats, Floats] | None = None) -> Scaling:
@@ -112,9 +110,8 @@ def respanned(model: Model, problem: Problem) -> Model:
     def moved(scaling: Scaling) -> Scaling:
         centre = np.append(scaling.centre[:-1], domain.bounds[-1].mean())
         width = np.append(scaling.half_width[:-1], domain.extent[-1] / 2)
-        return replace(
-            scaling, centre=centre, half_width=width, residual=factors * scaling.residual
-        )
+        residual = factors * scaling.residual
+        return replace(scaling, centre=centre, half_width=width, residual=residual)
 
     pieces = tuple(replace(piece, scaling=moved(piece.scaling)) for piece in model.pieces)
     return model.changed(problem, statement=problem.statement, scaling=moved(old), pieces=pieces)

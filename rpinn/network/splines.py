@@ -9,34 +9,19 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, reduce
 from itertools import zip_longest
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import sympy as sp
 
 from rpinn.base.arrays import Floats
-from rpinn.base.errors import InputError
-from rpinn.problem.field import Field
-from rpinn.problem.language.functions import Function
-from rpinn.problem.language.known import known, rebound
 from rpinn.problem.statement import Statement
+
+if TYPE_CHECKING:
+    from rpinn.problem.language.functions import Function
 
 # By the number of arguments: B-splines along each, and the nodes of a table that stands for them.
 COUNTS, _NODES = {1: 48, 2: 20, 3: 9, 4: 5}, {1: 2049, 2: 257, 3: 49, 4: 17}
 _BLOCK = 4096  # points at once
-
-
-class Learner(Field, Protocol):
-    """What is needed here of a `Model`."""
-
-    @property
-    def theta(self) -> Floats: ...
-
-    @property
-    def spline_start(self) -> int: ...
-
-    @property
-    def uncertainty(self) -> tuple[Floats, ...]: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +58,7 @@ class Spline:
     start: where its frame begins in theta.
     """
 
-    function: Function
+    function: "Function"
     start: int
     count: int
     unit: float
@@ -160,9 +145,10 @@ def _splines(count: int) -> Any:
     return BSpline(knots, np.eye(count), degree)
 
 
-def splines_of(model: Learner, theta: Floats) -> dict[str, Spline]:
-    splines, start = {}, model.spline_start
-    for function in model.problem.functions:
+def splines_in(theta: Floats, start: int, functions: Iterable["Function"]) -> dict[str, Spline]:
+    """Read the functions' splines from theta, where the first begins at `start`."""
+    splines = {}
+    for function in functions:
         (count, unit), k = theta[start : start + 2], len(function.of)
         spans, rest = theta[start + 2 :][: 2 * k].reshape(k, 2), theta[start + 2 + 2 * k :]
         spline = Spline(function, start, int(count), unit, spans, rest[: int(count) ** k])
@@ -170,34 +156,10 @@ def splines_of(model: Learner, theta: Floats) -> dict[str, Spline]:
     return splines
 
 
-def as_learned(model: Learner, expressions: Iterable[sp.Expr]) -> list[sp.Expr]:
-    """Return the expressions with the model's unknown functions in place of their guesses."""
-    fields = {name: known(name, each) for name, each in splines_of(model, model.theta).items()}
-    return [rebound(expression, fields) for expression in expressions]
-
-
-def standard_error(model: Learner, name: str, points: Floats) -> Floats:
-    """Return the standard error (n,) of an unknown function at points of the domain."""
-    splines = splines_of(model, model.theta)
-    if not isinstance(name, str) or name not in splines:
-        raise InputError(
-            f"{str(name)[:60]!r} is not an unknown function of this problem, which has "
-            f"{', '.join(splines) or 'none'}. A learned constant's standard error is in "
-            "`standard_errors` of the metrics."
-        )
-    if not model.uncertainty:
-        raise InputError(
-            f"this model holds no standard error of {name}: its network was too large for one, "
-            "or its training failed. Solve again with a smaller network."
-        )
-    arguments = model.evaluate(splines[name].function.call.args, points)
-    return splines[name].deviations(model.uncertainty[list(splines).index(name)], arguments)
-
-
-def tabulated(model: Learner, statement: Statement) -> Statement:
-    """Return the statement with a fine table in place of each of the model's unknown functions."""
+def tabulated(splines: dict[str, Spline], statement: Statement) -> Statement:
+    """Return the statement with a fine table in place of each of these unknown functions."""
     content, arrays = dict(statement.content), dict(statement.arrays)
-    for name, spline in splines_of(model, model.theta).items():
+    for name, spline in splines.items():
         entry = {"of": list(spline.function.of), "interpolation": "cubic", "learned": True}
         content["tables"] = content.get("tables", {}) | {name: entry}
         content["parameters"] = {n: v for n, v in content["parameters"].items() if n != name}

@@ -43,10 +43,8 @@ class FusedBatch:
         residuals = np.empty(self.shape)
 
         def run(k: int) -> None:
-            stop = min(starts[k] + starts.step, starts.stop)
-            kernel.sweep(
-                mode, starts[k], stop, theta, *self.arguments, cotangent, residuals, outs[k]
-            )
+            start, stop = starts[k], min(starts[k] + starts.step, starts.stop)
+            kernel.sweep(mode, start, stop, theta, *self.arguments, cotangent, residuals, outs[k])
 
         self.spread(run, range(len(outs)))
         return residuals

@@ -1,6 +1,6 @@
 """A problem as the solver sees it: residuals, and the regions where they should vanish."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, Literal
@@ -9,6 +9,7 @@ import numpy as np
 import sympy as sp
 
 from rpinn.base.arrays import Floats, Indices
+from rpinn.base.errors import InputError
 from rpinn.problem.geometry.domain import Domain, Region
 from rpinn.problem.geometry.materials import Materials
 from rpinn.problem.language.complexes import J, split
@@ -182,6 +183,10 @@ class Problem:
         regions = filter(None, (term.region for term in self.conditions))
         ends = {region.times[0] for region in regions if region.times and region.is_instant}
         return float(*ends) if len(ends) == 1 and not self.has_data else None
+
+    def error(self, keys: Sequence[str | int], message: str) -> InputError:
+        """Return a refusal that names the line of these keys in the problem's file."""
+        return self.scope.document.error(keys, message)
 
     def points(self, unit: Floats, region: Region | None = None) -> tuple[Floats, Floats | None]:
         """Map the unit cube (n, columns) onto the domain or a region, and onto the family.

@@ -18,7 +18,7 @@ from rpinn.base.errors import SolveError
 from rpinn.base.settings import Settings
 from rpinn.base.threads import Map, serial_map
 from rpinn.mesh.simplex import Mesh
-from rpinn.network.grow import padded, widened
+from rpinn.network.initial import padded, widened
 from rpinn.network.model import Model, count_weights
 from rpinn.sample.method import Method
 from rpinn.sample.points import BACKGROUND, PointSet

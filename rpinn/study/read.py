@@ -71,10 +71,8 @@ def read_study(path: Path, replacements: Mapping[str, Any] | None = None) -> Stu
     try:
         os.fsencode(names := ", ".join([name, *problems]))
     except UnicodeEncodeError:
-        advice = "Set PYTHONUTF8=1, or use a UTF-8 locale."
-        raise document.error(
-            [], f"this locale cannot name the folders {names!a}. {advice}"
-        ) from None
+        fault = f"this locale cannot name the folders {names!a}."
+        raise document.error([], f"{fault} Set PYTHONUTF8=1, or use a UTF-8 locale.") from None
     return Study(name, RESULTS / name, problems, runs, _published(giving("published")))
 
 

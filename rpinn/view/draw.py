@@ -3,10 +3,12 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import get_args
 
 import numpy as np
 
+from rpinn.base.arrays import spaced
+from rpinn.base.settings import PointSequence
 from rpinn.evaluate.answer import Answer, load_answer
 from rpinn.problem.geometry.domain import Domain
 from rpinn.problem.reading.read import ProblemFile, read_problem
@@ -23,7 +25,6 @@ from rpinn.view.outcomes import grouped, known, last_folder, read_outcome, train
 from rpinn.view.vtk.slices import Slice
 
 _MOST_PANELS, _MOST_CURVES = 16, 6
-_SEQUENCES = ("grid", "random", "latin_hypercube", "halton", "hammersley", "sobol")
 _SEQUENCE_POINTS = 400
 
 
@@ -45,7 +46,7 @@ def draw_run(run: Run, problem_file: ProblemFile | None = None) -> None:
     shown = Shown(_answer(last_folder(run)), reference)
     folders = {
         f"iteration {k}" if k else "pretrained": run.folder / f"iter_{k}"
-        for k in _spaced(list(trained(metrics)), _MOST_PANELS)
+        for k in spaced(list(trained(metrics)), _MOST_PANELS)
     }
     estimated = dict(list(folders.items())[1:])
     if not estimated and run.settings.iterations:  # eta of a network that needed no more training
@@ -60,7 +61,7 @@ def draw_run(run: Run, problem_file: ProblemFile | None = None) -> None:
         shown.draw_errors(sheets["error"], stages)
         shown.draw_eta(sheets["eta"], estimated)
         shown.draw_points(sheets["points"], folders)
-        some = dict(_spaced(list(stages.items()), _MOST_CURVES))
+        some = dict(spaced(list(stages.items()), _MOST_CURVES))
         shown.draw_sections(sheets["sections"], some, plots.sections)
         charts.draw_training(sheets["training"], run.folder, metrics)
         charts.draw_parameters(sheets["parameters"], run.folder, metrics)
@@ -69,7 +70,7 @@ def draw_run(run: Run, problem_file: ProblemFile | None = None) -> None:
 def draw_problem(folder: Path, runs: Sequence[Run]) -> None:
     """Compare finished runs of one problem. Pictures show the first seed of each method."""
     (groups,), plots = grouped(map(read_outcome, runs)).values(), runs[0].settings.plots
-    pictured = _spaced(groups, _MOST_PANELS)
+    pictured = spaced(groups, _MOST_PANELS)
     folders = {group.label: last_folder(group.run) for group in pictured}
     finals = {title: _answer(path) for title, path in folders.items()}
     # A poor solution is steepest in the wrong place.
@@ -89,15 +90,10 @@ def draw_problem(folder: Path, runs: Sequence[Run]) -> None:
                 draw_cells(sheets["mesh"], cut, title, cut.section_of(mesh)[0])
         sheets["sequences"] = sheet = Sheet(plots.dpi, {})
         square = Slice.even(Domain(("x", "y"), np.array([[0.0, 1.0], [0.0, 1.0]])), {}, 1)
-        for name in _SEQUENCES:
+        for name in get_args(PointSequence):
             points = unit_points(name, _SEQUENCE_POINTS, 2, np.random.default_rng(0))
             draw_points(sheet, square, name, points, np.full(len(points), ADAPTIVE))
 
 
 def _answer(folder: Path) -> Answer:
     return load_answer(folder / "model.safetensors")
-
-
-def _spaced(items: Sequence[Any], most: int) -> list[Any]:
-    """Keep at most so many, evenly spread, with the first and the last."""
-    return [items[round(i)] for i in np.linspace(0, len(items) - 1, min(most, len(items)))]

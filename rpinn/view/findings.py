@@ -115,9 +115,8 @@ def learned(metrics: Metrics) -> dict[str, str]:
         if (value := metrics["parameters"][name]) is None or (error is None and name in estimated):
             texts[name] = with_error(value, estimated.get(name))
         else:
-            texts[name] = f"{value:.6g} " + (
-                "(no standard error)" if error is None else f"± {error:.2g}"
-            )
+            spread = "(no standard error)" if error is None else f"± {error:.2g}"
+            texts[name] = f"{value:.6g} {spread}"
     return {name: text for name, text in texts.items() if name not in metrics["modes"]}
 
 

@@ -1,9 +1,6 @@
 """The names of the result files that only some problems get. They are known before any job."""
 
-from typing import TYPE_CHECKING
-
-if TYPE_CHECKING:
-    from rpinn.problem.definition import Problem
+from rpinn.problem.definition import Problem
 
 PARAVIEW_SCRIPT, OUTPUTS = "open_in_paraview.py", "outputs.csv"
 _FIGURES = {
@@ -13,7 +10,7 @@ _FIGURES = {
 }
 
 
-def further_files(rule: str, problem: "Problem") -> list[str]:
+def further_files(rule: str, problem: Problem) -> list[str]:
     """List glob patterns of what a job may write into its folder, besides its fixed files."""
     if rule in _FIGURES:
         return [*(f"figures/{name}.png" for name in _FIGURES[rule].split()), "figures/renderer.txt"]
@@ -24,7 +21,7 @@ def further_files(rule: str, problem: "Problem") -> list[str]:
     return names if rule == "finish" else []
 
 
-def series_names(problem: "Problem") -> dict[str | None, tuple[str, str]]:
+def series_names(problem: Problem) -> dict[str | None, tuple[str, str]]:
     """Name each ParaView series and its frames, by the column along which it runs, if any."""
     domain, names = problem.domain, dict[str | None, tuple[str, str]]()
     for name in problem.statement.ranges:

@@ -27,9 +27,7 @@ _DPI, _SUMMARY_ROWS = 110, 3
 def plot(answer: Answer, reference: Reference | None = None, rows: int = MOST_ROWS) -> Sheet:
     """Draw each unknown with its error, as in solution.png."""
     with styled():
-        Shown(answer, reference).draw_solution(
-            sheet := Sheet(_DPI, answer.model.statement.units), rows
-        )
+        Shown(answer, reference).draw_solution(sheet := Sheet(_DPI, answer.units), rows)
         return sheet.finish()
 
 
@@ -48,9 +46,7 @@ def write_page(
     """Write the report, less what tells of the training. No process is forked for pyvista."""
     with TemporaryDirectory(prefix="rpinn-") as scratch:
         write_outputs(folder := Path(scratch), answer)
-        with drawing(
-            folder / "figures", Plots(renderer="matplotlib"), answer.model.statement.units
-        ) as sheets:
+        with drawing(folder / "figures", Plots(renderer="matplotlib"), answer.units) as sheets:
             draw_answer(sheets, Shown(answer, reference), folder, metrics)
         section = page.Section(name, {name: pictures(folder)}, answer, metrics, folder)
         page.write_page(path, name, [section])

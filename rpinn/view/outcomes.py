@@ -1,15 +1,13 @@
 """Runs with their metrics, and the groups of them that differ only in their seed."""
 
 import json
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+from rpinn.solver.run import Run
 from rpinn.view.findings import Metrics
-
-if TYPE_CHECKING:
-    from rpinn.solver.run import Run
 
 NETWORK, CORRECTED = "network", "corrected"
 
@@ -18,7 +16,7 @@ NETWORK, CORRECTED = "network", "corrected"
 class Outcome:
     """A run that failed has its reason, and empty metrics."""
 
-    run: "Run"
+    run: Run
     metrics: Metrics
     failure: str | None = None
 
@@ -35,7 +33,7 @@ class Group:
         return [outcome for outcome in self.outcomes if outcome.failure is None]
 
     @property
-    def run(self) -> "Run":
+    def run(self) -> Run:
         """The one that pictures show: the first seed that finished, not the best."""
         return (self.finished or self.outcomes)[0].run
 
@@ -56,7 +54,7 @@ class Group:
         return stages | ({CORRECTED: corrected} if corrected else {})
 
 
-def read_outcome(run: "Run", failure: str | None = None) -> Outcome:
+def read_outcome(run: Run, failure: str | None = None) -> Outcome:
     if failure is not None:
         return Outcome(run, {}, failure)
     return Outcome(run, json.loads((run.folder / "metrics.json").read_bytes()))
@@ -65,13 +63,11 @@ def read_outcome(run: "Run", failure: str | None = None) -> Outcome:
 def trained(metrics: Metrics) -> dict[int, Metrics]:
     """Give the network's metrics by iteration, less those that took no step."""
     entries = metrics["iterations"]
-    took_steps = [
-        k for k in range(1, len(entries)) if entries[k]["steps"] > entries[k - 1]["steps"]
-    ]
-    return {k: _alone(entries[k]) for k in (0, *took_steps)}
+    steps = [entry["steps"] for entry in entries]
+    return {k: _alone(entry) for k, entry in enumerate(entries) if not k or steps[k] > steps[k - 1]}
 
 
-def last_folder(run: "Run") -> Path:
+def last_folder(run: Run) -> Path:
     """Give the folder of the iteration that holds the answer."""
     return run.folder / f"iter_{run.settings.iterations}"
 
@@ -100,7 +96,7 @@ def grouped(outcomes: Iterable[Outcome]) -> dict[str, list[Group]]:
     return {problem: list(groups.values()) for problem, groups in problems.items()}
 
 
-def label(run: "Run", without: str = "") -> str:
+def label(run: Run, without: str = "") -> str:
     """Name a run's method and its swept settings, perhaps `without` one of those."""
     swept = [f"{key} = {setting_text(x)}" for key, x in run.variant.items() if key != without]
     return ", ".join([run.method, *swept])
@@ -113,12 +109,3 @@ def setting_text(value: Any) -> str:
 
 def known(entries: Sequence[Metrics], key: str) -> list[float]:
     return [entry[key] for entry in entries if entry.get(key) is not None]
-
-
-def flattened(entries: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
-    """Put nested entries under dotted keys."""
-    flat: dict[str, Any] = {}
-    for key, value in entries.items():
-        nested = isinstance(value, Mapping)
-        flat |= flattened(value, f"{prefix}{key}.") if nested else {f"{prefix}{key}": value}
-    return flat

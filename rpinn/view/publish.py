@@ -10,7 +10,7 @@ import numpy as np
 from rpinn.base.files import copy_file, write_json, write_text
 from rpinn.base.threads import workers
 from rpinn.evaluate.answer import Answer, load_answer, restated
-from rpinn.evaluate.metrics import metrics_against, run_metrics
+from rpinn.evaluate.metrics import evaluate, run_metrics
 from rpinn.evaluate.scoring import score, thinned
 from rpinn.mesh.simplex import Mesh
 from rpinn.network.model import Model
@@ -47,7 +47,7 @@ def publish_iteration(
         write_solution(folder / "solution.vtu", answer, reference)
         truth = reference.truth(answer.field().parameters()) if reference else None
         _write_history(folder / "history.csv", answer.model, state, truth)
-        metrics = metrics_against(answer, state, truth)
+        metrics = evaluate(answer, state, truth)
     write_json(folder / "metrics.json", metrics)
 
 

@@ -5,17 +5,9 @@ from collections.abc import Sequence
 from pathlib import Path
 from statistics import median
 
+from rpinn.base.document import flattened
 from rpinn.evaluate.answer import load_answer
-from rpinn.view.outcomes import (
-    NETWORK,
-    Group,
-    Outcome,
-    flattened,
-    known,
-    label,
-    last_folder,
-    setting_text,
-)
+from rpinn.view.outcomes import NETWORK, Group, Outcome, known, label, last_folder, setting_text
 from rpinn.view.page.album import pictures
 from rpinn.view.page.page import Section, write_page
 from rpinn.view.summary import Summary

@@ -5,18 +5,10 @@ from pathlib import Path
 from statistics import median
 from typing import Any
 
+from rpinn.base.document import flattened
 from rpinn.solver.run import Run
 from rpinn.view.findings import Metrics, learned, outputs, with_error
-from rpinn.view.outcomes import (
-    NETWORK,
-    Group,
-    Outcome,
-    flattened,
-    grouped,
-    known,
-    label,
-    read_outcome,
-)
+from rpinn.view.outcomes import NETWORK, Group, Outcome, grouped, known, label, read_outcome
 from rpinn.view.tables.published import GRID_ERRORS, read_published
 from rpinn.view.tables.sheets import Table, write_csv, write_tables
 
@@ -86,11 +78,8 @@ class Summary:
         for group in (group for group in groups if group.finished):
             problem = group.run.problem
             for name, text in self.published.values.get(problem, {}).items():
-                row = {
-                    "Problem": problem,
-                    "Method": group.label * (len(self.problems[problem]) > 1),
-                }
-                row |= {"Quantity": name, "Published": text}
+                method = group.label * (len(self.problems[problem]) > 1)
+                row = {"Problem": problem, "Method": method, "Quantity": name, "Published": text}
                 value, error = _numbers(group.final()[0]).get(name, (None, None))
                 if value is not None:
                     row["Ours, with its error bar"] = with_error(value, error)
@@ -107,9 +96,7 @@ class Summary:
         row |= {"warnings": " ".join(metrics.get("warnings", [])), "failure": outcome.failure}
         row |= {f"published_{key}": x for key, x in self.published.of(run).items()}
         if metrics:
-            nested = {
-                key: metrics[key] for key in ("points", "parameters", "outputs", "output_errors")
-            }
+            nested = {k: metrics[k] for k in ("points", "parameters", "outputs", "output_errors")}
             nested["parameters"] = {k: metrics["parameters"][k] for k in metrics["standard_errors"]}
             nested["modes"] = {name: dict(enumerate(x)) for name, x in metrics["modes"].items()}
             row |= flattened(nested | {"standard_errors": metrics["standard_errors"]})

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import rpinn
-from rpinn.api.mapping import document_of
+from rpinn.api.python import document_of
 from rpinn.api.runs import fitted_settings
 from rpinn.assess.assessment import Assessment
 from rpinn.base.document import Document

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 import pytest
 
-from rpinn.evaluate.convergence import doubts, faults
 from rpinn.problem.build import build_problem
+from rpinn.problem.checks.audit import doubts, faults
 from rpinn.problem.language.evaluate import evaluate
 from rpinn.problem.statement import Statement
 

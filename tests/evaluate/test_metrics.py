@@ -31,7 +31,7 @@ def constant_model(tmp_path, text, values):
     weights, bias = model.layers(model.theta)[-1]
     weights[:], bias[:] = 0, values
     state = TrainingState(model.theta, PointSet.of(np.zeros((7, 1)), ADAPTIVE), loss=0.5)
-    return model, state, file.reference
+    return model, state, file.reference and file.reference.truth(model.parameters())
 
 
 def with_x_added_to_u(**facts):
@@ -112,8 +112,8 @@ def test_only_what_the_problem_leaves_free_is_forgiven(
     text = f"domain: {{x: [0, 1]}}\nparameters: {{E: {parameter}}}\nexact: 1 + 0*x\n"
     text += f"equations: [-u_xx = {equation}]\nconditions: {{boundary: dn(u) = 0}}\n"
     text += f"constraints: [{constraint}]" * bool(constraint)
-    model, _, reference = constant_model(tmp_path, text, value)
-    assert score(model, reference.truth({}))[0] == pytest.approx(error, abs=1e-9)
+    model, _, truth = constant_model(tmp_path, text, value)
+    assert score(model, truth)[0] == pytest.approx(error, abs=1e-9)
 
 
 def test_a_free_constant_is_no_error(tmp_path):
@@ -126,8 +126,8 @@ def test_a_free_constant_is_no_error(tmp_path):
 def test_a_thinned_truth_still_sees_a_narrow_peak(tmp_path):
     text = "domain: {x: [0, 1], y: [0, 1]}\nequations: [laplace(u) = exact]\n"
     text += "conditions: {boundary: u = 0}\nexact: {u: exp(-20000*((x - 0.3)^2 + (y - 0.6)^2))}"
-    model, _, reference = constant_model(tmp_path, text, 0.1)
-    few = thinned(truth := reference.truth({}), model, 2000)
+    model, _, truth = constant_model(tmp_path, text, 0.1)
+    few = thinned(truth, model, 2000)
     assert len(few.points) <= 2000
     for other in (model, model.with_theta(3 * model.theta)):
         assert score(other, few)[0] == pytest.approx(score(other, truth)[0], 0.01)

@@ -116,4 +116,4 @@ def trained(read):
 @pytest.fixture(autouse=True)
 def any_residuals(monkeypatch):
     """An engine computes the residuals of a problem whether or not that has one solution."""
-    monkeypatch.setattr("rpinn.problem.checks.statement.well_posed", lambda problem, _: problem)
+    monkeypatch.setattr("rpinn.problem.checks.statement.well_posed", lambda problem: problem)

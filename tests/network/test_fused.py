@@ -8,9 +8,9 @@ import torch
 from hypothesis import HealthCheck, Phase, given, settings
 from hypothesis import strategies as st
 
+from rpinn.api.module import AnswerModule
 from rpinn.base.threads import workers
 from rpinn.network.channels import plan_channels
-from rpinn.network.module import Network
 from rpinn.problem.language.variables import real
 
 # Each keeps its argument where the function is smooth.
@@ -217,7 +217,7 @@ def test_a_plate_against_nested_autograd(read, random_model, outputs):
     text = "domain: {x: [0, 1], y: [0, 2]}\nequations: laplace(laplace(u)) + u*u_xyy = x"
     model = random_model(read(text).problem, 2, 5)
     found = outputs(model, "fused", 0, 4)
-    network, points = Network(model), torch.tensor(found["points"], requires_grad=True)
+    network, points = AnswerModule(model), torch.tensor(found["points"], requires_grad=True)
     u = network(points)[:, 0]
     xxxx, xxyy, yyyy, xyy = (
         by_autograd(u, points, map("xy".index, axes)) for axes in ("xxxx", "xxyy", "yyyy", "xyy")

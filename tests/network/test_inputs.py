@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 import torch
 
+from rpinn.api.module import AnswerModule
 from rpinn.base.errors import InputError
 from rpinn.base.settings import resolve_settings
 from rpinn.base.threads import serial_map
 from rpinn.network.features import Corner, Direct, Front, Level, Pole, Product, Range, Wave
 from rpinn.network.initial import first_model
 from rpinn.network.model import count_weights, load_model
-from rpinn.network.module import Network
 from rpinn.network.scaling import respanned
 from rpinn.problem.window import window_of
 from rpinn.sample.methods import METHODS
@@ -65,7 +65,7 @@ def inside(model, count):
 def assert_as_autograd(model, points, order):
     wanted = list(combinations_with_replacement(range(points.shape[1]), order))[::2]
     tensor = torch.tensor(points, requires_grad=True)
-    expected = {(): Network(model)(tensor)[:, -1]}
+    expected = {(): AnswerModule(model)(tensor)[:, -1]}
     for axes, found in model.derivatives(points, wanted).items():
         if axes:
             lower = expected[axes[:-1]].sum()

@@ -5,7 +5,6 @@ import pytest
 
 from rpinn.base.settings import Settings
 from rpinn.network.initial import first_model
-from rpinn.network.splines import splines_of
 
 PROBLEM = """
 domain: {x: [0, 2], y: [0, 1]}
@@ -31,7 +30,7 @@ def test_residuals_and_slopes_agree_with_the_model_and_with_differences(read, en
     rng, settings = np.random.default_rng(0), Settings()
     model = first_model(problem, 2, 5, settings, rng)
     moving = np.ones(len(model.theta))
-    for spline in splines_of(model, model.theta).values():
+    for spline in model.splines().values():
         moving[spline.frame] = 0
     theta, way = model.theta + 0.05 * moving * rng.normal(size=(2, len(moving)))
     way -= model.theta

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 import torch
 
+from rpinn.api.module import AnswerModule
 from rpinn.base.errors import SolveError
 from rpinn.network.activations import ACTIVATIONS
-from rpinn.network.module import Network
 
 SYSTEM = """
     domain: {x: [-1, 2], t: [0, 0.5]}
@@ -47,7 +47,7 @@ def test_a_third_order_system_with_a_learned_parameter(read, random_model, outpu
     model = random_model(read(SYSTEM, data_csv="x,t,u\n0,0,1").problem, 2, 4, activation)
     found = outputs(model, "torch", 0, 5)
 
-    network, scaling = Network(model), model.scaling
+    network, scaling = AnswerModule(model), model.scaling
     own = torch.tensor(model.theta[-1], requires_grad=True)
     k = scaling.guess[0] + scaling.step[0] * own
     residuals = system_by_autograd(network, k, torch.tensor(found["points"], requires_grad=True))
@@ -72,7 +72,7 @@ def test_a_models_derivatives_to_the_sixth(read, random_model, activation):
     wanted = [(), (0, 1, 2), (0, 0, 1, 1), (1,) * 6]
     found = model.derivatives(points.detach().numpy(), wanted)
     for axes in wanted:
-        expected = derivative(Network(model)(points)[:, 0], points, *axes)
+        expected = derivative(AnswerModule(model)(points)[:, 0], points, *axes)
         assert_close(found[axes][:, 0], expected.detach().numpy())
 
 

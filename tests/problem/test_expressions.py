@@ -3,7 +3,6 @@ import math
 import mpmath
 import numpy as np
 import pytest
-import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -28,9 +27,9 @@ def meaning(text):
         return scope.scalar(parse(text))
 
 
-def value(text, xp=np):
-    at = {real(name): xp.asarray([number], dtype=xp.float64) for name, number in AT.items()}
-    return evaluate([meaning(text)], at, xp)[0].item()
+def value(text):
+    at = {real(name): np.asarray([number], dtype=np.float64) for name, number in AT.items()}
+    return evaluate([meaning(text)], at)[0].item()
 
 
 @pytest.mark.parametrize(
@@ -75,7 +74,6 @@ def value(text, xp=np):
 )
 def test_values(text, expected):
     assert value(text) == pytest.approx(expected, rel=1e-13, abs=1e-13)
-    assert value(text, torch) == pytest.approx(expected, rel=1e-13, abs=1e-13)
 
 
 DIRECT = "sin cos tan sec csc cot asin acos atan sinh cosh tanh sech csch coth asinh acosh atanh"
@@ -87,7 +85,7 @@ def test_functions_and_their_derivatives(name):
     for order in range(3):
         text = f"diff({name}(2*x + {shift}), x, {order})" if order else f"{name}(2*x + {shift})"
         expected = float(mpmath.diff(lambda x: function(2 * x + shift), X, order))
-        assert [value(text), value(text, torch)] == pytest.approx([expected] * 2, rel=1e-12)
+        assert value(text) == pytest.approx(expected, rel=1e-12)
 
 
 @pytest.mark.parametrize(

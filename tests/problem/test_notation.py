@@ -259,10 +259,8 @@ def test_complex_names_are_real_in_the_statement(read):
     """).problem
     assert {p.name: p.value for p in problem.learned} == {"omega_re": 2, "omega_im": -1}
     assert list(problem.outputs) == ["slope_re", "slope_im", "power"]
-    assert (problem.unknowns, problem.statement.joined_unknowns) == (
-        ("T", "psi_re", "psi_im"),
-        ("T", "psi"),
-    )
+    assert problem.unknowns == ("T", "psi_re", "psi_im")
+    assert problem.statement.joined_unknowns == ("T", "psi")
     for array in (np.array, torch.tensor):
         assert problem.statement.joined(array([[1.0, 2, 3]])).tolist() == [[1, 2 + 3j]]
 

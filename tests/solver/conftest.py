@@ -2,7 +2,7 @@ from pathlib import Path
 
 import pytest
 
-from rpinn.api.mapping import document_of
+from rpinn.api.python import document_of
 from rpinn.api.runs import lone_run
 from rpinn.base.document import Document
 from rpinn.solver.work import Work

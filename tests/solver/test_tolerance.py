@@ -12,8 +12,7 @@ import torch
 import rpinn
 from rpinn.assess.assessment import Assessment
 from rpinn.base.threads import serial_map
-from rpinn.network.grow import widened
-from rpinn.network.initial import first_model
+from rpinn.network.initial import first_model, widened
 from rpinn.problem.build import build_problem
 from rpinn.sample.methods import METHODS
 from rpinn.solver.run import Limits, limits_of

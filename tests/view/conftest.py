@@ -17,7 +17,6 @@ from rpinn.evaluate.answer import Answer, load_answer
 from rpinn.network.initial import first_model
 from rpinn.network.model import count_weights, layer_sizes, new_model
 from rpinn.network.scaling import unit_scaling
-from rpinn.network.splines import splines_of
 from rpinn.problem.reading.read import read_problem
 from rpinn.sample.points import ADAPTIVE, BACKGROUND, PointSet, join
 from rpinn.solver.run import Run
@@ -125,7 +124,7 @@ def _publish(folder, name, settings):
             model = first_model(problem, 1, 4, settings, rng)
             theta, count = model.theta.copy(), count_weights(model.sizes)
             theta[:count] = rng.normal(0, 0.5, count)
-            splines = splines_of(model, theta).values()
+            splines = model.splines(theta).values()
             for spline in splines:
                 theta[spline.entries] = np.linspace(0, 1, len(spline.coefficients))
             roots = tuple(np.full((len(spline.coefficients), 1), 0.1) for spline in splines)

@@ -12,7 +12,6 @@ from rpinn.assess.assessment import Assessment
 from rpinn.evaluate.answer import Answer
 from rpinn.network.features import Wave
 from rpinn.network.model import load_model, new_model
-from rpinn.network.splines import splines_of
 from rpinn.problem.reading.read import read_problem
 from rpinn.view.figures.fields import Shown
 from rpinn.view.page import curves
@@ -155,7 +154,7 @@ def test_a_series_does_not_swing_between_the_members_of_a_grid():
 def test_a_learned_function_is_published_as_learned_with_its_standard_error(published):
     run = published("source")
     grid, model = meshio.read(run.folder / "iter_1/solution.vtu"), last_model(run)
-    spline = splines_of(model, model.theta)["f"]
+    spline = model.splines()["f"]
     np.testing.assert_allclose(grid.point_data["f"], spline((0, 0), *grid.points[:, :2].T))
     assert np.ptp(grid.point_data["f"]) > 0.1 * spline.unit
     # B-splines add up to one, and the coefficients all move together by 0.1.

@@ -112,7 +112,6 @@ def _contents(mesh: Any) -> Contents:
         for cells, rows in zip(numbers, members, strict=False):
             if rows is not None and len(cells):
                 contents.groups[name].append(cells[np.asarray(rows, int)])
-    contents.group_by(
-        {key: np.concatenate(a, None) for key, a in mesh.cell_data.items() if a}, names
-    )
+    arrays = {key: np.concatenate(blocks, None) for key, blocks in mesh.cell_data.items() if blocks}
+    contents.group_by(arrays, names)
     return contents

@@ -83,9 +83,8 @@ def _contents(grid: Any) -> Contents:
     contents, sources = Contents(grid.points), [np.empty(0, np.int64)]
     for kind, alike in rows_by_value(kinds):
         for size, rows in rows_by_value(np.diff(offsets)[alike]) if kind != _EMPTY else ():
-            nodes = _cells(
-                kind, grid.cell_connectivity[offsets[alike[rows], None] + np.arange(size)]
-            )
+            entries = offsets[alike[rows], None] + np.arange(size)
+            nodes = _cells(kind, grid.cell_connectivity[entries])
             contents.add(SHAPES[kind], nodes)
             sources.append(alike[rows].repeat(len(nodes) // len(rows)))
     contents.group_by({name: values[np.concatenate(sources)] for name, values in arrays.items()})

@@ -1,12 +1,12 @@
 """Whether the equations and conditions allow a smooth solution near a point."""
 
 from collections.abc import Sequence
-from itertools import combinations_with_replacement
 from typing import NamedTuple
 
 import numpy as np
 
 from rpinn.base.arrays import Floats
+from rpinn.mesh.warp import lattice
 from rpinn.network.singular.walls import Walls
 
 _RADII = 1e-4, 1e-3
@@ -55,8 +55,7 @@ def _misfit(
 ) -> float:
     """Return the RMS residual of the best polynomials, by Gauss-Newton with rows of length one."""
     linear, problem, rng = walls.linear, walls.linear.problem, np.random.default_rng(0)
-    choices = combinations_with_replacement(range(len(point) + 1), max(problem.order, 2) + 1)
-    exponents = np.array([[choice.count(axis) for axis in range(len(point))] for choice in choices])
+    exponents = lattice(len(point), max(problem.order, 2) + 1)[:, :-1]
     shape, placed = (len(materials), len(problem.unknowns), len(exponents)), []
     for site in sites:
         offsets = rng.uniform(0.05, 1, (2 * len(exponents), len(site.rays))) @ site.rays

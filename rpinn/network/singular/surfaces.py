@@ -80,7 +80,8 @@ def fronts(walls: Walls) -> list[list[Front]]:
         for x in changes(problem, problem.terms[term])[0][:, None]:
             surfaces.append((term, Level(0.0, x.tolist(), [1.0]), x, np.ones(1)))
     pool = domain.points(np.random.default_rng(0).random((4096, domain.dimension)))
-    (begin, end), shortest = domain.bounds[-1].tolist(), walls.extent.min(initial=np.inf)
+    begin, span = float(domain.lower[-1]), float(domain.extent[-1])
+    shortest = walls.extent.min(initial=np.inf)
     for term, level, point, normal in surfaces[:_MOST_SURFACES]:
         sides = problem.terms[term].sides or domain.material_of(point[None]).tolist()
         at = np.append(point, begin)
@@ -88,7 +89,7 @@ def fronts(walls: Walls) -> list[list[Front]]:
         if not min(spreads) > 0:
             continue
         length = min(*spreads, shortest)
-        lengths = np.append(0 * point + length, (end - begin) * (length / max(spreads)) ** 2)
+        lengths = np.append(0 * point + length, span * (length / max(spreads)) ** 2)
         sites = _sites(term, starts, normal, len(sides))
         if (order := mismatch(walls, at, lengths, sites, sides, diffuses=True)) is None:
             continue
@@ -96,9 +97,7 @@ def fronts(walls: Walls) -> list[list[Front]]:
             scaled = (np.multiply(sign / spread, part).tolist() for part in vars(level).values())
             constant, _, slope, curvature = scaled
             reach = min(float(shortest / spread), 1) / 2
-            front = Front(
-                constant, level.origin, slope, curvature, begin, end - begin, reach, order
-            )
+            front = Front(constant, level.origin, slope, curvature, begin, span, reach, order)
             depths = front.level(coordinates(pool[domain.material_of(pool) == m])).value
             # A wall that goes on through the material would put a layer where there is none.
             if term in starts or depths.min(initial=0) > -1e-2:

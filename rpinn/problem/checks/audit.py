@@ -8,6 +8,7 @@ import sympy as sp
 from rpinn.base.arrays import Floats
 from rpinn.problem.breakpoints import breakpoints
 from rpinn.problem.checks.balance import divergence, outflow
+from rpinn.problem.checks.coverage import left_ranges
 from rpinn.problem.checks.probes import probes
 from rpinn.problem.field import Field
 from rpinn.problem.geometry.places import WHOLE_BOUNDARY
@@ -20,6 +21,42 @@ _IMBALANCE = 0.05  # of an equation's terms; a flux is far less accurate than th
 _PANELS = 8  # of time, besides those between breakpoints
 _MOST_POINTS = 200_000
 _ZERO = 1e-3  # a problem without loads has no scale, and its network starts with a size of 1
+
+
+def doubts(field: Field) -> list[str]:
+    """Warn that the problem, as it was solved, may not be the one meant."""
+    return [*left_ranges(field), *trivial(field)]
+
+
+def faults(field: Field, error: float, tolerance: float | None) -> list[str]:
+    """Warn that this cannot be the solution meant, however small its estimated `error`.
+
+    The costly check of its balance is spared a field that is known to miss the tolerance.
+    """
+    is_candidate = not tolerance or error < tolerance
+    return [*_negative_temperatures(field), *(imbalances(field, error) if is_candidate else ())]
+
+
+def _negative_temperatures(field: Field) -> Iterator[str]:
+    """A law of radiation, c T^4, has a second root, with T below absolute zero."""
+    problem, jets = field.problem, field.problem.variables.jets
+    for term in (problem.equations, *problem.conditions):
+        for residual in term.residuals:
+            for power in sorted(residual.atoms(sp.Pow), key=sp.default_sort_key):
+                inner, stand_in = list(jets(power.base).values()), sp.Dummy()
+                if power.exp != 4 or len(inner) != 1 or inner[0].axes:
+                    continue
+                if jets(residual.xreplace({power: stand_in}).diff(stand_in)):
+                    continue
+                bases = field.evaluate([power.base], *probes(problem, term.region))
+                if np.median(bases) < -0.1 * np.abs(bases).max():
+                    name = problem.unknowns[inner[0].unknown]
+                    place = f"`{term.place}`" if term.region else "the equations"
+                    yield (
+                        f"The base of the fourth power of {name} in {place} is negative, down to "
+                        f"{bases.min():.4g}. If it is an absolute temperature, this root has no "
+                        f"physical meaning: write max({name}, 0)^4 in place of {name}^4."
+                    )
 
 
 def imbalances(field: Field, error: float) -> Iterator[str]:

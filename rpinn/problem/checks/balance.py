@@ -4,7 +4,6 @@ import numpy as np
 import sympy as sp
 
 from rpinn.base.arrays import Floats
-from rpinn.base.document import Document
 from rpinn.problem.breakpoints import breakpoints
 from rpinn.problem.checks.patches import Patch, walls
 from rpinn.problem.checks.probes import Linearised, probes, rank
@@ -18,7 +17,7 @@ _IMBALANCE = 0.01  # of the loads' absolute sum; a polygon that stands for a dis
 _NARROW = 0.02  # of the domain: both rules could miss a feature that is no wider
 
 
-def check_balance(problem: Problem, document: Document) -> None:
+def check_balance(problem: Problem) -> None:
     """Refuse div F + s = 0 unless the integral of s and that of F.n over the walls cancel."""
     domain, content = problem.domain, problem.statement.content
     is_open = problem.learned or problem.functions or {"interfaces", "only"} & set(content)
@@ -39,7 +38,7 @@ def check_balance(problem: Problem, document: Document) -> None:
         are_resolved = np.allclose(coarse[:, 1], fine[:, 1], 0.1, 0)
         if are_resolved and abs(net) > _IMBALANCE * size + 10 * np.abs(coarse - fine)[:, 0].sum():
             inside = fine[len(sides) :, 0].sum()
-            raise document.error(
+            raise problem.error(
                 ["conditions"],
                 f"the conditions give the flux through every wall, and the loads do not balance: "
                 f"in equation {row + 1}, the sources add up to {inside:.4g} and the walls to "
@@ -100,9 +99,7 @@ def _loads(problem: Problem, row: int, source: sp.Expr, sides: list[Patch], shar
             values = values - (factors[:, 0] * np.transpose(given) / sizes[..., 0]).sum(axis=1)
         values = np.where(measure == 0, 0, values * measure * weights)
         tests = [where.args[0] for where in sp.Tuple(*rows).atoms(Where)]
-        is_missed = not values.any() and any(
-            test.has(*problem.variables.position) for test in tests
-        )
+        is_missed = not values.any() and sp.Tuple(*tests).has(*problem.variables.position)
         return values.sum(), np.nan if is_missed else np.abs(values).sum()
 
     loads = [integrals(wall.region, [*wall.residuals, outflow(problem, row)]) for wall in sides]

@@ -6,7 +6,6 @@ import numpy as np
 import sympy as sp
 
 from rpinn.base.arrays import Floats, Indices
-from rpinn.base.document import Document
 from rpinn.problem.checks import orders
 from rpinn.problem.checks.patches import Patch, instants, pinned, walls
 from rpinn.problem.checks.probes import Linearised, probes
@@ -16,13 +15,13 @@ from rpinn.problem.language.functions import Learned
 Needs: TypeAlias = dict[Patch, Indices]  # the number of conditions needed at each probe of a wall
 
 
-def check_conditions(problem: Problem, document: Document) -> None:
+def check_conditions(problem: Problem) -> None:
     sides, ends = walls(problem), instants(problem)
     # At a corner between walls that differ, a point may side with either.
     for alternatives in (*([patch] for patch in (*sides, *ends)), *pinned(problem, sides)):
         faults = list(map(_contradiction, alternatives))
         if all(faults):
-            raise document.error(("conditions", alternatives[0].places[-1]), str(faults[0]))
+            raise problem.error(("conditions", alternatives[0].places[-1]), str(faults[0]))
     if problem.has_data:  # which may stand in for any condition
         return
     needs: Needs = {}
@@ -33,15 +32,15 @@ def check_conditions(problem: Problem, document: Document) -> None:
     lacking = [wall for wall, need in needs.items() if wall.count < need.max()]
     if lacking and not _is_made_up(problem, needs):
         wall = lacking[0]
-        raise document.error(("conditions", *wall.places[:1]), _lack(wall, needs[wall]))
+        raise problem.error(("conditions", *wall.places[:1]), _lack(wall, needs[wall]))
     if needs and problem.domain.space_dimension == 1:
-        _check_line(problem, needs, document)
+        _check_line(problem, needs)
     # Conditions to spare may stand for others, settle what is learned, or be known to agree.
     has_use = lacking or problem.learned or problem.functions
     if not (has_use or "exact" in problem.statement.content):
-        _check_excess(problem, needs, ends, document)
+        _check_excess(problem, needs, ends)
     if not any(wall.count >= 2 * need.max() > 0 for wall, need in needs.items()):
-        _check_start(problem, ends, document)
+        _check_start(problem, ends)
 
 
 def _contradiction(patch: Patch) -> str | None:
@@ -109,7 +108,7 @@ def _is_made_up(problem: Problem, needs: Needs) -> bool:
     return any((wall.count > need[need != orders.SINGULAR]).any() for wall, need in needs.items())
 
 
-def _check_line(problem: Problem, needs: Needs, document: Document) -> None:
+def _check_line(problem: Problem, needs: Needs) -> None:
     """Refuse fewer conditions at the two ends of a line than the order of the equations."""
     domain, given = problem.domain, _given_on_line(problem, needs)
     # Waves whose speed depends on the solution may all leave, at both ends.
@@ -117,7 +116,7 @@ def _check_line(problem: Problem, needs: Needs, document: Document) -> None:
     if domain.has_time and not is_known:
         return
     if given < (order := orders.needed_along(problem, 0)):
-        raise document.error(
+        raise problem.error(
             ["conditions"],
             f"equations of order {order} need {order} condition(s) at the ends of "
             f"{domain.coordinates[0]}, and have {given}, so the solution is not unique. Add the "
@@ -125,7 +124,7 @@ def _check_line(problem: Problem, needs: Needs, document: Document) -> None:
         )
 
 
-def _check_excess(problem: Problem, needs: Needs, ends: list[Patch], document: Document) -> None:
+def _check_excess(problem: Problem, needs: Needs, ends: list[Patch]) -> None:
     """Refuse more conditions on a wall, or at the ends of time, than the equations can take.
 
     An unknown takes at most its order in time, and half its order in space. One is always allowed,
@@ -144,7 +143,7 @@ def _check_excess(problem: Problem, needs: Needs, ends: list[Patch], document: D
     for patches, given, most in counts:
         if given > most:
             places = [place for patch in patches for place in patch.places]
-            raise document.error(
+            raise problem.error(
                 ("conditions", places[-1]),
                 f"with {_quoted(problem, places)}, there are {given} conditions where the "
                 f"equations take {most}, so they contradict each other in general. Remove one. "
@@ -176,7 +175,7 @@ def _lack(wall: Patch, need: Indices) -> str:
     )
 
 
-def _check_start(problem: Problem, ends: list[Patch], document: Document) -> None:
+def _check_start(problem: Problem, ends: list[Patch]) -> None:
     domain, time = problem.domain, problem.domain.dimension - 1
     if not domain.has_time or time in domain.periodic:
         return
@@ -191,7 +190,7 @@ def _check_start(problem: Problem, ends: list[Patch], document: Document) -> Non
         for count in range(jet.axes.count(time))
     )
     missing = [str(variables.symbol(jet)) for jet in dict.fromkeys(lower) if jet not in held]
-    raise document.error(
+    raise problem.error(
         ["conditions"],
         f"the equations need {order} initial condition(s) and have {given}, so the solution is "
         f"not unique. Give {', '.join(missing) or 'the others'} under `t = {domain.lower[-1]:g}`.",

@@ -28,18 +28,17 @@ def asked(problem: Problem, text: str, asker: str) -> Quantity:
     return quantity
 
 
-def check_quantities(problem: Problem, document: Document) -> None:
+def check_quantities(problem: Problem) -> None:
     for constraint in problem.constraints:
         texts = problem.statement.content["constraints"]
-        with blame(document, constraint.name, "constraints", texts.index(constraint.name)):
+        with problem.scope.blame("constraints", texts.index(constraint.name)):
             _check(problem, constraint.components, probes(problem, None)[0])
             space = set(problem.domain.coordinates[: problem.domain.space_dimension])
             for part in (symbol.reduction for symbol in reductions_in(*constraint.components)):
                 if part.kind == "value" and not space <= set(dict(part.at)):
                     raise ExpressionError(f"a value here needs each of {', '.join(sorted(space))}.")
-    texts = problem.statement.outputs
     for name, output in problem.outputs.items():
-        with blame(document, texts[output.key], "outputs", output.key):
+        with problem.scope.blame("outputs", output.key):
             if any(map(problem.variables.has_normal, output.components)):
                 raise ExpressionError(
                     "dn and the normal exist only on the boundary. Take an integral, a mean or a "

@@ -6,7 +6,6 @@ import numpy as np
 import sympy as sp
 
 from rpinn.base.arrays import Floats
-from rpinn.base.document import Document
 from rpinn.mesh.levels import sign_change
 from rpinn.problem.breakpoints import breakpoints
 from rpinn.problem.checks.balance import check_balance
@@ -18,50 +17,49 @@ from rpinn.problem.checks.switches import check_jumping_coefficients, check_poin
 from rpinn.problem.checks.uniqueness import made_unique
 from rpinn.problem.definition import Problem, Term
 from rpinn.problem.geometry.domain import TIME
-from rpinn.problem.language.coefficients import split_coefficients
 from rpinn.problem.language.evaluate import evaluate
 from rpinn.problem.language.functions import Learned
 from rpinn.problem.language.syntax import ExpressionError
-from rpinn.problem.language.variables import Where
+from rpinn.problem.language.variables import Where, split_coefficients
 from rpinn.problem.tables.lookup import Table
 
 _CONSTANT = "{} is a constant. `of` names coordinates or unknowns."
 
 
-def checked(problem: Problem, document: Document) -> Problem:
+def checked(problem: Problem) -> Problem:
     """Refuse a problem that cannot be solved. Else return it, as `well_posed` does."""
-    _check_counts(problem, document)
-    _check_learned(problem, document)
-    _check_arguments(problem, document)
+    _check_counts(problem)
+    _check_learned(problem)
+    _check_arguments(problem)
     for term in (problem.equations, *problem.conditions, *problem.pins):
         if any(residual.has(Table) for residual in term.residuals):
             for name, fault in cover_faults(problem, term.residuals, *probes(problem, term.region)):
-                raise document.error(("tables", name), fault)
-        _check_finite(problem, term, document)
+                raise problem.error(("tables", name), fault)
+        _check_finite(problem, term)
     try:
         breakpoints(problem)
     except ExpressionError as error:
-        raise document.error(["equations"], str(error)) from None
-    check_quantities(problem, document)
-    return well_posed(problem, document)
+        raise problem.error(["equations"], str(error)) from None
+    check_quantities(problem)
+    return well_posed(problem)
 
 
-def well_posed(problem: Problem, document: Document) -> Problem:
+def well_posed(problem: Problem) -> Problem:
     """Refuse a problem that has no answer, has many, or has one that cannot be the one meant.
 
     Where only a constant is free, the returned problem has one more constraint, which fixes it.
     """
-    check_point_tests(problem, document)
-    check_jumping_coefficients(problem, document)
-    check_conditions(problem, document)
-    check_balance(problem, document)
-    return made_unique(problem, document)
+    check_point_tests(problem)
+    check_jumping_coefficients(problem)
+    check_conditions(problem)
+    check_balance(problem)
+    return made_unique(problem)
 
 
-def _check_counts(problem: Problem, document: Document) -> None:
+def _check_counts(problem: Problem) -> None:
     residuals, unknowns = problem.equations.residuals, problem.unknowns
     if len(residuals) != len(unknowns):
-        raise document.error(
+        raise problem.error(
             ["equations"],
             f"there are {len(residuals)} equation(s) for {len(unknowns)} unknown(s) "
             f"({', '.join(unknowns)}). Give one equation for each name in `unknowns`.",
@@ -69,10 +67,10 @@ def _check_counts(problem: Problem, document: Document) -> None:
     used = {jet.unknown for jet in problem.variables.jets(*residuals).values()}
     for number, name in enumerate(unknowns):
         if number not in used:
-            raise document.error(["unknowns"], f"{name} is in no equation. Use it or remove it.")
+            raise problem.error(["unknowns"], f"{name} is in no equation. Use it or remove it.")
 
 
-def _check_learned(problem: Problem, document: Document) -> None:
+def _check_learned(problem: Problem) -> None:
     residuals = sp.Tuple(*problem.residuals)
     used = {s.name for s in residuals.free_symbols} | {f.label for f in residuals.atoms(Learned)}
     constants = [parameter.name for parameter in problem.learned]
@@ -84,36 +82,36 @@ def _check_learned(problem: Problem, document: Document) -> None:
     for name in (*constants, *(function.name for function in problem.functions)):
         keys = ("parameters", name)
         if problem.family:
-            raise document.error(
+            raise problem.error(
                 keys,
                 f"{name} is learned, and would differ from one member of the family to the next. "
                 f"Give {problem.family[0].name} one value in place of its range, and sweep it.",
             )
         if not problem.has_data and name not in settled:
             other = "a constraint for each such parameter, " if name in constants else ""
-            raise document.error(
+            raise problem.error(
                 keys,
                 f"{name} has a `guess`, but there is no `data` to learn it from. "
                 f"Add `data: measurements.csv`, {other}or give {name} a value.",
             )
         if name not in used:
             message = f"{name} is in no equation or condition, so it cannot be learned. Use it."
-            raise document.error(keys, message)
+            raise problem.error(keys, message)
 
 
-def _check_arguments(problem: Problem, document: Document) -> None:
+def _check_arguments(problem: Problem) -> None:
     """Refuse a table, or a function to be learned, that is one of a constant."""
     tables, parameters = problem.statement.content.get("tables", {}), problem.parameters
     for name, argument in ((name, of) for name, entry in tables.items() for of in entry["of"]):
         if problem.scope.argument(argument).is_number:
-            raise document.error(("tables", name, "of"), _CONSTANT.format(argument))
+            raise problem.error(("tables", name, "of"), _CONSTANT.format(argument))
     for function in problem.functions:
         for name, argument in zip(function.of, function.call.args, strict=True):
             if not argument.free_symbols - {parameter.symbol for parameter in parameters}:
-                raise document.error(("parameters", function.name, "of"), _CONSTANT.format(name))
+                raise problem.error(("parameters", function.name, "of"), _CONSTANT.format(name))
 
 
-def _check_finite(problem: Problem, term: Term, document: Document) -> None:
+def _check_finite(problem: Problem, term: Term) -> None:
     """Refuse a source or a coefficient, the largest parts with no unknown, that is not finite."""
 
     def known_parts(expression: sp.Expr) -> list[sp.Expr]:
@@ -133,7 +131,7 @@ def _check_finite(problem: Problem, term: Term, document: Document) -> None:
             if not len(faults) and term.region is None:
                 faults = _poles(problem, part, points, np.median(np.abs(values)))
             for place in map(problem.variables.describe, faults):
-                raise document.error(
+                raise problem.error(
                     (*keys, number),
                     f"a source or coefficient is not finite at {place}. "
                     "Look for a division by zero, an overflow, or a root or logarithm of a "

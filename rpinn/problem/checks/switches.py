@@ -12,18 +12,17 @@ import numpy as np
 import sympy as sp
 
 from rpinn.base.arrays import Floats
-from rpinn.base.document import Document
 from rpinn.problem.checks.probes import State, any_state, probes
 from rpinn.problem.definition import Problem, Term
 from rpinn.problem.language.evaluate import evaluate
-from rpinn.problem.language.variables import Where, slope
+from rpinn.problem.language.variables import Where, slope, with_branches
 
 _PROBES, _NEIGHBOURS = 24, 32
 _STEP = 1e-11  # of a coordinate's size: from a point to its neighbours, well within any real pulse
 _JUMP = 1e-3  # branches that differ by less were meant to meet, and their constants were rounded
 
 
-def check_point_tests(problem: Problem, document: Document) -> None:
+def check_point_tests(problem: Problem) -> None:
     """Refuse a branch that is taken only at a point, on a line or at an instant."""
     uses: dict[Where, list[tuple[Term, sp.Expr]]] = {}
     for term in problem.written:
@@ -38,7 +37,7 @@ def check_point_tests(problem: Problem, document: Document) -> None:
             term, residual = places[0]
             for at in _lost_loads(problem, term, residual, where, levels):
                 deltas = (f"delta({c} {'+' if x < 0 else '-'} {abs(x):.6g})" for c, x in at)
-                raise document.error(
+                raise problem.error(
                     ("conditions", term.place) if term.region else ("equations",),
                     "a where(...) takes one of its branches only at a point, on a line or at an "
                     f"instant ({', '.join(f'{c} = {x:.6g}' for c, x in at)}), so that branch has "
@@ -112,7 +111,7 @@ def _divisors(residual: sp.Expr, where: Where, branch: sp.Expr) -> Iterator[sp.E
             yield node.args[0] ** 2 + node.args[1] ** 2
 
 
-def check_jumping_coefficients(problem: Problem, document: Document) -> None:
+def check_jumping_coefficients(problem: Problem) -> None:
     """Refuse k*laplace(T) where k jumps: it keeps the slope of T continuous, and not the flux."""
     normal = list(map(problem.variables.normal, problem.variables.space))
     for residual, flux in zip(problem.equations.residuals, problem.equations.fluxes, strict=False):
@@ -122,7 +121,7 @@ def check_jumping_coefficients(problem: Problem, document: Document) -> None:
                 continue
             inner = _leading(problem, sp.Add(*map(sp.Mul, normal, flux)), unknown)[1]
             if (place := next(_jumps(problem, outer), None)) and not any(_jumps(problem, inner)):
-                raise document.error(["equations"], _jump_message(problem, name, order, place))
+                raise problem.error(["equations"], _jump_message(problem, name, order, place))
 
 
 def _leading(problem: Problem, expression: sp.Expr, unknown: int) -> tuple[int, sp.Expr]:
@@ -183,10 +182,7 @@ def _jump_message(problem: Problem, name: str, order: int, place: str) -> str:
 def _with_sign(expression: sp.Expr, levels: list[sp.Expr], sign: int) -> sp.Expr:
     """Return the expression with the branches that it takes where the levels have this sign."""
     signs = {-g: -sign for g in levels} | dict.fromkeys(levels, sign)
-    return expression.replace(
-        lambda node: isinstance(node, Where) and node.args[0] in signs,
-        lambda node: node.args[1 if signs[node.args[0]] > 0 else 2],
-    )
+    return with_branches(expression, {g: 1 if side > 0 else 2 for g, side in signs.items()})
 
 
 def _projected(

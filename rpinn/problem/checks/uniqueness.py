@@ -6,7 +6,6 @@ import numpy as np
 import sympy as sp
 
 from rpinn.base.arrays import Floats, Mask
-from rpinn.base.document import Document
 from rpinn.problem.build import build_problem
 from rpinn.problem.checks.probes import Linearised, probes
 from rpinn.problem.definition import Problem, Term
@@ -18,7 +17,7 @@ _PROBES = 200
 _NEGLIGIBLE = 1e-11
 
 
-def made_unique(problem: Problem, document: Document) -> Problem:
+def made_unique(problem: Problem) -> Problem:
     """Return the problem with a mean of zero for each unknown that is fixed only up to a constant.
 
     Its statement lists those unknowns under `zero_mean`.
@@ -31,7 +30,7 @@ def made_unique(problem: Problem, document: Document) -> Problem:
     while not (problem.has_data or is_bare) and (motion := _rigid_motion(problem, free)).any():
         moved = [problem.unknowns[number] for number in np.flatnonzero(motion.any(axis=1))]
         if motion[:, 1:].any():
-            raise document.error(
+            raise problem.error(
                 ["conditions"],
                 f"a tilt or a rotation can be added to {', '.join(moved)} without changing any "
                 "equation or condition, so the solution is not unique. Give values at more places.",
@@ -40,7 +39,7 @@ def made_unique(problem: Problem, document: Document) -> Problem:
     for name in free:
         if is_bare or _evolves(problem, name) or not domain.space_dimension:
             point = problem.variables.describe(probes(problem, None, 1)[0][0].round(6))
-            raise document.error(
+            raise problem.error(
                 ["conditions"],
                 f"no condition fixes {name}, so the solution is not unique. Give its value at one "
                 f"place, or add `constraints: ['value({name}, {point}) = 0']`.",

@@ -10,8 +10,8 @@ from rpinn.mesh.build import box_mesh
 from rpinn.mesh.levels import NEAR
 from rpinn.mesh.scatter import Scatter
 from rpinn.mesh.simplex import row_numbers, unit_vectors
-from rpinn.problem.geometry.clouds import cloud
 from rpinn.problem.geometry.region import Region as Region
+from rpinn.problem.geometry.region import cloud
 from rpinn.problem.geometry.space import MAX_MESHED as MAX_MESHED
 from rpinn.problem.geometry.space import TIME as TIME
 from rpinn.problem.geometry.space import Space

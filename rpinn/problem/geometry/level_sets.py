@@ -14,6 +14,7 @@ from rpinn.base.arrays import Floats
 from rpinn.mesh.levels import NEAR, THINNEST, Levels, plane, sign_change
 from rpinn.mesh.trees import Tree, bounds, value
 from rpinn.problem.geometry.groups import Group
+from rpinn.problem.language.evaluate import operation
 from rpinn.problem.language.known import Known
 from rpinn.problem.language.syntax import ExpressionError
 from rpinn.problem.language.variables import Where, without_abs
@@ -148,9 +149,7 @@ class LevelSets:
             return self._tree(without_abs(e))
         if isinstance(e, Where) and e.args[0] == e.args[1] == -e.args[2]:
             return ["^", ["^", self._tree(e.args[0]), 2.0], 0.5]  # abs, with tight bounds
-        name = type(e).__name__
-        name = {"Add": "+", "Mul": "*", "Pow": "^", "Where": "where"}.get(name, name)
-        return [name, *map(self._tree, e.args)]
+        return [operation(e), *map(self._tree, e.args)]
 
 
 def is_slanted(level: list[Tree]) -> bool:

@@ -77,10 +77,8 @@ class Frame(Algebra):
     def guard(self, spans: Spans) -> None:
         """From now on, let a quotient such as u/r take its limit on an axis."""
         for axis, _ in self.poles(spans):
-            x, least = (
-                real(self.directions[axis]),
-                _NEAR_AXIS * np.ptp(spans[self.directions[axis]]),
-            )
+            x = real(self.directions[axis])
+            least = _NEAR_AXIS * np.ptp(spans[x.name])
             self._guards[axis] = (x if self.roles[axis] == "r" else sp.sin(x), float(least))
 
     def grad(self, value: Value) -> Value:

@@ -1,7 +1,7 @@
 """The tables of the language's functions that need no more than their arguments.
 
-Each is written with the `PRIMITIVES`, which are all that an evaluator must know beside sums,
-products, powers and `Where`. So a function that is added here needs no other change.
+Each is written with those `_OF_SYMPY`, exp, atan2 and floor, which are all that an evaluator must
+know beside sums, products, powers and `Where`. So a function added here needs no other change.
 """
 
 import math
@@ -18,8 +18,6 @@ from rpinn.problem.language.variables import Where, exp
 _INVERTIBLE = ("sin", "cos", "tan", "sinh", "cosh", "tanh")
 _OF_SYMPY = (*_INVERTIBLE, *(f"a{name}" for name in _INVERTIBLE), "sech", "log", "erf", "erfc")
 
-# By the names of their classes, which are those of numpy or scipy.special, but for sech.
-PRIMITIVES = (*_OF_SYMPY, "exp", "atan2", "floor")
 
 # These take a constant that is beyond a double's range.
 OF_ANY_SIZE = ("log", "ln", "log10", "sqrt", "abs")

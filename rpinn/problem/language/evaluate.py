@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
+from rpinn.mesh import trees
 from rpinn.problem.language.known import Known
 from rpinn.problem.language.variables import Where, exp
 
@@ -18,16 +19,14 @@ _BY_EXPONENTIALS: dict[type, Callable[[sp.Expr], sp.Expr]] = {
 }
 
 
-def evaluate(
-    expressions: Iterable[sp.Expr], values: Mapping[sp.Symbol, Any], xp: Any = np
-) -> list[Any]:
-    """Return the expressions' values, with the symbols' values from numpy or torch (`xp`).
+def evaluate(expressions: Iterable[sp.Expr], values: Mapping[sp.Symbol, Any]) -> list[Any]:
+    """Return the expressions' values, given those of their symbols.
 
     Each result has the shape that the values broadcast to. What is undefined comes out NaN.
-    With numpy, an exponential may overflow on the way to a finite result.
+    An exponential may overflow on the way to a finite result.
     """
     known = {s: np.float64(v) if isinstance(v, int | float) else v for s, v in values.items()}
-    zero = sum(xp.zeros_like(value) for value in values.values() if not np.isscalar(value))
+    zero = sum(np.zeros_like(value) for value in values.values() if not np.isscalar(value))
 
     def full(value: Any) -> Any:
         return zero + float(value) if isinstance(value, float) else value
@@ -44,16 +43,14 @@ def evaluate(
             raise KeyError(node)
         arguments = [walk(argument) for argument in node.args]
         if node.is_Add or node.is_Mul:
-            if xp is not np:
-                arguments = [float(a) if isinstance(a, float) else a for a in arguments]
             return reduce(operator.add if node.is_Add else operator.mul, arguments)
         if node.is_Pow and node.exp.is_number:
             return arguments[0] ** float(arguments[1])
-        return function_of(node, xp)(*map(full, arguments))
+        return function_of(node)(*map(full, arguments))
 
     def result(expression: sp.Expr) -> Any:
         value = zero + full(walk(expression))
-        if xp is np and (lost := ~np.isfinite(value)).any() and _may_overflow(expression):
+        if (lost := ~np.isfinite(value)).any() and _may_overflow(expression):
             value, symbols = np.array(value), expression.free_symbols
             there = {s: np.broadcast_to(values[s], lost.shape)[lost] for s in symbols}
             value[lost] = _without_overflow(expression, there)
@@ -106,25 +103,18 @@ def _without_overflow(expression: sp.Expr, values: Mapping[sp.Symbol, Any]) -> A
             sign, log = walk(*node.args)
             value = np.log(sign) + log
         else:
-            value = function_of(node, np)(*map(plain, node.args)) if node.args else plain(node)
+            value = function_of(node)(*map(plain, node.args)) if node.args else plain(node)
         return np.sign(value), scale + np.log(np.abs(value))
 
     return plain(expression)
 
 
-def function_of(node: sp.Expr, xp: Any) -> Callable[..., Any]:
+def function_of(node: sp.Expr) -> Callable[..., Any]:
     """Return what computes a power or a call from the values of its arguments."""
-    if node.is_Pow:
-        return operator.pow
-    if isinstance(node, Where):
-        return lambda test, a, b: xp.where(test > 0, a, b)
-    if isinstance(node, Known):
-        return lambda *arguments: xp.asarray(node.compute(*arguments))
-    name = type(node).__name__
-    if name == "sech":
-        return lambda a: 1 / xp.cosh(a)
-    if hasattr(xp, name):
-        return getattr(xp, name)
-    import scipy.special
+    return node.compute if isinstance(node, Known) else trees.function(operation(node))
 
-    return getattr(scipy.special, name)
+
+def operation(node: sp.Expr) -> str:
+    """Return the name that a sum, a product, a power or a call has in a tree."""
+    name = type(node).__name__
+    return {"Add": "+", "Mul": "*", "Pow": "^", "Where": "where"}.get(name, name)

@@ -6,7 +6,7 @@ from collections.abc import Container, Iterator, Mapping, Sequence
 import sympy as sp
 
 from rpinn.problem.geometry.domain import TIME
-from rpinn.problem.language.variables import Where, floor
+from rpinn.problem.language.variables import Where, floor, with_branches
 
 _MOST_STAIRS = 200  # of a floor(...) of space, each of which begins a material
 
@@ -108,22 +108,17 @@ def primitive(
         return c.as_poly(x).integrate().as_expr() if c.is_polynomial(x) else None
     test = next(w.args[0] for w in branching if not w.args[0].has(*branching))
 
-    def taken(branch: int) -> sp.Expr:
-        return c.replace(
-            lambda node: isinstance(node, Where) and node.args[0] == test,
-            lambda node: node.args[branch],
-        )
-
     if not test.has(x):
-        a, b = (primitive(taken(branch), x, low, high) for branch in (1, 2))
+        a, b = (primitive(with_branches(c, {test: branch}), x, low, high) for branch in (1, 2))
         return None if a is None or b is None else Where(test, a, b)
     if (root := _root(test, x)) is None:
         return None
     above, below = (1, 2) if test.diff(x) > 0 else (2, 1)
     if root.is_number and not low < root < high:
-        return primitive(taken(above if root <= low else below), x, low, high)
+        return primitive(with_branches(c, {test: above if root <= low else below}), x, low, high)
     start, end = (float(root),) * 2 if root.is_number else (low, high)
-    a, b = primitive(taken(above), x, start, high), primitive(taken(below), x, low, end)
+    a = primitive(with_branches(c, {test: above}), x, start, high)
+    b = primitive(with_branches(c, {test: below}), x, low, end)
     if a is None or b is None:
         return None
     return Where(x - root, a - a.xreplace({x: root}) + b.xreplace({x: root}), b)

@@ -5,9 +5,9 @@ an ordinary function of jets, and its linearisation an ordinary derivative.
 """
 
 import re
-from collections.abc import Container, Iterable
+from collections.abc import Collection, Container, Iterable, Mapping
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import Any, NamedTuple
 
 import sympy as sp
@@ -79,6 +79,14 @@ class floor(sp.Function):
 def without_abs(expression: sp.Expr) -> sp.Expr:
     """SymPy turns sqrt(a^2) into its own |a|, whose second derivative is a Dirac delta."""
     return expression.replace(sp.Abs, lambda a: Where(a, a, -a))
+
+
+def with_branches(expression: sp.Expr, branches: Mapping[sp.Expr, int]) -> sp.Expr:
+    """Put in the place of each `Where` with one of these tests its branch 1 or 2."""
+    return expression.replace(
+        lambda node: isinstance(node, Where) and node.args[0] in branches,
+        lambda node: node.args[branches[node.args[0]]],
+    )
 
 
 @lru_cache(_REMEMBERED)
@@ -192,3 +200,29 @@ class Variables:
             raised = Jet(jet.unknown, tuple(sorted((*jet.axes, axis))))
             total += slope(expression, symbol) * self.symbol(raised)
         return total
+
+
+def split_coefficients(
+    expressions: Iterable[sp.Expr], variables: Collection[sp.Symbol]
+) -> tuple[list[sp.Expr], dict[sp.Symbol, sp.Expr]]:
+    """Put a symbol for each such part but a number. Return the results, and the symbols' parts."""
+    symbols: dict[sp.Expr, sp.Symbol] = {}
+
+    def varies(node: sp.Expr) -> bool:
+        return not symbols_in(node).isdisjoint(variables)
+
+    @cache
+    def walk(node: sp.Expr) -> sp.Expr:
+        if not node.args:
+            return node if node.is_number or node in variables else name(node)
+        if not varies(node):
+            return name(node)
+        if node.is_Add or node.is_Mul:
+            fixed = node.func(*(part for part in node.args if not varies(part)))
+            return node.func(walk(fixed), *(walk(p) for p in node.args if varies(p)))
+        return node.func(*map(walk, node.args))
+
+    def name(part: sp.Expr) -> sp.Symbol:
+        return symbols.setdefault(part, sp.Symbol(f"coefficient {len(symbols)}"))
+
+    return list(map(walk, expressions)), {symbol: part for part, symbol in symbols.items()}

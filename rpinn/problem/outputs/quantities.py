@@ -8,8 +8,8 @@ import sympy as sp
 from rpinn.base.arrays import Floats, Indices
 from rpinn.problem.definition import Problem
 from rpinn.problem.field import Field
-from rpinn.problem.language.coefficients import split_coefficients
 from rpinn.problem.language.evaluate import evaluate
+from rpinn.problem.language.variables import split_coefficients
 from rpinn.problem.outputs.extremes import largest
 from rpinn.problem.outputs.quadrature import ROUGH, normals_at, rule
 from rpinn.problem.outputs.reductions import EXTREMES, Quantity, Reduced, Reduction, reductions_in

@@ -167,7 +167,7 @@ def _fault_of_span(system: str | None, name: str, low: float, high: float) -> st
     return None
 
 
-def check_unstated_system(document: Document, problem: Problem) -> None:
+def check_unstated_system(problem: Problem) -> None:
     """Refuse operators on coordinates whose names suggest another meaning than they would get."""
     _ = problem.outputs  # their operators count too
     used = [name for name in _OPERATORS if name in problem.scope.operators]
@@ -177,14 +177,14 @@ def check_unstated_system(document: Document, problem: Problem) -> None:
     for name in problem.domain.coordinates:
         if used and (name == "r" or (name in _CURVILINEAR and used[0] in _OPERATORS[:2])):
             rename = "" if name == "r" else " (with the names r, theta, z or phi)"
-            raise document.error(
+            raise problem.error(
                 ("domain", name),
                 f"what {used[0]}(...) means depends on whether {name} is a radius or an angle. Add "
                 f"`coordinates: cylindrical` or `coordinates: spherical`{rename}; or `coordinates: "
                 "cartesian`, if the file writes out the terms of its curvature itself.",
             )
         if name in _TIMELIKE and not problem.domain.has_time and (has_rest or set(used) - {"dn"}):
-            raise document.error(
+            raise problem.error(
                 ("domain", name),
                 f"only `{TIME}` is time, so `boundary`, laplace and integrals would take {name} as "
                 f"space. If it is time, call it {TIME}; if not, add `coordinates: cartesian`.",

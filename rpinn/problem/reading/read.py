@@ -14,15 +14,10 @@ from rpinn.problem.definition import Problem
 from rpinn.problem.language.scope import Scope
 from rpinn.problem.language.variables import Variables
 from rpinn.problem.modes import guess_mode
-from rpinn.problem.reading.data import read_values
-from rpinn.problem.reading.domain import (
-    check_unstated_system,
-    curved_system,
-    finish_domain,
-    read_axes,
-)
+from rpinn.problem.reading import domain
+from rpinn.problem.reading.rows import check_reach
 from rpinn.problem.reading.schema import Schema
-from rpinn.problem.reading.tables import read_tables
+from rpinn.problem.reading.tables import read_tables, read_values
 from rpinn.problem.reference import ColeHopf, Exact, Reference, Tabulated
 from rpinn.problem.statement import Statement, ranges
 
@@ -43,14 +38,14 @@ def read_problem(path: Path) -> ProblemFile:
 
 def problem_of(document: Document) -> ProblemFile:
     schema = Schema(document)
-    axes, arrays = read_axes(schema)
-    content = schema.content(tuple(axes), curved_system(document, axes))
+    axes, arrays = domain.read_axes(schema)
+    content = schema.content(tuple(axes), domain.curved_system(document, axes))
     variables = Variables(tuple(axes), tuple(content["unknowns"]))
     tables = read_tables(schema, content, variables, arrays)
     scope = Scope(document, content, variables, arrays)
-    finish_domain(scope, axes)
+    domain.finish_domain(scope, axes)
     for rows in tables:
-        rows.check_reach(content["domain"])
+        check_reach(rows, content["domain"])
     scope.resolve_names()
     for name in ranges(content):
         content["parameters"][name] = {"range": list(scope.moving[name].range or ())}
@@ -64,8 +59,8 @@ def problem_of(document: Document) -> ProblemFile:
 
     problem = build_problem(Statement(content, arrays), document)
     if not schema.get("coordinates"):
-        check_unstated_system(document, problem)
-    problem = checked(problem, document)
+        domain.check_unstated_system(problem)
+    problem = checked(problem)
     reference = _reference(schema, scope, problem, exact)
     if reference and (fault := reference.fault()):
         raise document.error(["exact" if exact else "reference"], fault)

@@ -2,14 +2,13 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from rpinn.base.arrays import Floats, Indices
+from rpinn.base.arrays import Floats
 from rpinn.base.errors import InputError
-from rpinn.formats.tables import MAX_ROWS, read_table
+from rpinn.formats.tables import MAX_ROWS, Table, read_table
 from rpinn.formats.units import UnitError, convert
 from rpinn.problem.language.syntax import normalise
 from rpinn.problem.reading.schema import Schema
@@ -19,36 +18,17 @@ _CUSTOMARY = ("um", "mm", "cm", "km", "ms", "min", "h", "day", "year")
 _FAR = 9  # a column may reach this many times further than the domain, or less far, unsuspected
 
 
-@dataclass(frozen=True, eq=False)
-class Rows:
-    """columns: with NaN for gaps. numbers: each row's, as the `source` counts its `counter`.
-
-    units: those that a file gives for the columns that were not converted.
-    """
-
-    source: str
-    columns: dict[str, Floats]
-    numbers: Indices
-    counter: str
-    units: dict[str, str]
-
-    def error(self, row: int, message: str) -> InputError:
-        return InputError(f"{self.source}, {self.counter} {self.numbers[row]}: {message}")
-
-    def points(self, names: Sequence[str]) -> Floats:
-        return np.column_stack([self.columns[name] for name in names])
-
-    def check_reach(self, box: Mapping[str, Sequence[float]]) -> None:
-        """Refuse a coordinate's column that misses the box as it is, and fits it once converted."""
-        for name in (name for name in self.units if name in box):
-            unit, reach = self.units[name], np.abs(self.columns[name]).max()
-            for other in _fitting(unit, reach / np.abs(box[name]).max()):
-                raise InputError(
-                    f"{self.source}: {name} is in {unit} and reaches {reach:g}, but the domain has "
-                    f"{name} from {box[name][0]:g} to {box[name][1]:g}. Say in which unit the "
-                    f"problem is written: `units: {{{name}: {other}}}` converts the column, and "
-                    f"`units: {{{name}: {unit}}}` takes it as it is."
-                )
+def check_reach(rows: Table, box: Mapping[str, Sequence[float]]) -> None:
+    """Refuse a coordinate's column that misses the box as it is, and fits it once converted."""
+    for name in (name for name in rows.units if name in box):
+        unit, reach = rows.units[name], np.abs(rows.columns[name]).max()
+        for other in _fitting(unit, reach / np.abs(box[name]).max()):
+            raise InputError(
+                f"{rows.source}: {name} is in {unit} and reaches {reach:g}, but the domain has "
+                f"{name} from {box[name][0]:g} to {box[name][1]:g}. Say in which unit the "
+                f"problem is written: `units: {{{name}: {other}}}` converts the column, and "
+                f"`units: {{{name}: {unit}}}` takes it as it is."
+            )
 
 
 def read_rows(
@@ -58,12 +38,11 @@ def read_rows(
     required: Sequence[str],
     optional: Sequence[str],
     units: Mapping[str, str] | None,
-) -> Rows:
+) -> Table:
     """Read the `file` of these options. Optional columns may be absent, or have gaps."""
     if not isinstance(entry := options.get("file"), dict):
         path, sheet = schema.path(entry, *keys), options.get("sheet")
-        table = read_table(path, required, optional, units, None if sheet is None else str(sheet))
-        return Rows(str(path), table.columns, table.lines, "line", table.units)
+        return read_table(path, required, optional, units, None if sheet is None else str(sheet))
     source = f"{schema.document.where(*keys)}, `{'.'.join(keys)}`"
     given, columns = {normalise(name): values for name, values in entry.items()}, {}
     for name in (*required, *optional):
@@ -75,7 +54,7 @@ def read_rows(
         shapes = ", ".join(f"{name} {column.shape}" for name, column in columns.items())
         raise InputError(f"{source}: the columns differ in shape: {shapes}. Fill each row.")
     columns = {name: column.ravel() for name, column in columns.items()}
-    return Rows(source, columns, np.arange(len(columns[required[0]])), "row", {})
+    return Table(columns, np.arange(len(columns[required[0]])), {}, source, "row")
 
 
 def _column(place: str, values: Any, may_have_gaps: bool) -> Floats:

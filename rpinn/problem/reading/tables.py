@@ -1,4 +1,4 @@
-"""The `tables` of a problem file: from their rows to a statement's arrays."""
+"""From rows to a statement's arrays: a problem file's `tables`, its `data` and its `reference`."""
 
 from math import prod
 from typing import Any
@@ -8,11 +8,14 @@ import numpy as np
 from rpinn.base.arrays import Floats, Indices
 from rpinn.base.errors import InputError, suggestion
 from rpinn.base.files import nested
+from rpinn.formats.tables import Table
 from rpinn.mesh.simplex import row_labels
-from rpinn.problem.language.scope import SECTIONS
+from rpinn.problem.language.scope import SECTIONS, Scope
+from rpinn.problem.language.syntax import normalise
 from rpinn.problem.language.variables import Variables
-from rpinn.problem.reading.rows import Rows, read_rows
+from rpinn.problem.reading.rows import check_reach, read_rows
 from rpinn.problem.reading.schema import Schema
+from rpinn.problem.statement import Statement
 
 # Abscissae this close, for their span, are one: 0.3 and 0.30000000000000004.
 _ROUNDING = 1e-14
@@ -20,7 +23,7 @@ _ROUNDING = 1e-14
 
 def read_tables(
     schema: Schema, content: dict[str, Any], variables: Variables, arrays: dict[str, Floats]
-) -> list[Rows]:
+) -> list[Table]:
     """Add the tables to a statement's arrays, and return the rows that they came from."""
     names = [*variables.coordinates, *(n for key in SECTIONS[:3] for n in content.get(key, ()))]
     sources, stated, entries = [], content.get("units", {}), schema.mapping("tables", "").items()
@@ -45,7 +48,7 @@ def read_tables(
     return sources
 
 
-def _arranged(rows: Rows, of: list[str], column: str) -> dict[str, Floats]:
+def _arranged(rows: Table, of: list[str], column: str) -> dict[str, Floats]:
     """Return a grid if the rows fill one. Their order does not matter, and gaps are left out."""
     kept = np.flatnonzero(~np.isnan(rows.columns[column]))
     points, values = rows.points(of)[kept], rows.columns[column][kept]
@@ -63,7 +66,7 @@ def _arranged(rows: Rows, of: list[str], column: str) -> dict[str, Floats]:
         point = ", ".join(f"{name} = {x:.10g}" for name, x in zip(of, points[row], strict=True))
         raise rows.error(
             kept[row],
-            f"{point} is repeated from {rows.counter} {rows.numbers[kept[first[same[row]]]]}. Keep "
+            f"{point} is repeated from {rows.counter} {rows.lines[kept[first[same[row]]]]}. Keep "
             "one of the two rows, or add to `of` what tells them apart. For a jump, use `where`.",
         )
     if prod(shape := tuple(map(len, axes))) == len(first):
@@ -83,3 +86,50 @@ def _distinct(abscissae: Floats) -> tuple[Floats, Indices]:
     values, ranks = np.unique(abscissae, return_inverse=True)
     is_new = np.diff(values, prepend=-np.inf) > _ROUNDING * np.ptp(values)
     return values[is_new], (np.cumsum(is_new) - 1)[ranks]
+
+
+def read_values(schema: Schema, key: str, scope: Scope, statement: Statement) -> dict[str, Floats]:
+    """Return the columns of the table of `data` or `reference`. Its noise joins the content."""
+    options, keys = schema.get(key), [key, "file"]
+    content, unknowns, domain = statement.content, statement.unknowns, statement.domain
+    if key == "data" and (family := list(statement.ranges)):
+        fault = "measurements belong to one member of a family."
+        raise schema.error([key], f"{fault} Give {family[0]} a value or a `guess`.")
+    # The entry may be the file's name alone, or map the names of columns to arrays.
+    has_columns = isinstance(options, dict) and options.keys() & set(domain.coordinates)
+    if not isinstance(options, dict) or (has_columns and "file" not in options):
+        options, keys = {"file": options}, [key]
+    schema.only(options, ("file", "sheet", "noise" if key == "data" else "cole_hopf"), key)
+    rows = read_rows(schema, keys, options, statement.columns, unknowns, statement.units)
+    measured = [name for name in unknowns if name in rows.columns]
+    if all(np.isnan(rows.columns[name]).all() for name in measured):
+        message = f"{rows.source} has no values of {', '.join(unknowns)}. Name a column so."
+        raise schema.error(keys, message)
+    check_reach(rows, content["domain"])
+    points = rows.points(domain.coordinates)
+    if len(outside := np.flatnonzero(~domain.is_near(points))):
+        raise rows.error(
+            outside[0],
+            f"the point {scope.variables.describe(points[outside[0]])} is outside the domain "
+            f"({len(outside)} of {len(points)} rows are). Check the units, or remove these rows.",
+        )
+    for name, span in statement.ranges.items():
+        for row in np.flatnonzero(~span.holds(rows.columns[name])).tolist():
+            fault = f"{name} = {rows.columns[name][row]:g} is outside its range, {list(span)}."
+            raise rows.error(row, f"{fault} Widen the range, or remove such rows.")
+    if options.get("noise") is not None:
+        content["noise"] = _noise(schema, scope, options["noise"], measured)
+    return rows.columns
+
+
+def _noise(schema: Schema, scope: Scope, entry: Any, measured: list[str]) -> dict[str, float]:
+    keys, unknowns = ("data", "noise"), scope.variables.unknowns
+    if not isinstance(entry, dict):
+        entry = dict.fromkeys(measured, entry)
+    entry = {normalise(name): value for name, value in entry.items()}
+    schema.only(entry, unknowns, *keys)
+    noise = {u: scope.number(schema.text(entry[u], *keys), *keys) for u in measured if u in entry}
+    if not all(deviation > 0 for deviation in noise.values()):
+        message = "`noise` is a standard deviation, above 0. Leave it out to have it estimated."
+        raise schema.error(keys, message)
+    return noise

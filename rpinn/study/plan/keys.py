@@ -40,14 +40,12 @@ def job_key(rule: str, needed_keys: dict[str, str], reads: Any) -> str:
 
 def problem_key(file: ProblemFile) -> str:
     """Unlike the statement's digest, this covers the reference and the outputs too."""
-    content, table = file.document.content, hashlib.sha256()
+    content, statement, table = file.document.content, file.problem.statement, hashlib.sha256()
     if isinstance(file.reference, Tabulated):
         for name, column in sorted(file.reference.columns.items()):
             table.update(name.encode() + column.tobytes())
     references = content.get("exact"), content.get("reference"), table.hexdigest()
-    return _key(
-        file.problem.statement.digest, references, list(file.problem.statement.outputs.items())
-    )
+    return _key(statement.digest, references, list(statement.outputs.items()))
 
 
 def of_stage(stage: str, run: Run, problem: Problem, iteration: int) -> Any:

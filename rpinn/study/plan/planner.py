@@ -102,7 +102,6 @@ class _Planner:
         place = prefix(folder) if folder else f"{self.plan.store}{rule}/{key}/"
         files = list(_FILES[rule]), further_files(rule, problem)
         names = {role: job.name for role, job in needs.items()}
-        job = Job(
-            rule, key, place, *files, names, self.number, k, *resources(rule, problem, run, k)
-        )
+        megabytes, minutes = resources(rule, problem, run, k)
+        job = Job(rule, key, place, *files, names, self.number, k, megabytes, minutes)
         return self.plan.jobs.setdefault(job.name, job)

@@ -10,7 +10,6 @@ import numpy as np
 from rpinn.base.arrays import Floats
 from rpinn.base.files import unnested
 from rpinn.network.model import Model
-from rpinn.network.splines import splines_of, standard_error
 from rpinn.view.figures.scales import Scale
 from rpinn.view.figures.sheet import Sheet, pen
 from rpinn.view.findings import Metrics, learned
@@ -56,13 +55,13 @@ def draw_laws(sheet: Sheet, model: Model) -> None:
     for law in (function for function in model.problem.functions if len(function.of) == 1):
         from rpinn.network.guesses import reached  # slow to import, and few problems need it
 
-        points, arguments = reached(model, splines_of(model, model.theta)[law.name])
+        points, arguments = reached(model, model.splines()[law.name])
         points, along = points[np.argsort(arguments[:, 0])], np.sort(arguments[:, 0])
         values = model.evaluate([law.call], points)[:, 0]
         chart = sheet.panel(xlabel=sheet.label(law.of[0]), ylabel=law.name)
         chart.plot(along, values, label="learned", **pen(1))
         if model.uncertainty:
-            half, name = 2 * standard_error(model, law.name, points), "± 2 standard errors"
+            half, name = 2 * model.standard_error(law.name, points), "± 2 standard errors"
             chart.fill_between(along, values - half, values + half, label=name, **_BAND)
 
 

@@ -34,7 +34,7 @@ class Shown:
 
     def __init__(self, answer: Answer, reference: Reference | None) -> None:
         self.answer, self.reference, self.field = answer, reference, answer.field()
-        self.problem, self.units = self.field.problem, answer.model.statement.units
+        self.problem, self.units = self.field.problem, answer.units
         self.focus, self.steepest, self.cuts, self.surface = views(self.field)
         self.cut, self.moving = self.cuts[-1], arrays.displacement(self.problem)
         self._values = cache(lambda one, where: values_at(one.field(), where.places))
@@ -132,9 +132,8 @@ class Shown:
         for title, folder in folders.items():
             cloud, content = self._read(folder / "points.vtu")
             kept = ((kinds := content.point_data["kind"]) != CONDITION) | (not is_projected)
-            title += (
-                f"\n{np.sum(kinds == ADAPTIVE):,} adaptive points{', projected' * is_projected}"
-            )
+            title += f"\n{np.sum(kinds == ADAPTIVE):,} adaptive points"
+            title += ", projected" * is_projected
             draw_points(sheet, self.cut, title, cloud.vertices[kept], kinds[kept])
 
     def draw_sections(
@@ -184,10 +183,8 @@ class Shown:
         moves = self._values(answer, surface)[:, self.moving]
         solid = Solid.of(surface, np.linalg.norm(moves, axis=1))
         factor = arrays.exaggeration(self.problem, solid.values.max())
-        title, solid = (
-            f"{heading}deformed × {factor:g}",
-            solid._replace(points=solid.points + factor * moves),
-        )
+        title = f"{heading}deformed × {factor:g}"
+        solid = solid._replace(points=solid.points + factor * moves)
         scale = Scale.linear("displacement", [solid.values])
         draw_solid(sheet, surface.names, surface.titled(title), solid, scale)
 

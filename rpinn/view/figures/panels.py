@@ -117,9 +117,8 @@ def _frame(sheet: Sheet, where: Slice, title: str) -> Any:
     if len(labels) == 1:
         return sheet.panel(title, (1.2 * _SIDE, 0.9 * _SIDE), xlabel=labels[0], xlim=bounds[0])
     width, height = np.ptp(bounds, axis=1)
-    aspect = (
-        np.clip(width / height, 1 / 4, 4) if where.axes[1] < where.domain.space_dimension else 1
-    )
+    is_space = where.axes[1] < where.domain.space_dimension
+    aspect = np.clip(width / height, 1 / 4, 4) if is_space else 1
     inches = _SIDE * np.array([aspect, 1]) * min(aspect**-0.5, 1.3 / max(aspect, 1))
     panel = sheet.panel(title, inches, xlabel=labels[0], ylabel=labels[1])
     panel.set(xlim=bounds[0], ylim=bounds[1])

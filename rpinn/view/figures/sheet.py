@@ -95,9 +95,8 @@ class Sheet(Figure):
             height += 0.1 + 0.2 * np.ceil(len(legend) / columns)
         self.set_size_inches(width, height)
         for axes, (left, top, wide, tall) in boxes.items():
-            axes.set_position(
-                (left / width, 1 - (top + tall) / height, wide / width, tall / height)
-            )
+            bottom = 1 - (top + tall) / height
+            axes.set_position((left / width, bottom, wide / width, tall / height))
             for axis in (axes.xaxis, axes.yaxis):
                 if axis.get_scale() == "log":
                     _label_powers(axis)
@@ -117,9 +116,7 @@ class Sheet(Figure):
                 boxes |= self._row(list(row), top)
                 height = top + max(panel.inches[1] for panel in row) + 0.48
         # A colour bar has its labels on its right.
-        ends = (
-            x + w + (0.25 if isinstance(a, Panel) else 0.85) for a, (x, _, w, _) in boxes.items()
-        )
+        ends = (x + w + (0.25 if type(a) is Panel else 0.85) for a, (x, _, w, _) in boxes.items())
         return boxes, max(ends), height
 
     def _row(self, row: list[Panel], top: float) -> Iterator[tuple[Any, Box]]:
@@ -133,10 +130,8 @@ class Sheet(Figure):
             yield panel, (left + panel.margin, top, *panel.inches)
             left += panel.margin + panel.inches[0]
             if (scale := panel.scale) and not (after and after.scale is scale):
-                colours, bar = (
-                    ScalarMappable(scale.norm, scale.palette),
-                    self.add_axes((0, 0, 1, 1)),
-                )
+                colours = ScalarMappable(scale.norm, scale.palette)
+                bar = self.add_axes((0, 0, 1, 1))
                 self.colorbar(colours, bar, label=self.label(scale.label))
                 yield bar, (left + 0.12, top, 0.11, panel.inches[1])
                 left += 0.85

@@ -14,13 +14,13 @@ from rpinn.mesh.trees import Tree
 from rpinn.network.features import as_facts
 from rpinn.network.model import Model, count_weights
 from rpinn.problem.geometry.groups import Group
+from rpinn.problem.language.evaluate import operation
 from rpinn.problem.language.known import Known
 from rpinn.problem.language.variables import real
 from rpinn.problem.outputs.reductions import reductions_in
 from rpinn.view.vtk.arrays import all_fields
 from rpinn.view.vtk.slices import survey
 
-_OPERATIONS = {"Add": "+", "Mul": "*", "Pow": "^", "Where": "where"}
 _NODES = {1: 2001, 2: 129}  # a side, of the grid on which a known field goes into the page
 _CHECKS = 12  # points at which the page compares itself with Python
 _SAMPLES_A_WINDOW = 40  # of a curve through time
@@ -62,10 +62,8 @@ def _pieces(model: Model) -> list[dict[str, Any]]:
     for piece in map(model.piece, range(len(model.pieces) or 1)):
         scales = ("centre", "half_width", "offset", "size")
         entry = {name: getattr(piece.scaling, name).tolist() for name in scales}
-        entry |= {
-            "periods": periods.tolist(),
-            "extent": np.minimum(domain.extent, 2 * piece.scaling.half_width).tolist(),
-        }
+        extent = np.minimum(domain.extent, 2 * piece.scaling.half_width)
+        entry |= {"periods": periods.tolist(), "extent": extent.tolist()}
         entry |= {"sizes": list(map(int, piece.sizes)), "activation": piece.activation}
         entry |= {"theta": piece.theta[: count_weights(piece.sizes)].astype("<f8")}
         pieces.append(entry | {"features": list(map(as_facts, piece.features))})
@@ -78,11 +76,8 @@ def _field(model: Model, formula: sp.Expr, points: Floats, tables: list[sp.Expr]
     The page shows a field only if its own values at the `checks` are within the tolerance. So it
     leaves out one whose tree has an operation that it does not know.
     """
-    variables, materials, names = (
-        model.problem.variables,
-        model.problem.materials,
-        model.statement.columns,
-    )
+    variables, materials = model.problem.variables, model.problem.materials
+    names = model.statement.columns
 
     def tree(node: sp.Expr) -> Tree:
         if node.is_number and node.is_extended_real and np.isfinite(float(node)):
@@ -94,7 +89,7 @@ def _field(model: Model, formula: sp.Expr, points: Floats, tables: list[sp.Expr]
         if isinstance(node, Known) and not isinstance(node, Group) and len(node.args) in _NODES:
             tables.extend({node} - set(tables))
             return [tables.index(node), *map(tree, node.args)]
-        return [_OPERATIONS.get(name := type(node).__name__, name), *map(tree, node.args)]
+        return [operation(node), *map(tree, node.args)]
 
     if reductions_in(formula):
         return {}

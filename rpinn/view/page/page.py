@@ -103,9 +103,8 @@ def _asset(name: str) -> str:
 
 
 def _versions() -> dict[str, str]:
-    versions = {
-        "Python": f"{platform.python_version()} on {platform.system()} {platform.machine()}"
-    }
+    machine = f"{platform.system()} {platform.machine()}"
+    versions = {"Python": f"{platform.python_version()} on {machine}"}
     for package in _PACKAGES.split():
         with suppress(metadata.PackageNotFoundError):
             versions[package] = metadata.version(package)

@@ -50,7 +50,7 @@ def scene(answer: Answer, metrics: Metrics, folder: Path, room: int) -> dict[str
     middles = [np.clip(float(f"{span.at(0.5):.3g}"), *span) for span in family.values()]
     return data | {
         "axes": axes,
-        "units": answer.model.statement.units,
+        "units": answer.units,
         "materials": material_names(field.problem),
         "space": d,
         "time": d if domain.has_time else None,
@@ -65,9 +65,7 @@ def scene(answer: Answer, metrics: Metrics, folder: Path, room: int) -> dict[str
 def _solid(problem: Problem, space: Lattice, fields: list[dict[str, Any]]) -> dict[str, Any]:
     """Give the surface. Tell each field which others of its mode move it, and by what factor."""
     names = [problem.unknowns[number] for number in displacement(problem)]
-    moving = {
-        i: entry for i, entry in enumerate(fields) if entry["name"] in names and "span" in entry
-    }
+    moving = {i: one for i, one in enumerate(fields) if one["name"] in names and "span" in one}
     for entry in fields:
         moves = [i for i, other in moving.items() if other.get("mode") == entry.get("mode")]
         if len(moves) == 3:

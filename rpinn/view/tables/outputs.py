@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from rpinn.base.arrays import Floats, Indices
+from rpinn.base.arrays import Floats, spaced
 from rpinn.evaluate.answer import Answer
 from rpinn.problem.definition import Problem
 from rpinn.problem.field import Field
@@ -125,16 +125,12 @@ def _values(
     the full rule would take too long.
     """
     if cost * len(rows) > _POINTS:
-        some = _spread(len(rows), _LEAST_ERROR_ROWS)
+        some = spaced(range(len(rows)), _LEAST_ERROR_ROWS)
         coarse = tabulate(field, quantity, rows, rough=True)
         lost = np.abs(coarse[some] - tabulate(field, quantity, rows[some])).max(axis=0)
         if lost.max() <= allowed * np.abs(coarse).max() or cost * len(rows) > _MOST_POINTS:
             return coarse, lost
     return tabulate(field, quantity, rows), 0.0
-
-
-def _spread(rows: int, count: int) -> Indices:
-    return np.unique(np.linspace(0, rows - 1, min(count, rows)).round().astype(int))
 
 
 def _errors(
@@ -146,7 +142,7 @@ def _errors(
     """
     has_time = TIME in quantity.over
     times, instant = np.unique(rows[:, 0] * has_time, return_inverse=True)
-    some = _spread(len(times), max(count // max(len(pairs), 1), _LEAST_ERROR_ROWS))
+    some = spaced(range(len(times)), max(count // max(len(pairs), 1), _LEAST_ERROR_ROWS))
     at = times[some, None][:, : int(has_time)]
     errors = np.full((len(times), len(quantity.labels)), np.nan)
     for field, rival in pairs:

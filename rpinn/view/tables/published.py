@@ -51,9 +51,8 @@ class Published:
                 answer = load_answer(path).field()
                 if truth := truth_of(run.problem_file, tuple(answer.parameters().items())):
                     with workers(1):
-                        outcome.metrics.update(
-                            zip(GRID_ERRORS.values(), score(answer, truth), strict=True)
-                        )
+                        errors = score(answer, truth)
+                        outcome.metrics.update(zip(GRID_ERRORS.values(), errors, strict=True))
 
 
 def read_published(path: Path | None) -> Published:
@@ -64,9 +63,8 @@ def read_published(path: Path | None) -> Published:
         for row in sorted(read_csv(path), key=lambda row: int(row.get("iteration") or 0)):
             if row.get("output"):
                 figures = {"value": abs(float(row["value"]))}
-                published.values.setdefault(row["problem"], {})[row["output"]] = row[
-                    "value"
-                ].strip()
+                values = published.values.setdefault(row["problem"], {})
+                values[row["output"]] = row["value"].strip()
             else:
                 figures = {key: float(row[key]) for key in ("relative_l2", "linf") if row[key]}
                 for stage in (str(int(row["iteration"])), "final"):

@@ -7,7 +7,6 @@ import numpy as np
 
 from rpinn.base.arrays import Floats
 from rpinn.evaluate.answer import Answer
-from rpinn.network.splines import standard_error
 from rpinn.problem.definition import Problem
 from rpinn.problem.field import Field
 from rpinn.problem.outputs import quantities
@@ -29,15 +28,13 @@ def write_solution(path: Path, answer: Answer, reference: Reference | None) -> N
     points, frame = whole.places[0], _frame(answer, whole.places, reference)
     arrays = {whole.domain.coordinates[axis]: points[:, axis] for axis in whole.fixed}
     values, rival = np.column_stack([frame[name] for name in unknowns]), answer.rival()
-    if rival or answer.uniform_error is not None:
-        errors = (
-            values - values_at(rival, whole.places) if rival else 0 * values + answer.uniform_error
-        )
+    bound = answer.uniform_error
+    if rival or bound is not None:
+        errors = values - values_at(rival, whole.places) if rival else 0 * values + bound
         # A network's error has a sign, while of a corrected answer's only the size is known.
         errors, better = (abs(errors), values) if answer.is_corrected else (errors, values - errors)
-        arrays |= _named(unknowns, "_estimated_error", errors) | _named(
-            unknowns, "_corrected", better
-        )
+        arrays |= _named(unknowns, "_estimated_error", errors)
+        arrays |= _named(unknowns, "_corrected", better)
     arrays |= {f"{name}_standard_error": x for name, x in standard_errors(answer, points).items()}
     materials = {name: number for number, name in enumerate(material_names(field.problem))}
     write_mesh(path, whole.mesh, arrays | frame, {}, materials)
@@ -132,11 +129,11 @@ def residual(field: Field, places: Places) -> Floats:
 def standard_errors(answer: Answer, points: Floats) -> dict[str, Floats]:
     """Give those of the learned functions, if the model has them."""
     functions = answer.model.problem.functions if answer.model.uncertainty else ()
-    return {f.name: standard_error(answer.model, f.name, points) for f in functions}
+    return {f.name: answer.model.standard_error(f.name, points) for f in functions}
 
 
 def material_names(problem: Problem) -> list[str]:
-    return problem.materials.names if problem.materials and problem.materials.count > 1 else []
+    return problem.materials.names if problem.materials else []
 
 
 def displacement(problem: Problem) -> list[int]:

@@ -186,10 +186,8 @@ def _resolving(function: Callable[[Places], Floats], shape: Fitted, nodes: int) 
 
 def _placed(shape: Fitted, barycentric: Floats, which: Any = ...) -> Places:
     """Place the same points in each cell, or in some. Sorted corners make neighbours conform."""
-    points, labels = (
-        shape.curved(np.sort(shape.mesh.cells[which])).place(barycentric),
-        shape.mesh.labels,
-    )
+    cells, labels = np.sort(shape.mesh.cells[which]), shape.mesh.labels
+    points = shape.curved(cells).place(barycentric)
     materials = None if labels is None else labels[which].repeat(len(barycentric))
     return points.reshape(-1, shape.mesh.dimension), materials
 

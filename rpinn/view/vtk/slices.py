@@ -173,9 +173,8 @@ def section(mesh: Mesh, axis: int, level: float) -> tuple[Mesh, Indices, Callabl
         owners = np.flatnonzero(below == p)
         for downward in combinations(range(d - 1), p - 1):
             rows = np.cumsum([0, *(step in downward for step in range(d - 1))])
-            pieces.append(
-                (owners, cells[owners][:, rows], cells[owners][:, p + np.arange(d) - rows])
-            )
+            columns = p + np.arange(d) - rows
+            pieces.append((owners, cells[owners][:, rows], cells[owners][:, columns]))
     parents, low, high = map(np.concatenate, zip(*pieces, strict=True))
 
     # An edge that ends on the cut stands for that vertex, and pieces that collapse are dropped.
