@@ -7,6 +7,7 @@ left, in the order of a nested dissection. Large elliptic systems in 3D go to a 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import product
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -18,8 +19,8 @@ from rpinn.base.arrays import Floats, Indices, Mask
 from rpinn.correct.failure import Failure
 from rpinn.correct.forms import Basis, Block
 from rpinn.correct.krylov import two_level
-from rpinn.correct.pieces import each
-from rpinn.correct.polynomials import barycentric, nodes_of
+from rpinn.correct.pieces import map_pieces
+from rpinn.correct.polynomials import barycentric
 from rpinn.correct.superlu import Factors
 
 Solver: TypeAlias = Callable[[Floats], Floats]
@@ -27,10 +28,8 @@ Key: TypeAlias = tuple[bool, int]  # whether a slope is of what is stored, and i
 
 _DENSE = 250  # rows, up to which LAPACK is faster than SuperLU
 _MOST_DIRECT = 6000  # rows in 3D, up to which SuperLU is faster than a Krylov method
-_GROUP, _MOST_GROUPS = (
-    1_000_000,
-    8,
-)  # of cells that are condensed at once: their entries, and number
+_GROUP = 1_000_000  # entries of the cells that are condensed at once
+_MOST_GROUPS = 8
 _SINGULAR = "the linearised equations are singular or not finite"
 
 
@@ -48,13 +47,12 @@ class Pattern:
     joined: Sequence[Indices]
     sizes: Floats
     is_elliptic: bool
-    _staged: dict[int, "_Staged"] = field(default_factory=dict)
+    _layouts: dict[int, "_Layout"] = field(default_factory=dict)
 
     @cached_property
     def dofs(self) -> Indices:
-        """(cells, N)"""
-        pairs = zip(self.basis.spaces, self.basis.parts, strict=True)
-        return np.hstack([space.dofs + part.start for space, part in pairs])
+        """The dofs (cells, N) of all unknowns in each cell."""
+        return np.hstack([self.basis.dofs(j) for j in range(len(self.basis.spaces))])
 
     @cached_property
     def columns(self) -> list[slice]:
@@ -64,14 +62,14 @@ class Pattern:
 
     @cached_property
     def is_condensed(self) -> Mask:
-        found = np.full(len(self.dofs), self.inner.any())
+        is_condensed = np.full(len(self.dofs), self.inner.any())
         for cells in self.joined:
-            found[cells] = False
-        return found
+            is_condensed[cells] = False
+        return is_condensed
 
     @cached_property
     def order(self) -> Indices:
-        """The dofs that are left: those of each half of the cells, and then those between them."""
+        """The dofs that are not eliminated, in nested dissection: two halves, then their cut."""
         tiling, is_left = self.basis.spaces[0].tiling, np.ones(self.basis.size, bool)
         is_left[self.dofs[self.is_condensed][:, self.inner]] = False
         left = np.flatnonzero(is_left)
@@ -81,6 +79,7 @@ class Pattern:
         least, most = np.full(len(is_left), codes.max()), np.zeros(len(is_left), np.int64)
         np.minimum.at(least, self.dofs, codes[:, None])
         np.maximum.at(most, self.dofs, codes[:, None])
+        # The highest bit in which a dof's cells differ tells the cut on which it lies.
         heights = np.frexp((least ^ most)[left])[1].astype(np.int64)
         work.spend(1e-3 + 2e-8 * self.dofs.size + 2e-6 * len(codes))
         return left[np.lexsort([heights, least[left] | ((1 << heights) - 1)])]
@@ -90,31 +89,30 @@ class Pattern:
         """The linear elements on the same cells, as values at the dofs that are left."""
         blocks = []
         for space in self.basis.spaces:
-            hats = barycentric(nodes_of(space.element.d, space.element.degree)).round(14)
-            labels = np.unique(space.tiling.labels, return_inverse=True)[1].reshape(
-                -1, hats.shape[1]
-            )
+            hats = barycentric(space.element.nodes).round(14)
+            labels = np.unique(space.tiling.labels, return_inverse=True)[1]
             cell, node = np.divmod(np.unique(space.dofs, return_index=True)[1], len(hats))
             rows = np.arange(space.size).repeat(hats.shape[1])
-            blocks.append(sparse.csr_array((hats[node].ravel(), (rows, labels[cell].ravel()))))
-        found = sparse.csr_array(sparse.block_diag(blocks, "csr")[self.order])
-        found.eliminate_zeros()
-        return found
+            columns = labels.reshape(-1, hats.shape[1])[cell].ravel()
+            blocks.append(sparse.csr_array((hats[node].ravel(), (rows, columns))))
+        matrix = sparse.csr_array(sparse.block_diag(blocks, "csr")[self.order])
+        matrix.eliminate_zeros()
+        return matrix
 
-    def staged(self, count: int) -> "_Staged":
-        """The same for a system that couples so many instants."""
-        if count not in self._staged:
-            order = _spread(self.order, count)
-            rank = np.full(count * self.basis.size, -1, np.int32)
+    def layout(self, instants: int) -> "_Layout":
+        if instants not in self._layouts:
+            order = _interleaved(self.order, instants)
+            rank = np.full(instants * self.basis.size, -1, np.int32)
             rank[order] = np.arange(len(order))
-            sizes = np.repeat(self.sizes, [count * space.size for space in self.basis.spaces])
-            dofs, inner = _spread(self.dofs, count), self.inner.repeat(count)
-            self._staged[count] = _Staged(dofs, inner, order, rank, sizes[order])
-        return self._staged[count]
+            sizes = np.repeat(self.sizes, [instants * space.size for space in self.basis.spaces])
+            dofs, inner = _interleaved(self.dofs, instants), self.inner.repeat(instants)
+            self._layouts[instants] = _Layout(dofs, inner, order, rank, sizes[order])
+        return self._layouts[instants]
 
 
-@dataclass(frozen=True, eq=False)
-class _Staged:
+class _Layout(NamedTuple):
+    """A pattern's arrays for a system of several instants. rank: each dof's place in `order`."""
+
     dofs: Indices
     inner: Mask
     order: Indices
@@ -122,26 +120,26 @@ class _Staged:
     sizes: Floats
 
 
-def _spread(dofs: Indices, count: int) -> Indices:
-    return (count * dofs[..., None] + np.arange(count)).reshape(*dofs.shape[:-1], -1)
+def _interleaved(dofs: Indices, instants: int) -> Indices:
+    return (instants * dofs[..., None] + np.arange(instants)).reshape(*dofs.shape[:-1], -1)
 
 
 def dissection(centres: Floats) -> Indices:
-    """A number for each point whose bits, from the highest, tell its side of each cut."""
+    """Return a number for each point whose bits, from the highest, tell its side of each cut."""
     codes, order = np.zeros(len(centres), np.int64), np.arange(len(centres))
     for _ in range(max(len(centres) - 1, 1).bit_length()):
         starts = np.flatnonzero(np.diff(codes, prepend=-1))
-        counts, own = np.diff(starts, append=len(codes)), centres[order]
-        spread = np.maximum.reduceat(own, starts) - np.minimum.reduceat(own, starts)
-        along = own[np.arange(len(own)), spread.argmax(axis=1).repeat(counts)]
-        order = order[np.lexsort([along, codes])]
+        counts, points = np.diff(starts, append=len(codes)), centres[order]
+        extents = np.maximum.reduceat(points, starts) - np.minimum.reduceat(points, starts)
+        along_longest = points[np.arange(len(points)), extents.argmax(axis=1).repeat(counts)]
+        order = order[np.lexsort([along_longest, codes])]
         codes = 2 * codes + (np.arange(len(codes)) >= (starts + counts // 2).repeat(counts))
     return codes[np.argsort(order)]
 
 
 @dataclass(frozen=True, eq=False)
 class Jacobian:
-    """cells: by key, the matrices (T or 1, cells, N, N). across: the blocks between two cells."""
+    """The matrices (T or 1, cells, N, N) of the `cells`, and the blocks `across` interfaces."""
 
     pattern: Pattern
     cells: dict[Key, Floats]
@@ -152,7 +150,7 @@ class Jacobian:
         cells: dict[Key, Floats] = {}
         across, (count, size) = [], pattern.dofs.shape
         for block in blocks:
-            test, slot, own, _, matrices = block
+            test, slot, numbers, _, matrices = block
             if test.side != slot.side:
                 across.append(block)
                 continue
@@ -162,131 +160,130 @@ class Jacobian:
             elif len(cells[key]) < len(matrices):
                 cells[key] = cells[key].repeat(len(matrices), axis=0)
             target = cells[key][:, :, pattern.columns[test.equation], pattern.columns[slot.unknown]]
-            if (np.diff(own) > 0).all():
-                target[:, own] += matrices
+            if (np.diff(numbers) > 0).all():  # no cell repeats
+                target[:, numbers] += matrices
             else:
-                np.add.at(target.swapaxes(0, 1), own, matrices.swapaxes(0, 1))
+                np.add.at(target.swapaxes(0, 1), numbers, matrices.swapaxes(0, 1))
             work.spend(2e-5 + 4e-9 * matrices.size)
         return cls(pattern, cells, across)
 
     def solver(self, rate: Floats | complex = 0.0) -> Solver:
-        """The inverse of the Jacobian, where d/dt is this number, or this matrix of the instants.
+        """Return the Jacobian's inverse, where d/dt is this number, or this matrix of the instants.
 
-        It takes and gives arrays (T, size).
+        The inverse takes and gives arrays (T, size).
         """
-        pattern, matrix = self.pattern, np.atleast_2d(rate)
-        count = len(matrix)
-        layout = pattern.staged(count)
-        inner, outer = np.flatnonzero(layout.inner), np.flatnonzero(~layout.inner)
-
-        def local(cells: Indices) -> Floats:
-            parts = [_in_time(own[:, cells], matrix, *key) for key, own in self.cells.items()]
-            return sum(parts[1:], parts[0])
-
-        def eliminated(cells: Indices) -> tuple[_Interiors, sparse.csr_array]:
-            dofs = layout.dofs[cells]
-            inverse, left, right, rest = _condensed(local(cells), inner, outer)
-            interiors = _Interiors(dofs[:, inner], dofs[:, outer], inverse, left, right)
-            return interiors, _assembled([(interiors.beside, interiors.beside, rest)], layout.rank)
-
-        cells, whole = np.flatnonzero(pattern.is_condensed), np.flatnonzero(~pattern.is_condensed)
-        size = len(cells) * len(layout.inner) ** 2
-        groups = np.array_split(cells, min(_MOST_GROUPS, 1 + size // _GROUP)) if size else []
-        pieces = each(eliminated, groups, size // 100)
-        interiors, sums = [own for own, _ in pieces], [own for _, own in pieces]
-        blocks = [(layout.dofs[whole], layout.dofs[whole], local(whole))] if len(whole) else []
-        for test, slot, near, far, matrices in self.across:
-            rows = _spread(pattern.dofs[near, pattern.columns[test.equation]], count)
-            columns = _spread(pattern.dofs[far, pattern.columns[slot.unknown]], count)
-            blocks.append((rows, columns, _in_time(matrices, matrix, test.is_stored, slot.rate)))
-        sums += [_assembled(blocks, layout.rank)] if blocks else []
-        del pieces, blocks
-        while len(sums) > 1:
-            pairs = [sums[first : first + 2] for first in range(0, len(sums), 2)]
-            sums = each(lambda pair: sum(pair[1:], pair[0]), pairs, size // 100)
-            del pairs
-        kind, skeleton = sums[0].dtype, self._inverse(sums.pop(), layout)
-        room = sum(own.inverse.nbytes + 2 * own.left.nbytes for own in interiors)
+        d_dt = np.atleast_2d(rate)
+        layout = self.pattern.layout(len(d_dt))
+        groups, schur = self._condensed(d_dt, layout)
+        dtype, solve_schur = schur.dtype, self._inverse(schur, layout)
+        room = sum(group.inverse.nbytes + 2 * group.left.nbytes for group in groups)
         price = 3e-5 + 2e-8 * len(layout.rank) + 6e-11 * room
 
         def solve(loads: Floats) -> Floats:
-            vector = loads.T.astype(kind, order="C").ravel()
-            firsts = [own.inverse @ vector[own.inside][..., None] for own in interiors]
-            for own, first in zip(interiors, firsts, strict=True):
-                np.subtract.at(vector, own.beside.ravel(), (own.left @ first).ravel())
-            vector[layout.order] = skeleton(vector[layout.order])
-            for own, first in zip(interiors, firsts, strict=True):
-                vector[own.inside] = (first - own.right @ vector[own.beside][..., None])[..., 0]
+            x = loads.T.astype(dtype, order="C").ravel()
+            partial = [group.inverse @ x[group.inner][..., None] for group in groups]
+            for group, inside in zip(groups, partial, strict=True):
+                np.subtract.at(x, group.outer.ravel(), (group.left @ inside).ravel())
+            x[layout.order] = solve_schur(x[layout.order])
+            for group, inside in zip(groups, partial, strict=True):
+                x[group.inner] = (inside - group.right @ x[group.outer][..., None])[..., 0]
             work.spend(price)
-            return vector.reshape(-1, count).T
+            return x.reshape(-1, len(d_dt)).T
 
         return solve
 
-    def _inverse(self, matrix: sparse.csr_array, layout: _Staged) -> Solver:
+    def _condensed(self, d_dt: Floats, layout: _Layout) -> tuple[list["_Group"], sparse.csr_array]:
+        """Return the groups of cells whose inner dofs are eliminated, and the Schur complement."""
+        pattern = self.pattern
+
+        def local(cells: Indices) -> Floats:
+            parts = [_in_time(slopes[:, cells], d_dt, *key) for key, slopes in self.cells.items()]
+            return sum(parts[1:], parts[0])
+
+        cells, whole = np.flatnonzero(pattern.is_condensed), np.flatnonzero(~pattern.is_condensed)
+        size = len(cells) * len(layout.inner) ** 2
+        parts = np.array_split(cells, min(_MOST_GROUPS, 1 + size // _GROUP)) if size else []
+        pieces = map_pieces(lambda part: _eliminated(local(part), part, layout), parts, size // 100)
+        groups, sums = [group for group, _ in pieces], [matrix for _, matrix in pieces]
+        blocks = [(layout.dofs[whole], layout.dofs[whole], local(whole))] if len(whole) else []
+        for test, slot, near, far, matrices in self.across:
+            rows = _interleaved(pattern.basis.dofs(test.equation, near), len(d_dt))
+            columns = _interleaved(pattern.basis.dofs(slot.unknown, far), len(d_dt))
+            blocks.append((rows, columns, _in_time(matrices, d_dt, test.is_stored, slot.rate)))
+        if blocks:
+            sums.append(_assembled(blocks, layout.rank))
+        del pieces, blocks  # each matrix is freed as soon as it has been added
+        while len(sums) > 1:
+            pairs = [sums[first : first + 2] for first in range(0, len(sums), 2)]
+            sums = map_pieces(lambda pair: sum(pair[1:], pair[0]), pairs, size // 100)
+            del pairs
+        return groups, sums[0]
+
+    def _inverse(self, matrix: sparse.csr_array, layout: _Layout) -> Solver:
         if not np.isfinite(matrix.data).all():
             raise Failure(_SINGULAR)
         is_solid = self.pattern.basis.spaces[0].element.d == 3
         if is_solid and self.pattern.is_elliptic and matrix.shape[0] > _MOST_DIRECT:
             return two_level(matrix, self.pattern.prolongation, layout.sizes)
-        return factorised(matrix, layout.sizes)
+        return _factorised(matrix, layout.sizes)
 
 
-def _in_time(matrices: Floats, rate: Floats, is_stored: bool, order: int) -> Floats:
-    """Matrices (T or 1, n, a, b) of slopes in a rate, as (n, a T, b T) in the instants' values."""
-    count, (_, n, a, b) = len(rate), matrices.shape
+def _in_time(matrices: Floats, d_dt: Floats, is_stored: bool, order: int) -> Floats:
+    """Return slopes J (T or 1, n, a, b) in a rate as slopes (n, a T, b T) in the instants' values.
+
+    With D = d_dt, that is diag(J) D^order; and D diag(J) D^order for what is stored.
+    """
+    count, (_, n, a, b) = len(d_dt), matrices.shape
     if count == 1:
-        return matrices[0] * rate[0, 0] ** (is_stored + order) if is_stored + order else matrices[0]
-    before = rate if is_stored else np.eye(count)
-    weights = before.T[:, :, None] * np.linalg.matrix_power(rate, order)[:, None]
+        power = order + 1 if is_stored else order
+        return matrices[0] * d_dt[0, 0] ** power if power else matrices[0]
+    before = d_dt if is_stored else np.eye(count)
+    weights = before.T[:, :, None] * np.linalg.matrix_power(d_dt, order)[:, None]
     weights = weights if len(matrices) > 1 else weights.sum(axis=0, keepdims=True)
-    found = matrices.reshape(len(matrices), -1).T @ weights.reshape(len(matrices), -1)
-    work.spend(2e-5 + 2.5e-9 * found.size)
-    return found.reshape(n, a, b, count, count).swapaxes(2, 3).reshape(n, a * count, b * count)
+    coupled = matrices.reshape(len(matrices), -1).T @ weights.reshape(len(matrices), -1)
+    work.spend(2e-5 + 2.5e-9 * coupled.size)
+    return coupled.reshape(n, a, b, count, count).swapaxes(2, 3).reshape(n, a * count, b * count)
 
 
-class _Interiors(NamedTuple):
-    """The dofs inside some cells and beside them, and the factors that `_condensed` gives."""
+class _Group(NamedTuple):
+    """Cells with matrices [[A, B], [C, D]] in their inner and outer dofs; and A^-1, C, A^-1 B."""
 
-    inside: Indices
-    beside: Indices
+    inner: Indices
+    outer: Indices
     inverse: Floats
     left: Floats
     right: Floats
 
 
-def _condensed(
-    local: Floats, inner: Indices, outer: Indices
-) -> tuple[Floats, Floats, Floats, Floats]:
-    """For blocks [[A, B], [C, D]] of the inner and outer dofs: A^-1, C, A^-1 B and D - C A^-1 B."""
-    flat, size = local.reshape(len(local), -1), local.shape[1]
-    a, b, c, d = (
-        flat.take(size * rows[:, None] + columns, axis=1)
-        for rows in (inner, outer)
-        for columns in (inner, outer)
-    )
+def _eliminated(local: Floats, cells: Indices, layout: _Layout) -> tuple[_Group, sparse.csr_array]:
+    """Return the group of cells with these matrices, and the sum of their D - C A^-1 B."""
+    inner, outer = np.flatnonzero(layout.inner), np.flatnonzero(~layout.inner)
+    flat, size, dofs = local.reshape(len(local), -1), local.shape[1], layout.dofs[cells]
+    quarters = product((inner, outer), repeat=2)
+    a, b, c, d = (flat.take(size * rows[:, None] + columns, axis=1) for rows, columns in quarters)
     try:
         inverse = np.linalg.inv(a)
     except np.linalg.LinAlgError:
         raise Failure(_SINGULAR) from None
-    right = inverse @ b
-    d -= c @ right
+    group = _Group(dofs[:, inner], dofs[:, outer], inverse, c, inverse @ b)
+    d -= c @ group.right
     work.spend(1e-4 + flat.nbytes / 8 * (4e-9 + 1e-10 * len(inner)))
-    return inverse, c, right, d
+    del local, flat, a, b  # the assembly needs their room
+    return group, _assembled([(group.outer, group.outer, d)], layout.rank)
 
 
 def _assembled(blocks: list[tuple[Indices, Indices, Floats]], rank: Indices) -> sparse.csr_array:
-    rows = [np.broadcast_to(rank[r][:, :, None], own.shape).ravel() for r, _, own in blocks]
-    columns = [np.broadcast_to(rank[c][:, None], own.shape).ravel() for _, c, own in blocks]
-    entries = [own.ravel() for *_, own in blocks]
-    data, i, j = (
-        own[0] if len(own) == 1 else np.concatenate(own) for own in (entries, rows, columns)
-    )
+    """Return the sum of blocks (rows, columns, matrices), with the dofs renumbered by `rank`."""
+    rows = [np.broadcast_to(rank[r][:, :, None], m.shape).ravel() for r, _, m in blocks]
+    columns = [np.broadcast_to(rank[c][:, None], m.shape).ravel() for _, c, m in blocks]
+    entries = [matrices.ravel() for *_, matrices in blocks]
+    data, i, j = (a[0] if len(a) == 1 else np.concatenate(a) for a in (entries, rows, columns))
     work.spend(2e-4 + 2e-8 * len(data))
     return sparse.csr_array((data, (i, j)), shape=(rank.max() + 1,) * 2)
 
 
-def factorised(matrix: sparse.csr_array, sizes: Floats) -> Solver:
-    """The inverse by LU factors, in the order of the rows but where a pivot is too small.
+def _factorised(matrix: sparse.csr_array, sizes: Floats) -> Solver:
+    """Return the inverse by LU factors, in the order of the rows but where a pivot is too small.
 
     sizes: the scale of each column, by which the rows are brought to one scale.
     """

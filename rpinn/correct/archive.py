@@ -11,10 +11,10 @@ import numpy as np
 from rpinn.base import work
 from rpinn.base.arrays import Floats
 from rpinn.correct import sizes
+from rpinn.correct.cells import sums_over_cells
 from rpinn.correct.corrected import Corrected, Spliced
-from rpinn.correct.correction import Ending
+from rpinn.correct.correction import Ending, Exhausted
 from rpinn.correct.discrete import Discrete
-from rpinn.correct.failure import Exhausted
 from rpinn.correct.piecewise import Piecewise, of_time
 from rpinn.correct.radau import radau_nodes
 from rpinn.correct.subject import Subject
@@ -27,8 +27,9 @@ _MOST_SHAPES = 300  # after which a new basis is begun, since a step's cost grow
 
 @dataclass(eq=False)
 class Archive:
-    """tolerance: that of the answer, which may be far above the march's own.
+    """The `parts` of the field so far, and those of the `scalars`.
 
+    tolerance: that of the answer, which may be far above the march's.
     levels: the ends of the steps that wait to be stored. room: the bytes of the stored ones.
     loss: the largest RMS change that a decomposition has made, over the unknowns' scales.
     """
@@ -61,16 +62,14 @@ class Archive:
             self._open = None
 
     def field(self) -> Corrected:
-        parts, scalars = (
-            Spliced(sorted(kept, key=lambda part: part.levels.min()))
-            for kept in (self.parts, self.scalars)
-        )
-        functions = scalars if self.subject.system.learned else None
+        parts = Spliced.in_order(self.parts)
+        functions = Spliced.in_order(self.scalars) if self.subject.system.learned else None
         return Corrected(self.subject.model, parts, self.subject.uses_network, {}, functions)
 
     def _store(self, discrete: Discrete, scales: Floats) -> None:
         steps, levels = np.array(self._steps), np.array(self.levels)
-        nodes, self._steps, self.levels = radau_nodes(steps.shape[1] - 1), [], self.levels[-1:]
+        self._steps, self.levels = [], self.levels[-1:]
+        nodes = radau_nodes(steps.shape[1] - 1)
         batch = discrete.field(steps, levels, nodes)
         self.scalars.append(of_time(levels, nodes, steps[..., discrete.scalars].copy()))
         if self.room < _AMPLE or not discrete.system.d:
@@ -80,18 +79,16 @@ class Archive:
 
     def _keep(self, part: Piecewise) -> None:
         self.parts.append(part)
-        self.room += sum(array.nbytes for array in part.arrays.values())
+        self.room += sum(array.nbytes for array in Spliced([part]).arrays.values())
         if self.room > sizes.STORED:
             raise Exhausted(Ending.MEMORY)
 
 
 class _Decomposition:
-    """basis (shapes, dofs x unknowns): orthonormal in a norm that bounds each unknown's RMS."""
+    """Steps as amounts of a `basis` (shapes, dofs x unknowns), orthonormal in a weighted norm."""
 
     def __init__(self, first: Piecewise, scales: Floats) -> None:
-        volumes = np.bincount(
-            first.dofs.ravel(), first.geometry.mesh.volumes.repeat(len(first.nodes))
-        )
+        volumes = sums_over_cells(first.dofs, first.geometry.mesh.volumes)
         # Small cells count by their number too, since that is where the solution is of interest.
         self._weights = np.outer(np.sqrt(volumes / volumes.sum() + 1 / len(volumes)), 1 / scales)
         self._first, self._levels = first, [first.levels[:1]]
@@ -106,7 +103,7 @@ class _Decomposition:
         squares, allowed = np.vdot(rows, rows), limit**2 * len(rows)
         work.spend(rows.size * (4e-9 + 1.5e-10 * len(self.basis)))
         while squares > allowed:
-            # The Gram matrix holds only the leading directions. It takes more, so as to last.
+            # The Gram matrix resolves only the leading shapes. Spare ones make the basis last.
             sizes, vectors = np.linalg.eigh(rows @ rows.T)
             is_new = (np.cumsum(sizes) > allowed / 4) & (sizes > 1e-8 * sizes[-1])
             shapes = (vectors[:, is_new] / np.sqrt(sizes[is_new])).T @ rows
@@ -124,9 +121,7 @@ class _Decomposition:
 
     def part(self) -> Piecewise:
         count, levels = len(self.basis), np.concatenate(self._levels)
-        amounts = [np.pad(own, ((0, 0), (0, count - own.shape[1]))) for own in self._amounts]
+        amounts = [np.pad(rows, ((0, 0), (0, count - rows.shape[1]))) for rows in self._amounts]
         values = np.vstack(amounts).reshape(len(levels) - 1, len(self._first.stages), count)
         shapes = self.basis.T.reshape(*self._weights.shape, count) / self._weights[..., None]
-        return replace(
-            self._first, levels=levels, values=values, shapes=np.ascontiguousarray(shapes)
-        )
+        return replace(self._first, levels=levels, values=values, shapes=shapes.copy("C"))

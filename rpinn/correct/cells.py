@@ -20,8 +20,9 @@ _WALKS, _NEWTON_STEPS = 4, 5
 
 @dataclass(frozen=True, eq=False)
 class Cells:
-    """A mesh whose `bent` cells (m,), in rising order, are maps by polynomials of this degree.
+    """A mesh in which some cells are curved: polynomial images of the reference simplex.
 
+    bent (m,): the numbers of the curved cells, rising. degree: that of their maps.
     shifts (m, k, d): how far each of their nodes lies from its place in the flat cell.
     """
 
@@ -47,12 +48,12 @@ class Cells:
         return (self._corners[:, 1:] - self._corners[:, :1]).swapaxes(1, 2)
 
     def points(self, cells: Indices, reference: Floats) -> Floats:
-        """Where reference points (n or 1, q, d) lie in these n cells: (n, q, d)."""
+        """Return the images (n, q, d) of reference points (n or 1, q, d) in these n cells."""
         flat = self._corners[cells, :1] + reference @ self._edges[cells].swapaxes(1, 2)
         return flat + self._shift(cells, reference, ())
 
     def jacobians(self, cells: Indices, reference: Floats) -> Floats:
-        """The slopes (n, q, d, d) of the map; (n, 1, d, d) if none of the cells is bent."""
+        """Return the map's Jacobians (n, q, d, d); (n, 1, d, d) if none of the cells is bent."""
         if (self.rank[cells] < 0).all():
             return self._edges[cells, None]
         axes = range(self.mesh.dimension)
@@ -60,7 +61,7 @@ class Cells:
         return self._edges[cells, None] + np.stack(slopes, axis=-1)
 
     def chain(self, cells: Indices, reference: Floats, inverses: Floats, axes: Axes) -> Chain:
-        """The chain rule for one derivative, given the `inverses` of the Jacobians.
+        """Return the chain rule for one derivative, given the `inverses` of the Jacobians.
 
         From the third order on it leaves out the curvature of a bent cell.
         """
@@ -79,22 +80,25 @@ class Cells:
     def locate(
         self, points: Floats, labels: Indices | None = None, wanted: Indices | None = None
     ) -> tuple[Indices, Floats]:
-        """The cell that holds each point (n, d), and its reference coordinates there.
+        """Return the cell that holds each point (n, d), and its reference coordinates there.
 
-        A point outside gets a cell nearby. With the cells' `labels`, it gets one with the label
-        that is `wanted` for it, as a point on an interface must.
+        A point outside gets a cell nearby. Given the cells' `labels`, each point gets a cell with
+        the label that is `wanted` for it, as a point on an interface must.
         """
         cells = holding(self.mesh, points)
         if labels is not None and wanted is not None:
             from rpinn.mesh.locate import nearest  # slow to import
 
-            for label in np.unique(wanted[stray := labels[cells] != wanted]):
-                rows, members = stray & (wanted == label), np.flatnonzero(labels == label)
+            is_stray = labels[cells] != wanted
+            for label in np.unique(wanted[is_stray]):
+                rows, members = is_stray & (wanted == label), np.flatnonzero(labels == label)
                 cells[rows] = members[nearest(self._corners[members], points[rows])]
         reference = self.reference(cells, points)
         # The search above knows only flat cells, so near a curve a point may lie next door.
         rows = np.flatnonzero(self.rank[cells] >= 0)
-        for _ in range(_WALKS if len(rows) else 0):
+        for _ in range(_WALKS):
+            if not len(rows):
+                break
             weights = barycentric(reference[rows])
             beyond = self._neighbours[cells[rows]]
             is_open = beyond >= 0
@@ -107,26 +111,28 @@ class Cells:
         return cells, reference
 
     def reference(self, cells: Indices, points: Floats) -> Floats:
-        """The reference coordinates (n, d) of a point (n, d) in each of these cells."""
+        """Return the reference coordinates (n, d) of one point (n, d) in each of these cells."""
         offsets = points - self._corners[cells, 0]
-        found = np.einsum("nij,nj->ni", self._inverses[cells], offsets)
+        reference = np.einsum("nij,nj->ni", self._inverses[cells], offsets)
         rows = np.flatnonzero(self.rank[cells] >= 0)
-        for _ in range(_NEWTON_STEPS if len(rows) else 0):
-            own, near = cells[rows], found[rows, None].clip(-0.5, 1.5)
-            misses = (points[rows, None] - self.points(own, near))[..., None]
-            steps = (inverted(self.jacobians(own, near)) @ misses)[:, 0, :, 0]
-            found[rows] = near[:, 0] + steps
-            if not len(rows := rows[np.abs(steps).max(axis=1) > 1e-8]):
+        for _ in range(_NEWTON_STEPS):
+            if not len(rows):
                 break
-        return found
+            bent, guess = cells[rows], reference[rows, None].clip(-0.5, 1.5)
+            misses = (points[rows, None] - self.points(bent, guess))[..., None]
+            steps = (inverted(self.jacobians(bent, guess)) @ misses)[:, 0, :, 0]
+            reference[rows] = guess[:, 0] + steps
+            rows = rows[np.abs(steps).max(axis=1) > 1e-8]
+        return reference
 
     def _shift(self, cells: Indices, reference: Floats, axes: Axes) -> Floats:
-        found = np.zeros((len(cells), *reference.shape[1:]))
+        """Return a derivative (n, q, d) of the curved map's departure from the flat one."""
+        shift = np.zeros((len(cells), *reference.shape[1:]))
         if self.shifts is not None and len(rows := np.flatnonzero(self.rank[cells] >= 0)):
-            own = reference[rows] if len(reference) > 1 else reference
-            table = lagrange(nodes_of(self.mesh.dimension, self.degree), self.degree, own, axes)
-            found[rows] = table @ self.shifts[self.rank[cells[rows]]]
-        return found
+            points = reference[rows] if len(reference) > 1 else reference
+            table = lagrange(nodes_of(self.mesh.dimension, self.degree), self.degree, points, axes)
+            shift[rows] = table @ self.shifts[self.rank[cells[rows]]]
+        return shift
 
     @cached_property
     def _inverses(self) -> Floats:
@@ -136,38 +142,42 @@ class Cells:
     def _neighbours(self) -> Indices:
         """The cell across the facet opposite each corner (cells, d + 1), or -1."""
         facets, pairs = self.mesh.facets
-        found = np.full(self.mesh.cells.shape, -1)
+        neighbours = np.full(self.mesh.cells.shape, -1)
         for near, far in (pairs.T, pairs.T[::-1]):
-            real = near >= 0
-            found[near[real], opposite(self.mesh, near[real], facets[real])] = far[real]
-        return found
+            inside = near >= 0
+            corners = opposite(self.mesh, near[inside], facets[inside])
+            neighbours[near[inside], corners] = far[inside]
+        return neighbours
 
 
 def opposite(mesh: Mesh, cells: Indices, facets: Indices) -> Indices:
-    """Which corner of each cell is not on the facet that is given with it."""
+    """Return which corner of each cell is not on the facet that is given with it."""
     return (mesh.cells[cells, :, None] != facets[:, None]).all(axis=2).argmax(axis=1)
 
 
+def sums_over_cells(numbers: Indices, values: Floats, count: int = 0) -> Floats:
+    """Return for each vertex or dof the sum of `values` (cells,) over the cells that have it."""
+    return np.bincount(numbers.ravel(), values.repeat(numbers.shape[1]), count)
+
+
 def inverted(matrices: Floats) -> Floats:
-    """The inverses of matrices (..., d, d), written out since LAPACK is slow on small ones."""
+    """Return the inverses of matrices (..., d, d) by Cramer's rule, since LAPACK is slower."""
     m = np.moveaxis(matrices, (-2, -1), (0, 1))
+
+    def cofactor(i: int, j: int) -> Floats:
+        return m[i - 2, j - 2] * m[i - 1, j - 1] - m[i - 2, j - 1] * m[i - 1, j - 2]
+
     if len(m) < 2:
         return 1 / matrices
     if len(m) == 2:
         adjugate = [[m[1, 1], -m[0, 1]], [-m[1, 0], m[0, 0]]]
     else:
-        adjugate = [
-            [
-                m[j - 2, i - 2] * m[j - 1, i - 1] - m[j - 2, i - 1] * m[j - 1, i - 2]
-                for j in range(3)
-            ]
-            for i in range(3)
-        ]
+        adjugate = [[cofactor(j, i) for j in range(3)] for i in range(3)]
     return np.moveaxis(np.array(adjugate) / determinants(matrices), (0, 1), (-2, -1))
 
 
-def holding(mesh: Mesh, points: Floats, slack: float = 1e-9) -> Indices:
-    """The flat cell that holds each point; for a point outside, one that is near."""
+def holding(mesh: Mesh, points: Floats) -> Indices:
+    """Return the flat cell that holds each point; for a point outside, one that is near."""
     if mesh.dimension == 0:
         return np.zeros(len(points), np.int64)
     if mesh.dimension == 1:
@@ -176,7 +186,7 @@ def holding(mesh: Mesh, points: Floats, slack: float = 1e-9) -> Indices:
         return order[np.searchsorted(starts[order][1:], points[:, 0])]
     from rpinn.mesh.locate import locate, nearest  # slow to import
 
-    cells = locate(mesh, points, slack)
+    cells = locate(mesh, points)
     if (outside := cells < 0).any():
         cells[outside] = nearest(mesh.corners, points[outside])
     return cells

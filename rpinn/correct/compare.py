@@ -13,6 +13,7 @@ from rpinn.correct.corrected import Corrected
 from rpinn.correct.correction import Correction, Goal
 from rpinn.correct.moments import Moments
 from rpinn.correct.piecewise import Piecewise
+from rpinn.correct.polynomials import reference_corners
 from rpinn.correct.subject import Subject
 from rpinn.mesh.simplex import points_in
 from rpinn.problem.outputs.reductions import reductions_in
@@ -27,10 +28,10 @@ _PERIODS = 40  # of time, for each of which the error is told
 
 @dataclass
 class Record:
-    """Of one march. The errors of marches go as their tolerances to the power `rate`.
+    """What is kept of one march. Errors go as the marches' tolerances to the power `rate`.
 
     room, loss: those of its `Archive`.
-    distance: from the march before. likely: its own error by that rate, with no margin.
+    distance: that from the march before. likely: its error by that rate, with no margin.
     """
 
     tolerance: float
@@ -53,53 +54,57 @@ class Sample(NamedTuple):
 
 @dataclass
 class Comparison:
+    """Turns each march into a `Correction`, in the light of the marches before it."""
+
     subject: Subject
     goal: Goal
     history: list[Record] = field(default_factory=list)
 
-    def result(self, found: Corrected, record: Record, last: Correction | None) -> Correction:
-        """The march that gave this field, with its errors. The first is taken at its word."""
+    def result(self, field: Corrected, record: Record, last: Correction | None) -> Correction:
+        """Return the march that gave this field, with its errors. The first's are its tolerance."""
         model, member = self.subject.model, self.subject.member
-        parts = found.added.on_meshes
+        parts, rival = field.added.on_meshes, last.field_of(model) if last else None
         points, weights, material, values = sample = sampled(parts, self.subject.system.d)
         rows = np.column_stack([points, np.tile(member, (len(points), 1))])
         network = model.derivatives(rows, [], material)[()]
-        solution = values + network * found.uses_network
+        solution = values + network if field.uses_network else values
         moments = Moments.of((network - solution).T, network.T, weights, model.scaling.size)
         errors = np.full(solution.shape, record.tolerance * np.sqrt(moments.variation))
         record.likely, doubt = record.tolerance / 2, 1.0
-        if last:
-            before = last.field_of(model).added.derivatives(points, [()], material)[()]
-            errors = solution - before - network * last.uses_network
+        if rival:
+            errors = solution - rival.added.derivatives(points, [()], material)[()]
+            errors = errors - network if rival.uses_network else errors
             record.distance = moments.with_error(weights @ errors**2 / weights.sum()).worst
             doubt = self._doubt(record)
         squares = weights @ (doubt * errors) ** 2 / weights.sum()
-        error = moments.with_error(
-            squares + record.loss**2 * moments.variation + (1e-15 * moments.mean) ** 2
-        )
+        lost, rounding = record.loss**2 * moments.variation, (1e-15 * moments.mean) ** 2
+        error = moments.with_error(squares + lost + rounding)
         self.history.append(record)
-        arrays = nested("field", found.added.arrays)
-        arrays |= nested("rival", last.field_of(model).added.arrays) if last else {}
-        numbers = {} if self.goal.share else self._outputs(found, last, doubt)
+        arrays = nested("field", field.added.arrays)
+        arrays |= nested("rival", rival.added.arrays) if rival else {}
+        arrays |= nested("functions", field.functions.arrays) if field.functions else {}
+        numbers = {} if self.goal.share else self._outputs(field, last, doubt)
         return Correction.of(
             error,
             replace(moments, unsure=min(error.worst / (moments.worst or 1), 0.5)),
             linf=doubt * float(np.abs(errors).max()),
             network_linf=float(np.abs(network - solution).max()),
-            uses_network=found.uses_network,
+            uses_network=field.uses_network,
             cells=max(len(part.cells) for part in parts),
             degree=max(int(part.degree) for part in parts),
             steps=sum(len(part.values) for part in parts),
             holds_until=self._holds_until(sample._replace(values=doubt * errors), error),
             progress={"history": list(map(asdict, self.history))},
-            work=work.spent(),
-            arrays=arrays | found.function_arrays,
-            rival_uses_network=last.uses_network if last else found.uses_network,
+            arrays=arrays,
+            rival_uses_network=(rival or field).uses_network,
             **numbers,
         )
 
     def _doubt(self, record: Record) -> float:
-        """The march's error over its distance from the last. It completes the record."""
+        """Return the march's error over its distance from the last, and complete its record.
+
+        If the error has fallen by the factor g, that is g / (1 - g), as in Richardson's estimate.
+        """
         before, record.rate = self.history[-1], _FIRST_RATE
         if before.distance:
             stricter = np.log(before.tolerance / self.history[-2].tolerance)
@@ -109,24 +114,21 @@ class Comparison:
             record.rate = float(np.clip(closer / stricter, least, 1))
         gain = (record.tolerance / before.tolerance) ** record.rate
         record.likely = record.distance * gain
-        return float(
-            np.clip(_SAFETY * gain / (1 - gain), 1 if record.distance > _LOST else TRUST, 3)
-        )
+        least = 1 if record.distance > _LOST else TRUST
+        return float(np.clip(_SAFETY * gain / (1 - gain), least, 3))
 
     def _outputs(self, field: Corrected, last: Correction | None, doubt: float) -> dict[str, Any]:
-        """An output errs by its change since the last march, and with another quadrature."""
+        """Return the outputs, which err by their change since the last march and by quadrature."""
         if not (expressions := outputs.numbers(field.problem)):
             return {}
         symbols = reductions_in(*expressions.values())
         readings = {symbol: outputs.reduction_value(field, symbol) for symbol in symbols}
-        values = {
-            k: v if np.isfinite(v) else None for k, v in outputs.combined(field, readings).items()
-        }
+        computed = outputs.combined(field, readings)
+        values = {label: v if np.isfinite(v) else None for label, v in computed.items()}
         if not last:
             return {"outputs": values}
-        others = outputs.combined(
-            field, {s: outputs.reduction_value(field, s, 2.0) for s in symbols}
-        )
+        by_finer_rule = {symbol: outputs.reduction_value(field, symbol, 2.0) for symbol in symbols}
+        others = outputs.combined(field, by_finer_rule)
         scales, errors, missed = outputs.scales(field, readings), dict.fromkeys(values), {}
         for label, value in values.items():
             if value is not None and (earlier := last.outputs[label]) is not None:
@@ -139,7 +141,7 @@ class Comparison:
         return {"outputs": values, "output_errors": errors, "missed": missed}
 
     def _holds_until(self, errors: Sample, whole: Moments) -> float | None:
-        """The time up to which the error is below the tolerance, if it is not so throughout."""
+        """Return the time up to which the error is below the tolerance, unless it always is."""
         span, tolerance = self.subject.system.span, self.goal.tolerance
         if whole.worst < tolerance or not span:
             return None
@@ -152,16 +154,16 @@ class Comparison:
 
 
 def ratio_for(doubt: float) -> float:
-    """The ratio of two marches' tolerances at which the error is this share of their distance."""
+    """Return the ratio of two marches' tolerances at which `_doubt` would be this small."""
     return (doubt / (_SAFETY + doubt)) ** (1 / _FIRST_RATE)
 
 
 def sampled(parts: list[Piecewise], d: int) -> Sample:
-    """Half of the points are spread by volume, and half evenly over the cells and the steps.
+    """Return a sample of the field. Half is spread by volume, and half evenly over cells and steps.
 
-    Those are small where the solution is hard, which is where two marches differ.
+    Cells and steps are small where the solution is hard, which is where two marches differ.
     """
-    rng, found = np.random.default_rng(0), []
+    rng, samples = np.random.default_rng(0), []
     count = sum(len(part.values) * len(part.cells) for part in parts)
     span, total = sum(np.ptp(part.levels) for part in parts), min(_SAMPLES, 2000 + 10 * count)
     for part in parts:
@@ -171,13 +173,13 @@ def sampled(parts: list[Piecewise], d: int) -> Sample:
         copies = np.diff(np.floor(np.cumsum(chances) + rng.random()), prepend=0).astype(int)
         chosen = np.arange(len(measures)).repeat(copies)
         steps, cells = np.divmod(chosen, len(volumes))
-        corners = np.broadcast_to(np.vstack([np.zeros(d), np.eye(d)]), (len(cells), d + 1, d))
+        corners = np.broadcast_to(reference_corners(d), (len(cells), d + 1, d))
         reference = points_in(corners, rng.random((len(cells), d)))
         times = part.levels[steps] + rng.random(len(cells)) * lengths[steps]
         points = np.column_stack([part.geometry.points(cells, reference[:, None])[:, 0], times])
         material = 0 * cells if part.material is None else part.material[cells]
         values = part.within(cells, reference, times, [()])[()]
-        found.append((points, (measures / chances)[chosen], material, values))
+        samples.append((points, (measures / chances)[chosen], material, values))
     work.spend(2e-3 * len(parts) * (1 + d) + 2e-6 * total * (1 + d))
-    points, weights, material, values = map(np.concatenate, zip(*found, strict=True))
+    points, weights, material, values = map(np.concatenate, zip(*samples, strict=True))
     return Sample(points, weights, None if parts[0].material is None else material, values)

@@ -12,24 +12,25 @@ import numpy as np
 import sympy as sp
 
 from rpinn.base.arrays import Floats
-from rpinn.correct.forms import Basis, Block, Form, Load, Mixing, Rates, Test
+from rpinn.correct.forms import Basis, Block, Form, Integrands, Load, Rates
 from rpinn.correct.patches import Patch
 from rpinn.correct.subject import Subject
 from rpinn.correct.system import System
-from rpinn.correct.terms import Slot, Terms, slope_of
+from rpinn.correct.terms import Slot, Terms, Test, slope_of
 from rpinn.problem.language.evaluate import evaluate
 from rpinn.problem.outputs.reductions import Reduction, reductions_in
 
 
-@lru_cache(64)
-def _terms(system: System, number: int, body: sp.Expr) -> Terms:
-    """The integrand, and the source that the multiplier adds to each equation."""
-    materials, calculus = system.problem.materials, system.calculus
+@lru_cache(256)
+def integrand_terms(system: System, body: sp.Expr, multiplier: sp.Symbol | None = None) -> Terms:
+    """Return the row "body"; and by slot, the source that a multiplier adds to each equation."""
+    materials = system.problem.materials
     body = materials.marked(body) if materials else body
     rows: dict[str | Slot, sp.Expr] = {"body": body}
-    for symbol, slot in calculus.slots(body).items() if number >= len(system.learned) else ():
-        rows[slot] = calculus.scalars[number] * slope_of(body, symbol)
-    return Terms(calculus, rows, {})
+    if multiplier is not None:
+        slots = system.calculus.slots(body)
+        rows |= {slot: multiplier * slope_of(body, symbol) for symbol, slot in slots.items()}
+    return Terms(system.calculus, rows)
 
 
 class Constraint:
@@ -46,20 +47,21 @@ class Constraint:
         self.subject, self.basis, self.row = subject, basis, system.unknowns + number
         self.expression, self.times = system.constraints[number], np.zeros(1)
         self.parts: list[tuple[sp.Symbol, Form]] = []
+        multiplier = system.calculus.scalars[number] if number >= len(system.learned) else None
         for symbol in reductions_in(self.expression):
-            terms = _terms(system, number, symbol.reduction.body)
+            terms = integrand_terms(system, symbol.reduction.body, multiplier)
             slots = [key for key in terms.rows if isinstance(key, Slot)]
-            mixing: Mixing = [(slot, Test(slot.unknown, slot.axes), None) for slot in slots]
+            sources: Integrands = [(slot, Test(slot.unknown, slot.axes), None) for slot in slots]
             for patch, normals in patches_of(symbol.reduction):
-                self.parts.append((symbol, Form(subject, basis, terms, [patch], mixing, normals)))
+                self.parts.append((symbol, Form(subject, basis, terms, [patch], sources, normals)))
 
-    def at(self, times: Floats) -> None:
+    def set_times(self, times: Floats) -> None:
         self.times = times
         for _, form in self.parts:
-            form.at(times)
+            form.set_times(times)
 
     def residual(self, rates: Rates) -> Floats:
-        """g at each instant."""
+        """Return g(I) at each instant."""
         return evaluate([self.expression], self._values(rates))[0]
 
     def loads(self, rates: Rates) -> list[Load]:
@@ -71,20 +73,20 @@ class Constraint:
         values, first = self._values(rates), np.zeros(1, np.int64)
 
         def slope(symbol: sp.Symbol) -> Floats:
-            found = evaluate([slope_of(self.expression, symbol)], values)[0][:, None, None]
-            return found.mean(axis=0, keepdims=True) if is_averaged else found
+            slopes = evaluate([slope_of(self.expression, symbol)], values)[0][:, None, None]
+            return slopes.mean(axis=0, keepdims=True) if is_averaged else slopes
 
         for symbol, form in self.parts:
-            mixing = [*form.mixing, ("body", Test(self.row), slope(symbol))]
-            yield from form.mixed_blocks(form.slopes(rates), mixing, is_averaged)
+            integrands = [*form.integrands, ("body", Test(self.row), slope(symbol))]
+            yield from form.blocks_of(form.slopes(rates), integrands, is_averaged)
         for symbol, slot in self.subject.system.calculus.slots(self.expression).items():
             yield Block(Test(self.row), slot, first, first, slope(symbol)[..., None])
 
     def _values(self, rates: Rates) -> dict[sp.Symbol, Floats]:
-        subject, calculus = self.subject, self.subject.system.calculus
+        """Return the values, at each instant, of the parameters, scalars and integrals in g."""
+        calculus = self.subject.system.calculus
         values: dict[sp.Symbol, Any]
-        values = {p.symbol: subject.parameters[p.name] for p in subject.problem.parameters}
-        values |= {calculus.time or sp.Dummy(): self.times}
+        values = {**self.subject.parameter_values, calculus.time or sp.Dummy(): self.times}
         for symbol, slot in calculus.slots(self.expression).items():
             values[symbol] = rates[0][:, self.basis.parts[slot.unknown].start]
         for symbol, form in self.parts:

@@ -1,14 +1,13 @@
 """The network plus its correction, which is a field as the network is."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from rpinn.base.arrays import Floats, Indices
-from rpinn.base.files import nested
 from rpinn.correct.piecewise import Piecewise
 from rpinn.correct.waves import Waves
 from rpinn.network.model import Model
@@ -39,31 +38,34 @@ class Spliced:
         for key, array in arrays.items():
             number, _, name = key.rpartition(".")
             groups.setdefault(number, {})[name] = array
-        parts = [(Waves if "phases" in own else Piecewise)(**own) for own in groups.values()]
+        return cls.in_order((Waves if "phases" in g else Piecewise)(**g) for g in groups.values())
+
+    @classmethod
+    def in_order(cls, parts: Iterable[Piecewise | Waves]) -> "Spliced":
         return cls(sorted(parts, key=lambda part: part.levels.min()))
 
     @property
     def arrays(self) -> dict[str, Floats]:
-        named = (nested(str(number), part.arrays) for number, part in enumerate(self.parts))
-        return {name: array for own in named for name, array in own.items()}
-
-    def part_of(self, points: Floats) -> Indices:
-        """The part that holds each point. Where two meet, it is the earlier one."""
-        return np.searchsorted([part.levels.max() for part in self.parts[:-1]], points[:, -1])
+        return {
+            f"{number}.{entry.name}": array
+            for number, part in enumerate(self.parts)
+            for entry in fields(part)
+            if (array := getattr(part, entry.name)) is not None
+        }
 
     def derivatives(
         self, points: Floats, wanted: Sequence[Axes], material: Indices | None = None
     ) -> dict[Axes, Floats]:
-        """The wanted derivatives, each (n, unknowns)."""
+        """Return the wanted derivatives, each (n, unknowns). At a joint, the earlier holds."""
         if len(self.parts) == 1 or not len(points):
             return self.parts[0].derivatives(points, wanted, material)
-        which = self.part_of(points)
-        found = np.empty((len(wanted), len(points), self.parts[0].unknowns))
+        which = np.searchsorted([part.levels.max() for part in self.parts[:-1]], points[:, -1])
+        jets = np.empty((len(wanted), len(points), self.parts[0].unknowns))
         for number in np.unique(which):
             rows = which == number
             there = None if material is None else material[rows]
-            found[:, rows] = [*self.parts[number].derivatives(points[rows], wanted, there).values()]
-        return dict(zip(wanted, found, strict=True))
+            jets[:, rows] = [*self.parts[number].derivatives(points[rows], wanted, there).values()]
+        return dict(zip(wanted, jets, strict=True))
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +73,7 @@ class Corrected:
     """The model plus `added`; or `added` alone, if it does not use the network.
 
     settled: the values of the learned parameters that the correction has changed.
-    functions: those of the problem's functions of time, if it has changed them.
+    functions: the problem's learned functions of time, if the correction has changed them.
     """
 
     model: Model
@@ -79,10 +81,6 @@ class Corrected:
     uses_network: bool = True
     settled: Mapping[str, float] = field(default_factory=dict)
     functions: Spliced | None = None
-
-    @property
-    def function_arrays(self) -> dict[str, Floats]:
-        return nested("functions", self.functions.arrays) if self.functions else {}
 
     @property
     def statement(self) -> "Statement":
@@ -111,8 +109,8 @@ class Corrected:
         added = self.added.derivatives(points, channels, material)
         if not self.uses_network:
             return added
-        found = self.model.derivatives(points, channels, material)
-        return {axes: found[axes] + added[axes] for axes in found}
+        network = self.model.derivatives(points, channels, material)
+        return {axes: network[axes] + added[axes] for axes in network}
 
     def __call__(self, points: Floats) -> Floats:
         return self.derivatives(points, [])[()]
@@ -139,5 +137,5 @@ class Corrected:
             return self.functions.derivatives(times[:, None], [axes])[axes][:, number]
 
         names = [function.name for function in self.problem.functions]
-        fields = {name: known(name, partial(of_time, number)) for number, name in enumerate(names)}
-        return [rebound(expression, fields) for expression in expressions]
+        calls = {name: known(name, partial(of_time, number)) for number, name in enumerate(names)}
+        return [rebound(expression, calls) for expression in expressions]

@@ -9,6 +9,8 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from rpinn.base import work
 from rpinn.base.arrays import Floats
 from rpinn.base.files import read_arrays, unnested, write_arrays
@@ -29,12 +31,20 @@ class Ending(StrEnum):
     UNAVAILABLE = "no finite elements serve this problem"
 
 
+@dataclass(eq=False)
+class Exhausted(Exception):
+    """No finer solve is made. reachable: what the whole budget would reach, if some is left."""
+
+    ending: Ending
+    reachable: float | None = None
+
+
 @dataclass(frozen=True)
 class Goal:
     """Refine until the error is below `tolerance`, within `budget` of counted work.
 
     deadline: the reading of `time.time()` after which no more work begins.
-    share: an error below this share of the network's own is enough too, as it is to assess that.
+    share: to assess a network, an error below this share of the network's error is enough.
     is_checked: whether a result must be confirmed by a further refinement.
     """
 
@@ -47,9 +57,12 @@ class Goal:
     def target(self, network_error: float) -> float:
         return max(self.tolerance, self.share * min(network_error, 1.0))
 
+    def is_met_by(self, correction: "Correction") -> bool:
+        return correction.error < self.target(correction.network_error) and not correction.missed
+
     @property
     def for_outputs(self) -> float:
-        """Their tolerance. To assess a network, it is enough to tell which have no limit."""
+        """The outputs' tolerance. To assess a network, it is enough to tell which are unbounded."""
         return max(self.tolerance, self.share)
 
     @property
@@ -64,11 +77,11 @@ class Goal:
 
 @dataclass(frozen=True, eq=False)
 class Correction:
-    """The errors are estimates, and are None where the ending is FAILED or UNAVAILABLE.
+    """A correction's `arrays` with its estimated errors, which are None if it does not exist.
 
     reason: why there is no correction, as a clause.
-    relative_l2, by_variation, linf: the errors of the corrected field. The second is the worst
-    unknown's RMS error over its standard deviation. rms: each unknown's, in its own units.
+    relative_l2, by_variation, linf: the errors of the corrected field, as `Moments` defines them.
+    rms: each unknown's RMS error, in its units.
     network_*: the same for the network alone, as its distance from the corrected field.
     uses_network: false if the elements did better without it, and so are the whole answer.
     parameters, parameter_errors: of those that constraints settle, such as an eigenvalue.
@@ -114,17 +127,14 @@ class Correction:
 
     @classmethod
     def of(cls, error: Moments, network: Moments, **others: Any) -> "Correction":
-        """From the moments of the corrected field's error, and of the network's."""
-        return cls(
-            Ending.MET,
-            relative_l2=error.relative_l2,
-            by_variation=error.by_variation,
-            rms=tuple((error.error**0.5).tolist()),
-            network_relative_l2=network.relative_l2,
-            network_by_variation=network.by_variation,
-            moments=network,
-            **others,
-        )
+        """Return the correction with these moments of its error, and of the network's."""
+        others["network_relative_l2"] = network.relative_l2
+        others["network_by_variation"] = network.by_variation
+        return cls(Ending.MET, moments=network, work=work.spent(), **others).with_error(error)
+
+    def with_error(self, error: Moments) -> "Correction":
+        rms, by_variation = tuple(np.sqrt(error.error).tolist()), error.by_variation
+        return replace(self, relative_l2=error.relative_l2, by_variation=by_variation, rms=rms)
 
     @property
     def error(self) -> float:
@@ -140,21 +150,21 @@ class Correction:
         return bool(self.arrays)
 
     def field_of(self, model: Model, mode: int = 0) -> Corrected:
-        """The corrected field of the model that was corrected; or one of its further modes."""
-        values = {name: own[mode] for name, own in self.modes.items()}
+        """Return the corrected field of the model that was corrected, or a further mode."""
+        eigenvalue = {name: values[mode] for name, values in self.modes.items()}
         added = Spliced.of(unnested(f"mode{mode}", self.arrays)) if mode else self._added
-        functions = Spliced.of(own) if (own := unnested("functions", self.arrays)) else None
-        return Corrected(model, added, self.uses_network, self.parameters | values, functions)
+        functions = Spliced.of(arrays) if (arrays := unnested("functions", self.arrays)) else None
+        return Corrected(model, added, self.uses_network, self.parameters | eigenvalue, functions)
 
     def rival_of(self, model: Model) -> Corrected:
-        """A less accurate solve, whose distance from the corrected field is the local error."""
+        """Return a less accurate solve, whose distance from the field shows the local error."""
         added = Spliced.of(unnested("rival", self.arrays))
         return replace(self.field_of(model), added=added, uses_network=self.rival_uses_network)
 
     @property
     def facts(self) -> dict[str, Any]:
         """All but the arrays, for JSON."""
-        facts = {own.name: getattr(self, own.name) for own in fields(self) if own.name != "arrays"}
+        facts = {f.name: getattr(self, f.name) for f in fields(self) if f.name != "arrays"}
         return facts | {"moments": self.moments and self.moments.facts}
 
     def save(self, path: Path) -> None:
@@ -166,7 +176,7 @@ class Correction:
 
 
 def restored_correction(arrays: dict[str, Floats], facts: Mapping[str, Any]) -> Correction:
-    """The correction with these `arrays` and `facts`."""
+    """Return the correction with these `arrays` and `facts`."""
     parsed: dict[str, Any] = {name: tuple(facts[name]) for name in ("rms", "notes")}
     parsed["moments"] = facts["moments"] and Moments.restored(facts["moments"])
     return Correction(**{**facts, **parsed, "ending": Ending(facts["ending"]), "arrays": arrays})

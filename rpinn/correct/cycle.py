@@ -13,14 +13,14 @@ _MOST_MESHES, _MOST_CYCLES = 6, 40
 
 
 def cycled(march: March) -> March:
-    """A march finds the mesh and the steps, and then Anderson's acceleration finds the start."""
+    """Return the periodic march. Each run finds the mesh and the steps for a better start."""
     start = None
     for _ in range(_MOST_MESHES):
         march = march.run(start)
         discrete, scales = march.stepper.discrete, march.scales
         levels = np.unique(np.concatenate([part.levels for part in march.archive.parts]))
         inverses = np.pad(1 / scales, (0, len(discrete.basis.spaces) - len(scales)))
-        weights = np.sqrt(discrete.shares) * discrete.spread(inverses) / march.tolerance
+        weights = np.sqrt(discrete.dof_shares) * discrete.per_dof(inverses) / march.tolerance
         weights = np.ptp(levels) ** np.arange(len(march.state.rates))[:, None] * weights
         is_same = start is not None and start[0].tiling is discrete.tiling
         if start and is_same and np.linalg.norm((march.state.rates - start[1].rates) * weights) < 1:
@@ -30,7 +30,10 @@ def cycled(march: March) -> March:
 
 
 def _fixed_point(march: March, levels: Floats, weights: Floats) -> State:
-    """The state to which these steps return. A weighted miss of 1 is the tolerance."""
+    """Return the state to which these steps return, by Anderson's acceleration.
+
+    weights (orders, size): they make the norm of a miss 1 at the tolerance.
+    """
     state, ends, misses = replace(march.state, time=levels[0]), [], []
     for _ in range(_MOST_CYCLES):
         end = state

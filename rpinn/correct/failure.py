@@ -14,10 +14,3 @@ class NotUnique(Unavailable):
 
 class Failure(Exception):
     """The discrete equations could not be solved."""
-
-
-class Exhausted(Exception):
-    """No further march can be made. `ending` says why, in the words of an `Ending`."""
-
-    def __init__(self, ending: str) -> None:
-        self.ending = ending

@@ -26,10 +26,10 @@ _AT_JUMPS = (
 
 @dataclass
 class Record:
-    """Of one level: the two degrees' difference, the error, and the work that it took.
+    """What is kept of one level: the two degrees' relative `difference`, and the `work` it took.
 
-    moved: its distance from the level before. doubt: the error over the difference.
-    numbers: by name, an eigenvalue or an output, and the two degrees' difference in it.
+    moved: its distance from the level before. doubt: its error over the difference.
+    numbers: for each eigenvalue and output, its value and the two degrees' difference in it.
     """
 
     difference: float
@@ -45,7 +45,10 @@ class Record:
 
 @dataclass
 class Judge:
-    """trails: for each reduction at a point, its cell's width and its value on each level."""
+    """Turns each level into a `Correction`, in the light of the levels before it.
+
+    trails: for each reduction at a point, its cell's width and its value on each level.
+    """
 
     goal: Goal
     history: list[Record] = field(default_factory=list)
@@ -53,23 +56,24 @@ class Judge:
 
     @classmethod
     def restored(cls, goal: Goal, progress: dict[str, Any]) -> "Judge":
-        return cls(goal, [Record(**own) for own in progress["history"]], dict(progress["trails"]))
+        return cls(goal, [Record(**kept) for kept in progress["history"]], dict(progress["trails"]))
 
     def result(self, level: Level, last: Level | None, begun: float) -> Correction:
-        """The richer solve with its errors. `begun` is the work that was spent before it."""
+        """Return the richer solve with its errors. `begun` is the work spent before the level."""
         rich, discrete, record = level.rich, level.discrete, Record(level.moments.worst)
         if last and last.discrete.subject is discrete.subject:
             record.moved = level.distance(last.rich)
             record.doubt = _doubt(record.moved, self.history[-1].difference, record.difference)
         self.history.append(record)
-        found, relative = self._parameters(level)
+        numbers, relative = self._parameters(level)
         if self.goal.is_checked and not discrete.subject.member:
-            found |= self._outputs(level, relative)
+            numbers |= self._outputs(level, relative)
         arrays = nested("field", rich.spliced().arrays)
         arrays |= nested("rival", level.rival.spliced().arrays)
         for mode in range(1, len(rich.states)):
             arrays |= nested(f"mode{mode}", rich.spliced(mode).arrays)
-        record.work, (network, network_linf) = work.spent() - begun, rich.network
+        record.work = work.spent() - begun
+        network, network_linf = rich.network
         trails = {name: list(trail) for name, trail in self.trails.items()}
         return Correction.of(
             level.moments.with_error(record.doubt**2 * level.moments.error),
@@ -80,16 +84,17 @@ class Judge:
             rival_uses_network=discrete.subject.uses_network,
             cells=len(discrete.tiling),
             degree=discrete.degree,
-            missed={k: own for k, own in relative.items() if not own <= self.goal.for_outputs},
+            missed={
+                k: error for k, error in relative.items() if not error <= self.goal.for_outputs
+            },
             progress={"history": list(map(asdict, self.history)), "trails": trails},
-            notes=(_AT_JUMPS,) * bool(len(level.jumps)),
-            work=work.spent(),
+            notes=(_AT_JUMPS,) if len(level.jumps) else (),
             arrays=arrays,
-            **found,
+            **numbers,
         )
 
     def _error(self, name: str, value: float, poorer: float) -> float:
-        """A number may agree between two degrees by chance, but hardly between two levels too."""
+        """Return a number's error. Two degrees may agree by chance, but hardly two levels too."""
         record, before, gap = self.history[-1], self.history[-2:][0], abs(value - poorer)
         earlier, earlier_gap = before.numbers.get(name, (value, 0.0))
         record.numbers[name], moved = (value, gap), abs(value - earlier)
@@ -98,42 +103,42 @@ class Judge:
         return float(max(doubt * gap, gain * moved, 1e-14 * abs(value)))
 
     def _parameters(self, level: Level) -> tuple[dict[str, Any], dict[str, float]]:
-        """What a `Correction` holds of the learned parameters, and their relative errors."""
+        """Return what a `Correction` holds of the learned parameters, and their relative errors."""
         rich, poor = level.rich, level.poor
-        found: dict[str, Any] = {"parameters": rich.parameters}
+        facts: dict[str, Any] = {"parameters": rich.parameters}
         if rich.eigenvalues is None or poor.eigenvalues is None:
             errors = {k: self._error(k, v, poor.parameters[k]) for k, v in rich.parameters.items()}
             size = max(map(abs, rich.parameters.values()), default=0) or 1
-            return found | {"parameter_errors": errors}, {k: e / size for k, e in errors.items()}
+            return facts | {"parameter_errors": errors}, {k: e / size for k, e in errors.items()}
         (name,), values = rich.parameters, rich.eigenvalues.tolist()
         pairs = enumerate(zip(values, poor.eigenvalues.tolist(), strict=True))
-        each = [self._error(f"{name} {k}", *pair) for k, pair in pairs]
+        by_mode = [self._error(f"{name} {k}", *pair) for k, pair in pairs]
+        facts["parameter_errors"] = {name: by_mode[0]}
         if level.discrete.subject.problem.modes:
-            found |= {"modes": {name: values}, "mode_errors": {name: each}}
+            facts |= {"modes": {name: values}, "mode_errors": {name: by_mode}}
         sizes = np.where(values, np.abs(values), np.abs(values).max() or 1)
-        return found | {"parameter_errors": {name: each[0]}}, {name: float(np.max(each / sizes))}
+        return facts, {name: float(np.max(by_mode / sizes))}
 
     def _outputs(self, level: Level, relative: dict[str, float]) -> dict[str, Any]:
-        """What a `Correction` holds of the outputs. Their relative errors join `relative`."""
+        """Return what a `Correction` holds of the outputs, and add their errors to `relative`."""
         if not (expressions := outputs.numbers(level.discrete.subject.problem)):
             return {}
-        field, sides = level.rich.field(), (level.rich, level.rival)
-        readings = [{symbol: r.value for symbol, r in own.readings.items()} for own in sides]
-        values, poorer = map(outputs.combined, (field, level.rival.field()), readings)
+        field, solves = level.rich.field(), (level.rich, level.rival)
+        readings = [{symbol: r.value for symbol, r in solve.readings.items()} for solve in solves]
+        richer, poorer = map(outputs.combined, (field, level.rival.field()), readings)
         scales, places = outputs.scales(field, readings[0]), self._unbounded(level)
-        found: dict[str, Any] = {"outputs": {}, "output_errors": {}, "unbounded": {}}
+        values, errors, unbounded = dict.fromkeys(expressions), dict.fromkeys(expressions), {}
         for label, expression in expressions.items():
-            where = [places[symbol] for symbol in reductions_in(expression) if symbol in places]
-            found["unbounded"] |= {label: where[0]} if where else {}
-            found["outputs"][label] = found["output_errors"][label] = None
-            if not where and np.isfinite([values[label], poorer[label]]).all():
-                error = self._error(label, values[label], poorer[label])
-                found["outputs"][label], found["output_errors"][label] = values[label], error
+            if poles := [places[s] for s in reductions_in(expression) if s in places]:
+                unbounded[label] = poles[0]
+            elif np.isfinite([richer[label], poorer[label]]).all():
+                error = self._error(label, richer[label], poorer[label])
+                values[label], errors[label] = richer[label], error
                 relative[label] = error / scales[label]
-        return found
+        return {"outputs": values, "output_errors": errors, "unbounded": unbounded}
 
     def _unbounded(self, level: Level) -> dict[Reduced, str]:
-        """The place of each value and extreme that has no limit."""
+        """Return the place of each value and extreme that has no limit."""
         discrete, domain, places = level.discrete, level.discrete.subject.problem.domain, {}
         for symbol, (value, cell, reference) in level.rich.readings.items():
             if cell is None or reference is None:
@@ -144,24 +149,27 @@ class Judge:
             if _grows_without_bound(trail):
                 point = discrete.geometry.points(np.array([cell]), reference[None, None])[0, 0]
                 extent = domain.extent[: len(point)]
-                named = zip(
-                    domain.coordinates, (point / extent).round(5) * extent + 0, strict=False
-                )
+                point = (point / extent).round(5) * extent + 0  # which turns -0 into 0
+                named = zip(domain.coordinates, point, strict=False)
                 places[symbol] = ", ".join(f"{name} = {x:.4g}" for name, x in named)
         return places
 
 
 def _doubt(moved: float, before: float, now: float) -> float:
-    """The error over the two degrees' difference, which fell from `before` by this move."""
+    """Return the error over the two degrees' difference, which fell from `before` to `now`.
+
+    If the error is a constant times that difference, the constant is moved / (before - now).
+    """
     gained = max(before - now, max(before, now) / MOST_DOUBT, 1e-300)
     return float(np.clip(_SAFETY * moved / gained, 1, MOST_DOUBT))
 
 
 def _grows_without_bound(trail: list[tuple[float, float]]) -> bool:
-    """Whether a value grows at least as the logarithm of its cell's width, down to a tiny cell."""
+    """Tell whether a value grows at least as log(1 / width) of its cell, down to a tiny one."""
     kept = trail[-1:]
     for width, value in reversed(trail):
-        kept += [(width, value)] * (width > 3.9 * kept[-1][0])
+        if width > 3.9 * kept[-1][0]:
+            kept.append((width, value))
     if len(kept) < 3 or kept[0][0] > 1e-4:
         return False
     widths, values = np.transpose(kept[:3])

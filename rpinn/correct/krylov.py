@@ -10,7 +10,7 @@ from scipy.sparse.linalg import LinearOperator, gmres
 from rpinn.base import work
 from rpinn.base.arrays import Floats
 from rpinn.correct.failure import Failure
-from rpinn.correct.pieces import each
+from rpinn.correct.pieces import map_pieces
 from rpinn.correct.superlu import Factors
 
 _REDUCTION = 1e-5  # of a residual; Newton's method repeats the solve where more is needed
@@ -22,9 +22,10 @@ _SMOOTHING, _BAND = 2, 12.0  # Chebyshev's degree, and the ratio of the eigenval
 def two_level(
     matrix: sparse.csr_array, prolongation: sparse.csr_array, sizes: Floats
 ) -> Callable[[Floats], Floats]:
-    """The inverse by GMRES. Its preconditioner smooths, solves on the coarse level, and smooths.
+    """Return the matrix's inverse by GMRES, whose unknowns are scaled by `sizes`.
 
-    The smoother is Chebyshev's iteration on the matrix over its diagonal.
+    The preconditioner smooths, solves P^T A P on the coarse level, and smooths again. The smoother
+    is Chebyshev's iteration on D^-1 A, whose largest eigenvalue comes from the power method.
     """
     diagonal, restriction = matrix.diagonal(), sparse.csr_array(prolongation.T)
     if not diagonal.all():
@@ -32,9 +33,9 @@ def two_level(
     strips = _strips(matrix)
 
     def times(vector: Floats) -> Floats:
-        return np.concatenate(each(lambda strip: strip @ vector, strips, matrix.nnz // 50))
+        return np.concatenate(map_pieces(lambda strip: strip @ vector, strips, matrix.nnz // 50))
 
-    image = sparse.vstack(each(lambda strip: strip @ prolongation, strips, matrix.nnz), "csr")
+    image = sparse.vstack(map_pieces(lambda rows: rows @ prolongation, strips, matrix.nnz), "csr")
     coarse = Factors(restriction @ image, "MMD_AT_PLUS_A", 0)
     price = 8e-10 * matrix.data.itemsize / 8 * matrix.nnz
     work.spend(20 * price)
@@ -43,20 +44,20 @@ def two_level(
         vector = times(vector * root / np.linalg.norm(vector)) / diagonal / root
     largest = 1.15 * np.linalg.norm(vector)
     angles = np.pi * (np.arange(_SMOOTHING) + 0.5) / _SMOOTHING
-    roots = largest * (1 + 1 / _BAND + (1 - 1 / _BAND) * np.cos(angles)) / 2
-    weights = [1 / (own * diagonal) for own in roots]
+    shifts = largest * (1 + 1 / _BAND + (1 - 1 / _BAND) * np.cos(angles)) / 2
+    weights = [1 / (shift * diagonal) for shift in shifts]
 
     def cycle(load: Floats) -> Floats:
-        found = weights[0] * load
+        x = weights[0] * load
         for weight in weights[1:]:
-            found += weight * (load - times(found))
-        left = load - times(found)
-        smooth = coarse.solve(restriction @ left)
-        found, left = found + prolongation @ smooth, left - image @ smooth
+            x += weight * (load - times(x))
+        residual = load - times(x)
+        update = coarse.solve(restriction @ residual)
+        x, residual = x + prolongation @ update, residual - image @ update
         for weight in weights[1:]:
-            found, left = found + weight * left, left - times(weight * left)
+            x, residual = x + weight * residual, residual - times(weight * residual)
         work.spend((2 * _SMOOTHING + 1.5) * price)
-        return found + weights[0] * left
+        return x + weights[0] * residual
 
     # On the left, the preconditioner makes the residual a measure of the error.
     operator = LinearOperator(
@@ -71,15 +72,13 @@ def two_level(
 
 
 def _strips(matrix: sparse.csr_array) -> list[sparse.csr_array]:
-    """Runs of rows with about equally many entries. They share the matrix's memory."""
+    """Return runs of rows with about equally many entries, which share the matrix's memory."""
     starts, strips = matrix.indptr, []
     cuts = np.searchsorted(starts, np.linspace(0, matrix.nnz, _STRIPS + 1)[:-1])
     for first, last in pairwise([*cuts, matrix.shape[0]]):
-        strip, own = (
-            sparse.csr_array((last - first, matrix.shape[1])),
-            slice(*starts[[first, last]]),
-        )
-        strip.data, strip.indices = matrix.data[own], matrix.indices[own]
+        strip = sparse.csr_array((last - first, matrix.shape[1]))
+        entries = slice(starts[first], starts[last])
+        strip.data, strip.indices = matrix.data[entries], matrix.indices[entries]
         strip.indptr = starts[first : last + 1] - starts[first]
         strips.append(strip)
     return strips

@@ -44,8 +44,8 @@ class Level:
 
     @cached_property
     def differences(self) -> Floats:
-        """(unknowns, modes, cells, k) at the nodes."""
-        return self._from(self.rival)
+        """The richer solve less the poorer, at the nodes: (unknowns, modes, cells, k)."""
+        return self._difference(self.rival)
 
     @cached_property
     def jumps(self) -> Floats:
@@ -64,25 +64,25 @@ class Level:
 
     @cached_property
     def _damping(self) -> Floats:
-        """(cells,): 1, but for a fall to 0 within the reach of a jump."""
+        """Weights (cells,) that are 1, but fall to 0 toward each jump."""
         mesh = self.discrete.tiling.mesh
         distances = cdist(mesh.corners.mean(axis=1), self.jumps).min(axis=1, initial=np.inf)
         return np.minimum(distances / (_REACH * np.ptp(mesh.vertices, axis=0).max()), 1) ** 2
 
-    def _from(self, other: Solved) -> Floats:
-        found = self._nodal - other.at_nodes(self.discrete)
-        found[list(self.discrete.system.multipliers)] *= self._damping[:, None]
-        return found
+    def _difference(self, other: Solved) -> Floats:
+        difference = self._nodal - other.at_nodes(self.discrete)
+        difference[list(self.discrete.system.multipliers)] *= self._damping[:, None]
+        return difference
 
     @cached_property
     def moments(self) -> Moments:
-        """Those of the difference, and of what thin layers at the walls may hide."""
+        """The moments of the difference, together with what thin layers at the walls may hide."""
         layers = self.rich.misfits.sum(axis=0) / self.discrete.tiling.flat.volumes.sum()
         return self.rich.network[0].with_error(self._squares(self.differences) + layers)
 
     def distance(self, other: Solved) -> float:
-        """That of another solve from the richer one, as a relative error."""
-        squares = self._squares(self._from(self._nearest(other)))
+        """Return the distance of another solve from the richer one, as a relative error."""
+        squares = self._squares(self._difference(self._nearest(other)))
         return replace(self.moments, error=squares, size=np.sqrt(self.moments.variation)).worst
 
     def indicator(self) -> Indicator:
@@ -90,27 +90,27 @@ class Level:
         scaled = self.differences / np.sqrt(variation)[:, None, None, None]
         is_pressure = np.isin(np.arange(len(scaled)), discrete.system.multipliers)
         layers = self.rich.misfits @ (1 / variation) / discrete.tiling.flat.volumes.sum()
-        parts = scaled[~is_pressure], scaled[is_pressure], layers, self._damping
-        return Indicator.of(discrete.tiling, discrete.degree, *parts)
+        others, pressures = scaled[~is_pressure], scaled[is_pressure]
+        return Indicator.of(discrete, others, pressures, layers, self._damping)
 
     @property
     def arrays(self) -> dict[str, Any]:
         """What `restored_level` needs."""
         tiling = self.discrete.tiling
-        found = {name: getattr(tiling, name) for name in _OF_A_TILING}
-        for name, own in (("poor", self.poor), ("rich", self.rich)):
-            parts = {key: getattr(own, key) for key in _OF_A_SOLVE}
-            found |= {f"{name}.{key}": np.asarray(a) for key, a in parts.items() if a is not None}
-        return found | {"vertices": tiling.flat.vertices, "cells": tiling.flat.cells}
+        arrays = {name: getattr(tiling, name) for name in _OF_A_TILING}
+        for name, solve in (("poor", self.poor), ("rich", self.rich)):
+            parts = {key: getattr(solve, key) for key in _OF_A_SOLVE}
+            arrays |= {f"{name}.{key}": np.asarray(a) for key, a in parts.items() if a is not None}
+        return arrays | {"vertices": tiling.flat.vertices, "cells": tiling.flat.cells}
 
     def _nearest(self, other: Solved) -> Solved:
-        """The other solve; of its modes, the combinations that are nearest to the richer ones."""
+        """Return the other solve; for modes, the least-squares fits of its span to the richer."""
         if other.span is None:
             return other
         root = np.sqrt(self.discrete.tiling.flat.volumes / self.rich.network[0].variation[:, None])
         basis, wanted = (
-            (own * root[:, None, :, None]).swapaxes(0, 1).reshape(own.shape[1], -1).T
-            for own in (replace(other, states=other.span).at_nodes(self.discrete), self._nodal)
+            (nodal * root[:, None, :, None]).swapaxes(0, 1).reshape(nodal.shape[1], -1).T
+            for nodal in (replace(other, states=other.span).at_nodes(self.discrete), self._nodal)
         )
         work.spend(1e-9 * basis.size * (10 + basis.shape[1]))
         return replace(other, states=np.linalg.lstsq(basis, wanted)[0].T @ other.span, span=None)
@@ -120,7 +120,7 @@ class Level:
         return self.rich.at_nodes(self.discrete)
 
     def _squares(self, values: Floats) -> Floats:
-        """Each unknown's mean square, in the worst mode, from its values at the nodes."""
+        """Return each unknown's mean square, in the worst mode, from its values at the nodes."""
         volumes = self.discrete.tiling.flat.volumes
         by_cell = np.square(values @ _root_of_mass(self.discrete.system.d, self.discrete.degree))
         return (by_cell.sum(axis=-1) @ volumes).max(axis=1) / volumes.sum()
@@ -130,13 +130,14 @@ def restored_level(subject: Subject, degree: int, arrays: dict[str, Any]) -> Lev
     parts = {name: arrays[name] for name in _OF_A_TILING}
     flat = Mesh(arrays["vertices"], arrays["cells"])
     tiling = replace(root_of(subject.system).tiling, flat=flat, **parts)
-    poor, rich = (Discrete(subject, tiling, own) for own in (degree - 1, degree))
-    given: list[dict[str, Any]] = [unnested(name, arrays) for name in ("poor", "rich")]
-    return Level(Solved(poor, **given[0]), Solved(rich, **given[1]))
+    stored: dict[str, Any] = {name: unnested(name, arrays) for name in ("poor", "rich")}
+    poor = Solved(Discrete(subject, tiling, degree - 1), **stored["poor"])
+    return Level(poor, Solved(Discrete(subject, tiling, degree), **stored["rich"]))
 
 
 @cache
 def _root_of_mass(d: int, degree: int) -> Floats:
+    """Return L (k, k), with L L^T the mass matrix of a cell of volume 1."""
     points, shares = quadrature(d, degree + 1)
     values = np.sqrt(shares)[:, None] * lagrange_element(d, degree).table(points)
     return np.linalg.qr(values).R.T

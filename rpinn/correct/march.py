@@ -7,6 +7,7 @@ from bisect import bisect
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cache
+from itertools import pairwise
 from typing import Self
 
 import numpy as np
@@ -15,9 +16,10 @@ from rpinn.base import work
 from rpinn.base.arrays import Floats, Mask
 from rpinn.correct import remesh, sizes
 from rpinn.correct.archive import Archive
-from rpinn.correct.correction import Ending, Goal
+from rpinn.correct.correction import Ending, Exhausted, Goal
 from rpinn.correct.discrete import Discrete
-from rpinn.correct.failure import Exhausted, Failure
+from rpinn.correct.failure import Failure
+from rpinn.correct.forms import Rates
 from rpinn.correct.hidden import Lookout, resolved
 from rpinn.correct.polynomials import highest_terms, lagrange
 from rpinn.correct.radau import State, Stepper, radau_nodes
@@ -55,8 +57,9 @@ OPTIONS = Options()
 
 @dataclass(eq=False)
 class March:
-    """scales (unknowns,): by which errors are measured. If they are tentative, they may grow.
+    """Steps with so many stages on elements of this degree, which end up in the `archive`.
 
+    scales (unknowns,): by which errors are measured. If `is_tentative`, they grow with the changes.
     longest: the most that a step from a given time may be.
     is_even: whether waves cross the domain so often that they need fine cells everywhere.
     """
@@ -73,30 +76,28 @@ class March:
     archive: Archive = field(init=False)
     stepper: Stepper = field(init=False)
     state: State = field(init=False)
-    _past: tuple[Floats, float] | None = field(init=False)
+    _past: tuple[Floats, float] | None = field(init=False)  # the last step's values and length
 
     def run(self, start: tuple[Discrete, State] | None = None) -> Self:
-        """From the initial conditions, or from a given start. May raise Failure or Exhausted."""
+        """March from the initial conditions or a given start. May raise Failure or Exhausted."""
         subject, system = self.subject, self.subject.system
         assert system.span
-        self._first, self._last = first, last = system.span
+        self._span = first, last = system.span
         self._residuals = [equation.whole for equation in system.equations]
         self._coarsest = resolved(subject, root_of(system).tiling, self.tolerance, self._residuals)
-        self._source, self._pace = (
-            start,
-            _Pace(self.goal, not self.is_tentative, [(0.0, work.spent())]),
-        )
+        self._accepted = start  # the last state that a step reached, on its elements
+        self._pace = _Pace(self.goal, not self.is_tentative, [(0.0, work.spent())])
         self._waited, self._wait = 0, np.inf if start else OPTIONS.wait
         self.archive = Archive(subject, max(self.goal.tolerance, self.tolerance), [first])
         initial = [r.xreplace({system.calculus.time: first}) for r in system.initial]
         finest = resolved(subject, self._coarsest, self.tolerance, initial)
         self._use(start[0].tiling if start else finest)
-        order = 1 if first < last else -1
-        cuts, breaks = (own(system.problem)[-1][::order] for own in (breakpoints, jumps))
+        sign = 1 if first < last else -1
+        cuts, breaks = breakpoints(system.problem)[-1][::sign], jumps(system.problem)[-1][::sign]
         self._wanted = OPTIONS.first * abs([*breaks, last][0] - first)
-        for begin, end in zip([first, *breaks], [*breaks, last], strict=True):
-            self._era, self._past = (begin, abs(end - begin)), None
-            low, high = np.searchsorted(order * cuts, [order * begin, order * end], "right")
+        for begin, end in pairwise([first, *breaks, last]):
+            self._era, self._past = (begin, end), None
+            low, high = np.searchsorted(sign * cuts, [sign * begin, sign * end], "right")
             for cut in dict.fromkeys([*cuts[low:high], end]):
                 self._until(float(cut))
         self.archive.close(self.stepper.discrete, self.scales)
@@ -104,70 +105,83 @@ class March:
 
     def _until(self, end: float) -> None:
         """Step to the next breakpoint."""
-        length = abs(end - self.state.time)
-        shortest = max(OPTIONS.shortest * abs(self._last - self._first), 1e4 * np.spacing(abs(end)))
-        while self.state.time != end:
-            self._pace.check((self.state.time - self._first) / (self._last - self._first))
-            left, step = end - self.state.time, min(self._wanted, length)
-            step = min(step, max(self.longest(self.state.time), shortest))
+        (first, last), length = self._span, abs(end - self.state.time)
+        shortest = max(OPTIONS.shortest * abs(last - first), 1e4 * np.spacing(abs(end)))
+        while (now := self.state.time) != end:
+            self._pace.check((now - first) / (last - first))
+            left, step = end - now, min(self._wanted, length, max(self.longest(now), shortest))
             if self.subject.system.d:  # few lengths of step need few factorisations
                 step = length / 2 ** np.ceil(np.log2(length / step) - 1e-9)
             count = np.ceil(abs(left) / step - 1e-6)
             step = min(step, abs(left) / min(count, 2))
-            factor = self._try(
-                self.state.time + np.sign(left) * step if count > 1 else end, step <= shortest
-            )
-            is_cut_short = factor >= 1 and step < 0.4 * self._wanted
-            self._wanted = max(step * factor, shortest / 2, self._wanted * is_cut_short)
+            factor = self._try(now + np.sign(left) * step if count > 1 else end, step <= shortest)
+            was_cut_short = factor >= 1 and step < 0.4 * self._wanted
+            self._wanted = max(step * factor, self._wanted if was_cut_short else 0, shortest / 2)
 
     def _try(self, end: float, is_forced: bool) -> float:
-        """Take a step if it is good, or else mend the mesh. Returns the next step over this one."""
-        stepper, state, d = self.stepper, self.state, self.subject.system.d
-        discrete = stepper.discrete
+        """Take a step if it is good, or else mend the mesh. Return the next step over this one."""
+        stepper, state, system = self.stepper, self.state, self.subject.system
         cells, is_brief = self._lookout.missed(stepper.instants(state.time, end), (state.time, end))
         if is_brief and not is_forced:
             return 1 / OPTIONS.growth
-        if len(cells) and self._refine(d * np.isin(np.arange(len(discrete.tiling)), cells)):
+        count = len(stepper.discrete.tiling)
+        if len(cells) and self._refine(system.d * np.isin(np.arange(count), cells)):
             return 1.0
         try:
             # An algebraic unknown may jump as an era begins, and no shorter step would help that.
-            is_patient = state.time == self._era[0] and 0 in self.subject.system.orders
+            is_patient = state.time == self._era[0] and 0 in system.orders
             rates, reached = stepper.step(state, end, self._guess(end), is_patient or is_forced)
         except Failure as failure:
             if is_forced:
                 raise Failure(f"{failure} beyond the time {state.time:.6g}") from None
             return 0.5
+        return self._judge(rates, reached, is_forced)
+
+    def _judge(self, rates: Rates, reached: State, is_forced: bool) -> float:
+        """Accept a step if its errors in time and space allow. Return the next step over it."""
+        stepper, has_space = self.stepper, self.subject.system.d > 0
         values, is_loose = self._polynomial(rates[0])
         if self.is_tentative:
-            self.scales = np.maximum(self.scales, self._sizes(values - values[0]))
-        age = abs(end - self._era[0]) / (OPTIONS.youth * self._era[1])
-        is_forgotten = d and not self.subject.system.has_waves
-        allowed = OPTIONS.tail * self.tolerance * np.clip(age**-0.5, 1, 1e3 if is_forgotten else 1)
-        limits = allowed * self.scales
-        excess = self._excess_in_time(values, is_loose, limits)
+            self.scales = np.maximum(self.scales, self._rms(values - values[0]))
+        allowed = self._allowed(reached.time)
+        excess = self._excess_in_time(values, is_loose, allowed * self.scales)
         factor = float(np.clip(0.85 * (excess + 1e-300) ** (-1 / self.stages), 0.1, OPTIONS.growth))
         if excess > 1 and not is_forced:
             return min(factor, 0.7)
-        if d:
-            squares = remesh.squares_in_space(discrete, rates, limits)
-            squares *= discrete.tiling.widths > self._smallest
-            volumes = discrete.tiling.flat.volumes
-            within = squares * volumes.sum() / volumes * (allowed / OPTIONS.ripple) ** 2
-            within *= self.subject.system.may_steepen
-            levels = remesh.wanted_levels(discrete, np.maximum(squares, within / len(within)))
-            if max(squares.sum(), within.max()) > 1 and self._refine(levels.clip(0)):
+        if has_space:
+            levels, is_too_coarse = self._wanted_levels(rates, allowed)
+            if is_too_coarse and self._refine(levels.clip(0)):
                 return 1.0
-        self.archive.add(discrete, values, end, self.scales)
-        self.state, self._source = reached, (discrete, reached)
-        self._past = values, end - state.time
-        if d:
+        self.archive.add(stepper.discrete, values, reached.time, self.scales)
+        self._past = values, reached.time - self.state.time
+        self.state, self._accepted = reached, (stepper.discrete, reached)
+        if has_space:
             self._coarsen(levels)
         if stepper.effort > OPTIONS.effort:  # Newton's method might not manage a longer step
             factor = min(factor, 1.0)
-        return max(factor, 1.0) if d and excess < 0.7 else factor
+        return max(factor, 1.0) if has_space and excess < 0.7 else factor
+
+    def _allowed(self, time: float) -> float:
+        """Return the most that the highest terms may be: more early on, if errors die away."""
+        system, (begin, end) = self.subject.system, self._era
+        age = abs(time - begin) / (OPTIONS.youth * abs(end - begin))
+        most = 1e3 if system.d and not system.has_waves else 1
+        return OPTIONS.tail * self.tolerance * np.clip(age**-0.5, 1, most)
+
+    def _wanted_levels(self, rates: Rates, allowed: float) -> tuple[Floats, bool]:
+        """Return the bisections that a step wants of each cell, and whether it needs them."""
+        discrete, volumes = self.stepper.discrete, self.stepper.discrete.tiling.flat.volumes
+        squares = remesh.squares_in_space(discrete, rates, allowed * self.scales)
+        squares *= discrete.tiling.widths > self._smallest
+        excess = squares.sum()
+        if self.subject.system.may_steepen:  # each cell must resolve its part of the solution
+            by_cell = squares * volumes.sum() / volumes * (allowed / OPTIONS.ripple) ** 2
+            excess = max(excess, by_cell.max())
+            squares = np.maximum(squares, by_cell / len(by_cell))
+        return remesh.wanted_levels(discrete, squares), excess > 1
 
     def _coarsen(self, levels: Floats) -> None:
-        """Try it every few steps, and the more rarely the more often it has saved too little."""
+        """Try a coarser mesh every few steps, and more rarely each time it saves too little."""
         self._waited += 1
         tiling = self.stepper.discrete.tiling
         if self._waited >= self._wait and remesh.may_coarsen(tiling, levels, self._coarsest):
@@ -182,27 +196,29 @@ class March:
         matrices = self.stages if system.d > 1 else self.stages**2
         if len(tiling) > sizes.most_cells(system, self.degree, matrices):
             raise Exhausted(Ending.MEMORY)
-        if self._source:
-            self.archive.close(self._source[0], self.scales)
         discrete, self._past = Discrete(subject, tiling, self.degree), None
-        self.state = (
-            transferred(*self._source, discrete) if self._source else initial_state(discrete)
-        )
+        if self._accepted:
+            self.archive.close(self._accepted[0], self.scales)
+            self.state = transferred(*self._accepted, discrete)
+        else:
+            self.state = initial_state(discrete)
         # A pressure is a rate, and so is known to fewer digits.
         limits = OPTIONS.newton * self.tolerance * self.scales
         limits *= np.where(system.is_impulse[: system.unknowns], 100, 1)
         rounding = 1e-12 * (1 + system.smoothness) ** 4 * (np.abs(scaling.offset) + self.scales)
         self.stepper = Stepper(discrete, self.stages, limits, max(np.max(rounding / limits), 10.0))
-        self._lookout = Lookout.on(subject, tiling, self.tolerance, self._residuals, True)
+        self._lookout = Lookout(subject, tiling, self.tolerance, self._residuals, True)
 
     def _refine(self, levels: Floats) -> bool:
+        """Go on with cells that are bisected so many times. Return whether any could be."""
         tiling = self.stepper.discrete.tiling
         volumes = tiling.flat.volumes
         if self.is_even and np.average(levels > 0, weights=volumes) > OPTIONS.local:
-            levels, self._wait = 1.0 * (volumes > 0.7 * volumes.max()), np.inf
-        if is_finer := (finer := tiling.refined(levels, None, self._smallest)) is not tiling:
+            levels, self._wait = np.where(volumes > 0.7 * volumes.max(), 1.0, 0.0), np.inf
+        finer = tiling.refined(levels, None, self._smallest)
+        if finer is not tiling:
             self._use(finer)
-        return is_finer
+        return finer is not tiling
 
     @property
     def _smallest(self) -> float:
@@ -211,10 +227,10 @@ class March:
         return max(self.tolerance**2, OPTIONS.finest_smooth if is_high else SMALLEST)
 
     def _polynomial(self, stages: Floats) -> tuple[Floats, Mask]:
-        """The values (1 + stages, size) over a step, and whose start had to be extrapolated.
+        """Return the values (1 + stages, size) over a step, and which unknowns are loose.
 
-        An impulse has no start of its own. Nor, after a jump or on a new mesh, has an unknown
-        without a rate.
+        A loose unknown's start is extrapolated from the stages. An impulse is always loose. So is
+        an unknown without a rate, after a jump or on a new mesh.
         """
         system, start = self.subject.system, self.state.rates[0]
         is_loose = system.is_impulse
@@ -223,34 +239,34 @@ class March:
         if self.state.time == self._era[0]:
             is_loose = is_loose | system.may_jump
         if is_loose.any():
-            extrapolated = _rows(self.stages)[0] @ stages
-            start = np.where(self.stepper.discrete.spread(is_loose), extrapolated, start)
+            extrapolated = _tail_rows(self.stages)[0] @ stages
+            start = np.where(self.stepper.discrete.per_dof(is_loose), extrapolated, start)
         return np.vstack([start, stages]), is_loose[: system.unknowns]
 
     def _excess_in_time(self, values: Floats, is_loose: Mask, limits: Floats) -> float:
-        """The step's error over what is allowed, in the worst unknown that is no impulse."""
-        system, (_, tail, loose_tail) = self.subject.system, _rows(self.stages)
-        errors = self._sizes(tail @ values)
+        """Return the step's error over its limits, in the worst unknown that is no impulse."""
+        system, (_, tail, loose_tail) = self.subject.system, _tail_rows(self.stages)
+        errors = self._rms(tail @ values)
         if is_loose.any():
-            errors = np.where(is_loose, self._sizes(loose_tail @ values[1:]), errors)
+            errors = np.where(is_loose, self._rms(loose_tail @ values[1:]), errors)
             errors *= ~system.is_impulse[: system.unknowns]
         if self.state.time != self._era[0]:
             errors *= ~is_loose  # their jolt on a new mesh would only grow in a shorter step
             # An L-stable step damps what grows too fast, so even a slight change is followed.
-            slight = 1e-13 * self._sizes(values) + (1e-3 if system.d else 1e-9) * limits
-            change = OPTIONS.resolved * self._sizes(values - values[0])
+            slight = 1e-13 * self._rms(values) + (1e-3 if system.d else 1e-9) * limits
+            change = OPTIONS.resolved * self._rms(values - values[0])
             limits = np.minimum(limits, np.maximum(change, slight))
         return float(np.max(errors / limits))
 
-    def _sizes(self, values: Floats) -> Floats:
-        """Each unknown's RMS, over the domain and over the rows of these dofs."""
+    def _rms(self, values: Floats) -> Floats:
+        """Return each unknown's RMS, over the domain and over the rows of these dofs."""
         discrete = self.stepper.discrete
-        squares = np.einsum("ti,ti,i->i", values, values, discrete.shares) / len(values)
+        squares = np.einsum("ti,ti,i->i", values, values, discrete.dof_shares) / len(values)
         sums = np.add.reduceat(squares, [part.start for part in discrete.basis.parts])
         return np.sqrt(sums[: len(self.scales)])
 
     def _guess(self, end: float) -> Floats:
-        """A parabola through the last step; a polynomial of higher degree would stray too far."""
+        """Return the stages on a parabola through the last step. A higher degree would stray."""
         if self._past is None or self.stepper.discrete.is_linear:
             return np.tile(self.state.rates[0], (self.stages, 1))
         (values, length), nodes = self._past, radau_nodes(self.stages)
@@ -261,8 +277,9 @@ class March:
 
 @dataclass
 class _Pace:
-    """spent: shares of the span, each with the work that had been spent when it was reached.
+    """Foresees the work of a march from its progress.
 
+    spent: shares of the span, each with the work that had been spent when it was reached.
     is_hasty: whether to judge early too, since an earlier march can stand in for this one.
     """
 
@@ -287,17 +304,15 @@ class _Pace:
 
     def _spent_by(self, share: float) -> float:
         after = bisect(self.spent, (share, np.inf))
-        return (
-            float(np.interp(share, *np.transpose(self.spent[after - 1 : after + 1])))
-            - self.spent[0][1]
-        )
+        shares, works = np.transpose(self.spent[after - 1 : after + 1])
+        return float(np.interp(share, shares, works)) - self.spent[0][1]
 
 
 @cache
-def _rows(stages: int) -> tuple[Floats, Floats, Floats]:
-    """Those that extrapolate a step's stages to its start, and that give its highest term.
+def _tail_rows(stages: int) -> tuple[Floats, Floats, Floats]:
+    """Return the rows that take a step's values to other quantities.
 
-    The first of the latter is for the values at all its nodes, and the second for the stages alone.
+    They give its start from its stages; and its highest term, from all nodes or the stages alone.
     """
     nodes = radau_nodes(stages)[:, None]
     extrapolation = lagrange(nodes[1:], stages - 1, nodes[:1])[0]

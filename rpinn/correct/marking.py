@@ -1,11 +1,13 @@
 """Which cells to refine, and how often, so that the error falls by a given factor."""
 
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 
 from rpinn.base.arrays import Floats, Mask
+from rpinn.correct.cells import sums_over_cells
+from rpinn.correct.discrete import Discrete
 from rpinn.correct.elements import lagrange_element
 from rpinn.correct.polynomials import barycentric, quadrature
 from rpinn.correct.tiling import SMALLEST, Tiling
@@ -33,54 +35,51 @@ class Indicator:
 
     @classmethod
     def of(
-        cls,
-        tiling: Tiling,
-        degree: int,
-        differences: Floats,
-        pressures: Floats,
-        layers: Floats,
-        damping: Floats,
+        cls, on: Discrete, differences: Floats, pressures: Floats, layers: Floats, damping: Floats
     ) -> "Indicator":
-        """From the scaled differences (..., cells, k) at the nodes, and the squares of layers.
+        """Return the indicator of scaled differences (..., cells, k) at the nodes.
 
-        Those of pressures are apart: a pressure is a gradient already, so its values are energy.
-        damping (cells,): of the energy, around a point where that is infinite.
+        pressures: their differences. A pressure acts as a gradient, so its values count as energy.
+        layers (cells,): the squared errors that layers at the walls may hide.
+        damping (cells,): weights on the energy, which fall to 0 where that is infinite.
         """
-        d, volumes = tiling.flat.dimension, tiling.flat.volumes / tiling.flat.volumes.sum()
-        volumes, (masses, stiffnesses) = volumes[:, None], _near_corners(d, degree)
+        tiling, degree, d = on.tiling, on.degree, on.system.d
+        volumes = (tiling.flat.volumes / tiling.flat.volumes.sum())[:, None]
+        masses, stiffnesses = _near_corners(d, degree)
         is_open = tiling.widths > SMALLEST
 
         def squares(values: Floats, matrices: Floats) -> Floats:
             rows = values.reshape(-1, *values.shape[-2:])
-            sums = np.column_stack([((rows @ own) * rows).sum(axis=(0, 2)) for own in matrices])
+            sums = np.column_stack([((rows @ m) * rows).sum(axis=(0, 2)) for m in matrices])
             return sums.clip(0) * volumes * is_open[:, None]
 
         slopes, values = squares(differences, stiffnesses), squares(pressures, masses)
         local = (slopes / (2 * degree) ** 2 / d + values).sum(axis=1) + layers * is_open
         return cls(tiling, degree, local, slopes * damping[:, None] / volumes ** (2 / d) + values)
 
-    def singular(self) -> Mask:
+    @cached_property
+    def is_singular(self) -> Mask:
         """The vertices at which the energy is densest, and whose cells hold most of it nearby."""
         cells, count = self.tiling.mesh.cells, len(self.tiling.mesh.vertices)
         near = np.bincount(cells.ravel(), self.energy.ravel(), count)
-        patch = np.bincount(cells.ravel(), self.energy.sum(axis=1).repeat(cells.shape[1]), count)
+        patch = sums_over_cells(cells, self.energy.sum(axis=1), count)
         edges = edge_ends(np.unique(edge_keys(cells)))
         ends, others = edges.ravel(), edges[:, ::-1].ravel()
-        volumes = np.bincount(cells.ravel(), self.tiling.flat.volumes.repeat(cells.shape[1]), count)
-        density, rivals = (patch + near) / volumes, np.zeros(count)
-        np.maximum.at(rivals, ends, density[others])
+        volumes = sums_over_cells(cells, self.tiling.flat.volumes, count)
+        density, next_door = (patch + near) / volumes, np.zeros(count)
+        np.maximum.at(next_door, ends, density[others])
         around = near + np.bincount(ends, near[others], count)
         shares = np.full(count, _CONCENTRATED)
         shares[self.tiling.corners] = _AT_A_CORNER
-        return (patch > shares * around) & (density >= rivals)
+        return (patch > shares * around) & (density >= next_door)
 
     def marks(self, smooth: float, rough: float) -> tuple[Floats, Floats]:
-        """Bisections of each cell, and toward each vertex, as `Tiling.refined` takes them.
+        """Return the bisections of each cell and toward each vertex, for `Tiling.refined`.
 
         They should multiply the local error by `smooth`, and the energy by `rough`.
         """
         d, energy = self.tiling.flat.dimension, self.energy.sum(axis=1)
-        singular, cells = self.singular(), self.tiling.mesh.cells
+        singular, cells = self.is_singular, self.tiling.mesh.cells
         ratios = self.local / threshold(self.local, smooth**2), energy / threshold(energy, rough)
         by_local, by_energy = np.log2(np.maximum(ratios, 1))
         gain = 2 * self.degree / d  # bits of a squared error that one bisection gains
@@ -95,7 +94,7 @@ class Indicator:
 
 
 def threshold(squares: Floats, share: float) -> float:
-    """The level to which the larger squares must fall, for their sum to fall to this share."""
+    """Return the level t at which sum(min(squares, t)) is this share of sum(squares)."""
     rising = np.sort(squares)
     sums = np.cumsum(rising) + rising * np.arange(len(rising))[::-1]
     return float(np.interp(share * sums[-1], np.append(0, sums), np.append(0, rising))) + 1e-300
@@ -103,14 +102,14 @@ def threshold(squares: Floats, share: float) -> float:
 
 @cache
 def _near_corners(d: int, degree: int) -> tuple[Floats, Floats]:
-    """The mass and stiffness matrices of the part of the reference cell near each corner."""
+    """Return the mass and stiffness matrices of the part of the reference cell near each corner."""
     (points, weights), element = quadrature(d, degree + 1), lagrange_element(d, degree)
     nearness = barycentric(points) ** 3
     nearness *= weights[:, None] / nearness.sum(axis=1, keepdims=True)
     slopes = np.array([element.table(points, (axis,)) for axis in range(d)])
     edges = np.concatenate([slopes, *(slopes[:axis] - slopes[axis] for axis in range(d))])
     masses, stiffnesses = (
-        np.einsum("qv,eqk,eql->vkl", nearness, own, own, optimize=True)
-        for own in (element.table(points)[None], edges)
+        np.einsum("qv,eqk,eql->vkl", nearness, tables, tables, optimize=True)
+        for tables in (element.table(points)[None], edges)
     )
     return masses, stiffnesses * 2 / (d + 1)

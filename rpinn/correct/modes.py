@@ -22,19 +22,16 @@ _MOST_SHIFTS = 6
 
 @lru_cache(8)
 def power_of(problem: Problem) -> float | None:
-    """The n for which the problem is (A + f^n B) u = 0 in its one learned parameter f, if it is."""
+    """Return n if the problem is (A + f^n B) u = 0 in its one learned parameter f; else None."""
     if len(problem.learned) != 1 or len(problem.constraints) != 1 or problem.domain.has_time:
         return None
     residuals = sp.Tuple(*(r for term in problem.terms for r in term.residuals))
     jets, f = problem.variables.jets(residuals), problem.learned[0].symbol
-    slopes = [slope for r in residuals for jet in jets if (slope := r.diff(jet)).has(f)]
+    slopes = [r.diff(jet) for r in residuals for jet in jets]
     is_homogeneous = all(r == 0 for r in residuals.xreplace(dict.fromkeys(jets, sp.S.Zero)))
-    if (
-        problem.has_data
-        or not is_homogeneous
-        or problem.variables.jets(*(r.diff(j) for r in residuals for j in jets))
-    ):
+    if problem.has_data or not is_homogeneous or problem.variables.jets(*slopes):
         return None
+    slopes = [slope for slope in slopes if slope.has(f)]
     domain, rng = problem.domain, np.random.default_rng(0)
     points = domain.points(rng.random((64, domain.dimension)))
     known = problem.known_values(points, rng.random(points.shape)) | {f: rng.uniform(1, 2, 64)}
@@ -44,12 +41,15 @@ def power_of(problem: Problem) -> float | None:
 
 
 class Pencil:
-    """The problem (A + mu B) u = 0 on some elements, with mu = f^power."""
+    """The problem (A + mu B) u = 0 on some elements, with mu = f^power.
+
+    It is solved by Arnoldi's method on (A + shift B)^-1 B, whose eigenvalues are 1 / (shift - mu).
+    """
 
     def __init__(self, discrete: Discrete, shift: float | None) -> None:
-        self.discrete, self.problem = discrete, discrete.subject.problem
-        self.power, self.name = power_of(self.problem) or 1.0, self.problem.learned[0].name
-        modes, guess = self.problem.modes, self.problem.learned[0].value
+        problem, self.discrete = discrete.subject.problem, discrete
+        self.power, self.name = power_of(problem) or 1.0, problem.learned[0].name
+        modes, guess = problem.modes, problem.learned[0].value
         self.count, self.near = (modes.count, modes.near) if modes else (1, guess)
         self.copies = modes.copies if modes else 1
         usual = abs(guess) or 1.0
@@ -63,7 +63,7 @@ class Pencil:
         self.shift = self._first_shift() if shift is None else shift
 
     def modes(self) -> tuple[Floats, Floats, Floats]:
-        """The wanted values of f, rising; their modes; and all modes that were found."""
+        """Return the wanted values of f, rising; their modes; and all modes that converged."""
         for _ in range(_MOST_SHIFTS):
             mu, vectors = self._nearest(self.shift)
             gap = 0.02 * np.ptp(mu)
@@ -82,25 +82,22 @@ class Pencil:
 
     def _jacobian(self, value: float) -> Jacobian:
         subject = replace(self.discrete.subject, fixed={self.name: value})
-        own = self.discrete.with_subject(subject)
-        own.at(np.zeros(1))
-        return own.jacobian([np.zeros((1, own.basis.size))])
+        discrete = self.discrete.with_subject(subject)
+        discrete.set_times(np.zeros(1))
+        return discrete.jacobian([np.zeros((1, discrete.basis.size))])
 
     def _first_shift(self) -> float:
-        """Beside the guess; or below the lowest mode, as far as flat functions can tell."""
+        """Return a shift beside the guess; or below the Rayleigh quotients of cells' constants."""
         if self.near is not None:
-            return (
-                abs(self.near) ** self.power
-                * (np.sign(self.near) if self.power % 2 else 1)
-                * (1 - 1e-3)
-            )
-        at_zero = self._first.cells[False, 0][0] - self._mu * self._slope
-        diagonals = [np.einsum("ckk->ck", own) for own in (at_zero, self._slope)]
-        stiffest = np.abs(diagonals[0]).sum() / np.abs(diagonals[1]).sum()
-        least = 0.0
-        for own in self._first.pattern.columns if not self.discrete.system.smoothness else ():
-            sums = [matrices[:, own, own].sum(axis=(1, 2)) for matrices in (at_zero, self._slope)]
-            least = np.min(-sums[0] / sums[1], where=sums[1] != 0, initial=least)
+            sign = np.sign(self.near) if self.power % 2 else 1
+            return abs(self.near) ** self.power * sign * (1 - 1e-3)
+        pencil = self._first.cells[False, 0][0] - self._mu * self._slope, self._slope
+        trace_a, trace_b = (np.abs(np.einsum("ckk->ck", matrices)).sum() for matrices in pencil)
+        stiffest, least = trace_a / trace_b, 0.0
+        if not self.discrete.system.smoothness:
+            for dofs in self._first.pattern.columns:
+                a, b = (matrices[:, dofs, dofs].sum(axis=(1, 2)) for matrices in pencil)
+                least = np.min(-a / b, where=b != 0, initial=least)
         return float(least - 1e-9 * stiffest)
 
     def _nearest(self, shift: float) -> tuple[Floats, Floats]:
@@ -114,10 +111,9 @@ class Pencil:
 
         start = apply(np.random.default_rng(self.discrete.degree).normal(size=size))
         count = min(self.count * self.copies + _SPARE, size - 2)
+        operator = LinearOperator((size, size), apply, dtype=float)
         try:
-            values, vectors = eigs(
-                LinearOperator((size, size), apply, dtype=float), count, v0=start, tol=1e-11
-            )
+            values, vectors = eigs(operator, count, v0=start, tol=1e-11)
         except ArpackError:
             raise Failure("the search for modes does not converge") from None
         # Rounding may turn a double eigenvalue into a complex pair, whose two parts are its modes.
@@ -125,10 +121,10 @@ class Pencil:
 
 
 def normalised(discrete: Discrete, vector: Floats, value: float) -> Floats:
-    """The multiple of a mode that meets the constraint; of two, the one nearer to the network."""
+    """Return the multiple of a mode that meets the constraint; of two, that nearer the network."""
     system = system_of(discrete.subject.problem, False, False)
     constraint = discrete.with_subject(replace(discrete.subject, system=system)).constraints[0]
-    constraint.at(np.zeros(1))
+    constraint.set_times(np.zeros(1))
     sign = np.sign(vector @ discrete.first_state(is_flat=False)[0]) or 1
     vector = sign * vector / np.abs(vector).max()
 

@@ -13,9 +13,9 @@ _ROUNDING = 1e-12
 
 @dataclass(frozen=True, eq=False)
 class Moments:
-    """Means over a domain of this `measure`, each (unknowns,).
+    """Means (unknowns,) over a domain of this `measure`, for an error e.
 
-    error: of e^2. mean, variance: of the solution, network - e.
+    error: the mean of e^2. mean, variance: those of the solution, which is network - e.
     size: the scale by which an unknown is judged if it is constant or zero.
     unsure: the share of e that may be wrong. A variation below that cannot be told from none.
     """
@@ -29,7 +29,7 @@ class Moments:
 
     @classmethod
     def of(cls, errors: Floats, network: Floats, weights: Floats, size: Floats) -> "Moments":
-        """From values (unknowns, ...) and a quadrature's weights (...)."""
+        """Return the moments of values (unknowns, ...) by a quadrature's weights (...)."""
         measure, shape = float(weights.sum()), (len(errors), -1)
         shares, solution = weights.ravel() / measure, (network - errors).reshape(shape)
         mean = solution @ shares
@@ -51,7 +51,7 @@ class Moments:
         return max(self.relative_l2, self.by_variation)
 
     def with_error(self, squares: Floats) -> "Moments":
-        """Those of another error of the same solution, which is that uncertain itself."""
+        """Return the moments with this mean of e^2, as an estimate that may be wholly wrong."""
         return replace(self, error=squares, unsure=1.0)
 
     @property
@@ -60,13 +60,9 @@ class Moments:
         return float(self.measure * self.error.sum())
 
     @property
-    def solution_squared(self) -> float:
-        """||network - e||^2, over all unknowns."""
-        return float(self.measure * (self.mean**2 + self.variance).sum())
-
-    @property
     def relative_l2(self) -> float:
-        norm = self.solution_squared
+        """||e|| / ||solution||, over all unknowns; ||e|| / ||size|| if the solution is zero."""
+        norm = self.measure * (self.mean**2 + self.variance).sum()
         if norm <= self.unsure**2 * self.error_squared:
             norm = self.measure * (self.size**2).sum()
         return float(np.sqrt(self.error_squared / norm))
@@ -85,15 +81,11 @@ class Moments:
 
 
 def pooled(parts: Sequence[Moments]) -> Moments:
-    """Those of the parts' domains together."""
+    """Return the moments over the union of the parts' domains."""
     measures = np.array([part.measure for part in parts])
     shares, means = measures / measures.sum(), np.array([part.mean for part in parts])
     mean = shares @ means
-    return Moments(
-        float(measures.sum()),
-        shares @ np.array([part.error for part in parts]),
-        mean,
-        shares @ (np.array([part.variance for part in parts]) + (means - mean) ** 2),
-        np.max([part.size for part in parts], axis=0),
-        max(part.unsure for part in parts),
-    )
+    error = shares @ np.array([part.error for part in parts])
+    variance = shares @ (np.array([part.variance for part in parts]) + (means - mean) ** 2)
+    size, unsure = np.max([part.size for part in parts], axis=0), max(p.unsure for p in parts)
+    return Moments(float(measures.sum()), error, mean, variance, size, unsure)

@@ -19,10 +19,11 @@ _LEAST_STRIDE, _MOST_STRIDES = 1e-7, 80  # of a continuation
 class Newton:
     """Solves residual(x) = 0. `inverse(x)` is the inverse of the Jacobian at x.
 
-    norm: of a step, which is small enough below 1. noise: the norm below which a step that no
-    longer shrinks is rounding. contraction: factors that shrink the step by less are renewed.
-    renewals: how often that may be; the more, the shorter the steps may get.
-    solver: the last factors, which serve again while they can.
+    norm: measures a step, and is below 1 for one that is small enough.
+    noise: the norm below which a step that no longer shrinks is taken for rounding.
+    contraction: the Jacobian is renewed if a step is not below this share of the one before.
+    renewals: how often that may be. The more there are, the more a step may be damped.
+    solver: the last inverse, which serves again while it contracts.
     """
 
     residual: Callable[[Floats], Floats]
@@ -35,7 +36,10 @@ class Newton:
     iterations: int = 0
 
     def solve(self, x: Floats) -> Floats:
-        """A step is shortened until the next, with the same factors, is shorter (Deuflhard)."""
+        """Return the solution from this guess, by x <- x - damping J^-1 residual(x).
+
+        A step is damped until the next one with the same J is shorter (natural monotonicity).
+        """
         is_fresh, damping, renewals = self.solver is None, 1.0, self.renewals
         self.solver, self.iterations = self.solver or self.inverse(x), 1
         step = self.solver(self.residual(x))
@@ -65,7 +69,7 @@ class Newton:
 
 
 def continued(newton: Newton, start: Floats, has_work: Callable[[], bool]) -> Floats:
-    """The solution at the end of the path residual(x) = (1 - s) residual(start), from s = 0 to 1.
+    """Return the end of the path residual(x) = (1 - s) residual(start), from s = 0 to 1.
 
     From a state at rest, s is the share of the loads: of a force, an inflow or a heating.
     """
@@ -89,7 +93,7 @@ def continued(newton: Newton, start: Floats, has_work: Callable[[], bool]) -> Fl
 
 
 def _along(newton: Newton, start: Floats, share: float, ease: float) -> Newton:
-    """Newton's method for one point of the path, to a tolerance that is `ease` times looser."""
+    """Return Newton's method for one point of the path, with a tolerance `ease` times looser."""
     unmet = 0 * start
 
     def inverse(x: Floats) -> Solver:

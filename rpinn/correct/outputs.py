@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -10,12 +9,12 @@ import sympy as sp
 
 from rpinn.base import work
 from rpinn.base.arrays import Floats, Indices
+from rpinn.correct.constraints import integrand_terms
 from rpinn.correct.discrete import Discrete
 from rpinn.correct.forms import Form
 from rpinn.correct.patches import Patch
 from rpinn.correct.polynomials import barycentric, nodes_of
-from rpinn.correct.system import System
-from rpinn.correct.terms import Terms, slope_of
+from rpinn.correct.terms import slope_of
 from rpinn.problem.definition import Problem
 from rpinn.problem.field import Field
 from rpinn.problem.language.evaluate import evaluate
@@ -36,48 +35,50 @@ class Reading(NamedTuple):
 
 
 def numbers(problem: Problem) -> dict[str, sp.Expr]:
-    """The outputs that vary with nothing, by their labels."""
+    """Return the outputs that are single numbers, by their labels."""
     constants = [quantity for quantity in problem.outputs.values() if not quantity.over]
-    return {k: e for own in constants for k, e in zip(own.labels, own.components, strict=True)}
+    return {k: e for q in constants for k, e in zip(q.labels, q.components, strict=True)}
 
 
 def reduction_value(field: Field, symbol: sp.Expr, share: float = 1.0) -> float:
-    """By the domain's own quadrature, which serves every field and every expression."""
+    """Return a reduction's value by the domain's quadrature, with this share of its points."""
     work.spend(0.03 * share * field.statement.domain.space_dimension**2)
     return float(constant(field, Quantity("", (symbol,), (), False, ("",)), share)[0])
 
 
 def combined(field: Field, readings: Mapping[Reduced, float]) -> dict[str, float]:
-    """The outputs, from the values of the reductions in them."""
+    """Return the outputs, from the values of the reductions in them."""
     outputs, known = numbers(field.problem), _with_parameters(field, readings)
     return dict(zip(outputs, map(float, evaluate(outputs.values(), known)), strict=True))
 
 
 def scales(field: Field, readings: Mapping[Reduced, float]) -> dict[str, float]:
-    """What each output's error is compared with: itself, unless its parts nearly cancel."""
-
-    def size(symbol: Reduced) -> sp.Expr:
-        own, space = symbol.reduction, field.problem.domain.coordinates[:-1]
-        body = size(own.body) if isinstance(own.body, Reduced) else sp.sqrt(own.body**2 + 1e-300)
-        if own.kind != "value" or field.problem.variables.has_normal(own.body):
-            return reduced(symbol.name, replace(own, body=body))
-        later = tuple(
-            pair for pair in own.at if field.problem.domain.has_time and pair[0] not in space
-        )
-        if len(later) < len(own.at):
-            body = reduced(symbol.name, replace(own, kind="mean", body=body, at=()))
-        return reduced(symbol.name, replace(own, body=body, at=later)) if later else body
-
+    """Return what each output's error is compared with: its value, unless its parts cancel."""
     sizes = {
-        s: abs(v) if s.reduction.kind in EXTREMES else reduction_value(field, size(s), ROUGH)
-        for s, v in readings.items()
+        symbol: abs(value)
+        if symbol.reduction.kind in EXTREMES
+        else reduction_value(field, _magnitude(field.problem, symbol), ROUGH)
+        for symbol, value in readings.items()
     }
-    known, found = _with_parameters(field, readings), combined(field, readings)
+    known, values = _with_parameters(field, readings), combined(field, readings)
     for label, output in numbers(field.problem).items():
         slopes = evaluate([slope_of(output, symbol) for symbol in sizes], known)
         parts = np.nansum(np.abs(slopes) * list(sizes.values()))
-        found[label] = max(abs(found[label]), _NEGLIGIBLE * parts) or 1.0
-    return found
+        values[label] = max(abs(values[label]), _NEGLIGIBLE * parts) or 1.0
+    return values
+
+
+def _magnitude(problem: Problem, symbol: Reduced) -> sp.Expr:
+    """Return the reduction of |body|. For a value at a point, it is the mean over space."""
+    reduction, body, domain = symbol.reduction, symbol.reduction.body, problem.domain
+    size = _magnitude(problem, body) if isinstance(body, Reduced) else sp.sqrt(body**2 + 1e-300)
+    if reduction.kind != "value" or problem.variables.has_normal(body):
+        return reduced(symbol.name, replace(reduction, body=size))
+    space = domain.coordinates[:-1]
+    instant = tuple(pair for pair in reduction.at if domain.has_time and pair[0] not in space)
+    if len(instant) < len(reduction.at):
+        size = reduced(symbol.name, replace(reduction, kind="mean", body=size, at=()))
+    return reduced(symbol.name, replace(reduction, body=size, at=instant)) if instant else size
 
 
 def _with_parameters(field: Field, readings: Mapping[Reduced, float]) -> dict[sp.Symbol, float]:
@@ -87,75 +88,66 @@ def _with_parameters(field: Field, readings: Mapping[Reduced, float]) -> dict[sp
 
 @dataclass(frozen=True, eq=False)
 class Gauge:
-    """Reads the reductions of a steady state (size,), whose field `field` makes when needed."""
+    """Reads the reductions of a steady state (size,), with its `tilts` as `Discrete` gives them.
+
+    field: makes the state's field, for the reductions that the elements' quadrature cannot serve.
+    """
 
     discrete: Discrete
     state: Floats
     field: Callable[[], Field]
-    tilts: tuple[Indices, Floats]
+    tilts: Floats
 
     def readings(self) -> dict[Reduced, Reading]:
         outputs = numbers(self.discrete.subject.problem).values()
         return {symbol: self._read(symbol) for symbol in reductions_in(*outputs)}
 
     def _read(self, symbol: Reduced) -> Reading:
-        discrete, own = self.discrete, symbol.reduction
-        is_plain = (
-            not own.body.has(Reduced)
-            and discrete.system.d == discrete.subject.problem.domain.space_dimension
-        )
-        if is_plain and own.kind in EXTREMES and (patches := discrete.own_patches(own)):
-            return self._extreme(own.body, patches, 1 if own.kind == "maximum" else -1)
-        if not is_plain or own.kind in EXTREMES:
+        discrete, reduction, body = self.discrete, symbol.reduction, symbol.reduction.body
+        is_time_space = discrete.system.d != discrete.subject.problem.domain.space_dimension
+        if body.has(Reduced) or is_time_space:
             return Reading(reduction_value(self.field(), symbol))
-        patches_and_normals = discrete.quadrature(own)
-        total = sum(
-            np.sum(self._values(own.body, p, n) * p.weights) for p, n in patches_and_normals
-        )
-        if own.kind != "value":
-            return Reading(float(total))
-        patch = patches_and_normals[0][0]
-        return Reading(float(total), int(patch.cells[0]), patch.reference[0, 0])
+        if reduction.kind in EXTREMES:
+            if patches := discrete.patches_of(reduction):
+                return self._extreme(body, patches, 1 if reduction.kind == "maximum" else -1)
+            return Reading(reduction_value(self.field(), symbol))
+        rules = discrete.quadrature(reduction)
+        total = float(sum(np.sum(self._values(body, p, n) * p.weights) for p, n in rules))
+        if reduction.kind != "value":
+            return Reading(total)
+        patch = rules[0][0]
+        return Reading(total, int(patch.cells[0]), patch.reference[0, 0])
 
     def _values(self, body: sp.Expr, patch: Patch, normals: Floats | None) -> Floats:
-        discrete, (tilted, tilts) = self.discrete, self.tilts
-        form = Form(
-            discrete.subject,
-            discrete.basis,
-            terms := _terms(discrete.system, body),
-            [patch],
-            [],
-            normals,
-        )
-        form.at(np.zeros(1))
-        rank = np.searchsorted(tilted, patch.cells).clip(max=len(tilted) - 1)
-        for symbol, slot in terms.slots.items() if len(tilted) else ():
+        """Return an expression's values (n, q) on a patch."""
+        terms = integrand_terms(self.discrete.system, body)
+        form = Form(self.discrete.subject, self.discrete.basis, terms, [patch], normals=normals)
+        form.set_times(np.zeros(1))
+        for symbol, slot in terms.slots.items():
             if len(slot.axes) == 1:
-                own = tilts[rank, slot.axes[0], slot.unknown] * (tilted[rank] == patch.cells)
-                form.shift(symbol, own[:, None])
+                tilt = self.tilts[patch.cells, slot.axes[0], slot.unknown, None]
+                form.offsets[symbol] = form.offsets.get(symbol, 0) + tilt
         shape = (1, len(patch.cells), len(patch.shares))
         return np.broadcast_to(form.rows([self.state[None]])["body"], shape)[0]
 
     def _extreme(self, body: sp.Expr, patches: list[Patch], sign: int) -> Reading:
-        """The best of all nodes, and then a search that closes in within the best few cells."""
+        """Return the best of all nodes, refined by a pattern search within the best few cells."""
         d, is_wall = self.discrete.system.d, patches[0].faces is not None
-        nodes = barycentric(nodes_of(d, self.discrete.degree))
+        nodes, geometry = barycentric(nodes_of(d, self.discrete.degree)), self.discrete.geometry
 
         def best(cells: Indices, faces: Indices | None, weights: Floats) -> tuple[Floats, Floats]:
             if faces is not None:
                 weights = weights * (np.arange(d + 1) != faces[:, None, None])
             weights = weights.clip(1e-300) / weights.clip(1e-300).sum(axis=-1, keepdims=True)
             choice = np.arange(len(cells)) if len(weights) > 1 or is_wall else None
-            patch = Patch(
-                patches[0].geometry, cells, weights[..., 1:], np.ones(len(nodes)), choice, faces
-            )
+            patch = Patch(geometry, cells, weights[..., 1:], np.ones(len(nodes)), choice, faces)
             heights = sign * self._values(body, patch, patch.normals if is_wall else None)
             heights = np.where(np.isnan(heights), -np.inf, heights)
             places = np.broadcast_to(weights, (*heights.shape, d + 1))
             return heights.max(axis=1), places[np.arange(len(cells)), heights.argmax(axis=1)]
 
-        found = [best(patch.cells, patch.faces, nodes[None]) for patch in patches]
-        heights, places = map(np.concatenate, zip(*found, strict=True))
+        at_nodes = [best(patch.cells, patch.faces, nodes[None]) for patch in patches]
+        heights, places = map(np.concatenate, zip(*at_nodes, strict=True))
         top = np.argsort(-heights, kind="stable")[:_CANDIDATES]
         cells = np.concatenate([patch.cells for patch in patches])[top]
         faces = np.concatenate([patch.faces for patch in patches])[top] if is_wall else None
@@ -165,9 +157,3 @@ class Gauge:
             heights, places = best(cells, faces, places[:, None] + (-0.5) ** zoom * steps)
         winner = heights.argmax()
         return Reading(sign * float(heights[winner]), int(cells[winner]), places[winner, 1:])
-
-
-@lru_cache(256)
-def _terms(system: System, body: sp.Expr) -> Terms:
-    materials = system.problem.materials
-    return Terms(system.calculus, {"body": materials.marked(body) if materials else body}, {})

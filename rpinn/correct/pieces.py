@@ -19,7 +19,7 @@ _MAP: ContextVar[Map] = ContextVar("map", default=serial_map)
 
 @contextmanager
 def sharing(threads: int) -> Iterator[None]:
-    """Within this, `each` has so many threads."""
+    """Within this, `map_pieces` has so many threads."""
     with workers(threads) as spread:
         token = _MAP.set(spread)
         try:
@@ -28,14 +28,14 @@ def sharing(threads: int) -> Iterator[None]:
             _MAP.reset(token)
 
 
-def each(function: Callable[[Piece], Result], pieces: Sequence[Piece], size: int) -> list[Result]:
-    """The function of each piece. `size` is about how many numbers they work on together."""
+def map_pieces(task: Callable[[Piece], Result], pieces: Sequence[Piece], size: int) -> list[Result]:
+    """Return the task's result for each piece. Together they work on about `size` numbers."""
     if size < _LEAST:
-        return list(map(function, pieces))
+        return list(map(task, pieces))
 
     def counted(piece: Piece) -> tuple[Result, float]:
         with np.errstate(all="ignore"), work.tallied() as tally:
-            return function(piece), tally.seconds
+            return task(piece), tally.seconds
 
     results = _MAP.get()(counted, pieces)
     work.spend(sum(seconds for _, seconds in results))

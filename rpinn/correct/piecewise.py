@@ -1,8 +1,8 @@
 """A piecewise polynomial in space and time, as it is stored and evaluated. It needs only arrays."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
-from functools import cached_property
+from dataclasses import dataclass
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -48,11 +48,6 @@ class Piecewise:
     def unknowns(self) -> int:
         return self.values.shape[-1] if self.shapes is None else self.shapes.shape[1]
 
-    @property
-    def arrays(self) -> dict[str, Floats]:
-        arrays = {own.name: getattr(self, own.name) for own in fields(self)}
-        return {name: array for name, array in arrays.items() if array is not None}
-
     @cached_property
     def geometry(self) -> Cells:
         return Cells(Mesh(self.vertices, self.cells), int(self.degree), self.bent, self.shifts)
@@ -60,7 +55,7 @@ class Piecewise:
     def derivatives(
         self, points: Floats, wanted: Sequence[Axes], material: Indices | None = None
     ) -> dict[Axes, Floats]:
-        """The wanted derivatives, each (n, unknowns), on the side of each point's material."""
+        """Return the wanted derivatives, each (n, unknowns), in each point's material."""
         places = points[:, : self.vertices.shape[1]]
         cells, reference = self.geometry.locate(places, self.material, material)
         return self.within(cells, reference, points[:, -1], wanted)
@@ -68,18 +63,18 @@ class Piecewise:
     def within(
         self, cells: Indices, reference: Floats, times: Floats, wanted: Sequence[Axes]
     ) -> dict[Axes, Floats]:
-        """The same at points that are given by their cells and reference coordinates (n, d)."""
-        found = np.empty((len(wanted), len(cells), self.unknowns))
+        """Return the wanted derivatives at the reference coordinates (n, d) of these cells."""
+        jets = np.empty((len(wanted), len(cells), self.unknowns))
         size = _BLOCK if self.shapes is None else _BLOCK // 8
         for start in range(0, len(cells), size):
             rows = slice(start, start + size)
-            found[:, rows] = self._block(cells[rows], reference[rows], times[rows], wanted)
-        return dict(zip(wanted, found, strict=True))
+            jets[:, rows] = self._block(cells[rows], reference[rows], times[rows], wanted)
+        return dict(zip(wanted, jets, strict=True))
 
     def _block(
         self, cells: Indices, reference: Floats, times: Floats, wanted: Sequence[Axes]
     ) -> list[Floats]:
-        d, degree, found = reference.shape[1], int(self.degree), []
+        d, degree, jets = reference.shape[1], int(self.degree), []
         direction = np.sign(self.levels[-1] - self.levels[0])
         steps = np.searchsorted(direction * self.levels[1:-1], direction * times)
         near = self._near(steps, cells)
@@ -87,30 +82,25 @@ class Piecewise:
         phases = (times - self.levels[steps])[:, None] / lengths
         if any(axis < d for axes in wanted for axis in axes):
             inverses = inverted(self.geometry.jacobians(cells, reference[:, None]))
-        sums: dict[Axes, Floats] = {}
 
+        @cache
         def summed(along: Axes) -> Floats:
-            if along not in sums:
-                table = lagrange(self.nodes, degree, reference, along)
-                sums[along] = np.einsum("pnsk,pn->psk", near, table)
-            return sums[along]
+            return np.einsum("pnsk,pn->psk", near, lagrange(self.nodes, degree, reference, along))
 
         for axes in wanted:
             if along := tuple(axis for axis in axes if axis < d):
                 chain = self.geometry.chain(cells, reference[:, None], inverses, along)
-                terms = [factor[..., None] * summed(own) for own, factor in chain.items()]
-                staged = np.sum(terms, axis=0) + (
-                    self._tilt(cells, steps, along[0]) if len(along) == 1 else 0
-                )
+                terms = [factor[..., None] * summed(a) for a, factor in chain.items()]
+                staged = np.sum(terms, axis=0) + self._tilt(cells, steps, along)
             else:
                 staged = summed(())
             rate = (0,) * axes.count(d)
             in_time = lagrange(self.stages[:, None], len(self.stages) - 1, phases, rate)
-            found.append(np.einsum("psk,ps->pk", staged, in_time / lengths ** len(rate)))
-        return found
+            jets.append(np.einsum("psk,ps->pk", staged, in_time / lengths ** len(rate)))
+        return jets
 
     def _near(self, steps: Indices, cells: Indices) -> Floats:
-        """The values (n, k, s, unknowns) at the nodes and stages of these cells and steps."""
+        """Return the values (n, k, s, unknowns) at the nodes of these cells and steps."""
         if self.shapes is None:
             return self.values[steps[:, None], :, self.dofs[cells]]
         pairs, which = np.unique(steps * len(self.cells) + cells, return_inverse=True)
@@ -119,14 +109,14 @@ class Piecewise:
         near = shapes @ self.values[steps].swapaxes(1, 2)
         return near.reshape(len(pairs), len(self.nodes), self.unknowns, -1).swapaxes(2, 3)[which]
 
-    def _tilt(self, cells: Indices, steps: Indices, axis: int) -> Floats | float:
-        if self.tilted is None or self.tilts is None:
+    def _tilt(self, cells: Indices, steps: Indices, axes: Axes) -> Floats | float:
+        if self.tilted is None or self.tilts is None or len(axes) > 1:
             return 0.0
         rank = np.searchsorted(self.tilted, cells).clip(max=len(self.tilted) - 1)
-        return self.tilts[steps, :, rank, axis] * (self.tilted[rank] == cells)[:, None, None]
+        return self.tilts[steps, :, rank, axes[0]] * (self.tilted[rank] == cells)[:, None, None]
 
 
 def of_time(levels: Floats, stages: Floats, values: Floats) -> Piecewise:
-    """Functions of time alone, from their values (steps, stages, functions)."""
+    """Return functions of time alone, from their values (steps, stages, functions)."""
     point, zero = np.empty((1, 0)), np.zeros((1, 1), np.int32)
     return Piecewise(point, zero, np.array(0), point, zero, levels, stages, values[:, :, None])

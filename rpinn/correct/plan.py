@@ -1,14 +1,15 @@
-"""The tiling and the degree of a steady solve's next level; or why there is none."""
+"""The tiling and the degree of a steady solve's next level."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+import sympy as sp
 
 from rpinn.base import work
 from rpinn.base.arrays import Floats, Mask
 from rpinn.correct import outputs, sizes
-from rpinn.correct.correction import Correction, Ending, Goal
+from rpinn.correct.correction import Correction, Ending, Exhausted, Goal
 from rpinn.correct.judge import Record
 from rpinn.correct.level import Level
 from rpinn.correct.polynomials import barycentric
@@ -29,9 +30,7 @@ class Options:
     per_degree: float = 6.0  # what that divides the error by
     patience: int = 4  # levels that gain nothing, before a small error counts as stalled
     most_levels: int = 30
-    early: float = (
-        0.15  # of the budget, after which a rate that cannot reach the goal ends the work
-    )
+    early: float = 0.15  # of the budget: after this, too slow a rate of convergence ends the work
 
 
 OPTIONS = Options()
@@ -42,86 +41,81 @@ class Step(NamedTuple):
     degree: int
 
 
-class Stop(NamedTuple):
-    """reachable: what the whole budget would reach, if the work ends before that is spent."""
+def planned(goal: Goal, history: list[Record], level: Level, last: Correction) -> Step:
+    """Return the refinement that should meet the goal, or as much of it as is wise and affordable.
 
-    ending: Ending
-    reachable: float | None = None
-
-
-def planned(goal: Goal, history: list[Record], level: Level, found: Correction) -> Step | Stop:
-    """The refinement that should meet the goal, or as much of it as is wise and affordable."""
-    if stop := _hopeless(goal, history, found):
-        return stop
-    discrete, system, degree = level.discrete, level.discrete.system, level.discrete.degree
-    indicator, target = level.indicator(), goal.target(found.network_error)
-    for_outputs, near, toward = _at_points(goal, history, level, found, indicator.singular())
-    factor = OPTIONS.aim * min(target / (found.error or target), for_outputs)
+    Raises Exhausted if there is none.
+    """
+    _check_progress(goal, history, last)
+    discrete, system, indicator = level.discrete, level.discrete.system, level.indicator()
+    record, target = history[-1], goal.target(last.network_error)
+    for_outputs, near, toward = _at_points(goal, history, level, last, indicator.is_singular)
+    factor = OPTIONS.aim * min(target / (last.error or target), for_outputs)
     factor = float(np.clip(factor, OPTIONS.boldest[system.d], 0.5))
-    is_local = found.error < target and for_outputs > 1 and toward.any()
-    own = OPTIONS.pollution * np.sqrt(indicator.local.sum())
-    slack = max(history[-1].difference / (own or 1), 1)
-    price = history[-1].work / (len(discrete.tiling) * sizes.entries(system, degree))
+    is_only_at_points = last.error < target and for_outputs > 1 and toward.any()
+    local_error = OPTIONS.pollution * np.sqrt(indicator.local.sum())
+    slack = max(record.difference / (local_error or 1), 1)
+    price = record.work / (len(discrete.tiling) * sizes.entries(system, discrete.degree))
     while True:
-        levels, deep = (marks * (not is_local) for marks in indicator.marks(slack * factor, factor))
-        rises = float(np.mean(levels > 0)) > OPTIONS.spread and degree < sizes.highest_degree(
-            system
-        )
-        if rises:
-            eased = factor * OPTIONS.per_degree
+        degree, (levels, graded) = discrete.degree, indicator.marks(slack * factor, factor)
+        if is_only_at_points:
+            levels, graded = 0 * levels, 0 * graded
+        if np.mean(levels > 0) > OPTIONS.spread and degree < sizes.highest_degree(system):
+            degree, eased = degree + 1, factor * OPTIONS.per_degree
             levels = indicator.marks(slack * eased, eased)[0]
-        tiling = discrete.tiling.refined(np.maximum(levels, near), np.maximum(deep, toward))
-        cost = price * len(tiling) * sizes.entries(system, degree + rises)
-        growth, fits = (
-            cost / history[-1].work,
-            len(tiling) < sizes.most_cells(system, degree + rises),
-        )
+        tiling = discrete.tiling.refined(np.maximum(levels, near), np.maximum(graded, toward))
+        cost = price * len(tiling) * sizes.entries(system, degree)
+        growth, fits = cost / record.work, len(tiling) < sizes.most_cells(system, degree)
         is_wise = growth < OPTIONS.growth[system.d] or cost < OPTIONS.trifle or factor > 0.3
         if fits and is_wise and cost * growth**0.2 < goal.left:
-            is_new = rises or tiling is not discrete.tiling
-            return Step(tiling, degree + int(rises)) if is_new else Stop(Ending.STALLED)
+            if degree == discrete.degree and tiling is discrete.tiling:
+                raise Exhausted(Ending.STALLED)
+            return Step(tiling, degree)
         if factor > 0.6:
-            return Stop(goal.shortage if fits else Ending.MEMORY)
+            raise Exhausted(goal.shortage if fits else Ending.MEMORY)
         factor **= 0.7
 
 
 def _at_points(
-    goal: Goal, history: list[Record], level: Level, found: Correction, is_singular: Mask
+    goal: Goal, history: list[Record], level: Level, last: Correction, is_singular: Mask
 ) -> tuple[float, Floats, Floats]:
-    """The factor by which the outputs need the error to fall, and the marks at their points.
+    """Return the factor by which the outputs need the error to fall, and marks at their points.
 
-    One at a singular vertex gains nothing from the rest of the mesh, and may have no limit.
+    The marks are bisections of cells, and toward vertices. An output at a singular vertex gains
+    nothing from the rest of the mesh, and may have no limit.
     """
     cells, d = level.discrete.tiling.mesh.cells, level.discrete.system.d
     near, toward, factor = np.zeros(len(cells)), np.zeros(len(is_singular)), np.inf
     expressions = outputs.numbers(level.discrete.subject.problem)
-    for label, error in found.missed.items():
-        gaps = [own.numbers[label][1] for own in history[-2:] if label in own.numbers]
-        is_slow, is_stuck = len(gaps) > 1 and gaps[0] < 1.5 * gaps[1], False
-        for symbol in reductions_in(expressions[label]) if label in expressions else ():
+    for label, error in last.missed.items():
+        gaps = [record.numbers[label][1] for record in history[-2:] if label in record.numbers]
+        is_slow, is_graded = len(gaps) > 1 and gaps[0] < 1.5 * gaps[1], False
+        for symbol in reductions_in(expressions.get(label, sp.S.Zero)):
             _, cell, reference = level.rich.readings[symbol]
             if cell is not None and reference is not None:
                 corners = cells[cell, barycentric(reference) > 1e-6]
                 if len(corners) == 1 and (is_singular[corners[0]] or is_slow):
-                    toward[corners], is_stuck = 4 * d, is_stuck or error > 1e-3
+                    toward[corners], is_graded = 4 * d, True
                 else:
                     near[np.isin(cells, corners).any(axis=1)] = d
-        factor = factor if is_stuck else min(factor, goal.for_outputs / error)
+        if not (is_graded and error > 1e-3):
+            factor = min(factor, goal.for_outputs / error)
     return factor, near, toward
 
 
-def _hopeless(goal: Goal, history: list[Record], found: Correction) -> Stop | None:
-    """Whether the error has stalled, or falls too slowly to reach the goal within the budget."""
+def _check_progress(goal: Goal, history: list[Record], last: Correction) -> None:
+    """Raise Exhausted if the error has stalled, or falls too slowly for the budget."""
     if goal.left <= 0:
-        return Stop(goal.shortage)
-    errors, target = [record.error for record in history], goal.target(found.network_error)
+        raise Exhausted(goal.shortage)
+    errors, target = [record.error for record in history], goal.target(last.network_error)
     least = min(errors[: -OPTIONS.patience], default=np.inf)
     is_flat = least < 1e-4 and min(errors[-OPTIONS.patience :]) > least / 2
-    if (is_flat and found.error > target) or len(history) >= OPTIONS.most_levels:
-        return Stop(Ending.STALLED)
+    if (is_flat and last.error > target) or len(history) >= OPTIONS.most_levels:
+        raise Exhausted(Ending.STALLED)
     if len(history) < 3 or work.spent() < OPTIONS.early * goal.budget:
-        return None
-    works, differences = np.log([(own.work, own.difference + 1e-300) for own in history[-3:]]).T
+        return
+    works, differences = np.log([(r.work, r.difference + 1e-300) for r in history[-3:]]).T
     rate = np.max(-np.diff(differences) / np.diff(works).clip(0.1), initial=0)
-    reachable = found.error / max(goal.left / 1.5 / history[-1].work, 1) ** rate
-    return Stop(Ending.BUDGET, float(reachable)) if 3 * target < reachable < 0.3 else None
+    reachable = last.error / max(goal.left / 1.5 / history[-1].work, 1) ** rate
+    if 3 * target < reachable < 0.3:
+        raise Exhausted(Ending.BUDGET, float(reachable))

@@ -13,14 +13,19 @@ from rpinn.network.taylor import Axes
 
 @cache
 def multi_indices(d: int, degree: int) -> Indices:
-    """All rows of d + 1 whole numbers that add up to the degree: one for each node."""
-    rest = [own for own in product(range(degree + 1), repeat=d) if sum(own) <= degree]
-    return np.array([(degree - sum(own), *own) for own in rest], np.int64)
+    """Return all rows of d + 1 whole numbers that add up to the degree: one for each node."""
+    tails = [tail for tail in product(range(degree + 1), repeat=d) if sum(tail) <= degree]
+    return np.array([(degree - sum(tail), *tail) for tail in tails], np.int64)
+
+
+def reference_corners(d: int) -> Floats:
+    """Return the corners (d + 1, d) of the reference simplex: the origin, then the unit vectors."""
+    return np.vstack([np.zeros(d), np.eye(d)])
 
 
 @cache
 def nodes_of(d: int, degree: int) -> Floats:
-    """Nodes (k, d) that are Gauss-Lobatto's along each edge, so that interpolation is stable.
+    """Return nodes (k, d) that are Gauss-Lobatto's along each edge, for stable interpolation.
 
     A node is a weighted mean of its projections onto the faces, which are nodes of one dimension
     less. They are symmetric, so neighbouring cells agree on those that they share.
@@ -42,20 +47,20 @@ def nodes_of(d: int, degree: int) -> Floats:
 
 
 def barycentric(points: Floats) -> Floats:
-    """The coordinates (..., d + 1) of reference points (..., d)."""
+    """Return the barycentric coordinates (..., d + 1) of reference points (..., d)."""
     return np.concatenate([1 - points.sum(axis=-1, keepdims=True), points], axis=-1)
 
 
 def bernstein(points: Floats, degree: int) -> Floats:
-    """Bernstein's polynomials (..., k) at reference points (..., d)."""
+    """Return Bernstein's polynomials (p! / a!) lambda^a (..., k) at reference points (..., d)."""
     indices, weights = multi_indices(points.shape[-1], degree), barycentric(points).T
     powers = np.ones((degree + 1, *weights.shape))
     for n in range(degree):
         powers[n + 1] = powers[n] * weights
-    found = powers[indices[:, 0], 0]
+    monomials = powers[indices[:, 0], 0]
     for corner in range(1, len(weights)):
-        found *= powers[indices[:, corner], corner]
-    return found.T * _multinomials(points.shape[-1], degree)
+        monomials *= powers[indices[:, corner], corner]
+    return monomials.T * _multinomials(points.shape[-1], degree)
 
 
 @cache
@@ -65,8 +70,8 @@ def _multinomials(d: int, degree: int) -> Floats:
 
 
 @cache
-def differences(d: int, degree: int, axes: Axes) -> Floats:
-    """The matrix from a polynomial's Bernstein coefficients to those of its derivative."""
+def _derivative_matrix(d: int, degree: int, axes: Axes) -> Floats:
+    """Return the matrix from a polynomial's Bernstein coefficients to those of its derivative."""
     if not axes:
         return np.eye(len(multi_indices(d, degree)))
     before = degree - len(axes) + 1
@@ -76,25 +81,25 @@ def differences(d: int, degree: int, axes: Axes) -> Floats:
     for corner, sign in ((axes[-1] + 1, 1), (0, -1)):
         columns = [place[tuple(row)] for row in (lower + unit[corner]).tolist()]
         matrix[np.arange(len(lower)), columns] = sign * before
-    return matrix @ differences(d, degree, axes[:-1])
+    return matrix @ _derivative_matrix(d, degree, axes[:-1])
 
 
 def shapes(coefficients: Floats, degree: int, points: Floats, axes: Axes = ()) -> Floats:
-    """A derivative (..., m) of the polynomials whose Bernstein coefficients are columns (k, m)."""
+    """Return a derivative (..., m) of m polynomials with these Bernstein coefficients (k, m)."""
     if len(axes) > degree:
         return np.zeros((*points.shape[:-1], coefficients.shape[1]))
-    matrix = differences(points.shape[-1], degree, axes) @ coefficients
-    found = bernstein(points, degree - len(axes))
-    return (found.reshape(-1, len(matrix)) @ matrix).reshape(*points.shape[:-1], matrix.shape[1])
+    matrix = _derivative_matrix(points.shape[-1], degree, axes) @ coefficients
+    table = bernstein(points, degree - len(axes)).reshape(-1, len(matrix))
+    return (table @ matrix).reshape(*points.shape[:-1], matrix.shape[1])
 
 
 def lagrange(nodes: Floats, degree: int, points: Floats, axes: Axes = ()) -> Floats:
-    """A derivative (..., k) of the polynomials that are 1 at one node and 0 at the others."""
+    """Return a derivative (..., k) of the polynomials that are 1 at one node and 0 at the rest."""
     return shapes(cardinal(nodes, degree), degree, points, axes)
 
 
 def cardinal(nodes: Floats, degree: int) -> Floats:
-    """The Bernstein coefficients (k, k) of those polynomials."""
+    """Return the Bernstein coefficients (k, k) of the Lagrange polynomials on these nodes."""
     return _cardinal(nodes.tobytes(), nodes.shape, degree)
 
 
@@ -105,9 +110,9 @@ def _cardinal(nodes: bytes, shape: tuple[int, int], degree: int) -> Floats:
 
 @cache
 def quadrature(d: int, count: int) -> tuple[Floats, Floats]:
-    """Stroud's product rule of count^d points (q, d), exact to degree 2 count - 1.
+    """Return count^d points (q, d) and positive weights that add up to 1: Stroud's product rule.
 
-    Its weights are positive and add up to 1.
+    It is exact to the degree 2 count - 1.
     """
     points, weights = np.empty((1, 0)), np.ones(1)
     for k in range(d):
@@ -119,7 +124,7 @@ def quadrature(d: int, count: int) -> tuple[Floats, Floats]:
 
 
 def highest_terms(nodes: Floats, degree: int) -> Floats:
-    """The matrix (k, m) from values at the nodes to the part that no lower degree can hold.
+    """Return the matrix (k, m) from values at the nodes to the part that no lower degree can hold.
 
     That part's coefficients are orthonormal, so their squares add up to its mean square.
     """
@@ -127,6 +132,6 @@ def highest_terms(nodes: Floats, degree: int) -> Floats:
     root = np.sqrt(weights)[:, None]
     lower = np.linalg.qr(root * bernstein(points, degree - 1))[0]
     values = root * lagrange(nodes, degree, points)
-    _, sizes, vectors = np.linalg.svd(values - lower @ (lower.T @ values), full_matrices=False)
+    _, singular, vectors = np.linalg.svd(values - lower @ (lower.T @ values), full_matrices=False)
     count = len(nodes) - lower.shape[1]
-    return vectors[:count].T * sizes[:count]
+    return vectors[:count].T * singular[:count]

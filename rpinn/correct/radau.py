@@ -1,8 +1,7 @@
 """One step of Radau IIA collocation: of order 2s - 1 with s stages, and L-stable."""
 
-from collections import OrderedDict
 from dataclasses import dataclass, field
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 from scipy.special import roots_jacobi
@@ -12,36 +11,36 @@ from rpinn.correct.algebra import Jacobian, Solver
 from rpinn.correct.discrete import Discrete
 from rpinn.correct.failure import Failure
 from rpinn.correct.newton import Newton
-from rpinn.correct.pieces import each
+from rpinn.correct.pieces import map_pieces
 from rpinn.correct.polynomials import lagrange
 
-_PER_FACTORISATION = 3
+_PER_FACTORISATION = 3  # its effort, in residuals
 _KEPT = {0: 1, 1: 12, 2: 3, 3: 2}  # factorisations for different lengths of step, by dimension
 _ROOM = 1_000_000  # the most dofs times stages in all of those
 
 
 @cache
 def radau_nodes(stages: int) -> Floats:
-    """0, and then the stages' places in a step of length 1."""
+    """Return 0, and then the stages' places in a step of length 1."""
     inner = (roots_jacobi(stages - 1, 1, 0)[0] + 1) / 2 if stages > 1 else []
     return np.array([0, *inner, 1.0])
 
 
 @cache
 def differentiation(stages: int) -> Floats:
-    """D (s, s), with p' = D (p - p(0)) at the stages for any polynomial p of degree s."""
+    """Return D (s, s), with p' = D (p - p(0)) at the stages for any polynomial p of degree s."""
     nodes = radau_nodes(stages)[:, None]
     return lagrange(nodes, stages, nodes[1:], (0,))[:, 1:]
 
 
 def just_before(start: float, end: float) -> float:
-    """The last instant before the end at which a source that switches there has not yet."""
+    """Return an instant so near the end that only a source which switches there differs."""
     return end - np.sign(end - start) * min(256 * np.spacing(abs(end)), abs(end - start) / 1e3)
 
 
 @dataclass(frozen=True, eq=False)
 class State:
-    """rates (orders, size): the dofs and their lower derivatives in time. stored (size,)."""
+    """The dofs and their lower derivatives in time (orders, size), and what is stored (size,)."""
 
     time: float
     rates: Floats
@@ -53,7 +52,7 @@ class Stepper:
     """Takes steps on one set of elements, and keeps its factorisations while they serve.
 
     scales (unknowns,): a change of Newton's method that is small enough. noise: see `Newton`.
-    effort: the residuals that the last step took, and their like for each factorisation.
+    effort: the number of residuals that the last step took, with some for each factorisation.
     """
 
     discrete: Discrete
@@ -61,11 +60,11 @@ class Stepper:
     scales: Floats
     noise: float
     effort: int = 0
-    _solvers: OrderedDict[float, Solver] = field(default_factory=OrderedDict)
+    _solvers: dict[float, Solver] = field(default_factory=dict)
     _jacobian: Jacobian | None = None
 
     def instants(self, start: float, end: float) -> Floats:
-        """Those of the stages. The last is just before the end, where a source may switch."""
+        """Return the stages' times. The last is just before the end, where a source may switch."""
         times = start + (end - start) * radau_nodes(self.stages)[1:]
         times[-1] = just_before(start, end)
         return times
@@ -73,21 +72,22 @@ class Stepper:
     def step(
         self, state: State, end: float, guess: Floats, is_patient: bool = False
     ) -> tuple[list[Floats], State]:
-        """The rates (stages, size) within the step, and the state at its end. May raise Failure.
+        """Return the rates (stages, size) within the step, and the state at its end.
 
-        Newton's method soon gives up for a shorter step, unless it `is_patient`.
+        They solve weak(u, D (u - u0), ...) + D (stored - stored0) = 0, with D over the step's
+        length. Newton's method soon raises Failure, for a shorter step, unless it `is_patient`.
         """
         discrete, slope = self.discrete, differentiation(self.stages) / (end - state.time)
-        discrete.at(self.instants(state.time, end))
+        discrete.set_times(self.instants(state.time, end))
         stores, self.effort = discrete.system.stores, 0
 
         def rates(values: Floats) -> list[Floats]:
-            """A single row of values is the state's own, held throughout the step."""
-            found = [values, 0 * values] if len(values) < self.stages else [values]
-            for start in state.rates[len(found) - 1 :]:
-                change = np.broadcast_to(found[-1] - start, (self.stages, len(start)))
-                found.append(slope @ change)
-            return found
+            """Return the values and their rates. A single row is held throughout the step."""
+            orders = [values, 0 * values] if len(values) < self.stages else [values]
+            for start in state.rates[len(orders) - 1 :]:
+                change = np.broadcast_to(orders[-1] - start, (self.stages, len(start)))
+                orders.append(slope @ change)
+            return orders
 
         def residual(values: Floats) -> Floats:
             self.effort += 1
@@ -105,37 +105,34 @@ class Stepper:
         solver = self._solvers.pop(key, None)
         kept = min(_KEPT[discrete.system.d], _ROOM // guess.size) if discrete.is_constant else 1
         while self._solvers and len(self._solvers) >= kept:
-            self._solvers.popitem(last=False)
+            del self._solvers[next(iter(self._solvers))]
         if discrete.is_constant and discrete.system.d < 3 and not discrete.system.multipliers:
             solver = solver or inverse(guess)
             values = state.rates[0] - solver(residual(state.rates[:1]))
         else:
             contraction, renewals = (0.1, 4) if discrete.system.d < 2 else (0.45, 1)
             renewals = Newton.renewals if is_patient else renewals
-            newton = Newton(
-                residual, inverse, self._norm, self.noise, contraction, renewals, solver
-            )
+            norm = partial(discrete.norm, scales=self.scales)
+            newton = Newton(residual, inverse, norm, self.noise, contraction, renewals, solver)
             values, solver = newton.solve(guess), newton.solver
         if not (solver and np.isfinite(values).all()):
             raise Failure("the solution is not finite")
         self._solvers[key] = solver
-        found = rates(values)
-        stored = discrete.residual(found)[1, -1] if stores else state.stored
-        return found, State(end, np.array([own[-1] for own in found[:-1]]), stored)
-
-    def _norm(self, step: Floats) -> float:
-        return self.discrete.norm(step, self.scales)
+        solution = rates(values)
+        stored = discrete.residual(solution)[1, -1] if stores else state.stored
+        return solution, State(end, np.array([rate[-1] for rate in solution[:-1]]), stored)
 
 
 def _decoupled(jacobian: Jacobian, slope: Floats) -> Solver:
-    """The inverse of a Jacobian that is the same at all stages.
+    """Return the inverse of a Jacobian that is the same at all stages.
 
     With D = V diag(z) V^-1 it falls into systems K + z C + z^2 M, which come in conjugate pairs.
     """
     roots, vectors = np.linalg.eig(slope)
     inverse, kept = np.linalg.inv(vectors), np.argsort(-roots.imag)[: (len(roots) + 1) // 2]
     shifts = [root if root.imag else root.real for root in roots[kept]]
-    solvers = each(jacobian.solver, shifts, size := len(slope) * jacobian.pattern.basis.size)
+    size = len(slope) * jacobian.pattern.basis.size
+    solvers = map_pieces(jacobian.solver, shifts, size)
     back = vectors[:, kept] * np.where(roots[kept].imag, 2, 1)
 
     def solve(loads: Floats) -> Floats:
@@ -144,6 +141,6 @@ def _decoupled(jacobian: Jacobian, slope: Floats) -> Solver:
         def part(k: int) -> Floats:
             return solvers[k]((parts[k] if shifts[k].imag else parts[k].real)[None])[0]
 
-        return (back @ np.array(each(part, range(len(kept)), size))).real
+        return (back @ np.array(map_pieces(part, range(len(kept)), size))).real
 
     return solve

@@ -15,19 +15,18 @@ _FEW = (1, 60, 300, 1000)  # by dimension: so few cells are not worth making few
 
 
 def squares_in_space(discrete: Discrete, rates: Rates, limits: Floats) -> Floats:
-    """Each cell's share of the squared error over a step, with each unknown's over its limit."""
-    basis, volumes = discrete.basis, discrete.tiling.flat.volumes
-    found = discrete.misfits(rates) @ limits**-2
-    for j in sorted(set(range(len(limits))) - set(discrete.system.multipliers)):
-        space = basis.spaces[j]
-        tails = space.local(rates[0][:, basis.parts[j]]) @ space.element.tail / limits[j]
-        found += volumes * np.square(tails).sum(axis=2).mean(axis=0)
+    """Return each cell's share of the squared error over a step, in units of the limits."""
+    volumes, squares = discrete.tiling.flat.volumes, discrete.misfits(rates) @ limits**-2
+    for j, (space, part) in enumerate(discrete.unknowns):
+        if j not in discrete.system.multipliers:
+            tails = space.local(rates[0][:, part]) @ space.element.tail / limits[j]
+            squares += volumes * np.square(tails).sum(axis=2).mean(axis=0)
     work.spend(2e-4 + 1e-8 * rates[0].size)
-    return found / volumes.sum()
+    return squares / volumes.sum()
 
 
 def wanted_levels(discrete: Discrete, squares: Floats) -> Floats:
-    """The bisections that would spread the error evenly, with a rim into which a front can move.
+    """Return the bisections that spread the error evenly, with a rim into which a front can move.
 
     They are negative where a cell could be larger.
     """
@@ -45,7 +44,7 @@ def may_coarsen(tiling: Tiling, levels: Floats, coarsest: Tiling) -> bool:
 
 
 def coarsened(old: Tiling, levels: Floats, coarsest: Tiling) -> Tiling | None:
-    """A tiling made anew from the coarsest, with larger cells where the levels are negative.
+    """Return a tiling made anew from the coarsest, with larger cells where levels are negative.
 
     It is None if that saves too little.
     """

@@ -7,13 +7,13 @@ from rpinn.correct.system import System
 MEMORY = 3.2e9  # bytes for a solve, so that a job stays within 4 GB
 STORED = MEMORY / 4  # for the steps of a march; the one before, and a saved copy, need room too
 _FIRST_DOFS = 60_000  # a given mesh that would have more gets a lower degree
-# By dimension: the highest degree; and for the degree and the stages, which grow with the digits
-# that are wanted, their values at none and their growth for each digit.
-_HIGHEST = (0, 12, 9, 5)
 _FOR_WAVES = 2  # further degrees in a plane, which keep a phase for longer
+# The tuples go by the dimension of space. A pair (a, b) gives the degree a + b * digits wanted.
+_HIGHEST = (0, 12, 9, 5)
 _STEADY = ((0, 0), (4, 0.5), (2.6, 0.5), (2.4, 0.25))
 _TRANSIENT = ((0, 0), (3.5, 0.7), (3.2, 0.7), (1.6, 0.3))
-_STAGES, _PER_DIGIT, _FEWER, _MOST_STAGES = (4, 2.2, 2, 2), 0.55, 0.7, (10, 7, 5, 4)
+_STAGES, _MOST_STAGES = (4, 2.2, 2, 2), (10, 7, 5, 4)  # the stages at no digits, and at most
+_PER_DIGIT, _FEWER = 0.55, 0.7  # stages for each digit, and less for a nonlinear problem
 
 
 def highest_degree(system: System) -> int:
@@ -21,14 +21,14 @@ def highest_degree(system: System) -> int:
 
 
 def steady_degree(system: System, cells: int, tolerance: float) -> int:
-    """That of the first level."""
+    """Return the degree of a steady solve's first level."""
     first, growth = _STEADY[system.d]
     wanted = round(first - growth * log10(tolerance)) + system.smoothness
     return _affordable(system, cells, min(wanted, highest_degree(system)))
 
 
 def transient_degree(system: System, cells: int, tolerance: float, least: int, more: int) -> int:
-    """`least` holds on a fine mesh too, or two marches would share their error in space."""
+    """Return a march's degree. `least` holds on any mesh, lest two marches share their error."""
     first, growth = _TRANSIENT[system.d]
     wanted = round(first - growth * log10(tolerance)) + system.smoothness
     highest = highest_degree(system) + (_FOR_WAVES if system.has_waves and system.d == 2 else 0)
@@ -36,16 +36,17 @@ def transient_degree(system: System, cells: int, tolerance: float, least: int, m
 
 
 def stages(system: System, tolerance: float, more: int) -> int:
-    """Fewer where Newton's method limits the steps, and each stage needs new factors."""
-    is_strained = system.d > 1 and not system.interior(False).is_linear
-    wanted = round(_STAGES[system.d] - _FEWER * is_strained - _PER_DIGIT * log10(tolerance))
-    usual = max(4 if system.d < 2 else 3, min(wanted, _MOST_STAGES[system.d]))
-    return usual + (min(more, 0) if is_strained else more)
+    """Return a march's stages: fewer where each needs new factors for Newton's method."""
+    first, d = _STAGES[system.d], system.d
+    if d > 1 and not system.interior(False).is_linear:
+        first, more = first - _FEWER, min(more, 0)
+    wanted = round(first - _PER_DIGIT * log10(tolerance))
+    return max(4 if d < 2 else 3, min(wanted, _MOST_STAGES[d])) + more
 
 
 def _affordable(system: System, cells: int, degree: int) -> int:
-    """The degree, lowered for a mesh that is fine already, but not below the least that serves."""
-    least = 2 * system.smoothness + 2 if system.smoothness else 2 + bool(system.multipliers)
+    """Return the degree, lowered for a mesh that is fine already, down to the least that serves."""
+    least = 2 * system.smoothness + 2 if system.smoothness else 3 if system.multipliers else 2
     per_cell = system.unknowns / (1, 1, 2, 6)[system.d]
     while degree > least and cells * per_cell * degree**system.d > _FIRST_DOFS:
         degree -= 1
@@ -53,12 +54,12 @@ def _affordable(system: System, cells: int, degree: int) -> int:
 
 
 def entries(system: System, degree: int) -> int:
-    """Those of one cell's matrix, to which the work of a solve is about proportional."""
+    """Return the number of entries in a cell's matrix, with which the work of a solve grows."""
     return (system.unknowns * comb(degree + system.d, degree)) ** 2
 
 
 def most_cells(system: System, degree: int, matrices: int = 1) -> float:
-    """As many as fit into the memory, with so many matrices at once."""
+    """Return how many cells fit into the memory, with so many matrices at once."""
     is_direct = system.d == 3 and not system.is_elliptic
     # Bytes for an entry: the cells' matrices, their assembly, and the fill of the factors.
     return MEMORY / ((500 if is_direct else 48) * matrices * entries(system, degree) + 4000)

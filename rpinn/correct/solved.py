@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from rpinn.base.arrays import Floats, Indices
+from rpinn.base.arrays import Floats
 from rpinn.correct.corrected import Corrected, Spliced
 from rpinn.correct.discrete import Discrete
 from rpinn.correct.failure import Failure
@@ -23,10 +23,10 @@ _ROUNDING = 1e-9  # of an unknown's size: Newton's steps may stall below this
 
 @dataclass(frozen=True, eq=False)
 class Solved:
-    """states (modes, size): the dofs of the solution, or of each mode.
+    """The dofs (modes, size) of the solution, or of each wanted mode, are the `states`.
 
-    For a problem of modes: their eigenvalues, the shift that found them, and the `span` of all the
-    modes that it found, wanted or not.
+    Modes also have their `eigenvalues`, the `shift` of their search, and the `span` of all the
+    modes that converged, wanted or not.
     """
 
     discrete: Discrete
@@ -37,19 +37,19 @@ class Solved:
 
     @cached_property
     def parameters(self) -> dict[str, float]:
-        """Those that the solve has settled."""
+        """The learned parameters that the solve has settled."""
         system = self.discrete.system
         if self.eigenvalues is not None:
             return {system.problem.learned[0].name: float(self.eigenvalues[0])}
         values = self.states[0, self.discrete.scalars].tolist()
-        return {symbol.name: own for symbol, own in zip(system.learned, values, strict=False)}
+        return {symbol.name: value for symbol, value in zip(system.learned, values, strict=False)}
 
     def spliced(self, mode: int = 0) -> Spliced:
         levels, stages = np.array([0.0, 1.0]), np.zeros(1)
-        found = self.discrete.field(self.states[mode, None, None], levels, stages)
-        if not mode and len(self._tilts[0]):
-            found = replace(found, tilted=self._tilts[0], tilts=self._tilts[1][None, None])
-        return Spliced([found])
+        part = self.discrete.field(self.states[mode, None, None], levels, stages)
+        if not mode and len(cells := np.flatnonzero(self._tilts.any(axis=(1, 2)))):
+            part = replace(part, tilted=cells, tilts=self._tilts[cells][None, None])
+        return Spliced([part])
 
     def field(self) -> Corrected:
         subject = self.discrete.subject
@@ -68,7 +68,7 @@ class Solved:
         return self._linearised.misfits([self.states[:1]])
 
     def at_nodes(self, other: Discrete) -> Floats:
-        """The unknowns (unknowns, modes, cells, k) at the nodes of other elements."""
+        """Return the unknowns (unknowns, modes, cells, k) at the nodes of other elements."""
         nodes = nodes_of(other.system.d, other.degree)
         return self.discrete.sampled(self.states, other.tiling, nodes)
 
@@ -88,21 +88,21 @@ class Solved:
 
     @cached_property
     def _linearised(self) -> Discrete:
-        """With the penalties of its walls in place, which a solve has left there already."""
-        for wall in (wall for wall in self.discrete.walls if not wall.mixing):
-            wall.at(np.zeros(1))
+        """The elements with their walls' integrands weighed, as Newton's method leaves them."""
+        for wall in (wall for wall in self.discrete.walls if not wall.integrands):
+            wall.set_times(np.zeros(1))
             wall.blocks([self.states[:1]], True)
         return self.discrete
 
     @cached_property
-    def _tilts(self) -> tuple[Indices, Floats]:
+    def _tilts(self) -> Floats:
         return self._linearised.tilts(self.states[0])
 
 
 def solved(
     discrete: Discrete, earlier: Solved | None, tolerance: float, has_work: Callable[[], bool]
 ) -> Solved:
-    """Newton's method starts from an earlier solve, or else from the network.
+    """Return the solution, by Newton's method from an earlier solve or else from the network.
 
     If it fails, the loads are raised step by step from a state at rest, while there is work left.
     """
@@ -111,12 +111,12 @@ def solved(
         values, modes, span = pencil.modes()
         states = [normalised(discrete, *pair) for pair in zip(modes, values, strict=True)]
         return Solved(discrete, np.array(states), values, pencil.shift, span)
-    discrete.at(np.zeros(1))
+    discrete.set_times(np.zeros(1))
     newton = _newton(discrete, earlier, tolerance)
     if discrete.is_linear:
         return Solved(discrete, newton.solve(np.zeros((1, discrete.basis.size))))
     if earlier and earlier.discrete.subject is discrete.subject:
-        start = earlier.discrete.at_nodes(earlier.states, discrete)
+        start = earlier.discrete.interpolated(earlier.states, discrete)
     else:
         start = discrete.first_state(is_flat=False)
     try:
@@ -134,10 +134,12 @@ def _newton(discrete: Discrete, earlier: Solved | None, tolerance: float) -> New
         scales, levels = np.sqrt(earlier.network[0].variation), np.abs(earlier.network[0].mean)
     noise = _ROUNDING * (1 + system.smoothness) ** 4 * np.max(1 + levels / scales) / tolerance
     scales = tolerance * np.append(scales, scaling.step[: len(system.learned)])
+    contraction, renewals = (0.5, 0) if discrete.is_linear else (0.2, 25)
     return Newton(
         lambda state: discrete.residual([state])[0],
         lambda state: discrete.jacobian([state]).solver(),
         lambda step: discrete.norm(step, scales),
         float(noise),
-        *((0.5, 0) if discrete.is_linear else (0.2, 25)),
+        contraction,
+        renewals,
     )

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 
 def has_correction(problem: "Problem") -> bool:
-    """Whether finite elements serve this problem, or each member of its family."""
+    """Tell whether finite elements serve this problem, or each member of its family."""
     from rpinn.correct.system import system_of
 
     try:
@@ -34,16 +34,19 @@ def correct(
     checkpoint: Correction | None = None,
     threads: int = 1,
 ) -> Correction:
-    """`on_progress` is given each result on the way, which may come back as the `checkpoint`."""
+    """Return the model's correction, or one that tells why there is none.
+
+    `on_progress` is given each result on the way, which may come back as the `checkpoint`.
+    """
     with sharing(threads), np.errstate(all="ignore"), work.tallied() as tally:
         work.spend(checkpoint.work if checkpoint else 0.0)
         try:
-            found = refined(model.fast(), goal, (), on_progress, checkpoint)
+            correction = refined(model.fast(), goal, (), on_progress, checkpoint)
         except Unavailable as limit:
-            found = Correction(Ending.UNAVAILABLE, str(limit))
+            correction = Correction(Ending.UNAVAILABLE, str(limit))
         except Failure as failure:
-            found = Correction(Ending.FAILED, str(failure))
-    return replace(found, work=tally.seconds)
+            correction = Correction(Ending.FAILED, str(failure))
+    return replace(correction, work=tally.seconds)
 
 
 def refined(
@@ -53,7 +56,7 @@ def refined(
     on_progress: Callable[[Correction], None] | None = None,
     checkpoint: Correction | None = None,
 ) -> Correction:
-    """The last result of the refinement. Raises Unavailable or Failure if there is none.
+    """Return the last result of the refinement. Raises Unavailable or Failure if there is none.
 
     member: the values of a family's parameters.
     """
@@ -68,10 +71,10 @@ def refined(
     system = system_of(model.problem, power_of(model.problem) is not None, is_measured)
     method = transient_results if system.span else steady_results
     try:
-        for found in method(Subject(model, system, tuple(member)), goal, checkpoint):
-            if on_progress and any(name.startswith("progress") for name in found.arrays):
-                on_progress(found)
+        for correction in method(Subject(model, system, tuple(member)), goal, checkpoint):
+            if on_progress and any(name.startswith("progress") for name in correction.arrays):
+                on_progress(correction)
     except MemoryError:
         raise Failure("the first mesh does not fit into the memory") from None
-    arrays = {name: own for name, own in found.arrays.items() if not name.startswith("progress")}
-    return replace(found, arrays=arrays, progress={})
+    arrays = {k: array for k, array in correction.arrays.items() if not k.startswith("progress")}
+    return replace(correction, arrays=arrays, progress={})

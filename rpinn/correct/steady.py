@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -9,14 +10,14 @@ import numpy as np
 from rpinn.base import work
 from rpinn.base.files import nested, unnested
 from rpinn.correct import sizes
-from rpinn.correct.correction import Correction, Ending, Goal
+from rpinn.correct.correction import Correction, Ending, Exhausted, Goal
 from rpinn.correct.discrete import Discrete
 from rpinn.correct.failure import Failure
 from rpinn.correct.hidden import resolved
 from rpinn.correct.judge import MOST_DOUBT, Judge
 from rpinn.correct.level import Level, restored_level
-from rpinn.correct.pieces import each
-from rpinn.correct.plan import Step, Stop, planned
+from rpinn.correct.pieces import map_pieces
+from rpinn.correct.plan import Step, planned
 from rpinn.correct.root import root_of
 from rpinn.correct.solved import Solved, solved
 from rpinn.correct.subject import Subject
@@ -32,40 +33,37 @@ _MOST_RETRIED = 2000  # cells, up to which a tiling on which Newton's method fai
 def steady_results(
     subject: Subject, goal: Goal, checkpoint: Correction | None
 ) -> Iterator[Correction]:
-    """One for each level. The last has its true ending, and the others can be checkpoints."""
+    """Yield each level's result. The last has its true ending, and the others are checkpoints."""
     if checkpoint:
         subject = replace(subject, uses_network=checkpoint.uses_network)
         with work.tallied():  # the checkpoint has counted this work already
             arrays = unnested("progress", checkpoint.arrays)
             level = restored_level(subject, checkpoint.degree, arrays)
             _ = level.moments, level.rich.readings
-        judge, found = Judge.restored(goal, checkpoint.progress), checkpoint
+        judge, last = Judge.restored(goal, checkpoint.progress), checkpoint
     else:
         judge, level = Judge(goal), _first_level(subject, goal)
-        found = judge.result(level, None, 0.0)
+        last = judge.result(level, None, 0.0)
     while True:
-        counts = found.cells, found.degree, found.error, found.work
+        counts = last.cells, last.degree, last.error, last.work
         log.debug("%d cells of degree %d: error %.1e, work %.1f.", *counts)
-        target = goal.target(found.network_error)
-        is_met = found.error < target and not found.missed
-        is_sure = len(judge.history) > 1 or found.error * MOST_DOUBT < target or not goal.is_checked
-        if is_met and is_sure:
+        is_far_below = last.error * MOST_DOUBT < goal.target(last.network_error)
+        if goal.is_met_by(last) and (is_far_below or len(judge.history) > 1 or not goal.is_checked):
             break
-        yield replace(found, arrays=found.arrays | nested("progress", level.arrays))
-        begun, step = work.spent(), planned(goal, judge.history, level, found)
+        yield replace(last, arrays=last.arrays | nested("progress", level.arrays))
+        begun = work.spent()
         try:
-            finer = step if isinstance(step, Stop) else _next_level(step, level, found, goal)
-        except (Failure, MemoryError) as failure:
-            finer = Stop(Ending.STALLED if isinstance(failure, Failure) else Ending.MEMORY)
-        if isinstance(finer, Stop):
-            found = found if is_met else replace(found, **finer._asdict())
+            finer = _next_level(planned(goal, judge.history, level, last), level, last, goal)
+        except Exhausted as stop:
+            if not goal.is_met_by(last):
+                last = replace(last, ending=stop.ending, reachable=stop.reachable)
             break
-        found, level = judge.result(finer, level, begun), finer
-    yield found
+        last, level = judge.result(finer, level, begun), finer
+    yield last
 
 
 def _first_level(subject: Subject, goal: Goal) -> Level:
-    """On the coarsest tiling that has a solution, and with the network if that gains by it."""
+    """Return the level on the coarsest tiling that has a solution, with the network if it helps."""
     system, accuracy = subject.system, max(goal.tolerance, goal.share / 100)
     residuals = [equation.whole for equation in system.equations]
     tiling = resolved(subject, root_of(system).tiling, accuracy / 10, residuals)
@@ -75,11 +73,11 @@ def _first_level(subject: Subject, goal: Goal) -> Level:
         raise Failure("the first mesh does not fit into the memory")
     while True:
         levels: list[Level] = []
-        for own in (subject, replace(subject, uses_network=True))[: 1 + system.can_use_network]:
+        for uses_network in (False, True) if system.can_use_network else (False,):
             if levels and not _may_gain(levels[0], goal):
                 break
             try:
-                levels.append(_level(own, step, None, 1e-6, goal))
+                levels.append(_level(replace(subject, uses_network=uses_network), step, goal))
             except Failure as failure:
                 cause = failure
         if levels:
@@ -91,44 +89,45 @@ def _first_level(subject: Subject, goal: Goal) -> Level:
 
 
 def _may_gain(level: Level, goal: Goal) -> bool:
-    """Whether there is work left to save, and the network may be near enough to save some."""
+    """Tell whether there is work left to save, and the network may be near enough to save some."""
     error, network = level.moments.worst, level.rich.network[0].worst
     return error > goal.target(network) and network < max(_NEAR, 5 * error)
 
 
-def _next_level(step: Step, last: Level, found: Correction, goal: Goal) -> Level:
-    """The network is dropped if it no longer helps, since its own residual may be what is left."""
-    subject = last.discrete.subject
-    level = _level(subject, step, last, found.error, goal)
-    is_slow = level.moments.worst > max(
-        last.moments.worst / _SLOW, goal.target(found.network_error)
-    )
-    if not (subject.uses_network and is_slow) or goal.share or goal.left < work.spent():
-        return level
+def _next_level(step: Step, coarser: Level, last: Correction, goal: Goal) -> Level:
+    """Return the planned level; without the network, if its residual may be what is left."""
+    subject = coarser.discrete.subject
     try:
-        return _best([level, _level(replace(subject, uses_network=False), step, None, 1e-6, goal)])
+        level = _level(subject, step, goal, coarser.rich, last.error)
+        hoped = max(coarser.moments.worst / _SLOW, goal.target(last.network_error))
+        may_be_held_back = level.moments.worst > hoped and subject.uses_network
+        if may_be_held_back and not goal.share and goal.left >= work.spent():
+            with suppress(Failure):
+                return _best([level, _level(replace(subject, uses_network=False), step, goal)])
     except Failure:
-        return level
+        raise Exhausted(Ending.STALLED) from None
+    except MemoryError:
+        raise Exhausted(Ending.MEMORY) from None
+    return level
 
 
-def _level(subject: Subject, step: Step, last: Level | None, error: float, goal: Goal) -> Level:
-    """Both solves start from the last level, whose error this is, and may run side by side."""
-    tolerance = 1e-2 * max(goal.tolerance, 1e-3 * error)
-    tiling, degree, earlier = *step, last.rich if last else None
-    left = goal.left
+def _level(
+    subject: Subject, step: Step, goal: Goal, earlier: Solved | None = None, error: float = 1e-6
+) -> Level:
+    """Return the solves of both degrees. They start from an earlier one, which has this error."""
+    tolerance, left = 1e-2 * max(goal.tolerance, 1e-3 * error), goal.left
+    tiling, degree = step
 
     def solve(degree: int) -> Solved:
         end = work.spent() + left
         discrete = Discrete(subject, tiling, degree)
         return solved(discrete, earlier, tolerance, lambda: work.spent() < end)
 
-    if not earlier:
-        earlier = solve(degree - 1)
+    earlier = earlier or solve(degree - 1)
     if (earlier.discrete.tiling, earlier.discrete.degree) == (tiling, degree - 1):
         return Level(earlier, solve(degree))
-    rich, poor = each(
-        solve, [degree, degree - 1], len(tiling) * sizes.entries(subject.system, degree) // 100
-    )
+    size = len(tiling) * sizes.entries(subject.system, degree) // 100
+    rich, poor = map_pieces(solve, [degree, degree - 1], size)
     return Level(poor, rich)
 
 

@@ -19,8 +19,9 @@ _PER_INPUT = 150  # what an input of the network costs, in weights
 
 @dataclass(frozen=True, eq=False)
 class Subject:
-    """member: the values of a family's parameters. fixed: parameters that differ from the model's.
+    """A model, and the system that its corrected field is to solve.
 
+    member: the values of a family's parameters. fixed: parameters that differ from the model's.
     uses_network: whether the elements are added to the network, or stand alone.
     """
 
@@ -39,26 +40,31 @@ class Subject:
         names = (parameter.name for parameter in self.problem.family)
         return self.model.parameters() | dict(zip(names, self.member, strict=True)) | {**self.fixed}
 
+    @cached_property
+    def parameter_values(self) -> dict[sp.Symbol, float]:
+        return {p.symbol: self.parameters[p.name] for p in self.problem.parameters}
+
     def known(
         self, points: Floats, normals: Floats | None, material: Indices | None
     ) -> dict[sp.Symbol, Floats]:
-        """The values of all symbols but time and the unknowns, at points (n, q, d) of n cells."""
-        columns, turned = points.swapaxes(0, 1), None if normals is None else normals.swapaxes(0, 1)
-        there = np.zeros((1, 1), np.int64) if material is None else material[:, None]
-        known = self.problem.known_values(columns, turned, None, self.parameters, there)
+        """Return the values of all symbols but time and the unknowns, at points (n, q, d)."""
+        normals = None if normals is None else normals.swapaxes(0, 1)
+        material = np.zeros((1, 1), np.int64) if material is None else material[:, None]
+        columns = points.swapaxes(0, 1)
+        known = self.problem.known_values(columns, normals, None, self.parameters, material)
         return {symbol: np.asarray(value, float) for symbol, value in known.items()}
 
     def network(
         self, points: Floats, times: Floats, wanted: Iterable[Axes], material: Indices | None
     ) -> dict[Axes, Floats]:
-        """The network's derivatives (unknowns, T, n, q) at these times and points (n, q, d)."""
+        """Return the network's derivatives (unknowns, T, n, q) at times and points (n, q, d)."""
         shape, d = (len(times), *points.shape[:2]), points.shape[2]
         rows = np.empty((*shape, self.problem.domain.dimension + len(self.member)))
         rows[..., :d] = points
         rows[..., d : self.problem.domain.dimension] = times[:, None, None, None]
         rows[..., self.problem.domain.dimension :] = self.member
-        there = None if material is None else np.broadcast_to(material[:, None], shape).ravel()
-        found = self.model.derivatives(rows.reshape(-1, rows.shape[3]), wanted, there)
+        material = None if material is None else np.broadcast_to(material[:, None], shape).ravel()
+        derivatives = self.model.derivatives(rows.reshape(-1, rows.shape[3]), wanted, material)
         weights = len(self.model.theta) + _PER_INPUT * self.model.sizes[0]
-        work.spend(3e-4 + 1e-10 * np.prod(shape) * len(found) * weights)
-        return {axes: values.T.reshape(-1, *shape) for axes, values in found.items()}
+        work.spend(3e-4 + 1e-10 * np.prod(shape) * len(derivatives) * weights)
+        return {axes: values.T.reshape(-1, *shape) for axes, values in derivatives.items()}

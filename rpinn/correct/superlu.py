@@ -18,8 +18,9 @@ _DISCARDED = _Discarded()
 
 
 class Factors:
-    """order: SuperLU's name of it. threshold: the least pivot, over its column's largest entry.
+    """The LU factors of a matrix, in the `order` that SuperLU knows by that name.
 
+    threshold: the least pivot, as a share of its column's largest entry.
     SciPy frees factors only in the thread that made them, and leaks them in any other. So they are
     handed back to that thread, which drops them before it makes new ones.
     """

@@ -10,8 +10,7 @@ from scipy.optimize import linear_sum_assignment
 
 from rpinn.base.arrays import Mask
 from rpinn.correct.failure import NotUnique, Unavailable
-from rpinn.correct.terms import Calculus, Terms, slope_of
-from rpinn.network.taylor import Axes
+from rpinn.correct.terms import Calculus, Slot, Terms, Test, slope_of
 from rpinn.problem.definition import Problem, Term
 from rpinn.problem.geometry.domain import TIME
 from rpinn.problem.language.evaluate import evaluate
@@ -34,8 +33,9 @@ class Equation:
 
 @dataclass(frozen=True, eq=False)
 class System:
-    """d: the coordinates of space. span: time, from where the state is known; None if steady.
+    """A problem with d coordinates of space. Its equations are numbered as their unknowns are.
 
+    span: the ends of time, first the one at which the state is known; None if it is steady.
     is_modal: the learned parameter is held fixed, and the constraints are left out.
     is_measured: what is learned comes from data, which also stand in for missing conditions.
     is_regularised: its diffusion was added, and so needs no conditions of its own.
@@ -63,13 +63,13 @@ class System:
     @cached_property
     def initial(self) -> list[sp.Expr]:
         """The residuals of the conditions at the start."""
-        terms = [
-            t for t in self.problem.conditions if (t.region and t.region.is_instant) or not self.d
-        ]
         if not self.span:
             return []
+        terms = self.problem.conditions
+        if self.d:
+            return [r for t in terms if t.region and t.region.is_instant for r in t.residuals]
         outward = {self.problem.variables.normal(0): sp.sign(self.span[0] - self.span[1])}
-        return [r.xreplace({} if self.d else outward) for term in terms for r in term.residuals]
+        return [r.xreplace(outward) for term in terms for r in term.residuals]
 
     @cached_property
     def learned(self) -> tuple[sp.Symbol, ...]:
@@ -83,7 +83,7 @@ class System:
 
     @cached_property
     def constraints(self) -> tuple[sp.Expr, ...]:
-        """Their residuals, and those of conditions at a point. The first are for `learned`."""
+        """The residuals of constraints and of conditions at a point. The first settle `learned`."""
         problem, jets = self.problem, self.problem.variables.jets
 
         def is_linear(constraint: sp.Expr) -> bool:
@@ -91,12 +91,13 @@ class System:
             return not any(jets(body.diff(symbol)) for body in bodies for symbol in jets(body))
 
         lasting = [c for c in problem.constraints if TIME in c.over or not problem.domain.has_time]
-        found = sorted((c.components[0] for c in lasting if not self.is_modal), key=is_linear)
-        for term in problem.conditions if self.d > 1 else ():
-            if term.region and not (term.region.has_normal or term.region.is_instant):
-                at = tuple(zip(problem.domain.coordinates, term.region.corners[0, 0], strict=False))
-                found += [reduced(term.place, Reduction("value", r, at)) for r in term.residuals]
-        return tuple(found)
+        scalar = sorted((c.components[0] for c in lasting if not self.is_modal), key=is_linear)
+        for term in problem.conditions:
+            region = term.region
+            if self.d > 1 and region and not (region.has_normal or region.is_instant):
+                at = tuple(zip(problem.domain.coordinates, region.corners[0, 0], strict=False))
+                scalar += [reduced(term.place, Reduction("value", r, at)) for r in term.residuals]
+        return tuple(scalar)
 
     @cached_property
     def calculus(self) -> Calculus:
@@ -111,7 +112,8 @@ class System:
 
         def highest(terms: Iterable[Term]) -> int:
             slots = self.calculus.slots(*(r for term in terms for r in term.residuals)).values()
-            return max((len(s.axes) + (s.rate and len(s.axes) > 1) for s in slots), default=0)
+            orders = (len(s.axes) + 1 if s.rate and len(s.axes) > 1 else len(s.axes) for s in slots)
+            return max(orders, default=0)
 
         order, on_walls = highest([self.problem.equations]), highest(self.lateral)
         if self.d == 1 and (order > 2 or on_walls > 1 or (order < 2 and not self.span)):
@@ -130,33 +132,30 @@ class System:
 
     @cached_property
     def equations(self) -> tuple[Equation, ...]:
-        """One for each unknown, times the measure of the coordinates."""
+        """The balance of each unknown, multiplied by the measure of the coordinates."""
         return tuple(map(self._balance, self.pairing))
 
     @cached_property
     def orders(self) -> tuple[int, ...]:
         """Each unknown's order in time, and then 0 for each scalar."""
         slots = self.calculus.slots(*(equation.whole for equation in self.equations)).values()
-        count = self.unknowns + len(self.calculus.scalars)
-        return tuple(
-            max((s.rate for s in slots if s.unknown == j), default=0) for j in range(count)
-        )
+        numbers = range(self.unknowns + len(self.calculus.scalars))
+        return tuple(max((s.rate for s in slots if s.unknown == j), default=0) for j in numbers)
 
     @cached_property
     def diffusing(self) -> tuple[int, ...]:
         """The equations that have second derivatives in space."""
-        slots = [self.calculus.slots(equation.whole).values() for equation in self.equations]
-        return tuple(i for i, own in enumerate(slots) if any(len(s.axes) > 1 for s in own))
+        return tuple(i for i, e in enumerate(self.equations) if self._derivatives(e.whole, 2))
 
     @cached_property
     def multipliers(self) -> tuple[int, ...]:
-        """The unknowns that their own equation lacks, as continuity lacks the pressure."""
+        """The unknowns that their equation lacks, as continuity lacks the pressure."""
         slots = [self.calculus.slots(equation.whole).values() for equation in self.equations]
-        return tuple(i for i, own in enumerate(slots) if all(s.unknown != i for s in own))
+        return tuple(i for i in range(self.unknowns) if all(s.unknown != i for s in slots[i]))
 
     @cached_property
     def is_impulse(self) -> Mask:
-        """Which unknowns and scalars only enforce a constraint, and so follow every jolt."""
+        """Which unknowns and scalars only enforce a constraint, and so have no past to follow."""
         numbers = np.arange(len(self.orders))
         return np.isin(numbers, self.multipliers) | (numbers >= self.unknowns)
 
@@ -204,104 +203,102 @@ class System:
 
     @cache  # noqa: B019  (a few systems are kept, by `system_of`)
     def interior(self, uses_network: bool) -> Terms:
-        """The rows (equation, axes, is stored): each multiplies that derivative of a test function.
+        """Return the weak form's rows, each named by the test function that it multiplies.
 
-        The network's own flux is not integrated by parts. Its divergence nearly cancels the rest,
+        The network's flux is not integrated by parts. Its divergence nearly cancels the rest,
         so the quadrature meets a small residual in place of two large terms.
         """
-        rows, held = dict[tuple[int, Axes, bool], sp.Expr](), self.calculus.held
+        rows, held = dict[Test, sp.Expr](), self.calculus.held
         for i, equation in enumerate(self.equations):
-            own = held(self._divergence(equation.flux)) if uses_network else 0
-            rows[i, (), False], rows[i, (), True] = equation.rest + own, equation.stored
+            divergence = held(self._divergence(equation.flux)) if uses_network else 0
+            rows[Test(i)] = equation.rest + divergence
+            rows[Test(i, is_stored=True)] = equation.stored
             for axis, flux in enumerate(equation.flux):
-                rows[i, (axis,), False] = -flux + (held(flux) if uses_network else 0)
-        return Terms(self.calculus, {key: row for key, row in rows.items() if row != 0}, {})
+                rows[Test(i, (axis,))] = -flux + (held(flux) if uses_network else 0)
+        return Terms(self.calculus, {test: row for test, row in rows.items() if row != 0})
 
     def with_scalars(self, expression: sp.Expr) -> sp.Expr:
-        """The expression with a symbol for each function of time that a constraint settles."""
+        """Return the expression with a symbol for each function of time that is `learned`."""
         functions = self.problem.functions if self.learned and self.span else ()
         return expression.xreplace({function.call: real(function.name) for function in functions})
 
     def _balance(self, row: int) -> Equation:
-        problem, calculus = self.problem, self.calculus
-        measure, written = problem.measure, problem.balances[row]
+        """Return an equation split into what is stored, a flux and the rest."""
+        problem, measure, written = self.problem, self.problem.measure, self.problem.balances[row]
         whole = measure * self.with_scalars(problem.equations.residuals[row])
         stored = measure * written.stored if self.span else sp.S.Zero
         rest = whole - problem.variables.derivative(stored, self.d) if stored != 0 else whole
-        rest = self._without(rest, [s for s, slot in calculus.slots(stored).items()], self.d)
+        for symbol in self.calculus.slots(stored):  # their rates may have cancelled
+            rate = problem.variables.derivative(symbol, self.d)
+            if rate.is_Symbol and _vanishes(slope_of(rest, rate), *rest.args):
+                rest = _zeroed(rest, [rate])
         if self.smoothness or not self.d:
             return Equation(whole, stored, (), rest)
-        second = [s for s, slot in calculus.slots(whole).items() if len(slot.axes) > 1]
         flux, is_exact = self._leading_flux(whole)
         given = tuple(measure * self.with_scalars(part) for part in written.flux)
         if len(given) == self.d and (not is_exact or any(map(self._moves, given))):
-            left = rest - self._divergence(given)
+            left, second = rest - self._divergence(given), self._derivatives(whole, 2)
             if any(given) and all(_vanishes(slope_of(left, s), slope_of(rest, s)) for s in second):
                 flux, is_exact = given, True
         rest -= self._divergence(flux)
         if is_exact:
-            higher = [s for s, slot in calculus.slots(rest).items() if len(slot.axes) > 1]
-            rest = rest.xreplace(dict.fromkeys(higher, sp.S.Zero))
+            rest = _zeroed(rest, self._derivatives(rest, 2))
         # The flux's terms of lower order cancel too, once they are multiplied out.
-        slopes = [symbol for symbol, slot in calculus.slots(rest).items() if slot.axes]
-        opened = (
-            sp.expand_mul(t, deep=False) if t.has(*slopes) else t for t in sp.Add.make_args(rest)
-        )
-        return Equation(whole, stored, flux, min(rest, sp.Add(*opened), key=sp.count_ops))
-
-    def _without(self, rest: sp.Expr, stored: list[sp.Symbol], axis: int) -> sp.Expr:
-        """The rest less the rates of what is stored, where those have cancelled."""
-        for rate in (self.problem.variables.derivative(symbol, axis) for symbol in stored):
-            if rate.is_Symbol and _vanishes(slope_of(rest, rate), *rest.args):
-                rest = rest.xreplace({rate: sp.S.Zero})
-        return rest
+        slopes, terms = self._derivatives(rest, 1), sp.Add.make_args(rest)
+        expanded = sp.Add(*(sp.expand_mul(t, deep=False) if t.has(*slopes) else t for t in terms))
+        return Equation(whole, stored, flux, min(rest, expanded, key=sp.count_ops))
 
     def _leading_flux(self, residual: sp.Expr) -> tuple[tuple[sp.Expr, ...], bool]:
-        """A grad(u) for a residual A : grad(grad(u)) + ..., and whether A is free of derivatives.
+        """Return A grad(u) for a residual A : grad(grad(u)) + ..., and whether that is exact.
 
-        If it is not, it is taken where they vanish, and second derivatives remain in the rest.
+        If A has derivatives, it is taken where they vanish, and the rest keeps second derivatives.
         """
-        calculus, flux, is_exact = self.calculus, [sp.S.Zero] * self.d, True
-        for symbol, slot in calculus.slots(residual).items():
-            if len(slot.axes) < 2:
-                continue
+        flux, is_exact = [sp.S.Zero] * self.d, True
+        for symbol, slot in self._derivatives(residual, 2).items():
             factor = slope_of(residual, symbol)
-            if slopes := [s for s, own in calculus.slots(factor).items() if own.axes]:
-                factor, is_exact = factor.xreplace(dict.fromkeys(slopes, sp.S.Zero)), False
+            if slopes := self._derivatives(factor, 1):
+                factor, is_exact = _zeroed(factor, slopes), False
             pairs = {slot.axes, slot.axes[::-1]}
             for a, b in sorted(pairs):
-                flux[a] += factor / len(pairs) * calculus.symbol(slot._replace(axes=(b,)))
+                flux[a] += factor / len(pairs) * self.calculus.symbol(slot._replace(axes=(b,)))
         return tuple(flux), is_exact
+
+    def _derivatives(self, expression: sp.Expr, order: int) -> dict[sp.Symbol, Slot]:
+        """Return the expression's derivatives in space of at least this order."""
+        slots = self.calculus.slots(expression)
+        return {symbol: slot for symbol, slot in slots.items() if len(slot.axes) >= order}
 
     def _divergence(self, flux: tuple[sp.Expr, ...]) -> sp.Expr:
         return sp.Add(*map(self.problem.variables.derivative, flux, range(self.d)))
 
     def _moves(self, expression: sp.Expr) -> bool:
-        """Whether it has a `where` that the materials do not follow."""
+        """Tell whether the expression has a `where` that the materials do not follow."""
         variables = self.problem.variables
         space = set(map(variables.coordinate, range(self.d)))
         tests = [where.args[0] for where in expression.atoms(Where)]
         return any(test.free_symbols & space or variables.jets(test) for test in tests)
 
-    def along(self, expression: sp.Expr, normal: list[sp.Expr]) -> dict[int, sp.Expr]:
-        """An expression's slope in each unknown's normal derivative, at a usual rate of change."""
-        found: dict[int, sp.Expr] = {}
-        slots = self.calculus.slots(expression)
-        flat = {symbol: sp.S.Zero for symbol, slot in slots.items() if len(slot.axes) > 1}
-        for symbol, slot in slots.items():
+    def normal_slopes(self, expression: sp.Expr, normal: list[sp.Expr]) -> dict[int, sp.Expr]:
+        """Return the slope in each unknown's normal derivative, with `rate_scale` for d/dt."""
+        slopes, higher = dict[int, sp.Expr](), self._derivatives(expression, 2)
+        for symbol, slot in self.calculus.slots(expression).items():
             if len(slot.axes) == 1:
-                slope = slope_of(expression, symbol).xreplace(flat) * self.pace**slot.rate
-                found[slot.unknown] = found.get(slot.unknown, 0) + slope * normal[slot.axes[0]]
-        return found
+                slope = _zeroed(slope_of(expression, symbol), higher) * self.rate_scale**slot.rate
+                slopes[slot.unknown] = slopes.get(slot.unknown, 0) + slope * normal[slot.axes[0]]
+        return slopes
 
     @property
-    def pace(self) -> float:
+    def rate_scale(self) -> float:
         """The factor by which a rate of change is compared with a value: a short step's inverse."""
         return 100 / (self.span[1] - self.span[0]) if self.span else 1.0
 
 
+def _zeroed(expression: sp.Expr, symbols: Iterable[sp.Symbol]) -> sp.Expr:
+    return expression.xreplace(dict.fromkeys(symbols, sp.S.Zero))
+
+
 def _vanishes(difference: sp.Expr, *parts: sp.Expr) -> bool:
-    """Whether it is rounding beside the parts from which it came, at random values."""
+    """Tell whether a difference is only rounding beside its parts, at random values."""
     rng, symbols = np.random.default_rng(0), sp.Tuple(difference, *parts).free_symbols
     sizes = 10 ** rng.uniform(-3, 3, (len(symbols), 64))
     values = dict(zip(sorted(symbols, key=str), sizes, strict=True))
@@ -311,7 +308,7 @@ def _vanishes(difference: sp.Expr, *parts: sp.Expr) -> bool:
 
 @lru_cache(8)
 def system_of(problem: Problem, is_modal: bool, is_measured: bool) -> System:
-    """Raises Unavailable, with the reason, if the elements do not serve the problem."""
+    """Return the problem's system. Raises Unavailable if the elements do not serve it."""
     d, span = _space_and_time(problem, is_measured)
     if d > 3:
         raise Unavailable("the problem has more than three coordinates of space")
@@ -321,7 +318,7 @@ def system_of(problem: Problem, is_modal: bool, is_measured: bool) -> System:
         raise Unavailable("a derivative in two or three dimensions is of the third order or more")
     if len(system.learned) > len(system.constraints):
         raise Unavailable("what is learned has no constraint that holds at all times")
-    if not is_measured and len(system.learned) < len(problem.learned) * (not is_modal):
+    if not (is_measured or is_modal) and len(system.learned) < len(problem.learned):
         raise Unavailable("a constant is learned from the whole span of time")
     if not is_measured and any(f.of != (TIME,) for f in problem.functions):
         raise Unavailable("a function of space is learned without measurements")
@@ -331,51 +328,48 @@ def system_of(problem: Problem, is_modal: bool, is_measured: bool) -> System:
         raise Unavailable("the problem is steady and has no second derivative")
     if system.smoothness and not is_measured:
         _check_count(system)
-    if d > 1 and not span and not _keeps_its_type(system):
+    if d > 1 and not span and not _is_elliptic(system):
         raise Unavailable("the problem is steady but not elliptic")
     return system
 
 
 def _check_count(system: System) -> None:
-    """On a line, there are as many conditions as the unknowns' orders add up to."""
-    problem, slots = system.problem, system.calculus.slots(*system.problem.equations.residuals)
-    orders = [
-        max(len(s.axes) for s in slots.values() if s.unknown == j) for j in range(system.unknowns)
-    ]
+    """Check that a line has as many conditions as the unknowns' orders add up to."""
+    problem = system.problem
+    needed = sum(problem.variables.orders(problem.equations.residuals, [0]))
     given = sum(len(t.residuals) * len(t.region.corners) for t in system.lateral if t.region)
-    given += (
-        sum(orders) * (0 in problem.domain.periodic) + len(system.constraints) - len(system.learned)
-    )
-    if given < sum(orders) and not (problem.axis or system.is_modal):
-        raise NotUnique(f"there are {given} conditions in space where {sum(orders)} are needed")
+    given += len(system.constraints) - len(system.learned)
+    if 0 in problem.domain.periodic:
+        given += needed
+    if given < needed and not (problem.axis or system.is_modal):
+        raise NotUnique(f"there are {given} conditions in space where {needed} are needed")
 
 
-def _keeps_its_type(system: System) -> bool:
-    """Whether det(xi A xi) keeps its sign over all directions xi, at nearly all points."""
-    problem, rng, rows = system.problem, np.random.default_rng(0), system.diffusing
-    directions = (
-        np.vstack([np.eye(system.d), rng.normal(size=(30, system.d))]) / problem.domain.extent
-    )
-    points = problem.domain.points(rng.random((100, system.d)))
-    normal = [problem.variables.normal(axis) for axis in range(system.d)]
+def _is_elliptic(system: System) -> bool:
+    """Tell whether det(xi A xi) keeps its sign over all directions xi, at nearly all points."""
+    problem, rng, rows, d = system.problem, np.random.default_rng(0), system.diffusing, system.d
+    directions = np.vstack([np.eye(d), rng.normal(size=(30, d))]) / problem.domain.extent
+    points = problem.domain.points(rng.random((100, d)))
+    normal = [problem.variables.normal(axis) for axis in range(d)]
     fluxes = [sp.Add(*map(sp.Mul, normal, system.equations[i].flux)) for i in rows]
-    entries = [system.along(flux, normal).get(j, sp.S.Zero) for flux in fluxes for j in rows]
+    entries = [system.normal_slopes(f, normal).get(j, sp.S.Zero) for f in fluxes for j in rows]
     slots = system.calculus.slots(*entries)
     known = {symbol: 1e-3 if slot.axes else 1.0 for symbol, slot in slots.items()}
     known |= problem.known_values(points) | dict(zip(normal, directions.T[..., None], strict=True))
-    matrices = np.stack(evaluate(entries, known), axis=-1).reshape(
-        len(directions), -1, len(rows), len(rows)
-    )
+    matrices = np.stack(evaluate(entries, known), axis=-1)
     with np.errstate(all="ignore"):
-        signs = np.sign(np.linalg.det(matrices))
+        signs = np.sign(np.linalg.det(matrices.reshape(len(directions), -1, len(rows), len(rows))))
     is_mixed = signs.min(axis=0) * signs.max(axis=0) <= 0
-    return any(fluxes) and np.mean(
-        is_mixed & (signs.any(axis=0) | (not slots))
-    ) < 0.05 + 0.95 * bool(problem.materials)
+    if slots:  # a nonlinear law may vanish at just the values that were tried
+        is_mixed &= signs.any(axis=0)
+    return any(fluxes) and np.mean(is_mixed) < (1.0 if problem.materials else 0.05)
 
 
 def _space_and_time(problem: Problem, is_measured: bool) -> tuple[int, tuple[float, float] | None]:
-    """A lone coordinate is time, whatever its name, if all its conditions are at one end."""
+    """Return the number of coordinates of space, and the span of time if there is one.
+
+    A lone coordinate is time, whatever its name, if all its conditions are at one end.
+    """
     domain = problem.domain
     regions = [term.region for term in problem.conditions if term.region]
     first, last = map(float, domain.bounds[-1])

@@ -1,7 +1,7 @@
 """The linearisation: expressions with their slopes in each derivative of the unknowns."""
 
-from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -26,8 +26,20 @@ class Slot(NamedTuple):
     side: int = 0
 
 
+class Test(NamedTuple):
+    """A derivative of an equation's test function. If `is_stored`, the integral is under d/dt."""
+
+    equation: int
+    axes: Axes = ()
+    side: int = 0
+    is_stored: bool = False
+
+
 class Calculus(NamedTuple):
-    """The first d coordinates are space. `scalars` are unknowns that do not vary in space."""
+    """Translates between symbols and slots.
+
+    The first d coordinates are space. `scalars` are further unknowns, which do not vary in space.
+    """
 
     variables: Variables
     d: int
@@ -43,25 +55,25 @@ class Calculus(NamedTuple):
         return beyond(symbol) if slot.side else symbol
 
     def slots(self, *expressions: sp.Expr, mark: str = "") -> dict[sp.Symbol, Slot]:
-        """The derivatives of the unknowns in the expressions; or those whose names have a mark."""
-        found = {}
+        """Return the unknowns' derivatives in the expressions; with a `mark`, those so marked."""
+        slots = {}
         for symbol in set().union(*map(symbols_in, expressions)):
             name = symbol.name.removesuffix(_FAR)
             if symbol in self.scalars and not mark:
-                found[symbol] = Slot(len(self.variables.unknowns) + self.scalars.index(symbol))
+                slots[symbol] = Slot(len(self.variables.unknowns) + self.scalars.index(symbol))
             elif name.endswith(mark) and (jet := self.variables.jet(name.removesuffix(mark))):
                 axes = tuple(axis for axis in jet.axes if axis < self.d)
                 rate, side = len(jet.axes) - len(axes), int(name != symbol.name)
-                found[symbol] = Slot(jet.unknown, axes, rate, side)
-        return dict(sorted(found.items(), key=lambda item: item[1]))
+                slots[symbol] = Slot(jet.unknown, axes, rate, side)
+        return dict(sorted(slots.items(), key=lambda item: item[1]))
 
     def held(self, expression: sp.Expr) -> sp.Expr:
-        """The expression for the network alone, which the correction does not change."""
+        """Return the expression for the network alone, which the correction does not change."""
         jets = self.variables.jets(expression)
         return expression.xreplace({symbol: real(symbol.name + _HELD) for symbol in jets})
 
     def far(self, expression: sp.Expr) -> sp.Expr:
-        """The expression as it is on the other side of an interface."""
+        """Return the expression as it is on the other side of an interface."""
         shared = {self.time, *self.scalars}
         return expression.xreplace({s: beyond(s) for s in symbols_in(expression) - shared})
 
@@ -71,9 +83,9 @@ def beyond(symbol: sp.Symbol) -> sp.Symbol:
 
 
 def slope_of(expression: sp.Expr, symbol: sp.Symbol) -> sp.Expr:
-    """The derivative within each branch of a function that is defined piece by piece."""
-    found = slope(expression, symbol)
-    return found.replace(sp.DiracDelta, lambda *_: sp.S.Zero) if found.has(sp.DiracDelta) else found
+    """Return the derivative within each branch of a function that is defined piece by piece."""
+    whole = slope(expression, symbol)
+    return whole.replace(sp.DiracDelta, lambda *_: sp.S.Zero) if whole.has(sp.DiracDelta) else whole
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,7 +94,7 @@ class Terms:
 
     calculus: Calculus
     rows: Mapping[Any, sp.Expr]
-    extras: Mapping[Any, sp.Expr]
+    extras: Mapping[Any, sp.Expr] = field(default_factory=dict)
 
     @cached_property
     def slots(self) -> dict[sp.Symbol, Slot]:
@@ -94,29 +106,32 @@ class Terms:
         return self.calculus.slots(*self.rows.values(), mark=_HELD)
 
     @cached_property
-    def slopes(self) -> dict[Hashable, dict[Slot, sp.Expr]]:
-        """For each row, its slope in each slot that it has."""
-        found: dict[Hashable, dict[Slot, sp.Expr]] = {}
-        for key, row in self.rows.items():
-            own = {slot: slope_of(row, s) for s, slot in self.calculus.slots(row).items()}
-            found[key] = {slot: slope for slot, slope in own.items() if slope != 0}
-        return found
+    def slopes(self) -> dict[tuple[Any, Slot], sp.Expr]:
+        """The slopes that are not zero, by the row's name and the slot."""
+        return {
+            (key, slot): slope
+            for key, row in self.rows.items()
+            for symbol, slot in self.calculus.slots(row).items()
+            if (slope := slope_of(row, symbol)) != 0
+        }
+
+    @cached_property
+    def slots_of(self) -> dict[Any, list[Slot]]:
+        """For each row, the slots in which it has a slope."""
+        return {key: [slot for row, slot in self.slopes if row == key] for key in self.rows}
 
     @cached_property
     def is_linear(self) -> bool:
-        parts = [slope for own in self.slopes.values() for slope in own.values()]
-        parts += [call for row in self.rows.values() for call in row.atoms(sp.Function)]
-        return not self.calculus.slots(*parts)
+        calls = [call for row in self.rows.values() for call in row.atoms(sp.Function)]
+        return not self.calculus.slots(*self.slopes.values(), *calls)
 
     @cached_property
     def is_constant(self) -> bool:
         """Whether the slopes are the same at all times, and for all values of the unknowns."""
-        parts = sp.Tuple(*(slope for own in self.slopes.values() for slope in own.values()))
-        return self.is_linear and self.calculus.time not in parts.free_symbols
+        symbols = sp.Tuple(*self.slopes.values()).free_symbols
+        return self.is_linear and self.calculus.time not in symbols
 
     @cached_property
     def tape(self) -> Tape:
-        slopes: dict[Any, sp.Expr]
-        slopes = {(key, slot): e for key, own in self.slopes.items() for slot, e in own.items()}
         timed = [*filter(None, [self.calculus.time]), *self.held]
-        return Tape(self.rows, {**slopes, **self.extras}, timed, self.slots)
+        return Tape(self.rows, {**self.slopes, **self.extras}, timed, self.slots)

@@ -26,38 +26,34 @@ _NARROW = 2e-3  # of the domain or the span: in a narrower cell or step, slopes 
 _SMALL = 200_000  # bytes that are not worth thinning
 
 
-def thinned(found: Correction, tolerance: float) -> Correction:
-    """The correction in less room. Its errors include the largest change."""
-    if not found.moments or sum(array.nbytes for array in found.arrays.values()) < _SMALL:
-        return found
-    scales = np.sqrt(found.moments.variation)
+def thinned(correction: Correction, tolerance: float) -> Correction:
+    """Return the correction in less room. Its errors include the largest change."""
+    arrays, error, moments = correction.arrays, correction.error, correction.moments
+    if not moments or sum(array.nbytes for array in arrays.values()) < _SMALL:
+        return correction
+    scales = np.sqrt(moments.variation)
 
     def spliced(name: str, share: float, nodes: Nodes) -> tuple[dict[str, Floats], Floats]:
-        old = Spliced.of(unnested(name, found.arrays)).on_meshes
+        old = Spliced.of(unnested(name, arrays)).on_meshes
         span = sum(np.ptp(part.levels) for part in old)
         new = [_thinned_part(part, share * scales, span, nodes) for part in old]
         changes = np.max([change for _, change in new], axis=0)
         return nested(name, Spliced([part for part, _ in new]).arrays), changes
 
-    room = _SHARE * (tolerance - found.error if found.error < tolerance else found.error)
-    field, changes = spliced("field", room, nodes_of)
+    allowed = _SHARE * (tolerance - error if error < tolerance else error)
+    field, changes = spliced("field", allowed, nodes_of)
     # On other nodes, so that the rival's distance from the field shows this loss too.
-    rival = spliced("rival", max(room, found.error), _even_nodes)[0]
-    error = found.moments.with_error(np.square(found.rms) + changes**2)
-    return replace(
-        found,
-        relative_l2=error.relative_l2,
-        by_variation=error.by_variation,
-        rms=tuple(np.sqrt(error.error).tolist()),
-        linf=(found.linf or 0.0) + float(changes.max()),
-        arrays=nested("functions", unnested("functions", found.arrays)) | field | rival,
-    )
+    rival = spliced("rival", max(allowed, error), _even_nodes)[0]
+    functions = nested("functions", unnested("functions", arrays))
+    linf = (correction.linf or 0.0) + float(changes.max())
+    thin = replace(correction, linf=linf, arrays=functions | field | rival)
+    return thin.with_error(moments.with_error(np.square(correction.rms) + changes**2))
 
 
 def _thinned_part(
     part: Piecewise, limits: Floats, span: float, nodes: Nodes
 ) -> tuple[Piecewise, Floats]:
-    """The part with the fewest stages, nodes and digits that hold it; and the largest change."""
+    """Return the part with the fewest stages, nodes and digits, and its change (unknowns,)."""
     if part.shapes is not None:
         return part, 0 * limits
 
@@ -92,7 +88,7 @@ def _fewer_stages(part: Piecewise, placed: Nodes) -> Candidates:
 
 
 def _lower_degrees(part: Piecewise, placed: Nodes) -> Candidates:
-    """Curved cells need their degree for their shape."""
+    """Yield the part in ever lower degrees, unless curved cells need the degree for their shape."""
     (_, d), old = part.nodes.shape, int(part.degree)
     if d not in (1, 2) or (part.bent is not None and len(part.bent)):
         return
@@ -110,7 +106,7 @@ def _lower_degrees(part: Piecewise, placed: Nodes) -> Candidates:
 
 
 def _fewer_digits(part: Piecewise, span: float) -> Candidates:
-    """Single precision, unless a cell or a step is so narrow that its slopes would suffer."""
+    """Yield the part in single precision, unless slopes in a narrow cell or step would suffer."""
     widths = np.ptp(part.geometry.mesh.corners, axis=1) / np.ptp(part.vertices, axis=0)
     shortest = np.abs(np.diff(part.levels)).min() / span * 100
     if min(widths.max(axis=1).min() if widths.size else 1, shortest) > _NARROW:

@@ -10,9 +10,9 @@ from functools import cached_property
 import numpy as np
 
 from rpinn.base import work
-from rpinn.base.arrays import Floats, Indices, Mask
+from rpinn.base.arrays import Floats, Indices
 from rpinn.correct.cells import Cells, opposite
-from rpinn.correct.polynomials import barycentric, nodes_of
+from rpinn.correct.polynomials import barycentric, nodes_of, reference_corners
 from rpinn.mesh.curved import Curved
 from rpinn.mesh.refine import divided, longest_edges
 from rpinn.mesh.simplex import Mesh, edge_ends, periodic_labels, row_numbers
@@ -23,11 +23,13 @@ _FLAT = 1e-14  # of the domain: a cell whose nodes are shifted by less is not be
 
 @dataclass(frozen=True, eq=False)
 class Tiling:
-    """flat: the cells in the root's coordinates. origin (cells,): the root cell of each.
+    """A descendant of the root mesh, with what its cells and walls inherit from that.
 
-    walls (k, d): the facets on the boundary and between materials. kinds (k,): the root's wall
-    in which each lies. scale (d,): lengths that count as equal. corners: the root's vertices on
-    walls. periodic: the axes whose faces are glued. curved, materials: those of the root's cells.
+    flat: the cells in the root's coordinates. origin (cells,): the root cell of each.
+    walls (k, d): the facets on the boundary and between materials.
+    kinds (k,): the root's wall in which each lies. corners: the root's vertices on walls.
+    scale (d,): the lengths along the axes that count as equal. periodic: the axes that are glued.
+    curved, materials: the maps and the materials of the root's cells.
     """
 
     flat: Mesh
@@ -45,8 +47,11 @@ class Tiling:
 
     @property
     def material(self) -> Indices | None:
-        """That of each cell, if there are several."""
-        return None if self.materials is None else self.materials[self.origin]
+        """The material of each cell, if there are several."""
+        return self.material_of(slice(None))
+
+    def material_of(self, cells: Indices | slice) -> Indices | None:
+        return None if self.materials is None else self.materials[self.origin[cells]]
 
     @cached_property
     def widths(self) -> Floats:
@@ -67,19 +72,18 @@ class Tiling:
     @cached_property
     def _labels(self) -> Indices:
         labels, material = periodic_labels(self.flat.vertices, self.periodic), self.material
-        return labels[self.flat.cells] + (
-            0 if material is None else len(labels) * material[:, None]
-        )
+        offsets = 0 if material is None else len(labels) * material[:, None]
+        return labels[self.flat.cells] + offsets
 
     @cached_property
     def beside(self) -> tuple[Indices, Indices]:
         """The cells (k, 2) on the two sides of each wall, or -1; and their opposite corners."""
         facets, owners = self.mesh.facets
         cells = owners[row_numbers(np.sort(self.walls), facets)]
-        return cells, np.column_stack([opposite(self.mesh, own, self.walls) for own in cells.T])
+        return cells, np.column_stack([opposite(self.mesh, side, self.walls) for side in cells.T])
 
     def bisected(self, marked: Indices) -> tuple["Tiling", Indices]:
-        """The tiling with these cells halved, and others for conformity; and each cell's parent."""
+        """Return a conforming tiling in which these cells are halved, and each cell's parent."""
         flat, count = self.flat, len(self.flat.vertices)
         work.spend(4e-4 + 6e-7 * flat.cells.size)
         keys, rank = longest_edges(flat.moved(flat.vertices / self.scale), marked, self.periodic)
@@ -92,36 +96,37 @@ class Tiling:
     def refined(
         self, levels: Floats, toward: Indices | None = None, smallest: float = SMALLEST
     ) -> "Tiling":
-        """The tiling in which each cell is bisected about `levels` (cells,) times.
+        """Return the tiling in which each cell is bisected about `levels` (cells,) times.
 
         toward (vertices,): how often the cells that touch each vertex are bisected, at least.
         """
         tiling, wanted = self, self.flat.volumes / 2.0**levels
-        near = np.full(len(self.flat.vertices), np.inf)
+        at_vertex = np.full(len(self.flat.vertices), np.inf)  # the volumes wanted around each
         if toward is not None:
-            np.minimum.at(near, self.flat.cells, self.flat.volumes[:, None])
-            near = np.where(toward > 0, near / 2.0**toward, np.inf)
+            np.minimum.at(at_vertex, self.flat.cells, self.flat.volumes[:, None])
+            at_vertex = np.where(toward > 0, at_vertex / 2.0**toward, np.inf)
         while True:
-            corners = np.append(near, np.inf)[tiling.flat.cells.clip(max=len(near))]
-            is_large = tiling.flat.volumes > 1.4 * np.minimum(wanted, corners.min(axis=1))
-            if not (is_large := is_large & (tiling.widths > smallest)).any():
+            at_corners = np.append(at_vertex, np.inf)[tiling.flat.cells.clip(max=len(at_vertex))]
+            is_large = tiling.flat.volumes > 1.4 * np.minimum(wanted, at_corners.min(axis=1))
+            is_large &= tiling.widths > smallest
+            if not is_large.any():
                 return tiling
             tiling, parents = tiling.bisected(np.flatnonzero(is_large))
             wanted = wanted[parents]
 
     def cells(self, degree: int) -> Cells:
-        """The cells as they truly lie, each interpolated by a polynomial of this degree."""
+        """Return the cells as they truly lie, each interpolated by a polynomial of this degree."""
         mesh, d = self.mesh, self.flat.dimension
         if self.curved is None:
             return Cells(mesh, degree)
         bent = np.flatnonzero(self.curved.is_bent[self.origin])
         roots, vertices = self.curved[self.origin[bent]], mesh.vertices.copy()
-        nodes = barycentric(np.vstack([np.zeros(d), np.eye(d), nodes_of(d, degree)]))
+        nodes = barycentric(np.vstack([reference_corners(d), nodes_of(d, degree)]))
         offsets = (nodes @ mesh.corners[bent] - roots.corners[:, :1]).swapaxes(1, 2)
         edges = (roots.corners[:, 1:] - roots.corners[:, :1]).swapaxes(1, 2)
         places = roots.place(barycentric(np.linalg.solve(edges, offsets).swapaxes(1, 2)).clip(0))
         work.spend(1e-3 + 4e-7 * d * places.size)
         vertices[mesh.cells[bent]] = places[:, : d + 1]
         shifts = places[:, d + 1 :] - nodes[d + 1 :] @ vertices[mesh.cells[bent]]
-        is_bent: Mask = np.abs(shifts / self.scale).max(axis=(1, 2)) > _FLAT
+        is_bent = np.abs(shifts / self.scale).max(axis=(1, 2)) > _FLAT
         return Cells(mesh.moved(vertices), degree, bent[is_bent], shifts[is_bent])

@@ -11,15 +11,14 @@ from rpinn.base import work
 from rpinn.correct import sizes
 from rpinn.correct.compare import TRUST, Comparison, Record, ratio_for
 from rpinn.correct.corrected import Corrected
-from rpinn.correct.correction import Correction, Ending, Goal
+from rpinn.correct.correction import Correction, Ending, Exhausted, Goal
 from rpinn.correct.cycle import cycled
-from rpinn.correct.failure import Exhausted, Failure
+from rpinn.correct.failure import Failure
 from rpinn.correct.march import March
-from rpinn.correct.ramp import with_ramps
+from rpinn.correct.regularised import can_shock, regularised
 from rpinn.correct.root import root_of
 from rpinn.correct.subject import Subject
 from rpinn.correct.thinning import thinned
-from rpinn.correct.viscous import can_shock, with_viscosity
 
 log = logging.getLogger("rpinn")
 
@@ -51,33 +50,31 @@ OPTIONS = Options()
 def transient_results(
     subject: Subject, goal: Goal, checkpoint: Correction | None
 ) -> Iterator[Correction]:
-    """One for each march. The last has its true ending, and the others can be checkpoints."""
-    records = [Record(**own) for own in checkpoint.progress["history"]] if checkpoint else []
+    """Yield each march's result. The last has its true ending, and the others are checkpoints."""
+    records = [Record(**entry) for entry in checkpoint.progress["history"]] if checkpoint else []
     judge = Comparison(subject, goal, records)
-    found = checkpoint or _pilot(judge)
+    last = checkpoint or _pilot(judge)
     while True:
-        counts = records[-1].tolerance, found.cells, found.steps, found.error, found.work
+        counts = records[-1].tolerance, last.cells, last.steps, last.error, last.work
         log.debug("Tolerance %.0e: %d cells, %d steps, error %.1e, work %.1f.", *counts)
-        is_met = found.error < goal.target(found.network_error) and not found.missed
-        is_checked = len(records) > goal.is_checked
-        if is_met and is_checked:
+        is_checked = len(records) > 1 or not goal.is_checked
+        if goal.is_met_by(last) and is_checked:
             break
-        yield replace(found, arrays=found.arrays | {"progress": np.zeros(0)})
+        yield replace(last, arrays=last.arrays | {"progress": np.zeros(0)})
         try:
-            found = _affordable(judge, found, _ratio(judge, found))
+            last = _affordable(judge, last, _ratio(judge, last))
         except (Exhausted, Failure) as stop:
             if not is_checked and isinstance(stop, Failure):
                 raise
-            found = found if is_checked else _checked_by_looser(judge, found)
-            is_met = found.error < goal.target(found.network_error) and not found.missed
+            last = last if is_checked else _checked_by_looser(judge, last)
             ending = stop.ending if isinstance(stop, Exhausted) else Ending.STALLED
-            found = found if is_met else replace(found, ending=Ending(ending))
+            last = last if goal.is_met_by(last) else replace(last, ending=ending)
             break
-    yield found if goal.share else thinned(found, goal.tolerance)
+    yield last if goal.share else thinned(last, goal.tolerance)
 
 
 def _pilot(judge: Comparison) -> Correction:
-    """A loose march, which tells the unknowns' scales at little cost.
+    """Return a loose march, which tells the unknowns' scales at little cost.
 
     It may have to be looser to end at all, or stricter to be stable.
     """
@@ -97,51 +94,51 @@ def _pilot(judge: Comparison) -> Correction:
             tolerance *= 10
 
 
-def _checked_by_looser(judge: Comparison, found: Correction) -> Correction:
-    """A lone march with its errors, from one that is looser still, and of lower orders."""
+def _checked_by_looser(judge: Comparison, last: Correction) -> Correction:
+    """Return a lone march with its errors, as told by a looser one of lower orders."""
     record = judge.history.pop()
     allowed = Goal(1.0, work.spent() + 2 * record.work + 1)
     try:
-        looser = _marched(judge, allowed, OPTIONS.looser * record.tolerance, False, None, 1)
+        looser = _marched(judge, allowed, OPTIONS.looser * record.tolerance, False, None, fewer=1)
     except Exhausted:
         raise Failure("the work allows only one march, which therefore cannot be checked") from None
-    return judge.result(found.field_of(judge.subject.model), record, looser)
+    return judge.result(last.field_of(judge.subject.model), record, looser)
 
 
-def _ratio(judge: Comparison, found: Correction) -> float:
-    """The next march's tolerance over the last one's. Raises Exhausted if none is worth its work.
+def _ratio(judge: Comparison, last: Correction) -> float:
+    """Return the next march's tolerance over the last one's; or raise Exhausted.
 
     One march is needed that errs by a few tolerances, and then a stricter one to check it.
     """
     goal, history, system = judge.goal, judge.history, judge.subject.system
-    last, target = history[-1], goal.target(found.network_error)
-    is_flat = len(history) > 3 and max(own.rate for own in history[-2:]) < 0.2
-    if (
-        (is_flat and last.distance < 1e-3)
-        or last.tolerance < OPTIONS.least
-        or len(history) > OPTIONS.most
-    ):
+    record, target = history[-1], goal.target(last.network_error)
+    is_slow = len(history) > 3 and max(history[-2].rate, record.rate) < 0.2
+    is_flat = is_slow and record.distance < 1e-3
+    if is_flat or record.tolerance < OPTIONS.least or len(history) > OPTIONS.most:
         raise Exhausted(Ending.STALLED)
-    lag = max([1, *(own / goal.tolerance * target / found.error for own in found.missed.values())])
-    needed = (0.7 * target / TRUST / (lag * last.likely or target)) ** (1 / max(last.rate, 0.5))
-    if (doubt := 0.7 * target / (lag * found.error)) > TRUST:  # then the next can be the last
+    # The factor by which the worst output is further from its tolerance than the field is.
+    lag = max([1, *(e / goal.tolerance * target / last.error for e in last.missed.values())])
+    gain = 0.7 * target / TRUST / (lag * record.likely or target)
+    needed = gain ** (1 / max(record.rate, 0.5))
+    if (doubt := 0.7 * target / (lag * last.error)) > TRUST:  # then the next can be the last
         needed = min(needed, ratio_for(doubt))
     ratio = float(np.clip(needed, OPTIONS.leap[system.d], OPTIONS.ratio))
-    growth = OPTIONS.growth[system.d] + can_shock(system.problem)
+    growth = OPTIONS.growth[system.d]
+    if can_shock(system.problem):
+        ratio, growth = OPTIONS.ratio, growth + 1
     if len(history) > 1:
-        dearer, stricter = last.work / history[-2].work, history[-2].tolerance / last.tolerance
+        dearer, stricter = record.work / history[-2].work, history[-2].tolerance / record.tolerance
         # The rise in cost so far overstates the next, since the degree rises too.
         growth = max((2 * np.log(dearer) / np.log(stricter) + growth) / 3, growth / 2)
-    affordable = (max(goal.left, 1e-9) / 1.2 / last.work) ** (-1 / growth)
-    fitting = (sizes.STORED / last.room) ** (-1 / growth)
+    affordable = (max(goal.left, 1e-9) / 1.2 / record.work) ** (-1 / growth)
+    fitting = (sizes.STORED / record.room) ** (-1 / growth)
     if max(affordable, fitting) > OPTIONS.slightest and len(history) > 1:
         raise Exhausted(goal.shortage if affordable > fitting else Ending.MEMORY)
-    ratio = OPTIONS.ratio if can_shock(system.problem) else ratio
     return min(max(ratio, affordable, fitting), OPTIONS.slightest)
 
 
 def _affordable(judge: Comparison, last: Correction, ratio: float) -> Correction:
-    """The next march. If it proves too dear, one that is less strict, while that is worth it."""
+    """Return the next march; if it proves too dear, a less strict one, while that is worth it."""
     while True:
         try:
             return _stricter(judge, last, ratio * judge.history[-1].tolerance)
@@ -152,12 +149,11 @@ def _affordable(judge: Comparison, last: Correction, ratio: float) -> Correction
 
 
 def _stricter(judge: Comparison, last: Correction, tolerance: float) -> Correction:
-    """The network is the base if it is near enough to leave far less to do."""
+    """Return a march of this tolerance, on top of the network if that leaves far less to do."""
     subject, error = judge.subject, last.network_error
     is_smooth = subject.system.can_use_network and not subject.model.windows
-    is_near = error < min(
-        OPTIONS.near + last.error * bool(judge.goal.share), OPTIONS.reach * tolerance
-    )
+    near = OPTIONS.near + last.error if judge.goal.share else OPTIONS.near
+    is_near = error < min(near, OPTIONS.reach * tolerance)
     if is_smooth and is_near and not can_shock(subject.problem):
         try:
             return _marched(judge, judge.goal, tolerance, True, last)
@@ -174,19 +170,18 @@ def _marched(
     last: Correction | None,
     fewer: int = 0,
 ) -> Correction:
-    """The first few marches differ in their degrees too, in case their meshes are the same.
+    """Return one march with its errors.
 
     fewer: by how much its degree and its stages are below those that suit its tolerance.
     """
-    subject, begun = replace(judge.subject, uses_network=uses_network), work.spent()
-    if can_shock(subject.problem):
-        subject = with_viscosity(subject, tolerance)
-    elif subject.system.may_steepen:
-        subject = with_ramps(subject, tolerance)
+    begun = work.spent()
+    subject = regularised(replace(judge.subject, uses_network=uses_network), tolerance)
     system, scales, least = subject.system, subject.model.scaling.size, 0
     accuracy = tolerance / (min(last.network_error, 1) ** 0.5 if last and uses_network else 1)
     if last and last.moments:
-        scales, least = np.sqrt(last.moments.variation), last.degree + (len(judge.history) < 3)
+        scales = np.sqrt(last.moments.variation)
+        # The first few marches differ in their degrees too, in case their meshes are the same.
+        least = last.degree + 1 if len(judge.history) < 3 else last.degree
     more = _further_orders(judge) - fewer
     degree = sizes.transient_degree(system, len(root_of(system).tiling), accuracy, least, more)
     stages = sizes.stages(system, accuracy, more)
@@ -201,7 +196,7 @@ def _marched(
 
 
 def _further_orders(judge: Comparison) -> int:
-    """Where errors add up over the span, as a wave's phase does, high orders pay the most."""
+    """Return by how much to raise the orders, which pays where errors add up, as a phase's do."""
     history, subject = judge.history, judge.subject
     if len(history) < 2 or can_shock(subject.problem) or not subject.system.d:
         return 0
@@ -210,11 +205,13 @@ def _further_orders(judge: Comparison) -> int:
 
 
 def _shorter_steps(last: Corrected, stages: int) -> Callable[[float], float]:
-    """The longest step from each time. Two marches with equal steps would share their error."""
+    """Return the longest step from each time. Marches with equal steps would share their error."""
     parts = last.added.on_meshes
     levels = np.unique(np.concatenate([part.levels for part in parts]))
     lengths = np.diff(levels)
-    is_higher = stages >= max(len(part.stages) for part in parts)
-    longest = max(OPTIONS.shorter[1] * lengths.max(), is_higher * lengths.sum() / OPTIONS.many)
-    limits = np.minimum(lengths * (np.inf if is_higher else OPTIONS.shorter[0]), longest)
+    longest = OPTIONS.shorter[1] * lengths.max()
+    if stages >= max(len(part.stages) for part in parts):  # this march has more stages
+        limits = np.full(len(lengths), max(longest, lengths.sum() / OPTIONS.many))
+    else:
+        limits = np.minimum(lengths * OPTIONS.shorter[0], longest)
     return lambda time: float(np.interp(time, levels[:-1] + lengths / 2, limits))
