@@ -12,7 +12,6 @@ import numpy as np
 from rpinn.base.arrays import Floats
 from rpinn.network.batch import Batch
 from rpinn.network.model import count_weights
-from rpinn.network.scaling import pointwise_constraints, residual_scales
 from rpinn.problem.language.evaluate import evaluate
 from rpinn.problem.outputs.quadrature import Rule, rule
 from rpinn.problem.outputs.reductions import Reduced, reductions_in
@@ -23,13 +22,6 @@ from rpinn.train.loss import Loss
 _WEIGHT = 10.0
 _ROWS = 24  # for each of time and the family's parameters that a constraint varies with
 _THIN, _LEAST_THIN = 600, 64  # points of a thinned rule, in all and for each row
-
-
-def constraint_scales(loss: Loss) -> Floats:
-    problem = loss.model.problem
-    if not loss.settings.training.scaling:
-        return np.ones(len(problem.constraints))
-    return residual_scales(problem, pointwise_constraints(problem), loss.model.scaling)
 
 
 class ConstraintBatch:

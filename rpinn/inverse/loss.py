@@ -5,12 +5,13 @@ from functools import cached_property
 import numpy as np
 
 from rpinn.base.arrays import Floats
-from rpinn.inverse.constraints import ConstraintBatch, constraint_scales
+from rpinn.inverse.constraints import ConstraintBatch
 from rpinn.inverse.findings import concluded
 from rpinn.inverse.inference import Inference
 from rpinn.inverse.modes import is_eigenproblem, start_at_mode
 from rpinn.network.guesses import with_new_spans
 from rpinn.network.model import Model
+from rpinn.network.scaling import pointwise_constraints, residual_scales
 from rpinn.train.loss import Loss
 from rpinn.train.objective import Objective
 from rpinn.train.state import TrainingState
@@ -26,7 +27,11 @@ class InverseLoss(Loss):
 
     @cached_property
     def _scales(self) -> Floats:
-        return constraint_scales(self)
+        """What the constraints are divided by."""
+        problem = self.model.problem
+        if not self.settings.training.scaling:
+            return np.ones(len(problem.constraints))
+        return residual_scales(problem, pointwise_constraints(problem), self.model.scaling)
 
     @cached_property
     def inference(self) -> Inference | None:

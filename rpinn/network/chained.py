@@ -17,7 +17,7 @@ from rpinn.network.model import Model, count_weights
 from rpinn.network.splines import Basis
 from rpinn.network.taylor import with_lower_orders
 from rpinn.problem.language.evaluate import evaluate
-from rpinn.problem.language.functions import Learned
+from rpinn.problem.language.known import Learned
 from rpinn.problem.language.variables import Jet, Variables, real, slope, split_coefficients
 
 

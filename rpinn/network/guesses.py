@@ -12,7 +12,7 @@ from rpinn.network.scaling import mean_magnitude, probes_of
 from rpinn.network.splines import COUNTS, Spline
 from rpinn.problem.checks.probes import probes
 from rpinn.problem.definition import Problem
-from rpinn.problem.language.functions import Function, Learned
+from rpinn.problem.language.known import Function, Learned
 
 _MARGIN = 0.1  # of the values that an argument takes, by which its span reaches beyond them
 

@@ -17,7 +17,7 @@ from rpinn.base.arrays import Floats
 from rpinn.problem.statement import Statement
 
 if TYPE_CHECKING:
-    from rpinn.problem.language.functions import Function
+    from rpinn.problem.language.known import Function
 
 # By the number of arguments: B-splines along each, and the nodes of a table that stands for them.
 COUNTS, _NODES = {1: 48, 2: 20, 3: 9, 4: 5}, {1: 2049, 2: 257, 3: 49, 4: 17}

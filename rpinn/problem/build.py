@@ -18,7 +18,7 @@ from rpinn.problem.interfaces import Contact, Interfaces
 from rpinn.problem.language.complexes import J, split
 from rpinn.problem.language.equations import Equations
 from rpinn.problem.language.expressions import EXACT
-from rpinn.problem.language.functions import Learned
+from rpinn.problem.language.known import Learned
 from rpinn.problem.language.loads import Dirac
 from rpinn.problem.language.scope import Scope, blame
 from rpinn.problem.language.syntax import ExpressionError, Node, parse

@@ -11,7 +11,7 @@ from rpinn.problem.definition import Term
 from rpinn.problem.geometry.domain import Domain, Region
 from rpinn.problem.geometry.places import Places
 from rpinn.problem.interfaces import Interface, Interfaces, Joint, partitioned
-from rpinn.problem.language.functions import Learned
+from rpinn.problem.language.known import Learned
 from rpinn.problem.language.loads import Dirac
 from rpinn.problem.language.scope import Row, Scope, blame
 from rpinn.problem.language.syntax import ExpressionError, normalise

@@ -14,8 +14,8 @@ from rpinn.problem.geometry.domain import Domain, Region
 from rpinn.problem.geometry.materials import Materials
 from rpinn.problem.language.complexes import J, split
 from rpinn.problem.language.equations import Balance, Equations, PointLoad
-from rpinn.problem.language.functions import Function, Parameter
-from rpinn.problem.language.scope import Scope
+from rpinn.problem.language.known import Function
+from rpinn.problem.language.scope import Parameter, Scope
 from rpinn.problem.language.variables import MEASURED, Variables, real
 from rpinn.problem.modes import Modes
 from rpinn.problem.outputs.reductions import Quantity

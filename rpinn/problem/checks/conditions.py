@@ -10,7 +10,7 @@ from rpinn.problem.checks import orders
 from rpinn.problem.checks.patches import Patch, instants, pinned, walls
 from rpinn.problem.checks.probes import Linearised, probes
 from rpinn.problem.definition import Problem
-from rpinn.problem.language.functions import Learned
+from rpinn.problem.language.known import Learned
 
 Needs: TypeAlias = dict[Patch, Indices]  # the number of conditions needed at each probe of a wall
 

@@ -18,7 +18,7 @@ from rpinn.problem.checks.uniqueness import made_unique
 from rpinn.problem.definition import Problem, Term
 from rpinn.problem.geometry.domain import TIME
 from rpinn.problem.language.evaluate import evaluate
-from rpinn.problem.language.functions import Learned
+from rpinn.problem.language.known import Learned
 from rpinn.problem.language.syntax import ExpressionError
 from rpinn.problem.language.variables import Where, split_coefficients
 from rpinn.problem.tables.lookup import Table

@@ -5,8 +5,9 @@ It is made of simplices or, over three coordinates of space, of weighted points.
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -40,8 +41,9 @@ class Region:
     curved: Curved | None = None
     walls: Indices | None = None
 
-    def __getitem__(self, chosen: Mask | Indices) -> "Region":
-        arrays = {name: getattr(self, name) for name in ("corners", "normals", "curved", "walls")}
+    def __getitem__(self, chosen: Mask | Indices) -> Self:
+        names = [each.name for each in fields(self) if each.name not in ("domain", "times")]
+        arrays = {name: getattr(self, name) for name in names}
         return replace(self, **{name: a[chosen] for name, a in arrays.items() if a is not None})
 
     @property
@@ -167,10 +169,6 @@ class Cloud(Region):
     """Each of its `corners` (m, 1, d) is one point, which stands for the measure in `weights`."""
 
     weights: Floats = field(kw_only=True)
-
-    def __getitem__(self, chosen: Mask | Indices) -> "Cloud":
-        arrays = {name: getattr(self, name)[chosen] for name in ("corners", "normals", "weights")}
-        return replace(self, **arrays)
 
     @cached_property
     def has_normal(self) -> bool:

@@ -1,6 +1,10 @@
-"""Known fields: functions that numpy computes, and that SymPy differentiates."""
+"""Known fields: functions that numpy computes, and that SymPy differentiates.
+
+An unknown function, a field or a law that is learned, is one of them too.
+"""
 
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from functools import cache
 from typing import Any, ClassVar, TypeAlias
 
@@ -65,3 +69,24 @@ def rebound(expression: sp.Expr, fields: Mapping[str, type[Known]]) -> sp.Expr:
         lambda node: isinstance(node, Known) and node.label in fields,
         lambda node: fields[node.label].of_orders(node.orders)(*node.args),
     )
+
+
+class Learned(Known):
+    """It computes as its guess, until `known.rebound` gives it a model's own field."""
+
+
+@dataclass(frozen=True)
+class Function:
+    """`call` stands for it in expressions; `call.args` are the values of the names in `of`."""
+
+    name: str
+    guess: float
+    of: tuple[str, ...]
+    call: Learned
+
+
+def unknown_function(name: str, guess: float, arguments: dict[str, sp.Expr]) -> Function:
+    def field(orders: tuple[int, ...], *columns: Floats) -> Floats:
+        return np.full(len(columns[0]), 0.0 if any(orders) else guess)
+
+    return Function(name, guess, tuple(arguments), known(name, field, Learned)(*arguments.values()))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Container, Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager
+from dataclasses import dataclass
 from functools import reduce
 from operator import getitem
 from typing import Any
@@ -15,18 +16,36 @@ from rpinn.base.files import unnested
 from rpinn.problem.geometry.groups import group_indicators
 from rpinn.problem.language.complexes import J
 from rpinn.problem.language.expressions import Switch, finite
-from rpinn.problem.language.functions import Function, Learned, Parameter, unknown_function
+from rpinn.problem.language.known import Function, Learned, known, unknown_function
 from rpinn.problem.language.syntax import ExpressionError, Node, parse
 from rpinn.problem.language.tensors import Value
-from rpinn.problem.language.variables import Variables
+from rpinn.problem.language.variables import Variables, real
 from rpinn.problem.outputs.reductions import Quantity, Reduced, Reducing
 from rpinn.problem.statement import Range, part_names, ranges
-from rpinn.problem.tables.lookup import DEGREES, Lookup, table
+from rpinn.problem.tables.lookup import DEGREES, Lookup, Table
 
 SECTIONS = ("parameters", "define", "tables", "outputs")
 
 Row = tuple[Keys, sp.Expr]
 """A real residual, with the keys of its text in the problem file."""
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """A parameter that moves: it is learned from `value`, or continued from `start` to `value`.
+
+    Or it spans the `range` of a family, of which `value` is the middle.
+    """
+
+    name: str
+    value: float
+    start: float | None = None
+    learned: bool = False
+    range: Range | None = None
+
+    @property
+    def symbol(self) -> sp.Symbol:
+        return real(self.name)
 
 
 @contextmanager
@@ -181,7 +200,7 @@ class Scope(Reducing):
         learned = [parameter.symbol for parameter in self.moving.values() if parameter.learned]
         held = tuple(bool(self.variables.jets(a)) or a.has(Learned, *learned) for a in of.values())
         rows, degree = unnested(f"table.{name}", self._arrays), DEGREES[entry["interpolation"]]
-        return table(name, Lookup(rows, degree, held), list(of.values()))
+        return known(name, Lookup(rows, degree, held), Table)(*of.values())
 
     def _moving(self, name: str, entry: dict[str, Any]) -> sp.Expr:
         """Return the symbol of a parameter that is learned, ranged or continued."""

@@ -6,10 +6,9 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import sympy as sp
 
 from rpinn.base.arrays import Floats, Mask
-from rpinn.problem.language.known import Known, known
+from rpinn.problem.language.known import Known
 from rpinn.problem.tables.gridded import Gridded
 
 if TYPE_CHECKING:
@@ -76,7 +75,3 @@ class Table(Known):
     def lookup(self) -> Lookup:
         assert isinstance(self.field, Lookup)
         return self.field
-
-
-def table(name: str, lookup: Lookup, arguments: list[sp.Expr]) -> sp.Expr:
-    return known(name, lookup, Table)(*arguments)
