@@ -147,6 +147,7 @@ class Jacobian:
 
     @classmethod
     def of(cls, pattern: Pattern, blocks: Iterable[Block]) -> "Jacobian":
+        """Return the sum of the blocks."""
         cells: dict[Key, Floats] = {}
         across, (count, size) = [], pattern.dofs.shape
         for block in blocks:

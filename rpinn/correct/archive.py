@@ -96,7 +96,7 @@ class _Decomposition:
         self.basis = np.empty((0, self._weights.size))
 
     def add(self, batch: Piecewise, limit: float) -> float:
-        """Take in further steps. Returns the RMS of what is lost, which is below the limit."""
+        """Take in further steps, and return the RMS of what is lost, which is below the limit."""
         rows = (batch.values * self._weights).reshape(-1, self._weights.size)
         amounts = rows @ self.basis.T
         rows -= amounts @ self.basis

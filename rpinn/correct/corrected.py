@@ -69,7 +69,7 @@ class Spliced:
 
 
 @dataclass(frozen=True, eq=False)
-class Corrected:
+class Corrected(Field):
     """The model plus `added`; or `added` alone, if it does not use the network.
 
     settled: the values of the learned parameters that the correction has changed.
@@ -112,9 +112,6 @@ class Corrected:
         network = self.model.derivatives(points, channels, material)
         return {axes: network[axes] + added[axes] for axes in network}
 
-    def __call__(self, points: Floats) -> Floats:
-        return self.derivatives(points, [])[()]
-
     def evaluate(
         self,
         expressions: Sequence["sp.Expr"],
@@ -124,9 +121,10 @@ class Corrected:
     ) -> Floats:
         if material is None and self.statement.domain.material_count > 1:
             material = self.statement.domain.material_of(points)
-        return Field.evaluate(self, self._as_learned(expressions), points, normals, material)
+        return super().evaluate(self._as_learned(expressions), points, normals, material)
 
     def _as_learned(self, expressions: Sequence["sp.Expr"]) -> Sequence["sp.Expr"]:
+        """Return the expressions with the learned functions in place of their names."""
         if self.functions is None:
             return self.model.as_learned(expressions)
         from rpinn.problem.language.known import known, rebound  # SymPy is slow to import

@@ -145,6 +145,7 @@ class Form:
     def blocks_of(
         self, slopes: Mapping[Any, Floats], integrands: Integrands, is_averaged: bool
     ) -> Iterator[Block]:
+        """Yield the integrands' slopes, with one block for each equation, unknown and rate."""
         groups: dict[tuple[Test, Slot], dict[tuple[Axes, Axes], Floats]] = {}
         for key, test, factor in integrands:
             for slot in self.terms.slots_of[key]:

@@ -22,6 +22,7 @@ from rpinn.correct.subject import Subject
 from rpinn.correct.system import System
 from rpinn.correct.tiling import Tiling
 from rpinn.mesh.trees import Tree, bounds, value
+from rpinn.problem.language.evaluate import operation
 from rpinn.problem.language.known import Known
 from rpinn.problem.language.variables import Where
 
@@ -111,6 +112,7 @@ def resolved(subject: Subject, tiling: Tiling, share: float, inside: list[sp.Exp
 def _tree(
     formula: sp.Expr, coordinates: tuple[str, ...], values: tuple[tuple[sp.Symbol, float], ...]
 ) -> Tree:
+    """Return the formula as a tree of the coordinates, with these values of its parameters."""
     if formula in dict(values):
         return dict(values)[formula]
     if formula.is_Symbol:
@@ -119,15 +121,25 @@ def _tree(
         return float(formula)
     if isinstance(formula, Where) and formula.args[0] == formula.args[1] == -formula.args[2]:
         return ["^", ["^", _tree(formula.args[0], coordinates, values), 2.0], 0.5]  # abs
-    name = type(formula).__name__
-    name = {"Add": "+", "Mul": "*", "Pow": "^", "Where": "where"}.get(name, name)
-    return [name, *(_tree(argument, coordinates, values) for argument in formula.args)]
+    return [
+        operation(formula),
+        *(_tree(argument, coordinates, values) for argument in formula.args),
+    ]
 
 
 def _sampled(tree: Tree, points: Floats, times: Floats) -> Floats:
     """Return a formula's values (T, n, q) at these points (n, q, d) and times."""
     columns = [*np.moveaxis(points, -1, 0), times[:, None, None]]
     return np.broadcast_to(value(tree, columns), (len(times), *points.shape[:2]))
+
+
+def _boxes(patch: Patch, span: tuple[float, float]) -> tuple[Floats, Floats]:
+    """Return the lower and upper corners (n, d + 1) of boxes around the cells or faces, in time."""
+    corners, rows = patch.geometry.mesh.corners[patch.cells], np.arange(len(patch.cells))
+    if patch.faces is not None:
+        corners[rows, patch.faces] = corners[rows, patch.faces - 1]
+    low = np.column_stack([corners.min(axis=1), np.full(len(rows), min(span))])
+    return low, np.column_stack([corners.max(axis=1), np.full(len(rows), max(span))])
 
 
 def _proofs(
@@ -137,12 +149,7 @@ def _proofs(
 
     The boxes around the cells are halved in turn along each axis, while their bounds leave them.
     """
-    geometry, count = patch.geometry, len(patch.cells)
-    corners = geometry.mesh.corners[patch.cells]
-    if patch.faces is not None:
-        corners[np.arange(count), patch.faces] = corners[np.arange(count), patch.faces - 1]
-    low = np.column_stack([corners.min(axis=1), np.full(count, min(span))])
-    high = np.column_stack([corners.max(axis=1), np.full(count, max(span))])
+    geometry, (low, high) = patch.geometry, _boxes(patch, span)
     ends = np.broadcast_arrays(*bounds(tree, low.T, high.T), least)
     rows = np.flatnonzero(np.isfinite(ends).all(axis=0))  # a pole shows itself
     low, high = (low + 1e-9 * (high - low))[rows], (high - 1e-9 * (high - low))[rows]

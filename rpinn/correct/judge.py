@@ -84,9 +84,7 @@ class Judge:
             rival_uses_network=discrete.subject.uses_network,
             cells=len(discrete.tiling),
             degree=discrete.degree,
-            missed={
-                k: error for k, error in relative.items() if not error <= self.goal.for_outputs
-            },
+            missed={k: e for k, e in relative.items() if not e <= self.goal.for_outputs},
             progress={"history": list(map(asdict, self.history)), "trails": trails},
             notes=(_AT_JUMPS,) if len(level.jumps) else (),
             arrays=arrays,
@@ -95,9 +93,10 @@ class Judge:
 
     def _error(self, name: str, value: float, poorer: float) -> float:
         """Return a number's error. Two degrees may agree by chance, but hardly two levels too."""
-        record, before, gap = self.history[-1], self.history[-2:][0], abs(value - poorer)
+        record, before = self.history[-1], self.history[-2:][0]  # the same on the first level
         earlier, earlier_gap = before.numbers.get(name, (value, 0.0))
-        record.numbers[name], moved = (value, gap), abs(value - earlier)
+        gap, moved = abs(value - poorer), abs(value - earlier)
+        record.numbers[name] = value, gap
         doubt = _doubt(moved, earlier_gap, gap) if earlier_gap > 2 * gap else max(record.doubt, 2)
         gain = min(record.difference / (before.difference or 1), 0.3)
         return float(max(doubt * gap, gain * moved, 1e-14 * abs(value)))

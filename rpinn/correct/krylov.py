@@ -24,8 +24,7 @@ def two_level(
 ) -> Callable[[Floats], Floats]:
     """Return the matrix's inverse by GMRES, whose unknowns are scaled by `sizes`.
 
-    The preconditioner smooths, solves P^T A P on the coarse level, and smooths again. The smoother
-    is Chebyshev's iteration on D^-1 A, whose largest eigenvalue comes from the power method.
+    The preconditioner smooths, solves P^T A P on the coarse level, and smooths again.
     """
     diagonal, restriction = matrix.diagonal(), sparse.csr_array(prolongation.T)
     if not diagonal.all():
@@ -39,13 +38,7 @@ def two_level(
     coarse = Factors(restriction @ image, "MMD_AT_PLUS_A", 0)
     price = 8e-10 * matrix.data.itemsize / 8 * matrix.nnz
     work.spend(20 * price)
-    vector, root = np.random.default_rng(0).normal(size=len(diagonal)), np.abs(diagonal) ** -0.5
-    for _ in range(12):
-        vector = times(vector * root / np.linalg.norm(vector)) / diagonal / root
-    largest = 1.15 * np.linalg.norm(vector)
-    angles = np.pi * (np.arange(_SMOOTHING) + 0.5) / _SMOOTHING
-    shifts = largest * (1 + 1 / _BAND + (1 - 1 / _BAND) * np.cos(angles)) / 2
-    weights = [1 / (shift * diagonal) for shift in shifts]
+    weights = _chebyshev_weights(times, diagonal)
 
     def cycle(load: Floats) -> Floats:
         x = weights[0] * load
@@ -60,15 +53,30 @@ def two_level(
         return x + weights[0] * residual
 
     # On the left, the preconditioner makes the residual a measure of the error.
-    operator = LinearOperator(
-        matrix.shape, lambda x: cycle(times(x * sizes)) / sizes, dtype=matrix.dtype
-    )
+    def preconditioned(x: Floats) -> Floats:
+        return cycle(times(x * sizes)) / sizes
+
+    operator = LinearOperator(matrix.shape, preconditioned, dtype=matrix.dtype)
 
     def solve(load: Floats) -> Floats:
         limits = {"rtol": _REDUCTION, "restart": _RESTART, "maxiter": _MOST_CYCLES}
         return sizes * gmres(operator, cycle(load) / sizes, **limits)[0]
 
     return solve
+
+
+def _chebyshev_weights(times: Callable[[Floats], Floats], diagonal: Floats) -> list[Floats]:
+    """Return the w of the smoothing steps x += w (b - A x), for the top of D^-1 A's spectrum.
+
+    Its largest eigenvalue comes from the power method, with `times` as the product with A.
+    """
+    vector, root = np.random.default_rng(0).normal(size=len(diagonal)), np.abs(diagonal) ** -0.5
+    for _ in range(12):
+        vector = times(vector * root / np.linalg.norm(vector)) / diagonal / root
+    largest = 1.15 * np.linalg.norm(vector)
+    angles = np.pi * (np.arange(_SMOOTHING) + 0.5) / _SMOOTHING
+    shifts = largest * (1 + 1 / _BAND + (1 - 1 / _BAND) * np.cos(angles)) / 2
+    return [1 / (shift * diagonal) for shift in shifts]
 
 
 def _strips(matrix: sparse.csr_array) -> list[sparse.csr_array]:

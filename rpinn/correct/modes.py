@@ -101,6 +101,7 @@ class Pencil:
         return float(least - 1e-9 * stiffest)
 
     def _nearest(self, shift: float) -> tuple[Floats, Floats]:
+        """Return the values of mu that are nearest to the shift, and their modes (count, size)."""
         first, dofs = self._first, self._first.pattern.dofs
         cells = {(False, 0): first.cells[False, 0] + (shift - self._mu) * self._slope}
         solver, size = replace(first, cells=cells).solver(), first.pattern.basis.size

@@ -136,6 +136,7 @@ class Gauge:
         nodes, geometry = barycentric(nodes_of(d, self.discrete.degree)), self.discrete.geometry
 
         def best(cells: Indices, faces: Indices | None, weights: Floats) -> tuple[Floats, Floats]:
+            """Return each cell's best value among these barycentric points, and its place."""
             if faces is not None:
                 weights = weights * (np.arange(d + 1) != faces[:, None, None])
             weights = weights.clip(1e-300) / weights.clip(1e-300).sum(axis=-1, keepdims=True)

@@ -74,6 +74,7 @@ class Piecewise:
     def _block(
         self, cells: Indices, reference: Floats, times: Floats, wanted: Sequence[Axes]
     ) -> list[Floats]:
+        """Return each derivative as a sum over the nodes in space, and then over the stages."""
         d, degree, jets = reference.shape[1], int(self.degree), []
         direction = np.sign(self.levels[-1] - self.levels[0])
         steps = np.searchsorted(direction * self.levels[1:-1], direction * times)

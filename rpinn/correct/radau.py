@@ -80,14 +80,7 @@ class Stepper:
         discrete, slope = self.discrete, differentiation(self.stages) / (end - state.time)
         discrete.set_times(self.instants(state.time, end))
         stores, self.effort = discrete.system.stores, 0
-
-        def rates(values: Floats) -> list[Floats]:
-            """Return the values and their rates. A single row is held throughout the step."""
-            orders = [values, 0 * values] if len(values) < self.stages else [values]
-            for start in state.rates[len(orders) - 1 :]:
-                change = np.broadcast_to(orders[-1] - start, (self.stages, len(start)))
-                orders.append(slope @ change)
-            return orders
+        rates = partial(_rates, state, slope)
 
         def residual(values: Floats) -> Floats:
             self.effort += 1
@@ -101,11 +94,8 @@ class Stepper:
                 self._jacobian = discrete.jacobian(rates(values), not is_coupled)
             return self._jacobian.solver(slope) if is_coupled else _decoupled(self._jacobian, slope)
 
-        key = float(f"{end - state.time:.10e}")
-        solver = self._solvers.pop(key, None)
-        kept = min(_KEPT[discrete.system.d], _ROOM // guess.size) if discrete.is_constant else 1
-        while self._solvers and len(self._solvers) >= kept:
-            del self._solvers[next(iter(self._solvers))]
+        length = float(f"{end - state.time:.10e}")
+        solver = self._take_solver(length, guess.size)
         if discrete.is_constant and discrete.system.d < 3 and not discrete.system.multipliers:
             solver = solver or inverse(guess)
             values = state.rates[0] - solver(residual(state.rates[:1]))
@@ -117,10 +107,26 @@ class Stepper:
             values, solver = newton.solve(guess), newton.solver
         if not (solver and np.isfinite(values).all()):
             raise Failure("the solution is not finite")
-        self._solvers[key] = solver
+        self._solvers[length] = solver
         solution = rates(values)
         stored = discrete.residual(solution)[1, -1] if stores else state.stored
         return solution, State(end, np.array([rate[-1] for rate in solution[:-1]]), stored)
+
+    def _take_solver(self, length: float, size: int) -> Solver | None:
+        """Remove and return the solver for this length of step, and make room to keep one."""
+        solver, discrete = self._solvers.pop(length, None), self.discrete
+        kept = min(_KEPT[discrete.system.d], _ROOM // size) if discrete.is_constant else 1
+        while self._solvers and len(self._solvers) >= kept:
+            del self._solvers[next(iter(self._solvers))]  # the least recently used
+        return solver
+
+
+def _rates(state: State, slope: Floats, values: Floats) -> list[Floats]:
+    """Return the stages' values and their rates. A single row is held throughout the step."""
+    rates = [values, 0 * values] if len(values) < len(slope) else [values]
+    for start in state.rates[len(rates) - 1 :]:
+        rates.append(slope @ np.broadcast_to(rates[-1] - start, (len(slope), len(start))))
+    return rates
 
 
 def _decoupled(jacobian: Jacobian, slope: Floats) -> Solver:

@@ -128,6 +128,7 @@ def solved(
 
 
 def _newton(discrete: Discrete, earlier: Solved | None, tolerance: float) -> Newton:
+    """Return Newton's method, whose tolerance is relative to each unknown's variation."""
     system, scaling = discrete.system, discrete.subject.model.scaling
     scales, levels = scaling.size, np.abs(scaling.offset)
     if earlier:

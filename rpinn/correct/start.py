@@ -59,6 +59,7 @@ def transferred(old: Discrete, state: State, new: Discrete) -> State:
 
 @lru_cache(8)
 def _initial_terms(system: System) -> Terms:
+    """Return the initial conditions, after checking them against the equations' orders in time."""
     terms = Terms(system.calculus, dict(enumerate(system.initial)))
     slots = set(terms.slots.values())
     needed = {Slot(j, (), k) for j, order in enumerate(system.orders) for k in range(order)}

@@ -106,23 +106,14 @@ def _checked_by_looser(judge: Comparison, last: Correction) -> Correction:
 
 
 def _ratio(judge: Comparison, last: Correction) -> float:
-    """Return the next march's tolerance over the last one's; or raise Exhausted.
-
-    One march is needed that errs by a few tolerances, and then a stricter one to check it.
-    """
+    """Return the next march's tolerance over the last one's; or raise Exhausted."""
     goal, history, system = judge.goal, judge.history, judge.subject.system
-    record, target = history[-1], goal.target(last.network_error)
+    record = history[-1]
     is_slow = len(history) > 3 and max(history[-2].rate, record.rate) < 0.2
     is_flat = is_slow and record.distance < 1e-3
     if is_flat or record.tolerance < OPTIONS.least or len(history) > OPTIONS.most:
         raise Exhausted(Ending.STALLED)
-    # The factor by which the worst output is further from its tolerance than the field is.
-    lag = max([1, *(e / goal.tolerance * target / last.error for e in last.missed.values())])
-    gain = 0.7 * target / TRUST / (lag * record.likely or target)
-    needed = gain ** (1 / max(record.rate, 0.5))
-    if (doubt := 0.7 * target / (lag * last.error)) > TRUST:  # then the next can be the last
-        needed = min(needed, ratio_for(doubt))
-    ratio = float(np.clip(needed, OPTIONS.leap[system.d], OPTIONS.ratio))
+    ratio = float(np.clip(_needed(goal, record, last), OPTIONS.leap[system.d], OPTIONS.ratio))
     growth = OPTIONS.growth[system.d]
     if can_shock(system.problem):
         ratio, growth = OPTIONS.ratio, growth + 1
@@ -135,6 +126,19 @@ def _ratio(judge: Comparison, last: Correction) -> float:
     if max(affordable, fitting) > OPTIONS.slightest and len(history) > 1:
         raise Exhausted(goal.shortage if affordable > fitting else Ending.MEMORY)
     return min(max(ratio, affordable, fitting), OPTIONS.slightest)
+
+
+def _needed(goal: Goal, record: Record, last: Correction) -> float:
+    """Return the ratio of tolerances that would meet the goal, whatever it costs.
+
+    One march is needed that errs by a few tolerances, and then a stricter one to check it.
+    """
+    target = goal.target(last.network_error)
+    # The factor by which the worst output is further from its tolerance than the field is.
+    lag = max([1, *(e / goal.tolerance * target / last.error for e in last.missed.values())])
+    gain = 0.7 * target / TRUST / (lag * record.likely or target)
+    needed, doubt = gain ** (1 / max(record.rate, 0.5)), 0.7 * target / (lag * last.error)
+    return min(needed, ratio_for(doubt)) if doubt > TRUST else needed  # the next can be the last
 
 
 def _affordable(judge: Comparison, last: Correction, ratio: float) -> Correction:
