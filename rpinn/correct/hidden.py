@@ -123,7 +123,7 @@ def _tree(
         return ["^", ["^", _tree(formula.args[0], coordinates, values), 2.0], 0.5]  # abs
     return [
         operation(formula),
-        *(_tree(argument, coordinates, values) for argument in formula.args),
+        *(_tree(part, coordinates, values) for part in formula.args),
     ]
 
 

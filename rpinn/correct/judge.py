@@ -13,6 +13,7 @@ from rpinn.base import work
 from rpinn.base.files import nested
 from rpinn.correct import outputs
 from rpinn.correct.correction import Correction, Goal
+from rpinn.correct.failure import Failure
 from rpinn.correct.level import Level
 from rpinn.problem.outputs.reductions import Reduced, reductions_in
 
@@ -109,6 +110,8 @@ class Judge:
             errors = {k: self._error(k, v, poor.parameters[k]) for k, v in rich.parameters.items()}
             size = max(map(abs, rich.parameters.values()), default=0) or 1
             return facts | {"parameter_errors": errors}, {k: e / size for k, e in errors.items()}
+        if rich.imaginary > max(1e-6, 10 * abs(rich.imaginary - poor.imaginary)):
+            raise Failure("the eigenvalues are not real")  # both degrees agree on that
         (name,), values = rich.parameters, rich.eigenvalues.tolist()
         pairs = enumerate(zip(values, poor.eigenvalues.tolist(), strict=True))
         by_mode = [self._error(f"{name} {k}", *pair) for k, pair in pairs]

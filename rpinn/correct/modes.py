@@ -60,13 +60,21 @@ class Pencil:
         span = self._mu * np.clip(ratio, 1, 1e30)
         far = self._jacobian((self._mu + span) ** (1 / self.power))
         self._slope = ((far.cells[False, 0] - local) / span)[0]
+        self._across = [  # B has blocks across an interface only if f weighs on the flux there
+            before._replace(matrices=(after.matrices - before.matrices) / span)
+            for before, after in zip(self._first.across, far.across, strict=True)
+            if (after.matrices != before.matrices).any()
+        ]
         self.shift = self._first_shift() if shift is None else shift
 
-    def modes(self) -> tuple[Floats, Floats, Floats]:
-        """Return the wanted values of f, rising; their modes; and all modes that converged."""
+    def modes(self) -> tuple[Floats, Floats, Floats, float]:
+        """Return the wanted values of f, rising; their modes; and all modes that converged.
+
+        The last result is the largest |Im mu| / |mu| of the wanted, which the values leave out.
+        """
         for _ in range(_MOST_SHIFTS):
-            mu, vectors = self._nearest(self.shift)
-            gap = 0.02 * np.ptp(mu)
+            roots, vectors = self._nearest(self.shift)
+            mu, gap = roots.real, 0.02 * np.ptp(roots.real)
             if self.near is not None or mu.min() > self.shift:
                 break
             self.shift = mu.min() - 50 * gap
@@ -78,7 +86,7 @@ class Pencil:
         chosen = chosen[np.argsort(f[chosen], kind="stable")]
         if self.near is None:
             self.shift = mu.min() - gap
-        return f[chosen], vectors[chosen], vectors
+        return f[chosen], vectors[chosen], vectors, np.abs(np.sin(np.angle(roots[chosen]))).max()
 
     def _jacobian(self, value: float) -> Jacobian:
         subject = replace(self.discrete.subject, fixed={self.name: value})
@@ -103,11 +111,16 @@ class Pencil:
     def _nearest(self, shift: float) -> tuple[Floats, Floats]:
         """Return the values of mu that are nearest to the shift, and their modes (count, size)."""
         first, dofs = self._first, self._first.pattern.dofs
-        cells = {(False, 0): first.cells[False, 0] + (shift - self._mu) * self._slope}
-        solver, size = replace(first, cells=cells).solver(), first.pattern.basis.size
+        basis, offset = first.pattern.basis, shift - self._mu
+        cells = {(False, 0): first.cells[False, 0] + offset * self._slope}
+        across = first.across + [b._replace(matrices=offset * b.matrices) for b in self._across]
+        solver, size = Jacobian(first.pattern, cells, across).solver(), basis.size
 
         def apply(vector: Floats) -> Floats:
             load = np.bincount(dofs.ravel(), (self._slope @ vector[dofs][..., None]).ravel(), size)
+            for test, slot, near, far, matrices in self._across:
+                products = matrices[0] @ vector[basis.dofs(slot.unknown, far)][..., None]
+                np.add.at(load, basis.dofs(test.equation, near), products[..., 0])
             return solver(load[None])[0]
 
         start = apply(np.random.default_rng(self.discrete.degree).normal(size=size))
@@ -118,7 +131,7 @@ class Pencil:
         except ArpackError:
             raise Failure("the search for modes does not converge") from None
         # Rounding may turn a double eigenvalue into a complex pair, whose two parts are its modes.
-        return shift - (1 / values).real, np.where(values.imag < 0, vectors.imag, vectors.real).T
+        return shift - 1 / values, np.where(values.imag < 0, vectors.imag, vectors.real).T
 
 
 def normalised(discrete: Discrete, vector: Floats, value: float) -> Floats:

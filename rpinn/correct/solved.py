@@ -26,7 +26,7 @@ class Solved:
     """The dofs (modes, size) of the solution, or of each wanted mode, are the `states`.
 
     Modes also have their `eigenvalues`, the `shift` of their search, and the `span` of all the
-    modes that converged, wanted or not.
+    modes that converged, wanted or not. imaginary: the largest such share of an eigenvalue.
     """
 
     discrete: Discrete
@@ -34,6 +34,7 @@ class Solved:
     eigenvalues: Floats | None = None
     shift: float | None = None
     span: Floats | None = None
+    imaginary: float = 0.0
 
     @cached_property
     def parameters(self) -> dict[str, float]:
@@ -108,9 +109,9 @@ def solved(
     """
     if discrete.system.is_modal:
         pencil = Pencil(discrete, earlier.shift if earlier else None)
-        values, modes, span = pencil.modes()
+        values, modes, span, imaginary = pencil.modes()
         states = [normalised(discrete, *pair) for pair in zip(modes, values, strict=True)]
-        return Solved(discrete, np.array(states), values, pencil.shift, span)
+        return Solved(discrete, np.array(states), values, pencil.shift, span, imaginary)
     discrete.set_times(np.zeros(1))
     newton = _newton(discrete, earlier, tolerance)
     if discrete.is_linear:

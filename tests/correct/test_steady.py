@@ -248,6 +248,31 @@ def test_the_frequencies_of_a_drum(untrained):
     assert (errors <= 3 * np.array(found.mode_errors["k"])).all()
 
 
+def test_a_stepped_column_buckles_at_its_true_load(untrained):
+    text = """
+    domain: {x: [0, 1]}
+    parameters: {P: {modes: 2}}
+    equations: ["diff(diff(where(x < 0.4, 1, 4)*u_xx, x), x) + P*u_xx = 0"]
+    conditions: {boundary: [u = 0, u_xx = 0]}
+    """
+    k = brentq(lambda k: np.tan(0.4 * k) + 2 * np.tan(0.3 * k), 4, 5)
+    found = correct(untrained(text), Goal(1e-5, 20))
+    assert found.ending is Ending.MET
+    assert found.modes["P"][0] == pytest.approx(k**2, rel=1e-5)
+
+
+def test_complex_eigenvalues_are_not_given_as_real_ones(untrained):
+    text = """
+    domain: {x: [0, pi]}
+    unknowns: [u, v]
+    parameters: {E: {modes: 2}}
+    equations: [-u_xx + 3*v = E*u, -v_xx - 3*u = E*v]
+    conditions: {boundary: [u = 0, v = 0]}
+    """
+    found = correct(untrained(text), Goal(1e-5, 20))
+    assert (found.ending, found.reason) == (Ending.FAILED, "the eigenvalues are not real")
+
+
 @pytest.mark.parametrize(("guess", "nearest"), [(0.2, 1), (4.49, 4), (4.502, 5)])
 def test_a_guess_gives_the_nearest_mode(untrained, guess, nearest):
     model = untrained(f"""
