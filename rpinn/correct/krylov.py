@@ -14,6 +14,7 @@ from rpinn.correct.pieces import map_pieces
 from rpinn.correct.superlu import Factors
 
 _REDUCTION = 1e-5  # of a residual; Newton's method repeats the solve where more is needed
+_STALLED = 0.3  # of a residual: a solve that leaves more has failed
 _RESTART, _MOST_CYCLES = 60, 8
 _STRIPS = 8  # of the matrix, which threads share
 _SMOOTHING, _BAND = 2, 12.0  # Chebyshev's degree, and the ratio of the eigenvalues that it damps
@@ -60,7 +61,11 @@ def two_level(
 
     def solve(load: Floats) -> Floats:
         limits = {"rtol": _REDUCTION, "restart": _RESTART, "maxiter": _MOST_CYCLES}
-        return sizes * gmres(operator, cycle(load) / sizes, **limits)[0]
+        x, is_short = gmres(operator, start := cycle(load) / sizes, **limits)
+        # Newton's method would take the small step of a stalled iteration for convergence.
+        if is_short and np.linalg.norm(start - operator @ x) > _STALLED * np.linalg.norm(start):
+            raise Failure("the iterative solver does not converge")
+        return sizes * x
 
     return solve
 

@@ -9,6 +9,8 @@ import pytest
 from scipy import sparse
 from scipy.interpolate import pade
 
+from rpinn.correct.failure import Failure
+from rpinn.correct.krylov import two_level
 from rpinn.correct.polynomials import (
     barycentric,
     highest_terms,
@@ -126,3 +128,12 @@ def test_factors_that_another_thread_made_are_freed():
             del factors
             sizes.append(process.memory_info().rss)
     assert sizes[-1] - sizes[2] < 1e8
+
+
+def test_an_iteration_that_stalls_is_a_failure():
+    count = 4000  # a cyclic shift, on which GMRES gains nothing until its last iteration
+    shift = sparse.eye_array(count, k=1) + sparse.eye_array(count, k=1 - count)
+    matrix = sparse.csr_array(sparse.eye_array(count) + 1000 * shift)
+    solve = two_level(matrix, sparse.csr_array(np.ones((count, 1))), np.ones(count))
+    with pytest.raises(Failure, match="does not converge"):
+        solve(np.random.default_rng(0).normal(size=count))
