@@ -113,6 +113,11 @@ def _parse(text: str, place: Callable[[int], str]) -> tuple[Any, dict[Keys, int]
 class _Parser(yaml.BaseLoader):
     """PyYAML's parser, taught curly quotes, and a formula's own commas and square brackets."""
 
+    def compose_node(self, parent: yaml.Node | None, index: Any) -> yaml.Node | None:
+        if not self.check_event(yaml.AliasEvent):  # YAML lets an anchor's name be used anew
+            self.anchors.pop(self.peek_event().anchor, None)
+        return super().compose_node(parent, index)
+
     def fetch_flow_sequence_start(self) -> None:
         if _FORMULA.match(self.buffer, self.pointer):
             self.fetch_plain()

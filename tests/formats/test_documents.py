@@ -114,6 +114,10 @@ def test_aliases_and_merges_give_copies(read):
     assert content["b"]["p"] is not content["a"]["p"]
 
 
+def test_an_alias_takes_the_latest_anchor_of_its_name(read):
+    assert read("a: &k 1\nb: *k\nc: &k 2\nd: *k\n").content == {"a": 1, "b": 1, "c": 2, "d": 2}
+
+
 ALIAS_BOMB = "a0: &a0 [1, 1]\n" + "".join(
     f"a{i + 1}: &a{i + 1} [*a{i}, *a{i}, *a{i}]\n" for i in range(25)
 )
