@@ -59,7 +59,6 @@ _REMEDIES = {
     "flow mapping": "the { that opens here is not closed properly. Check its commas, its "
     "parentheses and its }.",
     "undefined alias": "no entry above has this &mark. Put a value that starts with * in quotes.",
-    "duplicate anchor": "an entry above has this &mark too. Rename one.",
     "<block end>": "this does not fit the lines above. Indent entries of one level alike, and "
     "put quotes around a whole value or none of it. Each item of a list starts with `- `.",
 }

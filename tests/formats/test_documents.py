@@ -137,7 +137,6 @@ REFUSALS = {
     "is empty": "# nothing\n",
     "must consist": "- a\n",
     "line 2: no entry above": "a: 1\nb: *a\n",
-    "line 2: an entry above": "a: &a 1\nb: &a 2\n",
     "over 30 deep": "a: &a [*a]\n",
     "nested": "a: " + "[" * 100_000,
     "copies that aliases make": ALIAS_BOMB,
