@@ -17,11 +17,12 @@ settings:
   points: {background: 1300, adaptive: 1300, pool: 10000}
 
 # Burgers' shock is 0.002 wide, and drifts unless many points fall within it. RecAD places them by
-# the cells of a fixed mesh, which must therefore be fine.
+# the cells of a fixed mesh, which must therefore be fine, and must keep enough of them to cover the
+# birth of the shock too.
 overrides:
   - problem: burgers
     settings:
       network: {width: 12}
       training: {pretrain_steps: 140}
-      points: {background: 1000, adaptive: 4000}
-  - {problem: burgers, method: rpinn, settings: {mesh: {cells: 160}, recad: {epsilon: 0.015}}}
+      points: {background: 2000, adaptive: 6000}
+  - {problem: burgers, method: rpinn, settings: {mesh: {cells: 160}, recad: {epsilon: 0.04}}}
