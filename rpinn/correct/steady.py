@@ -26,6 +26,7 @@ log = logging.getLogger("rpinn")
 
 _NETWORK_GAIN = 3.0  # what the network must divide the error by, to repay its evaluation
 _NEAR = 0.03  # a network with a larger error saves no refinement
+_REACH = 1e5  # nor does one that is so many tolerances off, whose ripples must all be undone
 _SLOW = 4.0  # a level that divides the error by less may be held back by the network's residual
 _MOST_RETRIED = 2000  # cells, up to which a tiling on which Newton's method fails is refined
 
@@ -91,7 +92,8 @@ def _first_level(subject: Subject, goal: Goal) -> Level:
 def _may_gain(level: Level, goal: Goal) -> bool:
     """Tell whether there is work left to save, and the network may be near enough to save some."""
     error, network = level.moments.worst, level.rich.network[0].worst
-    return error > goal.target(network) and network < max(_NEAR, 5 * error)
+    target = goal.target(network)
+    return error > target and network < min(max(_NEAR, 5 * error), _REACH * target)
 
 
 def _next_level(step: Step, coarser: Level, last: Correction, goal: Goal) -> Level:
