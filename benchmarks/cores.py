@@ -13,6 +13,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="+", type=case_of, metavar="PROBLEM[:TOLERANCE]")
     parser.add_argument("--answer", choices=("corrected", "network"), default="corrected")
+    parser.add_argument("--budget", type=float, default=300)
     arguments = parser.parse_args()
     warm_up()
     print(f"Two cores of {processor()}.\n")
@@ -21,10 +22,10 @@ def main() -> None:
         seconds = []
         for threads in (1, 2):
             begun = perf_counter()
-            given = settings | {"answer": arguments.answer}
+            given = settings | {"answer": arguments.answer, "budget": arguments.budget}
             rpinn.solve(path, settings=given, threads=threads, progress=False)
             seconds.append(perf_counter() - begun)
-        times = (f"{own:.1f}" for own in seconds)
+        times = (f"{wall:.1f}" for wall in seconds)
         print(row(f"`{path.stem}`", *times, f"{seconds[0] / seconds[1]:.2f}"), flush=True)
 
 
