@@ -106,7 +106,8 @@ class Piecewise:
             return self.values[steps[:, None], :, self.dofs[cells]]
         pairs, which = np.unique(steps * len(self.cells) + cells, return_inverse=True)
         steps, cells = np.divmod(pairs, len(self.cells))
-        shapes = self.shapes[self.dofs[cells]].reshape(len(pairs), -1, self.shapes.shape[2])
+        rows = len(self.nodes) * self.unknowns
+        shapes = self.shapes[self.dofs[cells]].reshape(len(pairs), rows, self.shapes.shape[2])
         near = shapes @ self.values[steps].swapaxes(1, 2)
         return near.reshape(len(pairs), len(self.nodes), self.unknowns, -1).swapaxes(2, 3)[which]
 

@@ -242,3 +242,17 @@ def test_an_algebraic_unknown_survives_a_change_of_mesh(untrained):
     assert found.ending is Ending.MET
     assert len(found.field_of(model).added.parts) > 1
     assert found.outputs["mass"] == pytest.approx(0.2, abs=1e-5)
+
+
+def test_a_solution_that_has_died_away_is_stored_with_no_shapes(meets, monkeypatch):
+    monkeypatch.setattr("rpinn.correct.archive._AMPLE", 1)
+    monkeypatch.setattr("rpinn.correct.archive._MOST_SHAPES", 0)
+    monkeypatch.setattr("rpinn.correct.archive._BATCH", 1)
+    text = """
+    domain: {x: [0, pi], t: [0, 100]}
+    equations: [u_t = u_xx]
+    conditions: {t = 0: u = sin(x), boundary: u = 0}
+    exact: {u: exp(-t)*sin(x)}
+    """
+    arrays = meets(text, 1e-4).arrays
+    assert any(not array.size for name, array in arrays.items() if name.endswith("shapes"))
