@@ -7,13 +7,14 @@ from cases import case_of
 from common import header, processor, row, warm_up
 
 import rpinn
+from rpinn.base.settings import BUDGET
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="+", type=case_of, metavar="PROBLEM[:TOLERANCE]")
     parser.add_argument("--answer", choices=("corrected", "network"), default="corrected")
-    parser.add_argument("--budget", type=float, default=300)
+    parser.add_argument("--budget", type=float, default=BUDGET)
     arguments = parser.parse_args()
     warm_up()
     print(f"Two cores of {processor()}.\n")
