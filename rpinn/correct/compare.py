@@ -60,8 +60,14 @@ class Comparison:
     goal: Goal
     history: list[Record] = field(default_factory=list)
 
-    def result(self, field: Corrected, record: Record, last: Correction | None) -> Correction:
-        """Return the march that gave this field, with its errors. The first's are its tolerance."""
+    def result(
+        self, field: Corrected, record: Record, last: Correction | None, missing: Floats | float = 0
+    ) -> Correction:
+        """Return the march that gave this field, with its errors.
+
+        The first one's are its tolerance, and the RMS that is `missing` from its initial state:
+        only another march can show that this dies away.
+        """
         model, member = self.subject.model, self.subject.member
         parts, rival = field.added.on_meshes, last.field_of(model) if last else None
         points, weights, material, values = sample = sampled(parts, self.subject.system.d)
@@ -69,7 +75,7 @@ class Comparison:
         network = model.derivatives(rows, [], material)[()]
         solution = values + network if field.uses_network else values
         moments = Moments.of((network - solution).T, network.T, weights, model.scaling.size)
-        errors = np.full(solution.shape, record.tolerance * np.sqrt(moments.variation))
+        errors = np.full(solution.shape, record.tolerance * np.sqrt(moments.variation) + missing)
         record.likely, doubt = record.tolerance / 2, 1.0
         if rival:
             errors = solution - rival.added.derivatives(points, [()], material)[()]

@@ -62,6 +62,7 @@ class March:
     scales (unknowns,): by which errors are measured. If `is_tentative`, they grow with the changes.
     longest: the most that a step from a given time may be.
     is_even: whether waves cross the domain so often that they need fine cells everywhere.
+    initial_loss (unknowns,): the RMS of what the elements cannot hold of the initial conditions.
     """
 
     subject: Subject
@@ -76,6 +77,7 @@ class March:
     archive: Archive = field(init=False)
     stepper: Stepper = field(init=False)
     state: State = field(init=False)
+    initial_loss: Floats | float = field(init=False, default=0.0)
     _past: tuple[Floats, float] | None = field(init=False)  # the last step's values and length
 
     def run(self, start: tuple[Discrete, State] | None = None) -> Self:
@@ -201,7 +203,7 @@ class March:
             self.archive.close(self._accepted[0], self.scales)
             self.state = transferred(*self._accepted, discrete)
         else:
-            self.state = initial_state(discrete)
+            self.state, self.initial_loss = initial_state(discrete)
         # A pressure is a rate, and so is known to fewer digits.
         limits = OPTIONS.newton * self.tolerance * self.scales
         limits *= np.where(system.is_impulse[: system.unknowns], 100, 1)

@@ -20,10 +20,10 @@ _ITERATIONS = 30
 _INSTANT = 1e-10  # of the span: a step that changes nothing but what must jump
 
 
-def initial_state(discrete: Discrete) -> State:
-    """Return the initial conditions, solved point by point and then projected.
+def initial_state(discrete: Discrete) -> tuple[State, Floats]:
+    """Return the initial conditions, solved point by point and projected, and what that loses.
 
-    What they leave open is taken from the network.
+    What they leave open is taken from the network. The loss is each unknown's RMS.
     """
     subject, system = discrete.subject, discrete.system
     assert system.span
@@ -37,7 +37,12 @@ def initial_state(discrete: Discrete) -> State:
         values.append(solution - network if subject.uses_network else solution)
     rates = _projected(discrete, values)
     rates[0, discrete.scalars] = discrete.first_scalars(is_flat=True)
-    return _completed(discrete, times[0], times[0], rates)
+    squares, volume = np.zeros(system.unknowns), 0.0
+    for patch, given in zip(discrete.patches, values, strict=True):
+        kept = [patch.values(space, rates[:1, at], [()])[0][0] for space, at in discrete.unknowns]
+        squares += ((given[0] - kept) ** 2 * patch.weights).sum(axis=(1, 2))
+        volume += patch.weights.sum()
+    return _completed(discrete, times[0], times[0], rates), np.sqrt(squares / volume)
 
 
 def transferred(old: Discrete, state: State, new: Discrete) -> State:
@@ -105,8 +110,11 @@ def _projected(discrete: Discrete, values: Sequence[Floats]) -> Floats:
     """Return the dofs (orders, size) nearest in L2 to values (orders, unknowns, n, q) by patch."""
     rates, patches = np.zeros((len(values[0]), discrete.basis.size)), discrete.patches
     solvers = {space: _inverse_mass(space, patches) for space in dict(discrete.unknowns)}
+    # The solver in 3D is not exact, and Hermite's mass matrix is so ill-conditioned that it costs
+    # half the digits. Marches of one degree would share that error, and so not see it.
+    passes = 3 if discrete.system.d == 3 else 2 if discrete.system.smoothness else 1
     for j, (space, part) in enumerate(discrete.unknowns):
-        for _ in range(1 if discrete.system.d < 3 else 3):  # the solver in 3D is not exact
+        for _ in range(passes):
             loads = np.zeros((len(rates), space.size))
             for patch, wanted in zip(patches, values, strict=True):
                 left = wanted[:, j] - patch.values(space, rates[:, part], [()])[0]

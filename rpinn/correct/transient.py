@@ -156,8 +156,9 @@ def _stricter(judge: Comparison, last: Correction, tolerance: float) -> Correcti
     """Return a march of this tolerance, on top of the network if that leaves far less to do."""
     subject, error = judge.subject, last.network_error
     is_smooth = subject.system.can_use_network and not subject.model.windows
-    near = OPTIONS.near + last.error if judge.goal.share else OPTIONS.near
-    is_near = error < min(near, OPTIONS.reach * tolerance)
+    is_near = error < min(OPTIONS.near, OPTIONS.reach * tolerance)
+    if judge.goal.share and last.moments:  # it may be near, if the last march cannot tell
+        is_near |= bool((np.sqrt(last.moments.error) < 2 * np.array(last.rms)).all())
     if is_smooth and is_near and not can_shock(subject.problem):
         try:
             return _marched(judge, judge.goal, tolerance, True, last)
@@ -182,21 +183,22 @@ def _marched(
     subject = regularised(replace(judge.subject, uses_network=uses_network), tolerance)
     system, scales, least = subject.system, subject.model.scaling.size, 0
     accuracy = tolerance / (min(last.network_error, 1) ** 0.5 if last and uses_network else 1)
+    cells = len(root_of(system).tiling)
     if last and last.moments:
         scales = np.sqrt(last.moments.variation)
-        # The first few marches differ in their degrees too, in case their meshes are the same.
-        least = last.degree + 1 if len(judge.history) < 3 else last.degree
+        # Marches that may well have the same mesh differ in their degrees.
+        least = last.degree + (len(judge.history) < 3 or last.cells == cells)
     more = _further_orders(judge) - fewer
-    degree = sizes.transient_degree(system, len(root_of(system).tiling), accuracy, least, more)
+    degree = sizes.transient_degree(system, cells, accuracy, least, more)
     stages = sizes.stages(system, accuracy, more)
     alike = last.field_of(subject.model) if last and last.uses_network == uses_network else None
     longest = _shorter_steps(alike, stages) if alike else lambda _: np.inf
     is_even = system.has_waves and system.d > 1 and more > 2
     march = March(subject, goal, tolerance, degree, stages, scales, not last, longest, is_even)
     is_cycle = system.d in system.problem.domain.periodic
-    archive = (cycled(march) if is_cycle else march.run()).archive
-    record = Record(tolerance, work.spent() - begun, archive.room, archive.loss)
-    return judge.result(archive.field(), record, last)
+    march = cycled(march) if is_cycle else march.run()
+    record = Record(tolerance, work.spent() - begun, march.archive.room, march.archive.loss)
+    return judge.result(march.archive.field(), record, last, march.initial_loss)
 
 
 def _further_orders(judge: Comparison) -> int:

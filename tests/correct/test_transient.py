@@ -6,7 +6,12 @@ from scipy.integrate import solve_ivp
 from scipy.optimize import brentq
 
 from rpinn.correct.correction import Ending, Goal, load_correction
+from rpinn.correct.discrete import Discrete
+from rpinn.correct.root import root_of
 from rpinn.correct.stage import correct
+from rpinn.correct.start import initial_state
+from rpinn.correct.subject import Subject
+from rpinn.correct.system import system_of
 
 
 def test_heat_and_its_outputs(meets):
@@ -256,3 +261,28 @@ def test_a_solution_that_has_died_away_is_stored_with_no_shapes(meets, monkeypat
     """
     arrays = meets(text, 1e-4).arrays
     assert any(not array.size for name, array in arrays.items() if name.endswith("shapes"))
+
+
+def test_a_high_degree_keeps_all_digits_of_the_initial_state(untrained):
+    """Chaos would amplify the rounding of the projection, which is the same in each march."""
+    model = untrained("""
+    domain: {x: [0, 2*pi], t: [0, 1]}
+    periodic: [x]
+    equations: [u_t + u_xxxx = 0]
+    conditions: {t = 0: u = cos(x)}
+    """)
+    system = system_of(model.problem, False, False)
+    discrete = Discrete(Subject(model, system, ()), root_of(system).tiling, 16)
+    assert initial_state(discrete)[1] < 1e-12
+
+
+def test_a_lone_march_owns_up_to_an_initial_state_that_it_cannot_hold(untrained):
+    model = untrained("""
+    domain: {x: [0, 1], y: [0, 1], t: [0, 1]}
+    equations: [u_t = 1e-7*u_xx + u_yy/pi^2]
+    conditions: {t = 0: u = sin(20*pi*x)*sin(pi*y), boundary: u = 0}
+    """)
+    found = correct(model, Goal(1e-13, 0.3, share=0.3, is_checked=False))
+    x, y, t = (points := np.random.default_rng(0).random((2000, 3))).T
+    true = np.sin(20 * np.pi * x) * np.sin(np.pi * y) * np.exp(-t * (1 + 4e-5 * np.pi**2))
+    assert np.std(found.field_of(model)(points)[:, 0] - true) < 3 * found.rms[0]
