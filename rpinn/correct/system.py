@@ -360,9 +360,11 @@ def _is_elliptic(system: System) -> bool:
     with np.errstate(all="ignore"):
         signs = np.sign(np.linalg.det(matrices.reshape(len(directions), -1, len(rows), len(rows))))
     is_mixed = signs.min(axis=0) * signs.max(axis=0) <= 0
-    if slots:  # a nonlinear law may vanish at just the values that were tried
+    if problem.materials and not is_mixed.all():  # it may vanish in a material, but not turn
+        is_mixed = signs.min(axis=0) * signs.max(axis=0) < 0
+    elif slots:  # a nonlinear law may vanish at just the values that were tried
         is_mixed &= signs.any(axis=0)
-    return any(fluxes) and np.mean(is_mixed) < (1.0 if problem.materials else 0.05)
+    return any(fluxes) and np.mean(is_mixed) < 0.05
 
 
 def _space_and_time(problem: Problem, is_measured: bool) -> tuple[int, tuple[float, float] | None]:

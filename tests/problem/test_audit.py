@@ -7,7 +7,10 @@ import numpy as np
 import pytest
 import sympy as sp
 
-from rpinn.problem.checks.audit import imbalances, trivial
+from rpinn.base.errors import InputError
+from rpinn.correct.failure import Unavailable
+from rpinn.correct.system import system_of
+from rpinn.problem.checks.audit import doubts, imbalances, trivial
 from rpinn.problem.language.evaluate import evaluate
 from rpinn.problem.language.syntax import parse
 
@@ -74,3 +77,55 @@ def test_zero_is_doubted_where_it_may_hide_other_solutions(read, equation, heigh
         f"domain: {{x: [0, 1]}}\nconditions: {{boundary: u = 0}}\nequations: {equation}"
     ).problem
     assert bool(list(trivial(Formula(problem, f"{height}*sin(pi*x)")))) == is_doubtful
+
+
+ROD = "domain: {x: [0, 1]}\nconditions: {boundary: u = 0}\n"
+SQUARE = "domain: {x: [0, 1], y: [0, 1]}\nconditions: {boundary: u = 0}\n"
+STRIP = "domain: {x: [0, 1], t: [0, 1]}\nconditions: {boundary: u = 0, t = 0: u = x - x^2}\n"
+STRING = STRIP.replace("u = x - x^2", "[u = x - x^2, u_t = 0]")
+TURNS, GROWS = "opposite signs in `the rest #1` and `film`", "short waves grow"
+
+
+def layered(read, text, inside, equation):
+    define = f"define: {{film: 0.3 < x < 0.301, k: 'where(film, {inside}, 1)'}}\n"
+    return read(f"{text}{define}equations: {equation}").problem
+
+
+@pytest.mark.parametrize(
+    ("text", "inside", "equation", "doubt"),
+    [
+        (ROD, -2, "-div(k*grad(u)) = 1", TURNS),
+        (ROD, "u - 400", "-div(k*grad(u)) = 1", TURNS),
+        (ROD, "u - 200", "-div(k*grad(u)) = 1", None),
+        (ROD, 0, "u - div(k*grad(u)) = 1", None),
+        (ROD, -2, "-u_xx + k*u_x + k*u = 1", None),
+        (SQUARE, -2, "-div(k*grad(u)) = 1", TURNS),
+        (SQUARE, -2, "-u_xx - diff(k*u_y, y) = 1", f"u_yy has {TURNS}"),
+        (STRIP, -1e-6, "u_t = div(k*grad(u))", TURNS),
+        (STRIP, -1, "k*u_t = u_xx", GROWS),
+        (STRIP, 1e-6, "u_t = div(k*grad(u))", None),
+        (STRIP, 1, "u_t = -u_xx", GROWS),
+        (STRIP.replace("t = 0", "t = 1"), 1, "u_t = u_xx", GROWS),
+        (STRIP.replace("t = 0", "t = 1"), 1, "u_t = -u_xx", None),
+        (STRIP, 1, "u_t - u_txx = -u_xx", None),
+        (STRIP.replace("u = 0,", "[u = 0, u_x = 0],"), 1, "u_t + u_xx + u_xxxx = 0", None),
+        (STRING, 1, "u_tt = -u_xx", GROWS),
+        (STRING, 2, "u_tt - u_t = div(k*grad(u))", None),
+    ],
+)
+def test_a_leading_coefficient_of_the_wrong_sign_is_doubted(read, text, inside, equation, doubt):
+    found = doubts(Formula(layered(read, text, inside, equation), "300"))
+    assert [doubt in sentence for sentence in found] == ([True] if doubt else [])
+
+
+@pytest.mark.parametrize("text", [ROD, SQUARE])
+def test_a_material_that_leaves_no_unknown_is_refused(read, text):
+    with pytest.raises(InputError, match="equation 1 are zero in `film`"):
+        layered(read, text, 0, "-div(k*grad(u)) = 1")
+
+
+def test_the_elements_refuse_a_material_that_is_hyperbolic(read):
+    text = SQUARE + "equations: u - u_xx - diff(where(x < 0.3, {}, 1)*u_y, y) = 1"
+    system_of(read(text.replace("{}", "0")).problem, False, False)
+    with pytest.raises(Unavailable, match="not elliptic"):
+        system_of(read(text.replace("{}", "-1")).problem, False, False)

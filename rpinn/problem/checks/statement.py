@@ -13,6 +13,7 @@ from rpinn.problem.checks.conditions import check_conditions
 from rpinn.problem.checks.coverage import cover_faults
 from rpinn.problem.checks.outputs import check_quantities
 from rpinn.problem.checks.probes import probes
+from rpinn.problem.checks.signs import check_materials
 from rpinn.problem.checks.switches import check_jumping_coefficients, check_point_tests
 from rpinn.problem.checks.uniqueness import made_unique
 from rpinn.problem.definition import Problem, Term
@@ -50,6 +51,7 @@ def well_posed(problem: Problem) -> Problem:
     Where only a constant is free, the returned problem has one more constraint, which fixes it.
     """
     check_point_tests(problem)
+    check_materials(problem)
     check_jumping_coefficients(problem)
     check_conditions(problem)
     check_balance(problem)
