@@ -19,6 +19,8 @@ def read_text(path: Path, limit: int = MAX_BYTES) -> str:
             f"{path}: this is a binary or damaged file, or it has control characters. "
             "Save it as plain UTF-8 text."
         )
+    if text.endswith("\ufffd"):  # which the decoder gives for a part of a character
+        raise InputError(f"{path}: the file is cut short within a character. Copy it again.")
     # Joined files hold byte-order marks in the middle.
     return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n")
 

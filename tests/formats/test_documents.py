@@ -46,6 +46,13 @@ def test_a_short_file_is_not_garbled(tmp_path, text, encoding):
     assert read_text(tmp_path / "a") == text
 
 
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "utf-16-le", "utf-16-be", "utf-32"])
+def test_a_file_that_ends_within_a_character_is_refused(tmp_path, encoding):
+    (tmp_path / "a.yaml").write_bytes("title: café\nunknowns: θ".encode(encoding)[:-1])
+    with pytest.raises(InputError, match=r"a\.yaml: .*(cut short|damaged)"):
+        read_document(tmp_path / "a.yaml")
+
+
 def test_another_code_page_changes_no_number(tmp_path):
     (tmp_path / "a").write_bytes("x,温度（℃）\n1,2.5\n".encode("shift_jis"))
     assert read_text(tmp_path / "a").endswith("\n1,2.5\n")

@@ -242,6 +242,22 @@ def test_refusals(folder, points, cells, cause):
         read_mesh(write(folder / "a.xdmf", points, cells))
 
 
+@pytest.mark.parametrize(
+    "name",
+    "inp stl binary.stl obj off ply su2 xml vol dat avs xdmf vtu mesh bdf ele f3grid".split(),  # noqa: SIM905
+)
+def test_too_many_cells_are_refused_before_they_are_parsed(tmp_path, monkeypatch, name):
+    points, path = np.vstack([np.zeros(3), np.eye(3), np.ones(3)]), tmp_path / f"a.{name}"
+    is_solid = name in ("ele", "f3grid", "xml", "su2")
+    cells = {"tetra": [[0, 1, 2, 3], [1, 2, 3, 4]]} if is_solid else {"triangle": [[0, 1, 2]] * 2}
+    meshio.write(path, meshio.Mesh(points, cells), **({"binary": True} if "." in name else {}))
+    monkeypatch.setattr(contents, "MAX_CELLS", 1)
+    for parsing in ("others._read", "vtk.subprocess", "nastran._entries", "decks.np", "su2._rows"):
+        monkeypatch.setattr(f"rpinn.formats.mesh.{parsing}", None)
+    with pytest.raises(InputError, match="over 1 cells"):
+        read_mesh(path)
+
+
 def test_geometry_file_and_limits(folder, monkeypatch):
     (folder / "a.geo").write_text("Point(1) = {0, 0, 0};")
     with pytest.raises(InputError, match="Mesh the geometry"):

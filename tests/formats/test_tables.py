@@ -154,7 +154,7 @@ def test_refusals(read, text, cause):
 
 def test_utf_16_that_is_cut_within_a_digit_is_refused(tmp_path):
     (tmp_path / "a.csv").write_bytes("x\n1.25".encode("utf-16")[:-1])
-    with pytest.raises(InputError, match=r"line 2.*not a number"):
+    with pytest.raises(InputError, match="cut short"):
         read_table(tmp_path / "a.csv", ["x"])
 
 

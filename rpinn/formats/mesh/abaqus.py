@@ -18,7 +18,7 @@ import numpy as np
 from rpinn.base.arrays import Indices
 from rpinn.formats.mesh import abaqus_geometry as geometry
 from rpinn.formats.mesh.abaqus_cards import Card, read_cards
-from rpinn.formats.mesh.contents import SINGLE_PRECISION, Contents, Labels, MeshError
+from rpinn.formats.mesh.contents import SINGLE_PRECISION, Contents, Labels, MeshError, limit_cells
 from rpinn.formats.mesh.decks import Source, parse_numbers
 
 _FACES = 6
@@ -30,8 +30,11 @@ _MODEL = ""  # the name of the scope around the instances
 def read_abaqus(path: Path, _: bytes) -> Contents:
     if not (cards := read_cards(Source([path], []), [Card("", "above the first keyword")])[1:]):
         raise MeshError("there are no keywords, such as *Node. Is this an Abaqus or CalculiX deck?")
-    deck = _Deck()
-    for instance, scope_cards in _scopes(cards):
+    deck, scopes = _Deck(), _scopes(cards)
+    # A line that ends with a comma goes on. A part counts once for each of its instances.
+    texts = [text for _, of in scopes for c in of if c.keyword == "ELEMENT" for text in c.pieces]
+    limit_cells(sum(text.rstrip().count("\n") - text.count(",\n") for text in texts))
+    for instance, scope_cards in scopes:
         deck.add_scope(instance, scope_cards)
     if not deck.contents.blocks and any(card.keyword == "ELEMENT" for card in cards):
         raise MeshError(

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from rpinn.base.arrays import Indices
-from rpinn.formats.mesh.contents import Contents, MeshError
+from rpinn.formats.mesh.contents import Contents, MeshError, limit_cells
 
 # Exodus knows a type by its first three letters.
 _SHAPES = {"TRI": "triangle", "QUA": "quad", "TET": "tetra", "PYR": "pyramid", "WED": "wedge"}
@@ -74,6 +74,7 @@ def _variables(content: bytes) -> tuple[dict[str, Any], dict[str, str]]:
     with file:
         for name, variable in getattr(file, "variables", file).items():
             if name.startswith(_WANTED):
+                limit_cells(variable.shape[0] if name.startswith("connect") else 0)
                 arrays[name] = np.array(variable[:])
                 kind = getattr(variable, "attrs", {}).get("elem_type")
                 kind = getattr(variable, "elem_type", kind)

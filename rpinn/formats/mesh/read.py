@@ -34,14 +34,23 @@ _FORMATS = [
     ("meshb", b"", read_binary_medit),
     ("su2", b"", read_su2),
 ]
-# Where a file declares its number of cells, so that too large a mesh is refused at once.
+# What a file has before its number of cells, so that too large a mesh is refused at once.
 _COUNTS = {
-    "msh": rb"\$Elements\s+(?:\d+[ \t]+)?(\d{1,12})",
-    "mesh": rb"(?:Triangles|Quadrilaterals|Tetrahedra|Hexahedra)\s+(\d{1,12})",
-    "vtk": rb"\n(?:CELL_TYPES|POLYGONS) +(\d{1,12})",
-    "vtu": rb'NumberOfCells="\s*(\d{1,12})',
-    "ply": rb"element face\s+(\d{1,12})",
+    "msh": rb"\$Elements\s+(?:\d+[ \t]+)?",
+    "msh|avs|inp": rb"\A(?:\s*#.*\n)*+\s*\d+[ \t]+",
+    "mesh": rb"(?:Triangles|Quadrilaterals|Tetrahedra|Hexahedra)\s+",
+    "vtk": rb"\n(?:CELL_TYPES|POLYGONS) +",
+    "vtu|vtp|xdmf|xmf": rb'NumberOf(?:Cells|Polys|Elements)="\s*',
+    "ply": rb"element face\s+",
+    "off": rb"\AOFF(?:\s*#.*\n)*+\s*\d+\s+",
+    "su2": rb"\nNELEM\s*=\s*",
+    "xml": rb'<cells size="',
+    "vol": rb"\n(?:volume|surface)elements\w*\s+",
+    "dat|tec": rb"\nZONE[^#]{,300}?\bE(?:LEMENTS)?\s*=\s*",
+    "ele": rb"\A(?:\s*#.*\n)*+\s*",
 }
+# What it has once for each cell, where it gives no number.
+_MARKS = {"stl": b"endfacet", "obj": b"\nf ", "f3grid": b"\nZ "}
 # Sections of which a reader would take only one.
 _SINGLE = {
     read_gmsh: rb"\n(\$(?:Entities|Nodes|Elements))\s",
@@ -60,8 +69,7 @@ def read_mesh(path: Path) -> MeshFile:
     fits = (r for e, sign, r in _FORMATS if re.fullmatch(e, ending) and re.search(sign, content))
     reader = next(fits, read_with_meshio)
     try:
-        if ending in _COUNTS:
-            limit_cells(sum(map(int, re.findall(_COUNTS[ending], content))))
+        limit_cells(_declared_cells(ending, content))
         sections = re.findall(_SINGLE[reader], b"\n" + content) if reader in _SINGLE else []
         for name, count in Counter(map(bytes.upper, sections)).items():
             if count > 1:
@@ -81,3 +89,14 @@ def read_mesh(path: Path) -> MeshFile:
             path,
         )
     return mesh_file
+
+
+def _declared_cells(ending: str, content: bytes) -> int:
+    """Return the number of cells that a file shows without being parsed, or else 0."""
+    triangles = int.from_bytes(content[80:84], "little")
+    if ending == "stl" and len(content) == 84 + 50 * triangles:  # the binary form
+        return triangles
+    if ending in _MARKS:
+        return content.count(_MARKS[ending])
+    signs = (sign for endings, sign in _COUNTS.items() if re.fullmatch(endings, ending))
+    return sum(int(n) for sign in signs for n in re.findall(sign + rb"(\d{1,12})", content))
