@@ -17,7 +17,7 @@ from rpinn.problem.definition import Problem
 from rpinn.problem.language.evaluate import evaluate
 
 _SPARE = 4  # further modes, so that a cluster at the end of the list is whole
-_MOST_SHIFTS = 6
+_MOST_SEARCHES = 6
 
 
 @lru_cache(8)
@@ -72,21 +72,33 @@ class Pencil:
 
         The last result is the largest |Im mu| / |mu| of the wanted, which the values leave out.
         """
-        for _ in range(_MOST_SHIFTS):
-            roots, vectors = self._nearest(self.shift)
-            mu, gap = roots.real, 0.02 * np.ptp(roots.real)
-            if self.near is not None or mu.min() > self.shift:
-                break
-            self.shift = mu.min() - 50 * gap
+        spare, wanted = _SPARE, self.count * self.copies
+        for _ in range(_MOST_SEARCHES):
+            roots, vectors = self._nearest(self.shift, wanted + spare)
+            mu, f, gap = roots.real, self._values(roots.real), 0.02 * np.ptp(roots.real)
+            ranks = f if self.near is None else np.abs(f - self.near)
+            chosen = np.argsort(ranks, kind="stable")[: wanted : self.copies]
+            if self.near is None:
+                is_whole = mu.min() > self.shift and self.power > 0  # else f falls as mu rises
+                self.shift = mu.min() - (gap if is_whole else 50 * gap)
+            else:  # those nearest in mu may reach less far in f on one side than the chosen do
+                ends = self.shift + np.abs(roots - self.shift).max() * np.array([-1, 1])
+                is_whole = np.abs(self._values(ends) - self.near).min() > 0.99 * ranks[chosen[-1]]
+                is_whole, spare = is_whole or len(roots) < wanted + spare, 2 * spare
+            if is_whole:
+                chosen = chosen[np.argsort(f[chosen], kind="stable")]
+                imaginary = np.abs(np.sin(np.angle(roots[chosen]))).max()
+                return f[chosen], vectors[chosen], vectors, imaginary
+        if self.near is None:
+            raise Failure(f"ever lower values of {self.name} appear; check its sign or give `near`")
+        raise Failure(f"the values of {self.name} about {self.near:g} are too crowded to list")
+
+    def _values(self, mu: Floats) -> Floats:
+        """Return the value of f for each mu."""
         f = np.sign(mu) * np.abs(mu) ** (1 / self.power)
         if self.power == 2:  # a rigid motion's is zero but for rounding
             f = np.where(np.abs(mu) < 1e-9 * np.abs(mu).max(), 0, f) * (np.sign(self.near or 1))
-        chosen = np.argsort(f if self.near is None else np.abs(f - self.near), kind="stable")
-        chosen = chosen[: self.count * self.copies : self.copies]
-        chosen = chosen[np.argsort(f[chosen], kind="stable")]
-        if self.near is None:
-            self.shift = mu.min() - gap
-        return f[chosen], vectors[chosen], vectors, np.abs(np.sin(np.angle(roots[chosen]))).max()
+        return f
 
     def _jacobian(self, value: float) -> Jacobian:
         subject = replace(self.discrete.subject, fixed={self.name: value})
@@ -108,7 +120,7 @@ class Pencil:
                 least = np.min(-a / b, where=b != 0, initial=least)
         return float(least - 1e-9 * stiffest)
 
-    def _nearest(self, shift: float) -> tuple[Floats, Floats]:
+    def _nearest(self, shift: float, count: int) -> tuple[Floats, Floats]:
         """Return the values of mu that are nearest to the shift, and their modes (count, size)."""
         first, dofs = self._first, self._first.pattern.dofs
         basis, offset = first.pattern.basis, shift - self._mu
@@ -124,10 +136,9 @@ class Pencil:
             return solver(load[None])[0]
 
         start = apply(np.random.default_rng(self.discrete.degree).normal(size=size))
-        count = min(self.count * self.copies + _SPARE, size - 2)
         operator = LinearOperator((size, size), apply, dtype=float)
         try:
-            values, vectors = eigs(operator, count, v0=start, tol=1e-11)
+            values, vectors = eigs(operator, min(count, size - 2), v0=start, tol=1e-11)
         except ArpackError:
             raise Failure("the search for modes does not converge") from None
         # Rounding may turn a double eigenvalue into a complex pair, whose two parts are its modes.

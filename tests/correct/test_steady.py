@@ -261,6 +261,27 @@ def test_a_stepped_column_buckles_at_its_true_load(untrained):
     assert found.modes["P"][0] == pytest.approx(k**2, rel=1e-5)
 
 
+STRING = "domain: {x: [0, pi]}\nconditions: {boundary: u = 0}\n"
+
+
+def test_the_modes_are_nearest_in_the_parameter_and_not_in_its_square(untrained):
+    model = untrained(STRING + "parameters: {k: {modes: 19, near: 16}}\nequations: -u_xx = k^2*u")
+    assert correct(model, Goal(1e-4, 20)).modes["k"] == pytest.approx(list(range(7, 26)), rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        STRING.replace("]}", "], y: [0, pi]}") + "equations: laplace(u) = E*u",
+        STRING + "equations: -u_xx = u/E^2",
+    ],
+)
+def test_values_that_have_no_lowest_are_not_listed(untrained, text):
+    found = correct(untrained(text + "\nparameters: {E: {modes: 2}}"), Goal(1e-5, 2))
+    assert found.ending is Ending.FAILED
+    assert "ever lower values of E" in found.reason
+
+
 def test_complex_eigenvalues_are_not_given_as_real_ones(untrained):
     text = """
     domain: {x: [0, pi]}
