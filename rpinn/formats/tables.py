@@ -1,7 +1,7 @@
 """Tables of points and values, as people and programs save them."""
 
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from datetime import timedelta
 from functools import partial
 from io import BytesIO
@@ -96,6 +96,28 @@ def read_table(
     left = {name: titled[c] for name, (c, *_) in header.columns.items() if titled.get(c)}
     columns = {name: joined[name] for name in names if name in joined}
     return Table(columns, np.tile(numbers, len(layouts)), left, str(path))
+
+
+def read_labelled(
+    path: Path, labels: Sequence[str], numbers: Sequence[str]
+) -> Iterator[tuple[int, dict[str, str], dict[str, float]]]:
+    """Yield each row's line, the text of its named cells, and those of its `numbers` that it has.
+
+    Only the first of the `labels` must be a column.
+    """
+    header = find_header(path, lines := _lines(path, None), labels[:1], [*labels, *numbers])
+    named = _layouts(path, header, False)[None]
+    cells, line_of, _ = read_rows(path, lines, header, sorted(named.values()))
+    numeric = {name: named[name] for name in numbers if name in named}
+    values = read_numbers(
+        {column: cells[column] for column in numeric.values()},
+        header.delimiter,
+        lambda column, row: f"{path}, line {line_of[row]}, column '{header.titles[column]}'",
+    )
+    for row, line in enumerate(line_of):
+        texts = {name: cells[column][row].strip() for name, column in named.items()}
+        figures = {name: float(values[column][row]) for name, column in numeric.items()}
+        yield line, texts, {name: x for name, x in figures.items() if not np.isnan(x)}
 
 
 def _layouts(path: Path, header: Header, wants_times: bool) -> dict[str | None, dict[str, int]]:

@@ -77,13 +77,13 @@ class Summary:
         """Set each published value beside that of each method's first seed."""
         for group in (group for group in groups if group.finished):
             problem = group.run.problem
-            for name, text in self.published.values.get(problem, {}).items():
+            for name, (text, theirs) in self.published.values.get(problem, {}).items():
                 method = group.label * (len(self.problems[problem]) > 1)
                 row = {"Problem": problem, "Method": method, "Quantity": name, "Published": text}
                 value, error = _numbers(group.final()[0]).get(name, (None, None))
                 if value is not None:
                     row["Ours, with its error bar"] = with_error(value, error)
-                    row["Ours less published"] = f"{value - float(text):.1e}"
+                    row["Ours less published"] = f"{value - theirs:.1e}"
                 yield row
 
     def _run_row(self, outcome: Outcome) -> dict[str, Any]:

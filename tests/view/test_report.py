@@ -219,14 +219,21 @@ def test_published_values_stand_beside_ours(published, tmp_path):
     assert float(ours.split(" ± ")[0]) == pytest.approx(2)
 
 
+def test_published_errors_are_read_as_any_table_is(tmp_path):
+    text = "# Müller\nProblem; Method; Iteration; relative_l2; linf\n\na1 ; fi ;2,0;0,25;\n"
+    (path := tmp_path / "errors.csv").write_text(text, encoding="utf-16")
+    found = read_published(path)
+    assert (found.errors["a1", "fi", "2"], found.credit) == ({"relative_l2": 0.25}, "Müller")
+
+
 def test_each_method_has_its_description():
     assert set(report.DESCRIPTIONS) == set(METHODS)
 
 
-@pytest.mark.parametrize("row", ["a,fi,one,0.1,0.1", "a,fi,1,nan,0.1", "a,fi"])
+@pytest.mark.parametrize("row", ["a,fi,one,0.1,0.1", "a,fi,1,-1,0.1", "a,fi,1.5,1,1", "a,fi,1"])
 def test_a_bad_table_of_published_errors_is_refused(tmp_path, row):
     (path := tmp_path / "errors.csv").write_text(
         f"problem,method,iteration,relative_l2,linf\n{row}"
     )
-    with pytest.raises(InputError, match="the columns problem"):
+    with pytest.raises(InputError, match=r"errors\.csv, line 2"):
         read_published(path)

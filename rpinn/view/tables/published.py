@@ -1,6 +1,5 @@
 """Errors and values that others have published, to set beside a study's own."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cache
@@ -12,25 +11,27 @@ from rpinn.base.errors import InputError
 from rpinn.base.threads import workers
 from rpinn.evaluate.answer import load_answer
 from rpinn.evaluate.scoring import score
+from rpinn.formats.tables import read_labelled
+from rpinn.formats.text import read_text
 from rpinn.mesh.build import box_mesh
 from rpinn.problem.reading.read import read_problem
 from rpinn.problem.reference import Truth
 from rpinn.solver.run import Run
 from rpinn.view.outcomes import Outcome, last_folder
-from rpinn.view.tables.sheets import read_csv
 
 GRID_ERRORS = {"Relative L2, 100 × 100 grid": "grid_relative_l2", "L∞, 100 × 100 grid": "grid_linf"}
+_ERRORS = ("relative_l2", "linf")
 
 
 @dataclass
 class Published:
     """errors: by problem, method, and iteration or "final". credit: the file's comment lines.
 
-    values: by problem, then by the name of an output or a parameter, as they are written.
+    values: by problem, then by the name of an output or a parameter, as written and as a number.
     """
 
     errors: dict[tuple[str, str, str], dict[str, float]] = field(default_factory=dict)
-    values: dict[str, dict[str, str]] = field(default_factory=dict)
+    values: dict[str, dict[str, tuple[str, float]]] = field(default_factory=dict)
     credit: str = ""
 
     def of(self, run: Run, stage: str = "final") -> dict[str, float]:
@@ -59,25 +60,28 @@ def read_published(path: Path | None) -> Published:
     published = Published()
     if path is None:
         return published
-    try:
-        for row in sorted(read_csv(path), key=lambda row: int(row.get("iteration") or 0)):
-            if row.get("output"):
-                figures = {"value": abs(float(row["value"]))}
-                values = published.values.setdefault(row["problem"], {})
-                values[row["output"]] = row["value"].strip()
-            else:
-                figures = {key: float(row[key]) for key in ("relative_l2", "linf") if row[key]}
-                for stage in (str(int(row["iteration"])), "final"):
-                    published.errors[row["problem"], row["method"], stage] = figures
-            if not all(0 <= figure < math.inf for figure in figures.values()):
-                raise ValueError(figures)
-    except (KeyError, TypeError, ValueError):
-        raise InputError(
-            f"{path}: published errors take UTF-8 text with commas and the columns problem, "
-            "method, iteration, relative_l2 and linf, of which the last three hold numbers. "
-            "Published values take the columns problem, output and value."
-        ) from None
-    lines = path.read_text(encoding="utf-8-sig").splitlines()
+    rows = read_labelled(path, ["problem", "method", "output"], ["iteration", "value", *_ERRORS])
+    for line, texts, figures in sorted(rows, key=lambda row: row[2].get("iteration", 0)):
+        problem, errors = texts["problem"], {k: figures[k] for k in _ERRORS if k in figures}
+        if problem and texts.get("output") and "value" in figures:
+            values = published.values.setdefault(problem, {})
+            values[texts["output"]] = texts["value"], figures["value"]
+        elif (
+            problem
+            and texts.get("method")
+            and texts.keys() >= set(_ERRORS)
+            and figures.get("iteration", 0.5).is_integer()
+            and min(errors.values(), default=-1) >= 0
+        ):
+            for stage in (str(int(figures["iteration"])), "final"):
+                published.errors[problem, texts["method"], stage] = errors
+        else:
+            raise InputError(
+                f"{path}, line {line}: a published error takes the columns problem, method, "
+                "iteration, relative_l2 and linf, with no negative number. A published value "
+                "takes the columns problem, output and value. Fill them in, or delete the row."
+            )
+    lines = read_text(path).splitlines()
     published.credit = " ".join(line[1:].strip() for line in lines if line.startswith("#"))
     return published
 

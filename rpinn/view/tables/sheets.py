@@ -72,9 +72,8 @@ def write_csv(path: Path, columns: Sequence[str], rows: Iterable[Mapping[str, An
 
 
 def read_csv(path: Path) -> list[dict[str, str]]:
-    """Read the rows, less the comments, which start with #."""
-    lines = path.read_text(encoding="utf-8-sig").splitlines()
-    return list(csv.DictReader(line for line in lines if not line.startswith("#")))
+    """Read the rows that `write_csv` wrote."""
+    return list(csv.DictReader(path.read_text(encoding="utf-8").splitlines()))
 
 
 def _inert(cell: Any) -> Any:
