@@ -71,6 +71,12 @@ def answer_metrics(
             f"A network holds one mode, and {problem.modes.count} were asked for. Set "
             "`answer: corrected` to get them all."
         )
+    for name, values in estimates["modes"].items() if problem.power == 2 else ():
+        if min(np.multiply(values, (problem.modes and problem.modes.near) or 1)) < 0:
+            warnings.append(
+                f"A mode has a negative {name}^2, and its imaginary {name} is given as a real one "
+                "of the other sign. Unless it is unstable or cut off, check the equations' signs."
+            )
     # What is wrong with the network alone does not matter once it is corrected.
     failed = [] if isinstance(estimate := answer.estimate, Correction) else list(estimate.warnings)
     failed += faults(field, estimates["estimated_relative_l2"] or 0.0, answer.tolerance)

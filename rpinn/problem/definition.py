@@ -14,6 +14,7 @@ from rpinn.problem.geometry.domain import Domain, Region
 from rpinn.problem.geometry.materials import Materials
 from rpinn.problem.language.complexes import J, split
 from rpinn.problem.language.equations import Balance, Equations, PointLoad
+from rpinn.problem.language.evaluate import evaluate
 from rpinn.problem.language.known import Function
 from rpinn.problem.language.scope import Parameter, Scope
 from rpinn.problem.language.variables import MEASURED, Variables, real
@@ -123,6 +124,23 @@ class Problem:
         content = self.statement.content
         copies = 2 if "complex" in content else 1
         return Modes(**content["modes"], copies=copies) if "modes" in content else None
+
+    @cached_property
+    def power(self) -> float | None:
+        """n, if the problem is (A + f^n B) u = 0 in its one learned parameter f; else None."""
+        if len(self.learned) != 1 or len(self.constraints) != 1 or self.domain.has_time:
+            return None
+        jets, f = self.variables.jets(*self.residuals), self.learned[0].symbol
+        slopes = [residual.diff(jet) for residual in self.residuals for jet in jets]
+        if self.has_data or not self.is_homogeneous or self.variables.jets(*slopes):
+            return None
+        rng = np.random.default_rng(0)
+        points = self.domain.points(rng.random((64, self.domain.dimension)))
+        known = self.known_values(points, rng.random(points.shape)) | {f: rng.uniform(1, 2, 64)}
+        local = [1 + f * slope.diff(f, 2) / slope.diff(f) for slope in slopes if slope.has(f)]
+        powers = np.array(evaluate(local, known))
+        powers = powers[np.isfinite(powers)]
+        return round(float(powers[0]), 9) if powers.size and np.ptp(powers) < 1e-9 else None
 
     @property
     def domain(self) -> Domain:

@@ -1,14 +1,17 @@
 """Natural modes: a linear, homogeneous problem whose parameter has `modes`."""
 
 from collections.abc import Iterable
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 import sympy as sp
 
+from rpinn.base.arrays import Floats
 from rpinn.base.document import Document
 from rpinn.problem.geometry.domain import TIME
 from rpinn.problem.language.evaluate import evaluate
+from rpinn.problem.language.loads import Dirac
 from rpinn.problem.language.scope import Scope
 from rpinn.problem.language.syntax import ExpressionError
 from rpinn.problem.language.variables import real, slope
@@ -21,13 +24,14 @@ class Modes(NamedTuple):
     """The `count` values of a learned `parameter` that are lowest, or nearest to `near`.
 
     copies: how often each mode solves the real form of the problem. A complex psi does so twice,
-    as psi and i psi.
+    as psi and i psi. falls: ever finer modes have ever lower values, as rates of growth do.
     """
 
     parameter: str
     count: int  # type: ignore[assignment]
     near: float | None
     copies: int
+    falls: bool = False
 
 
 def take_modes(document: Document, content: dict) -> None:
@@ -55,7 +59,7 @@ def guess_mode(scope: Scope) -> None:
     """Give the parameter with `modes` the guess from which a network starts.
 
     Without `near`, that is the value at which its terms are as large as the others, for a quarter
-    wave along the box.
+    wave along the box. It also notes whether the values fall.
     """
     modes, variables = scope.content["modes"], scope.variables
     name, box = modes["parameter"], np.array(list(scope.content["domain"].values()))
@@ -64,16 +68,45 @@ def guess_mode(scope: Scope) -> None:
         return
     extent, values = np.ptp(box, axis=1), np.append(0, np.logspace(-30, 30, 1201))
     points = box[:, 0] + extent * np.random.default_rng(0).random((_PROBES, len(box)))
+    rows = scope.rows(scope.residuals, "equations")  # a point's spring has no size at a probe
+    equations = [equation.replace(Dirac, lambda _: sp.S.Zero) for _, equation in rows]
+    if sp.Tuple(*equations).xreplace({real(name): sp.S.Zero}).has(sp.zoo, sp.nan):  # it divides
+        values = np.append(np.inf, values[:0:-1])
     known = dict(zip(variables.position, points.T, strict=True)) | {real(name): values[:, None]}
     change, size, wave = np.zeros(len(values)), 0.0, np.pi / 2 / extent.max()
-    for _, equation in scope.rows(scope.residuals, "equations"):
+    for equation in equations:
         for symbol, jet in variables.jets(equation).items():
             factor = slope(equation, symbol)
             (term,) = evaluate([factor], dict.fromkeys(factor.free_symbols, 1.0) | known)
             term = np.nan_to_num(term * wave ** len(jet.axes), posinf=0, neginf=0)
             change, size = change + np.abs(term - term[0]).mean(1), size + np.abs(term[0]).mean()
-    guess = float(f"{values[np.argmax(change >= size)] or 1:.3g}")
+    first = np.argmax(change >= size)
+    guess = float(f"{values[first] if first else 1:.3g}")
     scope.content["parameters"][name] = {"guess": str(guess)}
+    signs = np.concatenate([_short_waves(scope, e, name, points) for e in equations])
+    if len(signs) and (signs < 0).all():
+        modes["falls"] = True
+
+
+def _short_waves(scope: Scope, equation: sp.Expr, name: str, points: Floats) -> Floats:
+    """Return the sign of f^p for very short waves, at each point and term that shows it.
+
+    With the terms a D^n u + b f^p D^m u, that is the sign of -(a/b) i^(n - m).
+    """
+    variables, f, signs = scope.variables, real(name), [np.empty(0)]
+    jets = {s: j for s, j in variables.jets(equation).items() if len(set(j.axes)) < 2}
+    known = dict(zip(variables.position, points.T, strict=True)) | {f: np.array([[1.0], [2.0]])}
+    for (low, jet), (high, top) in product(jets.items(), repeat=2):
+        gap = len(top.axes) - len(jet.axes)
+        is_leading = len(top.axes) == variables.orders([equation], variables.space)[jet.unknown]
+        if top.unknown == jet.unknown and is_leading and gap in (2, 4, 6):
+            parts = slope(equation, high), slope(slope(equation, low), f)
+            a, b = evaluate(parts, dict.fromkeys(equation.free_symbols, 1.0) | known)
+            with np.errstate(all="ignore"):
+                power = 1 + np.log2(b[1] / b[0]).round(6)
+            sign = np.sign(a[0]) * np.sign(b[0] * power) * (-1) ** (1 + gap // 2)
+            signs.append(sign[np.abs(sign) > 0])
+    return np.concatenate(signs)
 
 
 def check_linear(residuals: Iterable[sp.Expr], scope: Scope) -> None:

@@ -21,6 +21,7 @@ REFUSALS = [
     (POISSON + "define:\n  f(x): sin(x)", 4, r"write `f: sin\(x\)`"),
     (POISSON + "parameters: {c: [1, 2]}", 3, "For a family"),
     (POISSON + "parameters: {c: {range: 2}}", 3, "`range` takes two ends"),
+    (ROD + "parameters: {k: {modes: 2}}\nequations: -u_xx = (k^2 + k)*u", 2, "one power"),
     (POISSON + "parameters: {c: {near: 2}}", 3, "`modes`, perhaps with `near`"),
     (POISSON + "parameters: {c: {range: [2, 1]}}", 3, "smaller end first"),
     (POISSON + f"parameters: { ({c: {'range': [1, 2]} for c in 'abcdefg'}) }", 3, "limit is 6"),

@@ -177,3 +177,11 @@ def test_an_output_has_its_limit_on_the_axis(radius):
     define = {"strain": "sym(grad([r*z, z^2]))"}
     found = value("[strain[theta, theta], laplace(r^2)]", at, "cylindrical", define, spans)
     assert_allclose(found, [2, 4])
+
+
+@pytest.mark.parametrize(("system", "other"), [("cylindrical", "z"), ("spherical", "theta")])
+def test_a_constant_pressure_exerts_no_force(system, other):
+    content = {"parameters": {}, "coordinates": system}
+    scope = Scope(Document(Path("file"), {}), content, Variables(("r", other), ("u", "w", "p")))
+    force = scope.output("force", "div(2*sym(grad([u, w])) - p*identity)")
+    assert not sp.Tuple(*force.components).has(real("p"))

@@ -127,4 +127,5 @@ class Frame(Algebra):
             if factor.as_powers_dict().get(divisor) == -1:
                 limit = self.derivative(value, axis) / self.derivative(divisor, axis)
                 factor, value = factor * divisor, Where(divisor - least, value / divisor, limit)
-        return factor * value
+        # Term by term, so that a pressure's p/r cancels from the divergence of a stress.
+        return sp.Add(*(factor * term for term in sp.Add.make_args(value)))

@@ -58,6 +58,13 @@ def problem_of(document: Document) -> ProblemFile:
         arrays |= nested("data", read_values(schema, "data", scope, Statement(content, arrays)))
 
     problem = build_problem(Statement(content, arrays), document)
+    if (modes := problem.modes) and not problem.power and (modes.count > 1 or modes.near is None):
+        name = modes.parameter
+        raise document.error(
+            ("parameters", name),
+            f"{name} has `modes`, so it must stand as one power throughout, such as {name} or "
+            f"{name}^2. Else give it a `guess` and a constraint, which finds one mode near that.",
+        )
     if not schema.get("coordinates"):
         domain.check_unstated_system(problem)
     problem = checked(problem)
