@@ -7,7 +7,7 @@ from common import header, processor, read, row
 from speed import least_seconds
 
 from rpinn.api.python import document_of
-from rpinn.base.threads import serial_map, workers
+from rpinn.base.threads import workers
 from rpinn.sample.methods import METHODS
 from rpinn.solver import sizes
 from rpinn.solver.work import Work
@@ -43,7 +43,7 @@ def speedup(name: str, width: int) -> str:
     for engine in ("fused", "torch"):
         training = settings.training.model_copy(update={"engine": engine})
         own = settings.model_copy(update={"training": training})
-        objective = Loss(model, mesh, METHODS[run.method], own, 0, 1, serial_map).objective(state)
+        objective = Loss(model, mesh, METHODS[run.method], own, 0, 1).objective(state)
         step = partial(gauss_newton, objective, model.theta, settings=training)
         steps.append(lambda step=step: next(step(dict(state.memory))))
     fused, by_torch = least_seconds(*steps)

@@ -11,7 +11,7 @@ from itertools import pairwise
 import numpy as np
 from common import has_peer, header, path_of, processor, read, row
 
-from rpinn.base.threads import Map, workers
+from rpinn.base.threads import workers
 from rpinn.mesh.build import box_mesh
 from rpinn.recovery.eta import recovery_estimator
 from rpinn.sample.methods import METHODS
@@ -35,7 +35,7 @@ def least_seconds(*tasks: Callable[[], object], rounds: int = 7) -> list[float]:
     return list(np.min([[seconds(task) for task in tasks] for _ in range(rounds)], axis=0))
 
 
-def gradient_row(depth: int, width: int, points: int, threads: int, spread: Map) -> str:
+def gradient_row(depth: int, width: int, points: int, threads: int) -> str:
     import peer_deepxde
     import torch
 
@@ -51,7 +51,7 @@ def gradient_row(depth: int, width: int, points: int, threads: int, spread: Map)
     )
     settings = run.settings
     model, state = Work(file.problem.statement, replace(run, method="uniform")).pretrain()
-    objective = Loss(model, None, METHODS["uniform"], settings, 0, 0, spread).objective(state)
+    objective = Loss(model, None, METHODS["uniform"], settings, 0, 0).objective(state)
     square = np.random.default_rng(0).random((1500, 1500))
     ours, theirs, dgemm = least_seconds(
         lambda: objective.loss_and_gradient(model.theta),
@@ -114,9 +114,9 @@ def main() -> None:
     names = "rpinn, ms", f"DeepXDE {peer_deepxde.VERSION}, ms", "Ratio", "Share of dgemm"
     print("\n" + header("Network", "Points", "Threads", *names))
     for threads in (1, 2):
-        with workers(threads) as spread:
+        with workers(threads):
             for case in ((7, 20, 4200), (5, 64, 2200), (7, 20, 50_000)):
-                print(gradient_row(*case, threads, spread), flush=True)
+                print(gradient_row(*case, threads), flush=True)
 
 
 if __name__ == "__main__":

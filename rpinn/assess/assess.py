@@ -32,7 +32,7 @@ def assess(model: Model, settings: Settings, rough: bool = False) -> Assessment:
 
     accuracy, most = _LIMITS[rough]
     allowed = min(most, _SHARE * (settings.budget or BUDGET))
-    with workers(1), np.errstate(all="ignore"), tallied() as tally:
+    with workers(), np.errstate(all="ignore"), tallied() as tally:
         try:
             result = estimated(model.fast(), Goal(_ROUNDING, allowed, np.inf, accuracy, not rough))
         except Unavailable as limit:

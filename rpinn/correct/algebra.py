@@ -161,7 +161,9 @@ class Jacobian:
             elif len(cells[key]) < len(matrices):
                 cells[key] = cells[key].repeat(len(matrices), axis=0)
             target = cells[key][:, :, pattern.columns[test.equation], pattern.columns[slot.unknown]]
-            if (np.diff(numbers) > 0).all():  # no cell repeats
+            if ((gaps := np.diff(numbers)) == 1).all():
+                target[:, numbers[0] : numbers[-1] + 1] += matrices
+            elif (gaps > 0).all():  # no cell repeats
                 target[:, numbers] += matrices
             else:
                 np.add.at(target.swapaxes(0, 1), numbers, matrices.swapaxes(0, 1))

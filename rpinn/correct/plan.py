@@ -56,6 +56,7 @@ def planned(goal: Goal, history: list[Record], level: Level, last: Correction) -
     local_error = OPTIONS.pollution * np.sqrt(indicator.local.sum())
     slack = max(record.difference / (local_error or 1), 1)
     price = record.work / (len(discrete.tiling) * sizes.entries(system, discrete.degree))
+    wise = max(OPTIONS.growth[system.d] * record.work, OPTIONS.trifle)  # the most for a bold step
     while True:
         degree, (levels, graded) = discrete.degree, indicator.marks(slack * factor, factor)
         if is_only_at_points:
@@ -63,11 +64,12 @@ def planned(goal: Goal, history: list[Record], level: Level, last: Correction) -
         if np.mean(levels > 0) > OPTIONS.spread and degree < sizes.highest_degree(system):
             degree, eased = degree + 1, factor * OPTIONS.per_degree
             levels = indicator.marks(slack * eased, eased)[0]
-        tiling = discrete.tiling.refined(np.maximum(levels, near), np.maximum(graded, toward))
-        cost = price * len(tiling) * sizes.entries(system, degree)
-        growth, fits = cost / record.work, len(tiling) < sizes.most_cells(system, degree)
-        is_wise = growth < OPTIONS.growth[system.d] or cost < OPTIONS.trifle or factor > 0.3
-        if fits and is_wise and cost * growth**0.2 < goal.left:
+        per_cell, fitting = price * sizes.entries(system, degree), sizes.most_cells(system, degree)
+        most = min(fitting, wise / per_cell) if factor <= 0.3 else fitting
+        marks = np.maximum(levels, near), np.maximum(graded, toward)
+        tiling = discrete.tiling.refined(*marks, most=most)
+        cost, fits = per_cell * len(tiling), len(tiling) < fitting
+        if len(tiling) < most and cost * (cost / record.work) ** 0.2 < goal.left:
             if degree == discrete.degree and tiling is discrete.tiling:
                 raise Exhausted(Ending.STALLED)
             return Step(tiling, degree)

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from rpinn.base import work
+from rpinn.base.threads import workers
 from rpinn.correct.correction import Correction, Ending, Goal
 from rpinn.correct.failure import Failure, Unavailable
-from rpinn.correct.pieces import sharing
 from rpinn.network.model import Model
 
 if TYPE_CHECKING:
@@ -38,7 +38,7 @@ def correct(
 
     `on_progress` is given each result on the way, which may come back as the `checkpoint`.
     """
-    with sharing(threads), np.errstate(all="ignore"), work.tallied() as tally:
+    with workers(threads), np.errstate(all="ignore"), work.tallied() as tally:
         work.spend(checkpoint.work if checkpoint else 0.0)
         try:
             correction = refined(model.fast(), goal, (), on_progress, checkpoint)

@@ -56,7 +56,8 @@ class Tiling:
     @cached_property
     def widths(self) -> Floats:
         """Each cell's longest side, as a share of the domain."""
-        return (np.ptp(self.flat.corners, axis=1) / self.scale).max(axis=1, initial=0)
+        corners = self.flat.vertices[self.flat.cells.T]  # reductions are slow along a short axis
+        return (np.ptp(corners, axis=0) / self.scale).max(axis=1, initial=0)
 
     @cached_property
     def mesh(self) -> Mesh:
@@ -94,11 +95,16 @@ class Tiling:
         return replace(self, flat=flat, origin=origin, walls=walls, kinds=kinds), parents
 
     def refined(
-        self, levels: Floats, toward: Indices | None = None, smallest: float = SMALLEST
+        self,
+        levels: Floats,
+        toward: Indices | None = None,
+        smallest: float = SMALLEST,
+        most: float = np.inf,
     ) -> "Tiling":
         """Return the tiling in which each cell is bisected about `levels` (cells,) times.
 
         toward (vertices,): how often the cells that touch each vertex are bisected, at least.
+        most: a count of cells beyond which the tiling is of no use, and is left unfinished.
         """
         tiling, wanted = self, self.flat.volumes / 2.0**levels
         at_vertex = np.full(len(self.flat.vertices), np.inf)  # the volumes wanted around each
@@ -109,7 +115,7 @@ class Tiling:
             at_corners = np.append(at_vertex, np.inf)[tiling.flat.cells.clip(max=len(at_vertex))]
             is_large = tiling.flat.volumes > 1.4 * np.minimum(wanted, at_corners.min(axis=1))
             is_large &= tiling.widths > smallest
-            if not is_large.any():
+            if not is_large.any() or len(tiling) > most:
                 return tiling
             tiling, parents = tiling.bisected(np.flatnonzero(is_large))
             wanted = wanted[parents]

@@ -93,7 +93,7 @@ class Inference:
         batches, factors = list(objective.batches), self.unit(fit) / self.noise(fit)
         for (number, term), factor in zip(self.terms.items(), factors, strict=True):
             batches[number] = self._batch(term, factor)
-        return Objective(batches, objective.spread, objective.kinds)
+        return Objective(batches, objective.kinds)
 
     def beliefs(self, state: TrainingState) -> list[Batch]:
         """Return the rows of the pins and of the priors."""

@@ -74,12 +74,12 @@ class InverseLoss(Loss):
             if strength and (problem.learned or problem.functions):
                 beliefs.append(inference.tether(theta, strength * terms.loss_without_data(theta)))
         kinds = [*terms.kinds, *["constraints"] * len(rows), *["data"] * len(beliefs)]
-        return Objective([*terms.batches, *rows, *beliefs], terms.spread, kinds)
+        return Objective([*terms.batches, *rows, *beliefs], kinds)
 
     def _without_beliefs(self, state: TrainingState) -> Objective:
         problem, whole = self.model.problem, self.objective(state)
         count = len(problem.terms) + len(problem.constraints)
-        return Objective(whole.batches[:count], whole.spread, whole.kinds[:count])
+        return Objective(whole.batches[:count], whole.kinds[:count])
 
     def concluded(self, model: Model, state: TrainingState) -> Model:
         state.fit.block_theta = None

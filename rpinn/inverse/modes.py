@@ -116,7 +116,7 @@ def _misfit(loss: Loss, points: Floats, targets: Floats, factor: Floats) -> Obje
     names, sizes = loss.model.problem.unknowns, loss.model.scaling.size.tolist()
     known = {real(f"{u} wanted"): column for u, column in zip(names, targets.T, strict=True)}
     rows = tuple(real(u) / size - t for u, size, t in zip(names, sizes, known, strict=True))
-    return Objective([loss.engine.batch(rows, points, known, factor)], loss.spread)
+    return Objective([loss.engine.batch(rows, points, known, factor)])
 
 
 def _nearest_pair(a: Floats, b: Floats) -> tuple[float, float, Floats]:

@@ -12,7 +12,7 @@ import numpy as np
 import sympy as sp
 
 from rpinn.base.arrays import Floats
-from rpinn.base.threads import Map
+from rpinn.base.threads import shared
 from rpinn.network.model import Model, count_weights
 from rpinn.network.splines import Basis
 from rpinn.network.taylor import with_lower_orders
@@ -81,12 +81,11 @@ class ChainedBatch:
         self,
         model: Model,
         residuals: tuple[sp.Expr, ...],
-        spread: Map,
         points: Floats,
         known: Mapping[sp.Symbol, Any],
         factor: Floats,
     ) -> None:
-        self.model, self.spread, self.factor = model, spread, factor
+        self.model, self.factor = model, factor
         self.shape, self.weights = (len(points), len(residuals)), count_weights(model.sizes)
         self.learned = tuple(parameter.symbol for parameter in model.problem.learned)
         self.program = program = _Program(residuals, model.problem.variables, self.learned)
@@ -139,7 +138,7 @@ class ChainedBatch:
 
     def _map(self, run: Callable[[slice], Any], start: int, stop: int) -> list[Any]:
         blocks = [slice(at, min(at + self.block, stop)) for at in range(start, stop, self.block)]
-        return self.spread(np.errstate(all="ignore")(run), blocks)
+        return shared(np.errstate(all="ignore")(run), blocks)
 
     def _parts(self, slopes: Floats) -> list[Floats]:
         """Split slopes into those in the jets, in the learned parameters, and in the calls."""

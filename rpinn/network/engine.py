@@ -10,7 +10,6 @@ import sympy as sp
 
 from rpinn.base.arrays import Floats
 from rpinn.base.settings import Settings
-from rpinn.base.threads import Map
 from rpinn.network.batch import Batch, Piecewise
 from rpinn.network.linearisation import in_material
 from rpinn.network.model import Model
@@ -40,10 +39,10 @@ def engine_name(problem: Problem, settings: Settings) -> str:
 
 
 class Engine:
-    """Makes batches for one model. `spread` shares their work among threads."""
+    """Makes batches for one model."""
 
-    def __init__(self, model: Model, settings: Settings, spread: Map) -> None:
-        self.model, self.spread, self.device = model, spread, settings.training.device
+    def __init__(self, model: Model, settings: Settings) -> None:
+        self.model, self.device = model, settings.training.device
         self.name = engine_name(model.problem, settings)
         self._prepared = cache(self._prepare)
 
@@ -81,10 +80,10 @@ class Engine:
         if self.name == "torch":
             from rpinn.network.torch_engine import TorchBatch
 
-            return TorchBatch(self.device, piece, residuals, self.spread, *place)
+            return TorchBatch(self.device, piece, residuals, *place)
         from rpinn.network.fused import LawBatch, taped_batch
 
-        return (LawBatch if has_law else taped_batch)(piece, residuals, self.spread, *place)
+        return (LawBatch if has_law else taped_batch)(piece, residuals, *place)
 
     def _prepare(self, term: int | Residuals, material: int) -> tuple[Model, Residuals, bool]:
         """Return one material's network and residuals, and whether the latter need numpy.

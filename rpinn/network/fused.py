@@ -12,7 +12,6 @@ import numpy as np
 import sympy as sp
 
 from rpinn.base.arrays import Floats
-from rpinn.base.threads import Map
 from rpinn.network.chained import ChainedBatch
 from rpinn.network.channels import Weight, plan_channels
 from rpinn.network.kernel import OPERATIONS
@@ -78,7 +77,6 @@ class _Tape:
 def taped_batch(
     model: Model,
     residuals: tuple[sp.Expr, ...],
-    spread: Map,
     points: Floats,
     known: Mapping[sp.Symbol, Any],
     factor: Floats,
@@ -105,7 +103,7 @@ def taped_batch(
         np.reshape(evaluate(tape.coefficients, known), (len(tape.coefficients), len(points))),
         np.array(factor, float, order="C"),
     )
-    return FusedBatch(factor.shape, arguments, spread, model.spline_start)
+    return FusedBatch(factor.shape, arguments, model.spline_start)
 
 
 class LawBatch(ChainedBatch):

@@ -2,17 +2,18 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 
 import numpy as np
 
 from rpinn.base.arrays import Floats, Indices
-from rpinn.base.threads import Map, serial_map
+from rpinn.base.threads import cut, shared
 from rpinn.network import kernel
 from rpinn.network.channels import Products, chain_rule
 from rpinn.network.taylor import Axes
 
-_BLOCK = 16 * kernel.TILE  # points that one thread takes at a time
+_BLOCK = 16 * kernel.TILE  # points whose slopes one thread adds up at a time
+_WORTH = 3_000_000  # points times channels times weights, which repay the waking of a thread
 _NOTHING = np.empty((0, 0))
 
 
@@ -33,41 +34,38 @@ class FusedBatch:
 
     shape: tuple[int, int]
     arguments: tuple[Floats | Indices, ...]
-    spread: Map = serial_map
     end: int | None = None
 
-    def _sweep(
-        self, mode: int, theta: Floats, starts: range, cotangent: Floats, outs: Sequence[Floats]
-    ) -> Floats:
-        """Run the kernel on a block of points for each of `outs`, and return the residuals."""
-        residuals = np.empty(self.shape)
-
-        def run(k: int) -> None:
-            start, stop = starts[k], min(starts[k] + starts.step, starts.stop)
-            kernel.sweep(mode, start, stop, theta, *self.arguments, cotangent, residuals, outs[k])
-
-        self.spread(run, range(len(outs)))
-        return residuals
-
-    def _starts(self, start: int, stop: int) -> range:
-        """For results that do not depend on how the points are cut, one thread needs no cuts."""
-        return range(start, stop, max(stop - start, 1) if self.spread is serial_map else _BLOCK)
-
     def residuals(self, theta: Floats) -> Floats:
-        starts = self._starts(0, self.shape[0])
-        return self._sweep(kernel.RESIDUALS, theta, starts, _NOTHING, [_NOTHING] * len(starts))
+        residuals, channels = np.empty(self.shape), len(self.arguments[6])
+        blocks = cut(self.shape[0], max(_WORTH // (channels * len(theta)), _BLOCK))
+        shared(lambda rows: self._sweep(kernel.RESIDUALS, theta, rows, residuals), blocks)
+        return residuals
 
     def pullback(self, theta: Floats, cotangent: Floats | None) -> tuple[Floats, Floats]:
         mode, v = (kernel.GRADIENT, _NOTHING) if cotangent is None else (kernel.PULLBACK, cotangent)
-        starts = range(0, self.shape[0], _BLOCK)
-        sums = np.zeros((len(starts), 1, len(theta)))
-        return self._sweep(mode, theta, starts, v, list(sums)), sums[:, 0].sum(axis=0)
+        residuals, count = np.empty(self.shape), self.shape[0]
+        blocks = [slice(at, min(at + _BLOCK, count)) for at in range(0, count, _BLOCK)]
+        sums = np.zeros((len(blocks), 1, len(theta)))
+        sweep = partial(self._sweep, mode, theta, residuals=residuals, cotangent=v)
+        shared(lambda k: sweep(blocks[k], out=sums[k]), range(len(blocks)))
+        return residuals, sums[:, 0].sum(axis=0)
 
     def jacobian(self, theta: Floats, start: int, out: Floats) -> None:
-        starts = self._starts(start, start + len(out))
-        outs = [out[at - start :][: starts.step].reshape(-1, len(theta)) for at in starts]
-        self._sweep(kernel.JACOBIAN, theta, starts, _NOTHING, outs)
+        rows, residuals = slice(start, start + len(out)), np.empty(self.shape)
+        self._sweep(kernel.JACOBIAN, theta, rows, residuals, out.reshape(-1, len(theta)))
         out[..., self.end or len(theta) :] = 0
+
+    def _sweep(
+        self,
+        mode: int,
+        theta: Floats,
+        rows: slice,
+        residuals: Floats,
+        out: Floats = _NOTHING,
+        cotangent: Floats = _NOTHING,
+    ) -> None:
+        kernel.sweep(mode, rows.start, rows.stop, theta, *self.arguments, cotangent, residuals, out)
 
 
 @dataclass(eq=False)

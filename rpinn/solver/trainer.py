@@ -16,7 +16,7 @@ import numpy as np
 
 from rpinn.base.errors import SolveError
 from rpinn.base.settings import Settings
-from rpinn.base.threads import Map, serial_map
+from rpinn.base.threads import has_helpers, shared
 from rpinn.mesh.simplex import Mesh
 from rpinn.network.initial import padded, widened
 from rpinn.network.model import Model, count_weights
@@ -46,7 +46,6 @@ class Job:
     method: Method
     settings: Settings
     seed: int
-    spread: Map
     on_step: OnStep | None = None
     deadline: float = math.inf
 
@@ -85,7 +84,7 @@ class Trainer:
 
     def train(self, limits: Limits, rule: Callable[[], Ending | None]) -> Ending:
         """Take steps until a limit is reached, or until the rule, between two blocks, ends it."""
-        state, spread, ending = self.state, self.job.spread, None
+        state, ending = self.state, None
         while ending is None:
             begins = state.step == 0 or self.loss.block_end(state.step - 1) == state.step
             ending = self._limit_reached(limits)
@@ -98,9 +97,9 @@ class Trainer:
             if not state.history:
                 self._record(_finite(squared(objective.residuals(state.theta))), limits, True)
             tasks: list[Callable[[], Any]] = [partial(self._take_steps, objective, limits)]
-            if self.loss.lags and state.draw_theta is not None and spread is not serial_map:
+            if self.loss.lags and state.draw_theta is not None and has_helpers():
                 tasks.append(partial(self.loss.prepare, state, self.loss.block_end(state.step)))
-            ending = ending or spread(operator.call, tasks)[0]
+            ending = ending or shared(operator.call, tasks)[0]
         self._record(state.loss or 0.0, limits, True)
         return ending
 
@@ -194,8 +193,7 @@ class Trainer:
             from rpinn.inverse.loss import InverseLoss  # scipy.optimize is slow to import
 
             kind = InverseLoss
-        how = job.method, settings, job.seed, state.iteration, job.spread
-        self.loss = kind(model, self.mesh, *how)
+        self.loss = kind(model, self.mesh, job.method, settings, job.seed, state.iteration)
         state.note = f"{len(model.sizes) - 2} x {model.sizes[1]} network"
 
 

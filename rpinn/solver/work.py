@@ -75,10 +75,10 @@ class Work:
             limits = replace(limits, steps=limits.steps * (_CONTINUED if is_continued else 1))
             training = settings.training.model_copy(update={"pretrain_steps": limits.steps})
             settings = settings.model_copy(update={"training": training})
-        with workers(self.threads) as spread:
+        with workers(self.threads):
             rng = np.random.default_rng([run.seed, 0, 0, 1])
             model = first_model(problem, *sizes.first_size(problem, settings), settings, rng)
-            job = Job(METHODS[run.method], settings, run.seed, spread, self.on_step, self.deadline)
+            job = Job(METHODS[run.method], settings, run.seed, self.on_step, self.deadline)
             trainer = Trainer(model, self.checkpoint or first_state(model), mesh, job)
             return stopping.for_set_steps(trainer, limits), trainer.state
 
@@ -92,8 +92,8 @@ class Work:
         if state.finished or state.sweep:  # each window places its own points
             return Sample(state.points, state.findings)
         settings = self._sized(model, state)
-        with workers(1) as spread:
-            loss = Loss(model, None, method, settings, self.run.seed, state.iteration + 1, spread)
+        with workers(1):
+            loss = Loss(model, None, method, settings, self.run.seed, state.iteration + 1)
             return loss.sampler(model.theta, 0, estimate).next(state.points, True)
 
     def retrain(
@@ -119,8 +119,8 @@ class Work:
         if assessed and settings.automatic and state.iteration == 1:
             stopping.note_assessment(state, assessed)
         state = self.checkpoint or state
-        with workers(self.threads) as spread:
-            job = Job(METHODS[run.method], settings, run.seed, spread, self.on_step, self.deadline)
+        with workers(self.threads):
+            job = Job(METHODS[run.method], settings, run.seed, self.on_step, self.deadline)
             trainer = partial(Trainer, model, state, mesh, job)
             if state.sweep:
                 result, assessment = Windows(model, state, state.sweep, job, limits).solve()
@@ -145,7 +145,8 @@ class Work:
         model, state = trained
         if state.assessment:
             return restored(*state.assessment)
-        return assess(model, self.run.settings, self.run.begins_roughly)
+        with workers(self.threads):
+            return assess(model, self.run.settings, self.run.begins_roughly)
 
     def correct(self, trained: Trained) -> Correction:
         from rpinn.correct.stage import correct

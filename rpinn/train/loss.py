@@ -7,7 +7,7 @@ import numpy as np
 
 from rpinn.base.arrays import Floats
 from rpinn.base.settings import Settings
-from rpinn.base.threads import Map
+from rpinn.base.threads import cut, shared
 from rpinn.mesh.simplex import Mesh
 from rpinn.network.batch import Batch
 from rpinn.network.engine import Engine
@@ -18,7 +18,7 @@ from rpinn.sample.points import PointSet
 from rpinn.sample.sampler import UNDEFINED, Sampler
 from rpinn.sample.weights import attend
 from rpinn.train.continuation import Continuation
-from rpinn.train.objective import Objective, cut
+from rpinn.train.objective import Objective
 from rpinn.train.state import TrainingState
 
 # The weights of scaled residuals. A misfit of the conditions is an error of the same size, while
@@ -49,11 +49,10 @@ class Loss:
     settings: Settings
     seed: int
     iteration: int
-    spread: Map
 
     def __post_init__(self) -> None:
         training = self.settings.training
-        self.engine = Engine(self.model, self.settings, self.spread)
+        self.engine = Engine(self.model, self.settings)
         self.continuation = Continuation(self.model.problem, training, self.iteration)
         steps = _LINE_SEARCHES if training.optimizer == "lbfgs" else 1
         self._attending = steps if self.method.attends else 0
@@ -94,7 +93,7 @@ class Loss:
             residuals = np.nan_to_num(batch.residuals(theta), nan=UNDEFINED)
             return np.linalg.norm(residuals.clip(-UNDEFINED, UNDEFINED), axis=1)
 
-        return np.concatenate(self.spread(magnitude, cut(len(points.points), _POINTS)))
+        return np.concatenate(shared(magnitude, cut(len(points.points), _POINTS)))
 
     def renew(self, state: TrainingState) -> bool:
         """Change the points as a block begins; true if they are fresh, for the problem as given."""
@@ -149,7 +148,7 @@ class Loss:
             factor = (points.attention if points.attention.any() else 1.0) * np.sqrt(weight)
             factor *= self.continuation.fading(points.points, step)
             batches.append(self.batch(points, factor, step))
-        return Objective(batches, self.spread, kinds)
+        return Objective(batches, kinds)
 
     def batch(self, points: PointSet, factor: Floats, step: int) -> Batch:
         """Return the rows of points of one term, each times its factor."""

@@ -1,16 +1,16 @@
 """The damped normal equations (J^T J + mu I) x = g of a least-squares objective."""
 
 from collections.abc import Callable
-from itertools import combinations, pairwise
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import blas, lapack, solve_triangular
+from scipy.linalg import lapack, solve_triangular
 
 from rpinn.base.arrays import Floats
-from rpinn.train.objective import Objective, cut
+from rpinn.base.threads import cut, shared
+from rpinn.train.dense import add_square, factorise, solve_in_place
+from rpinn.train.objective import Objective
 
-_PANEL = 500  # the least columns in each, where threads share more than two panels of J^T J
 _STRIP = 2**19  # entries of J in a strip of its rows, which repay the waking of a thread
 _SKETCH = 512  # rows in the sketch of J, from which the shear is found
 _SHEAR_TOLERANCE = 1e-6  # the squared norm left in a sheared column, over the largest
@@ -23,59 +23,51 @@ class NormalEquations:
     T = I - E C, where E picks those columns. What is left is a thousand times smaller, and so is
     its rounding. That gives most of a QR factorisation's accuracy at a fraction of its cost.
 
-    gram: (J T)^T (J T). largest: the greatest squared norm of a column.
+    largest: the greatest squared norm of a column of J T.
     """
 
     def __init__(self, objective: Objective, theta: Floats, sheared: bool = False) -> None:
         self.objective, self.theta, size = objective, theta, len(theta)
         self._leading, self._shear = np.empty(0, np.int64), np.empty((0, size))
-        self.gram, self._metric = np.zeros((size, size)), np.empty((0, 0))
+        self._upper, self._metric = np.zeros((size, size)), np.empty((0, 0))
         for number, block in enumerate(objective.jacobian_blocks(theta)):
             if sheared and number == 0:
                 self._find_shear(block)
             strips = [block[rows] for rows in cut(len(block), _STRIP // size)]
-            objective.spread(self._apply_shear, strips if len(self._leading) else [])
-            self._add_square(self.gram, block)
+            shared(self._apply_shear, strips if len(self._leading) else [])
+            add_square(self._upper, block)
         self._held = block if len(block) == objective.ends[-1] else None
-        self.largest = float(self.gram.diagonal().max())
+        self.largest = float(self._upper.diagonal().max())
+
+    @property
+    def gram(self) -> Floats:
+        """(J T)^T (J T)"""
+        return self._upper + np.triu(self._upper, 1).T
 
     def pull(self, v: Floats) -> Floats:
         """Return J^T v. This holds until the objective makes its next Jacobian."""
         if (held := self._held) is None:
             return self.objective.pullback(self.theta, v)
         strips = cut(len(v), max(_STRIP // len(self.theta), len(v) // 4))
-        product = np.add.reduce(self.objective.spread(lambda rows: v[rows] @ held[rows], strips))
+        # Unlike `@`, `dot` lets other threads run even if its result is short.
+        product = np.add.reduce(shared(lambda rows: np.dot(v[rows], held[rows]), strips))
         return product + product[self._leading] @ self._shear
 
     def solver(self, damping: float) -> Callable[[Floats], Floats] | None:
         """Return the map from g to x, or None where rounding leaves the matrix indefinite."""
         if len(self._leading):
-            damped = blas.daxpy(self._metric.ravel(), self.gram.flatten(), a=damping)
+            matrix = damping * self._metric
+            matrix += self._upper
         else:
-            damped = self.gram.flatten()
-            damped[:: len(self.gram) + 1] += damping
-        matrix = damped.reshape(self.gram.shape).T
-        factor, failed = lapack.dpotrf(matrix, lower=True, clean=False, overwrite_a=True)
+            matrix = self._upper.copy()
+            matrix.flat[:: len(matrix) + 1] += damping
 
         def solve(g: Floats) -> Floats:
-            x = blas.dtrsv(factor, g - g[self._leading] @ self._shear, lower=True)
-            x = blas.dtrsv(factor, x, lower=True, trans=1)
+            solve_in_place(matrix, x := g - g[self._leading] @ self._shear)
             x[self._leading] -= self._shear @ x
             return x
 
-        return None if failed else solve
-
-    def _add_square(self, total: Floats, rows: Floats) -> None:
-        """Add rows^T rows by pairs of panels, of which those on the diagonal cost half."""
-
-        @np.errstate(all="ignore")
-        def multiply(pair: tuple[slice, slice]) -> None:
-            total[pair] += rows[:, pair[0]].T @ rows[:, pair[1]]
-            total[pair[::-1]] = total[pair].T
-
-        edges = np.linspace(0, len(total), max(len(total) // _PANEL, 2) + 1).astype(int)
-        panels = [slice(*pair) for pair in pairwise(edges)]
-        self.objective.spread(multiply, [*combinations(panels, 2), *((p, p) for p in panels)])
+        return solve if factorise(matrix) else None
 
     @np.errstate(all="ignore")
     def _apply_shear(self, rows: Floats) -> None:
@@ -89,15 +81,15 @@ class NormalEquations:
         count, size = block.shape
         signs = np.random.default_rng(0).choice([-1.0, 1.0], count)
         sketch = sparse.csc_array((signs, np.arange(count) % _SKETCH, np.arange(count + 1))) @ block
-        self._add_square(gram := np.zeros((size, size)), sketch)
+        add_square(gram := np.zeros((size, size)), sketch)
         if not np.isfinite(gram).all():
             return
         tolerance = _SHEAR_TOLERANCE * gram.diagonal().max()
-        upper, pivots, rank, _ = lapack.dpstrf(gram.T, tol=tolerance, overwrite_a=True)
-        rank, order = min(rank, _SKETCH // 2), pivots - 1
+        lower, pivots, rank, _ = lapack.dpstrf(gram.T, tolerance, lower=True, overwrite_a=True)
+        upper, rank, order = lower.T, min(rank, _SKETCH // 2), pivots - 1
         self._leading, self._shear = order[:rank], np.zeros((rank, size))
         self._shear[:, order[rank:]] = solve_triangular(upper[:rank, :rank], upper[:rank, rank:])
         self._metric = np.eye(size)
-        self._add_square(self._metric, self._shear)
+        add_square(self._metric, self._shear)
         self._metric[self._leading] -= self._shear
         self._metric[:, self._leading] -= self._shear.T

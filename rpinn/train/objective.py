@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from rpinn.base.arrays import Floats
-from rpinn.base.threads import Map, serial_map
+from rpinn.base.threads import cut, shared
 from rpinn.network.batch import Batch
 
 JACOBIAN_BYTES = 256 * 2**20  # a larger Jacobian is never held whole
@@ -16,10 +16,8 @@ _POINTS = 1024  # for which one thread makes rows of the Jacobian at a time
 class Objective:
     """kinds: that of each batch's term. ends: the first row of each batch, and the count of all."""
 
-    def __init__(
-        self, batches: Sequence[Batch], spread: Map = serial_map, kinds: Sequence[str] = ()
-    ) -> None:
-        self.batches, self.spread, self.kinds = batches, spread, kinds
+    def __init__(self, batches: Sequence[Batch], kinds: Sequence[str] = ()) -> None:
+        self.batches, self.kinds = batches, kinds
         self.ends = np.cumsum([0, *(batch.shape[0] * batch.shape[1] for batch in batches)])
         self._buffer = np.empty((0, 0))
 
@@ -63,15 +61,9 @@ class Objective:
         first = 0
         while first < len(pieces):
             last = int(np.searchsorted(ends, ends[first] + height, "right")) - 1
-            self.spread(write, range(first, last))
+            shared(write, range(first, last))
             yield self._buffer[: ends[last] - ends[first]]
             first = last
-
-
-def cut(count: int, most: int) -> list[slice]:
-    """Cut so many rows into equal pieces of at most `most`, an even number unless one will do."""
-    pieces = 2 * -(-count // (2 * most)) if count > most else min(count, 1)
-    return [slice(count * k // pieces, count * (k + 1) // pieces) for k in range(pieces)]
 
 
 @np.errstate(all="ignore")

@@ -6,10 +6,11 @@ import numpy as np
 import torch
 
 from rpinn.base.arrays import Floats
+from rpinn.base.threads import cut
 from rpinn.network.batch import Batch
 from rpinn.network.torch_engine import TorchBatch
 from rpinn.train.normal import NormalEquations
-from rpinn.train.objective import Objective, cut
+from rpinn.train.objective import Objective
 
 _JACOBIAN_BYTES = 2**31  # a larger Jacobian is made in blocks, and is not kept
 _LEAST_POINTS = 512  # in such a block

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 from rpinn.base.settings import resolve_settings
-from rpinn.base.threads import serial_map
 from rpinn.network.engine import Engine
 from rpinn.network.initial import first_model
 from rpinn.network.model import Model, Scaling, count_weights, layer_sizes
@@ -37,9 +36,9 @@ def random_model():
 
 @pytest.fixture(scope="session")
 def engine_of():
-    def engine_of(model, name, spread=serial_map, device="cpu"):
+    def engine_of(model, name, device="cpu"):
         given = {"training.engine": name, "training.device": device}
-        return Engine(model, resolve_settings((given, None, ())), spread)
+        return Engine(model, resolve_settings((given, None, ())))
 
     return engine_of
 
@@ -48,8 +47,8 @@ def engine_of():
 def outputs(engine_of):
     """All that an engine computes for one term, at points and factors that the seed fixes."""
 
-    def outputs(model, name, number, count, seed=0, spread=serial_map):
-        engine, rng = engine_of(model, name, spread), np.random.default_rng(seed)
+    def outputs(model, name, number, count, seed=0):
+        engine, rng = engine_of(model, name), np.random.default_rng(seed)
         problem, term, theta = model.problem, model.problem.terms[number], model.theta
         unit, normals = rng.random((count, problem.domain.dimension)), None
         if term.region:

@@ -201,8 +201,8 @@ def test_threads_give_the_same_bits(read, random_model, outputs, engine):
     model = random_model(read(SYSTEM, data_csv="x,y,t,u\n0,0,0,1").problem, 2, 6)
     found = []
     for threads in (1, 3):
-        with workers(threads) as spread:
-            found.append(outputs(model, engine, 0, 4500, spread=spread))
+        with workers(threads):
+            found.append(outputs(model, engine, 0, 4500))
     for name, value in found[0].items():
         np.testing.assert_array_equal(found[1][name], value, err_msg=name)
 

@@ -9,7 +9,6 @@ import torch
 from rpinn.api.module import AnswerModule
 from rpinn.base.errors import InputError
 from rpinn.base.settings import resolve_settings
-from rpinn.base.threads import serial_map
 from rpinn.network.features import Corner, Direct, Front, Level, Pole, Product, Range, Wave
 from rpinn.network.initial import first_model
 from rpinn.network.model import count_weights, load_model
@@ -120,7 +119,7 @@ def test_training_sees_the_models_own_residuals_and_their_true_slopes(first, tex
     model = stirred(first(text))
     given = {"points.background": 80, "points.conditions": 40, "training.continuation": False}
     settings = resolve_settings((given | {"training.engine": engine}, None, ()))
-    loss = Loss(model, None, METHODS["uniform"], settings, 0, 0, serial_map)
+    loss = Loss(model, None, METHODS["uniform"], settings, 0, 0)
     points, theta = loss.sampler(model.theta, 0).first(), model.theta
     for number, term in enumerate(model.problem.terms):
         own = points[points.term == number]

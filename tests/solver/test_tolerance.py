@@ -11,7 +11,6 @@ import torch
 
 import rpinn
 from rpinn.assess.assessment import Assessment
-from rpinn.base.threads import serial_map
 from rpinn.network.initial import first_model, widened
 from rpinn.problem.build import build_problem
 from rpinn.sample.methods import METHODS
@@ -190,7 +189,7 @@ def test_points_placed_by_older_weights_are_left_out_where_undefined(work_of):
     state = replace(state, iteration=1, step=2, history=[])
     state.theta, state.draw_theta, state.eta_theta = model.theta.copy(), model.theta, model.theta
     model.layers(state.theta)[-1][1][:] -= 1.5 / model.scaling.size  # u < -1 near x = 0
-    trainer = Trainer(model, state, None, Job(METHODS["uniform"], work.run.settings, 0, serial_map))
+    trainer = Trainer(model, state, None, Job(METHODS["uniform"], work.run.settings, 0))
     assert trainer.train(Limits(3), lambda: None) is Ending.STEPS and np.isfinite(state.loss)
     assert state.points.points[state.points.term == 0].min() > 0.3
 
@@ -199,9 +198,7 @@ def test_growth_answers_what_is_wrong_between_the_points(work_of):
     work = work_of(Path(__file__).parents[2] / "config/problems/burgers.yaml", SMALL, "uniform")
     problem, settings = build_problem(work.statement), work.run.settings
     model = first_model(problem, 2, 10, settings, np.random.default_rng(0))
-    trainer = Trainer(
-        model, first_state(model), None, Job(METHODS["uniform"], settings, 0, serial_map)
-    )
+    trainer = Trainer(model, first_state(model), None, Job(METHODS["uniform"], settings, 0))
     before = trainer.loss.settings.points.conditions
     for equations, conditions in ((1.0, 0.0), (0.0, 1.0)):
         trainer.state.descent.trained = 1e-3

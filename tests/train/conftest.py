@@ -30,6 +30,4 @@ class Plain:
 
 @pytest.fixture(scope="session")
 def objective_of():
-    return lambda function, slopes, rows, **how: Objective(
-        [Plain(function, slopes, (rows, 1))], **how
-    )
+    return lambda function, slopes, rows: Objective([Plain(function, slopes, (rows, 1))])

@@ -23,8 +23,8 @@ def by_svd(matrix, r, damping):
 
 @pytest.fixture(scope="module")
 def normal_of(objective_of):
-    def normal_of(matrix, sheared, **how):
-        objective = objective_of(lambda p: matrix @ p, lambda p: matrix, len(matrix), **how)
+    def normal_of(matrix, sheared):
+        objective = objective_of(lambda p: matrix @ p, lambda p: matrix, len(matrix))
         return NormalEquations(objective, np.zeros(matrix.shape[1]), sheared)
 
     return normal_of
@@ -55,11 +55,12 @@ def test_the_shear_reaches_a_damping_at_which_plain_normal_equations_fail(normal
 def test_blocks_panels_and_threads_change_nothing(normal_of, monkeypatch, panel, sheared):
     matrix, r = graded(1, 1300, 23, 5)
     monkeypatch.setattr("rpinn.train.objective.JACOBIAN_BYTES", 1)
-    monkeypatch.setattr("rpinn.train.normal._PANEL", panel)
+    monkeypatch.setattr("rpinn.train.dense._PANEL", panel)
+    monkeypatch.setattr("rpinn.train.dense._WHOLE", panel)
     found = []
     for threads in (1, 3):
-        with workers(threads) as spread:
-            normal = normal_of(matrix, sheared, spread=spread)
+        with workers(threads):
+            normal = normal_of(matrix, sheared)
             found.append(normal.solver(1e-6)(normal.pull(r)))
     np.testing.assert_array_equal(*found)
     np.testing.assert_allclose(found[0], by_svd(matrix, r, 1e-6), atol=1e-8)
