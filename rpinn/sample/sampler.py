@@ -52,8 +52,11 @@ class Sampler:
         conditions = map(self._spread, condition_points(problem, self.settings.points, self.rng))
         return self._weighed(join(self._background(), *conditions, *data))
 
-    def next(self, old: PointSet, between_iterations: bool) -> Sample:
-        """Methods that accumulate points add them only between iterations."""
+    def next(self, old: PointSet, between_iterations: bool, is_checked: bool = True) -> Sample:
+        """Return new points, which are all `usable` if `is_checked`.
+
+        Methods that accumulate points add them only between iterations.
+        """
         method, settings = self.method, self.settings
         background, adaptive, conditions, data = (
             old[old.kind == kind] for kind in (BACKGROUND, ADAPTIVE, CONDITION, DATA)
@@ -72,7 +75,7 @@ class Sampler:
             adaptive = join(*[adaptive] * method.accumulates, new[new.kind == ADAPTIVE])
             background = new[new.kind == BACKGROUND] if new.count(BACKGROUND) else background
         points = join(background, adaptive, *others)
-        return Sample(self.usable(points), findings)
+        return Sample(self.usable(points) if is_checked else self._weighed(points), findings)
 
     def _place(self, model: Model, settings: Settings, member: Floats | None = None) -> Sample:
         """Return the method's adaptive points, and its background if it replaces that too."""

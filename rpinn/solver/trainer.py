@@ -22,6 +22,7 @@ from rpinn.network.initial import padded, widened
 from rpinn.network.model import Model, count_weights
 from rpinn.sample.method import Method
 from rpinn.sample.points import BACKGROUND, PointSet
+from rpinn.sample.sampler import UNDEFINED
 from rpinn.solver import sizes
 from rpinn.solver.run import Limits
 from rpinn.train.cost import setup_work, step_work
@@ -107,7 +108,7 @@ class Trainer:
         """Return the objective on new points, and note its loss before any step on them."""
         state = self.state
         losses = (objective := self.loss.objective(state)).losses(state.theta)
-        if self.loss.lags and sum(losses.values()) == np.inf:  # older weights placed the points
+        if self.loss.lags and sum(losses.values()) > UNDEFINED:  # the points are unchecked
             state.points = self.loss.sampler(state.theta, state.step).usable(state.points)
             losses = (objective := self.loss.objective(state)).losses(state.theta)
         state.descent.note_fresh(losses)

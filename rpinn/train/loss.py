@@ -121,7 +121,9 @@ class Loss:
         assert state.draw_theta is not None and state.eta_theta is not None
         if self.mesh and not (self._estimate or self.model.problem.family):
             self._estimate = self._eta(self.model.with_theta(state.eta_theta), self.settings)
-        return self.sampler(state.draw_theta, step, self._estimate).next(state.points, False).points
+        sampler = self.sampler(state.draw_theta, step, self._estimate)
+        # Older weights cannot tell where the next ones are undefined, so the trainer checks that.
+        return sampler.next(state.points, False, is_checked=not self.lags).points
 
     def _aim(self, state: TrainingState, step: int) -> None:
         """Let the present weights place the points of that step. One eta_K serves a few draws."""
