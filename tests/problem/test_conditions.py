@@ -138,6 +138,11 @@ def test_sound_problems_are_taken_as_they_are(read, text, conditions):
     ("text", "conditions", "constraint"),
     [
         (SQUARE + POISSON, "boundary: dn(u) = -0.25", "mean(u) = 0"),
+        (
+            ROD + "equations: u_xx = (2 - u)/(1 + x) - (1 - u)/(1 + x)\n",
+            "x = 0: u_x = 0, x = 1: u_x = log(2)",
+            "mean(u) = 0",
+        ),
         (DISC + POISSON, "rim: dn(u) = -0.5", "mean(u) = 0"),
         (BALL + POISSON, "r = 1: dn(u) = -1/3", "mean(u) = 0"),
         (

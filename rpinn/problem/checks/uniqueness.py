@@ -9,7 +9,7 @@ from rpinn.base.arrays import Floats, Mask
 from rpinn.problem.build import build_problem
 from rpinn.problem.checks.probes import Linearised, probes
 from rpinn.problem.definition import Problem, Term
-from rpinn.problem.language.variables import Where, real
+from rpinn.problem.language.variables import Where, real, slope
 from rpinn.problem.outputs.reductions import reductions_in
 from rpinn.problem.statement import Statement
 
@@ -54,7 +54,13 @@ def made_unique(problem: Problem) -> Problem:
 def _has_level(problem: Problem, name: str) -> bool:
     """Tell whether an unknown's value, and not only its derivatives, stands anywhere."""
     residuals = [residual for term in problem.terms for residual in _residuals(problem, term)]
-    return any(part.has(real(name)) for part in (*_other_holds(problem), *residuals))
+    level = real(name)
+    # It may cancel, as p does in (a - p)/r - (b - p)/r. Within a test it counts without a slope.
+    return any(
+        any(call.has(level) for call in part.atoms(sp.Function)) or slope(part, level) != 0
+        for part in (*_other_holds(problem), *residuals)
+        if part.has(level)
+    )
 
 
 def _other_holds(problem: Problem) -> list[sp.Expr]:
