@@ -235,6 +235,9 @@ MESHLESS = {
     "steady advection": problem(SQUARE, "u_x + u*u_y", {"x = 0 or y = 0": "u"}, WAVY),
     "too many conditions": problem(SQUARE, "laplace(u)", {"boundary": "u; dn(u)"}, WAVY),
     "both ends of time": problem(STRIP, "u_tt + u_xx", START | {"t = 1": "u"}, MOVING),
+    "steady advection with a jump": problem(
+        SQUARE, "u_x + u_y + where(x < 0.4, 1, 3)*u", {"x = 0 or y = 0": "u"}, WAVY
+    ),
 }
 
 
@@ -279,6 +282,15 @@ def test_finds_narrow_sources_by_greens_function(case, tmp_path):
     expected = sum(size * np.minimum(x * (1 - at), at * (1 - x)) for size, at in parts)
     model = at_rest(tmp_path, content)
     assert error(model, assess(model, Settings()), x) == pytest.approx(expected, rel=0.02)
+
+
+def test_a_constraint_fixes_the_error_without_a_mesh(tmp_path):
+    content = {"domain": SQUARE, "equations": "laplace(laplace(u)) = 0"}
+    content["conditions"] = {"boundary": ["dn(u) = n_x", "dn(laplace(u)) = 0"]}
+    model = at_rest(tmp_path, content | {"constraints": ["integral(3*u) = 6"]})
+    found = assess(model, Settings(), rough=True)
+    assert "random features" in found.note
+    assert error(model, found, [[0.1, 0.5], [0.9, 0.2]])[:, 0] == pytest.approx([-1.6, -2.4], 0.01)
 
 
 def test_finds_a_narrow_step_in_the_start(tmp_path):

@@ -191,6 +191,13 @@ def test_local_systems(summary):
     assert summary("a.inp", "*System\n1, 1, 0\n*System\n" + STRIP)[0] == [0, 0, 2, 1]
     polar = "*Node, system=C\n1, 0, 0\n2, 2, 90\n3, 3, 180\n*Element, type=CPS3\n1, 1, 2, 3\n"
     assert summary("a.inp", polar)[0] == [-3, 0, 0, 2]
+    ball = "*Node, system=S\n1, 0\n2, 1\n3, 2, 90\n4, 3, 0, 90\n*Element, type=C3D4\n1, 1, 2, 3, 4"
+    assert summary("a.inp", ball)[0] == [0, 0, 0, 1, 2, 3]
+
+
+def test_the_nodes_of_a_set_of_elements(summary):
+    sets = "*Elset, elset=first\n1\n*Nset, nset=near, elset=first\n"
+    assert summary("a.inp", STRIP + sets)[1] == {"near": ([0, 0, 1, 1], 3)}
 
 
 def test_includes(summary, tmp_path):

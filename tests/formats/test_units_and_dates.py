@@ -84,6 +84,10 @@ def test_date_and_time_in_two_columns_and_newest_first(read):
     assert read("Time;P;Date\n01:00;1,5;14.03.2026\n23:00;2;13.03.2026\n")["t"] == [7200, 0]
 
 
+def test_a_fraction_shows_minutes_and_seconds(read):
+    assert read("t,P\n12:30.5,1\n13:00.0,1\n")["t"] == [0, 29.5]
+
+
 def test_time_is_taken_before_a_capital_t(read):
     assert read("T,time,P\n300,1,2\n")["t"] == [1]
 

@@ -66,6 +66,19 @@ def test_a_constraint_settles_a_source():
     assert solution.parameters["G"] == pytest.approx(48, rel=1e-5)
 
 
+def test_the_gradient_of_a_thinned_constraint_serves_an_optimiser_without_a_jacobian():
+    solution = solve(
+        {
+            "domain": {"x": [0, 1], "y": [0, 1]},
+            "equations": "laplace(u) = 0",
+            "conditions": {"boundary": "dn(u) = n_x"},
+            "constraints": ["mean(u) = 2"],
+        },
+        training={"optimizer": "lbfgs", "pretrain_steps": 200, "steps": 0, "redraw_every": 100},
+    )
+    assert solution([[0.1, 0.5], [0.9, 0.2]])[:, 0] == pytest.approx([1.6, 2.4], abs=0.02)
+
+
 def wall(temperatures):
     """k = T/10 beside k = 30."""
     table = {"T": temperatures, "k": temperatures / 10}

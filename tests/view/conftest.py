@@ -72,6 +72,13 @@ equations: [laplace(u) = f]
 conditions: {boundary: u = g}
 data: {file: probes.csv, noise: 0.1}
 """,
+    "three ranges": """
+domain: {x: [0, 1]}
+parameters: {a: {range: [1, 2]}, b: {range: [1, 2]}, c: {range: [1, 2]}}
+equations: [u_xx = a*b*c]
+conditions: {boundary: u = 0}
+outputs: {load: integral(a*b*c*x)}
+""",
     "brick": """
 domain: {x: [0, 2], y: [0, 1], z: [0, 1], without: {notch: x > 1 and z > 0.5}}
 unknowns: [u, v, w]

@@ -84,6 +84,13 @@ def test_outputs_over_a_family_are_tabulated_by_what_they_vary_with(published):
     assert len(a) == 21 and rim == pytest.approx(0.4 * np.pi * a, rel=1e-6)
 
 
+def test_an_output_over_three_ranges_has_scattered_designs(published):
+    a, b, c, load = np.array(
+        [[*r.values()] for r in table(published("three ranges").folder)], float
+    ).T
+    assert len(a) == 144 and load == pytest.approx(a * b * c / 2)
+
+
 def test_outputs_over_time_are_the_answers_with_errors_that_cover_the_truth(published, answer_of):
     (curve,) = outputs.read_outputs(published("rod").folder, answer_of("rod").model.problem)
     missed = np.abs(curve.values - (1 / 3 + 2 * curve.rows[:, 0]))

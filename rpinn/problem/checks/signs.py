@@ -86,7 +86,7 @@ def _growth(field: Field, residual: sp.Expr, leading: dict[sp.Symbol, Jet]) -> s
 def _signs(field: Field, expressions: list[sp.Expr]) -> Floats:
     """Return the sign (materials, expressions) that each keeps throughout a material, or 0."""
     problem = field.problem
-    regions = problem.domain.pieces if problem.materials else [None]
+    regions = [*problem.domain.pieces] if problem.materials else [None]
     points = np.vstack([probes(problem, r, _PROBES, to_ends=False)[0] for r in regions])
     values = field.evaluate(expressions, points).reshape(len(regions), _PROBES, -1)
-    return 1.0 * (values > 0).all(axis=1) - (values < 0).all(axis=1)
+    return np.where((values > 0).all(axis=1), 1.0, np.where((values < 0).all(axis=1), -1.0, 0.0))
