@@ -90,6 +90,10 @@ class Corrected(Field):
     def problem(self) -> "Problem":
         return self.model.problem
 
+    @property
+    def steps(self) -> Floats:
+        return np.unique(np.concatenate([part.levels for part in self.added.parts]))
+
     def parameters(self) -> dict[str, float]:
         given = self.model.parameters()
         if not self.settled:

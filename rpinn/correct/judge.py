@@ -118,7 +118,8 @@ class Judge:
         facts["parameter_errors"] = {name: by_mode[0]}
         if level.discrete.subject.problem.modes:
             facts |= {"modes": {name: values}, "mode_errors": {name: by_mode}}
-        sizes = np.where(values, np.abs(values), np.abs(values).max() or 1)
+        # An eigenvalue that is zero but for rounding is judged by the others.
+        sizes = np.maximum(np.abs(values), 1e-3 * np.abs(values).max() or 1)
         return facts, {name: float(np.max(by_mode / sizes))}
 
     def _outputs(self, level: Level, relative: dict[str, float]) -> dict[str, Any]:

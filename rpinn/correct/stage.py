@@ -60,15 +60,14 @@ def refined(
 
     member: the values of a family's parameters.
     """
-    from rpinn.correct.modes import power_of  # these are slow to import
-    from rpinn.correct.steady import steady_results
+    from rpinn.correct.steady import steady_results  # these are slow to import
     from rpinn.correct.subject import Subject
     from rpinn.correct.system import system_of
     from rpinn.correct.transient import transient_results
 
     is_measured = model.problem.has_data
     model = model.member() if is_measured and model.problem.functions else model
-    system = system_of(model.problem, power_of(model.problem) is not None, is_measured)
+    system = system_of(model.problem, model.problem.power is not None, is_measured)
     method = transient_results if system.span else steady_results
     try:
         for correction in method(Subject(model, system, tuple(member)), goal, checkpoint):

@@ -84,12 +84,13 @@ class Wall(Form):
     """A form on a wall, whose integrands are weighed anew with the Jacobian, once in a time step.
 
     normals (n, q or 1, d): out of the first patch. heights: those of the cells over the wall.
-    tested: how many of the sides have test functions here.
+    tested: how many of the sides have test functions here. is_frozen: its integrands are given.
     """
 
     normals: Floats
     heights: Floats
     tested: int = 2
+    is_frozen: bool = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -105,7 +106,7 @@ class Wall(Form):
 
     def blocks(self, rates: Rates, is_averaged: bool) -> Iterator[Block]:
         slopes, system = self.slopes(rates), self.subject.system
-        if self._weighed_at is not self.times or not system.span:
+        if not self.is_frozen and (self._weighed_at is not self.times or not system.span):
             means = {key: averaged(slope) for key, slope in slopes.items()}
             terms = self._penalties(means) if system.smoothness else self._nitsche(means)
             if self.is_rim:

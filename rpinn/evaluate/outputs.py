@@ -113,4 +113,5 @@ def _linearised(model: Model, change: Floats) -> Any:
         before, after = (neighbour.evaluate(*arguments, **options) for neighbour in neighbours)
         return (before + after) / 2 + (after - before) / (2 * share)
 
-    return SimpleNamespace(problem=model.problem, statement=model.statement, evaluate=evaluate)
+    facts = {name: getattr(model, name) for name in ("problem", "statement", "steps")}
+    return SimpleNamespace(evaluate=evaluate, **facts)

@@ -122,7 +122,11 @@ def _residuals(
             values = {symbol: exact_value(jet) for symbol, jet in variables.jets(residual).items()}
             residual -= without_abs(residual.xreplace(values))
         for kind in (symbol.reduction.kind for symbol in reductions_in(residual)):
-            raise ExpressionError(f"{kind}(...) may stand only in `outputs` and `constraints`.")
+            raise ExpressionError(
+                f"{kind}(...) may stand only in `outputs` and `constraints`. Here, put a parameter "
+                f"`m: {{guess: 1}}` in its place, with `of: [t]` if it changes in time, and add "
+                f"the constraint `m = {kind}(...)`."
+            )
         # A condition may give the value of an unknown function, or of a table that once was one.
         was_learned = any(tables[table.label].get("learned") for table in residual.atoms(Table))
         is_pin = not is_equation and (residual.has(Learned) or was_learned)
@@ -188,9 +192,10 @@ def _constraints(scope: Scope, is_new: bool) -> Iterator[Quantity]:
                         "a constraint must reduce an unknown to a number, as in `integral(u) = 0`. "
                         "What holds at each point of a place belongs under `conditions`."
                     )
-                if any(r.kind in EXTREMES or r.body.has(Reduced) for r in inner):
+                if any(r.kind in EXTREMES or r.span or r.body.has(Reduced) for r in inner):
                     raise ExpressionError(
-                        "a constraint takes integral, mean and value, and none within another."
+                        "a constraint takes integral, mean and value, none within another and none "
+                        "over time. To sum over time, add an unknown whose rate is the integrand."
                     )
                 yield constraint
 

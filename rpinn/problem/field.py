@@ -28,6 +28,11 @@ class Field(Protocol):
         @property
         def problem(self) -> "Problem": ...
 
+    @property
+    def steps(self) -> Floats:
+        """The rising ends of its steps of time, if it has any. They are dense where it changes."""
+        return np.empty(0)
+
     def parameters(self) -> dict[str, float]:
         """Return the value of every parameter that the problem file names."""
 

@@ -235,6 +235,31 @@ def test_no_mode_is_skipped_even_if_it_is_double(untrained, wanted, values):
     ).all()
 
 
+@pytest.mark.parametrize(
+    ("end", "equation", "left", "right", "values"),
+    [
+        (95, "-u_xx/2 - u_x/x - u/x = E*u", "u_x = 0", "u = 0", [-1 / 2, -1 / 8]),
+        (100, "-u_xx - 10*delta(x - 50)*u = E*u", "u = 0", "u = 0", [-25, (np.pi / 50) ** 2]),
+        (10, "-u_xx = E*u", "dn(u) = 40*u", "u = 0", [-1600]),
+        ("pi", "-u_xx = E*u", "u_x = 0", "u_x = 0", [0, 1]),
+        ("pi", "u_xx + 2*u = E*u", "u = 0", "u = 0", [1, -2]),
+        ("pi", "u_xx + 13*u = E^2*u", "u = 0", "u = 0", [12**0.5, 3]),
+        ("pi", "-u_xx + u = 4*u/E", "u = 0", "u = 0", [2, 0.8]),
+        ("pi/2", "u_xxxx + E*u_xx = 0", "[u = 0, u_x = 0]", "[u_xx = 0, u_xxx = -E*u_x]", [1, 9]),
+    ],
+)
+def test_the_fundamental_mode_comes_first(untrained, end, equation, left, right, values):
+    text = f"""
+    domain: {{x: [0, {end}]}}
+    parameters: {{E: {{modes: {len(values)}}}}}
+    equations: [{equation}]
+    conditions: {{x = 0: {left}, x = {end}: {right}}}
+    """
+    found = correct(untrained(text), Goal(1e-4, 20))
+    assert (found.ending, found.missed) == (Ending.MET, {})
+    assert found.modes["E"] == pytest.approx(values, rel=1e-4, abs=1e-9)
+
+
 def test_the_frequencies_of_a_drum(untrained):
     text = """
     domain: {x: [-1.2, 1.2], y: [-1.2, 1.2], without: {rim: x^2 + y^2 > 1}}
@@ -269,15 +294,15 @@ def test_the_modes_are_nearest_in_the_parameter_and_not_in_its_square(untrained)
     assert correct(model, Goal(1e-4, 20)).modes["k"] == pytest.approx(list(range(7, 26)), rel=1e-4)
 
 
-@pytest.mark.parametrize(
-    "text",
-    [
-        STRING.replace("]}", "], y: [0, pi]}") + "equations: laplace(u) = E*u",
-        STRING + "equations: -u_xx = u/E^2",
-    ],
-)
-def test_values_that_have_no_lowest_are_not_listed(untrained, text):
-    found = correct(untrained(text + "\nparameters: {E: {modes: 2}}"), Goal(1e-5, 2))
+def test_values_that_have_no_lowest_are_not_listed(untrained):
+    text = """
+    domain: {x: [0, pi], y: [0, pi]}
+    unknowns: [u, v]
+    parameters: {E: {modes: 2}}
+    equations: [laplace(u) = E*v, laplace(v) = E*u]
+    conditions: {boundary: [u = 0, v = 0]}
+    """
+    found = correct(untrained(text), Goal(1e-5, 2))
     assert found.ending is Ending.FAILED
     assert "ever lower values of E" in found.reason
 

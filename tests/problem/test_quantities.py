@@ -33,6 +33,8 @@ conditions: {boundary: u = 0, t = 0: u = 0}
 exact: exp(-c*t)*sin(pi*x)
 outputs: {heat: integral(u), twice: 2*heat}
 """
+SWING = "domain: {t: [0, 10]}\nequations: u_t = 1\nconditions: {t = 0: u = 0}\n"
+SWING += "exact: exp(-t/1000)*sin(40*t)\n"
 BALL = (
     "domain: {x: [-1, 1], y: [-1, 1], z: [-1, 1], within: {skin: x^2 + y^2 + z^2 < 0.81}}\n"
     "exact: x^2 + y^2 + z^2 + z\n" + LAPLACE
@@ -44,6 +46,7 @@ class Formula:
     """A file's exact solution, in the place of a model."""
 
     file: object
+    steps = np.empty(0)
 
     def __post_init__(self):
         self.problem, self.statement = self.file.problem, self.file.problem.statement
@@ -97,12 +100,24 @@ CASES = {
         "mean*mean(u, t = 0, c = 1)": 14 / pi,
         "value(diff(heat, t), t = 0, c = 3)": -6 / pi,
         "value(maximum(u), t = 2, c = 1)": e**-2,
+        "integral(heat, t > 0, c = 1)": 2 / pi * (1 - e**-2),
+        "integral(-dn(u), x = 1 and 1 < t < 2, c = 1)": pi * (e**-1 - e**-2),
+        "maximum(maximum(t*u), t > 0, c = 3)": 1 / 3 / e,
+        "mean(minimum(u, t < 1), c = 2)": 2 / pi / e**2,
+    },
+    SWING: {
+        "maximum(u)": exp(-1e-3 * pi / 80),
+        "minimum(u, t > 5)": -exp(-1e-3 * 131 * pi / 80),
+        "integral(u_t)": exp(-0.01) * sin(400),
+        "mean(abs(u)*exp(t/1000), t < pi)": 2 / pi,
+        "integral(1/sqrt(t), t < 1)": 2,
+        "maximum(where(3 < t < 3.00001, t, 0))": 3.00001,
     },
     BALL: {"integral(dn(u), skin)": 8 * pi * 0.9**3, "maximum(u)": 1.71},
 }
 
 
-@pytest.mark.parametrize("text", CASES, ids=["plate", "ring", "fibre", "family", "ball"])
+@pytest.mark.parametrize("text", CASES, ids=["plate", "ring", "fibre", "family", "swing", "ball"])
 def test_numbers(read, text):
     model = Formula(read(text))
     found = {own: constant(model, asked(model.problem, own, "test")) for own in CASES[text]}
@@ -137,6 +152,13 @@ def test_what_still_varies_is_a_curve_or_a_field(read):
         (PLATE, "outputs: {a: b, b: a}", "defined by itself"),
         (PLATE, "outputs: {u: 2*u}", "already named"),
         (PLATE, "outputs: {q: grad(u), q_x: u}", "would be called q_x"),
+        (PLATE, "outputs: {q: 'mean(u, t > 0)'}", "no time"),
+        (SWING, "outputs: {q: 'mean(u, t < 11)'}", r"t = 11 is outside \[0, 10\]"),
+        (SWING, "outputs: {q: 'mean(u, 3 < t < 2)'}", "empty"),
+        (SWING, "outputs: {q: 'mean(u, t < u)'}", "constant ends"),
+        (SWING, "outputs: {q: 'mean(u, t = 1)'}", "For one instant"),
+        (SWING, "outputs: {q: 'mean(u, u > 1)'}", "no space"),
+        (SWING, "constraints: integral(u) = 1", "none over time"),
         (PLATE, "constraints: u = 0", "must reduce an unknown to a number"),
         (PLATE, "constraints: maximum(u) = 1", "takes integral, mean and value"),
         (PLATE.replace("(u) = 0", "(u) = mean(u)"), "", "only in `outputs` and `constraints`"),

@@ -18,6 +18,7 @@ from rpinn.problem.geometry.places import WHOLE_BOUNDARY, Places, inequalities
 from rpinn.problem.language.evaluate import evaluate
 from rpinn.problem.language.syntax import ExpressionError, Node, spelled
 from rpinn.problem.language.variables import Where
+from rpinn.problem.outputs.over_time import gauss, panels
 from rpinn.problem.outputs.reductions import Reduction
 
 ROUGH = 0.02  # the share of the usual points that is enough for a picture
@@ -47,6 +48,10 @@ def rule(problem: Problem, reduction: Reduction, share: float = 1.0) -> Rule:
         point = np.array([[dict(reduction.at)[x.name] for x in variables.position]])
         has_normal = variables.has_normal(reduction.body)
         return Rule(point, np.ones(1), normals_at(problem, point) if has_normal else None)
+    if reduction.span:  # the first of the rules that `over_time` refines
+        edges = panels(problem, reduction, np.empty(0), share)[1]
+        times, weights = gauss(edges[:-1], edges[1:])
+        return Rule(times.reshape(-1, 1), weights.ravel())
     points, weights, normals = integrated_region(problem, reduction).quadrature(share)
     columns = dict(zip(variables.position, points.T, strict=True))
     columns |= zip(map(variables.normal, variables.space), normals.T, strict=True)

@@ -1,6 +1,7 @@
 """The values of any expression, with its integrals, on a field."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 import sympy as sp
@@ -11,10 +12,11 @@ from rpinn.problem.field import Field
 from rpinn.problem.language.evaluate import evaluate
 from rpinn.problem.language.variables import split_coefficients
 from rpinn.problem.outputs.extremes import largest
+from rpinn.problem.outputs.over_time import Curves, panels
 from rpinn.problem.outputs.quadrature import ROUGH, normals_at, rule
 from rpinn.problem.outputs.reductions import EXTREMES, Quantity, Reduced, Reduction, reductions_in
 
-_BLOCK = 2**16  # points at once
+_BLOCK, _CURVES = 2**16, 256  # points at once, and curves over time
 
 
 def values(
@@ -86,6 +88,9 @@ def _reduced(model: Field, share: float, symbol: Reduced, points: Floats) -> Flo
         for name, value in reduction.at:
             rows[:, names.index(name)] = value
         return _at(model, share, [body], rows)[index, 0]
+    if reduction.span:
+        blocks = np.array_split(rows, 1 + len(rows) // _CURVES)
+        return np.concatenate([_over_time(model, share, reduction, b) for b in blocks])[index]
     rest = rows[:, problem.domain.space_dimension :]
     if reduction.kind not in EXTREMES:
         return _integrals(model, share, reduction, rest)[index]
@@ -96,6 +101,25 @@ def _reduced(model: Field, share: float, symbol: Reduced, points: Floats) -> Flo
         return np.where(counts > 0, sign * heights, -np.inf)
 
     return sign * largest(problem, reduction, height, rest, share)[index]
+
+
+def _over_time(model: Field, share: float, reduction: Reduction, rows: Floats) -> Floats:
+    """Return a reduction over its span of time, for each row of the other coordinates."""
+    sign = -1 if reduction.kind == "minimum" else 1
+
+    def at(share: float, numbers: Indices, times: Floats) -> Floats:
+        numbers, times = np.broadcast_arrays(numbers, times)
+        points = rows[numbers.ravel()]
+        points[:, model.problem.domain.space_dimension] = times.ravel()
+        return sign * _at(model, share, [reduction.body], points).reshape(times.shape)
+
+    full, (marks, edges) = partial(at, share), panels(model.problem, reduction, model.steps, share)
+    rough = partial(at, ROUGH) if share >= 1 and reduction.body.has(Reduced) else full
+    curves = Curves(len(rows), full, rough, marks, edges)
+    if reduction.kind in EXTREMES:
+        return sign * curves.peaks()
+    totals = curves.integrals(1e-4 if share < 1 else 1e-8)
+    return totals / np.ptp(marks) if reduction.kind == "mean" else totals
 
 
 def _integrals(model: Field, share: float, reduction: Reduction, rest: Floats) -> Floats:

@@ -16,9 +16,10 @@ from rpinn.problem.language.loads import Dirac
 from rpinn.problem.language.syntax import ExpressionError, Node, spelled
 from rpinn.problem.language.tensors import Value, components, each
 from rpinn.problem.language.variables import Variables, real
-from rpinn.problem.statement import part_names
+from rpinn.problem.statement import Range, part_names
 
 EXTREMES = ("maximum", "minimum")
+_TIME = Node("name", TIME)
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,7 @@ class Reduction:
     at: for a value, the coordinates and parameters that it fixes, with their values.
     place: for the others, a part of the boundary as a condition would name it, or None.
     within: with no place, the indicator of the part of the domain that counts.
+    span: the first and the last time, if it acts over time and not over space.
     """
 
     kind: str
@@ -35,6 +37,7 @@ class Reduction:
     at: tuple[tuple[str, float], ...] = ()
     place: Node | None = None
     within: sp.Expr = sp.S.One
+    span: tuple[float, float] | None = None
 
 
 class Reduced(sp.Dummy):
@@ -44,8 +47,9 @@ class Reduced(sp.Dummy):
 
     def varies_with(self, variables: Variables, family: Iterable[str]) -> set[str]:
         """Return what the body varies with, less what the reduction fixes or runs over."""
-        at, space = dict(self.reduction.at), (x.name for x in variables.position)
-        return _varies_with(self.reduction.body, variables, family) - set(at or space)
+        over = [TIME] if self.reduction.span else [x.name for x in variables.position]
+        gone = dict(self.reduction.at) or over
+        return _varies_with(self.reduction.body, variables, family) - set(gone)
 
     def _sympystr(self, printer: object) -> str:
         return str(self.name)
@@ -152,8 +156,13 @@ class Reducing(Meaning):
             stages = [Reduction(kind, sp.S.One, self._at(levels))]
         else:
             fixed = [level for level in levels if self._fixes(level, (TIME, *self.family))]
-            rest = [place for node in others if (place := _without(node, fixed))]
-            stages = [Reduction(kind, sp.S.One, place=_joined("or", rest))]
+            timed = [level for level in levels if _bounds_time(level)]
+            rest = [place for node in others if (place := _without(node, fixed + timed))]
+            is_in_time = timed or not self.variables.space
+            in_space = Reduction(kind, sp.S.One, place=_joined("or", rest))
+            stages = [in_space] if rest or not is_in_time else []
+            if is_in_time:
+                stages.append(Reduction(kind, sp.S.One, span=self._span(timed, fixed)))
             stages += [Reduction("value", sp.S.One, self._at(fixed))] if fixed else []
 
         def applied(body: sp.Expr) -> sp.Expr:
@@ -204,11 +213,35 @@ class Reducing(Meaning):
             )
         return tuple(at.items())
 
+    def _span(self, tests: list[Node], fixed: list[Node]) -> tuple[float, float]:
+        """Return the ends of the time in which these tests hold."""
+        if TIME not in self.variables.coordinates:
+            raise ExpressionError(f"this domain has no time {TIME}.")
+        if any(self._fixes(level, [TIME]) for level in fixed):
+            raise ExpressionError("it acts over time. For one instant, write value(..., t = ...).")
+        first, last = whole = self.content["domain"][TIME]
+        for test in tests:
+            for sign, a, b in zip(test.text[1:], test.children, test.children[1:], strict=False):
+                end = self.scalar(b if a == _TIME else a)
+                if _TIME not in (a, b) or not end.is_number:
+                    raise ExpressionError("a span of time has constant ends, as in 0 < t < 60.")
+                if not Range(*whole).holds(float(end)):
+                    raise ExpressionError(
+                        f"t = {float(end):g} is outside [{whole[0]:g}, {whole[1]:g}]."
+                    )
+                if sign.startswith("<") == (a == _TIME):
+                    last = min(last, float(end))
+                else:
+                    first = max(first, float(end))
+        if first >= last:
+            raise ExpressionError("its span of time is empty. Write it as in 0 < t < 60.")
+        return first, last
+
     def _placed(self, reduction: Reduction) -> Reduction:
         """A test with no `=` selects a part of the domain, unless the body needs a normal."""
         place, has_normal = reduction.place, self.variables.has_normal(reduction.body)
-        if reduction.kind != "value" and not self.variables.space:
-            raise ExpressionError(f"{reduction.kind} acts over space, and this domain has none.")
+        if place and not self.variables.space:
+            raise ExpressionError("this domain has no space. Give a span of time, as in t > 1.")
         if has_normal and place is None and reduction.kind != "value":
             raise ExpressionError(
                 "dn and the normal exist only on the boundary. Name a part of it, as in "
@@ -230,6 +263,10 @@ class Reducing(Meaning):
 def _check_plain(*expressions: sp.Expr) -> None:
     if any(expression.has(Dirac) for expression in expressions):
         raise ExpressionError("delta(...) may stand only in `equations`. Here, use value(...).")
+
+
+def _bounds_time(node: Node) -> bool:
+    return node.kind == "compare" and _TIME in node.children and "=" not in node.text[1:]
 
 
 def _conjoined(node: Node) -> tuple[Node, ...]:
