@@ -12,6 +12,7 @@ from rpinn.correct.failure import Failure
 _NO_SOLUTION = "Newton's method finds no solution"
 _ON_THE_WAY = 1e-3  # the tolerance on the path of a continuation, over its length so far
 _ROUNDING = 1e-12  # of the iterate, which may be far larger than its scales foresaw
+_UNPROVEN = 1e-3  # the norm of a step that is taken even if the inverse may no longer contract
 _LEAST_STRIDE, _MOST_STRIDES = 1e-7, 80  # of a continuation
 
 
@@ -44,16 +45,18 @@ class Newton:
         self.solver, self.iterations = self.solver or self.inverse(x), 1
         step = self.solver(self.residual(x))
         while np.isfinite(length := self.norm(step)):
-            if length < 1:
+            # An inverse from an earlier solve may enlarge the error, however short its step is.
+            is_proven = is_fresh or self.iterations > 1 or length < _UNPROVEN
+            if length < 1 and is_proven:
                 return x - step
             trial, self.iterations = x - damping * step, self.iterations + 1
             following = self.solver(self.residual(trial))
-            ratio = self.norm(following) / length
+            ratio, noise = self.norm(following) / length, self.noise if is_proven else 0.0
             if ratio < self.contraction:
                 x, step, is_fresh, damping = trial, following, False, 1.0
                 if ratio**2 * length < 1 - ratio:  # what is left after the next step
                     return x - step
-            elif length < max(self.noise, _ROUNDING * self.norm(trial)) and ratio < np.inf:
+            elif length < max(noise, _ROUNDING * self.norm(trial)) and ratio < np.inf:
                 return trial
             elif is_fresh and not ratio < 1 - damping / 4:
                 if (damping := damping / 3) < (1 + self.renewals) ** -2.0:

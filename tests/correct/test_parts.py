@@ -11,6 +11,7 @@ from scipy.interpolate import pade
 
 from rpinn.correct.failure import Failure
 from rpinn.correct.krylov import two_level
+from rpinn.correct.newton import Newton
 from rpinn.correct.polynomials import (
     barycentric,
     highest_terms,
@@ -137,3 +138,10 @@ def test_an_iteration_that_stalls_is_a_failure():
     solve = two_level(matrix, sparse.csr_array(np.ones((count, 1))), np.ones(count))
     with pytest.raises(Failure, match="does not converge"):
         solve(np.random.default_rng(0).normal(size=count))
+
+
+@pytest.mark.parametrize("start", [0.1, 2.0])
+def test_an_old_inverse_that_overshoots_is_renewed_however_short_its_step(start):
+    """Step after step of time, it would let the error grow to the tolerance of Newton's method."""
+    newton = Newton(lambda x: x, lambda _: np.positive, np.linalg.norm, 10, solver=lambda r: 3 * r)
+    assert newton.solve(np.array([start])) == 0
