@@ -1,5 +1,6 @@
 """From a problem and a caller's choices to a run, whose faults are found before any job."""
 
+import logging
 import math
 import numbers
 import os
@@ -19,6 +20,8 @@ from rpinn.problem.geometry.meshing import domain_mesh
 from rpinn.problem.reading.read import ProblemFile, problem_of
 from rpinn.sample.methods import DEFAULT_METHOD, METHODS
 from rpinn.solver.run import Run
+
+log = logging.getLogger("rpinn")
 
 MAX_SEED = 2**32 - 1
 MAX_CELLS = MAX_POINTS = 5_000_000
@@ -42,7 +45,27 @@ def lone_run(
     path, source, file = document.path, given[1], problem_of(document)
     method, seed = method_name(method, source, ()), seed_number(seed, source, ())
     settings = fitted_settings(file, method, given)
+    if advice := _for_elements(file.problem):
+        log.warning(
+            "%s: no finite elements serve this problem as it is written, and the network alone "
+            "takes minutes for a few digits. %s",
+            path,
+            advice,
+        )
     return file, Run(path.stem, path.absolute(), method, seed, settings, Path())
+
+
+def _for_elements(problem: Problem) -> str | None:
+    """Say how to write a problem that has no correction so that it has one, if that is known."""
+    variables, rows = problem.variables, problem.equations.residuals
+    if not 1 < len(variables.space) <= 3 or problem.has_data or has_correction(problem):
+        return None
+    if max(variables.orders(rows, variables.space)) > 2:
+        return "Write it as a system of the second order, with an unknown such as M = laplace(w)."
+    orders = {x.name: max(variables.orders(rows, [a])) for a, x in enumerate(variables.position)}
+    if problem.domain.has_time or not (names := [x for x in orders if orders[x] == 1]):
+        return None
+    return f"If the solution evolves along {' or '.join(names)}, call that coordinate t."
 
 
 def method_name(name: Any, document: Document, keys: Sequence[str | int]) -> str:

@@ -30,6 +30,7 @@ _POINTS = 4  # along each direction of a cell: fewer than any solve takes
 _UNSEEN = 6.0  # a feature is hidden if it is so many times what the samples show of it
 _MOST_BOXES, _MOST_SPLITS = 2000, 60
 _MOST_CELLS = 30_000
+_RIM = 1e-4  # of a box: a pole so near counts as on it, as that of 1/sin(x) at a rounded pi does
 _NARROW = ("exp", "tanh", "sech", "erf", "erfc", "atan")
 
 
@@ -150,7 +151,8 @@ def _proofs(
     The boxes around the cells are halved in turn along each axis, while their bounds leave them.
     """
     geometry, (low, high) = patch.geometry, _boxes(patch, span)
-    ends = np.broadcast_arrays(*bounds(tree, low.T, high.T), least)
+    rim = _RIM * (high - low)
+    ends = np.broadcast_arrays(*bounds(tree, (low - rim).T, (high + rim).T), least)
     rows = np.flatnonzero(np.isfinite(ends).all(axis=0))  # a pole shows itself
     low, high = (low + 1e-9 * (high - low))[rows], (high - 1e-9 * (high - low))[rows]
     axes = [axis for axis in range(low.shape[1]) if (high > low)[:, axis].any()]

@@ -80,3 +80,17 @@ def test_the_torch_module_has_the_values_and_their_derivatives(loaded):
     np.testing.assert_allclose(values.detach(), loaded(POINTS), atol=1e-12)
     (gradient,) = torch.autograd.grad(values.sum(), points)
     np.testing.assert_allclose(gradient[:, 1:], -0.4 * np.pi**2 * exact(POINTS), atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("equation", "conditions", "advice"),
+    [
+        ("laplace(laplace(u)) = 1", {"boundary": ["u = 0", "dn(u) = 0"]}, "second order"),
+        ("u_y = u_xx", {"y = 0": "u = 1", "x = 0, x = 1": "u = 0"}, "along y, call"),
+    ],
+)
+def test_a_problem_is_told_how_to_get_finite_elements(caplog, equation, conditions, advice):
+    problem = {"domain": {"x": [0, 1], "y": [0, 1]}, "equations": equation}
+    document = document_of(problem | {"conditions": conditions})
+    lone_run(document, "hybrid", 0, ({}, document, ()))
+    assert advice in caplog.text

@@ -215,6 +215,16 @@ def test_a_narrow_source_between_the_quadrature_points_is_found(untrained, sharp
         assert abs(found.outputs[name] - value) < 3 * found.output_errors[name] < 1e-2
 
 
+def test_a_pole_at_a_rounded_pi_is_no_narrow_source(untrained):
+    text = """
+    domain: {r: [0, 1], theta: [0, pi]}
+    coordinates: spherical
+    equations: [laplace(u) = 0]
+    conditions: {boundary: u = cos(theta)}
+    """
+    assert correct(untrained(text), Goal(1e-3, 20)).cells < 200
+
+
 MEMBRANE = """
 domain: {x: [0, pi], y: [0, pi]}
 parameters: {E: WANTED}

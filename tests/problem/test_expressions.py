@@ -181,3 +181,10 @@ def test_a_slope_is_sympys_derivative(text):
     expression = meaning(text)
     for symbol in map(real, ("x", "u", "u_x", "y")):
         assert slope(expression, symbol) == expression.diff(symbol)
+
+
+@pytest.mark.parametrize("text", ["sqrt(max(u, 0))", "sqrt(2*x*max(0, u))", "max(u, 0)^0.3"])
+def test_a_guarded_root_has_no_slope_where_it_is_held(text):
+    root, at = meaning(text), {real("u"): np.array([-1, 0, 2.0]), real("x"): 1.0}
+    found, expected = evaluate([slope(root, real("u")), root.diff(real("u"))], at)
+    assert found.tolist() == [0, 0, pytest.approx(expected[2])]

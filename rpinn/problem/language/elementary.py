@@ -19,6 +19,11 @@ _INVERTIBLE = ("sin", "cos", "tan", "sinh", "cosh", "tanh")
 _OF_SYMPY = (*_INVERTIBLE, *(f"a{name}" for name in _INVERTIBLE), "sech", "log", "erf", "erfc")
 
 
+def _numbers_last(values: tuple[sp.Expr, ...]) -> list[sp.Expr]:
+    """A tie goes to the last, so that sqrt(max(0, u)) has a finite slope at u = 0."""
+    return sorted(values, key=lambda value: bool(value.is_number))
+
+
 # These take a constant that is beyond a double's range.
 OF_ANY_SIZE = ("log", "ln", "log10", "sqrt", "abs")
 FUNCTIONS: dict[str, Callable[[sp.Expr], sp.Expr]] = {
@@ -38,8 +43,8 @@ FUNCTIONS: dict[str, Callable[[sp.Expr], sp.Expr]] = {
 }
 # These take only real values.
 OF_REALS: dict[str, Callable[..., sp.Expr]] = {
-    "min": lambda *values: reduce(lambda a, b: Where(b - a, a, b), values),
-    "max": lambda *values: reduce(lambda a, b: Where(a - b, a, b), values),
+    "min": lambda *values: reduce(lambda a, b: Where(b - a, a, b), _numbers_last(values)),
+    "max": lambda *values: reduce(lambda a, b: Where(a - b, a, b), _numbers_last(values)),
     "atan2": sp.atan2,
     "sign": lambda a: Where(a, 1, Where(-a, -1, 0)),
     "delta": Dirac,

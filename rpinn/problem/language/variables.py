@@ -118,8 +118,18 @@ def slope(expression: sp.Expr, symbol: sp.Symbol) -> sp.Expr:
         return sp.Add(*(sp.Mul(*parts[:i], inner, *parts[i + 1 :]) for i, inner in moving))
     if expression.is_Pow:
         growth = 0 if slopes[1] is sp.S.Zero else slopes[1] * sp.log(parts[0])
-        return expression * (growth + slopes[0] * parts[1] / parts[0])
+        whole = expression * (growth + slopes[0] * parts[1] / parts[0])
+        return whole if parts[1].is_Integer or growth != 0 else _where_it_moves(whole, slopes[0])
     return sp.Add(*(expression.fdiff(i + 1) * inner for i, inner in moving))
+
+
+def _where_it_moves(whole: sp.Expr, inner: sp.Expr) -> sp.Expr:
+    """Make the slope of a root 0 where its base is held, as in sqrt(max(u, 0)), and not 0/0."""
+    for factor in sp.Mul.make_args(inner):
+        if isinstance(factor, Where) and 0 in factor.args[1:]:
+            test, *branches = factor.args
+            whole = Where(test, *(b if b == 0 else whole.xreplace({factor: b}) for b in branches))
+    return whole
 
 
 def real(name: str) -> sp.Symbol:
