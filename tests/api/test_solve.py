@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 
 import rpinn
+from rpinn.api.python import document_of
+from rpinn.api.runs import lone_run
 
 KEPT = Path(__file__).parents[1] / "fixtures" / "format_1"
 POINTS = np.random.default_rng(0).random((50, 2)) * [1, 0.5]
