@@ -11,7 +11,6 @@ from rpinn.correct.failure import Failure
 
 _NO_SOLUTION = "Newton's method finds no solution"
 _ON_THE_WAY = 1e-3  # the tolerance on the path of a continuation, over its length so far
-_ROUNDING = 1e-12  # of the iterate, which may be far larger than its scales foresaw
 _UNPROVEN = 1e-3  # the norm of a step that is taken even if the inverse may no longer contract
 _LEAST_STRIDE, _MOST_STRIDES = 1e-7, 80  # of a continuation
 
@@ -25,6 +24,7 @@ class Newton:
     contraction: the Jacobian is renewed if a step is not below this share of the one before.
     renewals: how often that may be. The more there are, the more a step may be damped.
     solver: the last inverse, which serves again while it contracts.
+    rounding: as `noise`, but a share of the iterate, which may be far larger than was foreseen.
     """
 
     residual: Callable[[Floats], Floats]
@@ -34,6 +34,7 @@ class Newton:
     contraction: float = 0.2
     renewals: int = 25
     solver: Solver | None = None
+    rounding: float = 1e-12
     iterations: int = 0
 
     def solve(self, x: Floats) -> Floats:
@@ -56,7 +57,7 @@ class Newton:
                 x, step, is_fresh, damping = trial, following, False, 1.0
                 if ratio**2 * length < 1 - ratio:  # what is left after the next step
                     return x - step
-            elif length < max(noise, _ROUNDING * self.norm(trial)) and ratio < np.inf:
+            elif length < max(noise, self.rounding * self.norm(trial)) and ratio < np.inf:
                 return trial
             elif is_fresh and not ratio < 1 - damping / 4:
                 if (damping := damping / 3) < (1 + self.renewals) ** -2.0:

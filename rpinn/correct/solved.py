@@ -19,6 +19,7 @@ from rpinn.problem.outputs.reductions import Reduced
 
 _POINTS = 30_000  # about as many as compare the network with the solution
 _ROUNDING = 1e-9  # of an unknown's size: Newton's steps may stall below this
+_ILL_CONDITIONED = 1e-4  # of the solution: so may those of a linear problem
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,12 +137,13 @@ def _newton(discrete: Discrete, earlier: Solved | None, tolerance: float) -> New
         scales, levels = np.sqrt(earlier.network[0].variation), np.abs(earlier.network[0].mean)
     noise = _ROUNDING * (1 + system.smoothness) ** 4 * np.max(1 + levels / scales) / tolerance
     scales = tolerance * np.append(scales, scaling.step[: len(system.learned)])
-    contraction, renewals = (0.5, 0) if discrete.is_linear else (0.2, 25)
-    return Newton(
+    newton = Newton(
         lambda state: discrete.residual([state])[0],
         lambda state: discrete.jacobian([state]).solver(),
         lambda step: discrete.norm(step, scales),
         float(noise),
-        contraction,
-        renewals,
     )
+    # Only rounding stalls a linear solve, as in a slender beam. The two degrees do not share it.
+    if discrete.is_linear:
+        return replace(newton, contraction=0.5, renewals=0, rounding=_ILL_CONDITIONED)
+    return newton

@@ -7,7 +7,7 @@ gives scales only, so a factor of two is no matter.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +24,7 @@ from rpinn.problem.language.evaluate import evaluate
 
 _SHELLS = np.array([0, 1 / 256, 1 / 64, 1 / 16, 1 / 4, 1 / 2, 3 / 4, 1])  # shares of a volume
 _NEGLIGIBLE = 1e-6  # of the size that the probes find
+_RUNAWAY = 1e9  # times what a linear residual would grow to
 _SMOOTHING = 0.5  # makes an equation's scale about what the probes give it in one material
 
 
@@ -77,6 +78,7 @@ def material_scalings(problem: Problem) -> tuple[Scaling, list[Scaling]]:
     first, count = automatic_scaling(problem), problem.domain.material_count
     linear, faces = Linearisation(problem, first), list(_faces(problem))
     circuits = {j: c for j in range(len(first.size)) if (c := _circuit(linear, faces, j))}
+    circuits = {j: c for j, c in circuits.items() if _holds(c, j, problem, first)}
     # Only then does the circuit see all that drives the unknown.
     sees_all = not (len(first.size) > 1 or problem.domain.has_time or problem.family)
     # The unknowns are in units of the first scaling, until the pieces are made.
@@ -114,6 +116,15 @@ def material_scalings(problem: Problem) -> tuple[Scaling, list[Scaling]]:
         box = _box(problem, whole, list(circuits.values()), m)
         pieces.append(Scaling(*box, offset, size, whole.guess, whole.step, scales[m]))
     return whole, pieces
+
+
+def _holds(circuit: _Circuit, j: int, problem: Problem, first: Scaling) -> bool:
+    """Tell whether the linear circuit stays where no term, such as an exponential, runs away."""
+    if (growth := np.abs(circuit.values).max()) <= 1:
+        return True
+    larger = replace(first, size=first.size * np.where(np.arange(len(first.size)) == j, growth, 1))
+    responses = residual_scales(problem, problem.terms, larger)
+    return bool((responses < _RUNAWAY * growth * first.residual).all())
 
 
 def _box(

@@ -22,6 +22,7 @@ from rpinn.problem.outputs.reductions import reductions_in
 
 _MANY, _FEW = 8192, 512  # points of a probe
 _LEAST, _MOST = 1e-30, 1e30  # amplitudes
+_LARGEST = 1e150  # of a response, whose square must not overflow
 _WAVENUMBER = 2.0  # a smooth function on [-1, 1] grows by about this with each derivative
 _NEGLIGIBLE = 1e-12  # of an unknown's level: what varies less is rounding, not data
 
@@ -231,7 +232,7 @@ class Probe:
             * (size[jet.unknown] * self._unit_of(jet))
             for symbol, jet in self.jets.items()
         ]
-        return float(np.linalg.norm(changes)) or 1.0
+        return float(np.linalg.norm(np.minimum(changes, _LARGEST))) or 1.0
 
 
 @np.errstate(all="ignore")

@@ -353,3 +353,30 @@ def test_a_solve_answers_with_the_corrected_field():
     solution = rpinn.solve(content, settings={"tolerance": 1e-10})
     assert solution.metrics["converged"]
     assert solution(x) == pytest.approx(1 / (x + 0.1), rel=1e-9)
+
+
+def test_rounding_does_not_stop_the_solve_of_a_slender_beam(untrained):
+    model = untrained("""
+    domain: {x: [0, 1], y: [0, 0.002]}
+    unknowns: [u, v]
+    define: {s: "7e10*sym(grad([u, v]))"}
+    equations: ["div(s) = [0, 7e3]"]
+    conditions: {x = 0: [u = 0, v = 0], boundary: "dot(s, normal) = 0"}
+    outputs: {tip: "value(v, x = 1, y = 0.001)"}
+    """)
+    found = correct(model, Goal(1e-4, 20))
+    assert found.ending is Ending.MET
+    assert found.outputs["tip"] == pytest.approx(-1.5e-7 / 0.002**2, rel=1e-4)  # Euler's beam
+
+
+def test_the_scales_of_a_junction_heed_its_exponentials(untrained):
+    """Without the carriers, its doping would raise the potential by thousands of their units."""
+    model = untrained("""
+    domain: {x: [-1, 1]}
+    equations: ["u_xx = 1e4*(sinh(u)/sinh(15) - sign(x))"]
+    conditions: {x = -1: u = -15, x = 1: u = 15}
+    outputs: {field: "value(u_x, x = 0)"}
+    """)
+    assert model.scaling.size < 100
+    field = np.sqrt(2e4 * (15 - np.tanh(7.5)))  # from the equation's first integral
+    assert correct(model, Goal(1e-6, 20)).outputs["field"] == pytest.approx(field, rel=1e-6)
