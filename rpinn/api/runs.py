@@ -17,6 +17,7 @@ from rpinn.network.engine import obstacle_to_fused
 from rpinn.network.model import count_weights, layer_sizes
 from rpinn.problem.definition import Problem
 from rpinn.problem.geometry.meshing import domain_mesh
+from rpinn.problem.language.variables import Where
 from rpinn.problem.reading.read import ProblemFile, problem_of
 from rpinn.sample.methods import DEFAULT_METHOD, METHODS
 from rpinn.solver.run import Run
@@ -58,7 +59,11 @@ def lone_run(
 def _for_elements(problem: Problem) -> str | None:
     """Say how to write a problem that has no correction so that it has one, if that is known."""
     variables, rows = problem.variables, problem.equations.residuals
-    if not 1 < len(variables.space) <= 3 or problem.has_data or has_correction(problem):
+    if len(variables.space) > 3 or problem.has_data or has_correction(problem):
+        return None
+    if variables.order(*(where.args[0] for row in rows for where in row.atoms(Where))) > 1:
+        return "Write an obstacle g as a spring of a large K: -laplace(u) = f + K*max(g - u, 0)."
+    if len(variables.space) < 2:
         return None
     if max(variables.orders(rows, variables.space)) > 2:
         return "Write it as a system of the second order, with an unknown such as M = laplace(w)."
@@ -199,10 +204,13 @@ def _faults(
         yield "tolerance error_estimate.enabled", message
     is_uncorrected = settings.answer == "network" or problem.has_data
     if problem.needs_elements and (is_uncorrected or _obstacle_to_correction(problem)):
+        remedy = ". Use `answer: corrected`, with no range and no data, or smooth"
+        if not has_correction(problem):
+            remedy = ", which does not serve these equations. Write them as a system of the second "
+            remedy += "order, or smooth"
         message = (
-            f"{problem.needs_elements} is solved only by the finite-element correction. Use "
-            "`answer: corrected`, with no range and no data, or smooth it: a narrow Gaussian "
-            "for delta, tanh for a jump."
+            f"{problem.needs_elements} is solved only by the finite-element correction{remedy} it: "
+            "a narrow Gaussian for delta, tanh for a jump."
         )
         yield "answer", message
     if settings.answer == "corrected" and (obstacle := _obstacle_to_correction(problem)):

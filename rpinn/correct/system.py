@@ -316,6 +316,13 @@ def system_of(problem: Problem, is_modal: bool, is_measured: bool) -> System:
     slots = system.calculus.slots(*problem.equations.residuals).values()
     if d > 1 and any(len(slot.axes) > 2 for slot in slots):
         raise Unavailable("a derivative in two or three dimensions is of the third order or more")
+    if system.smoothness and (problem.source.has_moving_jump or problem.point_loads):
+        raise Unavailable("Hermite's elements hold no jump that moves, and no load on an axis")
+    tests = [where.args[0] for where in sp.Tuple(*problem.equations.residuals).atoms(Where)]
+    if not system.smoothness and any(
+        len(s.axes) > 1 for s in system.calculus.slots(*tests).values()
+    ):
+        raise Unavailable("a min, a max or a where tests a second derivative")
     if len(system.learned) > len(system.constraints):
         raise Unavailable("what is learned has no constraint that holds at all times")
     if not (is_measured or is_modal) and len(system.learned) < len(problem.learned):

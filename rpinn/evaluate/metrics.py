@@ -66,6 +66,12 @@ def answer_metrics(
         "over a region, or change the model there, as by rounding a corner."
         for name, place in outputs["unbounded"].items()
     ]
+    warnings += [
+        f"The output {name} is undefined for this solution. Look for a root, a logarithm or a "
+        "quotient of a value that is negative, or is zero to within its error."
+        for name, value in outputs["outputs"].items()
+        if name not in outputs["unbounded"] and not np.isfinite(value)
+    ]
     if problem.modes and problem.modes.count > 1 and not answer.is_corrected:
         warnings.append(
             f"A network holds one mode, and {problem.modes.count} were asked for. Set "

@@ -78,7 +78,8 @@ class Curved:
 
     def unwarped(self, barycentric: Floats) -> Floats:
         """Return the same points as they lie among a mesh file's straight cells."""
-        return barycentric @ self.corners + self._shift(barycentric)
+        first = self.corners[:, :1]  # far from the origin, a sum that is not quite 1 would tell
+        return first + barycentric @ (self.corners - first) + self._shift(barycentric)
 
     def settle(self, simplex: Indices, points: Floats, normals: Floats) -> tuple[Floats, Floats]:
         """Move nearby points onto these simplices, and turn their flat normals into the true."""

@@ -108,7 +108,7 @@ class Conditions:
             raise ExpressionError(
                 "delta(...) may stand only in `equations`. For a force at a point of the boundary, "
                 "add P*delta(x - a)*delta(y - b) there; for a flash, write a short pulse: "
-                "where(a < t < a + d, 1/d, 0)."
+                "where(a < t < a + d, 1/d, 0); for an initial state, a narrow Gaussian."
             )
         unknowns = self.interfaces.confined(residual)
         if unknowns and not (may_miss or residual.is_Symbol or self._holds(residual, region).any()):

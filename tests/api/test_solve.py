@@ -88,6 +88,7 @@ def test_the_torch_module_has_the_values_and_their_derivatives(loaded):
     ("equation", "conditions", "advice"),
     [
         ("laplace(laplace(u)) = 1", {"boundary": ["u = 0", "dn(u) = 0"]}, "second order"),
+        ("min(8 - laplace(u), u + 1) = 0", {"boundary": "u = 0"}, "as a spring"),
         ("u_y = u_xx", {"y = 0": "u = 1", "x = 0, x = 1": "u = 0"}, "along y, call"),
     ],
 )
@@ -96,3 +97,24 @@ def test_a_problem_is_told_how_to_get_finite_elements(caplog, equation, conditio
     document = document_of(problem | {"conditions": conditions})
     lone_run(document, "hybrid", 0, ({}, document, ()))
     assert advice in caplog.text
+
+
+@pytest.mark.parametrize(
+    "problem",
+    [
+        {
+            "domain": {"x": [0, 1], "t": [0, 1]},
+            "equations": "u_tt + u_xxxx = 1 + delta(x - t)",
+            "conditions": {"t = 0": ["u = 0", "u_t = 0"], "boundary": ["u = 0", "u_xx = 0"]},
+        },
+        {
+            "domain": {"r": [0, 1]},
+            "coordinates": "cylindrical",
+            "equations": "laplace(laplace(u)) = delta(r)/r",
+            "conditions": {"r = 1": ["u = 0", "u_r = 0"]},
+        },
+    ],
+)
+def test_a_load_that_hermites_elements_would_drop_is_refused(problem):
+    with pytest.raises(rpinn.InputError, match="system of the second order"):
+        rpinn.solve(problem)

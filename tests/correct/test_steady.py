@@ -225,6 +225,17 @@ def test_a_pole_at_a_rounded_pi_is_no_narrow_source(untrained):
     assert correct(untrained(text), Goal(1e-3, 20)).cells < 200
 
 
+def test_a_round_well_far_from_the_origin(meets):
+    text = """
+    domain: {x: [5e5, 500100], y: [4.2e6, 4200080], without: {well: R < 0.15^2}}
+    define: {R: (x - 500050)^2 + (y - 4200040)^2}
+    equations: [laplace(u) = 0]
+    conditions: {well: u = log(0.15^2), boundary: u = log(R)}
+    exact: log(R)
+    """
+    meets(text, 1e-4)
+
+
 MEMBRANE = """
 domain: {x: [0, pi], y: [0, pi]}
 parameters: {E: WANTED}

@@ -79,6 +79,21 @@ def test_outputs_are_those_of_the_correction_and_an_unbounded_one_has_no_number(
             assert np.isnan(solution.evaluate(text))
 
 
+def test_an_output_that_is_undefined_gets_a_warning(tmp_path):
+    model, *rest = constant_model(tmp_path, SYSTEM + "outputs: {dB: log(mean(u))}", [-1, 2])
+    metrics = evaluate(Answer(model, Assessment()), *rest)
+    assert metrics["outputs"] == {"dB": None}
+    assert any("dB is undefined" in warning for warning in metrics["warnings"])
+
+
+def test_an_imaginary_frequency_gets_a_warning(tmp_path):
+    text = "domain: {x: [0, 1]}\nparameters: {k: {modes: 1}}\nequations: u_xx = k^2*u\n"
+    model, *rest = constant_model(tmp_path, text + "conditions: {boundary: u = 0}", 1)
+    model.theta[-1] -= 1e3
+    metrics = evaluate(Answer(model, Assessment()), *rest)
+    assert any("negative k^2" in warning for warning in metrics["warnings"])
+
+
 def test_an_unknown_without_a_reference_is_not_scored(tmp_path):
     model, *rest = constant_model(tmp_path, SYSTEM + "exact: {v: 2}", [9, 3])
     metrics = evaluate(Answer(model), *rest)

@@ -82,8 +82,11 @@ class Equations:
             return "an impulse"
         if any(map(self._jumps_in_time, range(len(self.rows)))):
             return "a jump inside a derivative in time"
-        moves = self._can_jump and any(map(self._moves, range(len(self.rows))))
-        return "a jump that moves" if moves else None
+        return "a jump that moves" if self.has_moving_jump else None
+
+    @property
+    def has_moving_jump(self) -> bool:
+        return self._can_jump and any(map(self._moves, range(len(self.rows))))
 
     def check(self) -> None:
         """Refuse the jumps and the loads whose Dirac terms no balance holds."""
