@@ -130,13 +130,14 @@ class Judge:
         readings = [{symbol: r.value for symbol, r in solve.readings.items()} for solve in solves]
         richer, poorer = map(outputs.combined, (field, level.rival.field()), readings)
         scales, places = outputs.scales(field, readings[0]), self._unbounded(level)
+        by_rule = outputs.across_contours(field, readings[0])
         values, errors, unbounded = dict.fromkeys(expressions), dict.fromkeys(expressions), {}
         for label, expression in expressions.items():
             if poles := [places[s] for s in reductions_in(expression) if s in places]:
                 unbounded[label] = poles[0]
             elif np.isfinite([richer[label], poorer[label]]).all():
                 error = self._error(label, richer[label], poorer[label])
-                values[label], errors[label] = richer[label], error
+                values[label], errors[label] = richer[label], error + by_rule[label]
                 relative[label] = error / scales[label]
         return {"outputs": values, "output_errors": errors, "unbounded": unbounded}
 

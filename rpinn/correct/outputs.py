@@ -52,6 +52,21 @@ def combined(field: Field, readings: Mapping[Reduced, float]) -> dict[str, float
     return dict(zip(outputs, map(float, evaluate(outputs.values(), known)), strict=True))
 
 
+def across_contours(field: Field, readings: Mapping[Reduced, float]) -> dict[str, float]:
+    """Return each output's error from integrands that jump within cells, on a contour.
+
+    No finer solve lowers it. It is as if random, so three other rules are tried.
+    """
+    jumping = [symbol for symbol in readings if symbol.reduction.contours(field.problem.variables)]
+    values = combined(field, readings)
+    errors = dict.fromkeys(values, 0.0)
+    for share in (1.3, 1.6, 2.0) if jumping else ():
+        others = {symbol: reduction_value(field, symbol, share) for symbol in jumping}
+        for label, value in combined(field, {**readings, **others}).items():
+            errors[label] = max(errors[label], abs(value - values[label]))
+    return errors
+
+
 def scales(field: Field, readings: Mapping[Reduced, float]) -> dict[str, float]:
     """Return what each output's error is compared with: its value, unless its parts cancel."""
     sizes = {
@@ -105,7 +120,11 @@ class Gauge:
     def _read(self, symbol: Reduced) -> Reading:
         discrete, reduction, body = self.discrete, symbol.reduction, symbol.reduction.body
         is_time_space = discrete.system.d != discrete.subject.problem.domain.space_dimension
-        if body.has(Reduced) or is_time_space:
+        if (
+            body.has(Reduced)
+            or is_time_space
+            or reduction.contours(discrete.system.problem.variables)
+        ):
             return Reading(reduction_value(self.field(), symbol))
         if reduction.kind in EXTREMES:
             if patches := discrete.patches_of(reduction):

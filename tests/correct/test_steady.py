@@ -236,6 +236,17 @@ def test_a_round_well_far_from_the_origin(meets):
     meets(text, 1e-4)
 
 
+def test_the_area_within_a_contour_costs_no_refinement_and_has_its_error(meets):
+    text = """
+    domain: {x: [-1, 1], y: [-1, 1]}
+    equations: [laplace(u) = -4]
+    conditions: {boundary: u = exact}
+    exact: 1 - x^2 - y^2
+    outputs: {area: "integral(where(u > 0.5, 1, 0))"}
+    """
+    assert meets(text, 1e-6, area=np.pi / 2).cells < 500
+
+
 MEMBRANE = """
 domain: {x: [0, pi], y: [0, pi]}
 parameters: {E: WANTED}

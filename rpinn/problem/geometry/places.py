@@ -53,7 +53,10 @@ class Places:
         if isinstance(chosen := self._resolved(place), Region):
             return chosen
         if not chosen.any():
-            raise ExpressionError(f"it matches no part of the boundary. {self._what_exists()}")
+            raise ExpressionError(
+                f"it matches no part of the boundary. {self._what_exists()} A support or a held "
+                "surface inside the domain belongs under `interfaces`."
+            )
         self.covered |= chosen
         return self.boundary[chosen]
 

@@ -264,7 +264,7 @@ class Meaning:
         if count != (_ARGUMENTS[name] or max(count, 2)):
             wanted = _ARGUMENTS[name] or "at least 2"
             raise ExpressionError(f"{name} takes {wanted} argument(s), and got {count}.")
-        if name in (*_CALCULUS, *_PRODUCTS) and not self.variables.space:
+        if name in _CALCULUS and not self.variables.space:
             raise ExpressionError(f"{name} acts over space, and this domain has none.")
 
     def _axes(self, nodes: tuple[Node, ...]) -> list[int]:

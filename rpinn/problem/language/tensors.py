@@ -94,8 +94,9 @@ class Algebra:
     def spatial(self, value: Value, name: str) -> Value:
         """Return a vector or a matrix over all the directions, for the function with this name."""
         if len(value := self.padded(np.atleast_1d(value))) != len(self.directions):
+            size = f"{self.dimension} components" if self.dimension else "one size"
             raise ExpressionError(
-                f"{name} takes vectors of {self.dimension} components, such as grad(u) or "
+                f"{name} takes vectors of {size}, such as grad(u) or "
                 "[a, b], or matrices with such rows."
             )
         return value
@@ -116,7 +117,13 @@ class Algebra:
         return list(map(self.padded, values))
 
     def dot(self, a: Value, b: Value) -> Value:
+        if self._are_states(a, b):
+            return np.dot(a, b)
         return self.trimmed(np.dot(self.spatial(a, "dot"), self.spatial(b, "dot")))
+
+    def _are_states(self, a: Value, b: Value) -> bool:
+        """Tell whether both have one size beyond that of space, as the states of a system do."""
+        return bool(np.ndim(a) and np.ndim(b)) and len(a) == len(b) > len(self.directions)
 
     def inner(self, a: Value, b: Value) -> sp.Expr:
         return sp.Add(*components(each(sp.Mul, *self.alike([a, b], "pairs"))))
@@ -124,6 +131,8 @@ class Algebra:
     def outer(self, a: Value, b: Value) -> Value:
         if 2 in (np.ndim(a), np.ndim(b)):
             raise ExpressionError("outer takes two vectors. For matrices, use dot or inner.")
+        if self._are_states(a, b):
+            return np.outer(a, b)
         return np.outer(self.spatial(a, "outer"), self.spatial(b, "outer"))
 
     def cross(self, a: Value, b: Value) -> Value:

@@ -19,7 +19,12 @@ Values: TypeAlias = Callable[[Indices, Floats], Floats]
 """Gives the values of the curves with these numbers at these times, which broadcast together."""
 
 _NODES, _WEIGHTS = legendre.leggauss(10)
-_TAIL = np.linalg.inv(legendre.legvander(_NODES, 9))[-2:]  # gives the last Legendre coefficients
+_SERIES = np.linalg.inv(legendre.legvander(_NODES, 9))  # gives the Legendre coefficients
+# A jump may lie beyond the outer nodes. So two more points, just inside the ends, are compared with
+# the series, and weigh as much as the gap.
+_RIMS = np.array([-1, 1]) * (1 - 1e-9)
+_AT_RIMS = np.hstack([legendre.legvander(_RIMS, 9) @ _SERIES, -np.eye(2)]) * (1 - _NODES[-1])
+_TAIL = np.vstack([np.pad(_SERIES[-2:], [(0, 0), (0, 2)]), _AT_RIMS])
 _PANELS, _STEPS_A_PANEL = 8, 3  # the least number of panels, and the field's steps in each
 _MOST_HALVINGS, _MOST_PANELS = 40, 2000
 
@@ -99,9 +104,10 @@ class Curves(NamedTuple):
         starts, ends, done = edges[:-1], edges[1:], []
         for halving in range(_MOST_HALVINGS + 1):
             times, weights = gauss(starts, ends)
-            values = curves(np.arange(self.count)[:, None, None], times)
+            rims = starts[:, None] + np.outer(ends - starts, (1 + _RIMS) / 2)
+            values = curves(np.arange(self.count)[:, None, None], np.hstack([times, rims]))
+            tails, values = np.abs(values @ _TAIL.T).sum(axis=2) * (ends - starts), values[..., :-2]
             sizes = (np.abs(values) * weights).sum(axis=(1, 2)) if sizes is None else sizes
-            tails = np.abs(values @ _TAIL.T).sum(axis=2) * (ends - starts)
             is_open = (tails > tolerance * sizes[:, None]).any(axis=0)
             is_open &= halving < _MOST_HALVINGS and is_open.sum() < _MOST_PANELS
             done.append([array[..., ~is_open, :] for array in (times, weights, values)])
@@ -130,6 +136,6 @@ def panels(
 
 
 def gauss(starts: Floats, ends: Floats) -> tuple[Floats, Floats]:
-    """Return the nodes and the weights (n, 10) of Gauss's rule on each interval."""
-    halves = (ends - starts)[:, None] / 2
-    return starts[:, None] + halves * (1 + _NODES), halves * _WEIGHTS
+    """Return the nodes and the weights (..., 10) of Gauss's rule on each interval."""
+    halves = (ends - starts)[..., None] / 2
+    return starts[..., None] + halves * (1 + _NODES), halves * _WEIGHTS

@@ -7,13 +7,14 @@ import numpy as np
 import sympy as sp
 
 from rpinn.base.arrays import Floats, Indices
+from rpinn.mesh.levels import sign_change
 from rpinn.problem.definition import Problem
 from rpinn.problem.field import Field
 from rpinn.problem.language.evaluate import evaluate
 from rpinn.problem.language.variables import split_coefficients
 from rpinn.problem.outputs.extremes import largest
-from rpinn.problem.outputs.over_time import Curves, panels
-from rpinn.problem.outputs.quadrature import ROUGH, normals_at, rule
+from rpinn.problem.outputs.over_time import Curves, gauss, panels
+from rpinn.problem.outputs.quadrature import ROUGH, integrated_region, normals_at, rule
 from rpinn.problem.outputs.reductions import EXTREMES, Quantity, Reduced, Reduction, reductions_in
 
 _BLOCK, _CURVES = 2**16, 256  # points at once, and curves over time
@@ -92,6 +93,9 @@ def _reduced(model: Field, share: float, symbol: Reduced, points: Floats) -> Flo
         blocks = np.array_split(rows, 1 + len(rows) // _CURVES)
         return np.concatenate([_over_time(model, share, reduction, b) for b in blocks])[index]
     rest = rows[:, problem.domain.space_dimension :]
+    is_line = problem.domain.space_dimension == 1 and reduction.place is None
+    if is_line and (contours := reduction.contours(problem.variables)):
+        return _between_contours(model, share, reduction, contours, rest)[index]
     if reduction.kind not in EXTREMES:
         return _integrals(model, share, reduction, rest)[index]
     sign = 1 if reduction.kind == "maximum" else -1
@@ -120,6 +124,41 @@ def _over_time(model: Field, share: float, reduction: Reduction, rows: Floats) -
         return sign * curves.peaks()
     totals = curves.integrals(1e-4 if share < 1 else 1e-8)
     return totals / np.ptp(marks) if reduction.kind == "mean" else totals
+
+
+def _between_contours(
+    model: Field, share: float, reduction: Reduction, contours: list[sp.Expr], rest: Floats
+) -> Floats:
+    """Return `_integrals` on a line, which is cut where these functions change their signs."""
+    problem, grid = model.problem, np.sort(rule(model.problem, reduction, share).points[:, 0])
+
+    def at(expressions: list[sp.Expr], rows: Indices, places: Floats) -> Floats:
+        rows, places = np.broadcast_arrays(rows, places)
+        points = np.column_stack([places.ravel(), rest[rows.ravel()]])
+        return _at(model, share, expressions, points).reshape(*places.shape, len(expressions))
+
+    numbers, ends = np.arange(len(rest)), np.unique(integrated_region(problem, reduction).corners)
+    grid = np.union1d(grid, ends)
+    signs = at(contours, numbers[:, None], grid) > 0
+    rows, cells, which = np.nonzero(signs[:, 1:] != signs[:, :-1])
+    edges = np.tile(np.union1d(ends, grid[::8]), (len(rest), 1))
+    if len(rows):
+        roots = sign_change(
+            lambda x: at(contours, rows, x[:, 0])[np.arange(len(rows)), which],
+            grid[cells, None],
+            grid[cells + 1, None],
+        )
+        ranks = np.arange(len(rows)) - np.searchsorted(rows, rows)
+        cuts = np.full((len(rest), ranks.max() + 1), edges[0, 1])
+        cuts[rows, ranks] = roots[:, 0]
+        edges = np.sort(np.hstack([edges, cuts]))
+    places, weights = gauss(edges[:, :-1], edges[:, 1:])
+    parts = [reduction.body, reduction.within * problem.measure]
+    body, measure = np.moveaxis(at(parts, numbers[:, None, None], places), -1, 0)
+    inside = problem.domain.contains(problem.domain.at_start(places.reshape(-1, 1)))
+    weights *= measure * inside.reshape(places.shape)
+    totals = np.sum(weights * body, axis=(1, 2), where=weights > 0)
+    return totals / weights.sum(axis=(1, 2)) if reduction.kind == "mean" else totals
 
 
 def _integrals(model: Field, share: float, reduction: Reduction, rest: Floats) -> Floats:

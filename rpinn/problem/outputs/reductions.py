@@ -15,7 +15,7 @@ from rpinn.problem.language.expressions import REDUCTIONS, Meaning
 from rpinn.problem.language.loads import Dirac
 from rpinn.problem.language.syntax import ExpressionError, Node, spelled
 from rpinn.problem.language.tensors import Value, components, each
-from rpinn.problem.language.variables import Variables, real
+from rpinn.problem.language.variables import Variables, Where, real
 from rpinn.problem.statement import Range, part_names
 
 EXTREMES = ("maximum", "minimum")
@@ -38,6 +38,13 @@ class Reduction:
     place: Node | None = None
     within: sp.Expr = sp.S.One
     span: tuple[float, float] | None = None
+
+    def contours(self, variables: Variables) -> list[sp.Expr]:
+        """Return the functions of the solution at whose zeros an integrand in space jumps."""
+        if self.kind not in ("integral", "mean") or self.span:
+            return []
+        steps = [w for w in self.body.atoms(Where) if all(part.is_number for part in w.args[1:])]
+        return sorted({w.args[0] for w in steps if variables.jets(w)}, key=sp.default_sort_key)
 
 
 class Reduced(sp.Dummy):
