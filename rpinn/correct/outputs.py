@@ -18,7 +18,8 @@ from rpinn.correct.terms import slope_of
 from rpinn.problem.definition import Problem
 from rpinn.problem.field import Field
 from rpinn.problem.language.evaluate import evaluate
-from rpinn.problem.outputs.quadrature import ROUGH
+from rpinn.problem.language.variables import with_branches
+from rpinn.problem.outputs.quadrature import ROUGH, rule
 from rpinn.problem.outputs.quantities import constant
 from rpinn.problem.outputs.reductions import EXTREMES, Quantity, Reduced, reduced, reductions_in
 
@@ -55,16 +56,21 @@ def combined(field: Field, readings: Mapping[Reduced, float]) -> dict[str, float
 def across_contours(field: Field, readings: Mapping[Reduced, float]) -> dict[str, float]:
     """Return each output's error from integrands that jump within cells, on a contour.
 
-    No finer solve lowers it. It is as if random, so three other rules are tried.
+    No finer solve lowers it. It is as if random, so three other rules are tried. All may miss a
+    small island, so it is at least what one point of the rule weighs.
     """
-    jumping = [symbol for symbol in readings if symbol.reduction.contours(field.problem.variables)]
-    values = combined(field, readings)
-    errors = dict.fromkeys(values, 0.0)
-    for share in (1.3, 1.6, 2.0) if jumping else ():
-        others = {symbol: reduction_value(field, symbol, share) for symbol in jumping}
-        for label, value in combined(field, {**readings, **others}).items():
-            errors[label] = max(errors[label], abs(value - values[label]))
-    return errors
+    problem, trials = field.problem, list[dict[Reduced, float]]()
+    for symbol, value in readings.items():
+        if contours := (reduction := symbol.reduction).contours(problem.variables):
+            trials += [{symbol: reduction_value(field, symbol, s)} for s in (1.3, 1.6, 2.0)]
+        if contours and problem.domain.space_dimension > 1:
+            a, b = (with_branches(reduction.body, dict.fromkeys(contours, k)) for k in (1, 2))
+            jump = reduced(symbol.name, replace(reduction, body=sp.sqrt((a - b) ** 2 + 1e-300)))
+            weights = rule(problem, reduction).weights
+            least = reduction_value(field, jump, ROUGH) * weights.max() / weights.sum()
+            trials.append({symbol: value + least})
+    values, others = combined(field, readings), [combined(field, {**readings, **t}) for t in trials]
+    return {k: max((abs(other[k] - v) for other in others), default=0) for k, v in values.items()}
 
 
 def scales(field: Field, readings: Mapping[Reduced, float]) -> dict[str, float]:

@@ -242,9 +242,11 @@ def test_the_area_within_a_contour_costs_no_refinement_and_has_its_error(meets):
     equations: [laplace(u) = -4]
     conditions: {boundary: u = exact}
     exact: 1 - x^2 - y^2
-    outputs: {area: "integral(where(u > 0.5, 1, 0))"}
+    outputs:
+      area: integral(where(u > 0.5, 1, 0))
+      island: integral(where(u + 0.3*x + 0.1*y > 1.024999, 1, 0))
     """
-    assert meets(text, 1e-6, area=np.pi / 2).cells < 500
+    assert meets(text, 1e-6, area=np.pi / 2, island=np.pi * 1e-6).cells < 500
 
 
 MEMBRANE = """
