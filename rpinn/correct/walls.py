@@ -30,6 +30,7 @@ from rpinn.problem.language.variables import real
 
 _STABLE = 6.0  # times the constant of the trace inequality; a cell with three walls needs 3
 _RIGID = 1e6  # a penalty that needs no balance with other terms
+_JOINED = 1e2  # that of Hermite's elements on an interface, where its rounding acts as a spring
 _SLIGHT = 1e-3  # a penalty that only fixes the constant of a pressure
 TANGENT = [real(f"along[{axis}]") for axis in range(2)]
 """At the end of a facet in the plane, the tangent that leaves the facet."""
@@ -211,7 +212,11 @@ class Wall(Form):
         for key, slot in self.terms.slopes:
             lowest_rate = min(other.rate for other in self.terms.slots_of[key])
             if slot.unknown < system.unknowns and slot.rate == lowest_rate:
-                strength = _RIGID * width * responses["equation", slot.unknown]
+                strength = (
+                    (_RIGID if len(self.patches) == 1 else _JOINED)
+                    * width
+                    * responses["equation", slot.unknown]
+                )
                 slope = slopes[key, slot] * sizes[slot.unknown] * system.rate_scale**slot.rate
                 factor = np.nan_to_num(strength * slope / responses[key] ** 2)
                 terms.append((key, Test(slot.unknown, slot.axes, slot.side), factor))

@@ -294,6 +294,19 @@ def test_the_fundamental_mode_comes_first(untrained, end, equation, left, right,
     assert found.modes["E"] == pytest.approx(values, rel=1e-4, abs=1e-9)
 
 
+def test_a_beam_with_a_point_mass_loses_no_digits_there(untrained):
+    text = """
+    domain: {x: [0, 1]}
+    parameters: {f: {modes: 2}}
+    equations: [u_xxxx = f^2*(1 + 2*delta(x - 0.5))*u]
+    conditions: {boundary: [u = 0, u_xx = 0]}
+    """
+    k = brentq(lambda k: k * (np.tan(k / 2) - np.tanh(k / 2)) - 2, 1, 3)
+    found = correct(untrained(text), Goal(1e-6, 5))
+    assert found.ending is Ending.MET
+    assert found.modes["f"] == pytest.approx([k**2, 4 * np.pi**2], rel=1e-7)
+
+
 def test_the_frequencies_of_a_drum(untrained):
     text = """
     domain: {x: [-1.2, 1.2], y: [-1.2, 1.2], without: {rim: x^2 + y^2 > 1}}

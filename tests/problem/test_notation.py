@@ -268,7 +268,7 @@ def test_complex_names_are_real_in_the_statement(read):
 def test_modes_become_a_learned_parameter_and_a_norm(read):
     text = "domain: {x: [0, 2]}\nequations: -9*u_xx = f^2*u\nconditions: {boundary: u = 0}\n"
     problem = read(text + "parameters: {f: {modes: 3}}").problem
-    assert problem.modes == ("f", 3, None, 1) and len(problem.constraints) == 1
+    assert problem.modes == ("f", 3, None, 1, False) and len(problem.constraints) == 1
     assert 0.3 < problem.learned[0].value / (1.5 * pi) < 1
     assert read(text + "parameters: {f: {modes: 2, near: 3*4}}").problem.modes.near == 12
 
