@@ -111,7 +111,8 @@ def _parameter(problem: Problem, name: str) -> str:
     if (parameter := problem.scope.moving.get(name)) is None:
         return f"= {_formula(problem.constants[name])}"
     if (modes := problem.modes) and modes.parameter == name:
-        which = "first" if modes.near is None else f"nearest to {modes.near:g}"
+        end = "highest" if modes.falls != ((problem.power or 1) < 0) else "lowest"
+        which = end if modes.near is None else f"nearest to {modes.near:g}"
         return f"takes the values of the {modes.count} modes that are {which}"
     if span := parameter.range:
         even = ", evenly in its logarithm" if span.is_logarithmic else ""

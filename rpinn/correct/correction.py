@@ -87,7 +87,7 @@ class Correction:
     parameters, parameter_errors: of those that constraints settle, such as an eigenvalue.
     outputs, output_errors: of the outputs that are numbers, by their labels.
     unbounded: for each output that has no finite value, the place where it grows without bound.
-    modes, mode_errors: the eigenvalues under their parameter's name, rising.
+    modes, mode_errors: the eigenvalues under their parameter's name, from the fundamental on.
     holds_until: the time up to which the tolerance holds, if that is within the span.
     missed: for each output that misses the tolerance, its relative error.
     reachable: after an early end, the tolerance that the whole budget would reach.
