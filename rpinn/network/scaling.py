@@ -225,6 +225,7 @@ class Probe:
         size = _amplitude(lambda a: self.at(offset, np.where(is_it, a, others)) - rest, load, 7)
         return size if size > _NEGLIGIBLE * abs(offset[unknown]) else 0.0
 
+    @np.errstate(over="ignore")
     def response(self, offset: Floats, size: Floats) -> float:
         """Return the residual's scale: the norm over its jets of mean |dr/d jet| x their size."""
         changes = [
