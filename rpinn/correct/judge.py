@@ -23,6 +23,10 @@ _AT_JUMPS = (
     "The velocity jumps at a corner, where the pressure grows without bound, so the stated error"
     " of the pressure leaves out the immediate neighbourhood of that corner."
 )
+_AT_POLES = (
+    "The solution grows without bound at a point source on the axis, so the stated error leaves out"
+    " the immediate neighbourhood of that point."
+)
 
 
 @dataclass
@@ -87,7 +91,7 @@ class Judge:
             degree=discrete.degree,
             missed={k: e for k, e in relative.items() if not e <= self.goal.for_outputs},
             progress={"history": list(map(asdict, self.history)), "trails": trails},
-            notes=(_AT_JUMPS,) if len(level.jumps) else (),
+            notes=(_AT_JUMPS,) * bool(len(level.jumps)) + (_AT_POLES,) * bool(len(level.poles)),
             arrays=arrays,
             **numbers,
         )

@@ -63,15 +63,27 @@ class Level:
         return tiling.mesh.vertices[np.intersect1d(tiling.mesh.cells[is_steep], tiling.corners)]
 
     @cached_property
+    def poles(self) -> Floats:
+        """The point sources (n, d) on an axis. Over r and z, their 1/r has no finite RMS either."""
+        problem, d = self.discrete.system.problem, self.discrete.system.d
+        places = np.reshape([load.position for load in problem.point_loads], (-1, d))
+        frame, on_axis = problem.scope.frame, np.zeros(len(places), bool)
+        for axis, value in frame.poles(problem.statement.content["domain"]):
+            on_axis |= places[:, axis] == value
+        is_line = frame.system == "cylindrical" and "z" not in frame.roles  # log(r) is harmless
+        return places[on_axis & (not is_line)]
+
+    @cached_property
     def _damping(self) -> Floats:
-        """Weights (cells,) that are 1, but fall to 0 toward each jump."""
-        mesh = self.discrete.tiling.mesh
-        distances = cdist(mesh.corners.mean(axis=1), self.jumps).min(axis=1, initial=np.inf)
+        """Weights (cells,) that are 1, but fall to 0 toward each jump and pole."""
+        mesh, places = self.discrete.tiling.mesh, np.vstack([self.jumps, self.poles])
+        distances = cdist(mesh.corners.mean(axis=1), places).min(axis=1, initial=np.inf)
         return np.minimum(distances / (_REACH * np.ptp(mesh.vertices, axis=0).max()), 1) ** 2
 
     def _difference(self, other: Solved) -> Floats:
         difference = self._nodal - other.at_nodes(self.discrete)
-        difference[list(self.discrete.system.multipliers)] *= self._damping[:, None]
+        damped = slice(None) if len(self.poles) else list(self.discrete.system.multipliers)
+        difference[damped] *= self._damping[:, None]
         return difference
 
     @cached_property

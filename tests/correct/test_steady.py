@@ -249,6 +249,19 @@ def test_the_area_within_a_contour_costs_no_refinement_and_has_its_error(meets):
     assert meets(text, 1e-6, area=np.pi / 2, island=np.pi * 1e-6).cells < 500
 
 
+def test_a_point_source_at_the_centre_of_a_ball(untrained):
+    text = """
+    domain: {r: [0, 1]}
+    coordinates: spherical
+    equations: [-laplace(u) = delta(r)/r^2]
+    conditions: {r = 1: u = 0}
+    outputs: {half: "value(u, r = 0.5)"}
+    """
+    found = correct(untrained(text), Goal(1e-5, 5))
+    assert (found.ending, found.outputs["half"]) == (Ending.MET, pytest.approx(1))
+    assert "point source on the axis" in found.notes[0]
+
+
 MEMBRANE = """
 domain: {x: [0, pi], y: [0, pi]}
 parameters: {E: WANTED}
