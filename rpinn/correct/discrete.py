@@ -30,7 +30,7 @@ from rpinn.problem.outputs.quadrature import region_of, rule
 from rpinn.problem.outputs.reductions import Reduction
 
 _SPARE_POINTS = {0: 1, 1: 4, 2: 2, 3: 1}  # along each direction of a cell, beyond the degree
-_AT_KINKS = (1, 4, 1.5, 1)  # times as many, where a flux or what is stored has kinks within cells
+_AT_KINKS = (1, 4, 1.5, 1)  # times as many, where a term has kinks within cells
 _FORMS_AT_ONCE = 16  # whose matrices wait to be added up
 _ENDS = np.array([[0.0], [1.0]]), np.array([0.5, 0.5])
 
@@ -97,7 +97,7 @@ class Discrete:
     def _gauss_points(self) -> int:
         """The number of the quadrature's points along each direction of a cell."""
         count = self.degree + _SPARE_POINTS[self.system.d]
-        return count if self.system.is_smooth_in_cells else int(count * _AT_KINKS[self.system.d])
+        return int(count * _AT_KINKS[self.system.d]) if self.system.has_kinks else count
 
     @cached_property
     def patches(self) -> list[Patch]:

@@ -25,6 +25,8 @@ class Newton:
     renewals: how often that may be. The more there are, the more a step may be damped.
     solver: the last inverse, which serves again while it contracts.
     rounding: as `noise`, but a share of the iterate, which may be far larger than was foreseen.
+    undamped: so many full steps are tried if damping fails. Across a kink, as of a contact, they
+    arrive even though no step is shorter than the one before.
     """
 
     residual: Callable[[Floats], Floats]
@@ -35,10 +37,21 @@ class Newton:
     renewals: int = 25
     solver: Solver | None = None
     rounding: float = 1e-12
+    undamped: int = 0
     iterations: int = 0
 
     def solve(self, x: Floats) -> Floats:
-        """Return the solution from this guess, by x <- x - damping J^-1 residual(x).
+        """Return the solution from this guess, or raise Failure."""
+        if (solution := self._damped(x)) is not None:
+            return solution
+        for _ in range(self.undamped):
+            x = x - (step := self.inverse(x)(self.residual(x)))
+            if self.norm(step) < 1:
+                return x
+        raise Failure(_NO_SOLUTION)
+
+    def _damped(self, x: Floats) -> Floats | None:
+        """Return the solution, if any, of x <- x - damping J^-1 residual(x).
 
         A step is damped until the next one with the same J is shorter (natural monotonicity).
         """
@@ -69,7 +82,7 @@ class Newton:
                 self.solver, is_fresh, damping = self.inverse(x), True, min(1.0, 3 * damping)
                 step = self.solver(self.residual(x))
         self.solver = None
-        raise Failure(_NO_SOLUTION)
+        return None
 
 
 def continued(newton: Newton, start: Floats, has_work: Callable[[], bool]) -> Floats:
@@ -108,4 +121,7 @@ def _along(newton: Newton, start: Floats, share: float, ease: float) -> Newton:
     def norm(step: Floats) -> float:
         return newton.norm(step) / ease
 
-    return Newton(lambda x: newton.residual(x) - unmet, inverse, norm, newton.noise / ease, 0.2, 4)
+    def residual(x: Floats) -> Floats:
+        return newton.residual(x) - unmet
+
+    return Newton(residual, inverse, norm, newton.noise / ease, 0.2, 4, undamped=newton.undamped)

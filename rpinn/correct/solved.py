@@ -146,4 +146,4 @@ def _newton(discrete: Discrete, earlier: Solved | None, tolerance: float) -> New
     # Only rounding stalls a linear solve, as in a slender beam. The two degrees do not share it.
     if discrete.is_linear:
         return replace(newton, contraction=0.5, renewals=0, rounding=_ILL_CONDITIONED)
-    return newton
+    return replace(newton, undamped=newton.renewals) if system.has_kinks else newton

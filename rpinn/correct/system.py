@@ -201,6 +201,16 @@ class System:
         """Whether no flux and nothing stored jumps within a material."""
         return not any(e.stored != 0 or any(map(self._moves, e.flux)) for e in self.equations)
 
+    @cached_property
+    def has_kinks(self) -> bool:
+        """Whether a flux switches within cells; or a steady source does, as where a contact ends.
+
+        That edge may rest between a cell's side and its first point, unseen by either degree.
+        """
+        switches = sp.Tuple(*(equation.whole for equation in self.equations)).atoms(Where)
+        has_edges = not self.span and any(self.calculus.slots(w.args[0]) for w in switches)
+        return has_edges or not self.is_smooth_in_cells
+
     @cache  # noqa: B019  (a few systems are kept, by `system_of`)
     def interior(self, uses_network: bool) -> Terms:
         """Return the weak form's rows, each named by the test function that it multiplies.

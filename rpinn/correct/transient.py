@@ -182,7 +182,8 @@ def _marched(
     begun = work.spent()
     subject = regularised(replace(judge.subject, uses_network=uses_network), tolerance)
     system, scales, least = subject.system, subject.model.scaling.size, 0
-    accuracy = tolerance / (min(last.network_error, 1) ** 0.5 if last and uses_network else 1)
+    to_correct = np.clip(last.network_error, OPTIONS.least, 1) if last and uses_network else 1
+    accuracy = tolerance / to_correct**0.5
     cells = len(root_of(system).tiling)
     if last and last.moments:
         scales = np.sqrt(last.moments.variation)

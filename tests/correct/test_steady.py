@@ -430,3 +430,18 @@ def test_the_scales_of_a_junction_heed_its_exponentials(untrained):
     assert model.scaling.size < 100
     field = np.sqrt(2e4 * (15 - np.tanh(7.5)))  # from the equation's first integral
     assert correct(model, Goal(1e-6, 20)).outputs["field"] == pytest.approx(field, rel=1e-6)
+
+
+def test_a_stiff_contact_whose_edge_lies_beside_a_vertex(untrained):
+    model = untrained("""
+    domain: {x: [-1, 1]}
+    equations: ["-u_xx = -8 + 4e5*max(-1 - u, 0)"]
+    conditions: {boundary: u = 0}
+    """)
+    k, x = np.sqrt(4e5), np.linspace(0, 1, 4001)
+    beyond = x - brentq(lambda a: 8 / k * (1 - a) + 4 * (1 - a) ** 2 - 1, 0, 1)
+    pressed, free = np.expm1(k * beyond.clip(max=0)) / k**2, beyond / k + beyond**2 / 2
+    found = correct(model, Goal(1e-6, 20))
+    errors = found.field_of(model)(x[:, None])[:, 0] + 1 - 8 * np.where(beyond < 0, pressed, free)
+    assert found.ending is Ending.MET
+    assert np.sqrt(np.mean(errors**2)) < 3 * found.rms[0]

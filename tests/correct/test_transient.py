@@ -5,6 +5,8 @@ import pytest
 from scipy.integrate import solve_ivp
 from scipy.optimize import brentq
 
+import rpinn
+from rpinn.correct.compare import Comparison, Record
 from rpinn.correct.correction import Ending, Goal, load_correction
 from rpinn.correct.discrete import Discrete
 from rpinn.correct.root import root_of
@@ -286,3 +288,23 @@ def test_a_lone_march_owns_up_to_an_initial_state_that_it_cannot_hold(untrained)
     x, y, t = (points := np.random.default_rng(0).random((2000, 3))).T
     true = np.sin(20 * np.pi * x) * np.sin(np.pi * y) * np.exp(-t * (1 + 4e-5 * np.pi**2))
     assert np.std(found.field_of(model)(points)[:, 0] - true) < 3 * found.rms[0]
+
+
+def test_a_solution_that_stays_zero():
+    problem = {
+        "domain": {"x": [0, 1], "t": [0, 1]},
+        "equations": ["u_t = u_xx + where(t > 2, 1, 0)"],
+        "conditions": {"t = 0": "u = 0", "boundary": "u = 0"},
+    }
+    solution = rpinn.solve(problem, progress=False)
+    assert solution.metrics["converged"]
+    assert solution([[0.5, 1.0]]) == pytest.approx(0, abs=1e-12)
+
+
+def test_marches_far_within_their_tolerance_are_not_taken_to_converge(untrained):
+    """On a good network both may be too coarse for its ripples, and so be equally wrong."""
+    model = untrained("domain: {t: [0, 1]}\nequations: [u_t = -u]\nconditions: {t = 0: u = 1}")
+    subject = Subject(model, system_of(model.problem, False, False), ())
+    judge = Comparison(subject, Goal(1e-6), [Record(1e-4, 1, 0, 0)])
+    assert judge._doubt(Record(1e-6, 1, 0, 0, distance=1e-8)) == 1
+    assert judge._doubt(Record(1e-6, 1, 0, 0, distance=1e-5)) < 0.3
