@@ -1,7 +1,9 @@
 """The state from which steps begin: from the initial conditions, or from other elements."""
 
-from collections.abc import Sequence
-from functools import lru_cache
+import operator
+from collections.abc import Callable
+from functools import lru_cache, partial
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +14,7 @@ from rpinn.correct.elements import Space
 from rpinn.correct.failure import Failure, NotUnique, Unavailable
 from rpinn.correct.forms import Basis, Block, Form
 from rpinn.correct.patches import Patch
+from rpinn.correct.pieces import map_pieces
 from rpinn.correct.radau import State, Stepper, just_before
 from rpinn.correct.system import System
 from rpinn.correct.terms import Slot, Terms, Test
@@ -27,15 +30,17 @@ def initial_state(discrete: Discrete) -> tuple[State, Floats]:
     """
     subject, system = discrete.subject, discrete.system
     assert system.span
-    times, values = np.array(system.span[:1]), []
+    times = np.array(system.span[:1])
     wanted = [(system.d,) * rate for rate in range(max(1, *system.orders))]
-    for patch in discrete.patches:
+
+    def to_add(patch: Patch) -> Floats:
         material = discrete.tiling.material_of(patch.cells)
         jets = subject.network(patch.points, times, wanted, material)
         network = np.array([jets[axes][:, 0] for axes in wanted])
         solution = _meeting(discrete, patch, np.nan_to_num(network), times)
-        values.append(solution - network if subject.uses_network else solution)
-    rates = _projected(discrete, values)
+        return solution - network if subject.uses_network else solution
+
+    rates, values = _projected(discrete, lambda: list(map(to_add, discrete.patches)))
     rates[0, discrete.scalars] = discrete.first_scalars(is_flat=True)
     squares, volume = np.zeros(system.unknowns), 0.0
     for patch, given in zip(discrete.patches, values, strict=True):
@@ -54,10 +59,13 @@ def transferred(old: Discrete, state: State, new: Discrete) -> State:
         values = old.sampled(state.rates, on.tiling, patch.reference[0]).swapaxes(0, 1)
         return values, values @ patch.shares @ volumes / volumes.sum()
 
-    # Where cells have merged, the quadrature is not exact. Flat volumes are the same on both.
-    (_, old_means), (after, new_means) = sampled(old), sampled(new)
-    after += (old_means - new_means)[..., None, None]
-    rates = _projected(new, [after[:, :, patch.cells] for patch in new.patches])
+    def by_patch() -> list[Floats]:
+        # Where cells have merged, the quadrature is not exact. Flat volumes are the same on both.
+        (_, old_means), (after, new_means) = sampled(old), sampled(new)
+        after += (old_means - new_means)[..., None, None]
+        return [after[:, :, patch.cells] for patch in new.patches]
+
+    rates = _projected(new, by_patch)[0]
     rates[:, new.scalars] = state.rates[:, old.scalars]
     return _completed(new, state.time, just_before(new.system.span[0], state.time), rates)
 
@@ -106,10 +114,20 @@ def _meeting(discrete: Discrete, patch: Patch, guess: Floats, times: Floats) -> 
     return values
 
 
-def _projected(discrete: Discrete, values: Sequence[Floats]) -> Floats:
-    """Return the dofs (orders, size) nearest in L2 to values (orders, unknowns, n, q) by patch."""
-    rates, patches = np.zeros((len(values[0]), discrete.basis.size)), discrete.patches
-    solvers = {space: _inverse_mass(space, patches) for space in dict(discrete.unknowns)}
+def _projected(
+    discrete: Discrete, sample: Callable[[], list[Floats]]
+) -> tuple[Floats, list[Floats]]:
+    """Return the dofs (orders, size) nearest in L2 to the values that `sample` gives, and those.
+
+    The values are (orders, unknowns, n, q) for each patch.
+    """
+    patches, spaces = discrete.patches, list(dict(discrete.unknowns))
+    # While one thread factorises, another samples, and prepares for the steps that follow.
+    tasks: list[Callable[[], Any]] = [partial(_inverse_mass, space, patches) for space in spaces]
+    tasks += [sample, lambda: (discrete.forms, discrete.pattern.order)]
+    *inverses, values, _ = map_pieces(operator.call, tasks, 4 * discrete.basis.size)
+    rates = np.zeros((len(values[0]), discrete.basis.size))
+    solvers = dict(zip(spaces, inverses, strict=True))
     # The solver in 3D is not exact, and Hermite's mass matrix is so ill-conditioned that it costs
     # half the digits. Marches of one degree would share that error, and so not see it.
     passes = 3 if discrete.system.d == 3 else 2 if discrete.system.smoothness else 1
@@ -121,7 +139,7 @@ def _projected(discrete: Discrete, values: Sequence[Floats]) -> Floats:
                 for load, local in zip(loads, patch.loads(space, {(): left}), strict=True):
                     np.add.at(load, space.dofs[patch.cells], local)
             rates[:, part] += [solvers[space](load[None])[0] for load in loads]
-    return rates
+    return rates, values
 
 
 def _inverse_mass(space: Space, patches: list[Patch]) -> Solver:

@@ -13,7 +13,7 @@ from rpinn.network.channels import Products, chain_rule
 from rpinn.network.taylor import Axes
 
 _BLOCK = 16 * kernel.TILE  # points whose slopes one thread adds up at a time
-_WORTH = 3_000_000  # points times channels times weights, which repay the waking of a thread
+_WORTH = 1_000_000  # points times channels times weights, which repay the waking of a thread
 _NOTHING = np.empty((0, 0))
 
 

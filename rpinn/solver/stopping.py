@@ -13,7 +13,7 @@ import numpy as np
 from rpinn.assess.assess import assess
 from rpinn.assess.assessment import Assessment
 from rpinn.base.arrays import Floats
-from rpinn.base.settings import Settings
+from rpinn.base.settings import TOLERANCE, Settings
 from rpinn.network.model import Model
 from rpinn.problem.window import can_march
 from rpinn.solver import sizes
@@ -86,7 +86,8 @@ def before_correction(
     trainer: Trainer, limits: Limits, before: Assessment
 ) -> tuple[Model, Assessment]:
     """Train briefly, and see by a coarse correction whether that is worth going on with."""
-    state, began = trainer.state, trainer.state.descent.work_at_assessment
+    state, settings = trainer.state, trainer.job.settings
+    began = state.descent.work_at_assessment
     if limits.steps is None:
         limits = replace(limits, work=min(limits.work, THRESHOLDS.further_work * began))
 
@@ -96,8 +97,10 @@ def before_correction(
 
     state.ending = trainer.train(limits, rule)
     model = trainer.loss.concluded(trainer.model, state)
-    note_assessment(state, after := assess(model, trainer.job.settings, rough=True))
-    if not (state.finished or training_pays(model, before, after, state.work - began, state.work)):
+    note_assessment(state, after := assess(model, settings, rough=True))
+    is_met = (after.corrected_error or math.inf) < (settings.tolerance or TOLERANCE)
+    pays = not is_met and training_pays(model, before, after, state.work - began, state.work)
+    if not (state.finished or pays):
         state.ending = Ending.CORRECTING
     return model, after
 
