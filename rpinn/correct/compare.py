@@ -22,7 +22,6 @@ TRUST = 0.2  # of two marches' distance: the least by which the stricter one is 
 _SAFETY = 2.0  # on the error that the rate of convergence implies
 _FIRST_RATE = 0.7  # taken for granted, until three marches have shown their own
 _LOST = 0.1  # a distance at which both marches may be wholly wrong
-_SLACK = 0.1  # of its tolerance: an error that a march does not notice
 _SAMPLES = 20_000
 _PERIODS = 40  # of time, for each of which the error is told
 
@@ -121,9 +120,7 @@ class Comparison:
             record.rate = float(np.clip(closer / stricter, least, 1))
         gain = (record.tolerance / before.tolerance) ** record.rate
         record.likely = record.distance * gain
-        # Far below the stricter tolerance, nothing has made that march the better one.
-        slack = _SLACK * record.tolerance / (record.distance + 1e-300)
-        least = 1 if record.distance > _LOST else np.clip(slack, TRUST, 1)
+        least = 1 if record.distance > _LOST else TRUST
         return float(np.clip(_SAFETY * gain / (1 - gain), least, 3))
 
     def _outputs(self, field: Corrected, last: Correction | None, doubt: float) -> dict[str, Any]:

@@ -153,13 +153,17 @@ def _affordable(judge: Comparison, last: Correction, ratio: float) -> Correction
 
 
 def _stricter(judge: Comparison, last: Correction, tolerance: float) -> Correction:
-    """Return a march of this tolerance, on top of the network if that leaves far less to do."""
+    """Return a march of this tolerance. To assess a network that is near, it goes on top of that.
+
+    An answer never does. Two such marches may both be too coarse for the network's ripples, which
+    then stay in it unseen; and to resolve them costs more than the solution does.
+    """
     subject, error = judge.subject, last.network_error
     is_smooth = subject.system.can_use_network and not subject.model.windows
     is_near = error < min(OPTIONS.near, OPTIONS.reach * tolerance)
-    if judge.goal.share and last.moments:  # it may be near, if the last march cannot tell
+    if last.moments:  # it may be near, if the last march cannot tell
         is_near |= bool((np.sqrt(last.moments.error) < 2 * np.array(last.rms)).all())
-    if is_smooth and is_near and not can_shock(subject.problem):
+    if judge.goal.share and is_smooth and is_near and not can_shock(subject.problem):
         try:
             return _marched(judge, judge.goal, tolerance, True, last)
         except Failure:
@@ -188,7 +192,7 @@ def _marched(
     if last and last.moments:
         scales = np.sqrt(last.moments.variation)
         # Marches that may well have the same mesh differ in their degrees.
-        least = last.degree + (len(judge.history) < 3 or last.cells == cells)
+        least = last.degree + (len(judge.history) < 3 or (last.cells == cells and not goal.share))
     more = _further_orders(judge) - fewer
     degree = sizes.transient_degree(system, cells, accuracy, least, more)
     stages = sizes.stages(system, accuracy, more)

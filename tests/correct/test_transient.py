@@ -6,7 +6,6 @@ from scipy.integrate import solve_ivp
 from scipy.optimize import brentq
 
 import rpinn
-from rpinn.correct.compare import Comparison, Record
 from rpinn.correct.correction import Ending, Goal, load_correction
 from rpinn.correct.discrete import Discrete
 from rpinn.correct.root import root_of
@@ -301,10 +300,13 @@ def test_a_solution_that_stays_zero():
     assert solution([[0.5, 1.0]]) == pytest.approx(0, abs=1e-12)
 
 
-def test_marches_far_within_their_tolerance_are_not_taken_to_converge(untrained):
-    """On a good network both may be too coarse for its ripples, and so be equally wrong."""
-    model = untrained("domain: {t: [0, 1]}\nequations: [u_t = -u]\nconditions: {t = 0: u = 1}")
-    subject = Subject(model, system_of(model.problem, False, False), ())
-    judge = Comparison(subject, Goal(1e-6), [Record(1e-4, 1, 0, 0)])
-    assert judge._doubt(Record(1e-6, 1, 0, 0, distance=1e-8)) == 1
-    assert judge._doubt(Record(1e-6, 1, 0, 0, distance=1e-5)) < 0.3
+def test_the_ripples_of_a_good_network_do_not_stay_in_the_answer():
+    problem = {
+        "domain": {"t": [0, 9.5]},
+        "unknowns": ["a", "b"],
+        "equations": ["a_t = b", "b_t = -a"],
+        "conditions": {"t = 0": ["a = 1", "b = 0"]},
+    }
+    solution, t = rpinn.solve(problem, progress=False), np.linspace(0, 9.5, 2000)
+    error = np.sqrt(np.mean((solution(t[:, None])[:, 0] - np.cos(t)) ** 2))
+    assert error < 3 * solution.metrics["estimated_rms"]["a"]
