@@ -136,13 +136,15 @@ class Comparison:
         by_finer_rule = {symbol: outputs.reduction_value(field, symbol, 2.0) for symbol in symbols}
         others = outputs.combined(field, by_finer_rule)
         scales, errors, missed = outputs.scales(field, readings), dict.fromkeys(values), {}
+        by_rule = outputs.across_contours(field, readings)
         for label, value in values.items():
             if value is not None and (earlier := last.outputs[label]) is not None:
                 error = max(2 * doubt, 1) * abs(value - earlier) + abs(value - others[label])
                 # What Newton's method leaves may be the same in both marches.
                 least = max(1e-14 * abs(value), 1e-3 * self.goal.tolerance * scales[label])
-                errors[label] = error = error + least
-                if error > self.goal.tolerance * scales[label]:
+                errors[label] = error = error + least + by_rule[label]
+                # No stricter march lowers the error that a rule makes across a contour.
+                if error > self.goal.tolerance * scales[label] + 3 * by_rule[label]:
                     missed[label] = error / scales[label]
         return {"outputs": values, "output_errors": errors, "missed": missed}
 

@@ -310,3 +310,14 @@ def test_the_ripples_of_a_good_network_do_not_stay_in_the_answer():
     solution, t = rpinn.solve(problem, progress=False), np.linspace(0, 9.5, 2000)
     error = np.sqrt(np.mean((solution(t[:, None])[:, 0] - np.cos(t)) ** 2))
     assert error < 3 * solution.metrics["estimated_rms"]["a"]
+
+
+def test_the_area_within_a_contour_asks_for_no_stricter_march(meets):
+    text = """
+    domain: {x: [-1, 1], y: [-1, 1], t: [0, 1]}
+    equations: [u_t = laplace(u)]
+    conditions: {t = 0: u = exact, boundary: u = exact}
+    exact: {u: x^2 + y^2 + 4*t}
+    outputs: {area: "integral(where(u < 4.5, 1, 0), t = 1)"}
+    """
+    meets(text, 1e-6, area=np.pi / 2)
