@@ -61,7 +61,9 @@ def across_contours(field: Field, readings: Mapping[Reduced, float]) -> dict[str
     """
     problem, trials = field.problem, list[dict[Reduced, float]]()
     for symbol, value in readings.items():
-        if contours := (reduction := symbol.reduction).contours(problem.variables):
+        contours = (reduction := symbol.reduction).contours(problem.variables)
+        inner = (s.reduction for s in reductions_in(reduction.body))  # as within one at an instant
+        if contours or any(each.contours(problem.variables) for each in inner):
             trials += [{symbol: reduction_value(field, symbol, s)} for s in (1.3, 1.6, 2.0)]
         if contours and problem.domain.space_dimension > 1:
             a, b = (with_branches(reduction.body, dict.fromkeys(contours, k)) for k in (1, 2))
