@@ -43,7 +43,9 @@ def numbers(problem: Problem) -> dict[str, sp.Expr]:
 
 def reduction_value(field: Field, symbol: sp.Expr, share: float = 1.0) -> float:
     """Return a reduction's value by the domain's quadrature, with this share of its points."""
-    work.spend(0.03 * share * field.statement.domain.space_dimension**2)
+    reductions = [outer.reduction for outer in reductions_in(symbol)]
+    repeats = 4 if any(r.span and r.body.has(Reduced) for r in reductions) else 1  # in space-time
+    work.spend(0.03 * repeats * share * field.statement.domain.space_dimension**2)
     return float(constant(field, Quantity("", (symbol,), (), False, ("",)), share)[0])
 
 
