@@ -36,9 +36,13 @@ def workers(threads: int | None = None) -> Iterator[None]:
 
     # A BLAS that is built on OpenMP keeps its limit for each thread, so each helper sets it too.
     limit = partial(ThreadpoolController().limit, limits=1, user_api="blas")
-    team, helpers = _Team(), (threads or 1) - 1
+    if threads is None:
+        with limit():
+            yield
+        return
+    team, helpers = _Team(), threads - 1
     with limit(), ThreadPoolExecutor(helpers or 1, initializer=limit) as pool:
-        token = _TEAM.set(team if helpers else None if threads else _TEAM.get())
+        token = _TEAM.set(team if helpers else None)
         try:
             for _ in range(helpers):
                 pool.submit(team.help)

@@ -161,7 +161,8 @@ class Jacobian:
             elif len(cells[key]) < len(matrices):
                 cells[key] = cells[key].repeat(len(matrices), axis=0)
             target = cells[key][:, :, pattern.columns[test.equation], pattern.columns[slot.unknown]]
-            if ((gaps := np.diff(numbers)) == 1).all():
+            gaps = np.diff(numbers)
+            if len(numbers) and (gaps == 1).all():
                 target[:, numbers[0] : numbers[-1] + 1] += matrices
             elif (gaps > 0).all():  # no cell repeats
                 target[:, numbers] += matrices

@@ -18,7 +18,7 @@ def cycled(march: March) -> March:
     for _ in range(_MOST_MESHES):
         march = march.run(start)
         discrete, scales = march.stepper.discrete, march.scales
-        levels = np.unique(np.concatenate([part.levels for part in march.archive.parts]))
+        levels = march.archive.field().steps
         inverses = np.pad(1 / scales, (0, len(discrete.basis.spaces) - len(scales)))
         weights = np.sqrt(discrete.dof_shares) * discrete.per_dof(inverses) / march.tolerance
         weights = np.ptp(levels) ** np.arange(len(march.state.rates))[:, None] * weights

@@ -158,17 +158,21 @@ def _stricter(judge: Comparison, last: Correction, tolerance: float) -> Correcti
     An answer never does. Two such marches may both be too coarse for the network's ripples, which
     then stay in it unseen; and to resolve them costs more than the solution does.
     """
-    subject, error = judge.subject, last.network_error
-    is_smooth = subject.system.can_use_network and not subject.model.windows
-    is_near = error < min(OPTIONS.near, OPTIONS.reach * tolerance)
-    if last.moments:  # it may be near, if the last march cannot tell
-        is_near |= bool((np.sqrt(last.moments.error) < 2 * np.array(last.rms)).all())
-    if judge.goal.share and is_smooth and is_near and not can_shock(subject.problem):
+    if judge.goal.share and _may_be_near(judge.subject, last, tolerance):
         try:
             return _marched(judge, judge.goal, tolerance, True, last)
         except Failure:
             log.debug("The march on the network failed.", exc_info=True)
     return _marched(judge, judge.goal, tolerance, False, last)
+
+
+def _may_be_near(subject: Subject, last: Correction, tolerance: float) -> bool:
+    """Tell whether the network can carry a march, and is near or the last march cannot tell."""
+    if not subject.system.can_use_network or subject.model.windows or can_shock(subject.problem):
+        return False
+    if last.network_error < min(OPTIONS.near, OPTIONS.reach * tolerance):
+        return True
+    return bool(last.moments and (np.sqrt(last.moments.error) < 2 * np.array(last.rms)).all())
 
 
 def _marched(
@@ -217,8 +221,7 @@ def _further_orders(judge: Comparison) -> int:
 
 def _shorter_steps(last: Corrected, stages: int) -> Callable[[float], float]:
     """Return the longest step from each time. Marches with equal steps would share their error."""
-    parts = last.added.on_meshes
-    levels = np.unique(np.concatenate([part.levels for part in parts]))
+    parts, levels = last.added.on_meshes, last.steps
     lengths = np.diff(levels)
     longest = OPTIONS.shorter[1] * lengths.max()
     if stages >= max(len(part.stages) for part in parts):  # this march has more stages

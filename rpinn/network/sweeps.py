@@ -37,7 +37,8 @@ class FusedBatch:
     end: int | None = None
 
     def residuals(self, theta: Floats) -> Floats:
-        residuals, channels = np.empty(self.shape), len(self.arguments[6])
+        *_, inputs, _coefficients, _factor = self.arguments
+        residuals, channels = np.empty(self.shape), len(inputs)
         blocks = cut(self.shape[0], max(_WORTH // (channels * len(theta)), _BLOCK))
         shared(lambda rows: self._sweep(kernel.RESIDUALS, theta, rows, residuals), blocks)
         return residuals

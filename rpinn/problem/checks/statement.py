@@ -90,12 +90,12 @@ def _check_learned(problem: Problem) -> None:
                 f"Give {problem.family[0].name} one value in place of its range, and sweep it.",
             )
         if not problem.has_data and name not in settled:
-            other = "a constraint for each such parameter (a spare condition can become one), "
+            constraint = "a constraint for each such parameter (a spare condition can become one), "
+            other = constraint if name in constants else ""
             raise problem.error(
                 keys,
                 f"{name} has a `guess`, but there is no `data` to learn it from. "
-                f"Add `data: measurements.csv`, {other * (name in constants)}"
-                f"or give {name} a value.",
+                f"Add `data: measurements.csv`, {other}or give {name} a value.",
             )
         if name not in used:
             message = f"{name} is in no equation or condition, so it cannot be learned. Use it."

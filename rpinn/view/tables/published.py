@@ -70,8 +70,10 @@ def read_published(path: Path | None) -> Published:
             problem
             and texts.get("method")
             and texts.keys() >= set(_ERRORS)
-            and figures.get("iteration", 0.5).is_integer()
-            and min(errors.values(), default=-1) >= 0
+            and "iteration" in figures
+            and figures["iteration"].is_integer()
+            and errors
+            and min(errors.values()) >= 0
         ):
             for stage in (str(int(figures["iteration"])), "final"):
                 published.errors[problem, texts["method"], stage] = errors
