@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from rpinn.base.arrays import Floats, Indices
+from rpinn.base.arrays import Floats, Indices, Mask
 from rpinn.base.files import read_arrays, write_arrays
 
 
@@ -63,10 +63,12 @@ class Mesh:
 
     def normals(self, facets: Indices, cells: Indices) -> Floats:
         """Return the unit normals of facets, out of a cell that has each."""
-        corners = self.cells[cells]
-        opposite = (corners[:, :, None] != facets[:, None]).all(axis=2).argmax(axis=1)
-        inward = barycentric_gradients(self.vertices[corners])[np.arange(len(cells)), opposite]
-        return unit_vectors(-inward)
+        inward = barycentric_gradients(self.vertices[self.cells[cells]])
+        return unit_vectors(-inward[np.arange(len(cells)), self.opposite(facets, cells)])
+
+    def opposite(self, facets: Indices, cells: Indices) -> Indices:
+        """Return which corner of each cell is not on the facet that is given with it."""
+        return (self.cells[cells, :, None] != facets[:, None]).all(axis=2).argmax(axis=1)
 
     def moved(self, vertices: Floats) -> "Mesh":
         return replace(self, vertices=vertices)
@@ -113,6 +115,25 @@ def row_labels(rows: Indices) -> Indices:
     steps = np.diff(rows[order], axis=0, prepend=rows[order[:1]]).any(axis=1)
     labels[order] = np.cumsum(steps)
     return labels
+
+
+def distinct_rows(rows: Indices) -> tuple[Indices, Indices]:
+    """Return where each distinct row first stands, and each row's label, which indexes those."""
+    labels = row_labels(rows)
+    return np.unique(labels, return_index=True)[1], labels
+
+
+def components(pairs: Indices, count: int) -> Indices:
+    """Label `count` things alike where a chain of pairs (k, 2) links them, in their order."""
+    from scipy import sparse  # slow to import
+
+    links = sparse.coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(count, count))
+    return sparse.csgraph.connected_components(links, directed=False)[1]
+
+
+def are_proper(simplices: Indices) -> Mask:
+    """Tell whether no vertex repeats, as one does at a cone's apex or on a collapsed edge."""
+    return np.diff(np.sort(simplices)).all(axis=-1)
 
 
 def rows_by_value(values: Indices) -> Iterator[tuple[int, Indices]]:
