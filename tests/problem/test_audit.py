@@ -10,7 +10,7 @@ import sympy as sp
 from rpinn.base.errors import InputError
 from rpinn.correct.failure import Unavailable
 from rpinn.correct.system import system_of
-from rpinn.problem.checks.audit import doubts, imbalances, trivial
+from rpinn.problem.checks.audit import imbalances, trivial
 from rpinn.problem.language.evaluate import evaluate
 from rpinn.problem.language.syntax import parse
 
@@ -83,7 +83,6 @@ ROD = "domain: {x: [0, 1]}\nconditions: {boundary: u = 0}\n"
 SQUARE = "domain: {x: [0, 1], y: [0, 1]}\nconditions: {boundary: u = 0}\n"
 STRIP = "domain: {x: [0, 1], t: [0, 1]}\nconditions: {boundary: u = 0, t = 0: u = x - x^2}\n"
 STRING = STRIP.replace("u = x - x^2", "[u = x - x^2, u_t = 0]")
-TURNS, GROWS = "opposite signs in `the rest #1` and `film`", "short waves grow"
 
 
 def layered(read, text, inside, equation):
@@ -91,31 +90,43 @@ def layered(read, text, inside, equation):
     return read(f"{text}{define}equations: {equation}").problem
 
 
+PAST = STRIP.replace("t = 0", "t = 1")
+PAIR = STRIP.replace("u = 0", "[u = 0, v = 0]").replace("u = x - x^2", "[u = x - x^2, v = 0]")
+PAIR += "unknowns: [u, v]\n"
+
+
 @pytest.mark.parametrize(
-    ("text", "inside", "equation", "doubt"),
+    ("text", "inside", "equation"),
     [
-        (ROD, -2, "-div(k*grad(u)) = 1", TURNS),
-        (ROD, "u - 400", "-div(k*grad(u)) = 1", TURNS),
-        (ROD, "u - 200", "-div(k*grad(u)) = 1", None),
-        (ROD, 0, "u - div(k*grad(u)) = 1", None),
-        (ROD, -2, "-u_xx + k*u_x + k*u = 1", None),
-        (SQUARE, -2, "-div(k*grad(u)) = 1", TURNS),
-        (SQUARE, -2, "-u_xx - diff(k*u_y, y) = 1", f"u_yy has {TURNS}"),
-        (STRIP, -1e-6, "u_t = div(k*grad(u))", TURNS),
-        (STRIP, -1, "k*u_t = u_xx", GROWS),
-        (STRIP, 1e-6, "u_t = div(k*grad(u))", None),
-        (STRIP, 1, "u_t = -u_xx", GROWS),
-        (STRIP.replace("t = 0", "t = 1"), 1, "u_t = u_xx", GROWS),
-        (STRIP.replace("t = 0", "t = 1"), 1, "u_t = -u_xx", None),
-        (STRIP, 1, "u_t - u_txx = -u_xx", None),
-        (STRIP.replace("u = 0,", "[u = 0, u_x = 0],"), 1, "u_t + u_xx + u_xxxx = 0", None),
-        (STRING, 1, "u_tt = -u_xx", GROWS),
-        (STRING, 2, "u_tt - u_t = div(k*grad(u))", None),
+        (PAST, 1, "u_t = u_xx"),
+        (STRIP, 1, "u_t = -u_xx"),
+        (STRIP, -1e-6, "u_t = div(k*grad(u))"),
+        (STRIP, -1, "k*u_t = u_xx"),
+        (STRIP, 1, "u_t + div((1 + u^2)*grad(u)) = 0"),
+        (STRING, 1, "u_tt = -u_xx"),
+        (PAIR, 1, "[u_t = u_xx + v, v_t + v_xx = u*v]"),
     ],
 )
-def test_a_leading_coefficient_of_the_wrong_sign_is_doubted(read, text, inside, equation, doubt):
-    found = doubts(Formula(layered(read, text, inside, equation), "300"))
-    assert [doubt in sentence for sentence in found] == ([True] if doubt else [])
+def test_waves_that_grow_without_bound_are_refused(read, text, inside, equation):
+    with pytest.raises(InputError, match="short waves grow"):
+        layered(read, text, inside, equation)
+
+
+@pytest.mark.parametrize(
+    ("text", "inside", "equation"),
+    [
+        (PAST, 1, "u_t = -u_xx"),
+        (PAST + "data: {x: [0.5], t: [0.5], u: [1]}\n", 1, "u_t = u_xx"),
+        (STRIP, 1e-6, "u_t = div(k*grad(u))"),
+        (STRIP, "u - 200", "u_t = div(k*grad(u))"),
+        (STRIP, 1, "u_t - u_txx = -u_xx"),
+        (STRIP.replace("u = 0,", "[u = 0, u_x = 0],"), 1, "u_t + u_xx + u_xxxx = 0"),
+        (PAIR, 1, "[u_t + u_xx = v, v = 2*u_xx]"),
+        (STRING, 2, "u_tt - u_t = div(k*grad(u))"),
+    ],
+)
+def test_a_sign_that_may_be_right_is_taken(read, text, inside, equation):
+    assert layered(read, text, inside, equation).conditions
 
 
 @pytest.mark.parametrize("text", [ROD, SQUARE])

@@ -22,6 +22,7 @@ STOKES += "equations: [laplace(u) = p_x, laplace(v) = p_y, u_x + v_y = 0]\n"
 BALL = "domain: {r: [0, 1]}\ncoordinates: spherical\n"
 SWING = "domain: {t: [0, 1]}\nequations: u_tt = -u\n"
 BOTH = "cannot both hold"
+MIDDLE, PINNED = "x = 0.5 and y = 0.5", "one point cannot hold"
 
 
 def posed(read, text, conditions):
@@ -78,6 +79,10 @@ def posed(read, text, conditions):
         (STRIP + "equations: u_t + u_x = 0\n", "t = 0: u = x", "at x = 0.*flows in"),
         (SQUARE + "equations: u_x + u_y = 1\n", "", "no condition fixes u"),
         (HEAT + "periodic: [t]\n", "boundary: dn(u) = sin(2*pi*t)", "no condition fixes u"),
+        (SQUARE + "equations: laplace(u) = 0\n", f"boundary: u = 0, {MIDDLE}: u = 1", PINNED),
+        (CUBE + POISSON, f"boundary: dn(u) = -u, {MIDDLE} and z = 0.2: u = 1", PINNED),
+        (SQUARE + "equations: laplace(u) = u\n", f"boundary: dn(u) = 1, {MIDDLE}: u = 1", PINNED),
+        (PLATE, f"boundary: [u = 0, v = 0], {MIDDLE}: v = 1", PINNED),
         (PLATE, PULLED, "a rotation can be added to u, v"),
         (SQUARE + POISSON, "boundary: dn(u) = 0", "loads do not balance"),
         (BALL + POISSON, "r = 1: dn(u) = -1", "loads do not balance"),
@@ -101,6 +106,14 @@ def test_refusals(read, text, conditions, message):
         (SQUARE + POISSON, "boundary: dn(u) = where(x + y < 1e-4, -u, 0)"),
         (BALL + POISSON, "r = 1: u = 0"),
         (PLATE, PULLED + ", x = 1 and y = 0: v = 0"),
+        (PLATE, f"{PULLED}, {MIDDLE}: v = 0"),
+        (SQUARE + POISSON, f"boundary: dn(u) = -0.25, {MIDDLE}: u = 1"),
+        (SQUARE + "equations: -laplace(u) = 2*pi^2*u\n", f"boundary: u = 0, {MIDDLE}: u = 1"),
+        (STOKES, f"boundary: [u = y, v = 0], {MIDDLE}: p = 0"),
+        (
+            DISC + "equations: laplace(laplace(u)) = 1\n",
+            f"rim: [u = 0, dn(u) = 0], {MIDDLE}: u = 0",
+        ),
         (ROD + "equations: u = sin(x)\n", ""),
         (ROD + "equations: x*u_x + u = 1\n", ""),
         (ROD + "equations: u_xx + u = 0\n", "x = 0: [u = 0, u_x = 1]"),

@@ -10,7 +10,6 @@ from rpinn.problem.breakpoints import breakpoints
 from rpinn.problem.checks.balance import divergence, outflow
 from rpinn.problem.checks.coverage import left_ranges
 from rpinn.problem.checks.probes import probes
-from rpinn.problem.checks.signs import wrong_signs
 from rpinn.problem.field import Field
 from rpinn.problem.geometry.places import WHOLE_BOUNDARY
 from rpinn.problem.language.syntax import Node
@@ -26,7 +25,7 @@ _ZERO = 1e-3  # a problem without loads has no scale, and its network starts wit
 
 def doubts(field: Field) -> list[str]:
     """Warn that the problem, as it was solved, may not be the one meant."""
-    return [*left_ranges(field), *trivial(field), *wrong_signs(field)]
+    return [*left_ranges(field), *trivial(field)]
 
 
 def faults(field: Field, error: float, tolerance: float | None) -> list[str]:

@@ -1,18 +1,22 @@
 """Refuse conditions that contradict each other, or that are certainly too few or too many."""
 
-from typing import TypeAlias
-
 import numpy as np
 import sympy as sp
 
-from rpinn.base.arrays import Floats, Indices
-from rpinn.problem.checks import orders
-from rpinn.problem.checks.patches import Patch, instants, pinned, walls
+from rpinn.base.arrays import Floats
+from rpinn.problem.checks.patches import (
+    SINGULAR,
+    Patch,
+    instants,
+    is_semilinear,
+    needed_along,
+    pinned,
+    walls,
+)
 from rpinn.problem.checks.probes import Linearised, probes
 from rpinn.problem.definition import Problem
 from rpinn.problem.language.known import Learned
-
-Needs: TypeAlias = dict[Patch, Indices]  # the number of conditions needed at each probe of a wall
+from rpinn.problem.language.variables import Jet
 
 
 def check_conditions(problem: Problem) -> None:
@@ -24,22 +28,16 @@ def check_conditions(problem: Problem) -> None:
             raise problem.error(("conditions", alternatives[0].places[-1]), str(faults[0]))
     if problem.has_data:  # which may stand in for any condition
         return
-    needs: Needs = {}
-    if sides:
-        points, normals = map(np.concatenate, zip(*(wall.probes for wall in sides), strict=True))
-        counts = np.split(orders.needed_on_walls(problem, points, normals), len(sides))
-        needs = dict(zip(sides, counts, strict=True))
-    lacking = [wall for wall, need in needs.items() if wall.count < need.max()]
-    if lacking and not _is_made_up(problem, needs):
-        wall = lacking[0]
-        raise problem.error(("conditions", *wall.places[:1]), _lack(wall, needs[wall]))
-    if needs and problem.domain.space_dimension == 1:
-        _check_line(problem, needs)
+    lacking = [wall for wall in sides if wall.count < wall.needed.max()]
+    if lacking and not _is_made_up(problem, sides):
+        raise problem.error(("conditions", *lacking[0].places[:1]), _lack(lacking[0]))
+    if sides and problem.domain.space_dimension == 1:
+        _check_line(problem, sides)
     # Conditions to spare may stand for others, settle what is learned, or be known to agree.
     has_use = lacking or problem.learned or problem.functions
     if not (has_use or "exact" in problem.statement.content):
-        _check_excess(problem, needs, ends)
-    if not any(wall.count >= 2 * need.max() > 0 for wall, need in needs.items()):
+        _check_excess(problem, sides, ends)
+    if not any(wall.count >= 2 * wall.needed.max() > 0 for wall in sides):
         _check_start(problem, ends)
 
 
@@ -91,31 +89,29 @@ def _spare(problem: Problem) -> int:
     return max(0, len(problem.constraints) - len(problem.learned) - len(problem.functions))
 
 
-def _given_on_line(problem: Problem, needs: Needs) -> int:
+def _given_on_line(problem: Problem, sides: list[Patch]) -> int:
     """Count the conditions at both ends of a line, and the constraints that may replace them."""
-    given = _spare(problem)
-    for wall, need in needs.items():
-        has_slope = problem.variables.order(*wall.residuals) > 0
-        # On an axis the slope vanishes by itself, so saying so adds nothing.
-        given += wall.count - (has_slope and need.max() == orders.SINGULAR)
-    return given
+    # On an axis the slope vanishes by itself, so saying so adds nothing.
+    axes = [end for end in sides if end.needed.max() == SINGULAR]
+    idle = sum(problem.variables.order(*end.residuals) > 0 for end in axes)
+    return _spare(problem) + sum(end.count for end in sides) - idle
 
 
-def _is_made_up(problem: Problem, needs: Needs) -> bool:
+def _is_made_up(problem: Problem, sides: list[Patch]) -> bool:
     """Tell whether one wall may hold what another lacks, as in Cauchy's problem."""
     if problem.domain.space_dimension == 1:
-        return _given_on_line(problem, needs) >= sum(max(n.max(), 0) for n in needs.values())
-    return any((wall.count > need[need != orders.SINGULAR]).any() for wall, need in needs.items())
+        return _given_on_line(problem, sides) >= sum(max(end.needed.max(), 0) for end in sides)
+    return any((wall.count > wall.needed[wall.needed != SINGULAR]).any() for wall in sides)
 
 
-def _check_line(problem: Problem, needs: Needs) -> None:
+def _check_line(problem: Problem, sides: list[Patch]) -> None:
     """Refuse fewer conditions at the two ends of a line than the order of the equations."""
-    domain, given = problem.domain, _given_on_line(problem, needs)
+    domain, given = problem.domain, _given_on_line(problem, sides)
     # Waves whose speed depends on the solution may all leave, at both ends.
-    is_known = problem.origin_in_time is not None and orders.is_semilinear(problem, [0])
+    is_known = problem.origin_in_time is not None and is_semilinear(problem, [0])
     if domain.has_time and not is_known:
         return
-    if given < (order := orders.needed_along(problem, 0)):
+    if given < (order := needed_along(problem, 0)):
         raise problem.error(
             ["conditions"],
             f"equations of order {order} need {order} condition(s) at the ends of "
@@ -124,7 +120,7 @@ def _check_line(problem: Problem, needs: Needs) -> None:
         )
 
 
-def _check_excess(problem: Problem, needs: Needs, ends: list[Patch]) -> None:
+def _check_excess(problem: Problem, sides: list[Patch], ends: list[Patch]) -> None:
     """Refuse more conditions on a wall, or at the ends of time, than the equations can take.
 
     An unknown takes at most its order in time, and half its order in space. One is always allowed,
@@ -134,12 +130,11 @@ def _check_excess(problem: Problem, needs: Needs, ends: list[Patch]) -> None:
     in_space = np.maximum(variables.orders(equations, variables.space), 1)
     in_time = np.maximum(variables.orders(equations, [len(variables.space)]), 1)
     counts = [(ends, sum(end.count_across for end in ends), in_time.sum())]
-    for wall, need in needs.items():
-        if need.min() > 0:
-            counts.append(([wall], wall.count_across, ((in_space + 1) // 2).sum()))
-            alone = (Patch(problem, (term,), wall.region).count for term in wall.terms)
-            if len(wall.places) > 1 and in_space.max() % 2 == 0 and wall.count > max(alone):
-                counts.append(([wall], wall.count, need.max()))
+    for wall in (wall for wall in sides if wall.needed.min() > 0):
+        counts.append(([wall], wall.count_across, ((in_space + 1) // 2).sum()))
+        alone = (Patch(problem, (term,), wall.region).count for term in wall.terms)
+        if len(wall.places) > 1 and in_space.max() % 2 == 0 and wall.count > max(alone):
+            counts.append(([wall], wall.count, wall.needed.max()))
     for patches, given, most in counts:
         if given > most:
             places = [place for patch in patches for place in patch.places]
@@ -151,8 +146,8 @@ def _check_excess(problem: Problem, needs: Needs, ends: list[Patch]) -> None:
             )
 
 
-def _lack(wall: Patch, need: Indices) -> str:
-    problem, variables = wall.problem, wall.problem.variables
+def _lack(wall: Patch) -> str:
+    problem, variables, need = wall.problem, wall.problem.variables, wall.needed
     point = wall.probes[0][need.argmax(), : len(variables.space)]
     place = f"at `{wall.places[0]}`" if wall.terms else f"at {problem.variables.describe(point)}"
     order_of = variables.orders(problem.equations.residuals, variables.space)
@@ -179,17 +174,14 @@ def _check_start(problem: Problem, ends: list[Patch]) -> None:
     domain, time = problem.domain, problem.domain.dimension - 1
     if not domain.has_time or time in domain.periodic:
         return
-    given, order = sum(end.count for end in ends), orders.needed_along(problem, time)
+    given, order = sum(end.count for end in ends), needed_along(problem, time)
     if given + _spare(problem) >= order:
         return
     variables = problem.variables
     held = variables.jets(*(residual for end in ends for residual in end.residuals)).values()
-    lower = (
-        jet._replace(axes=(time,) * count)
-        for jet in variables.jets(*problem.equations.residuals).values()
-        for count in range(jet.axes.count(time))
-    )
-    missing = [str(variables.symbol(jet)) for jet in dict.fromkeys(lower) if jet not in held]
+    orders = variables.orders(problem.equations.residuals, [time])
+    lower = (Jet(unknown, (time,) * k) for unknown, top in enumerate(orders) for k in range(top))
+    missing = [str(variables.symbol(jet)) for jet in lower if jet not in held]
     raise problem.error(
         ["conditions"],
         f"the equations need {order} initial condition(s) and have {given}, so the solution is "

@@ -1,18 +1,14 @@
-"""Leading coefficients that vanish in a material, or have the wrong sign."""
+"""Refuse leading coefficients that vanish in a material, or have the wrong sign."""
 
-from collections.abc import Iterator
-from itertools import combinations
-
-import numpy as np
 import sympy as sp
 
-from rpinn.base.arrays import Floats
 from rpinn.problem.checks.probes import probes
 from rpinn.problem.definition import Problem
-from rpinn.problem.field import Field
-from rpinn.problem.language.variables import Jet, slope
+from rpinn.problem.language.evaluate import evaluate
+from rpinn.problem.language.known import Learned
+from rpinn.problem.language.variables import slope
 
-_PROBES = 32  # in each material
+_PROBES = 200  # in each material
 
 
 def check_materials(problem: Problem) -> None:
@@ -30,63 +26,43 @@ def check_materials(problem: Problem) -> None:
                 )
 
 
-def wrong_signs(field: Field) -> Iterator[str]:
-    """Yield a sentence for each equation whose highest derivative in space has a doubtful sign.
+def check_growth(problem: Problem) -> None:
+    """Refuse m d^n u/dt^n + c d^p u/dx^p = 0 if waves grow the faster the shorter they are.
 
-    These are not refused: a metamaterial has such a sign, and a smooth enough past can be found.
+    A wave exp(s t + i k x) has s^n = -(i k)^p c / m. That is certain only if each equation has the
+    derivatives of its own unknown alone, and none in both space and time.
     """
-    problem, space = field.problem, field.problem.variables.space
-    for row, residual in enumerate(problem.equations.residuals):
-        jets = problem.variables.jets(residual)
-        order = max(jet.order(space) for jet in jets.values())
-        for axis in space if order and order % 2 == 0 else ():
-            leading = {s: jet for s, jet in jets.items() if jet.axes == (axis,) * order}
-            if fault := _reversal(field, residual, leading) or _growth(field, residual, leading):
-                yield f"In equation {row + 1}, the coefficient of {next(iter(leading))} {fault}"
-                break
-
-
-def _reversal(field: Field, residual: sp.Expr, leading: dict[sp.Symbol, Jet]) -> str | None:
-    """Name two materials between which the leading coefficients change sign, and none keeps it."""
-    if not (leading and (materials := field.problem.materials)):
-        return None
-    signs = _signs(field, [slope(residual, symbol) for symbol in leading])
-    for a, b in combinations(range(materials.count), 2):
-        if (products := signs[a] * signs[b]).any() and products.max() <= 0:
-            return (
-                f"has opposite signs in `{materials.names[a]}` and `{materials.names[b]}`, so the "
-                "problem may be ill posed. A conductivity or a stiffness is positive everywhere."
-            )
-    return None
-
-
-def _growth(field: Field, residual: sp.Expr, leading: dict[sp.Symbol, Jet]) -> str | None:
-    """Say so if m d^n u/dt^n + c d^p u/dx^p = 0 lets waves grow the faster the shorter they are.
-
-    A wave exp(s t + i k x) has s^n = -(i k)^p c / m.
-    """
-    problem, time = field.problem, field.problem.domain.space_dimension
-    rates = {s: jet for s, jet in problem.variables.jets(residual).items() if time in jet.axes}
-    if problem.origin_in_time is None or len(leading) != 1 or not rates:
-        return None
-    ((symbol, jet),) = leading.items()
-    if any(other.unknown != jet.unknown or min(other.axes) < time for other in rates.values()):
-        return None
-    rate = max(rates, key=lambda s: len(rates[s].axes))
+    variables, time = problem.variables, problem.domain.space_dimension
+    rows = [variables.jets(residual) for residual in problem.equations.residuals]
+    owners = sorted(tuple({jet.unknown for jet in jets.values() if jet.axes}) for jets in rows)
+    if problem.origin_in_time is None or owners != [(n,) for n in range(len(rows))]:
+        return
     direction = 1 if problem.origin_in_time == problem.domain.lower[-1] else -1
-    factor = -(sp.I ** len(jet.axes)) * direction ** len(rates[rate].axes)
-    if _signs(field, [factor * slope(residual, symbol) * slope(residual, rate)]).max() <= 0:
-        return None
-    return (
-        "makes short waves grow without bound, as in diffusion backward in time, so the least "
-        "change of the data changes the solution entirely. Check its sign."
-    )
+    for row, (residual, jets) in enumerate(zip(problem.equations.residuals, rows, strict=True)):
+        rates = [symbol for symbol, jet in jets.items() if time in jet.axes]
+        order = max(jet.order(variables.space) for jet in jets.values())
+        if not (rates and order) or order % 2 or any(jets[s].axes[0] < time for s in rates):
+            continue
+        factor = (
+            -(sp.I**order) * direction ** len(jets[rates[-1]].axes) * slope(residual, rates[-1])
+        )
+        for symbol, jet in jets.items():
+            is_leading = jet.axes == jet.axes[:1] * order and jet.order(variables.space)
+            if is_leading and _is_positive(problem, factor * slope(residual, symbol)):
+                raise problem.error(
+                    problem.source.rows[row][0],
+                    f"from t = {problem.origin_in_time:g}, the term with {symbol} makes short "
+                    "waves grow without bound, as in diffusion backward in time, so the problem is "
+                    "ill posed. Change its sign, or give the state at the other end of time. To "
+                    "infer an earlier state, give the later one as `data`.",
+                )
 
 
-def _signs(field: Field, expressions: list[sp.Expr]) -> Floats:
-    """Return the sign (materials, expressions) that each keeps throughout a material, or 0."""
-    problem = field.problem
-    regions = [*problem.domain.pieces] if problem.materials else [None]
-    points = np.vstack([probes(problem, r, _PROBES, to_ends=False)[0] for r in regions])
-    values = field.evaluate(expressions, points).reshape(len(regions), _PROBES, -1)
-    return np.where((values > 0).all(axis=1), 1.0, np.where((values < 0).all(axis=1), -1.0, 0.0))
+def _is_positive(problem: Problem, expression: sp.Expr) -> bool:
+    """Tell whether it is positive throughout some material, whatever the solution is."""
+    learned = [parameter.symbol for parameter in problem.learned]
+    if problem.variables.jets(expression) or expression.has(Learned, *learned):
+        return bool(expression.is_positive)
+    regions = problem.domain.pieces if problem.materials else [None]
+    samples = (probes(problem, region, _PROBES, to_ends=False)[0] for region in regions)
+    return any((evaluate([expression], problem.known_values(at))[0] > 0).all() for at in samples)

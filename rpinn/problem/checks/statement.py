@@ -13,9 +13,9 @@ from rpinn.problem.checks.conditions import check_conditions
 from rpinn.problem.checks.coverage import cover_faults
 from rpinn.problem.checks.outputs import check_quantities
 from rpinn.problem.checks.probes import probes
-from rpinn.problem.checks.signs import check_materials
+from rpinn.problem.checks.signs import check_growth, check_materials
 from rpinn.problem.checks.switches import check_jumping_coefficients, check_point_tests
-from rpinn.problem.checks.uniqueness import made_unique
+from rpinn.problem.checks.uniqueness import check_inner_points, made_unique
 from rpinn.problem.definition import Problem, Term
 from rpinn.problem.geometry.domain import TIME
 from rpinn.problem.language.evaluate import evaluate
@@ -54,6 +54,8 @@ def well_posed(problem: Problem) -> Problem:
     check_materials(problem)
     check_jumping_coefficients(problem)
     check_conditions(problem)
+    check_growth(problem)
+    check_inner_points(problem)
     check_balance(problem)
     return made_unique(problem)
 

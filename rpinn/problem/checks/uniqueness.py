@@ -1,12 +1,17 @@
-"""What no equation or condition fixes. A constant is set by a mean of zero; more is refused."""
+"""What no equation or condition fixes. A constant is set by a mean of zero; more is refused.
+
+A condition at one point serves only to fix such a constant, or a rigid motion.
+"""
 
 from collections import defaultdict
+from dataclasses import replace
 
 import numpy as np
 import sympy as sp
 
 from rpinn.base.arrays import Floats, Mask
 from rpinn.problem.build import build_problem
+from rpinn.problem.checks.patches import walls
 from rpinn.problem.checks.probes import Linearised, probes
 from rpinn.problem.definition import Problem, Term
 from rpinn.problem.language.variables import Where, real, slope
@@ -49,6 +54,37 @@ def made_unique(problem: Problem) -> Problem:
     constraints = [*content.get("constraints", ()), *(f"mean({name}) = 0" for name in free)]
     content = content | {"constraints": constraints, "zero_mean": free}
     return build_problem(Statement(content, problem.statement.arrays))
+
+
+def check_inner_points(problem: Problem) -> None:
+    """Refuse a value at an inner point, for an unknown of the second order that is held without it.
+
+    In two or more dimensions a point has no capacity. The solution would be the one without it,
+    but for a spike that narrows as the mesh is refined.
+    """
+    variables, equations = problem.variables, problem.equations.residuals
+    is_learning = len(problem.learned) + len(problem.functions) > len(problem.constraints)
+    is_open = {"exact", "interfaces", "only"} & set(problem.statement.content)
+    if is_learning or is_open or problem.has_data or problem.free_boundary:
+        return
+    orders = variables.orders(equations, variables.space)
+    levels = {jet for jet in variables.jets(*equations).values() if not jet.axes}
+    for pin in (term for term in problem.conditions if term.region and term.region.is_point):
+        others = replace(problem, terms=tuple(term for term in problem.terms if term is not pin))
+        # It may scale a mode, or support a plate that is written as two equations.
+        may_scale = levels and others.is_homogeneous and not problem.constraints
+        for jet in variables.jets(*pin.residuals).values():
+            name = problem.unknowns[jet.unknown]
+            if orders[jet.unknown] != 2 or may_scale or levels - {jet}:
+                continue
+            is_inner = not any(wall.touches(pin) for wall in walls(problem))
+            if is_inner and _has_level(others, name) and not _rigid_motion(others, []).any():
+                raise problem.error(
+                    ("conditions", pin.place),
+                    f"{name} is fixed without the condition at `{pin.place}`, and one point cannot "
+                    "hold an unknown of the second order, so in general there is no solution. "
+                    "Remove it, or give it on a small hole that `without` cuts.",
+                )
 
 
 def _has_level(problem: Problem, name: str) -> bool:

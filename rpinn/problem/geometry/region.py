@@ -51,6 +51,10 @@ class Region:
         return self.times is not None and self.times[0] == self.times[1]
 
     @property
+    def is_point(self) -> bool:
+        return not (self.has_normal or self.is_instant or self.space_dimension)
+
+    @property
     def is_flat(self) -> bool:
         return self.curved is None or not self.curved.is_bent.any()
 
