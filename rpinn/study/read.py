@@ -1,11 +1,13 @@
 """Read and validate a study file: its problems, and the runs that it asks for."""
 
+import logging
 import math
 import os
 import re
 import unicodedata
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from difflib import get_close_matches
 from itertools import product
 from operator import attrgetter
 from pathlib import Path
@@ -17,10 +19,13 @@ from rpinn.base.errors import suggestion
 from rpinn.base.settings import Layer, Settings, resolve_settings
 from rpinn.formats.documents import read_document
 from rpinn.problem.reading.read import ProblemFile, read_problem
-from rpinn.sample.methods import DEFAULT_METHOD
+from rpinn.sample.methods import DEFAULT_METHOD, METHODS
 from rpinn.solver.run import Run
 from rpinn.study.plan.plan import RESULTS
 from rpinn.study.sweep import for_method, read_sweep
+from rpinn.view.tables.published import read_published
+
+log = logging.getLogger("rpinn")
 
 KEYS = "name include problems methods seeds settings overrides sweep published".split()  # noqa: SIM905
 DEFAULT_STUDY = Path("config", "config.yaml")
@@ -73,7 +78,7 @@ def read_study(path: Path, replacements: Mapping[str, Any] | None = None) -> Stu
     except UnicodeEncodeError:
         fault = f"this locale cannot name the folders {names!a}."
         raise document.error([], f"{fault} Set PYTHONUTF8=1, or use a UTF-8 locale.") from None
-    return Study(name, RESULTS / name, problems, runs, _published(giving("published")))
+    return Study(name, RESULTS / name, problems, runs, _published(giving("published"), paths, runs))
 
 
 def single_run(path: Path, method: Any, seed: Any, given: Layer) -> Study:
@@ -154,13 +159,24 @@ def _as_folder(stem: str) -> str:
     return re.sub(r"[^\w .-]|^\W|[ .]$", "_", _composed(stem)[:100])
 
 
-def _published(document: Document) -> Path | None:
+def _published(document: Document, paths: dict[str, Path], runs: list[Run]) -> Path | None:
+    """The table may list more than the study runs, so only a likely slip gets a warning."""
     if (entry := document.content.get("published")) is None:
         return None
-    from rpinn.view.tables.published import read_published
-
-    read_published(path := _path(entry, document, ["published"]))  # a fault should show now
+    table = read_published(path := _path(entry, document, ["published"]))
+    real = {"problem": _neighbours(paths.values()), "method": set(METHODS)}
+    for column, name in table.unmatched(runs):
+        ours = {getattr(run, column).lower(): getattr(run, column) for run in runs}
+        if name not in real[column] and (near := get_close_matches(name.lower(), ours, n=1)):
+            place = f"{path}, line {table.lines[column, name]}"
+            fault = f"no run has the {column} '{name}', so its figures stand beside none of ours"
+            log.warning("%s: %s. Did you mean '%s'?", place, fault, ours[near[0]])
     return path
+
+
+def _neighbours(paths: Iterable[Path]) -> set[str]:
+    """The names that the YAML files in the folders of these would have as problems."""
+    return {_as_folder(file.stem) for path in paths for file in path.parent.glob("*.y*ml")}
 
 
 def _path(entry: Any, document: Document, keys: Sequence[str | int]) -> Path:
@@ -193,11 +209,10 @@ def _overrides(document: Document, paths: dict[str, Path]) -> list[tuple[list[An
     """The problems, methods and seeds that each layer asks for, and it. `settings` is first."""
     listed = _problem_paths(document) if document.content.get("problems") else {}
     # A problem may be left out of `problems` for a while and keep its override.
-    folders = {path.parent for path in (*paths.values(), *listed.values())}
-    beside = {_as_folder(file.stem) for folder in folders for file in folder.glob("*.y*ml")}
+    known = {*paths, *listed, *_neighbours([*paths.values(), *listed.values()])}
 
     def problem_name(name: Any, document: Document, keys: Keys) -> str:
-        if (name := _composed(name)) not in {*paths, *listed, *beside}:
+        if (name := _composed(name)) not in known:
             raise document.error(keys, f"no problem is named '{name}'. {suggestion(name, paths)}")
         return name
 

@@ -1,18 +1,37 @@
 """A study's runs, gathered into summary.csv, tables.md and tables.tex."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from functools import cache
 from pathlib import Path
 from statistics import median
 from typing import Any
 
+import numpy as np
+
 from rpinn.base.document import flattened
+from rpinn.base.threads import workers
+from rpinn.evaluate.answer import load_answer
+from rpinn.evaluate.scoring import score
+from rpinn.mesh.build import box_mesh
+from rpinn.problem.reading.read import read_problem
+from rpinn.problem.reference import Truth
 from rpinn.solver.run import Run
 from rpinn.view.findings import Metrics, learned, outputs, with_error
-from rpinn.view.outcomes import NETWORK, Group, Outcome, grouped, known, label, read_outcome
-from rpinn.view.tables.published import GRID_ERRORS, read_published
+from rpinn.view.outcomes import (
+    NETWORK,
+    Group,
+    Outcome,
+    grouped,
+    known,
+    label,
+    last_folder,
+    read_outcome,
+)
+from rpinn.view.tables.published import Published, read_published
 from rpinn.view.tables.sheets import Table, write_csv, write_tables
 
 _NOTE = "Medians over seeds, with their range in brackets. Iteration 0 is pretraining."
+GRID_ERRORS = {"Relative L2, 100 × 100 grid": "grid_relative_l2", "L∞, 100 × 100 grid": "grid_linf"}
 _ERRORS = {
     "Relative L2": "relative_l2",
     "L∞": "linf",
@@ -39,10 +58,13 @@ class Summary:
     def __init__(
         self, runs: Sequence[Run], failures: Mapping[Path, str], published: Path | None = None
     ) -> None:
-        self.published = read_published(published)
+        self.published = read_published(published) if published else Published()
         self.note = f"{_NOTE} {self.published.credit}".strip()
+        if unmatched := ", ".join(map(" ".join, self.published.unmatched(runs))):
+            self.note += f" Published, but not run here: {unmatched}."
         self.outcomes = [read_outcome(run, failures.get(run.folder)) for run in runs]
-        self.published.add_grid_errors(self.outcomes)
+        compared = {problem for problem, _, _ in self.published.errors}
+        _add_grid_errors([o for o in self.outcomes if o.metrics and o.run.problem in compared])
         self.problems = grouped(self.outcomes)
         groups = [group for of_one in self.problems.values() for group in of_one]
         self.overview = Table.of("Errors at the end", self._final_rows(groups))
@@ -101,6 +123,28 @@ class Summary:
             nested["modes"] = {name: dict(enumerate(x)) for name, x in metrics["modes"].items()}
             row |= flattened(nested | {"standard_errors": metrics["standard_errors"]})
         return row | flattened(run.variant)
+
+
+def _add_grid_errors(outcomes: Sequence[Outcome]) -> None:
+    """Score each answer in two coordinates on a grid too, as papers often do."""
+
+    @cache
+    def truth_of(problem_file: Path, *parameters: tuple[str, float]) -> Truth | None:
+        file = read_problem(problem_file)
+        if file.reference is None or (domain := file.problem.domain).dimension != 2:
+            return None
+        points = box_mesh(np.linspace(low, high, 100) for low, high in domain.bounds).vertices
+        points = points[domain.contains(points)]
+        return Truth(points, np.ones(len(points)), file.reference.values(points, dict(parameters)))
+
+    for outcome in outcomes:
+        if (path := last_folder(outcome.run) / "model.safetensors").exists():
+            field = load_answer(path).field()
+            if truth := truth_of(outcome.run.problem_file, *field.parameters().items()):
+                with workers(1):
+                    outcome.metrics.update(
+                        zip(GRID_ERRORS.values(), score(field, truth), strict=True)
+                    )
 
 
 def _numbers(metrics: Metrics) -> dict[str, tuple[float | None, float | None]]:

@@ -144,6 +144,26 @@ def test_a_refusal_gives_the_line_and_a_remedy(study, text, words):
         study(text)
 
 
+@pytest.mark.parametrize(
+    ("names", "warning"),
+    [
+        ("bolw,fi", "no run has the problem 'bolw'.*Did you mean 'bowl'"),
+        ("Bowl,fi", "no run has the problem 'Bowl'.*Did you mean 'bowl'"),
+        ("bowl,R-PINN", "no run has the method 'R-PINN'.*Did you mean 'rpinn'"),
+        ("bowl,rad", None),  # like rar, but a method of its own
+        ("bowl2,fi", None),  # like bowl, but a problem of its own
+        ("cavity,DeepXDE", None),
+    ],
+)
+def test_a_published_name_that_is_nearly_a_runs_gets_a_warning(study, caplog, names, warning):
+    Path("bowl2.yaml").touch()
+    rows = f"problem,method,iteration,relative_l2,linf\nbowl,rpinn,1,0.1,0.1\n{names},1,0.1,0.1"
+    Path("theirs.csv").write_text(rows)
+    study("methods: [rpinn, fi, rar]\npublished: theirs.csv")
+    assert len(caplog.messages) == bool(warning)
+    assert not warning or re.search(rf"theirs\.csv, line 3: {warning}", caplog.text)
+
+
 def test_the_default_epsilon_suits_any_mesh(study):
     assert study("methods: rpinn\nsettings: {mesh.cells: 2}").runs
 
@@ -166,6 +186,7 @@ def test_the_papers_studies_have_none_of_our_additions(name):
 
 
 @pytest.mark.parametrize("path", sorted(CONFIG.glob("*.yaml")), ids=lambda path: path.stem)
-def test_every_study_is_valid_and_gives_each_run_a_folder_of_its_own(path):
+def test_every_study_is_valid_and_gives_each_run_a_folder_of_its_own(path, caplog):
     runs = read_study(path).runs
+    assert not caplog.messages
     assert 0 < len({run.folder for run in runs}) == len(runs)

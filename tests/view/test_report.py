@@ -219,6 +219,15 @@ def test_published_values_stand_beside_ours(published, tmp_path):
     assert float(ours.split(" ± ")[0]) == pytest.approx(2)
 
 
+def test_the_tables_and_the_report_name_what_is_published_but_not_run(run_with, tmp_path):
+    (path := tmp_path / "theirs.csv").write_text(
+        "problem,method,iteration,relative_l2,linf\nsquare,rpinn,1,1,1\nbox,DeepXDE,1,1,1\n"
+    )
+    publish_study(tmp_path, "study", [run_with(0.1, seed) for seed in (0, 1)], {}, path)
+    for name in ("tables.md", "report.html"):
+        assert "Published, but not run here: method DeepXDE, problem box." in text(tmp_path, name)
+
+
 def test_published_errors_are_read_as_any_table_is(tmp_path):
     text = "# Müller\nProblem; Method; Iteration; relative_l2; linf\n\na1 ; fi ;2,0;0,25;\n"
     (path := tmp_path / "errors.csv").write_text(text, encoding="utf-16")
