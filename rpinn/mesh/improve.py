@@ -14,14 +14,7 @@ from scipy.sparse import csr_array
 
 from rpinn.base.arrays import Floats, Indices, Mask
 from rpinn.mesh.levels import Levels, freedom
-from rpinn.mesh.simplex import (
-    are_proper,
-    corners_of,
-    determinants,
-    edge_ends,
-    edge_keys,
-    numbers_in,
-)
+from rpinn.mesh.simplex import corners_of, determinants, edge_ends, edge_keys, numbers_in
 
 # By dimension: a quality that is good enough, and the sine of half the arc that an edge may span.
 _GOOD, _ARC = {2: 0.6, 3: 0.3}, {2: 0.28, 3: 0.45}
@@ -91,7 +84,7 @@ class Draft:
         target = np.arange(len(self.vertices))
         target[a[chosen]] = b[chosen]
         cells, walls = target[self.cells], target[self.walls]
-        kept, standing = are_proper(cells), are_proper(walls)
+        kept, standing = (np.diff(np.sort(rows), axis=1).all(axis=1) for rows in (cells, walls))
         draft = replace(self, cells=cells[kept], cell_numbers=self.cell_numbers[kept])
         draft = replace(draft, walls=walls[standing], wall_numbers=self.wall_numbers[standing])
         return draft, woken

@@ -197,7 +197,7 @@ def test_a_file_that_crashes_vtk_is_refused(summary, capfd):
 
 def test_a_type_of_cell_that_is_not_read_is_named(summary, tmp_path):
     pyvista.UnstructuredGrid([3, 0, 1, 2], [76], POINTS).save(tmp_path / "a.vtu")
-    with pytest.raises(InputError, match=r"a\.vtu: it has cells of the type bezier_triangle"):
+    with pytest.raises(InputError, match=r"a\.vtu: .* cells of the type bezier_triangle"):
         summary("a.vtu")
 
 
@@ -279,12 +279,13 @@ TECPLOT = "ZONE N=3, E=1, F=FEPOINT, ET=TRIANGLE\n0 0\n1 0\n0 1\n1 2 3\n"
         ("a.bdf", NASTRAN.replace("*G3     0.\n", ""), "`GRID 3 .*lacks a number"),
         ("a.bdf", "INCLUDE 'nodes.dat'\n" + NASTRAN, "'nodes.dat' is not found"),
         ("a.mesh", MEDIT.replace("Corners", "EdgesP2Ordering"), "EdgesP2Ordering"),
-        ("a.bdf", "BEGIN BULK\nBegin Bulk Super=1\n" + NASTRAN, "Super=1` starts a superelement"),
+        ("a.bdf", "BEGIN BULK\nBegin Bulk Super=1\n" + NASTRAN, "superelement.*Super=1`"),
         ("a.bdf", NASTRAN.replace("PSHELL", "CIFQUAD"), "CIFQUAD"),
         ("a.bdf", NASTRAN.replace("GRID,2,", "GRID,1,"), "node 1 twice"),
         ("a.bdf", NASTRAN.replace("ctria3,3", "ctria3,2"), "element 2 twice"),
         ("a.bdf", NASTRAN + NASTRAN, "GRID entry .* below ENDDATA"),
         ("a.bdf", NASTRAN.replace("*G3     0.", "*G9     0."), r"`\*G9` belongs to no entry"),
+        ("a.bdf", "*G3     1.\n" + NASTRAN, r"`\*G3` belongs to no entry, or to several"),
         ("a.mesh", MEDIT.replace("Quadrilaterals", "quadrangles"), "`quadrangles`"),
         ("a.mesh", MEDIT + MEDIT, "`Vertices` twice"),
         ("a.mesh", MEDIT.replace("Dimension\n2", "Dimension 3"), "Vertices section"),

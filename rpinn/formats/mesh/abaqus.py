@@ -28,19 +28,13 @@ _MODEL = ""  # the name of the scope around the instances
 
 
 def read_abaqus(path: Path, _: bytes) -> Contents:
-    if not (cards := read_cards(Source([path], []), [Card("", "above the first keyword")])[1:]):
-        raise MeshError("there are no keywords, such as *Node. Is this an Abaqus or CalculiX deck?")
+    cards = read_cards(Source([path], []), [Card("", "above the first keyword")])
     deck, scopes = _Deck(), _scopes(cards)
     # A line that ends with a comma goes on. A part counts once for each of its instances.
     texts = [text for _, of in scopes for c in of if c.keyword == "ELEMENT" for text in c.pieces]
     limit_cells(sum(text.rstrip().count("\n") - text.count(",\n") for text in texts))
     for instance, scope_cards in scopes:
         deck.add_scope(instance, scope_cards)
-    if not deck.contents.blocks and any(card.keyword == "ELEMENT" for card in cards):
-        raise MeshError(
-            "it has only springs, masses or elements of a network, which fill no region. "
-            "Mesh the domain with plane or solid elements."
-        )
     return deck.finish()
 
 

@@ -5,7 +5,7 @@ from collections.abc import Collection
 from dataclasses import dataclass, field
 from difflib import get_close_matches
 
-from rpinn.formats.mesh.contents import MeshError
+from rpinn.formats.mesh.contents import MeshError, unread
 from rpinn.formats.mesh.decks import Lines, Source, parse_lines
 
 # A comment, or a keyword line. That goes on after a comma, but only with parameters, since
@@ -95,10 +95,7 @@ def _card(fields: list[str], line: str) -> Card:
     for key, _, value in (parameter.partition("=") for parameter in fields[1:]):
         card.parameters[name := _expanded(key, known, place)] = value.strip().strip('"')
         if card.keyword in _GEOMETRY and name not in known:
-            raise card.error(
-                f"rpinn does not read the parameter `{key.strip()[:40]}`. Correct it, or import "
-                "the deck in a preprocessor and export it again."
-            )
+            raise unread(f"the parameter `{key.strip()[:40]}` {place}")
     if card.keyword in _UNREAD and "CONTACT" not in card.parameters.get("TYPE", "").upper():
         raise card.error(
             "nodes or elements are generated, moved or removed, which rpinn does not do. "

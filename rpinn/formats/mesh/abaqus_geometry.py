@@ -8,6 +8,7 @@ from scipy.spatial.transform import Rotation
 
 from rpinn.base.arrays import Floats, Indices
 from rpinn.formats.mesh.abaqus_cards import Card
+from rpinn.formats.mesh.contents import damaged, unread
 
 # A family's name is followed by its number of nodes, and then by letters that do not concern us.
 _SOLIDS = r"(?:C|DC|DCC|AC|EC|EMC|FC|F|Q|COH|GK)3D|SC|CSS"
@@ -39,10 +40,7 @@ def read_elements(card: Card, kind: str) -> tuple[str, Indices]:
     # An element may run over several lines, but it ends with one.
     starts = np.arange(0, len(lines.values), count + 1)
     for start in starts[~np.isin(starts + count + 1, lines.starts + lines.counts)]:
-        raise card.error(
-            f"element {lines.values[start]} does not have the {count} nodes of its type. "
-            "Correct it, or export the mesh again."
-        )
+        raise damaged(f"{card.place}, element {lines.values[start]} does not have {count} nodes")
     return shape, lines.values.reshape(-1, count + 1)
 
 
@@ -54,10 +52,8 @@ def _shape(card: Card, kind: str) -> tuple[str, int]:
         match = re.match(rf"(?:{family})(\d+)", kind.replace("STRI65", "STRI6"))
         if match and int(match[1]) in shapes:
             return shapes[int(match[1])], int(match[1])
-    raise card.error(
-        f"rpinn does not read elements of type {kind[:20]}. "
-        "Use plane, axisymmetric or solid elements, such as CPS4, DC2D3 or C3D8."
-    )
+    remedy = "Use plane, axisymmetric or solid elements, such as CPS4, DC2D3 or C3D8."
+    raise unread(f"the type {kind[:20]} {card.place}", remedy)
 
 
 def ends_first(lines: Indices, points: Floats) -> Indices:

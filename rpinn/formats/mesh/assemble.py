@@ -5,14 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import coo_array, csr_array
-from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from rpinn.base.arrays import Floats, Indices
-from rpinn.formats.mesh.contents import Block, Contents, MeshError, limit_cells
+from rpinn.formats.mesh.contents import Block, Contents, MeshError, damaged, limit_cells
 from rpinn.formats.mesh.curves import Split, nodes_on_edges, warp_of
 from rpinn.formats.mesh.simplices import check_mesh, split_cells, split_facets
-from rpinn.mesh.simplex import Mesh, row_labels, row_numbers
+from rpinn.mesh.simplex import Mesh, components, distinct_rows, row_numbers
 from rpinn.mesh.warp import Warp
 
 # Both are relative to the extent of the mesh.
@@ -32,8 +31,8 @@ def assemble(contents: Contents) -> MeshFile:
     d, points = contents.dimension, contents.points
     if d == 0:
         raise MeshError(
-            "the file has no cells: no lines, surfaces or volumes. "
-            "Generate the mesh before you export it."
+            "the file has no cells that fill a region, as springs and masses do not. "
+            "Mesh the domain with plane or solid cells before you export it."
         )
     solids = list(contents.joined(d))
     _check_flat(np.concatenate([points[b.nodes[b.nodes >= 0]] for b in solids]), d)
@@ -42,8 +41,7 @@ def assemble(contents: Contents) -> MeshFile:
     cells, splits = np.empty((0, d + 1), np.int64), []
     original = np.arange(contents.starts[-1])  # of a cell that is listed again, for another group
     for block in solids:
-        labels = row_labels(np.sort(vertex_of[block.corners]))
-        firsts = np.unique(labels, return_index=True)[1]
+        firsts, labels = distinct_rows(np.sort(vertex_of[block.corners]))
         original[block.numbers] = block.numbers[firsts[labels]]
         block = block.take(np.sort(firsts))
         corners = vertex_of[block.corners]
@@ -73,7 +71,7 @@ def assemble(contents: Contents) -> MeshFile:
 def _check_flat(points: Floats, d: int) -> None:
     """Refuse points unless their first d coordinates are finite, and the others constant."""
     if points.ndim < 2 or points.shape[1] < d or not (np.abs(points) < 1e50).all():
-        raise MeshError("a node has a coordinate that is missing or not finite. Export it again.")
+        raise damaged("a node has a coordinate that is missing or not finite")
     extent = np.ptp(points, axis=0)
     if (extent[d:] > _OFF_PLANE * extent.max()).any():
         raise MeshError(
@@ -91,13 +89,11 @@ def _vertices(points: Floats, solids: list[Block]) -> tuple[Floats, Indices]:
     """Return the distinct corners of the cells, and each node's number among them, or -1."""
     used = np.flatnonzero(np.bincount(np.concatenate([b.corners.ravel() for b in solids])))
     # Exact copies go first: they are the many, and would make the search for pairs quadratic.
-    labels = row_labels(points[used])
-    distinct = points[used[np.unique(labels, return_index=True)[1]]]
+    firsts, labels = distinct_rows(points[used])
+    distinct, vertex_of = points[used[firsts]], np.full(len(points), -1)
     reach = _COINCIDENT * np.ptp(distinct, axis=0).max()
     pairs = KDTree(distinct).query_pairs(reach, output_type="ndarray")
-    links = coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(len(distinct),) * 2)
-    labels = connected_components(links, directed=False)[1][labels]
-    firsts, vertex_of = np.unique(labels, return_index=True)[1], np.full(len(points), -1)
+    firsts, labels = distinct_rows(components(pairs, len(distinct))[labels, None])
     kept, vertex_of[used] = np.unique(firsts[labels], return_inverse=True)
     return points[used[kept]], vertex_of
 

@@ -30,6 +30,7 @@ _SYNONYMS = {"curve": "line", "quadrilateral": "quad", "tetrahedron": "tetra"}
 # The cell arrays in which formats and converters keep the numbers of groups.
 _TAG_ARRAYS = ("gmsh:physical", "medit:ref", "cell_tags", "CellEntityIds", "netgen:index")
 _MAX_GROUPS = 1000  # an array with more values numbers the cells themselves
+_PLAIN = "Correct it if it is misspelt, or export just the mesh, with plain plane or solid cells."
 
 Naming = Callable[[int, int], Iterable[str]]  # gives the groups of a tag in a dimension
 
@@ -121,7 +122,7 @@ class Contents:
         if (shape := _SYNONYMS.get(shape, shape)) not in CORNERS:
             raise unread(f"cells of type '{cell_type}'")
         if nodes.shape[1] < CORNERS[shape]:
-            raise MeshError(f"a {shape} has only {nodes.shape[1]} nodes. Export the mesh again.")
+            raise damaged(f"a {shape} has only {nodes.shape[1]} nodes")
         limit_cells(len(nodes))
         given = nodes.astype(np.int64)
         block = Block(shape, labels.find(given) if labels else given, numbers)
@@ -201,7 +202,11 @@ def reading(what: str) -> Iterator[None]:
     except InputError:
         raise
     except (ValueError, LookupError, ArithmeticError, TypeError, OSError):
-        raise MeshError(f"{what} is incomplete, cut short or damaged. Export it again.") from None
+        raise damaged(f"{what} is incomplete, cut short or damaged") from None
+
+
+def damaged(fault: str) -> MeshError:
+    return MeshError(f"{fault}. Correct it, or export the mesh again.")
 
 
 def repeated(what: str) -> MeshError:
@@ -211,11 +216,8 @@ def repeated(what: str) -> MeshError:
     )
 
 
-def unread(what: str) -> MeshError:
-    return MeshError(
-        f"rpinn does not read {what}, which may change the geometry. Correct it if it is "
-        "misspelt, or export just the mesh, with plain plane or solid cells."
-    )
+def unread(what: str, remedy: str = _PLAIN) -> MeshError:
+    return MeshError(f"rpinn does not read {what}, which may change the geometry. {remedy}")
 
 
 def near(corners: Floats) -> str:

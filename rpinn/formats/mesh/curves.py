@@ -18,8 +18,7 @@ from scipy.optimize import linear_sum_assignment
 
 from rpinn.base.arrays import Floats, Indices
 from rpinn.formats.mesh.contents import FACES, SINGLE_PRECISION, Block, MeshError, near, unread
-from rpinn.formats.mesh.simplices import are_proper
-from rpinn.mesh.simplex import Mesh, corners_of, determinants, row_labels, rows_by_value
+from rpinn.mesh.simplex import Mesh, are_proper, corners_of, determinants, row_labels, rows_by_value
 from rpinn.mesh.warp import Warp, bernstein, lattice
 
 _SQUARE, _TRIANGLE = [[0, 0], [1, 0], [1, 1], [0, 1]], [[0, 0], [1, 0], [0, 1]]

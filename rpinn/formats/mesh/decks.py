@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rpinn.base.arrays import Indices
-from rpinn.formats.mesh.contents import MeshError
+from rpinn.formats.mesh.contents import MeshError, damaged
 from rpinn.formats.text import MAX_BYTES, read_text
 
 MAX_DEPTH, MAX_FILES = 10, 1000  # of includes
@@ -79,10 +79,8 @@ def parse_numbers(text: str, kind: type, place: str) -> Any:
         try:
             values.append(parse_float(word) if kind is float else np.int64(word))
         except (ValueError, OverflowError):
-            raise MeshError(
-                f"{place}, {word[:30]!r} is not a {'' if kind is float else 'whole '}number. "
-                "Correct it, or export the mesh again."
-            ) from None
+            wanted = "a number" if kind is float else "a whole number"
+            raise damaged(f"{place}, {word[:30]!r} is not {wanted}") from None
     return np.array(values, kind)
 
 

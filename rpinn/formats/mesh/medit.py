@@ -23,6 +23,8 @@ _HARMLESS = re.compile(
     r"|(Required|Normal|Tangent|SubDomain|Periodic|Parallel|Fault_|[DI]Ref|(HO|[DI])?SolAt)\w+"
 )
 _END = 54  # the code of the keyword End
+# The coordinates, the cells and the facets of a plane mesh, of a solid and of a surface in space.
+_FREEFEM = [(2, "triangle", "line"), (3, "tetra", "triangle"), (3, "triangle", "line")]
 
 
 def read_medit(path: Path, _: bytes) -> Contents:
@@ -73,12 +75,7 @@ def read_binary_medit(_: Path, content: bytes) -> Contents:
 def read_freefem(path: Path, _: bytes) -> Contents:
     """Read three counts, and then the nodes, the cells and the facets."""
     values = parse_numbers(read_text(path), float, "in the mesh")
-    # The layouts are those of a plane mesh, of a solid and of a surface in space.
-    for d, cell, facet in (
-        (2, "triangle", "line"),
-        (3, "tetra", "triangle"),
-        (3, "triangle", "line"),
-    ):
+    for d, cell, facet in _FREEFEM:
         k = CORNERS[cell]
         if (ends := np.cumsum(whole(values[:3]) * [d + 1, k + 1, k]))[-1] == len(values[3:]):
             points, cells, facets = np.split(values[3:], ends[:2])

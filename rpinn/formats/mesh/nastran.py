@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from rpinn.formats.mesh.contents import CORNERS, Contents, Labels, MeshError, limit_cells, unread
+from rpinn.formats.mesh.contents import CORNERS, Contents, Labels, damaged, limit_cells, unread
 from rpinn.formats.mesh.decks import Source, parse_float
 
 # The elements of each shape, by the most nodes that they have.
@@ -44,10 +44,8 @@ def read_nastran(path: Path, _: bytes) -> Contents:
     for name, fields in _entries(text):
         try:
             if name in ("GRID", "GRDSET") and int(fields[1] or 0):
-                raise MeshError(
-                    f"{name} {fields[0]} is in the local coordinate system {fields[1]}, which "
-                    "rpinn does not read. Export the mesh in the basic system."
-                )
+                system = f"the local coordinate system {fields[1]} of {name} {fields[0]}"
+                raise unread(system, "Export the mesh in the basic system.")
             if name == "GRID":
                 labels.append(int(fields[0]))
                 points.append([parse_float(fields[axis] or "0") for axis in (2, 3, 4)])
@@ -58,10 +56,8 @@ def read_nastran(path: Path, _: bytes) -> Contents:
             elif _UNREAD.match(name) and not _HARMLESS.match(name):
                 raise unread(f"Nastran's `{name}`")
         except (ValueError, IndexError):
-            raise MeshError(
-                f"the entry `{' '.join([name, *fields]).strip()[:80]}` lacks a number, or has one "
-                "that cannot be read. Correct it, or export the mesh again."
-            ) from None
+            entry = " ".join([name, *fields]).strip()[:80]
+            raise damaged(f"the entry `{entry}` lacks a number, or has a misspelt one") from None
     contents, heads = Contents(), [np.empty((0, 2), np.int64)]
     nodes = contents.add_nodes(np.array(labels, np.int64), np.reshape(points, (-1, 3)))
     for (shape, _width), rows in elements.items():
@@ -99,15 +95,10 @@ def _bulk_data(text: str) -> str:
     text, *below = re.split(r"(?i)\nENDDATA", text, maxsplit=1)
     *above, text = _BULK.split(text, maxsplit=1)
     if stray := _MESH.search("\n".join(above + below)):
-        raise MeshError(
-            f"it has a {stray[1]} entry above BEGIN BULK or below ENDDATA. Move it between them, "
-            "or remove it."
-        )
+        raise damaged(f"it has a {stray[1]} entry above BEGIN BULK or below ENDDATA")
     if section := re.search(r"(?i)\n[ \t]*BEGIN.{,60}", text := _BULK.sub("", text)):
-        raise MeshError(
-            f"`{section[0].strip()}` starts a superelement or a module, which has numbers and a "
-            "place of its own. Export the mesh as plain bulk data, with no superelements."
-        )
+        part = f"the superelement or module `{section[0].strip()}`"
+        raise unread(part, "Export the mesh as plain bulk data, with no superelements.")
     return text
 
 
@@ -116,25 +107,17 @@ def _entries(text: str) -> Iterator[tuple[str, list[str]]]:
 
     A continuation belongs to the line above it, unless its marker ends another line.
     """
-    lines, following, strays = list(_lines(text)), {}, []
+    lines, following, ending_in = list(_lines(text)), {}, defaultdict(list)
+    for number, (_, _, marker) in enumerate(lines):
+        ending_in[marker].append(number)
     for number, (head, _, _) in enumerate(lines):
-        if head[:1] in "+*" and head[1:].strip() in ("", lines[number - 1][2]):
-            following[number - 1] = number
-        elif head[:1] in "+*":
-            strays.append(number)
-    open_ends = defaultdict(list)
-    for number, (_, _, marker) in enumerate(lines if strays else ()):
-        if number not in following:
-            open_ends[marker].append(number)
-    for number in strays:
-        head = lines[number][0]
-        owners = open_ends.pop(head[1:].strip(), [] if lines[number - 1][2] else [number - 1])
-        if len(owners) != 1:
-            raise MeshError(
-                f"the continuation `{head}` belongs to no entry, or to several. "
-                "Put it below its entry, or export the mesh again."
-            )
-        following[owners[0]] = number
+        if head[:1] in "+*":
+            marker, above = head[1:].strip(), lines[number - 1][2]
+            is_adjacent = marker in ("", above) or not (above or marker in ending_in)
+            owners = [number - 1] if is_adjacent else ending_in[marker]
+            if len(owners) != 1 or owners[0] in following:
+                raise damaged(f"the continuation `{head}` belongs to no entry, or to several")
+            following[owners[0]] = number
     for number, (head, fields, _) in enumerate(lines):
         if head[:1] not in "+*":
             while (number := following.get(number, -1)) >= 0:

@@ -5,7 +5,7 @@ import numpy as np
 from rpinn.base.arrays import Floats, Indices, Mask
 from rpinn.formats.mesh.contents import Block, MeshError, near
 from rpinn.mesh.locate import locate
-from rpinn.mesh.simplex import Mesh, corners_of, row_labels
+from rpinn.mesh.simplex import Mesh, are_proper, corners_of, determinants, row_labels
 
 _FLATNESS = 1e-12
 
@@ -40,11 +40,8 @@ def split_cells(block: Block, vertices: Floats) -> tuple[Indices, Indices, Float
         pieces[twisted, :, 0] = len(vertices) + np.arange(len(twisted))[:, None]
         vertices = np.concatenate([vertices, vertices[corners[twisted]].mean(axis=1)])
         twisted = twisted[_are_twisted(pieces[twisted], vertices)]
-    if len(twisted):
-        raise MeshError(
-            f"the cell {near(vertices[corners[twisted[0]]])} is degenerate or twisted. "
-            "Check the order of its nodes, or mesh the domain again."
-        )
+    for cell in corners[twisted]:
+        raise _badly_meshed(vertices[cell], "is degenerate, or twisted by the order of its nodes")
     proper = are_proper(pieces)
     return pieces[proper], np.nonzero(proper)[0], vertices
 
@@ -54,23 +51,16 @@ def check_mesh(mesh: Mesh) -> None:
     d, cells = mesh.dimension, np.sort(mesh.cells, axis=1)
     signs = _orientations(mesh.vertices[cells])
     if len(flat := cells[signs == 0]):
-        measure = {1: "length", 2: "area"}.get(d, "volume")
-        raise MeshError(
-            f"the cell {near(mesh.vertices[flat[0]])} is degenerate: it has no {measure} "
-            f"({len(flat)} such in all). Mesh the domain again."
-        )
+        fault = f"it has no {['length', 'area', 'volume'][d - 1]} ({len(flat)} such in all)"
+        raise _badly_meshed(mesh.vertices[flat[0]], f"is degenerate: {fault}")
 
     # The j-th facet leaves out corner d - j, and its cell lies on the side sign * (-1)^j of it.
     facets = cells[:, corners_of(d, d)].reshape(-1, d)
     labels = row_labels(facets)
     sides = (signs[:, None] * (-1) ** np.arange(d + 1)).ravel()
     sharing = np.bincount(labels)[labels]
-    folded = (sharing > 2) | (np.abs(np.bincount(labels, sides))[labels] > 1)
-    if folded.any():
-        raise MeshError(
-            f"cells overlap or are folded {near(mesh.vertices[facets[folded][0]])}. "
-            "Mesh the domain again."
-        )
+    for facet in facets[(sharing > 2) | (np.abs(np.bincount(labels, sides))[labels] > 1)]:
+        raise _badly_meshed(mesh.vertices[facet], "overlaps another, or is folded")
 
     # A seam with hanging nodes would pass for boundary; just beyond it lies another cell.
     alone = np.flatnonzero(sharing == 1)
@@ -87,17 +77,15 @@ def check_mesh(mesh: Mesh) -> None:
         )
 
 
+def _badly_meshed(corners: Floats, fault: str) -> MeshError:
+    return MeshError(f"the cell {near(corners)} {fault}. Mesh the domain again.")
+
+
 def _orientations(corners: Floats) -> Indices:
     """Return 1 or -1 for each simplex (..., d + 1, d), or 0 where it is flat to within rounding."""
     edges = corners[..., 1:, :] - corners[..., :1, :]
-    determinants = np.linalg.det(edges)
-    flat = np.abs(determinants) <= _FLATNESS * np.abs(edges).max(axis=-2).prod(axis=-1)
-    return np.where(flat, 0, np.sign(determinants)).astype(np.int64)
-
-
-def are_proper(cells: Indices) -> Mask:
-    """Tell whether no vertex repeats, as one does at a cone's apex or on a collapsed edge."""
-    return np.diff(np.sort(cells)).min(axis=-1) > 0
+    sizes, least = determinants(edges), _FLATNESS * np.abs(edges).max(axis=-2).prod(axis=-1)
+    return np.where(np.abs(sizes) <= least, 0, np.sign(sizes)).astype(np.int64)
 
 
 def _fans(corners: Indices, apex: Indices) -> Indices:

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from rpinn.base.arrays import Indices
-from rpinn.formats.mesh.contents import Contents, MeshError, limit_cells
+from rpinn.formats.mesh.contents import Contents, MeshError, limit_cells, unread
 from rpinn.mesh.simplex import rows_by_value
 
 # VTK's cell types whose nodes lie on them, of any order. All start with their corners.
@@ -36,9 +36,8 @@ _RUNS = {4: 2, 6: 3}  # a polyline and a strip, with the nodes of each of their 
 _BOXES = {8: [0, 1, 3, 2], 11: [0, 1, 3, 2, 4, 5, 7, 6]}  # a pixel and a voxel, in the usual order
 _TENSORS = {70: 2, 72: 3, 73: 3}  # Lagrange cells with an order for each of so many directions
 _HIDDEN = 32  # a bit of the array vtkGhostType
-_COMPLAINT = (
-    r"ERROR: .*\n.*|(?i:.*(error|unsupported|cannot).*)"  # the latter are given as warnings
-)
+# VTK gives some of its errors as warnings.
+_COMPLAINT = r"ERROR: .*\n.*|(?i:.*(error|unsupported|cannot).*)"
 
 
 def read_vtk(path: Path, _: bytes) -> Contents:
@@ -96,10 +95,8 @@ def _cells(kind: int, nodes: Indices) -> Indices:
     from pyvista import CellType
 
     if kind not in SHAPES:
-        raise MeshError(
-            f"it has cells of the type {CellType(kind).name.lower()}, which rpinn does not read. "
-            "Convert them to triangles or tetrahedra (in ParaView: Tetrahedralize)."
-        )
+        remedy = "Convert them to triangles or tetrahedra (in ParaView: Tetrahedralize)."
+        raise unread(f"cells of the type {CellType(kind).name.lower()}", remedy)
     if width := _RUNS.get(kind):
         return np.lib.stride_tricks.sliding_window_view(nodes, width, axis=1).reshape(-1, width)
     return nodes[:, _BOXES.get(kind, slice(None))]
