@@ -133,7 +133,7 @@ def components(pairs: Indices, count: int) -> Indices:
 
 def are_proper(simplices: Indices) -> Mask:
     """Tell whether no vertex repeats, as one does at a cone's apex or on a collapsed edge."""
-    return np.diff(np.sort(simplices)).all(axis=-1)
+    return np.diff(np.sort(simplices)).min(axis=-1) > 0
 
 
 def rows_by_value(values: Indices) -> Iterator[tuple[int, Indices]]:
