@@ -104,7 +104,7 @@ class Line:
     def _breaks(self, call: sp.Expr) -> Floats:
         """Return where a function that is defined piece by piece passes to its next piece."""
         if isinstance(call, Table):
-            pairs = zip(call.args, call.lookup.features, strict=True)
+            pairs = zip(call.args, call.lookup.features, strict=False)
             return self._merged([self._crossings(g, at) for g, at in pairs if self._is_alone(g)])
         if not (isinstance(call, Where | floor) and self._is_alone(g := call.args[0])):
             return np.empty(0)

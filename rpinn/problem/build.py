@@ -19,11 +19,9 @@ from rpinn.problem.language.complexes import J, split
 from rpinn.problem.language.equations import Equations
 from rpinn.problem.language.expressions import EXACT
 from rpinn.problem.language.known import Learned
-from rpinn.problem.language.loads import Dirac
 from rpinn.problem.language.scope import Scope, blame
 from rpinn.problem.language.syntax import ExpressionError, Node, parse
-from rpinn.problem.language.variables import MEASURED, Jet, Variables, Where, without_abs
-from rpinn.problem.modes import check_linear
+from rpinn.problem.language.variables import MEASURED, Dirac, Jet, Variables, Where, without_abs
 from rpinn.problem.outputs.reductions import EXTREMES, Quantity, Reduced, reductions_in
 from rpinn.problem.statement import Statement, part_names
 from rpinn.problem.tables.lookup import Table
@@ -135,7 +133,6 @@ def _residuals(
             raise ExpressionError(f"no unknown is left. It must involve one of: {unknowns}.")
         if is_equation and variables.has_normal(residual):
             raise ExpressionError(NO_NORMAL)
-        check_linear([residual], scope)
         yield residual
 
 

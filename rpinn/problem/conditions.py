@@ -12,10 +12,9 @@ from rpinn.problem.geometry.domain import Domain, Region
 from rpinn.problem.geometry.places import Places
 from rpinn.problem.interfaces import Interface, Interfaces, Joint, partitioned
 from rpinn.problem.language.known import Learned
-from rpinn.problem.language.loads import Dirac
 from rpinn.problem.language.scope import Row, Scope, blame
 from rpinn.problem.language.syntax import ExpressionError, normalise
-from rpinn.problem.language.variables import Where
+from rpinn.problem.language.variables import Dirac, Where
 
 NO_NORMAL = "dn and the normal exist only on the boundary in space. Use u_x or u_t here."
 

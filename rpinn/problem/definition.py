@@ -3,22 +3,21 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import sympy as sp
 
 from rpinn.base.arrays import Floats, Indices
 from rpinn.base.errors import InputError
-from rpinn.problem.geometry.domain import Domain, Region
+from rpinn.problem.geometry.domain import Region
 from rpinn.problem.geometry.materials import Materials
 from rpinn.problem.language.complexes import J, split
-from rpinn.problem.language.equations import Balance, Equations, PointLoad
+from rpinn.problem.language.equations import Balance, Equations
 from rpinn.problem.language.evaluate import evaluate
 from rpinn.problem.language.known import Function
-from rpinn.problem.language.scope import Parameter, Scope
+from rpinn.problem.language.scope import Parameter
 from rpinn.problem.language.variables import MEASURED, Variables, real
-from rpinn.problem.modes import Modes
 from rpinn.problem.outputs.reductions import Quantity
 from rpinn.problem.statement import Range, Statement, part_names
 
@@ -43,7 +42,21 @@ class Term:
     fluxes: tuple[tuple[sp.Expr, ...], ...] = ()
 
 
-@dataclass(frozen=True, eq=False)
+class Modes(NamedTuple):
+    """The `count` values of a learned `parameter` that are lowest, or nearest to `near`.
+
+    copies: how often each mode solves the real form of the problem. A complex psi does so twice,
+    as psi and i psi. falls: ever finer modes have ever lower values, as rates of growth do.
+    """
+
+    parameter: str
+    count: int  # type: ignore[assignment]
+    near: float | None
+    copies: int
+    falls: bool = False
+
+
+@dataclass(eq=False)
 class Problem:
     """Fixed parameters are already numbers in the residuals; `parameters` are the others.
 
@@ -55,6 +68,10 @@ class Problem:
     materials: the regions of space between which coefficients jump; None for one region.
     free_boundary: the boundary with no condition, if any.
     axis: the faces of the box that are an axis or a centre, and so need no condition.
+    scope: the names, for reading further expressions.
+    measure: the volume of a unit of the coordinates: 1, 2 pi r, 4 pi r^2 and so on.
+    surface_measure: the same for an area, in terms of its normal.
+    noise: the standard deviation of each unknown's measurements, where the file gives it.
     """
 
     statement: Statement
@@ -69,6 +86,22 @@ class Problem:
     materials: Materials | None
     free_boundary: Region | None
     axis: Region | None
+
+    def __post_init__(self) -> None:
+        content, terms = self.statement.content, self.terms
+        self.domain, self.unknowns = self.statement.domain, self.variables.unknowns
+        self.scope, self.point_loads = self.source.scope, self.source.point_loads
+        self.measure = self.scope.frame.measure
+        self.surface_measure = self.scope.frame.surface_measure
+        self.equations = terms[0]
+        self.conditions = tuple(term for term in terms if term.kind == "conditions")
+        self.residuals = [residual for term in terms for residual in term.residuals]
+        self.has_data = any(term.kind == "data" for term in terms)
+        self.learned = tuple(parameter for parameter in self.parameters if parameter.learned)
+        self.family = tuple(parameter for parameter in self.parameters if parameter.range)
+        self.noise: dict[str, float] = dict(content.get("noise", {}))
+        copies = 2 if "complex" in content else 1
+        self.modes = Modes(**content["modes"], copies=copies) if "modes" in content else None
 
     @cached_property
     def constants(self) -> dict[str, sp.Expr]:
@@ -87,11 +120,6 @@ class Problem:
         free = self.statement.content.get("zero_mean", ())
         return [f"Nothing fixes the constant in {u}, so its mean is set to zero." for u in free]
 
-    @property
-    def scope(self) -> Scope:
-        """The names, for reading further expressions."""
-        return self.source.scope
-
     @cached_property
     def balances(self) -> tuple[Balance, ...]:
         """One for each equation, with the materials' tests marked as in the residuals."""
@@ -101,29 +129,9 @@ class Problem:
         return tuple(Balance(marked(s), tuple(map(marked, f))) for s, f in self.source.balances)
 
     @property
-    def point_loads(self) -> tuple[PointLoad, ...]:
-        return self.source.point_loads
-
-    @property
     def needs_elements(self) -> str | None:
         """What only the balances and the point loads state, so that a network alone misses it."""
         return self.source.needs_elements
-
-    @property
-    def measure(self) -> sp.Expr:
-        """The volume of a unit of the coordinates: 1, 2 pi r, 4 pi r^2 and so on."""
-        return self.scope.frame.measure
-
-    @property
-    def surface_measure(self) -> sp.Expr:
-        """The same for an area, in terms of its normal."""
-        return self.scope.frame.surface_measure
-
-    @property
-    def modes(self) -> Modes | None:
-        content = self.statement.content
-        copies = 2 if "complex" in content else 1
-        return Modes(**content["modes"], copies=copies) if "modes" in content else None
 
     @cached_property
     def power(self) -> float | None:
@@ -143,48 +151,10 @@ class Problem:
         return round(float(powers[0]), 9) if powers.size and np.ptp(powers) < 1e-9 else None
 
     @property
-    def domain(self) -> Domain:
-        return self.statement.domain
-
-    @property
-    def unknowns(self) -> tuple[str, ...]:
-        return self.variables.unknowns
-
-    @property
-    def equations(self) -> Term:
-        return self.terms[0]
-
-    @property
-    def conditions(self) -> tuple[Term, ...]:
-        return tuple(term for term in self.terms if term.kind == "conditions")
-
-    @property
-    def residuals(self) -> list[sp.Expr]:
-        """Those of all the terms."""
-        return [residual for term in self.terms for residual in term.residuals]
-
-    @property
     def is_homogeneous(self) -> bool:
         """Whether zero meets every residual."""
         zeros = dict.fromkeys(self.variables.jets(*self.residuals), sp.S.Zero)
         return all(residual.xreplace(zeros) == 0 for residual in self.residuals)
-
-    @property
-    def has_data(self) -> bool:
-        return any(term.kind == "data" for term in self.terms)
-
-    @property
-    def learned(self) -> tuple[Parameter, ...]:
-        return tuple(parameter for parameter in self.parameters if parameter.learned)
-
-    @property
-    def family(self) -> tuple[Parameter, ...]:
-        return tuple(parameter for parameter in self.parameters if parameter.range)
-
-    @property
-    def noise(self) -> dict[str, float]:
-        """The standard deviation of each unknown's measurements, where the file gives it."""
-        return dict(self.statement.content.get("noise", {}))
 
     @cached_property
     def outputs(self) -> dict[str, Quantity]:

@@ -16,13 +16,10 @@ import sympy as sp
 from rpinn.base.arrays import Mask
 from rpinn.problem.definition import Term
 from rpinn.problem.geometry.domain import Region
-from rpinn.problem.geometry.groups import spelling
 from rpinn.problem.geometry.materials import Materials
-from rpinn.problem.language.loads import Dirac
 from rpinn.problem.language.scope import Scope, blame
-from rpinn.problem.language.syntax import ExpressionError, Node, parse
-from rpinn.problem.language.variables import Jet, Variables, Where
-from rpinn.problem.modes import check_linear
+from rpinn.problem.language.syntax import ExpressionError, Node, parse, spelling
+from rpinn.problem.language.variables import Dirac, Jet, Variables, Where
 from rpinn.problem.outputs.reductions import Reduced
 
 
@@ -59,10 +56,8 @@ class Contact(Scope):
 
     def _condition(self, equation: Node) -> list[sp.Expr]:
         rows = self.residuals(equation, takes_exact=False)
-        plain = sp.Tuple(*rows).xreplace(self.jumps)
-        if plain.has(Dirac, Reduced):
+        if sp.Tuple(*rows, *self.jumps.values()).has(Dirac, Reduced):
             raise ExpressionError("an interface takes no delta, and no integral or its like.")
-        check_linear(plain, self)
         return rows
 
     def derivative(self, expression: sp.Expr, axis: int) -> sp.Expr:

@@ -55,7 +55,7 @@ def ranges(content: Mapping[str, Any]) -> dict[str, Range]:
     }
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Statement:
     """content: the problem file's keys in one spelling, with `domain` as its bounding box.
 
@@ -68,9 +68,11 @@ class Statement:
     content: dict[str, Any]
     arrays: dict[str, Floats]
 
-    @property
-    def unknowns(self) -> tuple[str, ...]:
-        return tuple(self.content["unknowns"])
+    def __post_init__(self) -> None:
+        self.unknowns: tuple[str, ...] = tuple(self.content["unknowns"])
+        self.outputs: dict[str, str] = self.content.get("outputs", {})
+        self.units: dict[str, str] = self.content.get("units", {})
+        self.ranges = ranges(self.content)
 
     @property
     def joined_unknowns(self) -> tuple[str, ...]:
@@ -79,21 +81,9 @@ class Statement:
         return tuple(dict.fromkeys(whole.get(name, name) for name in self.unknowns))
 
     @property
-    def ranges(self) -> dict[str, Range]:
-        return ranges(self.content)
-
-    @property
     def columns(self) -> tuple[str, ...]:
         """The names of a point's columns: space, time, and then the family's parameters."""
         return (*self.domain.coordinates, *self.ranges)
-
-    @property
-    def outputs(self) -> dict[str, str]:
-        return self.content.get("outputs", {})
-
-    @property
-    def units(self) -> dict[str, str]:
-        return self.content.get("units", {})
 
     @cached_property
     def domain(self) -> Domain:

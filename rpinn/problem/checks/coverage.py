@@ -43,10 +43,10 @@ def _fault(table: Table, of: list[str], at: Floats) -> str | None:
             f"covers {_span(of[axis], lookup.spans[axis])}, but is used for "
             f"{_span(of[axis], at[:, axis])}. Add rows, or give `units` if the column is in others"
         )
-    if not (any(lookup.held) or (near := lookup.interpolant.is_near_rows(at)).all()):
+    if not (any(lookup.held) or (near := lookup.is_near_rows(at)).all()):
         point = ", ".join(f"{c} = {x:.4g}" for c, x in zip(of, at[near.argmin()], strict=True))
         return f"is used at {point}, which its rows do not cover. Add rows there"
-    rows, values = lookup.arrays["values"], lookup((0,) * len(of), *at.T)
+    rows, values = lookup.values, lookup((0,) * len(of), *at.T)
     if max(values.max() - rows.max(), rows.min() - values.min()) > _SWING * np.ptp(rows) > 0:
         return (
             f"has {_span('rows', rows)}, but a cubic through them gives {_span('values', values)}. "

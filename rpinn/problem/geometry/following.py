@@ -9,9 +9,9 @@ from rpinn.mesh.levels import Levels
 from rpinn.mesh.skin import may_cross
 from rpinn.mesh.trees import Tree, leaves
 from rpinn.problem.geometry.domain import Domain
-from rpinn.problem.geometry.groups import Group
 from rpinn.problem.geometry.level_sets import LevelSets, TooThin
 from rpinn.problem.geometry.shapes import Geometry, scales
+from rpinn.problem.language.known import Group
 from rpinn.problem.language.variables import Where, real
 
 

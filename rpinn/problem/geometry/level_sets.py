@@ -13,9 +13,8 @@ import sympy as sp
 from rpinn.base.arrays import Floats
 from rpinn.mesh.levels import NEAR, THINNEST, Levels, plane, sign_change
 from rpinn.mesh.trees import Tree, bounds, value
-from rpinn.problem.geometry.groups import Group
 from rpinn.problem.language.evaluate import operation
-from rpinn.problem.language.known import Known
+from rpinn.problem.language.known import Group, Known
 from rpinn.problem.language.syntax import ExpressionError
 from rpinn.problem.language.variables import Where, without_abs
 

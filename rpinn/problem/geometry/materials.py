@@ -14,8 +14,8 @@ import sympy as sp
 from rpinn.base.arrays import Floats, Indices, Mask
 from rpinn.problem.geometry.domain import Domain
 from rpinn.problem.geometry.following import level_sets
-from rpinn.problem.geometry.groups import Group
 from rpinn.problem.language.evaluate import evaluate
+from rpinn.problem.language.known import Group
 from rpinn.problem.language.variables import Where, real
 
 

@@ -17,11 +17,10 @@ from rpinn.mesh.locate import holders
 from rpinn.mesh.simplex import barycentric_gradients
 from rpinn.problem.geometry.domain import TIME, Domain, Region
 from rpinn.problem.geometry.following import cutting_boundary, level_sets
-from rpinn.problem.geometry.groups import spelling
 from rpinn.problem.geometry.level_sets import is_slanted, planes_across
 from rpinn.problem.language.evaluate import evaluate
 from rpinn.problem.language.expressions import Meaning, Switch
-from rpinn.problem.language.syntax import ExpressionError, Node, parse
+from rpinn.problem.language.syntax import ExpressionError, Node, parse, spelling
 
 WHOLE_BOUNDARY = "boundary"
 

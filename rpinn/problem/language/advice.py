@@ -4,9 +4,9 @@ Each table maps a pattern to its advice, and the first pattern that matches is t
 """
 
 import re
+from collections.abc import Sequence
 
 from rpinn.base.errors import suggestion
-from rpinn.problem.language.variables import Variables
 
 _DERIVATIVES = "Write derivatives as u_x, u_xx, diff(u, x), grad(u) or laplace(u)."
 _LEIBNIZ = "For d/dx(...), write diff(..., x)."
@@ -38,10 +38,10 @@ def for_text(text: str) -> str | None:
     return next((advice for habit, advice in _HABITS.items() if re.search(habit, text)), None)
 
 
-def for_function(name: str, variables: Variables, functions: list[str]) -> str:
+def for_function(name: str, coordinates: Sequence[str], functions: list[str]) -> str:
     """Return the advice for a call of a name that is none of the `functions`."""
     habits = {
-        f"d({'|'.join(variables.coordinates)})2?": _LEIBNIZ,
+        f"d({'|'.join(coordinates)})2?": _LEIBNIZ,
         "(?i)heaviside|step|if|piecewise": "For a step, write where(x > 0, 1, 0).",
         "(?i)pow|power": "For a power, write a^b.",
         "(?i)dirac|diracdelta|δ": "For Dirac's delta, write delta(x - a).",
@@ -52,13 +52,15 @@ def for_function(name: str, variables: Variables, functions: list[str]) -> str:
     return _matching(name, habits) or suggestion(name, functions)
 
 
-def for_name(name: str, variables: Variables, names: list[str]) -> str:
+def for_name(
+    name: str, coordinates: Sequence[str], unknowns: Sequence[str], names: list[str]
+) -> str:
     """Return the advice for a name that is not defined. The file's own ones are `names`."""
-    u, x = "|".join(variables.unknowns), "|".join(variables.coordinates)
+    u, x = "|".join(unknowns), "|".join(coordinates)
     axes = f"((?:{x}){{1,6}})"
     habits = {
         f"({u})_n|n[xyz]": _NORMAL,
-        f"({u})_[^_]*": f"The coordinates are {', '.join(variables.coordinates)}.",
+        f"({u})_[^_]*": f"The coordinates are {', '.join(coordinates)}.",
         f"({u})_*({x})?_*{axes}": rf"For a derivative, write \1_\2\3. {_OR_ADD}",
         rf"(d\d?|Δ)({u})": f"{_DERIVATIVES} {_NORMAL}",
         f"d({x})?2?": f"{_LEIBNIZ} {_OR_ADD}",
@@ -70,7 +72,7 @@ def for_name(name: str, variables: Variables, names: list[str]) -> str:
         "e": f"For Euler's number, write exp(...). {_OR_ADD}",
         "(?i)inf|infinity": "Every number must be finite: cut an infinite domain off.",
     }
-    known = [*variables.coordinates, *variables.unknowns, *names, "pi"]
+    known = [*coordinates, *unknowns, *names, "pi"]
     return _matching(name, habits) or f"{suggestion(name, known)} {_OR_ADD}"
 
 

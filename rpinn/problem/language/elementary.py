@@ -11,9 +11,8 @@ from functools import partial, reduce
 import sympy as sp
 
 from rpinn.problem.language.complexes import J, argument, modulus, split
-from rpinn.problem.language.loads import Dirac
 from rpinn.problem.language.tensors import OF_MATRICES, Value, each, norm, of_matrix
-from rpinn.problem.language.variables import Where, exp
+from rpinn.problem.language.variables import Dirac, Where, exp
 
 _INVERTIBLE = ("sin", "cos", "tan", "sinh", "cosh", "tanh")
 _OF_SYMPY = (*_INVERTIBLE, *(f"a{name}" for name in _INVERTIBLE), "sech", "log", "erf", "erfc")

@@ -5,9 +5,8 @@ from typing import NamedTuple
 
 import sympy as sp
 
-from rpinn.problem.geometry.groups import Group
 from rpinn.problem.language.fluxes import Unexpanded
-from rpinn.problem.language.known import Known
+from rpinn.problem.language.known import Group, Known
 from rpinn.problem.language.loads import Loads
 from rpinn.problem.language.scope import Row, Scope
 from rpinn.problem.language.syntax import ExpressionError

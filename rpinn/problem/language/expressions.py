@@ -13,10 +13,9 @@ from rpinn.problem.language.complexes import J, linearly, split
 from rpinn.problem.language.coordinates import Frame
 from rpinn.problem.language.elementary import FUNCTIONS, OF_ANY_SIZE, OF_REALS, OF_TENSORS
 from rpinn.problem.language.jumps import comparison, stepwise
-from rpinn.problem.language.loads import Dirac
 from rpinn.problem.language.syntax import ExpressionError, Node, spelled
 from rpinn.problem.language.tensors import Value, components, each
-from rpinn.problem.language.variables import Variables, Where, symbols_in, without_abs
+from rpinn.problem.language.variables import Dirac, Variables, Where, symbols_in, without_abs
 
 MAX_EXPONENT = 1000
 MAX_ORDER = 6
@@ -211,7 +210,7 @@ class Meaning:
             return reduce(self._along, axes, value)
         if stem == "n" and axes and len(axes) == 1 and axes[0] in variables.space:
             return frame.normal[axes[0]]
-        remedy = advice.for_name(name, variables, self.names)
+        remedy = advice.for_name(name, variables.coordinates, variables.unknowns, self.names)
         raise ExpressionError(f"'{name}' is not defined. {remedy}")
 
     def varies(self, value: sp.Expr) -> bool:
@@ -259,7 +258,9 @@ class Meaning:
                 f"product. A condition's place stands before its colon: `x = 0: u = 1`.{rename}"
             )
         if name not in _ARGUMENTS:
-            remedy = advice.for_function(name, self.variables, [*_ARGUMENTS, *REDUCTIONS])
+            remedy = advice.for_function(
+                name, self.variables.coordinates, [*_ARGUMENTS, *REDUCTIONS]
+            )
             raise ExpressionError(f"'{name}' is not a known function. {remedy}")
         if count != (_ARGUMENTS[name] or max(count, 2)):
             wanted = _ARGUMENTS[name] or "at least 2"

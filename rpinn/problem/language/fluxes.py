@@ -11,9 +11,8 @@ from typing import NamedTuple
 import sympy as sp
 
 from rpinn.problem.language.jumps import jump_levels, primitive
-from rpinn.problem.language.loads import Dirac
 from rpinn.problem.language.scope import Scope
-from rpinn.problem.language.variables import Jet, Where, slope
+from rpinn.problem.language.variables import Dirac, Jet, Where, slope
 
 
 class Part(NamedTuple):

@@ -71,6 +71,13 @@ def rebound(expression: sp.Expr, fields: Mapping[str, type[Known]]) -> sp.Expr:
     )
 
 
+class Group(Known):
+    """A function of space that is 1 in the cells of `mesh.groups[label]`, and 0 elsewhere."""
+
+    def fdiff(self, argindex: int = 1) -> sp.Expr:
+        return sp.S.Zero
+
+
 class Learned(Known):
     """It computes as its guess, until `known.rebound` gives it a model's own field."""
 
@@ -83,10 +90,3 @@ class Function:
     guess: float
     of: tuple[str, ...]
     call: Learned
-
-
-def unknown_function(name: str, guess: float, arguments: dict[str, sp.Expr]) -> Function:
-    def field(orders: tuple[int, ...], *columns: Floats) -> Floats:
-        return np.full(len(columns[0]), 0.0 if any(orders) else guess)
-
-    return Function(name, guess, tuple(arguments), known(name, field, Learned)(*arguments.values()))

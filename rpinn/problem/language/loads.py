@@ -13,21 +13,11 @@ import sympy as sp
 from rpinn.problem.language.coordinates import Frame, Spans
 from rpinn.problem.language.evaluate import evaluate
 from rpinn.problem.language.syntax import ExpressionError
-from rpinn.problem.language.variables import Where, floor, real
+from rpinn.problem.language.variables import Dirac, Where, floor, real
 
 MAX_REPEATS = 1000
 _TOO_MANY = f"a delta repeats over {MAX_REPEATS:,} times. Use its mean instead."
 _CLOSE = 1e-9  # of a coordinate's span
-
-
-class Dirac(sp.Function):
-    is_real = True
-
-    def fdiff(self, argindex: int = 1) -> sp.Expr:
-        raise ExpressionError(
-            "a delta cannot be differentiated. For a moment or a dipole, give the jump that it "
-            "makes under `interfaces`."
-        )
 
 
 class Loads:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Container, Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 from operator import getitem
 from typing import Any
 
@@ -13,11 +13,14 @@ import sympy as sp
 from rpinn.base.arrays import Floats
 from rpinn.base.document import Document, Keys
 from rpinn.base.files import unnested
-from rpinn.problem.geometry.groups import group_indicators
+from rpinn.mesh.locate import holders
+from rpinn.mesh.simplex import Mesh
+from rpinn.mesh.warp import Warp
+from rpinn.problem.geometry.shapes import stored_file, stored_mesh
 from rpinn.problem.language.complexes import J
 from rpinn.problem.language.expressions import Switch, finite
-from rpinn.problem.language.known import Function, Learned, known, unknown_function
-from rpinn.problem.language.syntax import ExpressionError, Node, parse
+from rpinn.problem.language.known import Function, Group, Learned, known
+from rpinn.problem.language.syntax import ExpressionError, Node, parse, spelling
 from rpinn.problem.language.tensors import Value
 from rpinn.problem.language.variables import Variables, real
 from rpinn.problem.outputs.reductions import Quantity, Reduced, Reducing
@@ -81,10 +84,22 @@ class Scope(Reducing):
         self.moving: dict[str, Parameter] = {}
         self.functions: dict[str, Function] = {}
         self._arrays, self._open, self._values = arrays or {}, list[str](), dict[str, Any]()
-        # A mesh's names give way to all others: its author may not be the problem's.
-        for name, group in group_indicators(self._arrays, variables).items():
-            if name not in (*names, *variables.coordinates, "pi") and not variables.jet(name):
-                self._values[name] = Switch(group)
+        if unnested("group", self._arrays):
+            self._name_groups(stored_mesh(self._arrays), stored_file(self._arrays)[1])
+
+    def _name_groups(self, mesh: Mesh, warp: Warp | None) -> None:
+        """Make a test of each group. One that needs no respelling wins, and the file's names do."""
+
+        def is_in(group: str, orders: tuple[int, ...], *columns: Floats) -> Floats:
+            points = np.column_stack(columns)
+            cells = holders(mesh, warp.inverse(points) if warp else points)
+            return np.isin(cells, mesh.groups[group]).astype(float)
+
+        variables = self.variables
+        for group in sorted(mesh.groups, key=lambda name: (spelling(name) == name, name)):
+            name, test = spelling(group), known(group, partial(is_in, group), Group)
+            if name not in (*self.names, *variables.coordinates, "pi") and not variables.jet(name):
+                self._values[name] = Switch(test(*variables.position))
         self.names += self._values
 
     def adopt(self, other: "Scope", but: Container[str] = ()) -> None:
@@ -195,12 +210,17 @@ class Scope(Reducing):
             of = {argument: self.argument(argument) for argument in entry["of"]}
         if section == "parameters":
             guess = self.number(entry["guess"], section, name, "guess")
-            self.functions[name] = unknown_function(name, guess, of)
-            return self.functions[name].call
+            call = known(name, partial(_constant, guess), Learned)(*of.values())
+            self.functions[name] = Function(name, guess, tuple(of), call)
+            return call
         learned = [parameter.symbol for parameter in self.moving.values() if parameter.learned]
         held = tuple(bool(self.variables.jets(a)) or a.has(Learned, *learned) for a in of.values())
         rows, degree = unnested(f"table.{name}", self._arrays), DEGREES[entry["interpolation"]]
-        return known(name, Lookup(rows, degree, held), Table)(*of.values())
+        if "points" not in rows:
+            return known(name, Lookup(rows, degree, held), Table)(*of.values())
+        from rpinn.problem.tables.scattered import Scattered  # scipy.spatial is slow to import
+
+        return known(name, Scattered(rows, degree, held), Table)(*of.values())
 
     def _moving(self, name: str, entry: dict[str, Any]) -> sp.Expr:
         """Return the symbol of a parameter that is learned, ranged or continued."""
@@ -229,3 +249,7 @@ class Scope(Reducing):
             message = f"{name} runs from {lower:g} to {upper:g}. Put the smaller end first."
             raise self.document.error((section, name), message)
         return [lower, upper]
+
+
+def _constant(value: float, orders: tuple[int, ...], *columns: Floats) -> Floats:
+    return np.full(len(columns[0]), 0.0 if any(orders) else value)

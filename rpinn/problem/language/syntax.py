@@ -51,6 +51,12 @@ def normalise(text: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", text).translate(_SPELLINGS).split())
 
 
+def spelling(group: str) -> str:
+    """Return a group's name in an expression: `steel plate` is steel_plate, and `3` is group_3."""
+    name = re.sub(r"\W", "_", normalise(group))
+    return name if name.isidentifier() else f"group_{name}"
+
+
 def parse(text: str) -> Node:
     if len(text) > MAX_LENGTH:
         raise ExpressionError(f"it is over {MAX_LENGTH:,} characters long. Split it by `define`.")

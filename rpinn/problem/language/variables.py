@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import sympy as sp
 
 from rpinn.problem.geometry.domain import TIME
+from rpinn.problem.language.syntax import ExpressionError
 
 MEASURED = sp.Symbol("measured value", real=True)
 _REMEMBERED = 2**16  # parts of expressions
@@ -74,6 +75,16 @@ class floor(sp.Function):
 
     def fdiff(self, argindex: int = 1) -> sp.Expr:
         return sp.S.Zero
+
+
+class Dirac(sp.Function):
+    is_real = True
+
+    def fdiff(self, argindex: int = 1) -> sp.Expr:
+        raise ExpressionError(
+            "a delta cannot be differentiated. For a moment or a dipole, give the jump that it "
+            "makes under `interfaces`."
+        )
 
 
 def without_abs(expression: sp.Expr) -> sp.Expr:

@@ -12,10 +12,9 @@ from rpinn.base.arrays import Floats
 from rpinn.problem.geometry.domain import TIME
 from rpinn.problem.language.complexes import J, linearly, split
 from rpinn.problem.language.expressions import REDUCTIONS, Meaning
-from rpinn.problem.language.loads import Dirac
 from rpinn.problem.language.syntax import ExpressionError, Node, spelled
 from rpinn.problem.language.tensors import Value, components, each
-from rpinn.problem.language.variables import Variables, Where, real
+from rpinn.problem.language.variables import Dirac, Variables, Where, real
 from rpinn.problem.statement import Range, part_names
 
 EXTREMES = ("maximum", "minimum")

@@ -13,13 +13,12 @@ from rpinn.base.files import nested
 from rpinn.mesh.trees import Tree
 from rpinn.problem.definition import Problem
 from rpinn.problem.geometry.domain import TIME
-from rpinn.problem.geometry.groups import spelling
 from rpinn.problem.geometry.level_sets import LevelSets, negated
 from rpinn.problem.geometry.places import WHOLE_BOUNDARY
 from rpinn.problem.geometry.shapes import scales
 from rpinn.problem.language.coordinates import GREEK, SYSTEMS
 from rpinn.problem.language.scope import Scope, blame
-from rpinn.problem.language.syntax import ExpressionError, normalise, parse
+from rpinn.problem.language.syntax import ExpressionError, normalise, parse, spelling
 from rpinn.problem.reading.schema import Schema
 
 MAX_COORDINATES = 10  # of space

@@ -13,8 +13,8 @@ from rpinn.problem.checks.statement import checked
 from rpinn.problem.definition import Problem
 from rpinn.problem.language.scope import Scope
 from rpinn.problem.language.variables import Variables
-from rpinn.problem.modes import guess_mode
 from rpinn.problem.reading import domain
+from rpinn.problem.reading.modes import check_modes, with_guess
 from rpinn.problem.reading.rows import check_reach
 from rpinn.problem.reading.schema import Schema
 from rpinn.problem.reading.tables import read_tables, read_values
@@ -49,8 +49,8 @@ def problem_of(document: Document) -> ProblemFile:
     scope.resolve_names()
     for name in ranges(content):
         content["parameters"][name] = {"range": list(scope.moving[name].range or ())}
-    if "modes" in content:
-        guess_mode(scope)
+    if (sought := content.get("modes")) and sought["near"] is not None:
+        sought["near"] = scope.moving[sought["parameter"]].value
     exact = schema.exact()
     if re.search(r"\bexact\b", str([content["equations"], *content["conditions"].values()])):
         content["exact"] = exact
@@ -58,16 +58,13 @@ def problem_of(document: Document) -> ProblemFile:
         arrays |= nested("data", read_values(schema, "data", scope, Statement(content, arrays)))
 
     problem = build_problem(Statement(content, arrays), document)
-    if (modes := problem.modes) and not problem.power and (modes.count > 1 or modes.near is None):
-        name = modes.parameter
-        raise document.error(
-            ("parameters", name),
-            f"{name} has `modes`, so it must stand as one power throughout, such as {name} or "
-            f"{name}^2. Else give it a `guess` and a constraint, which finds one mode near that.",
-        )
+    if modes := problem.modes:
+        check_modes(problem, modes)
     if not schema.get("coordinates"):
         domain.check_unstated_system(problem)
     problem = checked(problem)
+    if modes and modes.near is None and problem.power:
+        problem = with_guess(problem, problem.power)
     reference = _reference(schema, scope, problem, exact)
     if reference and (fault := reference.fault()):
         raise document.error(["exact" if exact else "reference"], fault)

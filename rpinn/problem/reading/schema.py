@@ -12,7 +12,7 @@ from rpinn.formats.units import UnitError, check_unit
 from rpinn.problem.language.scope import SECTIONS
 from rpinn.problem.language.syntax import normalise
 from rpinn.problem.language.variables import Variables
-from rpinn.problem.modes import take_modes
+from rpinn.problem.reading.modes import take_modes
 from rpinn.problem.statement import MAX_RANGES, part_names
 from rpinn.problem.tables.lookup import DEGREES
 

@@ -5,8 +5,7 @@ s_p interpolates the rows nearest to the patch p by r^3 and a cubic polynomial, 
 vanishes before any other row. So a point costs the same however many rows there are.
 """
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property
 from itertools import product
 from math import comb, factorial, perm, prod
@@ -17,6 +16,7 @@ from scipy.spatial import Delaunay, KDTree
 
 from rpinn.base.arrays import Floats, Indices, Mask
 from rpinn.mesh.simplex import barycentric_gradients
+from rpinn.problem.tables.lookup import Lookup
 
 Orders: TypeAlias = tuple[int, ...]
 
@@ -39,18 +39,16 @@ class _Patches(NamedTuple):
     weights: Floats
 
 
-@dataclass(frozen=True, eq=False)
-class Scattered:
-    points: Floats
-    values: Floats
-    degree: int
+class Scattered(Lookup):
+    """Its rows lie at `arrays["points"]`. They cover the gap that rows drawn at random leave."""
 
-    @cached_property
-    def bounds(self) -> Floats:
-        """The rows' box, widened by the gap that rows drawn at random leave."""
-        lower, upper = self._box
-        gap = (upper - lower) * min(0.1, 2 / len(self.points) ** (1 / len(lower)))
-        return np.column_stack([lower - gap, upper + gap])
+    def __init__(self, arrays: Mapping[str, Floats], degree: int, held: tuple[bool, ...]) -> None:
+        super().__init__(arrays, degree, held)
+        self.points = points = arrays["points"]
+        self.spans = np.column_stack([points.min(axis=0), points.max(axis=0)])
+        self._extent = np.ptp(self.spans, axis=1)
+        gap = self._extent * min(0.1, 2 / len(points) ** (1 / len(held)))
+        self.bounds = self.spans + np.outer(gap, [-1, 1])
 
     def is_near_rows(self, points: Floats) -> Mask:
         """Tell whether each point is among the rows, or about as near as they are apart."""
@@ -61,7 +59,7 @@ class Scattered:
             near[~near] = self._triangulation.find_simplex(unit[~near]) >= 0
         return near
 
-    def __call__(self, orders: Orders, points: Floats) -> Floats:
+    def _interpolated(self, orders: Orders, points: Floats) -> Floats:
         unit, result = self._to_unit(points), np.full(len(points), np.nan)
         todo = np.flatnonzero(np.isfinite(unit).all(axis=1))
         if self.degree == 1:
@@ -71,14 +69,10 @@ class Scattered:
         for start in range(0, len(todo), _BLOCK):
             block = todo[start : start + _BLOCK]
             result[block] = self._blended(orders, unit[block])
-        return result / np.prod((self._box[1] - self._box[0]) ** orders)
-
-    @cached_property
-    def _box(self) -> tuple[Floats, Floats]:
-        return self.points.min(axis=0), self.points.max(axis=0)
+        return result / np.prod(self._extent**orders)
 
     def _to_unit(self, points: Floats) -> Floats:
-        return (points - self._box[0]) / (self._box[1] - self._box[0])
+        return (points - self.spans[:, 0]) / self._extent
 
     @cached_property
     def _tree(self) -> KDTree:

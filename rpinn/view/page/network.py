@@ -13,9 +13,8 @@ from rpinn.evaluate.answer import Answer
 from rpinn.mesh.trees import Tree
 from rpinn.network.features import as_facts
 from rpinn.network.model import Model, count_weights
-from rpinn.problem.geometry.groups import Group
 from rpinn.problem.language.evaluate import operation
-from rpinn.problem.language.known import Known
+from rpinn.problem.language.known import Group, Known
 from rpinn.problem.language.variables import real
 from rpinn.problem.outputs.reductions import reductions_in
 from rpinn.view.vtk.arrays import all_fields
