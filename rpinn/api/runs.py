@@ -16,7 +16,7 @@ from rpinn.formats.documents import read_document
 from rpinn.network.engine import obstacle_to_fused
 from rpinn.network.model import count_weights, layer_sizes
 from rpinn.problem.definition import Problem
-from rpinn.problem.geometry.meshing import domain_mesh
+from rpinn.problem.geometry.domain import domain_mesh
 from rpinn.problem.language.variables import Where
 from rpinn.problem.reading.read import ProblemFile, problem_of
 from rpinn.sample.methods import DEFAULT_METHOD, METHODS

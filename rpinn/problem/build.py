@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial, reduce
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -50,10 +51,9 @@ def build_problem(statement: Statement, document: Document | None = None) -> Pro
         _check_fixed_edges(equations, scope)
         source.check()
         regions = [*source.only.values(), *(side for contact in contacts for side in contact.sides)]
-        parting = tuple(Where(test, sp.Dummy(), 0) for test in regions)
-        on_walls = {place: [residual for _, residual in rows] for place, rows in given.items()}
-        asked = replace(equations, residuals=equations.residuals + parting)
-        statement = with_regions(statement, asked, scope, on_walls)
+        parting = [Where(test, sp.Dummy(), 0) for test in regions]
+        expressions = [*source.residuals, *parting, *chain(*fluxes)]
+        statement = with_regions(statement, scope, expressions, given)
         _check_point_loads(source, statement.domain)
 
     domain, materials = statement.domain, None

@@ -14,7 +14,7 @@ import numpy as np
 
 from rpinn.base.arrays import Floats, Mask
 from rpinn.problem.geometry.domain import Domain
-from rpinn.problem.geometry.shapes import Geometry, stored_file, stored_geometry
+from rpinn.problem.geometry.space import Geometry, stored_file, stored_geometry
 
 MAX_RANGES = 6
 

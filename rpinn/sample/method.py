@@ -8,8 +8,7 @@ import numpy as np
 from rpinn.base.arrays import Floats
 from rpinn.base.settings import Settings
 from rpinn.mesh.simplex import Mesh
-from rpinn.problem.geometry.domain import Domain
-from rpinn.problem.geometry.meshing import domain_mesh
+from rpinn.problem.geometry.domain import Domain, domain_mesh
 from rpinn.recovery.estimate import Estimate
 
 

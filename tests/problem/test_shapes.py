@@ -11,9 +11,9 @@ from rpinn.base.files import read_arrays, write_arrays
 from rpinn.mesh.curved import gauss_rule
 from rpinn.mesh.simplex import barycentric_gradients, signed_volumes
 from rpinn.problem.build import build_problem
-from rpinn.problem.geometry.following import following
-from rpinn.problem.geometry.meshing import domain_mesh
+from rpinn.problem.geometry.domain import domain_mesh
 from rpinn.problem.language.variables import real
+from rpinn.problem.outputs.quadrature import following
 from rpinn.problem.statement import Statement
 from rpinn.sample.recad import scatter
 from rpinn.sample.sequences import domain_points

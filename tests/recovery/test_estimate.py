@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from rpinn.network.model import Model, Scaling
-from rpinn.problem.geometry.meshing import domain_mesh
+from rpinn.problem.geometry.domain import domain_mesh
 from rpinn.recovery.estimate import estimate_eta, load_estimate
 from rpinn.recovery.eta import recovery_estimator
 

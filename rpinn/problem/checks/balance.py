@@ -8,7 +8,7 @@ from rpinn.problem.breakpoints import breakpoints
 from rpinn.problem.checks.patches import Patch, walls
 from rpinn.problem.checks.probes import Linearised, probes, rank
 from rpinn.problem.definition import Problem
-from rpinn.problem.geometry.domain import MAX_MESHED, Region
+from rpinn.problem.geometry.domain import Region
 from rpinn.problem.language.evaluate import evaluate
 from rpinn.problem.language.variables import Where
 
@@ -21,7 +21,7 @@ def check_balance(problem: Problem) -> None:
     """Refuse div F + s = 0 unless the integral of s and that of F.n over the walls cancel."""
     domain, content = problem.domain, problem.statement.content
     is_open = problem.learned or problem.functions or {"interfaces", "only"} & set(content)
-    if is_open or not 0 < domain.space_dimension <= MAX_MESHED:
+    if is_open or not (domain.space_dimension and domain.has_mesh):
         return
     for axis in problem.variables.space:
         edges = np.union1d(domain.bounds[axis], breakpoints(problem)[axis])

@@ -1,23 +1,27 @@
 """The domain with its regions: all of it, its materials, its interfaces and its walls."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
+from math import factorial
 
 import numpy as np
 
 from rpinn.base.arrays import Floats, Indices, Mask
-from rpinn.mesh.build import box_mesh
+from rpinn.mesh.build import box_mesh, extrude
 from rpinn.mesh.levels import NEAR
+from rpinn.mesh.refine import refine_to
 from rpinn.mesh.scatter import Scatter
-from rpinn.mesh.simplex import row_numbers, unit_vectors
-from rpinn.problem.geometry.region import Region as Region
-from rpinn.problem.geometry.region import cloud
-from rpinn.problem.geometry.space import MAX_MESHED as MAX_MESHED
+from rpinn.mesh.simplex import Mesh, row_numbers, unit_vectors
+from rpinn.problem.geometry.region import Region, cloud
 from rpinn.problem.geometry.space import TIME as TIME
 from rpinn.problem.geometry.space import Space
 
+# Cells a side of a box by dimension: for a fixed mesh, and for one that will refine itself.
+_CELLS = {1: 2000, 2: 50, 3: 12, 4: 5}
+_CELLS_BEFORE_REFINING = {1: 200, 2: 20, 3: 6, 4: 3}
+_MOST_EXTRUDED = 300_000
 
-@dataclass(frozen=True, eq=False)
+
 class Domain(Space):
     """A space with the regions on which points are drawn and integrals are taken."""
 
@@ -105,3 +109,25 @@ class Domain(Space):
     def points(self, unit: Floats) -> Floats:
         """Map the unit cube (n, d) onto the domain, keeping the density uniform."""
         return self.lower + unit * self.extent if self.is_box else self.whole.points(unit)[0]
+
+
+def domain_mesh(domain: Domain, cells: int | None = None, will_refine: bool = False) -> Mesh:
+    """Return the estimator's mesh, time included, as fine as a box's of `cells` a side.
+
+    Over three coordinates of space it has no cells, and points are placed by the residual alone.
+    """
+    if not domain.has_mesh:
+        return Mesh(np.empty((0, domain.dimension)), np.empty((0, domain.dimension + 1), np.int64))
+    cells = cells or (_CELLS_BEFORE_REFINING if will_refine else _CELLS)[domain.dimension]
+    d = domain.space_dimension
+    if domain.fitted is not None:
+        mesh = domain.fitted.refined_to(cells**d * factorial(d)).mesh
+    elif domain.mesh is not None:
+        mesh = refine_to(domain.mesh, cells**d * factorial(d))
+    else:
+        return box_mesh(np.linspace(lower, upper, cells + 1) for lower, upper in domain.bounds)
+    if not domain.has_time:
+        return mesh
+    layers = max(2, min(cells, _MOST_EXTRUDED // ((d + 1) * len(mesh.cells))))
+    start, end = domain.bounds[-1]
+    return extrude(mesh, np.linspace(start, end, layers + 1))

@@ -4,7 +4,6 @@ import re
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from functools import cache
-from itertools import chain
 
 import numpy as np
 import sympy as sp
@@ -13,14 +12,12 @@ from rpinn.base.errors import InputError
 from rpinn.base.files import nested
 from rpinn.mesh.levels import NEAR
 from rpinn.mesh.trees import Tree, leaves, value
-from rpinn.problem.definition import Term
 from rpinn.problem.geometry.domain import TIME, Domain
-from rpinn.problem.geometry.following import cutting_boundary, fixed_parts, level_sets, with_tests
 from rpinn.problem.geometry.level_sets import LevelSets, is_slanted
 from rpinn.problem.geometry.materials import marked, switch
 from rpinn.problem.geometry.places import inequalities, items
-from rpinn.problem.geometry.shapes import Geometry
-from rpinn.problem.language.scope import Scope
+from rpinn.problem.geometry.space import Geometry
+from rpinn.problem.language.scope import Row, Scope
 from rpinn.problem.language.syntax import ExpressionError, parse
 from rpinn.problem.language.variables import Where
 from rpinn.problem.statement import Statement
@@ -29,31 +26,27 @@ _INSTANT = re.compile(rf"\s*{TIME}\s*=")
 
 
 def with_regions(
-    statement: Statement,
-    equations: Term,
-    scope: Scope,
-    conditions: Mapping[str, Iterable[sp.Expr]] | None = None,
+    statement: Statement, scope: Scope, equations: list[sp.Expr], given: Mapping[str, list[Row]]
 ) -> Statement:
     """Return the statement with a mesh that follows its shapes, materials and places, if needed.
 
-    conditions: the residuals at each place. The boundary follows their jumps too, if it can.
+    equations: their residuals and fluxes. The boundary follows the jumps of the `given` conditions
+    too, if it can.
     """
     if not statement.domain.space_dimension:
         return statement
-    walls = [parts for place, parts in (conditions or {}).items() if not _INSTANT.match(place)]
-    expressions = [*equations.residuals, *chain(*equations.fluxes)]
-    if jumps := _jumps(chain(*walls), scope, level_sets(statement.domain)):
+    walls = [row for place, rows in given.items() if not _INSTANT.match(place) for _, row in rows]
+    if jumps := _jumps(walls, scope, LevelSets(statement.domain)):
         with suppress(InputError):
-            return _Regions(statement, scope, expressions).following(jumps)
-    return _Regions(statement, scope, expressions).following([])
+            return _Regions(statement, scope, equations).following(jumps)
+    return _Regions(statement, scope, equations).following([])
 
 
 def _jumps(expressions: Iterable[sp.Expr], scope: Scope, sets: LevelSets) -> list[sp.Expr]:
     """Return the fixed tests at which the expressions jump."""
     met, switches = {w.args[0] for e in expressions for w in e.atoms(Where)}, scope.switches
     met &= switches | {-test for test in switches}  # sign(g) tests -g too
-    parts = {part for test in met for part in fixed_parts(test, sets)}
-    return sorted(parts, key=sp.default_sort_key)
+    return sorted({p for test in met for p in sets.fixed_parts(test)}, key=sp.default_sort_key)
 
 
 class _Regions:
@@ -64,7 +57,7 @@ class _Regions:
 
     def __init__(self, statement: Statement, scope: Scope, expressions: list[sp.Expr]) -> None:
         self.statement, self.scope, self.domain = statement, scope, statement.domain
-        self.sets, self.trees, self.written = level_sets(self.domain), list[Tree](), list[sp.Expr]()
+        self.sets, self.trees, self.written = LevelSets(self.domain), list[Tree](), list[sp.Expr]()
         symbols = {test: self._switch(test) for test in _jumps(expressions, scope, self.sets)}
         self.expressions = [marked(expression, symbols.get) for expression in expressions]
 
@@ -91,7 +84,7 @@ class _Regions:
         domain, content = self.domain, self.statement.content
         tests = [*inequalities(list(content["conditions"]), self.scope), *jumps]
         try:
-            places = cutting_boundary(domain, tests, self.sets)
+            places = self.sets.cutting_boundary(tests)
         except ExpressionError as error:
             message = f"a place cannot be followed: {error}"
             raise self.scope.document.error(["conditions"], message) from None
@@ -118,7 +111,7 @@ class _Regions:
             values = {switch(number): sp.Integer(int(truth)) for number, truth in enumerate(truths)}
             return tuple(expression.xreplace(values) for expression in self.expressions)
 
-        domain, geometry = self.domain, with_tests(self.domain, self.sets, self.trees)
+        domain, geometry = self.domain, self.sets.geometry(self.trees)
         try:
             if domain.has_mesh:
                 return meshed(domain, geometry, Kinds(equations), places)

@@ -5,8 +5,6 @@ from dataclasses import replace
 from math import factorial
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
 from rpinn.base.arrays import Floats, Indices, Mask
 from rpinn.mesh.build import box_mesh
@@ -16,11 +14,11 @@ from rpinn.mesh.fit import NothingInside, Touching, fit
 from rpinn.mesh.fitted import Fitted
 from rpinn.mesh.levels import NEAR, THINNEST, Levels
 from rpinn.mesh.locate import nearest
-from rpinn.mesh.simplex import Mesh, measures, row_labels
+from rpinn.mesh.simplex import Mesh, components, distinct_rows, measures
 from rpinn.mesh.trees import Signs, Tree, leaves, truths, value
 from rpinn.problem.geometry.domain import Domain
 from rpinn.problem.geometry.level_sets import planes_across
-from rpinn.problem.geometry.shapes import Geometry, scales
+from rpinn.problem.geometry.space import Geometry, scales
 from rpinn.problem.language.syntax import ExpressionError
 
 MAX_MATERIALS = 200
@@ -40,9 +38,8 @@ class Kinds:
         self.form, self.numbers = form, dict[Hashable, int]()
 
     def __call__(self, rows: Mask) -> Indices:
-        labels = row_labels(np.column_stack([np.zeros(len(rows), bool), rows]))
-        distinct = rows[np.unique(labels, return_index=True)[1]].tolist()
-        forms = (self.form(tuple(row)) for row in distinct)
+        firsts, labels = distinct_rows(np.column_stack([np.zeros(len(rows), bool), rows]))
+        forms = (self.form(tuple(row)) for row in rows[firsts].tolist())
         kinds = [self.numbers.setdefault(form, len(self.numbers)) for form in forms]
         return np.array(kinds, np.int64)[labels]
 
@@ -54,9 +51,8 @@ def meshed(domain: Domain, geometry: Geometry, kinds: Kinds, places: list[Tree])
     mesh, kind = fitted.straight, kinds(holds)
     beyond = _cells_beyond(fitted, kind, domain)
     pairs = np.concatenate([mesh.facets[1], np.column_stack([fitted.sides[:, 0], beyond])])
-    a, b = pairs[(pairs[:, 1] >= 0) & (kind[pairs[:, 0]] == kind[pairs[:, 1]])].T
-    pieces = connected_components(coo_array((np.ones(len(a)), (a, b)), (len(kind),) * 2))[1]
-    pieces = pieces if np.ptp(kind) else np.zeros_like(pieces)
+    pairs = pairs[(pairs[:, 1] >= 0) & (kind[pairs[:, 0]] == kind[pairs[:, 1]])]
+    pieces = components(pairs, len(kind)) if np.ptp(kind) else np.zeros_like(kind)
     if pieces.max() >= MAX_MATERIALS:
         raise ExpressionError(
             f"the tests make {pieces.max() + 1} regions, and the limit is {MAX_MATERIALS}. "

@@ -5,18 +5,21 @@ and a function of one coordinate becomes the planes at its roots.
 """
 
 import json
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
 
 import numpy as np
 import sympy as sp
 
 from rpinn.base.arrays import Floats
 from rpinn.mesh.levels import NEAR, THINNEST, Levels, plane, sign_change
-from rpinn.mesh.trees import Tree, bounds, value
+from rpinn.mesh.skin import may_cross
+from rpinn.mesh.trees import Tree, bounds, leaves, value
+from rpinn.problem.geometry.space import Geometry, Space, scales
 from rpinn.problem.language.evaluate import operation
 from rpinn.problem.language.known import Group, Known
 from rpinn.problem.language.syntax import ExpressionError
-from rpinn.problem.language.variables import Where, without_abs
+from rpinn.problem.language.variables import Where, real, without_abs
 
 MAX_LEVELS = 400
 TOO_MANY = f"the tests have over {MAX_LEVELS} surfaces. Use a mesh file."
@@ -29,17 +32,15 @@ class TooThin(ExpressionError):
 
 
 class LevelSets:
-    """Gathers the levels of tests on a box (space, 2), after those that it is given."""
+    """Gathers the levels of tests on a domain's box, after those that the domain has."""
 
-    def __init__(
-        self, space: Sequence[sp.Symbol], box: Floats, trees: Sequence[list[Tree]] = ()
-    ) -> None:
-        self.space, self.box, self.trees = list(space), box, list(trees)
-        self.extent = box[:, 1] - box[:, 0]
+    def __init__(self, domain: Space) -> None:
+        self.domain, self.trees, d = domain, [*domain.geometry.levels.trees], domain.space_dimension
+        self.space = list(map(real, domain.coordinates[:d]))
+        self.box, self.extent = domain.bounds[:d], domain.extent[:d]
         # Whether a level was dropped that reaches zero but does not change its sign in the box.
         self.grazed = False
-        unit = np.random.default_rng(0).random((_PROBES, len(box)))
-        self._probes = box[:, 0] + self.extent * unit
+        self._probes = self.box[:, 0] + self.extent * np.random.default_rng(0).random((_PROBES, d))
         self._marks = [self._mark(level) for level in self.trees]
         self._steps = 0
 
@@ -53,9 +54,45 @@ class LevelSets:
         self.grazed, self._steps = False, 0
         return self._positive(test)
 
-    def forget(self, first: int) -> None:
-        """Drop the levels from this number on."""
-        del self.trees[first:], self._marks[first:]
+    def fixed_parts(self, test: sp.Expr) -> Iterator[sp.Expr]:
+        """Yield the test; or of one that moves, its parts that do not."""
+        if self.is_fixed(test):
+            yield test
+            return
+        parts = [test]
+        while parts:
+            part = parts.pop()
+            if isinstance(part, Group):
+                yield part
+            elif isinstance(part, Where) and set(part.args[1:]) == {0, 1}:
+                yield from self.fixed_parts(part.args[0])
+            elif part.is_Add or part.is_Mul or part.is_Pow:
+                parts += part.args
+
+    def cutting_boundary(self, tests: Iterable[sp.Expr]) -> list[Tree]:
+        """Return the trees of the tests that the boundary must be cut along.
+
+        A mesh file is not cut by one that only selects its facets, such as those of a round hole.
+        """
+        trees, domain = [], self.domain
+        for test in filter(self.is_fixed, tests if domain.has_mesh else ()):
+            known = len(self.trees)
+            try:
+                tree = self.test(test)
+            except TooThin:  # as in `x <= 1e-8`, which allows for rounding
+                tree = 1.0
+            levels = Levels(self.trees, scales(self.extent)[0], domain.warp)
+            used = (level for level in leaves(tree) if not isinstance(level, str))
+            if any(domain.file is None or may_cross(domain.file, levels, n) for n in used):
+                trees.append(tree)
+            else:
+                del self.trees[known:], self._marks[known:]
+        return trees
+
+    def geometry(self, tests: list[Tree]) -> Geometry:
+        """Return the domain's shapes with these levels and tests, for a mesh to be fitted to."""
+        levels = Levels(self.trees, scales(self.extent)[0])
+        return replace(self.domain.geometry, levels=levels, tests=tests)
 
     def _positive(self, g: sp.Expr) -> Tree:
         self._steps += 1

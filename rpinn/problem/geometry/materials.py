@@ -13,7 +13,7 @@ import sympy as sp
 
 from rpinn.base.arrays import Floats, Indices, Mask
 from rpinn.problem.geometry.domain import Domain
-from rpinn.problem.geometry.following import level_sets
+from rpinn.problem.geometry.level_sets import LevelSets
 from rpinn.problem.language.evaluate import evaluate
 from rpinn.problem.language.known import Group
 from rpinn.problem.language.variables import Where, real
@@ -136,7 +136,7 @@ class Materials:
     @cached_property
     def _number(self) -> Callable[[sp.Expr], int | None]:
         """A function that finds a test among the geometry's, and remembers its answers."""
-        sets, tests = level_sets(self.domain), self.domain.geometry.tests
+        sets, tests = LevelSets(self.domain), self.domain.geometry.tests
 
         @cache
         def number(test: sp.Expr) -> int | None:

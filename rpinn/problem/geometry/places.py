@@ -16,8 +16,7 @@ from rpinn.mesh.build import box_mesh
 from rpinn.mesh.locate import holders
 from rpinn.mesh.simplex import barycentric_gradients
 from rpinn.problem.geometry.domain import TIME, Domain, Region
-from rpinn.problem.geometry.following import cutting_boundary, level_sets
-from rpinn.problem.geometry.level_sets import is_slanted, planes_across
+from rpinn.problem.geometry.level_sets import LevelSets, is_slanted, planes_across
 from rpinn.problem.language.evaluate import evaluate
 from rpinn.problem.language.expressions import Meaning, Switch
 from rpinn.problem.language.syntax import ExpressionError, Node, parse, spelling
@@ -230,9 +229,9 @@ class Places:
     def _faces(self, places: list[str]) -> Region:
         """Return a plain box's faces, less periodic ones, cut wherever a place may begin or end."""
         domain, d = self.domain, self.domain.space_dimension
-        sets, lines = level_sets(domain), []
+        sets, lines = LevelSets(domain), []
         with suppress(ExpressionError):  # refused, if the file is being read
-            cutting_boundary(domain, inequalities(places, self.meaning), sets)
+            sets.cutting_boundary(inequalities(places, self.meaning))
         cells = _CELLS_FOR_CURVES[d] if any(map(is_slanted, sets.trees)) else 1
         for axis, (low, high) in enumerate(domain.bounds[:d]):
             cuts = np.array(planes_across(sets.trees, axis))

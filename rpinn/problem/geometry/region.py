@@ -26,7 +26,7 @@ _GRADED = 16  # the order from which a facet's points crowd to its ends
 _STEP = 0.1  # of the region's box, by which a point of a volume moves so that it is a new one
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Region:
     """Simplices of space during an interval of time, which may be one instant.
 
@@ -41,30 +41,19 @@ class Region:
     curved: Curved | None = None
     walls: Indices | None = None
 
+    def __post_init__(self) -> None:
+        self.space_dimension, self.has_normal = self.corners.shape[1] - 1, bool(self.normals.any())
+        self.is_instant = self.times is not None and self.times[0] == self.times[1]
+        self.is_point = not (self.space_dimension or self.has_normal or self.is_instant)
+
     def __getitem__(self, chosen: Mask | Indices) -> Self:
         names = [each.name for each in fields(self) if each.name not in ("domain", "times")]
         arrays = {name: getattr(self, name) for name in names}
         return replace(self, **{name: a[chosen] for name, a in arrays.items() if a is not None})
 
     @property
-    def is_instant(self) -> bool:
-        return self.times is not None and self.times[0] == self.times[1]
-
-    @property
-    def is_point(self) -> bool:
-        return not (self.has_normal or self.is_instant or self.space_dimension)
-
-    @property
     def is_flat(self) -> bool:
         return self.curved is None or not self.curved.is_bent.any()
-
-    @property
-    def has_normal(self) -> bool:
-        return bool(self.normals.any())
-
-    @property
-    def space_dimension(self) -> int:
-        return self.corners.shape[1] - 1
 
     @property
     def dimension(self) -> int:
@@ -168,23 +157,19 @@ class Region:
         return self.curved.settle(simplex, points, normals) if self.curved else (points, normals)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Cloud(Region):
     """Each of its `corners` (m, 1, d) is one point, which stands for the measure in `weights`."""
 
     weights: Floats = field(kw_only=True)
 
-    @cached_property
-    def has_normal(self) -> bool:
-        return bool(self.normals.any())
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.space_dimension, self.is_point = self.domain.space_dimension - self.has_normal, False
 
     @property
     def is_flat(self) -> bool:
         return bool(np.isin(self.normals, (-1, 0, 1)).all())
-
-    @property
-    def space_dimension(self) -> int:
-        return self.domain.space_dimension - self.has_normal
 
     @cached_property
     def shares(self) -> Floats:

@@ -16,7 +16,7 @@ from rpinn.base.files import unnested
 from rpinn.mesh.locate import holders
 from rpinn.mesh.simplex import Mesh
 from rpinn.mesh.warp import Warp
-from rpinn.problem.geometry.shapes import stored_file, stored_mesh
+from rpinn.problem.geometry.space import stored_file, stored_mesh
 from rpinn.problem.language.complexes import J
 from rpinn.problem.language.expressions import Switch, finite
 from rpinn.problem.language.known import Function, Group, Learned, known

@@ -29,14 +29,6 @@ _PANELS, _STEPS_A_PANEL = 8, 3  # the least number of panels, and the field's st
 _MOST_HALVINGS, _MOST_PANELS = 40, 2000
 
 
-class Sampled(NamedTuple):
-    """A quadrature's times and weights (k,), and the values (curves, k) there."""
-
-    times: Floats
-    weights: Floats
-    values: Floats
-
-
 class Curves(NamedTuple):
     """`count` curves over a span of time, with their `full` values and cheaper, `rough` ones.
 
@@ -54,24 +46,25 @@ class Curves(NamedTuple):
         _, weights, values = self._resolved(self.rough, self.edges, tolerance)
         if self.full is self.rough:
             return values @ weights
-        rest = self._resolved(
+        _, finer, gains = self._resolved(
             lambda rows, times: self.full(rows, times) - self.rough(rows, times),
             self.marks,
             tolerance,
             np.abs(values) @ weights,
         )
-        return values @ weights + rest.values @ rest.weights
+        return values @ weights + gains @ finer
 
     def peaks(self) -> Floats:
         """Return the largest values, by a search about every peak that may be the highest."""
         from scipy.optimize.elementwise import find_minimum
 
-        inner, numbers = self._resolved(self.rough, self.edges, 1e-3), np.arange(self.count)
+        numbers = np.arange(self.count)
+        inner, _, values = self._resolved(self.rough, self.edges, 1e-3)
         # A time just inside each end tells whether the curve still rises there.
         ends = np.interp([1e-4, len(self.edges) - 1.0001], range(len(self.edges)), self.edges)
         further = np.append(self.edges, ends)
-        times, order = np.unique(np.append(further, inner.times), return_index=True)
-        heights = np.hstack([self.rough(numbers[:, None], further), inner.values])[:, order]
+        times, order = np.unique(np.append(further, inner), return_index=True)
+        heights = np.hstack([self.rough(numbers[:, None], further), values])[:, order]
         padded = np.pad(heights, [(0, 0), (1, 1)], "reflect")
         before, after, best = padded[:, :-2], padded[:, 2:], heights.max(axis=1, keepdims=True)
         # Between samples, a peak rises by no more than it falls to its lower neighbour.
@@ -95,9 +88,10 @@ class Curves(NamedTuple):
 
     def _resolved(
         self, curves: Values, edges: Floats, tolerance: float, sizes: Floats | None = None
-    ) -> Sampled:
+    ) -> tuple[Floats, Floats, Floats]:
         """Sample curves by Gauss's rule, halving each interval until its Legendre series decays.
 
+        Return the times and the weights (k,), and the values (curves, k).
         tolerance: for that series' tail, beside `sizes`, by default the integrals of the curves'
         magnitudes. Where a curve is smooth, its integral errs by about the square of that.
         """
@@ -116,7 +110,7 @@ class Curves(NamedTuple):
             cuts = np.linspace(starts[is_open], ends[is_open], 3, axis=1)
             starts, ends = cuts[:, :2].ravel(), cuts[:, 1:].ravel()
         times, weights, values = (np.concatenate(part, axis=-2) for part in zip(*done, strict=True))
-        return Sampled(times.ravel(), weights.ravel(), values.reshape(self.count, -1))
+        return times.ravel(), weights.ravel(), values.reshape(self.count, -1)
 
 
 def panels(

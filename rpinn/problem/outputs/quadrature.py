@@ -1,6 +1,8 @@
 """The place of a reduction, and points and weights that integrate over it."""
 
+from collections.abc import Iterable
 from contextlib import suppress
+from dataclasses import replace
 from functools import lru_cache
 from itertools import chain
 from typing import NamedTuple, TypeAlias
@@ -9,11 +11,12 @@ import numpy as np
 import sympy as sp
 
 from rpinn.base.arrays import Floats
+from rpinn.mesh.trees import leaves
 from rpinn.problem.breakpoints import breakpoints, breakpoints_of
 from rpinn.problem.conditions import off_axis
 from rpinn.problem.definition import Problem
 from rpinn.problem.geometry.domain import Domain, Region
-from rpinn.problem.geometry.following import following
+from rpinn.problem.geometry.level_sets import LevelSets
 from rpinn.problem.geometry.places import WHOLE_BOUNDARY, Places, inequalities
 from rpinn.problem.language.evaluate import evaluate
 from rpinn.problem.language.syntax import ExpressionError, Node, spelled
@@ -92,6 +95,26 @@ def _following(
         with suppress(ExpressionError):  # the output's estimated error then shows what they cost
             return following(problem.domain, chain(edges, *wishes[:count]), on_boundary)
     return following(problem.domain, edges, on_boundary)
+
+
+def following(domain: Domain, tests: Iterable[sp.Expr], on_boundary: bool = False) -> Domain:
+    """Return the domain with a mesh that follows these tests too, so that integrals stay exact.
+
+    on_boundary: only the boundary need follow them. The new domain has no interfaces.
+    """
+    if not (tests := list(tests)) or not domain.space_dimension or not domain.has_mesh:
+        return domain
+    sets, known = LevelSets(domain), domain.geometry.tests
+    parts = [part for test in tests for part in sets.fixed_parts(test)]
+    trees = sets.cutting_boundary(parts) if on_boundary else list(map(sets.test, parts))
+    if not (trees := [tree for tree in trees if tree not in known and leaves(tree)]):
+        return domain
+    from rpinn.problem.geometry.fitting import Kinds, fitted_mesh  # slow to import
+
+    places, others = (trees, []) if on_boundary else ([], trees)
+    fitted = fitted_mesh(domain, sets.geometry(known + others), Kinds(), places)[0]
+    materials = domain.material_of(fitted.curved(fitted.straight.cells).centres)
+    return replace(domain, geometry=sets.geometry(known).on(fitted, materials))
 
 
 @lru_cache(_KEPT)

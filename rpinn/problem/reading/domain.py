@@ -2,12 +2,12 @@
 
 import re
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from rpinn.base.arrays import Floats
-from rpinn.base.document import Document
 from rpinn.base.errors import suggestion
 from rpinn.base.files import nested
 from rpinn.mesh.trees import Tree
@@ -15,7 +15,7 @@ from rpinn.problem.definition import Problem
 from rpinn.problem.geometry.domain import TIME
 from rpinn.problem.geometry.level_sets import LevelSets, negated
 from rpinn.problem.geometry.places import WHOLE_BOUNDARY
-from rpinn.problem.geometry.shapes import scales
+from rpinn.problem.geometry.space import Geometry, Space
 from rpinn.problem.language.coordinates import GREEK, SYSTEMS
 from rpinn.problem.language.scope import Scope, blame
 from rpinn.problem.language.syntax import ExpressionError, normalise, parse, spelling
@@ -60,16 +60,15 @@ def finish_domain(scope: Scope, axes: dict[str, Any]) -> None:
             raise error(["periodic"], "only a box can be periodic in space. Use a box.")
     content["periodic"] = [name for name in axes if name in content["periodic"]]
     if cuts := [key for key in _SHAPES if written.get(key)]:
-        content |= {key: _shapes(scope, key, written[key]) for key in cuts}
-        content["geometry"] = _geometry(scope, cuts)
+        content |= {key: _tests(scope, key, written[key]) for key in cuts}
+        content["geometry"] = _geometry(scope, cuts).stored()[0] | {"box": True}
 
 
 def _mesh_file(schema: Schema, entry: Any) -> tuple[dict[str, Any], dict[str, Floats]]:
     """Return the ends of its coordinates, and its arrays."""
     from rpinn.formats.mesh.read import read_mesh  # meshio is slow to import
 
-    system = _stated_system(schema.document)
-    mesh, warp = read_mesh(schema.path(entry, "domain", "mesh"))
+    system, (mesh, warp) = schema.system, read_mesh(schema.path(entry, "domain", "mesh"))
     if system == "spherical" or (system == "cylindrical" and mesh.dimension > 2):
         raise schema.error(
             ["coordinates"],
@@ -89,7 +88,7 @@ def _mesh_file(schema: Schema, entry: Any) -> tuple[dict[str, Any], dict[str, Fl
     return dict(zip(names, ends.tolist(), strict=False)), arrays
 
 
-def _shapes(scope: Scope, key: str, entry: Any) -> dict[str, str]:
+def _tests(scope: Scope, key: str, entry: Any) -> dict[str, str]:
     example, error = f"`{key}: {{disc: x^2 + y^2 < 1}}`", scope.document.error
     if not isinstance(entry, dict):
         raise error(["domain", key], f"`{key}` takes tests with names, as in {example}.")
@@ -103,11 +102,10 @@ def _shapes(scope: Scope, key: str, entry: Any) -> dict[str, str]:
     return {name: normalise(text) for name, text in entry.items()}
 
 
-def _geometry(scope: Scope, cuts: list[str]) -> dict[str, Any]:
-    """Return the shapes as a statement keeps them. Their mesh waits for the equations."""
-    content = scope.content
-    box = np.array(list(content["domain"].values()))[scope.variables.space]
-    sets, shapes = LevelSets(scope.variables.position, box), dict[str, Tree]()
+def _geometry(scope: Scope, cuts: list[str]) -> Geometry:
+    """Return the shapes. Their mesh waits for the equations."""
+    content, shapes = scope.content, dict[str, Tree]()
+    sets = LevelSets(Space(tuple(content["domain"]), np.array(list(content["domain"].values()))))
     for key in cuts:
         for name, text in content[key].items():
             with blame(scope.document, text, "domain", key, name):
@@ -117,34 +115,18 @@ def _geometry(scope: Scope, cuts: list[str]) -> dict[str, Any]:
                 if not (test.is_number or sets.is_fixed(test)):
                     raise ExpressionError("a shape cannot use a table. Give it as a formula.")
                 shapes[name] = sets.test(test) if key == "without" else negated(sets.test(test))
-    return {
-        "scale": scales(box[:, 1] - box[:, 0])[0].tolist(),
-        "levels": sets.trees,
-        "inside": negated(["+", *shapes.values()]),
-        "shapes": shapes,
-        "tests": [],
-        "box": True,
-    }
+    return replace(sets.geometry([]), inside=negated(["+", *shapes.values()]), shapes=shapes)
 
 
-def _stated_system(document: Document) -> str:
-    system = str(document.content.get("coordinates") or "cartesian").strip().lower()
-    if system not in SYSTEMS:
-        takes = "`coordinates` takes cartesian, cylindrical or spherical."
-        advice = "For polar or axisymmetric, write cylindrical."
-        raise document.error(["coordinates"], f"{takes} {advice}")
-    return system
-
-
-def curved_system(document: Document, coordinates: Iterable[str]) -> str | None:
+def curved_system(schema: Schema, coordinates: Iterable[str]) -> str | None:
     """Return the system of these coordinates, unless it is Cartesian."""
-    system, names = _stated_system(document), [GREEK.get(n, n) for n in coordinates if n != TIME]
+    system, names = schema.system, [GREEK.get(n, n) for n in coordinates if n != TIME]
     if system == "cartesian" or (system == "cylindrical" and names == ["z"]):
         return None
     needed = {"r", "theta"} if "phi" in names else {"r"}
     if not needed <= set(names) <= set(SYSTEMS[system]) or len(set(names)) < len(names):
         others = "theta and z" if system == "cylindrical" else "theta, or theta and phi"
-        raise document.error(
+        raise schema.error(
             ["coordinates"],
             f"{system} coordinates are r, perhaps with {others}; but the domain has "
             f"{', '.join(names) or 'none of space'}. Rename them, as in `domain: {{r: [0, 1]}}`.",

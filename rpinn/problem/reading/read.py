@@ -15,9 +15,8 @@ from rpinn.problem.language.scope import Scope
 from rpinn.problem.language.variables import Variables
 from rpinn.problem.reading import domain
 from rpinn.problem.reading.modes import check_modes, with_guess
-from rpinn.problem.reading.rows import check_reach
 from rpinn.problem.reading.schema import Schema
-from rpinn.problem.reading.tables import read_tables, read_values
+from rpinn.problem.reading.tables import check_reach, read_tables, read_values
 from rpinn.problem.reference import ColeHopf, Exact, Reference, Tabulated
 from rpinn.problem.statement import Statement, ranges
 
@@ -39,7 +38,7 @@ def read_problem(path: Path) -> ProblemFile:
 def problem_of(document: Document) -> ProblemFile:
     schema = Schema(document)
     axes, arrays = domain.read_axes(schema)
-    content = schema.content(tuple(axes), domain.curved_system(document, axes))
+    content = schema.content(tuple(axes), domain.curved_system(schema, axes))
     variables = Variables(tuple(axes), tuple(content["unknowns"]))
     tables = read_tables(schema, content, variables, arrays)
     scope = Scope(document, content, variables, arrays)

@@ -9,6 +9,7 @@ from typing import Any
 from rpinn.base.document import Document
 from rpinn.base.errors import suggestion
 from rpinn.formats.units import UnitError, check_unit
+from rpinn.problem.language.coordinates import SYSTEMS
 from rpinn.problem.language.scope import SECTIONS
 from rpinn.problem.language.syntax import normalise
 from rpinn.problem.language.variables import Variables
@@ -48,6 +49,11 @@ class Schema:
         for key, example in (("domain", "{x: [0, 1]}"), ("equations", "[u_xx = 1]")):
             if not self.get(key):
                 raise self.error([key], f"`{key}` is missing. Add, say, `{key}: {example}`.")
+        self.system = str(self.get("coordinates") or "cartesian").strip().lower()
+        if self.system not in SYSTEMS:
+            takes = "`coordinates` takes cartesian, cylindrical or spherical."
+            advice = "For polar or axisymmetric, write cylindrical."
+            raise self.error(["coordinates"], f"{takes} {advice}")
 
     def content(self, coordinates: tuple[str, ...], system: str | None) -> dict[str, Any]:
         """Return a statement's content, but for the domain, the exact solution and the noise."""

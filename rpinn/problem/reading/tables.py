@@ -1,5 +1,7 @@
 """From rows to a statement's arrays: a problem file's `tables`, its `data` and its `reference`."""
 
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from math import prod
 from typing import Any
 
@@ -8,17 +10,20 @@ import numpy as np
 from rpinn.base.arrays import Floats, Indices
 from rpinn.base.errors import InputError, suggestion
 from rpinn.base.files import nested
-from rpinn.formats.tables import Table
+from rpinn.formats.tables import MAX_ROWS, Table, read_table
+from rpinn.formats.units import UnitError, convert
 from rpinn.mesh.simplex import row_labels
 from rpinn.problem.language.scope import SECTIONS, Scope
 from rpinn.problem.language.syntax import normalise
 from rpinn.problem.language.variables import Variables
-from rpinn.problem.reading.rows import check_reach, read_rows
 from rpinn.problem.reading.schema import Schema
 from rpinn.problem.statement import Statement
 
 # Abscissae this close, for their span, are one: 0.3 and 0.30000000000000004.
 _ROUNDING = 1e-14
+_SI = ("m", "s", "rad")
+_CUSTOMARY = ("um", "mm", "cm", "km", "ms", "min", "h", "day", "year")
+_FAR = 9  # a column may reach this many times further than the domain, or less far, unsuspected
 
 
 def read_tables(
@@ -37,7 +42,7 @@ def read_tables(
             raise schema.error(keys, f"'{column}' is in `of`. Name another `column` of values.")
         titles = {argument: argument for argument in of} | {name: column}
         units = {titles[key]: unit for key, unit in stated.items() if key in titles}
-        sources.append(rows := read_rows(schema, (*keys, "file"), entry, of, [column], units))
+        sources.append(rows := _read_rows(schema, (*keys, "file"), entry, of, [column], units))
         if column not in rows.columns:
             raise schema.error(
                 keys,
@@ -100,7 +105,7 @@ def read_values(schema: Schema, key: str, scope: Scope, statement: Statement) ->
     if not isinstance(options, dict) or (has_columns and "file" not in options):
         options, keys = {"file": options}, [key]
     schema.only(options, ("file", "sheet", "noise" if key == "data" else "cole_hopf"), key)
-    rows = read_rows(schema, keys, options, statement.columns, unknowns, statement.units)
+    rows = _read_rows(schema, keys, options, statement.columns, unknowns, statement.units)
     measured = [name for name in unknowns if name in rows.columns]
     if all(np.isnan(rows.columns[name]).all() for name in measured):
         message = f"{rows.source} has no values of {', '.join(unknowns)}. Name a column so."
@@ -133,3 +138,71 @@ def _noise(schema: Schema, scope: Scope, entry: Any, measured: list[str]) -> dic
         message = "`noise` is a standard deviation, above 0. Leave it out to have it estimated."
         raise schema.error(keys, message)
     return noise
+
+
+def check_reach(rows: Table, box: Mapping[str, Sequence[float]]) -> None:
+    """Refuse a coordinate's column that misses the box as it is, and fits it once converted."""
+    for name in (name for name in rows.units if name in box):
+        unit, reach = rows.units[name], np.abs(rows.columns[name]).max()
+        for other in _fitting(unit, reach / np.abs(box[name]).max()):
+            raise InputError(
+                f"{rows.source}: {name} is in {unit} and reaches {reach:g}, but the domain has "
+                f"{name} from {box[name][0]:g} to {box[name][1]:g}. Say in which unit the "
+                f"problem is written: `units: {{{name}: {other}}}` converts the column, and "
+                f"`units: {{{name}: {unit}}}` takes it as it is."
+            )
+
+
+def _read_rows(
+    schema: Schema,
+    keys: Sequence[str],
+    options: Mapping[str, Any],
+    required: Sequence[str],
+    optional: Sequence[str],
+    units: Mapping[str, str] | None,
+) -> Table:
+    """Read the `file`, or the arrays in its place. Optional columns may be absent, or have gaps."""
+    if not isinstance(entry := options.get("file"), dict):
+        path, sheet = schema.path(entry, *keys), options.get("sheet")
+        return read_table(path, required, optional, units, None if sheet is None else str(sheet))
+    source = f"{schema.document.where(*keys)}, `{'.'.join(keys)}`"
+    given, columns = {normalise(name): values for name, values in entry.items()}, {}
+    for name in (*required, *optional):
+        if name in given:
+            columns[name] = _column(f"{source}, column '{name}'", given[name], name not in required)
+        elif name in required:
+            raise InputError(f"{source}: there is no column '{name}' in {list(given)}. Add it.")
+    if len({column.shape for column in columns.values()}) > 1:
+        shapes = ", ".join(f"{name} {column.shape}" for name, column in columns.items())
+        raise InputError(f"{source}: the columns differ in shape: {shapes}. Fill each row.")
+    columns = {name: column.ravel() for name, column in columns.items()}
+    return Table(columns, np.arange(len(columns[required[0]])), {}, source, "row")
+
+
+def _column(place: str, values: Any, may_have_gaps: bool) -> Floats:
+    try:
+        column = np.ma.filled(np.ma.asarray(values).astype(float, casting="same_kind"), np.nan)
+    except (TypeError, ValueError):
+        raise InputError(f"{place}: it must be an array of real numbers.") from None
+    if not column.ndim or not 0 < column.size <= MAX_ROWS:
+        raise InputError(f"{place}: it must be an array of 1 to {MAX_ROWS:,} numbers.")
+    for row in np.flatnonzero(np.isinf(column) if may_have_gaps else ~np.isfinite(column))[:1]:
+        raise InputError(f"{place}: row {row} is {column.flat[row]}. Fill it in, or delete it.")
+    return np.asarray(column)
+
+
+def _fitting(unit: str, ratio: float) -> Iterator[str]:
+    """Yield the units in which a column that reaches `ratio` times as far as the domain fits it.
+
+    Any rough fit speaks for SI. Another unit must fit closely, and be far from the column's, since
+    a table of an hour may well serve for its first minute.
+    """
+    if ratio == 0 or 1 / _FAR < ratio < _FAR:
+        return
+    for other in (*_SI, *_CUSTOMARY):
+        with suppress(UnitError):
+            factor = convert(np.ones(1), unit, other)[0]
+            fit = ratio * factor
+            is_nearer = 0.3 < fit < ratio / _FAR or _FAR * ratio < fit < 3
+            if is_nearer if other in _SI else 0.9 < fit < 1.1 and not 0.01 < factor < 100:
+                yield other
