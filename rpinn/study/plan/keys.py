@@ -22,7 +22,7 @@ _READ_BY_ONE_OPTIMIZER = {"learning_rate": "adam", "memory": "lbfgs"}
 _STAGES = ("rpinn.solver.work", "rpinn.study.jobs.stages")
 # The module that does each rule's work. Training's code is that of pretraining, which comes first.
 _CODE = {
-    "mesh": "rpinn.problem.geometry.meshing",
+    "mesh": "rpinn.problem.geometry.domain",
     "assess": "rpinn.assess.assess",
     "correct": "rpinn.correct.stage",
     "evaluate": "rpinn.view.publish",
