@@ -79,7 +79,7 @@ class AnswerModule(torch.nn.Module):
 
 def _inputs(model: Model, points: torch.Tensor) -> torch.Tensor:
     columns = model.inputs.columns(coordinates(points), torch)
-    return torch.stack([column.value for column in columns], dim=1)
+    return torch.stack([column.value for _, column in columns], dim=1)
 
 
 class _Derivative(torch.autograd.Function):

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from rpinn.base.arrays import Floats
-from rpinn.network.batch import Batch
+from rpinn.network.engine import Batch
 from rpinn.network.model import count_weights
 from rpinn.problem.language.evaluate import evaluate
 from rpinn.problem.outputs.quadrature import Rule, rule
@@ -24,8 +24,8 @@ _ROWS = 24  # for each of time and the family's parameters that a constraint var
 _THIN, _LEAST_THIN = 600, 64  # points of a thinned rule, in all and for each row
 
 
-class ConstraintBatch:
-    """The `Batch` of one constraint, whose integrals are accurate at the theta that it is given.
+class ConstraintBatch(Batch):
+    """The rows of one constraint, whose integrals are accurate at the theta that it is given.
 
     parameters: the values of the continued ones.
     """
@@ -75,11 +75,6 @@ class ConstraintBatch:
 
     def residuals(self, theta: Floats) -> Floats:
         return evaluate([self.residual], self._values(theta))[0][:, None]
-
-    def pullback(self, theta: Floats, cotangent: Floats | None) -> tuple[Floats, Floats]:
-        residuals, rows = self.residuals(theta), np.empty((*self.shape, len(theta)))
-        self.jacobian(theta, 0, rows)
-        return residuals, (residuals if cotangent is None else cotangent)[:, 0] @ rows[:, 0]
 
     def jacobian(self, theta: Floats, start: int, out: Floats) -> None:
         model, values, rows = self.model, self._values(theta), slice(start, start + len(out))

@@ -4,14 +4,14 @@ The loss is that of the forward problem, plus unit^2 times chi^2 of data, pins a
 to time the noise and the priors are chosen anew, by the evidence. `state.fit` holds them.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from rpinn.base.arrays import Floats, Mask
 from rpinn.inverse.evidence import Linear, Prior, likeliest
 from rpinn.inverse.sensitivity import Sensitivity, sensitivity, sizes_of
-from rpinn.network.batch import Batch
+from rpinn.network.engine import Batch
 from rpinn.network.guesses import at_guesses
 from rpinn.network.model import count_weights
 from rpinn.network.splines import Spline
@@ -180,25 +180,15 @@ class Inference:
         fit.is_settled, fit.noise_floor = True, min(hidden, _HIGHEST_FLOOR)
 
 
-@dataclass(frozen=True, eq=False)
-class _Rows:
-    """The `Batch` of the residuals matrix @ theta[entries] - targets."""
+class _Rows(Batch):
+    """The residuals matrix @ theta[entries] - targets."""
 
-    matrix: Floats
-    entries: slice
-    targets: Floats | float = 0.0
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return len(self.matrix), 1
+    def __init__(self, matrix: Floats, entries: slice, targets: Floats | float = 0.0) -> None:
+        self.matrix, self.entries, self.targets = matrix, entries, targets
+        self.shape = len(matrix), 1
 
     def residuals(self, theta: Floats) -> Floats:
         return (self.matrix @ theta[self.entries] - self.targets)[:, None]
-
-    def pullback(self, theta: Floats, cotangent: Floats | None) -> tuple[Floats, Floats]:
-        residuals, pulled = self.residuals(theta), np.zeros(len(theta))
-        pulled[self.entries] = (residuals if cotangent is None else cotangent)[:, 0] @ self.matrix
-        return residuals, pulled
 
     def jacobian(self, theta: Floats, start: int, out: Floats) -> None:
         out[:] = 0

@@ -1,30 +1,17 @@
 """Activation functions. Each gives its derivatives of orders 0 to n, on numpy or torch (`xp`)."""
 
 from collections.abc import Callable
-from functools import cache
+from math import comb
 from typing import Any
-
-from numpy.polynomial import Polynomial
-
-
-@cache
-def _tanh_polynomial(order: int) -> Polynomial:
-    """The derivative of tanh as a polynomial in tanh, from tanh' = 1 - tanh^2."""
-    if order == 0:
-        return Polynomial([0, 1])
-    return _tanh_polynomial(order - 1).deriv() * Polynomial([1, 0, -1])
 
 
 def _tanh(z: Any, n: int, xp: Any) -> list[Any]:
-    derivatives = [a := xp.tanh(z)]
-    square = a * a if n else a
-    for order in range(1, n + 1):
-        # The polynomial is even or odd, so Horner's rule runs in the square.
-        value, *lower = map(float, _tanh_polynomial(order).coef[::-2])
-        for coefficient in lower:
-            value = value * square + coefficient
-        derivatives.append(value if order % 2 else value * a)
-    return derivatives
+    """Leibniz's rule gives each derivative from the lower ones, since tanh' = 1 - tanh^2."""
+    d = [xp.tanh(z)]
+    for order in range(n):
+        of_square = sum(comb(order, k) * d[k] * d[order - k] for k in range(order + 1))
+        d.append(-of_square if order else 1 - of_square)
+    return d
 
 
 def _sin(z: Any, n: int, xp: Any) -> list[Any]:

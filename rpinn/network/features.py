@@ -3,11 +3,15 @@
 A feature's `columns` are its `width` inputs, as functions of the coordinates x, on numpy or torch
 (`xp`). A singular one also has the `exponent` e of its r^e, and the `distance` r from its place, as
 a share of that within which it rules.
+
+On numpy, features of one form are `stacked` and evaluated as one, by a few long array operations.
 """
 
 import math
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
@@ -21,12 +25,17 @@ _AT_THE_CORNER = 1e-14  # of the domain's size: rounding cannot tell such a poin
 _AT_THE_START = 1e-30  # of the span of time
 _IN_THE_HOLE = 1e-12  # the least r^2, so that its centre gives a number
 _FAR = 26.0  # erfc is below 1e-295 from here on
+# The fields that place a feature. All others give it its form.
+_PLACE = (
+    *("origin", "reach", "constant", "slope", "curvature"),
+    *("wavenumbers", "along", "across", "pole", "axes"),
+)
 
 
 def _linear(x: Sequence[Taylor], origin: Vector, slope: Sequence[complex]) -> Taylor:
     """Return slope . (x - origin)."""
-    terms = [(x[i] - origin[i]) * s for i, s in enumerate(slope) if s] or [x[0] * 0.0]
-    return sum(terms[1:], terms[0])
+    terms = ((x[i] - origin[i]) * s for i, s in enumerate(slope) if np.count_nonzero(s))
+    return sum(terms, next(terms, None) or x[0] * 0.0)
 
 
 def _square(vector: Sequence[Taylor], least: float) -> Taylor:
@@ -39,7 +48,7 @@ def _parts(z: Taylor) -> list[Taylor]:
     return [z.map(lambda term: term.real), z.map(lambda term: term.imag)]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Level:
     """constant + slope . y + y . curvature y, with y = x - origin: a plane or a quadric."""
 
@@ -59,7 +68,7 @@ class Level:
         return [self.level(x)]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Product:
     """The product of two earlier inputs, by their numbers. With these a neuron can be round."""
 
@@ -68,7 +77,7 @@ class Product:
     second: int
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Range:
     """A family's parameter, from -1 to 1. Points that lack its column stand at `value`."""
 
@@ -89,7 +98,7 @@ class Range:
         return [Taylor(x[0].channels, {(): self.position(values, xp)})]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Wave:
     """The cosine and the sine of wavenumbers . (x - origin)."""
 
@@ -102,7 +111,7 @@ class Wave:
         return _parts(phase.composed([xp.exp(phase.value)] * (phase.order + 1)))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Corner:
     """Singular functions of w = (along + i across) . (x - origin), at a corner or a straight edge.
 
@@ -147,7 +156,7 @@ class Corner:
         # At the corner itself the derivatives are infinite, and are left out.
         is_apart = abs(z.value) > _AT_THE_CORNER
         z = z.with_value(xp.where(is_apart, z.value, 1))
-        if self.pole:
+        if np.any(self.pole):
             z *= (z * self.pole + 1).power(-1)
         log = xp.log(abs(z.value)) + 1j * xp.angle(z.value)
         for a, b, m, n in self.powers:
@@ -158,7 +167,7 @@ class Corner:
         return columns
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Direct(Corner):
     """Unbounded functions, as of a pressure, which no hidden layer could pass on.
 
@@ -169,7 +178,7 @@ class Direct(Corner):
     unknown: int
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Pole:
     """What falls off about a hole, on whose surface y = axes (x - origin) has the length r = 1.
 
@@ -188,18 +197,18 @@ class Pole:
         return 1 + self.directions * len(self.axes)
 
     def distance(self, points: Floats) -> Floats:
-        y = (points[:, : len(self.origin)] - self.origin) @ np.transpose(self.axes)
-        return np.linalg.norm(y, axis=1) / (self.reach / 2)
+        y = [_linear(coordinates(points), self.origin, axis) for axis in self.axes]
+        return np.sqrt(_square(y, 0.0).value) / (self.reach / 2)
 
     def columns(self, x: Sequence[Taylor], xp: Any) -> list[Taylor]:
         y = [_linear(x, self.origin, axis) for axis in self.axes]
-        r2, gain = _square(y, _IN_THE_HOLE), 0.5 / math.log(self.reach)
+        r2, gain = _square(y, _IN_THE_HOLE), 0.5 / np.log(self.reach)
         radial = r2.log(xp.log(r2.value)) * gain if len(y) == 2 else r2.power(-0.5)
         factors = [r2.power(-k / 2) for k in (len(y), 1)[: self.directions]]
         return [radial, *(component * factor for factor in factors for component in y)]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Front(Level):
     """What diffuses from a surface after the start: s^n i^n erfc(level/s), n = order, order + 1.
 
@@ -254,6 +263,24 @@ def _integrals_of_erfc(x: Any, lowest: int, highest: int, xp: Any) -> dict[int, 
 Singular: TypeAlias = Corner | Pole | Front
 Feature: TypeAlias = Level | Product | Range | Wave | Singular
 _KINDS = {k.__name__.lower(): k for k in (Level, Product, Range, Wave, Corner, Direct, Pole, Front)}
+
+
+@lru_cache(maxsize=256)
+def stacked(features: tuple[Feature, ...]) -> list[tuple[list[int], Any]]:
+    """Return the numbers of each k features of one form, and a feature that stands for them all.
+
+    Each number of its place is an array (k, 1), so it gives arrays (k, n) for n points.
+    """
+    groups, stacks = defaultdict(list), []
+    for number, feature in enumerate(features):
+        form = (np.shape(v) if name in _PLACE else repr(v) for name, v in vars(feature).items())
+        groups[type(feature), *form].append(number)
+    for numbers in groups.values():
+        alike = [vars(features[number]) for number in numbers]
+        names = [name for name in _PLACE if name in alike[0]]
+        place: Any = {n: np.stack([each[n] for each in alike], -1)[..., None] for n in names}
+        stacks.append((numbers, replace(features[numbers[0]], **place)))
+    return stacks
 
 
 def as_facts(feature: Feature) -> dict[str, Any]:

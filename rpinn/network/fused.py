@@ -88,13 +88,8 @@ def taped_batch(
     problem = model.problem
     continued = frozenset(p.symbol for p in problem.parameters if p.start is not None)
     tape = _Tape(residuals, problem.variables, tuple(p.symbol for p in problem.learned), continued)
-    sums = tape.channels.sums
-    derivatives = list(dict.fromkeys(axes for terms in sums for axes in terms))
-    plain = model.inputs(points, derivatives).reshape(len(derivatives), -1)
-    inputs = np.zeros((len(sums), plain.shape[1]))
-    for row, terms in zip(inputs, sums, strict=True):
-        for axes, weight in terms.items():
-            row += number(weight) * plain[derivatives.index(axes)]
+    sums = [{axes: number(w) for axes, w in terms.items()} for terms in tape.channels.sums]
+    inputs = model.inputs.sums(points, sums).reshape(len(sums), -1)
     arguments = (
         np.array(model.sizes, np.int64),
         tape.products,

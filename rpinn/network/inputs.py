@@ -1,14 +1,14 @@
 """The input map: from points to what the first layer sees, with derivatives of any order."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from rpinn.base.arrays import Floats
-from rpinn.network.features import Direct, Feature, Product, Wave
+from rpinn.network.features import Direct, Feature, Product, Wave, stacked
 from rpinn.network.taylor import Axes, Taylor, coordinates, with_lower_orders
 from rpinn.problem.geometry.domain import Domain
 
@@ -34,31 +34,38 @@ class InputMap:
     def width(self) -> int:
         return self.plain + sum(feature.width for feature in self.features)
 
-    def columns(self, x: Sequence[Taylor], xp: Any) -> list[Taylor]:
-        """Return the inputs as functions of the coordinates, on numpy or torch (`xp`)."""
-        columns: list[Taylor] = []
-        centre = self.centre.tolist()
+    def columns(self, x: Sequence[Taylor], xp: Any) -> Iterator[tuple[Any, Taylor]]:
+        """Yield each input's number, and the input as a function of the coordinates.
+
+        On torch (`xp`) they come in order. On numpy, those of `stacked` features come together.
+        """
+        plain, centre = list[Taylor](), self.centre.tolist()
         for axis, half_width in enumerate(self.half_width.tolist()):
             if axis in self.domain.periodic:
                 wavenumbers = [0.0] * axis + [2 * math.pi / float(self.domain.extent[axis])]
-                columns += Wave(centre, wavenumbers).columns(x, xp)
+                plain += Wave(centre, wavenumbers).columns(x, xp)
             else:
-                columns.append((x[axis] - centre[axis]) * (1 / half_width))
-        for feature in self.features:
+                plain.append((x[axis] - centre[axis]) * (1 / half_width))
+        yield from enumerate(plain)
+        starts = np.cumsum([len(plain), *(feature.width for feature in self.features)])
+        for numbers, feature in stacked(self.features) if xp is np else enumerate(self.features):
             if isinstance(feature, Product):
-                columns.append(columns[feature.first] * columns[feature.second])
+                yield starts[numbers], plain[feature.first] * plain[feature.second]
             elif feature.width:
-                columns += feature.columns(x, xp)
-        return columns
+                yield from ((starts[numbers] + k, c) for k, c in enumerate(feature.columns(x, xp)))
 
     def __call__(self, points: Floats, channels: Sequence[Axes]) -> Floats:
         """Return these derivatives of the inputs: (channels, n, width)."""
-        inputs = np.zeros((len(channels), self.width, len(points)))
-        x = coordinates(points, with_lower_orders(channels))
-        for number, column in enumerate(self.columns(x, np)):
-            for channel, axes in enumerate(channels):
-                if axes in column.terms:
-                    inputs[channel, number] = column.terms[axes]
+        return self.sums(points, [{axes: 1.0} for axes in channels])
+
+    def sums(self, points: Floats, wanted: Sequence[Mapping[Axes, float]]) -> Floats:
+        """Return sums (sums, n, width) of the inputs' derivatives, each with these weights."""
+        inputs = np.empty((len(wanted), self.width, len(points)))
+        x = coordinates(points, with_lower_orders(axes for weights in wanted for axes in weights))
+        for numbers, column in self.columns(x, np):
+            for channel, weights in zip(inputs, wanted, strict=True):
+                terms = (w * column.terms[a] for a, w in weights.items() if a in column.terms)
+                channel[numbers] = sum(terms, next(terms, 0.0))
         return np.ascontiguousarray(inputs.swapaxes(1, 2))
 
     @property

@@ -16,7 +16,7 @@ from rpinn.base.arrays import Floats, Indices
 from rpinn.base.errors import InputError
 from rpinn.base.files import nested, read_arrays, unnested, write_arrays
 from rpinn.mesh.simplex import rows_by_value
-from rpinn.network.features import Feature, Level, Range, Singular, as_facts, from_facts
+from rpinn.network.features import Feature, Level, Range, Singular, as_facts, from_facts, stacked
 from rpinn.network.inputs import InputMap
 from rpinn.network.splines import Spline, splines_in, tabulated
 from rpinn.network.taylor import Axes, Taylor, propagate, with_lower_orders
@@ -297,9 +297,9 @@ class Model(Field):
             return factors
         orders = np.array(list(map(variables.order, term.residuals)))
         for part, rows in self.parts(points, np.array(term.sides[0]) if term.sides else material):
-            for f in part.features:
+            for _, f in stacked(part.features):
                 if isinstance(f, Singular) and (powers := (orders - f.exponent).clip(0)).any():
-                    near = f.distance(points[rows])[:, None] ** powers
+                    near = f.distance(points[rows]).min(axis=0)[:, None] ** powers
                     factors[rows] = np.minimum(factors[rows], near)
         return factors
 

@@ -9,8 +9,7 @@ from rpinn.base.arrays import Floats
 from rpinn.base.settings import Settings
 from rpinn.base.threads import cut, shared
 from rpinn.mesh.simplex import Mesh
-from rpinn.network.batch import Batch
-from rpinn.network.engine import Engine
+from rpinn.network.engine import Batch, Engine
 from rpinn.network.model import Model
 from rpinn.recovery.estimate import Estimate, estimate_eta
 from rpinn.sample.method import Method

@@ -7,7 +7,7 @@ import numpy as np
 
 from rpinn.base.arrays import Floats
 from rpinn.base.threads import cut, shared
-from rpinn.network.batch import Batch
+from rpinn.network.engine import Batch
 
 JACOBIAN_BYTES = 256 * 2**20  # a larger Jacobian is never held whole
 _POINTS = 1024  # for which one thread makes rows of the Jacobian at a time

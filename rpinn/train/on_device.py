@@ -7,7 +7,7 @@ import torch
 
 from rpinn.base.arrays import Floats
 from rpinn.base.threads import cut
-from rpinn.network.batch import Batch
+from rpinn.network.engine import Batch
 from rpinn.network.torch_engine import TorchBatch
 from rpinn.train.normal import NormalEquations
 from rpinn.train.objective import Objective

@@ -10,7 +10,6 @@ import numpy as np
 import pytest
 import yaml
 
-from rpinn.assess import members
 from rpinn.assess.assess import assess
 from rpinn.assess.assessment import load_assessment
 from rpinn.base.settings import Settings
@@ -391,7 +390,7 @@ def test_a_crash_becomes_a_reason(tmp_path, monkeypatch):
     def run_out(*_):
         raise MemoryError("no room")
 
-    monkeypatch.setattr(members, "refined", run_out)
+    monkeypatch.setattr("rpinn.assess.assess.refined", run_out)
     found = assess(plant(tmp_path, CASES["1D, Robin"], 1e-3)[0], Settings())
     assert found.relative_l2 is None
     assert "no room" in found.reason

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from rpinn.assess.fresh import residual_check
+from rpinn.assess.meshless import residual_check
 from rpinn.network.model import Model
 from rpinn.network.scaling import unit_scaling
 

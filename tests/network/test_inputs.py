@@ -9,7 +9,7 @@ import torch
 from rpinn.api.module import AnswerModule
 from rpinn.base.errors import InputError
 from rpinn.base.settings import resolve_settings
-from rpinn.network.features import Corner, Direct, Front, Level, Pole, Product, Range, Wave
+from rpinn.network.features import Corner, Direct, Front, Level, Pole, Product, Range, Wave, stacked
 from rpinn.network.initial import first_model
 from rpinn.network.model import count_weights, load_model
 from rpinn.network.scaling import respanned
@@ -81,6 +81,24 @@ def test_four_derivatives_of_each_feature_survive_the_file(first, tmp_path, name
     loaded, points = load_model(tmp_path / "model"), inside(model, 4)
     assert np.array_equal(loaded(points), model(points))
     assert_as_autograd(loaded, points, 4)
+
+
+def test_features_of_one_form_are_evaluated_together_as_each_is_alone(first):
+    others = [
+        Front(0.3, [0.1, 0.4], [0.0, -0.2], [[0.0, 0.0], [0.0, 0.5]], -0.1, 2.0, 0.2, 2),
+        Pole([1.5, 0.3], [[2, 0], [0, 2]], 4.0, 2),
+        Corner([1.2, -0.3], [-0.3, 0.4], [0.4, 0.3], 0.0, 2.0, FEATURES["corner"].powers),
+        Wave([0, 0, 0], [0, 5, 1]),
+    ]
+    features = (*FEATURES.values(), *others)
+    model, channels = first(HEAT), [(), (0,), (0, 1), (2, 2)]
+    points, together = inside(model, 5), model.changed(features=features)
+    alone = [model.changed(features=(feature,)) for feature in features]
+    assert len(stacked(features)) == len(FEATURES)
+    expected = np.dstack([each.inputs(points, channels)[..., 3:] for each in alone])
+    np.testing.assert_allclose(together.inputs(points, channels)[..., 3:], expected, rtol=1e-13)
+    least = np.min([each.relief(0, points) for each in alone], axis=0)
+    np.testing.assert_allclose(together.relief(0, points), least, rtol=1e-13)
 
 
 def test_windows_of_materials_in_torch_in_the_kernel_and_in_the_file(first, tmp_path):

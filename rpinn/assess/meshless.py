@@ -1,7 +1,8 @@
 """The network's error where no mesh will do, by random features on the linearised problem.
 
 The error e is sought as a sum of sines whose frequencies are drawn at random. Only their amplitudes
-are fitted, so F'(network) e = F(network) is a problem of linear least squares.
+are fitted, so F'(network) e = F(network) is a problem of linear least squares. That says nothing
+of a network that is far off, so its residuals are also checked on points that training never saw.
 """
 
 import math
@@ -14,13 +15,16 @@ import numpy as np
 import sympy as sp
 from scipy.linalg import qr, solve_triangular
 
+from rpinn.assess.assessment import Assessment
 from rpinn.base import work
 from rpinn.base.arrays import Floats
+from rpinn.correct.corrected import Spliced
 from rpinn.correct.failure import Failure, NotUnique
 from rpinn.correct.moments import Moments
 from rpinn.correct.waves import Waves, combined
 from rpinn.network.model import Model
 from rpinn.problem.breakpoints import breakpoints
+from rpinn.problem.checks.probes import probes
 from rpinn.problem.definition import Problem, Term
 from rpinn.problem.geometry.domain import TIME
 from rpinn.problem.language.evaluate import evaluate
@@ -37,22 +41,24 @@ _SMOOTHING = 0.4  # an error's size over its scaled residual's, for each order o
 _RIDGE = 1e-9  # of a column's length
 _MOST_GAIN = 3e5  # an error so much larger than its residual solves the homogeneous problem
 _CLOSE, _ALIKE = 0.5, 2.0  # between half of the waves and all: their distance, and their sizes
+_FRESH = 4000  # points at which a residual is checked
+# Of the terms that should cancel, in the mean. A network that rounds off a jump in its data stays
+# well below it, and a linearised estimate of the error cannot be trusted above it.
+_LARGE = 0.05
+_GROWTH = 30  # a solution may be this many times larger than its data suggest
+_NOTE = "No mesh serves this problem, so the error is from random features, to about one digit."
 
 
-class Fit(NamedTuple):
-    """The error, its integrals and largest value, and the errors of eigenvalues.
-
-    is_sure: whether the waves are near enough to the error to correct the network by.
-    """
+class _Fit(NamedTuple):
+    """The error, its integrals and largest value, and the errors of eigenvalues."""
 
     waves: Waves
     moments: Moments
     linf: float
     constants: dict[str, float]
-    is_sure: bool = True
 
 
-def fitted_error(model: Model, rough: bool) -> Fit:
+def without_mesh(model: Model, rough: bool, notes: list[str]) -> Assessment:
     """Return the error of a model that is no family. Raise NotUnique or Failure if there is none.
 
     The fit by all sines must have about the size of that by the lower half of them.
@@ -69,9 +75,14 @@ def fitted_error(model: Model, rough: bool) -> Fit:
             break
     if not rough and not high <= _ALIKE * low:
         raise Failure(f"two fits of the error disagree: its sizes are {low:.1e} and {high:.1e}")
-    unsure = 0.5 if rough else float(np.clip(distance / 2, 0.03, 0.5))
-    is_sure = bool(distance < (_CLOSE if rough else 1))
-    return whole._replace(moments=replace(whole.moments, unsure=unsure), is_sure=is_sure)
+    if not rough and (reason := residual_check(model)):
+        raise Failure(reason)
+    waves, moments, linf, errors = whole
+    moments = replace(moments, unsure=0.5 if rough else float(np.clip(distance / 2, 0.03, 0.5)))
+    is_sure = distance < (_CLOSE if rough else 1)  # near enough to correct the network by
+    added = Spliced([replace(waves, values=-waves.values)]).arrays if is_sure else {}
+    note = " ".join([*notes, _NOTE]) + ("" if is_sure else " That gives no corrected field.")
+    return Assessment.of(moments, linf, arrays=added, note=note, parameter_errors=errors)
 
 
 class _Sines:
@@ -161,7 +172,7 @@ def _triangle(rows: Floats) -> Floats:
     return qr(np.vstack([rows, ridge]), True, mode="r", check_finite=False)[0][: rows.shape[1]]
 
 
-def _fit(sines: _Sines, triangle: Floats, tests: Floats, count: int) -> Fit:
+def _fit(sines: _Sines, triangle: Floats, tests: Floats, count: int) -> _Fit:
     """Fit so many sines. What they leave of the residual counts as much as what they meet."""
     model, domain, first = sines.model, sines.model.problem.domain, len(sines.eigenvalues)
     used = first + count * math.prod(sines.shape)
@@ -174,7 +185,7 @@ def _fit(sines: _Sines, triangle: Floats, tests: Floats, count: int) -> Fit:
     steps = zip(sines.eigenvalues, solution[:first] * model.scaling.step[:first], strict=True)
     constants = {symbol.name: float(step) for symbol, step in steps}
     linf = float(factor * np.abs(errors).max())
-    return Fit(waves, replace(moments, error=factor**2 * moments.error), linf, constants)
+    return _Fit(waves, replace(moments, error=factor**2 * moments.error), linf, constants)
 
 
 def _of_terms(sines: _Sines, columns: int) -> Iterator[Floats]:
@@ -232,3 +243,40 @@ def _of_constraints(sines: _Sines) -> Iterator[Floats]:
         *slopes, value = evaluate([*(slope(constraint, s) for s in integrals), constraint], known)
         row = np.append((np.ravel(slopes) @ list(integrals.values()))[:-1], value)
         yield np.tile(row / np.abs(row[:-1]).max() / np.sqrt(len(times)), (2, 1))
+
+
+def residual_check(model: Model) -> str | None:
+    """Return why the network is no solution, if a residual is large or is not finite."""
+    spread = np.nan_to_num(model(probes(model.problem, None, _FRESH)[0]).std(axis=0))
+    sizes = spread.clip(model.scaling.size, _GROWTH * model.scaling.size)
+    for term in (term for term in model.problem.terms if term.kind != "data"):
+        shares = np.array(list(_shares(model, term, sizes)))
+        what = {
+            "equations": "the equations",
+            "conditions": f"the condition at `{term.place}`",
+            "interfaces": f"the conditions between {term.place}",
+        }[term.kind]
+        if not (share := shares.max()) <= _LARGE:
+            fault = f"stays at {share:.0%} of its terms" if np.isfinite(share) else "is not finite"
+            return f"the residual of {what} {fault}, so the network is no solution"
+    return None
+
+
+def _shares(model: Model, term: Term, sizes: Floats) -> Iterator[float]:
+    """Yield for each residual r the mean of |r| over the mean of sum_j |dr/du_j| (|u_j| + U_j).
+
+    u_j are the unknowns and derivatives in r, and U_j their usual sizes, from the unknowns'
+    `sizes`. An unknown itself counts by U_j alone, which neither an offset nor a blow-up inflates.
+    """
+    problem = model.problem
+    sides = [None if side is None else np.full(_FRESH, side) for side in term.sides or (None,)]
+    points, normals = probes(problem, term.region, _FRESH, to_ends=False)
+    work.spend(1e-3 + 8e-10 * _FRESH * (len(model.theta) + 1000))
+    for residual in term.residuals:
+        jets = problem.variables.jets(residual)
+        usual = [sizes[j] / problem.domain.extent[list(a)].prod() for j, a in jets.values()]
+        wanted = [residual, *jets, *(slope(residual, symbol) for symbol in jets)]
+        near, *far = (model.evaluate(wanted, points, normals, side) for side in sides)
+        values, slopes = np.split(np.nan_to_num(np.abs(near[:, 1:])), 2, axis=1)
+        terms = (slopes * (values * [bool(jet.axes) for jet in jets.values()] + usual)).sum(axis=1)
+        yield np.abs(near[:, 0] - sum(side[:, 0] for side in far)).mean() / (terms.mean() or 1)
