@@ -146,8 +146,6 @@ class Conditions:
 
     def _or_zero(self, residual: sp.Expr) -> sp.Expr:
         """Outside its region, an initial value is 0."""
-        variables, materials = self.scope.variables, self.interfaces.materials
-        if not (materials and self.interfaces.confined(residual)):
-            return residual
-        inside = materials.indicator(self.interfaces.inside(residual))
+        variables, unknowns = self.scope.variables, self.interfaces.confined(residual)
+        inside = sp.Mul(*{self.scope.tests[self._only(unknown)[1]] for unknown in unknowns})
         return Where(inside, residual, variables.symbol(variables.highest(residual)[0]))

@@ -21,6 +21,8 @@ from rpinn.problem.language.variables import MEASURED, Variables, real
 from rpinn.problem.outputs.reductions import Quantity
 from rpinn.problem.statement import Range, Statement, part_names
 
+_ZERO_MEAN = "Nothing fixes the constant in {}, so its mean is set to zero."
+
 
 @dataclass(frozen=True, eq=False)
 class Term:
@@ -72,6 +74,7 @@ class Problem:
     measure: the volume of a unit of the coordinates: 1, 2 pi r, 4 pi r^2 and so on.
     surface_measure: the same for an area, in terms of its normal.
     noise: the standard deviation of each unknown's measurements, where the file gives it.
+    notes: what was assumed, to be said. order: the highest of any derivative in the residuals.
     """
 
     statement: Statement
@@ -100,6 +103,8 @@ class Problem:
         self.learned = tuple(parameter for parameter in self.parameters if parameter.learned)
         self.family = tuple(parameter for parameter in self.parameters if parameter.range)
         self.noise: dict[str, float] = dict(content.get("noise", {}))
+        self.notes = [_ZERO_MEAN.format(name) for name in content.get("zero_mean", ())]
+        self.order = self.variables.order(*self.residuals)
         copies = 2 if "complex" in content else 1
         self.modes = Modes(**content["modes"], copies=copies) if "modes" in content else None
 
@@ -113,12 +118,6 @@ class Problem:
             elif name not in self.scope.functions:
                 constants[name] = value
         return constants
-
-    @property
-    def notes(self) -> list[str]:
-        """What was assumed, to be said."""
-        free = self.statement.content.get("zero_mean", ())
-        return [f"Nothing fixes the constant in {u}, so its mean is set to zero." for u in free]
 
     @cached_property
     def balances(self) -> tuple[Balance, ...]:
@@ -159,11 +158,6 @@ class Problem:
     @cached_property
     def outputs(self) -> dict[str, Quantity]:
         return self.scope.with_outputs(self.statement.outputs).outputs()
-
-    @property
-    def order(self) -> int:
-        """The highest order of derivative in any residual."""
-        return self.variables.order(*self.residuals)
 
     @cached_property
     def origin_in_time(self) -> float | None:

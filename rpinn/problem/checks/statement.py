@@ -13,7 +13,6 @@ from rpinn.problem.checks.conditions import check_conditions
 from rpinn.problem.checks.coverage import cover_faults
 from rpinn.problem.checks.outputs import check_quantities
 from rpinn.problem.checks.probes import probes
-from rpinn.problem.checks.signs import check_growth, check_materials
 from rpinn.problem.checks.switches import check_jumping_coefficients, check_point_tests
 from rpinn.problem.checks.uniqueness import check_inner_points, made_unique
 from rpinn.problem.definition import Problem, Term
@@ -21,7 +20,7 @@ from rpinn.problem.geometry.domain import TIME
 from rpinn.problem.language.evaluate import evaluate
 from rpinn.problem.language.known import Learned
 from rpinn.problem.language.syntax import ExpressionError
-from rpinn.problem.language.variables import Where, split_coefficients
+from rpinn.problem.language.variables import Where, slope, split_coefficients
 from rpinn.problem.tables.lookup import Table
 
 _CONSTANT = "{} is a constant. `of` names coordinates or unknowns."
@@ -51,10 +50,10 @@ def well_posed(problem: Problem) -> Problem:
     Where only a constant is free, the returned problem has one more constraint, which fixes it.
     """
     check_point_tests(problem)
-    check_materials(problem)
+    _check_materials(problem)
     check_jumping_coefficients(problem)
     check_conditions(problem)
-    check_growth(problem)
+    _check_growth(problem)
     check_inner_points(problem)
     check_balance(problem)
     return made_unique(problem)
@@ -171,3 +170,60 @@ def _poles(problem: Problem, part: sp.Expr, points: Floats, typical: float) -> F
             if steady and problem.domain.contains(root)[0]:
                 return np.where(np.abs(root) < 1e-12 * problem.domain.extent, 0, root)
     return points[:0]
+
+
+def _check_materials(problem: Problem) -> None:
+    """Refuse an equation that has no unknown left in some material."""
+    if (materials := problem.materials) is None or problem.has_data:
+        return
+    for row, residual in enumerate(problem.equations.residuals):
+        for material in range(materials.count):
+            if not problem.variables.jets(residual.xreplace(materials.indicators(material))):
+                raise problem.error(
+                    ["equations"],
+                    f"the coefficients of equation {row + 1} are zero in "
+                    f"`{materials.names[material]}`, so nothing fixes the solution there. "
+                    "Give them a value, or take that region out of the domain with `without`.",
+                )
+
+
+def _check_growth(problem: Problem) -> None:
+    """Refuse m d^n u/dt^n + c d^p u/dx^p = 0 if waves grow the faster the shorter they are.
+
+    A wave exp(s t + i k x) has s^n = -(i k)^p c / m. That is certain only if each equation has the
+    derivatives of its own unknown alone, and none in both space and time.
+    """
+    variables, time = problem.variables, problem.domain.space_dimension
+    rows = [variables.jets(residual) for residual in problem.equations.residuals]
+    owners = sorted(tuple({jet.unknown for jet in jets.values() if jet.axes}) for jets in rows)
+    if problem.origin_in_time is None or owners != [(n,) for n in range(len(rows))]:
+        return
+    direction = 1 if problem.origin_in_time == problem.domain.lower[-1] else -1
+    for row, (residual, jets) in enumerate(zip(problem.equations.residuals, rows, strict=True)):
+        rates = [symbol for symbol, jet in jets.items() if time in jet.axes]
+        order = max(jet.order(variables.space) for jet in jets.values())
+        if not (rates and order) or order % 2 or any(jets[s].axes[0] < time for s in rates):
+            continue
+        factor = (
+            -(sp.I**order) * direction ** len(jets[rates[-1]].axes) * slope(residual, rates[-1])
+        )
+        for symbol, jet in jets.items():
+            is_leading = jet.axes == jet.axes[:1] * order and jet.order(variables.space)
+            if is_leading and _is_positive(problem, factor * slope(residual, symbol)):
+                raise problem.error(
+                    problem.source.rows[row][0],
+                    f"from t = {problem.origin_in_time:g}, the term with {symbol} makes short "
+                    "waves grow without bound, as in diffusion backward in time, so the problem is "
+                    "ill posed. Change its sign, or give the state at the other end of time. To "
+                    "infer an earlier state, give the later one as `data`.",
+                )
+
+
+def _is_positive(problem: Problem, expression: sp.Expr) -> bool:
+    """Tell whether it is positive throughout some material, whatever the solution is."""
+    learned = [parameter.symbol for parameter in problem.learned]
+    if problem.variables.jets(expression) or expression.has(Learned, *learned):
+        return bool(expression.is_positive)
+    regions = problem.domain.pieces if problem.materials else [None]
+    samples = (probes(problem, region, 200, to_ends=False)[0] for region in regions)
+    return any((evaluate([expression], problem.known_values(at))[0] > 0).all() for at in samples)

@@ -5,7 +5,6 @@ a material's coefficients extend smoothly beyond it, and either side of an inter
 """
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
 from functools import cache, cached_property
 
 import numpy as np
@@ -44,16 +43,17 @@ def marked(expression: sp.Expr, mark: Callable[[sp.Expr], sp.Expr | None]) -> sp
     return walk(expression)
 
 
-@dataclass(frozen=True, eq=False)
 class Materials:
     """A domain's materials. `written` has the file's tests by their names, then by their texts."""
 
-    domain: Domain
-    written: Mapping[str, sp.Expr]
-
-    @property
-    def count(self) -> int:
-        return self.domain.material_count
+    def __init__(self, domain: Domain, written: Mapping[str, sp.Expr]) -> None:
+        self.domain, self.written, self.count = domain, written, domain.material_count
+        self._sets, self._number = LevelSets(domain), cache(self._find)
+        truths, materials = domain.geometry.truths, domain.geometry.materials
+        first = truths[np.unique(materials, return_index=True)[1]]
+        mixed: Mask = (materials == np.arange(self.count)[:, None]) @ (truths != first[materials])
+        self._table = {switch(number): 1.0 * column for number, column in enumerate(first.T)}
+        self._table |= {_mixed(n): 1.0 * column for n, column in enumerate(mixed.T) if column.any()}
 
     def values(self, material: Indices | int) -> dict[sp.Symbol, Floats]:
         """Return the value of each symbol in these materials."""
@@ -76,24 +76,13 @@ class Materials:
 
     def holds(self, test: sp.Expr) -> Mask:
         """Tell the materials (count,) throughout which a test of space holds."""
-        space = map(real, self.domain.coordinates[: self.domain.space_dimension])
-        (values,) = evaluate([test], dict(zip(space, self._probes.T, strict=False)))
+        (values,) = evaluate([test], dict(zip(self._sets.space, self._probes.T, strict=False)))
         return (values > 0).all(axis=0)
-
-    def indicator(self, chosen: Mask) -> sp.Expr:
-        """Return an expression that is 1 in just these materials, if their tests tell them."""
-        tests = [switch(n) for n in range(len(self.domain.geometry.tests))]
-        rows = np.column_stack([self._table[test] for test in tests]) > 0
-        for test, column in zip(tests, rows.T, strict=True):
-            if (column == chosen).all() or (column != chosen).all():
-                return test if (column == chosen).all() else 1 - test
-        factors = np.where(np.unique(rows[chosen], axis=0), tests, 1 - np.array(tests))
-        return sp.Add(*(sp.Mul(*row) for row in factors))
 
     @cached_property
     def names(self) -> list[str]:
         """Each one's name: that of the narrowest test of the file that holds in it."""
-        space = set(map(real, self.domain.coordinates[: self.domain.space_dimension]))
+        space = set(self._sets.space)
         fixed = {n: self.holds(t) for n, t in self.written.items() if t.free_symbols <= space}
         ranked = sorted(fixed, key=lambda name: (not name.isidentifier(), fixed[name].sum()))
         ranked = [name for name in ranked if not fixed[name].all()]
@@ -125,24 +114,10 @@ class Materials:
         """Map the unit cube (n, d) onto one material, at all times."""
         return self.domain.pieces[material].points(unit)[0]
 
-    @cached_property
-    def _table(self) -> dict[sp.Symbol, Floats]:
-        truths, materials = self.domain.geometry.truths, self.domain.geometry.materials
-        first = truths[np.unique(materials, return_index=True)[1]]
-        mixed: Mask = (materials == np.arange(self.count)[:, None]) @ (truths != first[materials])
-        table = {switch(number): 1.0 * column for number, column in enumerate(first.T)}
-        return table | {_mixed(n): 1.0 * column for n, column in enumerate(mixed.T) if column.any()}
-
-    @cached_property
-    def _number(self) -> Callable[[sp.Expr], int | None]:
-        """A function that finds a test among the geometry's, and remembers its answers."""
-        sets, tests = LevelSets(self.domain), self.domain.geometry.tests
-
-        @cache
-        def number(test: sp.Expr) -> int | None:
-            try:
-                return tests.index(sets.test(test)) if sets.is_fixed(test) else None
-            except ValueError:
-                return None
-
-        return number
+    def _find(self, test: sp.Expr) -> int | None:
+        """Return the number of a test among the geometry's, if it is one of them."""
+        try:
+            sets, tests = self._sets, self.domain.geometry.tests
+            return tests.index(sets.test(test)) if sets.is_fixed(test) else None
+        except ValueError:
+            return None

@@ -73,10 +73,9 @@ def _at(
         return np.column_stack(evaluate(outer, known))
     if normals is None and any(map(problem.variables.has_normal, expressions)):
         normals = normals_at(problem, points)
-    if problem.materials is None:
-        return np.asarray(model.evaluate(expressions, points, normals))
-    marked = list(map(problem.materials.marked, expressions))
-    return np.asarray(model.evaluate(marked, points, normals, material=material))
+    if problem.materials is not None:
+        expressions = list(map(problem.materials.marked, expressions))
+    return model.evaluate(expressions, points, normals, material)
 
 
 def _reduced(model: Field, share: float, symbol: Reduced, points: Floats) -> Floats:
