@@ -16,10 +16,10 @@ IS_WHOLE := $(BIN)/python -I -c 'import importlib.util as u, sys; \
 	sys.exit(not all(map(u.find_spec, ("rpinn", "numba", "snakemake", "torch"))))'
 # The cluster plugins stay out of .venv: once installed, Slurm's is called even in local runs.
 PLUGINS := $(abspath $(VENV))/cluster-plugins
-# One step of training compiles the kernel, which the first jobs would otherwise each do.
-FIRST_STEP := import rpinn; rpinn.solve("config/problems/poisson_peak.yaml", progress=False, \
-	settings={"iterations": 0, "tolerance": None, "training.pretrain_steps": 1, \
-	"error_estimate.enabled": False})
+# A tiny solve compiles the kernels, which the first jobs would otherwise each do.
+FIRST_STEP := import rpinn; rpinn.solve({"domain": dict.fromkeys("xyt", [0, 1]), \
+	"equations": ["u_t = laplace(u) + 1"], "conditions": {"t = 0": "u = 0", "boundary": "u = 0"}}, \
+	settings={"tolerance": 0.1}, progress=False)
 NO_PYTHON := The locked versions need Python 3.11, 3.12 or 3.13. Install one, or name it: \
 	make PYTHON=/path/to/python3.13
 LARGE_TORCH := Installing torch. On Linux its default build brings CUDA, a download of several GB. \

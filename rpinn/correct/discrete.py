@@ -164,21 +164,14 @@ class Discrete:
                 for part in map_pieces(lambda f: [*f.blocks(rates, is_averaged)], forms, size):
                     yield from part
 
-        return Jacobian.of(self.pattern, blocks(self.pattern.dofs.size))
+        return Jacobian.of(self.pattern, blocks(self.pattern.dofs[0].size))
 
     @cached_property
     def pattern(self) -> Pattern:
-        """The dofs inside a cell are eliminated first, where their block is surely regular."""
-        system, spaces = self.system, self.basis.spaces
-        regular = {j for j in range(system.unknowns) if system.orders[j]}
-        if system.d > 1:
-            regular |= {*system.diffusing, *system.multipliers}
-        elif system.span and not system.smoothness:
-            regular |= {*system.diffusing}
-        inner = [space.element.inner & (j in regular) for j, space in enumerate(spaces)]
-        joined = [p.cells for wall in self.walls if len(wall.patches) > 1 for p in wall.patches]
-        sizes = np.pad(self.subject.model.scaling.size, (0, len(spaces) - system.unknowns))
-        return Pattern(self.basis, np.concatenate(inner), joined, sizes, system.is_elliptic)
+        joined = [[p.cells for p in wall.patches] for wall in self.walls if len(wall.patches) > 1]
+        scalars = np.ones(len(self.system.calculus.scalars))
+        sizes = np.append(self.subject.model.scaling.size, scalars)
+        return Pattern(self.basis, joined, sizes, self.system.is_elliptic)
 
     def quadrature(self, reduction: Reduction) -> list[tuple[Patch, Floats | None]]:
         """Return the patches of an integral, a mean or a value, with the normals on a wall.

@@ -6,7 +6,7 @@ from functools import cache, cached_property
 import numpy as np
 
 from rpinn.base import work
-from rpinn.base.arrays import Floats, Indices, Mask
+from rpinn.base.arrays import Floats, Indices
 from rpinn.correct.cells import Cells, holding, sums_over_cells
 from rpinn.correct.polynomials import cardinal, highest_terms, multi_indices, nodes_of, shapes
 from rpinn.correct.tiling import Tiling
@@ -16,15 +16,11 @@ from rpinn.network.taylor import Axes
 
 @dataclass(frozen=True, eq=False)
 class Element:
-    """Shape functions on the reference simplex, by their Bernstein `coefficients` (k, k).
-
-    inner (k,): which of them vanish outside their own cell.
-    """
+    """Shape functions on the reference simplex, by their Bernstein `coefficients` (k, k)."""
 
     d: int
     degree: int
     coefficients: Floats
-    inner: Mask
 
     @property
     def nodes(self) -> Floats:
@@ -42,8 +38,7 @@ class Element:
 
 @cache
 def lagrange_element(d: int, degree: int) -> Element:
-    inner = (multi_indices(d, degree).min(axis=1) > 0) & (d > 0)
-    return Element(d, degree, cardinal(nodes_of(d, degree), degree), inner)
+    return Element(d, degree, cardinal(nodes_of(d, degree), degree))
 
 
 @cache
@@ -52,7 +47,7 @@ def hermite_element(degree: int, order: int) -> Element:
     ends, unit = np.array([[0.0], [1.0]]), np.eye(degree + 1)
     slopes = np.stack([shapes(unit, degree, ends, (0,) * c) / degree**c for c in range(order)], 1)
     functionals = np.vstack([slopes.reshape(2 * order, -1), unit[order:-order]])
-    return Element(1, degree, np.linalg.inv(functionals), np.arange(degree + 1) >= 2 * order)
+    return Element(1, degree, np.linalg.inv(functionals))
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,44 +1,59 @@
 """An iterative solver for large elliptic systems, with the linear elements as its coarse level."""
 
 from collections.abc import Callable
-from itertools import pairwise
+from typing import TypeAlias
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, gmres
 
 from rpinn.base import work
-from rpinn.base.arrays import Floats
+from rpinn.base.arrays import Floats, Indices
+from rpinn.base.threads import cut, shared
 from rpinn.correct.failure import Failure
-from rpinn.correct.pieces import map_pieces
-from rpinn.correct.superlu import Factors
+
+Operator: TypeAlias = Callable[[Floats], Floats]
 
 _REDUCTION = 1e-5  # of a residual; Newton's method repeats the solve where more is needed
 _STALLED = 0.3  # of a residual: a solve that leaves more has failed
 _RESTART, _MOST_CYCLES = 60, 8
-_STRIPS = 8  # of the matrix, which threads share
+_STRIP = 2**21  # entries of the blocks that one thread multiplies by at a time
 _SMOOTHING, _BAND = 2, 12.0  # Chebyshev's degree, and the ratio of the eigenvalues that it damps
 
 
-def two_level(
-    matrix: sparse.csr_array, prolongation: sparse.csr_array, sizes: Floats
-) -> Callable[[Floats], Floats]:
-    """Return the matrix's inverse by GMRES, whose unknowns are scaled by `sizes`.
-
-    The preconditioner smooths, solves P^T A P on the coarse level, and smooths again.
-    """
-    diagonal, restriction = matrix.diagonal(), sparse.csr_array(prolongation.T)
-    if not diagonal.all():
-        raise Failure("an equation does not depend on its own unknown")
-    strips = _strips(matrix)
+def blockwise(rows: Indices, columns: Indices, matrices: Floats) -> Operator:
+    """Return the product with the sum of dense blocks (n, a, b) in these rows and columns."""
+    count, strips = rows.size, cut(len(matrices), max(_STRIP // matrices[0].size, 1))
+    gather = sparse.csr_array((np.ones(count), (rows.ravel(), np.arange(count))))
 
     def times(vector: Floats) -> Floats:
-        return np.concatenate(map_pieces(lambda strip: strip @ vector, strips, matrix.nnz // 50))
+        products = np.empty((*rows.shape, 1), np.result_type(matrices, vector))
 
-    image = sparse.vstack(map_pieces(lambda rows: rows @ prolongation, strips, matrix.nnz), "csr")
-    coarse = Factors(restriction @ image, "MMD_AT_PLUS_A", 0)
-    price = 8e-10 * matrix.data.itemsize / 8 * matrix.nnz
-    work.spend(20 * price)
+        def multiply(strip: slice) -> None:
+            np.matmul(matrices[strip], vector[columns[strip], None], products[strip])
+
+        shared(multiply, strips)
+        work.spend(2e-5 + 6e-11 * matrices.nbytes + 5e-9 * count)
+        return gather @ products.ravel()
+
+    return times
+
+
+def two_level(
+    times: Operator,
+    image: Operator,
+    diagonal: Floats,
+    prolongation: sparse.csr_array,
+    coarse: Operator,
+    sizes: Floats,
+) -> Operator:
+    """Return the inverse of A by GMRES, whose unknowns are scaled by `sizes`.
+
+    times, image, coarse: the products with A, with A P and with the inverse of P^T A P.
+    The preconditioner smooths, solves on the coarse level, and smooths again.
+    """
+    if not (np.isfinite(diagonal) & (diagonal != 0)).all():
+        raise Failure("an equation is not finite, or does not depend on its own unknown")
     weights = _chebyshev_weights(times, diagonal)
 
     def cycle(load: Floats) -> Floats:
@@ -46,18 +61,18 @@ def two_level(
         for weight in weights[1:]:
             x += weight * (load - times(x))
         residual = load - times(x)
-        update = coarse.solve(restriction @ residual)
-        x, residual = x + prolongation @ update, residual - image @ update
+        update = coarse(prolongation.T @ residual)
+        x, residual = x + prolongation @ update, residual - image(update)
         for weight in weights[1:]:
             x, residual = x + weight * residual, residual - times(weight * residual)
-        work.spend((2 * _SMOOTHING + 1.5) * price)
+        work.spend(5e-8 * len(x))
         return x + weights[0] * residual
 
     # On the left, the preconditioner makes the residual a measure of the error.
     def preconditioned(x: Floats) -> Floats:
         return cycle(times(x * sizes)) / sizes
 
-    operator = LinearOperator(matrix.shape, preconditioned, dtype=matrix.dtype)
+    operator = LinearOperator((len(sizes),) * 2, preconditioned, dtype=diagonal.dtype)
 
     def solve(load: Floats) -> Floats:
         limits = {"rtol": _REDUCTION, "restart": _RESTART, "maxiter": _MOST_CYCLES}
@@ -70,7 +85,7 @@ def two_level(
     return solve
 
 
-def _chebyshev_weights(times: Callable[[Floats], Floats], diagonal: Floats) -> list[Floats]:
+def _chebyshev_weights(times: Operator, diagonal: Floats) -> list[Floats]:
     """Return the w of the smoothing steps x += w (b - A x), for the top of D^-1 A's spectrum.
 
     Its largest eigenvalue comes from the power method, with `times` as the product with A.
@@ -82,16 +97,3 @@ def _chebyshev_weights(times: Callable[[Floats], Floats], diagonal: Floats) -> l
     angles = np.pi * (np.arange(_SMOOTHING) + 0.5) / _SMOOTHING
     shifts = largest * (1 + 1 / _BAND + (1 - 1 / _BAND) * np.cos(angles)) / 2
     return [1 / (shift * diagonal) for shift in shifts]
-
-
-def _strips(matrix: sparse.csr_array) -> list[sparse.csr_array]:
-    """Return runs of rows with about equally many entries, which share the matrix's memory."""
-    starts, strips = matrix.indptr, []
-    cuts = np.searchsorted(starts, np.linspace(0, matrix.nnz, _STRIPS + 1)[:-1])
-    for first, last in pairwise([*cuts, matrix.shape[0]]):
-        strip = sparse.csr_array((last - first, matrix.shape[1]))
-        entries = slice(starts[first], starts[last])
-        strip.data, strip.indices = matrix.data[entries], matrix.indices[entries]
-        strip.indptr = starts[first : last + 1] - starts[first]
-        strips.append(strip)
-    return strips

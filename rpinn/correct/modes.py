@@ -11,6 +11,7 @@ from rpinn.base.arrays import Floats
 from rpinn.correct.algebra import Jacobian
 from rpinn.correct.discrete import Discrete
 from rpinn.correct.failure import Failure
+from rpinn.correct.krylov import blockwise
 from rpinn.correct.system import system_of
 from rpinn.correct.walls import Wall
 
@@ -32,20 +33,15 @@ class Pencil:
         self.copies = modes.copies if modes else 1
         usual = abs(guess) or 1.0
         self._walls: list[Wall] = []
-        self._mu, self._first = usual**self.power, self._jacobian(usual)
+        self._mu, self._first = usual**self.power, self._blocks(usual)
         # B is a difference, so it is taken over a span in which it outweighs A's rounding.
-        far, local = self._jacobian(2 * usual), self._first.cells[False, 0]
-        ratio = np.abs(local).max() / (np.abs(far.cells[False, 0] - local).max() + 1e-300)
+        change = self._blocks(2 * usual) - self._first
+        ratio = np.abs(self._first).max() / (np.abs(change).max() + 1e-300)
         span = self._mu * np.clip(ratio, 1, 1e30)
-        far = self._jacobian((self._mu + span) ** (1 / self.power))
+        far = self._blocks((self._mu + span) ** (1 / self.power))
         self._sign = -1 if modes and modes.falls and self.near is None else 1
         self._mu, span = self._sign * self._mu, self._sign * span
-        self._slope = ((far.cells[False, 0] - local) / span)[0]
-        self._across = [  # B has blocks across an interface only if f weighs on the flux there
-            before._replace(matrices=(after.matrices - before.matrices) / span)
-            for before, after in zip(self._first.across, far.across, strict=True)
-            if (after.matrices != before.matrices).any()
-        ]
+        self._slope = (far - self._first) / span
         self.shift = self._first_shift() if shift is None else shift
         if self.near is None and self._well:
             self._look_below()
@@ -83,7 +79,8 @@ class Pencil:
             f = np.where(np.abs(mu) < 1e-9 * np.abs(mu).max(), 0, f) * (np.sign(self.near or 1))
         return f
 
-    def _jacobian(self, value: float) -> Jacobian:
+    def _blocks(self, value: float) -> Floats:
+        """Return the Jacobian's blocks for this value of f."""
         subject = replace(self.discrete.subject, fixed={self.name: value})
         discrete = self.discrete.with_subject(subject)
         discrete.set_times(np.zeros(1))
@@ -91,7 +88,7 @@ class Pencil:
             for wall, first in zip(discrete.walls, self._walls, strict=False):
                 wall.integrands, wall.is_frozen = first.integrands, True
             self._walls = self._walls or discrete.walls
-        return discrete.jacobian([np.zeros((1, discrete.basis.size))])
+        return discrete.jacobian([np.zeros((1, discrete.basis.size))]).slopes[False, 0][0]
 
     def _look_below(self) -> None:
         """Lower the shift, if a mode lies below it in a well that is narrower than its cell.
@@ -115,8 +112,8 @@ class Pencil:
 
     @cached_property
     def _pencil(self) -> tuple[Floats, Floats]:
-        """The cells' matrices of A and of B."""
-        return self._first.cells[False, 0][0] - self._mu * self._slope, self._slope
+        """The blocks of A and of B."""
+        return self._first - self._mu * self._slope, self._slope
 
     @cached_property
     def _rounding(self) -> float:
@@ -128,31 +125,23 @@ class Pencil:
     @cached_property
     def _well(self) -> float:
         """The least Rayleigh quotient of a constant on one cell, if it is negative; else 0."""
-        least = 0.0
-        columns = () if self.discrete.system.smoothness else self._first.pattern.columns
-        for j, dofs in enumerate(columns):
-            a, b = (matrices[:, dofs, dofs].sum(axis=(1, 2)) for matrices in self._pencil)
+        least, pattern = 0.0, self.discrete.pattern
+        for part in () if self.discrete.system.smoothness else pattern.parts:
             # With the far side's share, the penalty of an interface cancels.
-            for test, slot, near, _, matrices in self._first.across:
-                if test.equation == slot.unknown == j:
-                    np.add.at(a, near, matrices[0].sum(axis=(1, 2)))
+            sums = (blocks[:, part, part].sum(axis=(1, 2)) for blocks in self._pencil)
+            a, b = (np.bincount(pattern.cells[0], by_block) for by_block in sums)
             least = np.min(-a / b, where=b != 0, initial=least)
         return float(least) if least < -self._rounding else 0.0
 
     def _nearest(self, shift: float, count: int, tolerance: float) -> tuple[Floats, Floats]:
         """Return the values of mu that are nearest to the shift, and their modes (count, size)."""
-        first, dofs = self._first, self._first.pattern.dofs
-        basis, offset = first.pattern.basis, shift - self._mu
-        cells = {(False, 0): first.cells[False, 0] + offset * self._slope}
-        across = first.across + [b._replace(matrices=offset * b.matrices) for b in self._across]
-        solver, size = Jacobian(first.pattern, cells, across).solver(), basis.size
+        pattern, size = self.discrete.pattern, self.discrete.basis.size
+        shifted = self._first + (shift - self._mu) * self._slope
+        solver = Jacobian(pattern, {(False, 0): shifted[None]}).solver()
+        times_b = blockwise(pattern.dofs[0], pattern.dofs[1], self._slope)
 
         def apply(vector: Floats) -> Floats:
-            load = np.bincount(dofs.ravel(), (self._slope @ vector[dofs][..., None]).ravel(), size)
-            for test, slot, near, far, matrices in self._across:
-                products = matrices[0] @ vector[basis.dofs(slot.unknown, far)][..., None]
-                np.add.at(load, basis.dofs(test.equation, near), products[..., 0])
-            return solver(load[None])[0]
+            return solver(times_b(vector)[None])[0]
 
         start = apply(np.random.default_rng(self.discrete.degree).normal(size=size))
         operator = LinearOperator((size, size), apply, dtype=float)

@@ -130,7 +130,7 @@ class Patch:
                 for b, second in other._chain(right).items():
                     sums[a, b] = sums.get((a, b), 0) + weighted * second
         shape = np.broadcast_shapes((1, len(self.cells), 1), *map(np.shape, sums.values()))
-        sizes, total = (len(test.element.inner), len(trial.element.inner)), np.zeros(())
+        sizes, total = (test.dofs.shape[1], trial.dofs.shape[1]), np.zeros(())
         if self.choice is None and other is self:  # one table serves all cells
             rule = self.reference.tobytes(), self.shares.tobytes()
             table = _products(test.element, trial.element, tuple(sums), rule, shape[2] == 1)
@@ -196,7 +196,7 @@ def _products(
         np.einsum(f"q,qk,ql->{rows}", shares, test.table(points, a), trial.table(points, b))
         for a, b in pairs
     ]
-    return np.reshape(tables, (-1, len(test.inner) * len(trial.inner)))
+    return np.reshape(tables, (-1, len(test.coefficients) * len(trial.coefficients)))
 
 
 def interior(geometry: Cells, count: int, cells: Indices | None = None) -> list[Patch]:

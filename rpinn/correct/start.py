@@ -124,7 +124,7 @@ def _projected(
     patches, spaces = discrete.patches, list(dict(discrete.unknowns))
     # While one thread factorises, another samples, and prepares for the steps that follow.
     tasks: list[Callable[[], Any]] = [partial(_inverse_mass, space, patches) for space in spaces]
-    tasks += [sample, lambda: (discrete.forms, discrete.pattern.order)]
+    tasks += [sample, lambda: (discrete.forms, discrete.pattern.dofs)]
     *inverses, values, _ = map_pieces(operator.call, tasks, 4 * discrete.basis.size)
     rates = np.zeros((len(values[0]), discrete.basis.size))
     solvers = dict(zip(spaces, inverses, strict=True))
@@ -147,7 +147,7 @@ def _inverse_mass(space: Space, patches: list[Patch]) -> Solver:
         matrices = patch.pairs(space, patch, space, {((), ()): np.ones(())})
         return Block(Test(0), Slot(0), patch.cells, patch.cells, matrices)
 
-    pattern = Pattern(Basis((space,)), space.element.inner, [], np.ones(1), True)
+    pattern = Pattern(Basis((space,)), [], np.ones(1), True)
     return Jacobian.of(pattern, map(mass, patches)).solver()
 
 

@@ -1,16 +1,11 @@
 """Polynomials, quadratures, Radau's method and tilings, against what they must satisfy."""
 
-from concurrent.futures import ThreadPoolExecutor
 from math import factorial, prod
 
 import numpy as np
-import psutil
 import pytest
-from scipy import sparse
 from scipy.interpolate import pade
 
-from rpinn.correct.failure import Failure
-from rpinn.correct.krylov import two_level
 from rpinn.correct.newton import Newton
 from rpinn.correct.polynomials import (
     barycentric,
@@ -22,7 +17,6 @@ from rpinn.correct.polynomials import (
 )
 from rpinn.correct.radau import differentiation, radau_nodes
 from rpinn.correct.root import root_of
-from rpinn.correct.superlu import Factors
 from rpinn.correct.system import system_of
 
 ELEMENTS = [(1, 1), (1, 12), (2, 2), (2, 8), (3, 5)]
@@ -115,29 +109,6 @@ def test_grading_toward_a_vertex_adds_few_cells_for_each_level(read):
     graded = root.refined(np.zeros(len(root)), toward)
     assert graded.flat.volumes.min() == pytest.approx(root.flat.volumes.min() / 2**30)
     assert len(graded) < len(root) + 4 * 30
-
-
-def test_factors_that_another_thread_made_are_freed():
-    line = sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(100, 100))
-    matrix, process = sparse.csr_array(sparse.kronsum(line, line)), psutil.Process()
-    with ThreadPoolExecutor(1) as pool:
-        sizes = []
-        for _ in range(12):  # each takes 25 MB
-            factors = pool.submit(Factors, matrix, "NATURAL", 0).result()
-            pool.submit(int).result()
-            assert matrix @ factors.solve(np.ones(10_000)) == pytest.approx(1)
-            del factors
-            sizes.append(process.memory_info().rss)
-    assert sizes[-1] - sizes[2] < 1e8
-
-
-def test_an_iteration_that_stalls_is_a_failure():
-    count = 4000  # a cyclic shift, on which GMRES gains nothing until its last iteration
-    shift = sparse.eye_array(count, k=1) + sparse.eye_array(count, k=1 - count)
-    matrix = sparse.csr_array(sparse.eye_array(count) + 1000 * shift)
-    solve = two_level(matrix, sparse.csr_array(np.ones((count, 1))), np.ones(count))
-    with pytest.raises(Failure, match="does not converge"):
-        solve(np.random.default_rng(0).normal(size=count))
 
 
 @pytest.mark.parametrize("start", [0.1, 2.0])

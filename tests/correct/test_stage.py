@@ -128,7 +128,8 @@ def test_four_coordinates_of_space_have_no_elements(untrained):
 )
 def test_threads_share_the_work_and_change_no_bit(untrained, monkeypatch, problem):
     monkeypatch.setattr("rpinn.correct.pieces._LEAST", 0)
-    monkeypatch.setattr("rpinn.correct.algebra._GROUP", 5000)
+    monkeypatch.setattr("rpinn.correct.ordering._SHARED", 1e-5)
+    monkeypatch.setattr("rpinn.correct.krylov._STRIP", 5000)
     monkeypatch.setattr("rpinn.correct.algebra._MOST_DIRECT", 100)
     model = untrained(problem)
     alone, shared = (correct(model, Goal(1e-5, 20), threads=threads) for threads in (1, 3))
