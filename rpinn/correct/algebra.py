@@ -26,7 +26,7 @@ from rpinn.correct.superlu import pivoted
 Solver: TypeAlias = Callable[[Floats], Floats]
 Key: TypeAlias = tuple[bool, int]  # whether a slope is of what is stored, and in which rate
 
-_MOST_DIRECT = 30_000  # dofs in 3D, up to which elimination is faster than a Krylov method
+_MOST_DIRECT = 25_000  # dofs in 3D, up to which elimination is faster than a Krylov method
 
 
 @dataclass(frozen=True, eq=False)

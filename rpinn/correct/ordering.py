@@ -68,7 +68,7 @@ def elimination_of(rows: Indices, columns: Indices) -> Elimination:
         _sums(k * (k + 2 * b)),
         _alternating(_sums(b**2), levels),
     )
-    work.spend(2e-3 + 1e-7 * rows.size + 2e-6 * len(top))
+    work.spend(1.5e-3 + 3e-8 * rows.size + 2.2e-7 * graph.nnz)
     seconds = _sums(front_seconds(k, b))
     return Elimination(tree, _rounds(seconds, levels), float(seconds[-1]))
 

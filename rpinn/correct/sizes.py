@@ -60,6 +60,6 @@ def entries(system: System, degree: int) -> int:
 
 def most_cells(system: System, degree: int, matrices: int = 1) -> float:
     """Return how many cells fit into the memory, with so many matrices at once."""
-    is_direct = system.d == 3 and not system.is_elliptic
-    # Bytes for an entry: the cells' matrices, their assembly, and the fill of the factors.
-    return MEMORY / ((500 if is_direct else 48) * matrices * entries(system, degree) + 4000)
+    # Bytes for an entry: the cells' matrices and the fill of the factors, unless it iterates.
+    room = 48 if system.d < 3 else 30 if system.is_elliptic else 200
+    return MEMORY / (room * matrices * entries(system, degree) + 4000)
