@@ -32,6 +32,10 @@ _COLLAPSED = (
     "that was learned can be trusted. Either the data fix them only up to a factor: then give one "
     "value, or a flux. Or the guess is far too large: then lower it."
 )
+_UNDETERMINED = (
+    "The data do not determine {}: values far from what was learned fit them as well. Measure "
+    "where there is an effect, or give a value; of the factors in a product, give all but one."
+)
 _UNRESOLVED = (
     "The modes near the guess were too fine for the search among them, so another eigenvalue may "
     "be nearer to it than the one found. Solve with other guesses too."
@@ -64,11 +68,12 @@ def concluded(
     if gone := _collapsed(model):
         spread, findings["warnings"] = None, [_COLLAPSED.format(" and ".join(gone))]
     errors: dict[str, float | None] = {}
-    for k, parameter in enumerate(model.problem.learned if spread else ()):
-        assert spread
-        error = float(model.scaling.step[k] * np.sqrt(abs(spread.covariance[k, k])))
-        errors[parameter.name] = error if spread.is_known[k] else None
-    findings["warnings"] += _undetermined([name for name in errors if errors[name] is None])
+    if spread:
+        for k, parameter in enumerate(model.problem.learned):
+            error = float(model.scaling.step[k] * np.sqrt(abs(spread.covariance[k, k])))
+            errors[parameter.name] = error if spread.is_known[k] else None
+    if vague := [name for name in errors if errors[name] is None]:
+        findings["warnings"].append(_UNDETERMINED.format(" and ".join(vague)))
     findings |= {"is_fitted": state.fit.is_settled and not gone, "standard_errors": errors}
     state.findings = state.findings | findings
     state.fit.draws = spread.draws if spread and spread.is_known.all() else None
@@ -139,20 +144,6 @@ def _of_constants(
     rises = (_VAGUE * sizes_of(model)) ** 2 / inverse.diagonal()
     is_known = rises > min(variances) + _VAGUE * objective.loss_without_data(model.theta)
     return _Spread(covariance, is_known, paths.draws(covariance, variances))
-
-
-def _undetermined(names: Sequence[str]) -> Iterator[str]:
-    if len(names) == 1:
-        yield (
-            f"The data do not determine {names[0]}: a value far from the learned one fits them as "
-            "well. Measure where it has an effect, or give it a value."
-        )
-    elif names:
-        yield (
-            f"The data do not determine {', '.join(names[:-1])} and {names[-1]}: values far from "
-            "the learned ones fit them as well. If they act only together, as in a product, give "
-            "one of them a value. Else measure where they have an effect."
-        )
 
 
 def _collapsed(model: Model) -> list[str]:

@@ -140,7 +140,6 @@ class Model(Field):
 
         A family's parameter that is not among the values stands at the middle of its range.
         """
-
         problem, content = self.problem, self.statement.content
         if not (problem.family or problem.learned or problem.functions):
             return self

@@ -8,8 +8,6 @@ from rpinn.problem.geometry.domain import Domain
 from rpinn.sample.method import Placement, Request
 from rpinn.sample.residual import draw
 
-_REDRAWS = 3
-
 
 def recad(eta: Floats, total: int, epsilon: float) -> Indices:
     """Return how many of `total` points each element gets. Some eta must be positive.
@@ -46,17 +44,14 @@ def scatter(
 ) -> Floats:
     """Return counts[j] uniform points in each element j, in the elements' order.
 
-    A straight element reaches a little into a round hole. With `domain`, no point falls there.
+    A straight element reaches a little into a round hole. With `domain`, a point that falls there
+    is replaced by a uniform one.
     """
     corners = mesh.vertices[np.repeat(mesh.cells, counts, axis=0)]
     points = points_in(corners, rng.random((len(corners), mesh.dimension)))
-    if domain is None or not domain.is_shaped:
-        return points
-    lost = np.flatnonzero(~domain.contains(points, slack=0))
-    for _ in range(_REDRAWS):
-        points[lost] = points_in(corners[lost], rng.random((len(lost), mesh.dimension)))
-        lost = lost[~domain.contains(points[lost], slack=0)]
-    points[lost] = domain.points(rng.random((len(lost), mesh.dimension)))
+    if domain is not None and domain.is_shaped:
+        lost = ~domain.contains(points, slack=0)
+        points[lost] = domain.points(rng.random((lost.sum(), mesh.dimension)))
     return points
 
 

@@ -12,11 +12,10 @@ from rpinn.problem.breakpoints import breakpoints
 from rpinn.problem.definition import Problem
 from rpinn.recovery.estimate import Estimate
 from rpinn.sample.conditions import condition_points
-from rpinn.sample.members import Members
 from rpinn.sample.method import Method, Request
 from rpinn.sample.points import ADAPTIVE, BACKGROUND, CONDITION, DATA, PointSet, Sample, join
 from rpinn.sample.residual import choose, density
-from rpinn.sample.sequences import domain_points, unit_points
+from rpinn.sample.sequences import Members, domain_points, unit_points
 from rpinn.sample.weights import carry_over, volume_weights
 
 UNDEFINED = 1e100  # the misfit where a residual is not finite

@@ -9,7 +9,7 @@ import numpy as np
 import sympy as sp
 
 from rpinn.base.arrays import Floats, Indices, Mask
-from rpinn.mesh.simplex import row_labels, rows_by_value
+from rpinn.mesh.simplex import components, row_labels, rows_by_value, unit_vectors
 from rpinn.network.features import Level
 from rpinn.network.linearisation import Linearisation, in_time
 from rpinn.problem.breakpoints import breakpoints_of
@@ -94,8 +94,7 @@ class Walls:
                 yield ridge, np.empty((0, 2))
             return
         edges, numbers = corners[sharp], np.arange(sharp.sum())[:, None]
-        along, ends = edges[:, 1] - edges[:, 0], self._labels(edges)
-        along /= np.linalg.norm(along, axis=1, keepdims=True)
+        along, ends = unit_vectors(edges[:, 1] - edges[:, 0]), self._labels(edges)
         # At an end that only two edges share, the other's number is their sum less one's own.
         is_pair = np.bincount(ends.ravel())[ends] == 2
         sums = np.bincount(ends.ravel(), np.repeat(numbers, 2)).astype(np.int64)
@@ -148,13 +147,9 @@ def changes(problem: Problem, term: Term) -> tuple[Floats, ...]:
 
 def _connected(ridges: Indices, joins: Mask) -> list[Indices]:
     """Return each set of simplices that reach each other across the ridges (m, k) that join."""
-    from scipy import sparse
-
-    simplex, side = np.nonzero(joins)
-    shape = len(ridges), ridges.max() + 1
-    joined = sparse.csr_array((np.ones(len(simplex)), (simplex, ridges[simplex, side])), shape)
-    labels = sparse.csgraph.connected_components(joined @ joined.T)[1]
-    return [members for _, members in rows_by_value(labels)]
+    m, (simplex, side) = len(ridges), np.nonzero(joins)
+    labels = components(np.c_[simplex, m + ridges[simplex, side]], m + ridges.max() + 1)
+    return [members for _, members in rows_by_value(labels[:m])]
 
 
 def _quadric(points: Floats, origin: Floats, normal: Floats) -> Level | None:
