@@ -5,7 +5,7 @@ import math
 import os
 import time
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
@@ -30,6 +30,7 @@ log = logging.getLogger("rpinn")
 
 _Lazy: TypeAlias = Callable[[], Any]  # a stage runs only if its result is asked for
 _SOURCE = Path("rpinn.solve")
+_COLUMNS = (("data",), ("data", "file"), ("reference",))  # where arrays may stand for a file
 _OPTIONS = ("file", "noise", "cole_hopf")  # beside which all entries are columns
 
 
@@ -55,7 +56,7 @@ def solve(
     if threads is not None and (type(threads) is not int or threads < 1):
         raise InputError(f"rpinn.solve: threads is a whole number from 1, not {threads!r}.")
     threads = threads or min(MOST_THREADS, available_cores())
-    began = time.time()
+    began, console = time.time(), Console()
     given = settings or {}, Document(_SOURCE, {}), ()
     source = document_of(problem) if isinstance(problem, Mapping) else Path(problem)
     file, run = lone_run(source, method, seed, given)
@@ -76,7 +77,10 @@ def solve(
 
         return result
 
-    with _reporting(progress) as console, workers(1):
+    with ExitStack() as stack, workers(1):
+        if progress:
+            stack.enter_context(logging_to([*log.handlers, console], logging.INFO))
+            stack.callback(console.clear)
         iterations: list[dict[str, Any]] = []
         for results in follow(run, stage)[1]:
             (model, state), assessment = results["trained"](), results["assessed"]()
@@ -98,19 +102,16 @@ def solve(
 
 
 @contextmanager
-def _reporting(enabled: bool) -> Iterator[Console]:
-    console, level, propagate = Console(), log.level, log.propagate
-    if enabled:
-        log.addHandler(console)
-        log.setLevel(logging.INFO)
-        log.propagate = False  # or a program's own handlers would repeat each line
+def logging_to(handlers: list[logging.Handler], level: int) -> Iterator[None]:
+    """Give rpinn's messages from this level on to these handlers, and not to the root's too."""
+    before = log.handlers, log.propagate, log.level
+    log.handlers, log.propagate = handlers, False
+    log.setLevel(level)
     try:
-        yield console
+        yield
     finally:
-        console.clear()
-        log.removeHandler(console)
+        log.handlers, log.propagate, level = before
         log.setLevel(level)
-        log.propagate = propagate
 
 
 def document_of(problem: Mapping[str, Any]) -> Document:
@@ -125,7 +126,8 @@ def document_of(problem: Mapping[str, Any]) -> Document:
                 f"{_SOURCE}: the problem is nested over {MAX_DEPTH} deep, or has over "
                 f"{MAX_VALUES:,} values. Arrays belong in `tables` and `data`."
             )
-        if _takes_columns(keys) and hasattr(value, "items"):  # a data frame, too
+        is_table = len(keys) == 3 and (keys[0], keys[2]) == ("tables", "file")
+        if (is_table or keys in _COLUMNS) and hasattr(value, "items"):  # a data frame, too
             return {str(k): plain(v, (*keys, k)) if k in _OPTIONS else v for k, v in value.items()}
         if isinstance(value, Mapping):
             return {str(key): plain(entry, (*keys, str(key))) for key, entry in value.items()}
@@ -136,8 +138,3 @@ def document_of(problem: Mapping[str, Any]) -> Document:
         return os.fspath(value) if isinstance(value, os.PathLike) else value
 
     return Document(_SOURCE, plain(problem, ()))
-
-
-def _takes_columns(keys: Keys) -> bool:
-    is_table = len(keys) == 3 and (keys[0], keys[2]) == ("tables", "file")
-    return is_table or keys in (("data",), ("data", "file"), ("reference",))

@@ -17,7 +17,6 @@ from rpinn.network.engine import obstacle_to_fused
 from rpinn.network.model import count_weights, layer_sizes
 from rpinn.problem.definition import Problem
 from rpinn.problem.geometry.domain import domain_mesh
-from rpinn.problem.language.variables import Where
 from rpinn.problem.reading.read import ProblemFile, problem_of
 from rpinn.sample.methods import DEFAULT_METHOD, METHODS
 from rpinn.solver.run import Run
@@ -27,6 +26,11 @@ log = logging.getLogger("rpinn")
 MAX_SEED = 2**32 - 1
 MAX_CELLS = MAX_POINTS = 5_000_000
 MAX_WEIGHTS = 10_000_000
+_NO_ELEMENTS = (
+    "no finite elements serve this problem as it is written, and the network alone takes minutes "
+    "for a few digits. They need a system of the second order, an obstacle g written as a spring "
+    "K*max(g - u, 0), and the name t for a coordinate along which the solution evolves."
+)
 
 
 def is_study(document: Document) -> bool:
@@ -40,37 +44,15 @@ def lone_run(
     """The run's folder is the current one."""
     document = problem if isinstance(problem, Document) else read_document(problem)
     if is_study(document):
-        raise document.error(
-            [], f"this is a study, not a problem. Run `rpinn run {document.path}`."
-        )
+        remedy = f"Run `rpinn run {document.path}`."
+        raise document.error([], f"this is a study, not a problem. {remedy}")
     path, source, file = document.path, given[1], problem_of(document)
     method, seed = method_name(method, source, ()), seed_number(seed, source, ())
     settings = fitted_settings(file, method, given)
-    if advice := _for_elements(file.problem):
-        log.warning(
-            "%s: no finite elements serve this problem as it is written, and the network alone "
-            "takes minutes for a few digits. %s",
-            path,
-            advice,
-        )
+    built = file.problem
+    if built.domain.space_dimension in (2, 3) and not (built.has_data or has_correction(built)):
+        log.warning("%s: %s", path, _NO_ELEMENTS)
     return file, Run(path.stem, path.absolute(), method, seed, settings, Path())
-
-
-def _for_elements(problem: Problem) -> str | None:
-    """Say how to write a problem that has no correction so that it has one, if that is known."""
-    variables, rows = problem.variables, problem.equations.residuals
-    if len(variables.space) > 3 or problem.has_data or has_correction(problem):
-        return None
-    if variables.order(*(where.args[0] for row in rows for where in row.atoms(Where))) > 1:
-        return "Write an obstacle g as a spring of a large K: -laplace(u) = f + K*max(g - u, 0)."
-    if len(variables.space) < 2:
-        return None
-    if max(variables.orders(rows, variables.space)) > 2:
-        return "Write it as a system of the second order, with an unknown such as M = laplace(w)."
-    orders = {x.name: max(variables.orders(rows, [a])) for a, x in enumerate(variables.position)}
-    if problem.domain.has_time or not (names := [x for x in orders if orders[x] == 1]):
-        return None
-    return f"If the solution evolves along {' or '.join(names)}, call that coordinate t."
 
 
 def method_name(name: Any, document: Document, keys: Sequence[str | int]) -> str:
@@ -216,6 +198,8 @@ def _faults(
     if settings.answer == "corrected" and (obstacle := _obstacle_to_correction(problem)):
         yield "answer", f"the answer cannot be corrected: {obstacle}."
     bounds = dict(zip(problem.domain.coordinates, problem.domain.bounds, strict=True))
+    if any(section.keys() == bounds.keys() for section in settings.plots.sections):
+        yield "plots.sections", "a section that fixes every coordinate is no line. Leave one free."
     for name, value in (item for section in settings.plots.sections for item in section.items()):
         if name not in bounds:
             yield "plots.sections", f"'{name}' is not a coordinate. {suggestion(name, bounds)}"

@@ -21,6 +21,7 @@ from rpinn.problem.statement import part_names
 from rpinn.sample.methods import DEFAULT_METHOD
 from rpinn.solver.run import Run
 from rpinn.study.read import read_study, single_run
+from rpinn.view.page.wording import moving_parameters
 
 _WIDEST = 160  # characters of an expression
 _MOST_LINES = 40
@@ -95,31 +96,16 @@ def _names(problem: Problem) -> Lines:
         yield "unknowns", "{} = {} + 1j*{}".format(name, *part_names(name))
     for name, test in content.get("only", {}).items():
         yield "unknowns", f"{name} exists only where {test}, and is 0 elsewhere"
-    yield from (("parameters", f"{name} {_parameter(problem, name)}") for name in problem.constants)
-    for function in problem.functions:
-        of, guess = ", ".join(function.of), f"from the guess {function.guess:g}"
-        yield "parameters", f"{function.name} is a learned function of {of}, {guess}"
+    for name, value in problem.constants.items():
+        if name not in problem.scope.moving:
+            yield "parameters", f"{name} = {_formula(value)}"
+    yield from (("parameters", line) for line in moving_parameters(problem))
     for name, entry in content.get("tables", {}).items():
         lookup = sp.S(problem.scope.named(name)).lookup
         values, spans = lookup.arrays["values"], _spans(entry["of"], lookup.spans)
         size = " x ".join(f"{count:,}" for count in values.shape)
         size += " scattered" * ("points" in lookup.arrays) + f" rows, {entry['interpolation']}"
         yield "tables", f"{name} from {values.min():g} to {values.max():g}, for {spans}; {size}"
-
-
-def _parameter(problem: Problem, name: str) -> str:
-    if (parameter := problem.scope.moving.get(name)) is None:
-        return f"= {_formula(problem.constants[name])}"
-    if (modes := problem.modes) and modes.parameter == name:
-        end = "highest" if modes.falls != ((problem.power or 1) < 0) else "lowest"
-        which = end if modes.near is None else f"nearest to {modes.near:g}"
-        return f"takes the values of the {modes.count} modes that are {which}"
-    if span := parameter.range:
-        even = ", evenly in its logarithm" if span.is_logarithmic else ""
-        return f"ranges over [{span.lower:g}, {span.upper:g}]{even}"
-    if parameter.learned:
-        return f"is learned, from the guess {parameter.value:g}"
-    return f"= {parameter.value:g}, continued from {parameter.start:g}"
 
 
 def _terms(problem: Problem) -> Lines:

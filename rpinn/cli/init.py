@@ -22,12 +22,15 @@ workflow.default_target = "all"
 
 
 def init(folder: Path | None, example: str | None = None) -> None:
+    names = sorted(path.stem for path in EXAMPLES.glob("*.yaml"))
     if example is not None:
-        _write_example(folder or Path(), example.removesuffix(".yaml"))
+        if (name := example.removesuffix(".yaml")) not in names:
+            raise InputError(f"no example is named {name[:60]!r}. {suggestion(name, names)}")
+        _write_example(folder or Path(), name)
     elif folder is not None:
         _write_study(folder)
     else:
-        advice = f"Name a folder for a study, or give --example. {suggestion('', _names())}"
+        advice = f"Name a folder for a study, or give --example. {suggestion('', names)}"
         raise InputError(f"`rpinn init` has nothing to write. {advice}")
 
 
@@ -43,18 +46,12 @@ def _write_study(folder: Path) -> None:
 
 def _write_example(folder: Path, name: str) -> None:
     """Write the problem file, with the meshes and tables that it names."""
-    if name not in _names():
-        raise InputError(f"no example is named {name[:60]!r}. {suggestion(name, _names())}")
     file = f"{name}.yaml"
     entries = repr([file, read_document(EXAMPLES / file).content])
     paths = [str(path.relative_to(EXAMPLES)) for path in sorted(EXAMPLES.rglob("*.*"))]
     _write_new({folder / p: (EXAMPLES / p).read_bytes() for p in paths if repr(p) in entries})
     command = shlex.join(["rpinn", "solve", str(folder / file), "--out", str(folder / name)])
     print(f"Wrote {folder / file}. Edit it, and run `{command}`.")
-
-
-def _names() -> list[str]:
-    return sorted(path.stem for path in EXAMPLES.glob("*.yaml"))
 
 
 def _write_new(files: dict[Path, bytes]) -> None:

@@ -8,10 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
-from rpinn.base.arrays import Floats
 from rpinn.evaluate.answer import load_answer
 from rpinn.formats.tables import read_table
-from rpinn.problem.field import Field
 
 log = logging.getLogger("rpinn")
 
@@ -33,25 +31,17 @@ def predict(model: Path, points: Path, corrected: bool | None, expression: Seque
                 "The solution does not hold there.",
                 *(points, outside.sum(), len(places), where, table.lines[outside.argmax()]),
             )
-    labels, further = _further(field, expression, places)
-    rows = np.column_stack([places, field(places), *further])
-    csv.writer(sys.stdout, lineterminator="\n").writerow([*names, *statement.unknowns, *labels])
+    headings, columns = [*names, *statement.unknowns], [places, field(places)]
+    if expression or statement.outputs:
+        from rpinn.problem.checks.outputs import asked  # SymPy, which a prediction can do without
+        from rpinn.problem.outputs.quantities import values
+
+        outputs = field.problem.outputs.values()
+        quantities = [one for one in outputs if one.is_field and one.name not in expression]
+        for quantity in quantities + [asked(field.problem, e, "--expression") for e in expression]:
+            # A spreadsheet would run `-k*u_x` as a formula, and shows `(-k*u_x)` as it is.
+            headings += [f"({label})" if label[0] in "+-" else label for label in quantity.labels]
+            columns.append(values(field, quantity, places))
+    csv.writer(sys.stdout, lineterminator="\n").writerow(headings)
+    rows = np.column_stack(columns)
     sys.stdout.writelines(",".join(map(repr, row.tolist())) + "\n" for row in rows)
-
-
-def _further(
-    field: Field, expressions: Sequence[str], places: Floats
-) -> tuple[list[str], list[Floats]]:
-    """The headings and the columns of the outputs that are fields, and of the expressions."""
-    if not expressions and not field.statement.outputs:
-        return [], []
-    from rpinn.problem.checks.outputs import asked  # SymPy, which a prediction can do without
-    from rpinn.problem.outputs.quantities import values
-
-    outputs = field.problem.outputs.items()
-    quantities = [output for name, output in outputs if output.is_field and name not in expressions]
-    quantities += [asked(field.problem, text, "--expression") for text in expressions]
-    labels = [label for quantity in quantities for label in quantity.labels]
-    # A spreadsheet would run `-k*u_x` as a formula, and shows `(-k*u_x)` as it is.
-    headings = [f"({label})" if label[0] in "+-" else label for label in labels]
-    return headings, [values(field, quantity, places) for quantity in quantities]

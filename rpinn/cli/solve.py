@@ -13,9 +13,8 @@ from rpinn.cli.display import Display
 from rpinn.formats.documents import parse_value
 from rpinn.sample.methods import DEFAULT_METHOD
 from rpinn.study.jobs.local import drop_idle_stages, run_jobs
-from rpinn.study.jobs.staleness import pending, stale_results, withdraw
+from rpinn.study.jobs.prepare import pending, stale_results, taking_store, withdraw
 from rpinn.study.jobs.stamps import is_made
-from rpinn.study.jobs.store import taking_store
 from rpinn.study.plan.planner import plan_study
 from rpinn.study.read import single_run
 from rpinn.view.findings import closing_line

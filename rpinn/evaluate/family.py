@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterable
+from functools import lru_cache
 
 import numpy as np
 
@@ -31,7 +32,7 @@ class CorrectedFamily(Field):
         self.statement, self.problem = model.statement, model.problem
         if not has_correction(self.problem):
             raise InputError("the solution cannot be corrected: no finite elements serve it.")
-        self._kept: dict[tuple[float, ...], Field] = {}
+        self._design = lru_cache(2 * MAX_DESIGNS)(self._corrected)
 
     def parameters(self) -> dict[str, float]:
         return self.model.parameters()
@@ -46,16 +47,12 @@ class CorrectedFamily(Field):
                 f"these points have {len(designs):,} different designs, and correcting each takes "
                 f"a solve of its own. Ask for at most {MAX_DESIGNS} at once, or for the network."
             )
-        if len(self._kept) > 2 * MAX_DESIGNS:
-            self._kept.clear()
         shape = len(points), len(self.statement.unknowns)
         jets = {axes: np.empty(shape) for axes in with_lower_orders(wanted)}
         for number, design in enumerate(map(tuple, designs.tolist())):
-            if design not in self._kept:
-                self._kept[design] = self._corrected(design)
             rows = which.ravel() == number
             there = None if material is None else np.broadcast_to(material, len(points))[rows]
-            for axes, jet in self._kept[design].derivatives(places[rows], jets, there).items():
+            for axes, jet in self._design(design).derivatives(places[rows], jets, there).items():
                 jets[axes][rows] = jet
         return jets
 

@@ -5,7 +5,6 @@ from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
-import sympy as sp
 
 from rpinn.base.arrays import Floats
 from rpinn.evaluate.answer import Answer
@@ -74,15 +73,8 @@ def _measured(answer: Answer, quantity: Quantity) -> tuple[Floats, Floats]:
     """
     field, rival = answer.field(), answer.rival()
     values = constant(field, quantity)
-    errors = np.abs(values - (constant(rival, quantity) if rival else np.nan))
-    if rival and any(map(_takes_quadrature, quantity.components)):
-        errors += np.abs(values - constant(field, quantity, 2.0))
-    return values, errors
-
-
-def _takes_quadrature(expression: sp.Expr) -> bool:
-    inner = [symbol.reduction for symbol in reductions_in(expression)]
-    return any(part.kind != "value" or _takes_quadrature(part.body) for part in inner)
+    others = [constant(rival, quantity), constant(field, quantity, 2.0)] if rival else [np.nan]
+    return values, np.sum([np.abs(values - other) for other in others], axis=0)
 
 
 def noise_error(model: Model, draws: Floats) -> float:

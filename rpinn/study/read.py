@@ -8,13 +8,13 @@ import unicodedata
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from difflib import get_close_matches
-from itertools import product
+from itertools import chain, product
 from operator import attrgetter
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from rpinn.api.runs import fitted_settings, lone_run, method_name, seed_number
-from rpinn.base.document import Document, Keys
+from rpinn.base.document import Document, Keys, dotted
 from rpinn.base.errors import suggestion
 from rpinn.base.settings import Layer, Settings, resolve_settings
 from rpinn.formats.documents import read_document
@@ -22,7 +22,6 @@ from rpinn.problem.reading.read import ProblemFile, read_problem
 from rpinn.sample.methods import DEFAULT_METHOD, METHODS
 from rpinn.solver.run import Run
 from rpinn.study.plan.plan import RESULTS
-from rpinn.study.sweep import for_method, read_sweep
 from rpinn.view.tables.published import read_published
 
 log = logging.getLogger("rpinn")
@@ -48,15 +47,15 @@ def read_study(path: Path, replacements: Mapping[str, Any] | None = None) -> Stu
     """`replacements` take the place of the file's top-level entries."""
     document = _read(path)
     document.content.update(replacements or {})
-    chain, name = _chain(document), _study_name(document)
+    documents, name = _chain(document), _study_name(document)
 
     def giving(key: str) -> Document:
-        return next((each for each in chain if key in each.content), document)
+        return next((each for each in documents if key in each.content), document)
 
     methods = _listed(giving("methods"), ("methods",), method_name) or [DEFAULT_METHOD]
     seeds = _listed(giving("seeds"), ("seeds",), seed_number) or [0]
-    paths, variants = _problem_paths(giving("problems")), read_sweep(giving("sweep"), MAX_RUNS)
-    overrides = [override for each in reversed(chain) for override in _overrides(each, paths)]
+    paths, variants = _problem_paths(giving("problems")), _sweep(giving("sweep"))
+    overrides = [override for each in reversed(documents) for override in _overrides(each, paths)]
     if (count := math.prod(map(len, (paths, methods, variants, seeds)))) > MAX_RUNS:
         raise document.error([], f"this makes {count:,} runs; the limit is {MAX_RUNS:,}. Split it.")
 
@@ -66,7 +65,7 @@ def read_study(path: Path, replacements: Mapping[str, Any] | None = None) -> Stu
         is_fixed = len(methods) > 1 and "tolerance" not in (file.settings or {})
         usual: Layer = ({"tolerance": None} if is_fixed else {}, giving("methods"), ("methods",))
         for method in methods:
-            for (label, variant), seed in product(for_method(variants, method).items(), seeds):
+            for (label, variant), seed in product(_for_method(variants, method).items(), seeds):
                 layers = [usual, *_matching(overrides, problem, method, seed)]
                 layers += [choice.layer for choice in variant]
                 settings = fitted_settings(file, method, *layers, is_compared=len(methods) > 1)
@@ -89,21 +88,21 @@ def single_run(path: Path, method: Any, seed: Any, given: Layer) -> Study:
 
 def _chain(document: Document) -> list[Document]:
     """The study, the one that it includes, and so on."""
-    chain = [document]
+    documents = [document]
     while True:
         if "equations" in document.content:
             advice = f"Run `rpinn solve {document.path.name} --out DIR`, or list it in `problems`."
             raise document.error([], f"this is a problem, not a study. {advice}")
         _only(document, document.content, KEYS, ())
         if (entry := document.content.get("include")) is None:
-            return chain
+            return documents
         path = _path(entry, document, ["include"])
-        if any(path.samefile(each.path) for each in chain):
+        if any(path.samefile(each.path) for each in documents):
             raise document.error(["include"], f"{entry} would include itself. Remove this line.")
-        if len(chain) > MAX_INCLUDES:
+        if len(documents) > MAX_INCLUDES:
             message = f"studies include each other over {MAX_INCLUDES} deep. Join some."
             raise document.error(["include"], message)
-        chain.append(document := _read(path))
+        documents.append(document := _read(path))
 
 
 def _read(path: Path) -> Document:
@@ -236,3 +235,55 @@ def _matching(overrides: list[tuple[list[Any], Layer]], *run: Any) -> Iterator[L
     for wanted, layer in overrides:
         if all(value in values for value, values in zip(run, wanted, strict=True) if values):
             yield layer
+
+
+class Choice(NamedTuple):
+    """One value of one swept setting. A variant is a tuple of them."""
+
+    name: str
+    label: str
+    layer: Layer
+
+
+def _sweep(document: Document) -> list[tuple[Choice, ...]]:
+    """A mapping stands for all combinations of its values, and a list for those of each item."""
+    sweep = document.content.get("sweep") or {}
+    grids: dict[Keys, Any] = {("sweep",): sweep}
+    if isinstance(sweep, list):
+        grids = {("sweep", number): grid for number, grid in enumerate(sweep)}
+    variants: list[tuple[Choice, ...]] = []
+    for keys, grid in grids.items():
+        if not isinstance(grid, dict):
+            message = "`sweep` takes entries such as `mesh.cells: [10, 50]`, or a list of such."
+            raise document.error(keys, message)
+        axes = [_axis(document, *entry) for entry in dotted(grid, keys) if entry[2] != {}]
+        if len(variants) + math.prod(map(len, axes)) > MAX_RUNS:
+            raise document.error(keys, f"this makes over {MAX_RUNS:,} combinations. Sweep less.")
+        if sum(1 + max(len(choice.label.encode()) for choice in axis) for axis in axes) > 256:
+            raise document.error(keys, "this is too long for a folder's name. Sweep less.")
+        for choice in chain(*axes):
+            resolve_settings(choice.layer)  # even one that no method of the study reads
+        variants += product(*axes)
+    return variants
+
+
+def _for_method(variants: list[tuple[Choice, ...]], method: str) -> dict[str, list[Choice]]:
+    """The different combinations, by their folder, once other methods' own settings are dropped."""
+    foreign = {group for other in METHODS.values() for group in other.reads}
+    foreign -= {"mesh", "estimator", *METHODS[method].reads}  # every run has an estimator.vtu
+    kept: dict[frozenset[str], list[Choice]] = {}
+    for variant in variants:
+        choices = [choice for choice in variant if choice.name.partition(".")[0] not in foreign]
+        kept.setdefault(frozenset(choice.label for choice in choices), choices)
+    unswept = "base" if len(kept) > 1 else ""
+    return {"+".join(c.label for c in choices) or unswept: choices for choices in kept.values()}
+
+
+def _axis(document: Document, name: str, keys: Keys, values: Any) -> list[Choice]:
+    if values == []:
+        raise document.error(keys, f"{name} has no values to sweep. List at least one.")
+    choices = []
+    for value in values if isinstance(values, list) else [values]:
+        text = re.sub(r"[^\w.-]+", "_", "null" if value is None else str(value).lower())
+        choices.append(Choice(name, f"{name}={text.strip('_')}", ({name: value}, document, keys)))
+    return choices

@@ -11,7 +11,7 @@ from rpinn.base.arrays import spaced
 from rpinn.base.settings import PointSequence
 from rpinn.evaluate.answer import Answer, load_answer
 from rpinn.problem.geometry.domain import Domain
-from rpinn.problem.reading.read import ProblemFile, read_problem
+from rpinn.problem.reading.read import ProblemFile
 from rpinn.sample.methods import METHODS
 from rpinn.sample.points import ADAPTIVE
 from rpinn.sample.sequences import unit_points
@@ -39,11 +39,10 @@ def draw_answer(sheets: Mapping[str, Sheet], shown: Shown, folder: Path, metrics
     charts.draw_fit(sheets["fit"], shown.answer.model, metrics.get("noise", {}))
 
 
-def draw_run(run: Run, problem_file: ProblemFile | None = None) -> None:
+def draw_run(run: Run, problem_file: ProblemFile) -> None:
     """Draw a run's figures. Iterations that did not train are left out."""
     plots, metrics = run.settings.plots, read_outcome(run).metrics
-    reference = (problem_file or read_problem(run.problem_file)).reference
-    shown = Shown(_answer(last_folder(run)), reference)
+    shown = Shown(_answer(last_folder(run)), problem_file.reference)
     folders = {
         f"iteration {k}" if k else "pretrained": run.folder / f"iter_{k}"
         for k in spaced(list(trained(metrics)), _MOST_PANELS)
@@ -67,7 +66,7 @@ def draw_run(run: Run, problem_file: ProblemFile | None = None) -> None:
         charts.draw_parameters(sheets["parameters"], run.folder, metrics)
 
 
-def draw_problem(folder: Path, runs: Sequence[Run]) -> None:
+def draw_problem(folder: Path, runs: Sequence[Run], problem_file: ProblemFile) -> None:
     """Compare finished runs of one problem. Pictures show the first seed of each method."""
     (groups,), plots = grouped(map(read_outcome, runs)).values(), runs[0].settings.plots
     pictured = spaced(groups, _MOST_PANELS)
@@ -75,7 +74,7 @@ def draw_problem(folder: Path, runs: Sequence[Run]) -> None:
     finals = {title: _answer(path) for title, path in folders.items()}
     # A poor solution is steepest in the wrong place.
     best = min(pictured, key=lambda group: known(group.final()[:1], "relative_l2") or [np.inf])
-    shown = Shown(finals[best.label], read_problem(runs[0].problem_file).reference)
+    shown = Shown(finals[best.label], problem_file.reference)
     cut, domain = shown.cut, shown.cut.domain
     with drawing(folder / "figures", plots, shown.units, can_wait=True) as sheets:
         shown.draw_errors(sheets["error"], finals)

@@ -1,19 +1,40 @@
-"""The names of the result files that only some problems get. They are known before any job."""
+"""The result files that only some problems get. Their names are known before any job."""
+
+from pathlib import Path
 
 from rpinn.problem.definition import Problem
 
 PARAVIEW_SCRIPT, OUTPUTS = "open_in_paraview.py", "outputs.csv"
-_FIGURES = {
-    "figures": "solution fields outputs functions laws fit modes error eta points sections "
-    "training parameters",
-    "compare": "convergence final sweep_* error points sections mesh sequences",
+# By a pattern of the figure's name, in the order in which the report shows them.
+CAPTIONS = {
+    "solution": "The answer and its error. If the reference is a table, the error includes that of "
+    "interpolating it.",
+    "modes": "The modes, each at its own scale.",
+    "fields": "The outputs that are fields.",
+    "outputs": "The outputs that vary with time or over the family, as in outputs.csv.",
+    "functions": "Each learned field and its standard error, and where the measurements are.",
+    "laws": "Each learned function of one argument, over the values that the argument takes.",
+    "fit": "The solution against the measurements, and the residuals. Grey is twice the noise.",
+    "convergence": "The network's error along training. Faint lines are further seeds.",
+    "final": "The final errors: medians and ranges over seeds.",
+    "sweep_*": "The final error against the swept settings: medians and ranges over seeds.",
+    "error": "The absolute error, on one scale. With no reference: its estimate, or the residual.",
+    "sections": "Cross-sections through the solution.",
+    "training": "The loss and the error along training. Grey lines mark the iterations.",
+    "parameters": "The learned parameters along training, and the final value ± a standard error.",
+    "points": "The collocation points at the end of training, or of each iteration.",
+    "eta": "The recovery estimator. It marks where the network bends, and is not its error.",
+    "mesh": "The mesh on which the estimator runs.",
+    "sequences": "The six sequences from which background points can come.",
 }
+FIGURE_FILES = [*(f"figures/{name}.png" for name in CAPTIONS), "figures/renderer.txt"]
+_OF_NO_RUN = ("convergence", "final", "sweep_*", "mesh", "sequences")
 
 
 def further_files(rule: str, problem: Problem) -> list[str]:
     """List glob patterns of what a job may write into its folder, besides its fixed files."""
-    if rule in _FIGURES:
-        return [*(f"figures/{name}.png" for name in _FIGURES[rule].split()), "figures/renderer.txt"]
+    if rule in ("figures", "compare"):
+        return [f for f in FIGURE_FILES if rule == "compare" or Path(f).stem not in _OF_NO_RUN]
     has_curves = any(output.over and not output.is_field for output in problem.outputs.values())
     names = [PARAVIEW_SCRIPT, *[OUTPUTS] * has_curves]
     for collection, stem in series_names(problem).values():

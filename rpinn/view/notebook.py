@@ -16,7 +16,6 @@ from rpinn.view.figures.fields import MOST_ROWS, Shown
 from rpinn.view.figures.sheet import Sheet, drawing, styled
 from rpinn.view.findings import Metrics
 from rpinn.view.page import page
-from rpinn.view.page.album import pictures
 from rpinn.view.page.wording import prose
 from rpinn.view.tables.outputs import write_outputs
 from rpinn.view.vtk.arrays import write_solution
@@ -48,7 +47,7 @@ def write_page(
         write_outputs(folder := Path(scratch), answer)
         with drawing(folder / "figures", Plots(renderer="matplotlib"), answer.units) as sheets:
             draw_answer(sheets, Shown(answer, reference), folder, metrics)
-        section = page.Section(name, {name: pictures(folder)}, answer, metrics, folder)
+        section = page.Section(name, {name: page.pictures(folder)}, answer, metrics, folder)
         page.write_page(path, name, [section])
 
 

@@ -2,7 +2,6 @@
 
 import json
 from dataclasses import replace
-from importlib.resources import files
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +13,7 @@ from rpinn.evaluate.metrics import evaluate, run_metrics
 from rpinn.evaluate.scoring import score, thinned
 from rpinn.mesh.simplex import Mesh
 from rpinn.network.model import Model
-from rpinn.problem.reading.read import ProblemFile, read_problem
+from rpinn.problem.reading.read import ProblemFile
 from rpinn.problem.reference import Truth
 from rpinn.problem.statement import Statement
 from rpinn.recovery.estimate import Estimate
@@ -23,7 +22,7 @@ from rpinn.solver.run import Run
 from rpinn.train.state import TrainingState
 from rpinn.view.names import PARAVIEW_SCRIPT
 from rpinn.view.tables.outputs import write_outputs
-from rpinn.view.tables.sheets import read_csv, write_csv
+from rpinn.view.tables.sheets import write_csv
 from rpinn.view.vtk.arrays import write_series, write_solution
 from rpinn.view.vtk.files import padded, write_collection, write_mesh
 
@@ -65,7 +64,7 @@ def repeat_iteration(
     write_json(folder / "metrics.json", metrics)
 
 
-def publish_run(run: Run, problem_file: ProblemFile | None = None) -> None:
+def publish_run(run: Run, problem_file: ProblemFile, mesh: Mesh) -> None:
     """Gather the folders iter_0 to iter_M, and no later ones that a longer run has left."""
     folders = [run.folder / f"iter_{k}" for k in range(run.settings.iterations + 1)]
     answer = load_answer(folders[-1] / "model.safetensors")
@@ -74,16 +73,16 @@ def publish_run(run: Run, problem_file: ProblemFile | None = None) -> None:
         paths = enumerate(f"{folder.name}/{name}.vtu" for folder in folders)
         series = {float(k): path for k, path in paths if name != "estimator" or (k and has_mesh)}
         write_collection(run.folder / f"{name}.pvd", series)
-    reference = (problem_file or read_problem(run.problem_file)).reference
+    write_mesh(run.folder / "mesh.vtu", mesh)
     with workers(1):
-        write_series(run.folder, answer, reference)
+        write_series(run.folder, answer, problem_file.reference)
         write_outputs(run.folder, answer)
-    script = files("rpinn.view.vtk").joinpath(PARAVIEW_SCRIPT).read_text(encoding="utf-8")
-    write_text(run.folder / PARAVIEW_SCRIPT, script)
+    copy_file(Path(__file__).parent / "vtk" / PARAVIEW_SCRIPT, run.folder / PARAVIEW_SCRIPT)
 
-    rows = [row for folder in folders for row in read_csv(folder / "history.csv")]
-    numbers = [{name: json.loads(cell or "null") for name, cell in row.items()} for row in rows]
-    write_csv(run.folder / "history.csv", list(rows[0]), numbers)
+    first, *later = ((folder / "history.csv").read_text(encoding="utf-8") for folder in folders)
+    write_text(
+        run.folder / "history.csv", first + "".join(text.partition("\n")[2] for text in later)
+    )
     iterations = [json.loads((folder / "metrics.json").read_bytes()) for folder in folders]
     write_json(run.folder / "metrics.json", run_metrics(iterations, run.settings))
 

@@ -8,8 +8,7 @@ from statistics import median
 from rpinn.base.document import flattened
 from rpinn.evaluate.answer import load_answer
 from rpinn.view.outcomes import NETWORK, Group, Outcome, known, label, last_folder, setting_text
-from rpinn.view.page.album import pictures
-from rpinn.view.page.page import Section, write_page
+from rpinn.view.page.page import Section, pictures, write_page
 from rpinn.view.summary import Summary
 from rpinn.view.tables.sheets import Table
 

@@ -89,7 +89,7 @@ def test_the_torch_module_has_the_values_and_their_derivatives(loaded):
     [
         ("laplace(laplace(u)) = 1", {"boundary": ["u = 0", "dn(u) = 0"]}, "second order"),
         ("min(8 - laplace(u), u + 1) = 0", {"boundary": "u = 0"}, "as a spring"),
-        ("u_y = u_xx", {"y = 0": "u = 1", "x = 0, x = 1": "u = 0"}, "along y, call"),
+        ("u_y = u_xx", {"y = 0": "u = 1", "x = 0, x = 1": "u = 0"}, "the name t"),
     ],
 )
 def test_a_problem_is_told_how_to_get_finite_elements(caplog, equation, conditions, advice):

@@ -4,7 +4,7 @@ import pytest
 
 from rpinn.base.settings import Settings
 from rpinn.correct.correction import Ending as Refining
-from rpinn.evaluate.convergence import judged
+from rpinn.evaluate.metrics import judged
 from rpinn.train.state import Ending as Training
 
 SETTINGS = Settings(tolerance=1e-4, budget=20)

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from rpinn.study.plan import sources
+from rpinn.study.plan import keys
 from rpinn.study.plan.planner import plan_study
 
 ADAPTING = {"estimate", "sample", "retrain", "assess"}
@@ -133,12 +133,12 @@ def test_a_file_counts_by_its_meaning(study, file, old, new, rules):
 @pytest.fixture
 def edit_code(tmp_path, monkeypatch):
     copy = tmp_path / "copy"
-    shutil.copytree(sources.PACKAGE, copy, ignore=shutil.ignore_patterns("__pycache__"))
-    monkeypatch.setattr(sources, "PACKAGE", copy)
+    shutil.copytree(keys.PACKAGE, copy, ignore=shutil.ignore_patterns("__pycache__"))
+    monkeypatch.setattr(keys, "PACKAGE", copy)
 
     def forget():
-        sources._read.cache_clear()
-        sources.code_digest.cache_clear()
+        keys._read.cache_clear()
+        keys.code_digest.cache_clear()
 
     def append(file, line):
         with (copy / file).open("a") as source:
@@ -169,9 +169,9 @@ def test_code_renews_just_what_uses_it(study, edit_code):
 
 
 def test_the_digest_reads_the_code_and_the_imports_that_python_does():
-    for file in sources.PACKAGE.rglob("[!_]*.py"):
-        module = ".".join(file.relative_to(sources.PACKAGE.parent).with_suffix("").parts)
-        (code, imports), nodes = sources._read(module), list(ast.walk(ast.parse(file.read_bytes())))
+    for file in keys.PACKAGE.rglob("[!_]*.py"):
+        module = ".".join(file.relative_to(keys.PACKAGE.parent).with_suffix("").parts)
+        (code, imports), nodes = keys._read(module), list(ast.walk(ast.parse(file.read_bytes())))
         assert len(list(ast.walk(ast.parse(code)))) == len(nodes), module
         named = [node.module for node in nodes if isinstance(node, ast.ImportFrom)]
         named += [a.name for node in nodes if isinstance(node, ast.Import) for a in node.names]

@@ -137,6 +137,7 @@ def test_a_methods_own_setting_is_swept_for_it_alone(study):
         ("settings: {tolerance: 0.1, error_estimate.enabled: false}", "needs the error estimate"),
         ("settings: {plots.sections: [{t: 1}]}", "not a coordinate"),
         ("settings: {plots.sections: [{y: 2}]}", "misses the domain"),
+        ("settings: {plots.sections: [{x: 0.5, y: 0.5}]}", "is no line"),
     ],
 )
 def test_a_refusal_gives_the_line_and_a_remedy(study, text, words):

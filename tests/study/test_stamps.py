@@ -9,7 +9,7 @@ import pytest
 
 from rpinn import InputError
 from rpinn.base.files import write_text
-from rpinn.study.jobs.staleness import stale_results, withdraw
+from rpinn.study.jobs.prepare import stale_results, withdraw
 from rpinn.study.jobs.stamps import stamp_path, stamping
 from rpinn.study.plan.planner import plan_study
 

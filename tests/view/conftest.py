@@ -23,7 +23,6 @@ from rpinn.solver.run import Run
 from rpinn.solver.work import Work
 from rpinn.train.state import Ending, TrainingState
 from rpinn.view.publish import publish_iteration, publish_run
-from rpinn.view.vtk.files import write_mesh
 
 MESHES = Path(__file__).parents[2] / "config" / "problems" / "meshes"
 PROBLEMS = {
@@ -121,7 +120,6 @@ def _publish(folder, name, settings):
     run = Run(name, path, "rpinn", 0, settings, folder / name)
     work = Work(problem.statement, run)
     mesh, sizes = work.mesh(), layer_sizes(problem.statement, 1, 4)
-    write_mesh(run.folder / "mesh.vtu", mesh)
     estimate = None
     for k in range(settings.iterations + 1):
         model = new_model(problem.statement, sizes, "tanh", unit_scaling(problem), rng)
@@ -150,7 +148,7 @@ def _publish(folder, name, settings):
             answer = replace(answer, correction=correct(model, Goal(1e-6)))
         publish_iteration(run.folder / f"iter_{k}", file, answer, state, estimate)
         estimate = work.estimate((model, state), mesh)
-    publish_run(run)
+    publish_run(run, file, mesh)
     return run
 
 

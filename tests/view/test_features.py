@@ -14,7 +14,7 @@ from rpinn.network.features import Wave
 from rpinn.network.model import load_model, new_model
 from rpinn.problem.reading.read import read_problem
 from rpinn.view.figures.fields import Shown
-from rpinn.view.page import curves
+from rpinn.view.page import scene
 from rpinn.view.tables import outputs
 from rpinn.view.vtk.arrays import displacement
 from rpinn.view.vtk.lattice import instants
@@ -145,7 +145,7 @@ def test_only_a_solid_has_a_displacement(tmp_path, unknowns, equations, moving):
 def test_the_series_of_an_output_knows_what_it_loses(count):
     rng, slopes = np.random.default_rng(0), np.linspace(1, 0.1, count)
     unit, fresh = np.sin(np.pi / 2 * rng.random((2, 48 * count, count))) ** 2
-    orders, series, lost = curves._fitted(unit, range(count), np.exp(unit @ slopes / 2)[None])
+    orders, series, lost = scene._fitted(unit, range(count), np.exp(unit @ slopes / 2)[None])
     found = np.cos(np.arccos(2 * fresh - 1)[:, None] * orders).prod(axis=2) @ series[0]
     assert np.abs(found - np.exp(fresh @ slopes / 2)).max() < 3 * lost + 1e-12 < 0.03
 
@@ -153,7 +153,7 @@ def test_the_series_of_an_output_knows_what_it_loses(count):
 def test_a_series_does_not_swing_between_the_members_of_a_grid():
     side, fresh = np.linspace(0, 1, 9), np.random.default_rng(0).random((200, 2))
     unit = np.reshape(np.meshgrid(side, side), (2, -1)).T
-    orders, series, lost = curves._fitted(unit, [0, 1], np.tanh(unit @ [2, -1])[None])
+    orders, series, lost = scene._fitted(unit, [0, 1], np.tanh(unit @ [2, -1])[None])
     found = np.cos(np.arccos(2 * fresh - 1)[:, None] * orders).prod(axis=2) @ series[0]
     assert np.abs(found - np.tanh(fresh @ [2, -1])).max() < 3 * lost < 3e-3
 

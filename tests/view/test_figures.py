@@ -23,8 +23,7 @@ from rpinn.view.draw import draw_problem, draw_run
 from rpinn.view.figures import fields, panels, render
 from rpinn.view.figures.charts import draw_finals
 from rpinn.view.figures.fields import Shown
-from rpinn.view.figures.scales import Scale
-from rpinn.view.figures.sheet import Sheet, drawing
+from rpinn.view.figures.sheet import Scale, Sheet, drawing
 from rpinn.view.names import further_files
 from rpinn.view.outcomes import Group, Outcome
 
@@ -54,7 +53,7 @@ def draw_ramp(answer_of):
 
 @pytest.mark.parametrize("name", ["inverse", "plate", "block"])
 def test_every_kind_of_domain_gets_its_figures(published, tmp_path, name):
-    draw_run(copied(published(name), tmp_path / "run"))
+    draw_run(run := copied(published(name), tmp_path / "run"), read_problem(run.problem_file))
     assert drawn(tmp_path / "run/figures") == OF_A_RUN | (
         {"parameters", "fit"} if name == "inverse" else set()
     )
@@ -70,7 +69,7 @@ def test_every_kind_of_domain_gets_its_figures(published, tmp_path, name):
     ],
 )
 def test_the_figures_are_those_that_the_problem_calls_for(published, tmp_path, name, changed):
-    draw_run(run := copied(published(name), tmp_path / "run"))
+    draw_run(run := copied(published(name), tmp_path / "run"), read_problem(run.problem_file))
     assert drawn(run.folder / "figures") == OF_A_RUN ^ changed
     foretold = [run.folder / name for name in further_files("figures", None)]
     assert set(run.folder.glob("figures/*")) <= set(foretold)
@@ -116,7 +115,8 @@ def test_a_notebook_gets_the_grid_and_a_summary(published, answer_of):
 
 def test_a_problem_gets_its_comparisons(published, tmp_path):
     run = published("square")
-    draw_problem(tmp_path, [replace(run, variant={"mesh.cells": cells}) for cells in (4, 8)])
+    runs = [replace(run, variant={"mesh.cells": cells}) for cells in (4, 8)]
+    draw_problem(tmp_path, runs, read_problem(run.problem_file))
     pictures = {"error", "points", "mesh", "sequences", "sections", "convergence"}
     assert drawn(tmp_path / "figures") == pictures | {"final", "sweep_mesh.cells"}
 
@@ -162,17 +162,16 @@ def test_errors_share_one_scale_and_say_what_they_are(
     assert first.max() > 0.1 and (second.max() < 1e-4) == last.is_corrected
 
 
-def test_sections_cross_the_steepest_place_unless_others_are_asked_for(published, caplog):
+def test_sections_cross_the_steepest_place_unless_others_are_asked_for(published):
     model = load_answer(published("plate").folder / "iter_0/model.safetensors").model
     weights, bias = model.layers(model.theta)[0]
     weights[:], bias[:] = [[0], [40], [0]], -40 * (0.3 - model.scaling.centre[1])
     shown, sheet = Shown(Answer(model), None), Sheet(50, {})
     assert shown.focus[1] == pytest.approx(0.3, abs=0.011)
-    for asked in ([], [{"t": 2, "y": 0.5}, {"z": 0}]):
+    for asked in ([], [{"t": 2, "y": 0.5}]):
         shown.draw_sections(sheet, {"network": shown.answer}, asked)
     assert [chart.get_xlabel() for chart in sheet.axes] == ["y", "x"]
     assert sheet.axes[1].get_title().split() == ["y", "=", "0.5,", "t", "=", "2"]
-    assert "is no line in this domain" in caplog.text
 
 
 def test_both_renderers_paint_the_same_picture(draw_ramp, tmp_path):

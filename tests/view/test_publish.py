@@ -10,7 +10,9 @@ import meshio
 import numpy as np
 import pytest
 
+from rpinn.mesh.build import box_mesh
 from rpinn.network.model import load_model
+from rpinn.problem.reading.read import read_problem
 from rpinn.train.state import Ending, TrainingState
 from rpinn.view.names import further_files
 from rpinn.view.outcomes import trained
@@ -21,6 +23,10 @@ from rpinn.view.vtk.slices import whole_domain
 def series(path):
     entries = ElementTree.parse(path).iter("DataSet")
     return {float(entry.get("timestep")): entry.get("file") for entry in entries}
+
+
+def publish_again(run):
+    publish_run(run, read_problem(run.problem_file), box_mesh([np.arange(2.0)]))
 
 
 def test_the_solution_holds_the_network_and_its_errors(published):
@@ -126,7 +132,7 @@ def test_a_shorter_run_leaves_out_later_folders_and_warns_of_its_tolerance(publi
     assert series(run.folder / "estimator.pvd") == {1: "iter_1/estimator.vtu"}
     settings = run.settings.model_copy(update={"iterations": 0, "tolerance": 1e-4})
     folder = shutil.copytree(run.folder, tmp_path / "run")
-    publish_run(replace(run, settings=settings, folder=folder))
+    publish_again(replace(run, settings=settings, folder=folder))
     assert series(folder / "points.pvd") == {0: "iter_0/points.vtu"}
     metrics = json.loads((folder / "metrics.json").read_text())
     assert (len(metrics["iterations"]), metrics["steps"]) == (1, 10)
@@ -143,7 +149,7 @@ def test_an_iteration_that_took_no_step_repeats_the_last_and_is_not_drawn(publis
     for name in ("model.safetensors", "solution.vtu", "points.vtu"):
         assert (idle / name).read_bytes() == (earlier / name).read_bytes()
     settings = run.settings.model_copy(update={"iterations": 2})
-    publish_run(replace(run, settings=settings, folder=folder))
+    publish_again(replace(run, settings=settings, folder=folder))
     assert (folder / "history.csv").read_text() == (run.folder / "history.csv").read_text()
     metrics = json.loads((folder / "metrics.json").read_text())
     assert (metrics["iteration"], metrics["steps"], metrics["stop_reason"]) == (2, 20, Ending.MET)

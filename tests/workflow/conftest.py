@@ -12,7 +12,7 @@ import pytest
 from rpinn.base.files import write_text
 from rpinn.cli import main
 from rpinn.cli.init import init
-from rpinn.study.jobs import publishing
+from rpinn.view import draw, report
 
 ROD = """\
 domain: {x: [0, 1]}
@@ -114,10 +114,13 @@ def solve(rod, capsys):
         assert found == status, printed
         return printed
 
-    def figures(task):
-        write_text(Path(task.job.paths[0]), task.job.key)
+    def figures(run, _):
+        write_text(run.folder / "figures/solution.png", "a picture")
+
+    def page(folder, *_):
+        write_text(folder / "report.html", "a page")
 
     with pytest.MonkeyPatch.context() as run.stand_ins:
-        run.stand_ins.setattr(publishing, "figures", figures)
-        run.stand_ins.setattr(publishing, "page", figures)
+        run.stand_ins.setattr(draw, "draw_run", figures)
+        run.stand_ins.setattr(report, "write_report", page)
         yield run

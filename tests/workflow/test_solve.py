@@ -16,10 +16,11 @@ import rpinn
 from rpinn.base.files import read_arrays
 from rpinn.solver.progress import Progress
 from rpinn.solver.work import Work
-from rpinn.study.jobs import local, publishing
-from rpinn.study.jobs.staleness import stale_results, withdraw
+from rpinn.study.jobs import local
+from rpinn.study.jobs.prepare import stale_results, withdraw
 from rpinn.study.plan.planner import plan_study
 from rpinn.study.read import read_study
+from rpinn.view import draw
 
 USED = Path(__file__).parents[1] / "fixtures" / "format_1" / "used.tar.xz"
 QUICK = "rod.yaml --out out --set iterations=0 --set error_estimate.enabled=false"
@@ -210,7 +211,7 @@ def test_a_full_disk_gets_one_message_at_any_write_and_the_solve_goes_on(solve, 
 
 
 def test_a_picture_that_kills_its_process_costs_no_result(solve):
-    solve.stand_ins.setattr(publishing, "figures", lambda _: os.kill(os.getpid(), signal.SIGKILL))
+    solve.stand_ins.setattr(draw, "draw_run", lambda *_: os.kill(os.getpid(), signal.SIGKILL))
     said = solve(f"{QUICK} --cores 2", 1)
     assert "error: figures was killed" in said and "The report is out/report.html" in said
     assert metrics()["relative_l2"] < 0.1 and Path("out/report.html").is_file()

@@ -24,24 +24,32 @@ _POLL_SECONDS = 0.2
 
 
 class Journal(Console):
-    """A job's console. An entry has the `job`, the `event`, and that event's own facts."""
+    """A job's console and its log. An entry has the `job`, the `event`, and that event's facts."""
 
     def __init__(self, plan: Plan, job: Job) -> None:
         super().__init__()
         self.path, self.job = Path(plan.store, JOURNAL, socket.gethostname()), job.name
+        self.log = Path(job.folder, "log.txt" if job.is_stage else f".{job.rule}.log")
+        self.least_said = logging.INFO if job.is_long and not plan.folder else NOTICE
         self.live = True  # whoever reads it may have a terminal
-        self.setLevel(logging.INFO if job.is_long and not plan.folder else NOTICE)
+        self.setFormatter(logging.Formatter("%(asctime)s %(message)s"))
 
     def emit(self, record: logging.LogRecord) -> None:
-        self.note("said", kind=kind_of(record), text=record.getMessage())
+        _append(self.log, self.format(record))
+        if record.levelno >= self.least_said:
+            self.note("said", kind=kind_of(record), text=record.getMessage())
 
     def passing(self, text: str, share: float = 0, error: float | None = None) -> None:
         self.note("step", text=text, share=share, error=error)
 
     def note(self, event: str, **facts: Any) -> None:
-        """If the disk is too full even for this, the `Watcher` finds that out for itself."""
-        with suppress(OSError), self.path.open("a", encoding="ascii") as file:
-            file.write(json.dumps({"job": self.job, "event": event, **facts}) + "\n")
+        _append(self.path, json.dumps({"job": self.job, "event": event, **facts}))
+
+
+def _append(path: Path, line: str) -> None:
+    """A full disk is reported once: by the write that matters, or else by the `Watcher`."""
+    with suppress(OSError), path.open("a", encoding="utf-8", errors="backslashreplace") as file:
+        file.write(line + "\n")
 
 
 class Watcher:

@@ -17,9 +17,9 @@ from pathlib import Path
 from rpinn.problem.reading.read import ProblemFile
 from rpinn.study.jobs.journal import KILLED, Watcher
 from rpinn.study.jobs.perform import perform, salvage
-from rpinn.study.jobs.staleness import pending
+from rpinn.study.jobs.prepare import pending
+from rpinn.study.jobs.stages import Task
 from rpinn.study.jobs.stamps import is_made
-from rpinn.study.jobs.task import Task
 from rpinn.study.jobs.worker import end_with_parent
 from rpinn.study.plan.plan import Job, Plan
 from rpinn.train.state import load_state

@@ -3,37 +3,78 @@
 import logging
 import os
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
 from dataclasses import replace
+from importlib import import_module
 from pathlib import Path
 
+from rpinn.api.python import logging_to
 from rpinn.base.errors import explain, is_disk_full
+from rpinn.base.files import copy_file
 from rpinn.base.threads import workers
-from rpinn.study.jobs import publishing, stages
+from rpinn.evaluate.answer import Answer
 from rpinn.study.jobs.journal import Journal, Watcher
-from rpinn.study.jobs.stamps import is_made, stamping
-from rpinn.study.jobs.task import Task
+from rpinn.study.jobs.stages import Task, stage
+from rpinn.study.jobs.stamps import is_intact, is_made, stamping
 from rpinn.study.plan.plan import Job
+from rpinn.view.publish import publish_iteration, publish_run, repeat_iteration
+from rpinn.view.summary import Summary
 
 log = logging.getLogger("rpinn")
 
 
 def perform(task: Task) -> bool:
-    """Whether the job succeeded."""
+    """Tell whether the job succeeded. Its log ends with its time, or else with its traceback."""
     job, journal = task.job, Journal(task.plan, task.job)
-    try:
-        with _logged(task, journal), workers(1):
+    wall, cpu = time.monotonic(), sum(os.times()[:4])  # with children's, such as the renderer's
+    with logging_to([journal], logging.DEBUG), workers(1):
+        try:
+            Path(job.folder).mkdir(parents=True, exist_ok=True)
+            log.debug("%s for %s", job.name, task.plan.label(job))
             if job.is_stage:
-                stages.stage(task, journal)
+                stage(task, journal)
             else:
                 with stamping(job):
-                    getattr(publishing, job.rule)(task)
-    except Exception as error:
-        journal.note("blocked" if is_disk_full(error) else "failed", reason=explain(error))
-        return False
+                    publish(task)
+        except Exception as error:
+            log.debug("The job failed.", exc_info=True)
+            journal.note("blocked" if is_disk_full(error) else "failed", reason=explain(error))
+            return False
+        spent = time.monotonic() - wall, sum(os.times()[:4]) - cpu
+        log.debug("Done in %.2f s, and %.2f s of CPU.", *spent)
     journal.note("done")
     return True
+
+
+def publish(task: Task) -> None:
+    """Hand a job's inputs to `rpinn.view`. Only the jobs that draw pay for importing matplotlib."""
+    plan, job, run, needs = task.plan, task.job, task.run, task.load_needs()
+    folder = Path(job.folder).absolute()
+    match job.rule:
+        case "evaluate":
+            (model, state), estimate = needs["trained"], needs.get("estimate")
+            if state.iteration < job.iteration:  # training had ended, so this one had no stages
+                state = replace(state, iteration=job.iteration, history=[], snapshots={})
+            if job.earlier and not state.history and is_intact(earlier := plan.jobs[job.earlier]):
+                repeat_iteration(folder, Path(earlier.folder), model, state, estimate)
+            else:
+                tolerance = run.settings.tolerance
+                answer = Answer(model, needs["assessed"], needs.get("corrected"), tolerance)
+                publish_iteration(folder, task.problem_file(), answer, state, estimate)
+        case "finish":
+            publish_run(run, task.problem_file(), needs["mesh"])
+            for name in {"model.safetensors", "solution.vtu"} & set(job.products):
+                copy_file(folder / f"iter_{run.settings.iterations}" / name, folder / name)
+        case "figures":
+            import_module("rpinn.view.draw").draw_run(run, task.problem_file())
+        case "compare":
+            runs = [other for other in plan.runs if other.problem == run.problem]
+            if finished := [other for other in runs if other.folder not in task.unfinished]:
+                import_module("rpinn.view.draw").draw_problem(folder, finished, task.problem_file())
+        case "summary":
+            Summary(plan.runs, task.unfinished, plan.published).write(folder)
+        case "page":
+            summary = Summary(plan.runs, task.unfinished, plan.published)
+            import_module("rpinn.view.report").write_report(folder, plan.name, summary)
 
 
 def salvage(watcher: Watcher, with_page: bool) -> dict[Path, str]:
@@ -55,30 +96,3 @@ def salvage(watcher: Watcher, with_page: bool) -> dict[Path, str]:
             perform(Task(plan, replace(job, key=""), unfinished=unfinished))
     watcher.catch_up()
     return unfinished
-
-
-@contextmanager
-def _logged(task: Task, journal: Journal) -> Iterator[None]:
-    """Send the log to the journal and to the job's file, which ends with its time or traceback."""
-    job, before = task.job, (log.handlers, log.level, logging.raiseExceptions)
-    path = Path(job.folder, "log.txt" if job.is_stage else f".{job.rule}.log")
-    path.parent.mkdir(parents=True, exist_ok=True)
-    file = logging.FileHandler(path, encoding="utf-8")
-    file.setFormatter(logging.Formatter("%(asctime)s %(message)s"))
-    # A full disk is reported once, by the write that matters.
-    log.handlers, logging.raiseExceptions = [file, journal], False
-    log.setLevel(logging.DEBUG)
-    log.debug("%s for %s", job.name, task.plan.label(job))
-    wall, cpu = time.monotonic(), sum(os.times()[:4])  # with children's, such as the renderer's
-    try:
-        yield
-        spent = time.monotonic() - wall, sum(os.times()[:4]) - cpu
-        log.debug("Done in %.2f s, and %.2f s of CPU.", *spent)
-    except Exception:
-        log.debug("The job failed.", exc_info=True)
-        raise
-    finally:
-        log.handlers, level, logging.raiseExceptions = before
-        log.setLevel(level)
-        with suppress(OSError):
-            file.close()

@@ -14,13 +14,9 @@ from pathlib import Path
 from rpinn.base.errors import InputError
 from rpinn.base.files import guarded, write_json
 from rpinn.study.plan.plan import Job
+from rpinn.view.names import FIGURE_FILES
 
 SUFFIX = ".stamp"
-# Stamps of formats 1 and 2 have no digests, and name the folder `figures` in place of these files.
-_FORMER_FIGURES = (
-    *("solution", "fields", "functions", "error", "eta", "points", "sections", "training", "fit"),
-    *("parameters", "outputs", "laws", "mesh", "sequences", "convergence", "final", "sweep_*"),
-)
 
 
 @dataclass
@@ -121,8 +117,8 @@ def _digest(path: Path) -> str:
 
 
 def _undigested(stamp: Path, products: list[str]) -> dict[str, None]:
+    """Stamps of formats 1 and 2 have no digests, and name the folder `figures` as a whole."""
     if "figures" in products:
-        patterns = "renderer.txt", ".snakemake_timestamp", *(f"{n}.png" for n in _FORMER_FIGURES)
-        pictures = [path for name in patterns for path in (stamp.parent / "figures").glob(name)]
-        products = [f"figures/{path.name}" for path in pictures]
+        patterns = *FIGURE_FILES, "figures/.snakemake_timestamp"
+        products = [f"figures/{path.name}" for name in patterns for path in stamp.parent.glob(name)]
     return dict.fromkeys(products)

@@ -26,7 +26,7 @@ def serve(plan_file: str, *request: str) -> NoReturn:
     answers = os.dup(1)
     os.dup2(2, 1)  # so that nothing which a library prints is taken for an answer
     from rpinn.study.jobs.perform import perform
-    from rpinn.study.jobs.task import Task
+    from rpinn.study.jobs.stages import Task
     from rpinn.study.plan.plan import load_plan
 
     plan, status = load_plan(Path(plan_file)), 0

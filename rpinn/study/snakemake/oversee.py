@@ -19,11 +19,10 @@ from snakemake.exceptions import WorkflowError
 from snakemake.logging import logger
 from snakemake.scheduling.job_scheduler import JobScheduler
 
+from rpinn.study.bundle import PACKAGE
 from rpinn.study.jobs.journal import KILLED, Watcher
-from rpinn.study.jobs.staleness import refuse_to_replace, withdraw
-from rpinn.study.jobs.store import taking_store
+from rpinn.study.jobs.prepare import refuse_to_replace, taking_store, withdraw
 from rpinn.study.plan.plan import Plan
-from rpinn.study.plan.sources import PACKAGE
 from rpinn.study.snakemake.session import Session, refusals
 from rpinn.study.snakemake.slurm import notice_lost_jobs
 

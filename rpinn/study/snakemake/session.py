@@ -12,7 +12,7 @@ from rpinn.base.errors import InputError, explain
 from rpinn.base.threads import MOST_THREADS
 from rpinn.formats.documents import parse_value
 from rpinn.study.bundle import WORKFLOW
-from rpinn.study.jobs.staleness import stale_results
+from rpinn.study.jobs.prepare import stale_results
 from rpinn.study.plan.plan import PLAN, RESULTS, STORE, Job, load_plan
 from rpinn.study.plan.planner import plan_study
 from rpinn.study.read import DEFAULT_STUDY, read_study

@@ -10,8 +10,7 @@ import numpy as np
 from rpinn.base.arrays import Floats
 from rpinn.base.files import unnested
 from rpinn.network.model import Model
-from rpinn.view.figures.scales import Scale
-from rpinn.view.figures.sheet import Sheet, pen
+from rpinn.view.figures.sheet import Scale, Sheet, pen
 from rpinn.view.findings import Metrics, learned
 from rpinn.view.outcomes import Group, known, label, setting_text, trained
 from rpinn.view.tables.outputs import read_outputs

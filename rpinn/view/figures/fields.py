@@ -1,6 +1,5 @@
 """The figures of fields: an answer's own, and those that compare its iterations or its rivals."""
 
-import logging
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cache
@@ -16,8 +15,7 @@ from rpinn.mesh.simplex import Mesh
 from rpinn.problem.reference import Reference
 from rpinn.sample.points import ADAPTIVE, CONDITION, DATA
 from rpinn.view.figures.panels import Solid, draw_cells, draw_field, draw_points, draw_solid
-from rpinn.view.figures.scales import Scale
-from rpinn.view.figures.sheet import Sheet, pen
+from rpinn.view.figures.sheet import Scale, Sheet, pen
 from rpinn.view.vtk import arrays
 from rpinn.view.vtk.lattice import values_at
 from rpinn.view.vtk.slices import Slice, views
@@ -161,16 +159,10 @@ class Shown:
 
     def _lines(self, asked: Sequence[Mapping[str, float]]) -> Iterator[Slice]:
         """Each runs along the first coordinate left free, and through the focus in the others."""
-        domain, chosen = self.problem.domain, []
-        for entry in asked:
-            fixed = {a: entry[name] for a, name in enumerate(domain.coordinates) if name in entry}
-            inside = all(domain.bounds[a, 0] <= x <= domain.bounds[a, 1] for a, x in fixed.items())
-            if inside and len(entry) == len(fixed) < domain.dimension:
-                chosen.append((min(set(range(domain.dimension)) - set(fixed)), fixed))
-            else:
-                refusal = "plots.sections: %s is no line in this domain, so it is left out."
-                logging.getLogger("rpinn").warning(refusal, entry)
-        for axis, fixed in chosen or [(self.steepest, {})]:
+        domain = self.problem.domain
+        for entry in asked or [{}]:
+            fixed = {domain.coordinates.index(name): x for name, x in entry.items()}
+            axis = min(set(range(domain.dimension)) - set(fixed)) if fixed else self.steepest
             others = {a: x for a, x in enumerate(self.focus) if a != axis}
             line = Slice.even(domain, others | fixed, 800)
             for _ in range(6):  # more points where the answer jumps

@@ -11,8 +11,7 @@ from rpinn.base.arrays import Floats, Indices
 from rpinn.mesh.simplex import Mesh, unit_vectors
 from rpinn.sample.points import KINDS
 from rpinn.view.figures.render import Scene
-from rpinn.view.figures.scales import Scale
-from rpinn.view.figures.sheet import Sheet, pen
+from rpinn.view.figures.sheet import Scale, Sheet, pen
 from rpinn.view.vtk.slices import Slice
 
 _KIND_COLOURS = ("#b4b4b4", "#D55E00", "#0072B2", "#009E73")

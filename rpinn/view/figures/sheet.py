@@ -1,29 +1,36 @@
-"""What all figures share: their style, their layout and their files. No window is ever opened."""
+"""What all figures share: their style, colours, layout and files. No window is ever opened."""
 
 import io
 import logging
 import textwrap
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import matplotlib.style
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Colormap, ListedColormap, LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator
 from PIL import Image
 
+from rpinn.base.arrays import Floats
 from rpinn.base.errors import InputError
 from rpinn.base.files import atomic, write_text
 from rpinn.base.settings import Plots
 from rpinn.view.figures.render import RenderError, Scene, paint, render
-from rpinn.view.figures.scales import Scale
 
+# Light throughout, so that a field with one narrow peak is not nearly all dark, and light and
+# shade show a solid's form. It is Brewer's RdYlBu without its dark blue end.
+PALETTE = ListedColormap(colormaps["RdYlBu_r"](np.linspace(0.12, 1, 256)))
+_WIDEST = 1e8  # the ratio of an array's values that a logarithmic scale shows
 # Okabe and Ito's colours, which most colour-blind readers can tell apart.
 _COLOURS = ("#D55E00", "#0072B2", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#888888")
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
@@ -43,6 +50,36 @@ _STYLE: dict[Any, Any] = {
 }
 
 Box = tuple[float, float, float, float]  # left, top, width and height, in inches
+
+
+@dataclass(frozen=True, eq=False)
+class Scale:
+    label: str
+    norm: Normalize
+    palette: Colormap
+
+    @classmethod
+    def linear(cls, label: str, arrays: Sequence[Floats]) -> "Scale":
+        values = np.concatenate(arrays)
+        values = values[np.isfinite(values)]
+        low, high = (values.min(), values.max()) if len(values) else (0, 0)
+        margin = 0 if high - low > 1e-11 * abs(high) else abs(high) / 10 or 1
+        return cls(label, Normalize(low - margin, high + margin), PALETTE)
+
+    @classmethod
+    def logarithmic(cls, label: str, arrays: Sequence[Floats], palette: str = "magma") -> "Scale":
+        """Span from the largest value down to below the bulk of the smallest array."""
+        positive = [a[np.isfinite(a) & (a > 0)] for a in arrays]
+        positive = [a for a in positive if len(a)] or [np.ones(1)]
+        high = max(a.max() for a in positive)
+        low = min(max(a.min(), np.quantile(a, 0.25) / 8, a.max() / _WIDEST) for a in positive)
+        return cls(label, LogNorm(min(low, high / 10), high), colormaps[palette])
+
+    def colours(self, values: Floats) -> Floats:
+        """Give RGBA (..., 4). A value that is not finite is white."""
+        clipped = np.clip(values, self.norm.vmin, self.norm.vmax)
+        colours = self.palette(self.norm(clipped.ravel())).reshape(*values.shape, 4)
+        return np.where(np.isfinite(values)[..., None], colours, 1.0)
 
 
 class Panel(Axes):

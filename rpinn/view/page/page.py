@@ -1,5 +1,6 @@
 """The page, and its part for each problem. It needs no other file and no network."""
 
+import io
 import logging
 import platform
 from base64 import b64encode
@@ -14,17 +15,19 @@ from typing import Any
 import jinja2
 import numpy as np
 from markupsafe import Markup
+from PIL import Image
 
 from rpinn.base.errors import explain
 from rpinn.base.files import write_text
 from rpinn.evaluate.answer import Answer
 from rpinn.view import findings
-from rpinn.view.figures.scales import PALETTE
+from rpinn.view.figures.sheet import PALETTE
+from rpinn.view.names import CAPTIONS
 from rpinn.view.page import wording
-from rpinn.view.page.album import Picture, embed
 from rpinn.view.page.scene import scene
 from rpinn.view.tables.sheets import Table
 
+_SHRINK, _WIDEST, _QUALITY = 0.8, 1500, 78  # for a figure that must be made smaller
 PAGE_BYTES, _SCENE_BYTES = 5_400_000, 3_800_000  # for pictures and scenes; of that, for scenes
 _LEAST_SCENE = 500_000  # so the later problems of a large study get still pictures
 _AIM = 0.8  # of a scene's room, since the size of its mesh is known only roughly beforehand
@@ -32,6 +35,46 @@ _PACKAGES = "rpinn numpy scipy sympy numba torch meshio pyvista matplotlib snake
 _SCRIPTS = ("charts", "network", "lattice", "solid", "controls", "viewer")
 _OF_THE_ANSWER = ("modes", "functions", "laws", "fit")  # figures that stand at the top
 _IN_PLACE_OF_A_SCENE = ("solution", "fields", "outputs")
+
+
+@dataclass(eq=False)
+class Picture:
+    """source: a data URL once the picture is embedded. width: on the page, in CSS pixels."""
+
+    path: Path
+    kind: str
+    caption: str
+    source: str = ""
+    width: int = 0
+
+
+def pictures(folder: Path) -> list[Picture]:
+    """List the figures of a run or a problem, in the order in which they are shown."""
+    found = ((p, kind) for kind in CAPTIONS for p in sorted(folder.glob(f"figures/{kind}.png")))
+    return [Picture(path, kind, CAPTIONS[kind]) for path, kind in found]
+
+
+def embed(wanted: Sequence[Picture], room: int) -> int:
+    """Give a source to each in turn, within `room` characters; return how many are left out.
+
+    They stay as they are if all fit so, and else become WebP of about a fifth of the size.
+    """
+    shrink = 4 / 3 * sum(picture.path.stat().st_size for picture in wanted) > room
+    for number, picture in enumerate(wanted):
+        content, kind = picture.path.read_bytes(), "png"
+        with Image.open(io.BytesIO(content)) as image:
+            picture.width = round(105 * image.width / image.info.get("dpi", [150])[0])
+            if shrink:
+                factor, smaller = min(_SHRINK, _WIDEST / image.width), io.BytesIO()
+                size = round(factor * image.width), round(factor * image.height)
+                resized = image.resize(size, Image.Resampling.HAMMING)
+                resized.save(smaller, kind := "webp", quality=_QUALITY, method=2)
+                content = smaller.getvalue()
+        source = f"data:image/{kind};base64,{b64encode(content).decode()}"
+        if (room := room - len(source)) < 0:
+            return len(wanted) - number
+        picture.source = source
+    return 0
 
 
 @dataclass

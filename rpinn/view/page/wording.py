@@ -2,11 +2,10 @@
 
 import re
 from collections.abc import Iterator
-from typing import Any
 
 from markupsafe import Markup, escape
 
-from rpinn.problem.statement import Statement
+from rpinn.problem.definition import Problem
 
 _GREEK_NAMES = "alpha beta gamma delta epsilon eta theta kappa lambda mu nu pi rho sigma tau omega"
 _GREEK = dict(zip(_GREEK_NAMES.split(), "αβγδεηθκλμνπρστω", strict=True))
@@ -33,33 +32,39 @@ _ENTRIES = {
 }
 
 
-def statement_lines(statement: Statement) -> Iterator[tuple[str, str]]:
+def statement_lines(problem: Problem) -> Iterator[tuple[str, str]]:
     """Yield the problem as headings, each with a formula."""
-    content = statement.content
-    if modes := content.get("modes"):
-        which = "lowest" if modes["near"] is None else f"nearest to {modes['near']:g}"
-        sought = {modes["parameter"]: f"the {modes['count']} eigenvalues that are {which}"}
-        content = content | {"parameters": content["parameters"] | sought}
     for key, (heading, line) in _ENTRIES.items():
-        entries = content.get(key) or []
+        entries = problem.statement.content.get(key) or []
         entries = [entries] if isinstance(entries, str) else entries
         for name, entry in entries.items() if isinstance(entries, dict) else enumerate(entries):
-            yield heading.format(name), line.format(name, _text(entry))
-        if key == "domain" and (mesh := statement.domain.file):
+            if key != "parameters" or not isinstance(entry, dict):
+                parts = entry if isinstance(entry, list) else [entry]
+                texts = (f"{part:g}" if isinstance(part, float) else str(part) for part in parts)
+                yield heading.format(name), line.format(name, ",  ".join(texts))
+        if key == "domain" and (mesh := problem.domain.file):
             yield "Mesh", f"{len(mesh.cells):,} cells"
+        if key == "parameters":
+            yield from ((heading, text) for text in moving_parameters(problem))
 
 
-def _text(entry: Any) -> str:
-    if isinstance(entry, list):
-        return ",  ".join(map(_text, entry))
-    if not isinstance(entry, dict):
-        return f"{entry:g}" if isinstance(entry, float) else str(entry)
-    if "range" in entry:
-        return "any of [{:g}, {:g}]".format(*entry["range"])
-    if "guess" in entry:
-        kind = f"a function of {', '.join(entry['of'])}, " if entry.get("of") else ""
-        return f"? ({kind}learned from {entry['guess']})"
-    return str(entry.get("value"))
+def moving_parameters(problem: Problem) -> Iterator[str]:
+    """Describe each parameter that is more than a constant."""
+    for name, parameter in problem.scope.moving.items():
+        if (modes := problem.modes) and modes.parameter == name:
+            end = "highest" if modes.falls != ((problem.power or 1) < 0) else "lowest"
+            which = end if modes.near is None else f"nearest to {modes.near:g}"
+            yield f"{name} takes the values of the {modes.count} modes that are {which}"
+        elif span := parameter.range:
+            even = ", evenly in its logarithm" if span.is_logarithmic else ""
+            yield f"{name} ranges over [{span.lower:g}, {span.upper:g}]{even}"
+        elif parameter.learned:
+            yield f"{name} is learned, from the guess {parameter.value:g}"
+        else:
+            yield f"{name} = {parameter.value:g}, continued from {parameter.start:g}"
+    for function in problem.functions:
+        of = ", ".join(function.of)
+        yield f"{function.name} is a learned function of {of}, from the guess {function.guess:g}"
 
 
 def prose(text: str) -> Markup:

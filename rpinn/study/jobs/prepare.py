@@ -1,13 +1,20 @@
-"""Which jobs must run, which results must go first, and what a folder holds that forbids it."""
+"""Before any job: find those that must run, take the folder, and clear away their old results."""
 
+import fcntl
 import json
 import os
 import re
-from collections.abc import Iterable, Iterator
-from contextlib import suppress
+import shutil
+import socket
+import time
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from rpinn.base.errors import InputError
+from rpinn.base.files import write_arrays, write_text
+from rpinn.problem.reading.read import ProblemFile
+from rpinn.study.jobs.journal import JOURNAL
 from rpinn.study.jobs.stamps import SUFFIX, is_made, read_stamp, refusal, stamp_path
 from rpinn.study.plan.plan import PLAN, Job, Plan, prefix
 
@@ -57,8 +64,16 @@ def stale_results(plan: Plan, shown: Path = Path()) -> list[Job]:
 
 def refuse_to_replace(jobs: Iterable[Job], shown: Path = Path()) -> None:
     """Raise InputError if these jobs would write where a person's files are."""
-    if taken := [shown / path for job in jobs if not job.is_stage for path in _in_the_way(job)]:
-        raise refusal(list(dict.fromkeys(taken)))
+    taken = set[Path]()
+    for job in (job for job in jobs if not job.is_stage):
+        folder, stamp = Path(job.folder), read_stamp(stamp_path(job))
+        for pattern in (*job.products, *job.further):
+            taken.update(
+                p for p in folder.glob(pattern) if not stamp.owns(str(p.relative_to(folder)))
+            )
+            taken.update(filter(Path.is_file, [(folder / pattern).parent]))
+    if taken:
+        raise refusal([shown / path for path in sorted(taken)])
 
 
 def withdraw(plan: Plan, stale: Iterable[Job]) -> None:
@@ -95,9 +110,28 @@ def _planned_before(plan: Plan, job: Job) -> dict[str, str] | None:
     return None
 
 
-def _in_the_way(job: Job) -> Iterator[Path]:
-    folder, patterns = Path(job.folder), [*job.products, *job.further]
-    present = sorted({path for pattern in patterns for path in folder.glob(pattern)})
-    stamp = read_stamp(stamp_path(job))
-    yield from (path for path in present if not stamp.owns(path.relative_to(folder).as_posix()))
-    yield from filter(Path.is_file, {(folder / pattern).parent for pattern in patterns})
+@contextmanager
+def taking_store(plan: Plan, files: Mapping[str, ProblemFile]) -> Iterator[None]:
+    """Hold the store meanwhile, by a lock that ends with this process however that ends."""
+    (store := Path(plan.store)).mkdir(parents=True, exist_ok=True)
+    with (store / "lock").open("a+b", buffering=0) as lock:
+        try:
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            lock.seek(0)
+            raise InputError(
+                f"{store.absolute().parent}: another run is already working in this folder "
+                f"({lock.read().decode()}). Wait for it to end, stop it, or use another folder."
+            ) from None
+        except OSError:
+            pass  # some cluster file systems have no locks
+        holder = f"process {os.getpid()} on {socket.gethostname()}, since {time.ctime()}"
+        lock.truncate(0)
+        lock.write(holder.encode())
+        for name, file in files.items():
+            statement = file.problem.statement
+            write_arrays(plan.statement_path(name), "problem", statement.arrays, statement.content)
+        shutil.rmtree(store / JOURNAL, ignore_errors=True)
+        (store / JOURNAL).mkdir(exist_ok=True)
+        write_text(store / PLAN, json.dumps(plan.model_dump(), default=str))
+        yield
