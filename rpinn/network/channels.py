@@ -76,23 +76,36 @@ def _plan(
             lead, *others = summed
             residual = residual.xreplace({lead: total} | dict.fromkeys(others, sp.Integer(0)))
         rewritten.append(residual)
-    return Channels(*chain_rule(sums), slots, rewritten)
+    chains = (chain_rule(sums, gather) for gather in (False, True))
+    return Channels(*min(chains, key=lambda chain: len(chain[0])), slots, rewritten)
 
 
-def chain_rule(wanted: list[Sum]) -> tuple[list[Sum], Products]:
+def chain_rule(wanted: list[Sum], gather: bool = False) -> tuple[list[Sum], Products]:
     """Return these channels and those from which they are built, and the products that do so.
 
     By Faa di Bruno's formula there is a product for each partition of a derivative's axes.
-    A channel's products precede its uses.
+    With `gather`, the third derivatives that multiply one first derivative share a channel:
+    a plate needs only the gradient of the Laplacian. A channel's products precede its uses.
     """
     sums = list(wanted)
     products: Products = {}
+
+    def add(channel: int, factors: list[Sum], weight: Weight) -> None:
+        key = channel, tuple(sorted(_channel(sums, factor) for factor in factors))
+        products[key] = products.get(key, 0.0) + weight
+
     for channel, terms in enumerate(sums):  # which grows meanwhile
+        thirds: dict[Axes, Sum] = {}
         for axes, weight in terms.items():
             for blocks, count in partitions(axes).items():
-                if len(blocks) > 1:
-                    key = channel, tuple(sorted(_channel(sums, {block: 1.0}) for block in blocks))
-                    products[key] = products.get(key, 0.0) + count * weight
+                if gather and sorted(map(len, blocks)) == [1, 3]:
+                    short, long = sorted(blocks, key=len)
+                    third = thirds.setdefault(short, {})
+                    third[long] = third.get(long, 0.0) + count * weight
+                elif len(blocks) > 1:
+                    add(channel, [{block: 1.0} for block in blocks], count * weight)
+        for first, third in thirds.items():
+            add(channel, [{first: 1.0}, third], 1.0)
     return sums, dict(sorted(products.items(), key=lambda item: max(map(len, sums[item[0][0]]))))
 
 

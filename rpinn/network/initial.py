@@ -12,7 +12,7 @@ from rpinn.network.guesses import with_functions
 from rpinn.network.inputs import InputMap
 from rpinn.network.linearisation import Linearisation
 from rpinn.network.materials import material_scalings
-from rpinn.network.model import Model, Piece, Scaling, count_weights, new_model
+from rpinn.network.model import Model, Piece, count_weights, new_model
 from rpinn.network.scaling import automatic_scaling, unit_scaling
 from rpinn.network.singular.corners import corners
 from rpinn.network.singular.surfaces import fronts, holes
@@ -22,8 +22,7 @@ from rpinn.problem.definition import Problem
 from rpinn.problem.language.evaluate import evaluate
 
 _ALL_PAIRS = 4  # coordinates, beyond which only their squares are inputs
-_POOL, _FEWEST = 50_000, 100
-_MOST_ROWS = 40  # of the first layer, beyond which materials share them
+_POOL = 50_000
 _OTHERS = 8  # a neuron is as steep as the nearest of this many other draws is close
 _SLOPE = 1.3  # where the forcing is even
 _FRONT = 2.0  # times as steep, since a neuron along a front leaves no residual
@@ -53,9 +52,14 @@ def first_model(
             for material, (at_corners, poles, layers) in enumerate(singular)
         ]
     maps = [InputMap(domain, scaling.centre, scaling.half_width, each) for each in features]
-    pieces = _pieces(scalings, maps) if problem.materials else ()
-    inputs = int(pieces[-1].rows[-1]) + 1 if pieces else maps[0].width
-    sizes = inputs, *[width] * depth, len(scalings) * len(problem.unknowns) + len(maps[0].targets)
+    # Materials share the first layer's rows, but for a constant input: a bias of their own.
+    shared = max(inputs.width for inputs in maps)
+    pieces = tuple(
+        Piece(scalings[m], (*features[m], Level(1.0)), np.r_[: maps[m].width, shared + m])
+        for m in range(len(maps) if problem.materials else 0)
+    )
+    outputs = len(scalings) * len(problem.unknowns) + len(maps[0].targets)
+    sizes = shared + len(pieces), *[width] * depth, outputs
     model = new_model(problem.statement, sizes, settings.network.activation, scaling, rng)
     model = model.changed(problem, features=() if pieces else features[0], pieces=pieces)
     model = with_functions(model)
@@ -80,20 +84,6 @@ def _products(problem: Problem) -> list[Product]:
     return [Product(i, j) for i, j in pairs if i == j or d <= _ALL_PAIRS]
 
 
-def _pieces(scalings: list[Scaling], maps: list[InputMap]) -> tuple[Piece, ...]:
-    """Return the piece of each material, with its rows of the first layer's weights.
-
-    Each has a constant input, and so a first bias, of its own. They share the other rows unless the
-    materials are few.
-    """
-    widths, pieces = [inputs.width for inputs in maps], []
-    starts = np.cumsum([0, *widths]) * (sum(widths) <= _MOST_ROWS)
-    for m, (scaling, inputs) in enumerate(zip(scalings, maps, strict=True)):
-        rows = np.append(starts[m] + np.arange(inputs.width), max(starts[-1], *widths) + m)
-        pieces.append(Piece(scaling, (*inputs.features, Level(1.0)), rows))
-    return tuple(pieces)
-
-
 def _forcing(model: Model, points: Floats, is_continued: bool) -> Floats:
     """Return the magnitude of the equations' scaled residuals, for a network that gives zero."""
     problem, residuals = model.problem, model.problem.equations.residuals
@@ -113,46 +103,25 @@ def first_neurons(
     The neurons are centred on draws from the pool of points, in proportion to `chance` (n,), and
     are as steep as such draws cluster.
     """
-    plain, first_row = np.empty((len(pool), model.inputs.plain)), np.zeros(len(pool))
-    for m, rows in model.split(pool):
-        plain[rows] = replace(model.piece(m).inputs, features=())(pool[rows], [()])[0]
-        first_row[rows] = model.pieces[m].rows[0] if model.pieces else 0
-    if not model.pieces:
-        return _neurons(model, plain, chance, count, rng)
-    weights = _FAINT * rng.normal(size=(model.sizes[0], count))
-    for first in sorted({piece.rows[0] for piece in model.pieces}):
-        sharing = [m for m, piece in enumerate(model.pieces) if piece.rows[0] == first]
-        widest = model.piece(max(sharing, key=lambda m: len(model.pieces[m].rows)))
-        points, chances = plain[first_row == first], chance[first_row == first]
-        if len(points) < _FEWEST:
-            points, chances = rng.uniform(-1, 1, (_FEWEST, len(plain.T))), np.ones(_FEWEST)
-        block, biases = _neurons(widest, points, chances, count, rng)
-        weights[first : first + len(block) - 1] = block[:-1]
-        weights[[model.pieces[m].rows[-1] for m in sharing]] += biases
-    return weights, np.zeros(count)
-
-
-def _neurons(
-    model: Model, plain: Floats, chance: Floats, count: int, rng: np.random.Generator
-) -> tuple[Floats, Floats]:
-    """Return `first_neurons` for one material, from the pool's scaled coordinates (n, inputs)."""
-    inputs = model.inputs
+    inputs = model.piece(0).inputs
+    plain = np.empty((len(pool), inputs.plain))
+    for part, rows in model.parts(pool):
+        plain[rows] = replace(part.inputs, features=())(pool[rows], [()])[0]
     centres, reach = _centres(plain, chance / chance.sum() if chance.any() else None, count, rng)
     usual = np.median(_centres(plain, None, 64, rng)[1])
     # High derivatives of steep neurons swamp the loss.
     slopes = _SLOPE / max(1, model.problem.order - 1) * usual / reach
-    weights = rng.normal(size=(inputs.width, count))
+    weights = rng.normal(size=(model.sizes[0], count))
     flat, others = weights[: inputs.plain], weights[inputs.plain :]
     if (tilted := along_characteristics(model, centres, flat)) is not None:
         flat[:], slopes = tilted, _FRONT * slopes
     flat *= slopes / np.linalg.norm(flat, axis=0)
-    gains = [_MEMBER if isinstance(f, Range) else _FAINT for f in inputs.features]
-    others *= np.repeat(gains, [feature.width for feature in inputs.features])[:, None]
     biases = -np.sum(centres.T * flat, axis=0)
 
-    # The products come first among the features.
+    # In every material the products come first among the features, and then a family's parameters.
     pairs = [feature for feature in inputs.features if isinstance(feature, Product)]
-    others[: len(pairs)] = 0
+    gains = [0.0] * len(pairs) + [_MEMBER] * len(model.problem.family)
+    others *= np.pad(gains, (0, len(others) - len(gains)), constant_values=_FAINT)[:, None]
     if pairs and tilted is None:
         # 1/2 - bend |z - c|^2; a periodic coordinate's cosine and sine have |z| = 1.
         bend, centre = (slopes[::2] / 2) ** 2 * min(1, 3 / inputs.plain), centres[::2].T
