@@ -24,11 +24,11 @@ from rpinn.base.threads import shared
 from rpinn.correct.ordering import Elimination, Tree
 
 _MOST_GROWTH = 1e6  # of a row within one front, by which its rounding grows too
-_N, _T = b"NT"  # LAPACK's letters for a matrix and for its transpose
+_N = ord("N")  # LAPACK's letter for a matrix that is not transposed
 _compiled = cached_njit(nogil=True, fastmath={"reassoc", "contract"})
 
-for _library, _names in ("blas", ("gemm", "gemv")), ("lapack", ("getrf", "getrs")):
-    for _name in (kind + name for kind in "dz" for name in _names):
+for _library, _routine in ("blas", "gemm"), ("lapack", "getrf"), ("lapack", "getrs"):
+    for _name in f"d{_routine}", f"z{_routine}":
         _address = get_cython_function_address(f"scipy.linalg.cython_{_library}", _name)
         binding.add_symbol(f"rpinn_{_name}", _address)
 
@@ -60,7 +60,7 @@ def multifrontal(blocks: Blocks, elimination: Elimination) -> Callable[[Floats],
     work.spend(5e-5 + (dtype.itemsize / 8) ** 1.2 * seconds + 1e-9 * blocks.terms.size)
     if not all(all(shared(eliminate, pieces)) for pieces in rounds):
         return None
-    price = 1e-5 + 5e-7 * len(tree.pivots) + 1.2e-10 * factors.nbytes
+    price = 1e-5 + 5e-7 * len(tree.pivots) + 1e-10 * factors.nbytes
 
     def solve(load: Floats) -> Floats:
         work.spend(price)
@@ -164,7 +164,7 @@ def _copy(source: Floats, target: Floats) -> None:
 @_compiled
 def _substitute(tree: Tree, factors: Floats, swaps: Indices, x: Floats) -> Floats:
     """Turn the load x into the solution: up the tree by C A^-1, and down it by B and A^-1."""
-    local, one, count = np.empty(len(x), x.dtype), x.dtype.type(1), len(tree.pivots)
+    local, count = np.empty(len(x), x.dtype), len(tree.pivots)
     for turn in range(2 * count):
         f = min(turn, 2 * count - 1 - turn)
         dofs, kept = tree.dofs[tree.dofs_at[f] : tree.dofs_at[f + 1]], factors[tree.factors_at[f] :]
@@ -172,10 +172,25 @@ def _substitute(tree: Tree, factors: Floats, swaps: Indices, x: Floats) -> Float
         for i in range(m):
             local[i] = x[dofs[i]]
         if turn < count:
-            _call("gemv", (_T, k, m - k, -one, kept[k * m :], k, local, 1, one, local[k:], 1))
-        else:
-            _call("gemv", (_T, m - k, k, -one, kept[k:], m, local[k:], 1, one, local, 1))
-            _call("getrs", (_T, k, 1, kept, m, swaps[tree.dofs_at[f] :], local, k, 0))
-        for i in range(m):
-            x[dofs[i]] = local[i]
+            for i in range(k, m):
+                x[dofs[i]] -= _dot(kept[k * (m + i - k) :], local[:k])
+            continue
+        for i in range(k):  # A = U^T L^T P^T, where L has a unit diagonal
+            row = kept[i * m :]
+            local[i] = (local[i] - _dot(row, local[:i]) - _dot(row[k:], local[k:m])) / row[i]
+        for i in range(k - 1, -1, -1):
+            local[i] -= _dot(kept[i * m + i + 1 :], local[i + 1 : k])
+        for i in range(k - 1, -1, -1):
+            j = swaps[tree.dofs_at[f] + i] - 1
+            local[i], local[j] = local[j], local[i]
+            x[dofs[i]], x[dofs[j]] = local[i], local[j]
     return x
+
+
+@register_jitable(fastmath={"reassoc", "contract"}, forceinline=True)
+def _dot(row: Floats, vector: Floats) -> Any:
+    """Return the product with the start of a row. Most are too short to repay a call of BLAS."""
+    total = vector.dtype.type(0)
+    for j in range(len(vector)):
+        total += row[j] * vector[j]
+    return total

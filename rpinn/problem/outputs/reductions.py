@@ -10,7 +10,7 @@ import sympy as sp
 
 from rpinn.base.arrays import Floats
 from rpinn.problem.geometry.domain import TIME
-from rpinn.problem.language.complexes import J, linearly, split
+from rpinn.problem.language.complexes import J, split
 from rpinn.problem.language.expressions import REDUCTIONS, Meaning
 from rpinn.problem.language.syntax import ExpressionError, Node, spelled
 from rpinn.problem.language.tensors import Value, components, each
@@ -171,9 +171,12 @@ class Reducing(Meaning):
                 stages.append(Reduction(kind, sp.S.One, span=self._span(timed, fixed)))
             stages += [Reduction("value", sp.S.One, self._at(fixed))] if fixed else []
 
-        def applied(body: sp.Expr) -> sp.Expr:
+        def applied(body: sp.Expr, name: str) -> sp.Expr:
+            if (parts := split(body))[1] != 0:
+                return applied(parts[0], f"re({name})") + J * applied(parts[1], f"im({name})")
+            body = parts[0]
             for stage in stages:
-                body = reduced(spelled(call), self._placed(replace(stage, body=body)))
+                body = reduced(name, self._placed(replace(stage, body=body)))
             return body
 
         value = self.value(first)
@@ -182,7 +185,7 @@ class Reducing(Meaning):
             raise ExpressionError(f"{kind} takes one value. For a length, write norm(v).")
         if kind in EXTREMES and components(value)[0].has(J):
             raise ExpressionError(f"complex values have no {kind}. Take abs(...) or re(...) first.")
-        return each(partial(linearly, applied), value)
+        return each(partial(applied, name=spelled(call)), value)
 
     def derivative(self, expression: sp.Expr, axis: int) -> sp.Expr:
         total, name = super().derivative(expression, axis), self.variables.coordinates[axis]
