@@ -6,6 +6,7 @@ import pty
 import re
 import signal
 import subprocess
+import sys
 from contextlib import chdir, suppress
 
 import pytest
@@ -87,3 +88,16 @@ def test_snakemake_goes_on_after_sigterm_and_sigkill(folder, unbroken):
     assert "Resuming from the checkpoint" in folder.run(*command)
     assert next(folder.path.glob("results/config/**/model.safetensors")).read_bytes() == unbroken
     assert not any(folder.path.glob("results/**/*.png"))
+
+
+def test_a_job_ends_even_if_its_exit_is_swallowed():
+    script = """if True:
+        import os, signal, time
+        from rpinn.study.jobs.worker import end_with_parent
+        end_with_parent(os.getppid(), grace=1)
+        try:
+            signal.raise_signal(signal.SIGINT)
+        except SystemExit:
+            time.sleep(60)
+    """
+    assert subprocess.run([sys.executable, "-c", script]).returncode == -signal.SIGALRM

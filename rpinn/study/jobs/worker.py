@@ -39,8 +39,11 @@ def serve(plan_file: str, *request: str) -> NoReturn:
     sys.exit(status)
 
 
-def end_with_parent(parent: int) -> None:
-    """A job that outlived a killed command would work beside the one that resumes it."""
+def end_with_parent(parent: int, grace: int = 5) -> None:
+    """A job that outlived a killed command would work beside the one that resumes it.
+
+    grace: the seconds in which the process may tidy up, once it is told to stop.
+    """
 
     def watch() -> None:
         while os.getppid() == parent:
@@ -50,6 +53,7 @@ def end_with_parent(parent: int) -> None:
     def leave(received: int, _: object) -> NoReturn:
         for number in stops:  # Ctrl-C is followed by SIGTERM, which must not interrupt the exit
             signal.signal(number, lambda *_: None)
+        signal.alarm(grace)  # an import or a finaliser may swallow the exit
         sys.exit(128 + received)
 
     for number in (stops := (signal.SIGINT, signal.SIGTERM)):
