@@ -57,10 +57,11 @@ def multifrontal(blocks: Blocks, elimination: Elimination) -> Callable[[Floats],
     def eliminate(fronts: tuple[int, int]) -> bool:
         return _eliminate(*fronts, tree, blocks, updates, factors, swaps)
 
-    work.spend(5e-5 + (dtype.itemsize / 8) ** 1.2 * seconds + 1e-9 * blocks.terms.size)
+    seconds *= (dtype.itemsize / 8) ** 1.3
+    work.spend(5e-5 + seconds + 1e-9 * blocks.terms.size + 2e-10 * factors.nbytes)
     if not all(all(shared(eliminate, pieces)) for pieces in rounds):
         return None
-    price = 1e-5 + 5e-7 * len(tree.pivots) + 1e-10 * factors.nbytes
+    price = 1e-5 + 5e-7 * len(tree.pivots) + 1.3e-10 * factors.nbytes
 
     def solve(load: Floats) -> Floats:
         work.spend(price)

@@ -79,6 +79,7 @@ class Newton:
                 break
             else:
                 x = trial if ratio < 1 else x
+                self.solver = None  # so that the old factors make room for the new
                 self.solver, is_fresh, damping = self.inverse(x), True, min(1.0, 3 * damping)
                 step = self.solver(self.residual(x))
         self.solver = None

@@ -61,7 +61,7 @@ class Stepper:
     noise: float
     effort: int = 0
     _solvers: dict[float, Solver] = field(default_factory=dict)
-    _jacobian: Jacobian | None = None
+    _jacobian: Jacobian | None = None  # kept only if it never changes
 
     def instants(self, start: float, end: float) -> Floats:
         """Return the stages' times. The last is just before the end, where a source may switch."""
@@ -90,20 +90,21 @@ class Stepper:
         def inverse(values: Floats) -> Solver:
             is_coupled = discrete.system.d < 2
             self.effort += _PER_FACTORISATION
-            if self._jacobian is None or not discrete.is_constant:
-                self._jacobian = discrete.jacobian(rates(values), not is_coupled)
-            return self._jacobian.solver(slope) if is_coupled else _decoupled(self._jacobian, slope)
+            jacobian = self._jacobian or discrete.jacobian(rates(values), not is_coupled)
+            self._jacobian = jacobian if discrete.is_constant else None
+            return jacobian.solver(slope) if is_coupled else _decoupled(jacobian, slope)
 
+        solver: Solver | None
         length = float(f"{end - state.time:.10e}")
-        solver = self._take_solver(length, guess.size)
         if discrete.is_constant and discrete.system.d < 3 and not discrete.system.multipliers:
-            solver = solver or inverse(guess)
+            solver = self._take_solver(length, guess.size) or inverse(guess)
             values = state.rates[0] - solver(residual(state.rates[:1]))
         else:
             contraction, renewals = (0.1, 4) if discrete.system.d < 2 else (0.45, 1)
             renewals = Newton.renewals if is_patient else renewals
             norm = partial(discrete.norm, scales=self.scales)
-            newton = Newton(residual, inverse, norm, self.noise, contraction, renewals, solver)
+            newton = Newton(residual, inverse, norm, self.noise, contraction, renewals)
+            newton.solver = self._take_solver(length, guess.size)
             values, solver = newton.solve(guess), newton.solver
         if not (solver and np.isfinite(values).all()):
             raise Failure("the solution is not finite")
