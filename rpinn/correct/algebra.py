@@ -26,21 +26,19 @@ from rpinn.correct.superlu import pivoted
 Solver: TypeAlias = Callable[[Floats], Floats]
 Key: TypeAlias = tuple[bool, int]  # whether a slope is of what is stored, and in which rate
 
-_MOST_DIRECT = 25_000  # dofs in 3D, up to which elimination is faster than a Krylov method
-
 
 @dataclass(frozen=True, eq=False)
 class Pattern:
     """How the blocks fit together: one for each cell, and two for each pair that is `joined`.
 
     joined: the cells on the two sides of each interface. sizes: the scale of each unknown.
-    is_elliptic: whether all equations diffuse, so that a Krylov method may serve.
+    is_iterative: whether a Krylov method serves, in place of elimination.
     """
 
     basis: Basis
     joined: Sequence[Sequence[Indices]]
     sizes: Floats
-    is_elliptic: bool
+    is_iterative: bool
     _eliminations: dict[int, Elimination] = field(default_factory=dict)
 
     @cached_property
@@ -76,11 +74,6 @@ class Pattern:
         if instants not in self._eliminations:
             self._eliminations[instants] = elimination_of(*self._interleaved(instants))
         return self._eliminations[instants]
-
-    @property
-    def is_iterative(self) -> bool:
-        is_solid = self.basis.spaces[0].element.d == 3
-        return is_solid and self.is_elliptic and self.basis.size > _MOST_DIRECT
 
     @cached_property
     def linear(self) -> tuple["Pattern", Floats, sparse.csr_array]:

@@ -19,6 +19,7 @@ from rpinn.correct.pieces import map_pieces
 from rpinn.correct.piecewise import Piecewise
 from rpinn.correct.polynomials import nodes_of, quadrature
 from rpinn.correct.root import WallKind, root_of, walls_in
+from rpinn.correct.sizes import most_direct
 from rpinn.correct.subject import Subject
 from rpinn.correct.system import System
 from rpinn.correct.terms import Slot, Terms, Test
@@ -171,7 +172,7 @@ class Discrete:
         joined = [[p.cells for p in wall.patches] for wall in self.walls if len(wall.patches) > 1]
         scalars = np.ones(len(self.system.calculus.scalars))
         sizes = np.append(self.subject.model.scaling.size, scalars)
-        return Pattern(self.basis, joined, sizes, self.system.is_elliptic)
+        return Pattern(self.basis, joined, sizes, self.basis.size > most_direct(self.system))
 
     def quadrature(self, reduction: Reduction) -> list[tuple[Patch, Floats | None]]:
         """Return the patches of an integral, a mean or a value, with the normals on a wall.

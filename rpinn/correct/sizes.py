@@ -1,12 +1,15 @@
 """The degrees of the elements and the steps, and how many cells the memory holds."""
 
-from math import comb, log10
+from math import comb, inf, log10
 
 from rpinn.correct.system import System
 
 MEMORY = 3.2e9  # bytes for a solve, so that a job stays within 4 GB
 STORED = MEMORY / 4  # for the steps of a march; the one before, and a saved copy, need room too
 _FIRST_DOFS = 60_000  # a given mesh that would have more gets a lower degree
+# In 3D the factors of n dofs take about 265 n^(4/3) bytes, so these fill half of the memory.
+_FACTORED = 120_000
+_FEW = 25_000  # dofs in 3D, up to which one elimination is faster than two iterative solves
 _FOR_WAVES = 2  # further degrees in a plane, which keep a phase for longer
 # The tuples go by the dimension of space. A pair (a, b) gives the degree a + b * digits wanted.
 _HIGHEST = (0, 12, 9, 5)
@@ -60,6 +63,16 @@ def entries(system: System, degree: int) -> int:
 
 def most_cells(system: System, degree: int, matrices: int = 1) -> float:
     """Return how many cells fit into the memory, with so many matrices at once."""
-    # Bytes for an entry: the cells' matrices and the fill of the factors, unless it iterates.
-    room = 48 if system.d < 3 else 30 if system.is_elliptic else 200
-    return MEMORY / (room * matrices * entries(system, degree) + 4000)
+    # Bytes for an entry of the cells' matrices, with their copies, and with any factors in a plane.
+    room = 48 if system.d < 3 else 60 if system.is_modal or not system.is_elliptic else 30
+    most = MEMORY / (room * matrices * entries(system, degree) + 4000)
+    if system.d < 3 or system.is_elliptic:
+        return most
+    return min(most, _FACTORED * matrices**-0.75 / (system.unknowns * degree**3 / 6))
+
+
+def most_direct(system: System) -> float:
+    """Return the number of dofs up to which elimination serves better than a Krylov method."""
+    if system.d < 3 or not system.is_elliptic:
+        return inf
+    return _FACTORED if system.is_modal else _FEW  # a search for modes solves many times

@@ -20,6 +20,7 @@ from rpinn.correct.system import System
 from rpinn.correct.terms import Slot, Terms, Test
 
 _ITERATIONS = 30
+_MOST_DIRECT = 6000  # dofs in 3D, above which a mass matrix is inverted faster by iteration
 _INSTANT = 1e-10  # of the span: a step that changes nothing but what must jump
 
 
@@ -147,7 +148,8 @@ def _inverse_mass(space: Space, patches: list[Patch]) -> Solver:
         matrices = patch.pairs(space, patch, space, {((), ()): np.ones(())})
         return Block(Test(0), Slot(0), patch.cells, patch.cells, matrices)
 
-    pattern = Pattern(Basis((space,)), [], np.ones(1), True)
+    is_large = space.element.d == 3 and space.size > _MOST_DIRECT
+    pattern = Pattern(Basis((space,)), [], np.ones(1), is_large)
     return Jacobian.of(pattern, map(mass, patches)).solver()
 
 

@@ -130,7 +130,7 @@ def test_threads_share_the_work_and_change_no_bit(untrained, monkeypatch, proble
     monkeypatch.setattr("rpinn.correct.pieces._LEAST", 0)
     monkeypatch.setattr("rpinn.correct.ordering._SHARED", 1e-5)
     monkeypatch.setattr("rpinn.correct.krylov._STRIP", 5000)
-    monkeypatch.setattr("rpinn.correct.algebra._MOST_DIRECT", 100)
+    monkeypatch.setattr("rpinn.correct.sizes._FEW", 100)
     model = untrained(problem)
     alone, shared = (correct(model, Goal(1e-5, 20), threads=threads) for threads in (1, 3))
     assert alone.ending is Ending.MET
