@@ -12,9 +12,9 @@ from pathlib import Path
 import pytest
 
 import rpinn
-from rpinn.problem import modes, statement
+from rpinn.problem import statement
 from rpinn.problem.language import expressions, loads, syntax
-from rpinn.problem.reading import schema
+from rpinn.problem.reading import modes, schema
 
 ROOT = Path(__file__).parents[1]
 PAGES = sorted([*ROOT.glob("README.md"), *ROOT.glob("config/README.md"), *ROOT.glob("docs/*.md")])

@@ -38,7 +38,7 @@ def _fixed_point(march: March, levels: Floats, weights: Floats) -> State:
     for _ in range(_MOST_CYCLES):
         end = state
         for time in levels[1:]:
-            end = march.stepper.step(end, time, np.tile(end.rates[0], (march.stages, 1)))[1]
+            end = march.stepper.step(end, time, np.zeros((march.stages, end.stored.size)))[1]
         ends.append(np.vstack([end.rates, end.stored]))
         misses.append(((end.rates - state.rates) * weights).ravel())
         if np.linalg.norm(misses[-1]) < 1e-3:

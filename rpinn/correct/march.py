@@ -41,6 +41,7 @@ class Options:
     growth: float = 4.0  # the most of one step over the last
     resolved: float = 0.03  # the highest terms over a step's change; beyond it, growth is damped
     youth: float = 1 / 15  # of an era: earlier errors may be larger, as they last only briefly
+    lasting: float = 0.1  # of the span: for so long an error in a velocity moves the values
     ripple: float = 5e-3  # the highest terms within any one cell, where fronts may steepen
     effort: int = 7  # of Newton's method, beyond which the next step is no longer
     wait: int = 4  # steps from one coarsening of the mesh to the next
@@ -79,6 +80,7 @@ class March:
     state: State = field(init=False)
     initial_loss: Floats | float = field(init=False, default=0.0)
     _past: tuple[Floats, float] | None = field(init=False)  # the last step's values and length
+    _rates: Rates = field(init=False)  # and its rates
 
     def run(self, start: tuple[Discrete, State] | None = None) -> Self:
         """March from the initial conditions or a given start. May raise Failure or Exhausted."""
@@ -147,6 +149,8 @@ class March:
             self.scales = np.maximum(self.scales, self._rms(values - values[0]))
         allowed = self._allowed(reached.time)
         excess = self._excess_in_time(values, is_loose, allowed * self.scales)
+        if self.subject.system.has_switches:
+            excess = max(excess, self._excess_at_switches(rates, reached.time, allowed))
         factor = float(np.clip(0.85 * (excess + 1e-300) ** (-1 / self.stages), 0.1, OPTIONS.growth))
         if excess > 1 and not is_forced:
             return min(factor, 0.7)
@@ -155,7 +159,7 @@ class March:
             if is_too_coarse and self._refine(levels.clip(0)):
                 return 1.0
         self.archive.add(stepper.discrete, values, reached.time, self.scales)
-        self._past = values, reached.time - self.state.time
+        self._past, self._rates = (values, reached.time - self.state.time), rates
         self.state, self._accepted = reached, (stepper.discrete, reached)
         if has_space:
             self._coarsen(levels)
@@ -260,6 +264,19 @@ class March:
             limits = np.minimum(limits, np.maximum(change, slight))
         return float(np.max(errors / limits))
 
+    def _excess_at_switches(self, rates: Rates, end: float, allowed: float) -> float:
+        """Return the error, over its limit, that a jump in some highest rate leaves in a step.
+
+        The values hardly show one that comes before the first stage, or that is in a force.
+        """
+        if self._past is None:
+            return 0.0
+        orders = np.array(self.subject.system.orders[: len(self.scales)])
+        series = np.concatenate([np.array(self._rates)[:, -1:], rates], axis=1)
+        tails = np.abs(_tail_rows(self.stages)[1] @ series)[orders, 0, np.arange(len(orders))]
+        lasting = (OPTIONS.lasting * np.ptp(self._span)) ** (orders - 1.0) * (orders > 0)
+        return float(np.max(tails * lasting / self.scales) * abs(end - self.state.time) / allowed)
+
     def _rms(self, values: Floats) -> Floats:
         """Return each unknown's RMS, over the domain and over the rows of these dofs."""
         discrete = self.stepper.discrete
@@ -268,13 +285,15 @@ class March:
         return np.sqrt(sums[: len(self.scales)])
 
     def _guess(self, end: float) -> Floats:
-        """Return the stages on a parabola through the last step. A higher degree would stray."""
+        """Return the changes on a parabola through the last step. A higher degree would stray."""
+        nodes, step = radau_nodes(self.stages), end - self.state.time
+        if self.subject.system.has_switches and len(self.state.rates) > 1:
+            return np.outer(step * nodes[1:], self.state.rates[1])
         if self._past is None or self.stepper.discrete.is_linear:
-            return np.tile(self.state.rates[0], (self.stages, 1))
-        (values, length), nodes = self._past, radau_nodes(self.stages)
-        chosen = [0, self.stages // 2, self.stages]
-        ahead = 1 + nodes[1:, None] * min((end - self.state.time) / length, OPTIONS.growth)
-        return lagrange(nodes[chosen, None], 2, ahead) @ values[chosen]
+            return np.zeros((self.stages, self.state.stored.size))
+        (values, length), chosen = self._past, [0, self.stages // 2, self.stages]
+        ahead = 1 + nodes[1:, None] * min(step / length, OPTIONS.growth)
+        return lagrange(nodes[chosen, None], 2, ahead) @ (values[chosen] - values[-1])
 
 
 @dataclass

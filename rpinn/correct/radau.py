@@ -16,6 +16,7 @@ from rpinn.correct.polynomials import lagrange
 
 _PER_FACTORISATION = 3  # its effort, in residuals
 _KEPT = {0: 1, 1: 12, 2: 3, 3: 2}  # factorisations for different lengths of step, by dimension
+_BRIEF = 1e-3  # of the span
 _ROOM = 1_000_000  # the most dofs times stages in all of those
 
 
@@ -75,22 +76,24 @@ class Stepper:
         """Return the rates (stages, size) within the step, and the state at its end.
 
         They solve weak(u, D (u - u0), ...) + D (stored - stored0) = 0, with D over the step's
-        length. Newton's method soon raises Failure, for a shorter step, unless it `is_patient`.
+        length. The unknowns are the changes u - u0, since the rates of a short step would
+        otherwise be lost in rounding. Newton's method soon raises Failure, for a shorter step,
+        unless it `is_patient`.
         """
         discrete, slope = self.discrete, differentiation(self.stages) / (end - state.time)
         discrete.set_times(self.instants(state.time, end))
         stores, self.effort = discrete.system.stores, 0
         rates = partial(_rates, state, slope)
 
-        def residual(values: Floats) -> Floats:
+        def residual(changes: Floats) -> Floats:
             self.effort += 1
-            weak, stored = discrete.residual(rates(values))
+            weak, stored = discrete.residual(rates(changes))
             return weak + slope @ (stored - state.stored) if stores else weak
 
-        def inverse(values: Floats) -> Solver:
+        def inverse(changes: Floats) -> Solver:
             is_coupled = discrete.system.d < 2
             self.effort += _PER_FACTORISATION
-            jacobian = self._jacobian or discrete.jacobian(rates(values), not is_coupled)
+            jacobian = self._jacobian or discrete.jacobian(rates(changes), not is_coupled)
             self._jacobian = jacobian if discrete.is_constant else None
             return jacobian.solver(slope) if is_coupled else _decoupled(jacobian, slope)
 
@@ -98,18 +101,21 @@ class Stepper:
         length = float(f"{end - state.time:.10e}")
         if discrete.is_constant and discrete.system.d < 3 and not discrete.system.multipliers:
             solver = self._take_solver(length, guess.size) or inverse(guess)
-            values = state.rates[0] - solver(residual(state.rates[:1]))
+            changes = -solver(residual(0 * state.rates[:1]))
         else:
             contraction, renewals = (0.1, 4) if discrete.system.d < 2 else (0.45, 1)
             renewals = Newton.renewals if is_patient else renewals
-            norm = partial(discrete.norm, scales=self.scales)
+            # With inertia, what is wrong in a short step's values is more so in its rates.
+            brevity = 1 + _BRIEF * abs(np.diff(discrete.system.span or ())[0] / length)
+            inertia = np.maximum(discrete.system.orders[: len(self.scales)], 1) - 1
+            norm = partial(discrete.norm, scales=self.scales / brevity**inertia)
             newton = Newton(residual, inverse, norm, self.noise, contraction, renewals)
             newton.solver = self._take_solver(length, guess.size)
-            values, solver = newton.solve(guess), newton.solver
-        if not (solver and np.isfinite(values).all()):
+            changes, solver = newton.solve(guess), newton.solver
+        if not (solver and np.isfinite(changes).all()):
             raise Failure("the solution is not finite")
         self._solvers[length] = solver
-        solution = rates(values)
+        solution = rates(changes)
         stored = discrete.residual(solution)[1, -1] if stores else state.stored
         return solution, State(end, np.array([rate[-1] for rate in solution[:-1]]), stored)
 
@@ -122,10 +128,10 @@ class Stepper:
         return solver
 
 
-def _rates(state: State, slope: Floats, values: Floats) -> list[Floats]:
-    """Return the stages' values and their rates. A single row is held throughout the step."""
-    rates = [values, 0 * values] if len(values) < len(slope) else [values]
-    for start in state.rates[len(rates) - 1 :]:
+def _rates(state: State, slope: Floats, changes: Floats) -> list[Floats]:
+    """Return the stages' values and their rates. A single row of zeros stands for all stages."""
+    rates = [state.rates[0] + changes, changes if len(changes) < len(slope) else slope @ changes]
+    for start in state.rates[1:]:
         rates.append(slope @ np.broadcast_to(rates[-1] - start, (len(slope), len(start))))
     return rates
 

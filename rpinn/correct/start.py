@@ -170,6 +170,6 @@ def _completed(discrete: Discrete, time: float, before: float, rates: Floats) ->
     limits = 1e-10 * discrete.subject.model.scaling.size
     limits = np.where(system.is_impulse[: system.unknowns], np.inf, limits)
     end = time + _INSTANT * (system.span[1] - system.span[0])
-    settled = Stepper(discrete, 1, limits, 1e6).step(state, end, rates[:1])[1].rates[0]
+    settled = Stepper(discrete, 1, limits, 1e6).step(state, end, 0 * rates[:1])[1].rates[0]
     rates[0] = np.where(discrete.per_dof(system.is_impulse), rates[0], settled)
     return state

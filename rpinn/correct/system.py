@@ -207,9 +207,17 @@ class System:
 
         That edge may rest between a cell's side and its first point, unseen by either degree.
         """
+        return (not self.span and self._tests_unknowns) or not self.is_smooth_in_cells
+
+    @property
+    def has_switches(self) -> bool:
+        """Whether the unknowns work a switch in ordinary equations, as in dry friction."""
+        return not self.d and self._tests_unknowns
+
+    @cached_property
+    def _tests_unknowns(self) -> bool:
         switches = sp.Tuple(*(equation.whole for equation in self.equations)).atoms(Where)
-        has_edges = not self.span and any(self.calculus.slots(w.args[0]) for w in switches)
-        return has_edges or not self.is_smooth_in_cells
+        return any(self.calculus.slots(switch.args[0]) for switch in switches)
 
     @cache  # noqa: B019  (a few systems are kept, by `system_of`)
     def interior(self, uses_network: bool) -> Terms:

@@ -115,6 +115,28 @@ def test_a_stiff_equation_with_an_initial_layer(meets):
     assert meets(text, 1e-7, early=np.sin(1e-6) + 1 / np.e).steps < 300
 
 
+@pytest.mark.parametrize(
+    ("force", "exact"),
+    [
+        (
+            "where(x > 0, -1, 1)",
+            "where(t < 1, 1 - t^2, where(t < 3, (t - 2)^2 - 1, 1 - (t - 4)^2))/2",
+        ),
+        ("-x - 0.1*sign(x_t)", "where(t < pi, 0.1 + 0.4*cos(t), 0.2*cos(t) - 0.1)"),
+    ],
+    ids=["a relay", "dry friction"],
+)
+def test_a_force_that_the_unknown_switches(meets, force, exact):
+    text = f"""
+    domain: {{t: [0, 4.5]}}
+    unknowns: [x]
+    equations: ["x_tt = {force}"]
+    conditions: {{t = 0: [x = 0.5, x_t = 0]}}
+    exact: {{x: "{exact}"}}
+    """
+    meets(text, 1e-7)
+
+
 @pytest.mark.parametrize("start", [1, 2])
 def test_an_algebraic_unknown_finds_its_own_start(meets, start):
     text = """
