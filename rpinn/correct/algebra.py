@@ -75,6 +75,10 @@ class Pattern:
             self._eliminations[instants] = elimination_of(*self._interleaved(instants))
         return self._eliminations[instants]
 
+    def prepare(self) -> None:
+        """Do what the solvers of one instant have in common, before threads make them."""
+        (self.linear[0] if self.is_iterative else self).elimination()
+
     @cached_property
     def linear(self) -> tuple["Pattern", Floats, sparse.csr_array]:
         """The linear elements on the same cells, with their values at a cell's dofs and at all."""
@@ -106,23 +110,25 @@ class Pattern:
 
 @dataclass(frozen=True, eq=False)
 class Jacobian:
-    """The `slopes` (T or 1, blocks, N, N) in each rate."""
+    """The `slopes` (keys, T, blocks, N, N), at T instants, of the weak form or of what is stored.
+
+    keys: which of the two each is of, and in which rate.
+    """
 
     pattern: Pattern
-    slopes: dict[Key, Floats]
+    slopes: Floats
+    keys: Sequence[Key] = ((False, 0),)
 
     @classmethod
-    def of(cls, pattern: Pattern, blocks: Iterable[Block]) -> "Jacobian":
-        """Return the sum of the blocks."""
-        slopes: dict[Key, Floats] = {}
+    def of(
+        cls, pattern: Pattern, blocks: Iterable[Block], instants: int = 1, most_keys: int = 1
+    ) -> "Jacobian":
+        """Return the sum of the blocks. The room for keys that do not occur is never touched."""
         _, count, size = pattern.dofs.shape
+        slopes, keys = np.zeros((most_keys, instants, count, size, size)), dict[Key, int]()
         for test, slot, near, far, matrices in blocks:
-            key = test.is_stored, slot.rate
-            if key not in slopes:
-                slopes[key] = np.zeros((len(matrices), count, size, size))
-            elif len(slopes[key]) < len(matrices):
-                slopes[key] = slopes[key].repeat(len(matrices), axis=0)
-            target = slopes[key][:, :, pattern.parts[test.equation], pattern.parts[slot.unknown]]
+            own = slopes[keys.setdefault((test.is_stored, slot.rate), len(keys))]
+            target = own[:, :, pattern.parts[test.equation], pattern.parts[slot.unknown]]
             numbers = near if test.side == slot.side else pattern.across(near, far)
             gaps = np.diff(numbers)
             if len(numbers) and (gaps == 1).all():
@@ -132,7 +138,7 @@ class Jacobian:
             else:
                 np.add.at(target.swapaxes(0, 1), numbers, matrices.swapaxes(0, 1))
             work.spend(2e-5 + 4e-9 * matrices.size)
-        return cls(pattern, slopes)
+        return cls(pattern, slopes[: len(keys)], list(keys))
 
     def solver(self, rate: Floats | complex = 0.0) -> Solver:
         """Return the Jacobian's inverse, where d/dt is this number, or this matrix of the instants.
@@ -141,11 +147,10 @@ class Jacobian:
         """
         pattern, instants = self.pattern, len(d_dt := np.atleast_2d(rate))
         if instants > 1:
-            terms = [_in_time(slopes, d_dt, *key) for key, slopes in self.slopes.items()]
-            blocks = pattern.blocks(sum(terms[1:], terms[0])[None], np.ones(1), instants)
+            blocks = pattern.blocks(self._coupled(d_dt)[None], np.ones(1), instants)
         else:
-            powers = np.array([order + is_stored for is_stored, order in self.slopes])
-            blocks = pattern.blocks(self._stacked, d_dt[0, 0] ** powers)
+            powers = np.array([order + is_stored for is_stored, order in self.keys])
+            blocks = pattern.blocks(self.slopes[:, 0], d_dt[0, 0] ** powers)
         if pattern.is_iterative:
             solve = self._iterative(blocks, rate)
         else:
@@ -153,50 +158,33 @@ class Jacobian:
             solve = multifrontal(blocks, elimination) or pivoted(blocks, elimination)
         return lambda loads: solve(loads.T.ravel()).reshape(-1, instants).T
 
-    def prepare(self) -> None:
-        """Do what the solvers for several numbers d/dt have in common, before threads make them."""
-        pattern = self.pattern.linear[0] if self.pattern.is_iterative else self.pattern
-        _ = pattern.elimination(), self._stacked
+    def _coupled(self, d_dt: Floats) -> Floats:
+        """Return the slopes (blocks, N T, N T) in the instants' values.
 
-    @cached_property
-    def _stacked(self) -> Floats:
-        """The slopes (keys, blocks, N, N) of one instant, which then share this array's memory."""
-        slopes = list(self.slopes.values())
-        stacked = np.concatenate(slopes) if len(slopes) > 1 else slopes[0]
-        self.slopes.update(zip(list(self.slopes), stacked[:, None], strict=True))
-        return stacked
+        With D = d_dt, slopes J in a rate give diag(J) D^rate; and D diag(J) D^rate if stored.
+        """
+        (_, count, n, size, _), weights = self.slopes.shape, []
+        for is_stored, rate in self.keys:
+            before = d_dt if is_stored else np.eye(count)
+            weights.append(before.T[:, :, None] * np.linalg.matrix_power(d_dt, rate)[:, None])
+        coupled = np.tensordot(self.slopes, np.array(weights), ((0, 1), (0, 1)))
+        work.spend(5e-5 + 4e-9 * coupled.size)
+        return coupled.swapaxes(2, 3).reshape(n, size * count, size * count)
 
     def _iterative(self, blocks: Blocks, rate: Floats | complex) -> Solver:
-        (linear, hats, prolongation), size = self.pattern.linear, self.pattern.basis.size
-        images = {key: slopes @ hats for key, slopes in self.slopes.items()}
-        coarse = Jacobian(linear, {key: hats.T @ image for key, image in images.items()})
-        solver, weights = coarse.solver(rate), blocks.weights
-        matrices = blocks.terms[0]
-        if weights.tolist() != [1]:
-            matrices = np.tensordot(weights, blocks.terms, 1)
-        image = np.tensordot(weights, np.concatenate(list(images.values())), 1)
-        own, diagonal = slice(len(self.pattern.basis.spaces[0].dofs)), np.zeros(size, weights.dtype)
-        np.add.at(diagonal, blocks.rows[own], np.einsum("ckk->ck", matrices[own]))
+        (linear, hats, prolongation), weights = self.pattern.linear, blocks.weights
+        images = self.slopes @ hats
+        coarse = Jacobian(linear, hats.T @ images, self.keys).solver(rate)
+        is_plain = weights.tolist() == [1]
+        matrices = blocks.terms[0] if is_plain else np.tensordot(weights, blocks.terms, 1)
+        is_own, diagonal = np.equal(*self.pattern.cells), np.zeros(len(blocks.sizes), weights.dtype)
+        np.add.at(diagonal, blocks.rows[is_own], np.einsum("ckk->ck", matrices)[is_own])
         work.spend(1e-3 + 4e-9 * blocks.terms.size)
         return two_level(
             blockwise(blocks.rows, blocks.columns, matrices),
-            blockwise(blocks.rows, linear.dofs[1], image),
+            blockwise(blocks.rows, linear.dofs[1], np.tensordot(weights, images[:, 0], 1)),
             diagonal,
             prolongation,
-            lambda load: solver(load[None])[0],
+            lambda load: coarse(load[None])[0],
             blocks.sizes,
         )
-
-
-def _in_time(matrices: Floats, d_dt: Floats, is_stored: bool, order: int) -> Floats:
-    """Return slopes J (T or 1, n, a, b) in a rate as slopes (n, a T, b T) in the instants' values.
-
-    With D = d_dt, that is diag(J) D^order; and D diag(J) D^order for what is stored.
-    """
-    count, (_, n, a, b) = len(d_dt), matrices.shape
-    before = d_dt if is_stored else np.eye(count)
-    weights = before.T[:, :, None] * np.linalg.matrix_power(d_dt, order)[:, None]
-    weights = weights if len(matrices) > 1 else weights.sum(axis=0, keepdims=True)
-    coupled = matrices.reshape(len(matrices), -1).T @ weights.reshape(len(matrices), -1)
-    work.spend(2e-5 + 2.5e-9 * coupled.size)
-    return coupled.reshape(n, a, b, count, count).swapaxes(2, 3).reshape(n, a * count, b * count)

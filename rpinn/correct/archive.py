@@ -10,6 +10,7 @@ import numpy as np
 
 from rpinn.base import work
 from rpinn.base.arrays import Floats
+from rpinn.base.threads import shared
 from rpinn.correct import sizes
 from rpinn.correct.cells import sums_over_cells
 from rpinn.correct.corrected import Corrected, Spliced
@@ -98,18 +99,17 @@ class _Decomposition:
     def add(self, batch: Piecewise, limit: float) -> float:
         """Take in further steps, and return the RMS of what is lost, which is below the limit."""
         rows = (batch.values * self._weights).reshape(-1, self._weights.size)
-        amounts = rows @ self.basis.T
-        rows -= amounts @ self.basis
+        amounts = _taken_out(rows, self.basis)
         squares, allowed = np.vdot(rows, rows), limit**2 * len(rows)
         work.spend(rows.size * (4e-9 + 1.5e-10 * len(self.basis)))
         while squares > allowed:
             # The Gram matrix resolves only the leading shapes. Spare ones make the basis last.
-            sizes, vectors = np.linalg.eigh(rows @ rows.T)
+            strips = np.array_split(rows, 2, axis=1)
+            sizes, vectors = np.linalg.eigh(sum(shared(lambda strip: strip @ strip.T, strips)))
             is_new = (np.cumsum(sizes) > allowed / 4) & (sizes > 1e-8 * sizes[-1])
             shapes = (vectors[:, is_new] / np.sqrt(sizes[is_new])).T @ rows
-            shapes -= shapes @ self.basis.T @ self.basis
-            further = rows @ shapes.T
-            rows -= further @ shapes
+            _taken_out(shapes, self.basis)
+            further = _taken_out(rows, shapes)
             self.basis, amounts = np.vstack([self.basis, shapes]), np.hstack([amounts, further])
             squares, before = np.vdot(rows, rows), squares
             work.spend(rows.size * (4e-9 + 1e-10 * len(rows)) + 3e-9 * self.basis.size)
@@ -125,3 +125,13 @@ class _Decomposition:
         values = np.vstack(amounts).reshape(len(levels) - 1, len(self._first.stages), count)
         shapes = self.basis.T.reshape(*self._weights.shape, count) / self._weights[..., None]
         return replace(self._first, levels=levels, values=values, shapes=shapes.copy("C"))
+
+
+def _taken_out(rows: Floats, basis: Floats) -> Floats:
+    """Take the rows' parts along an orthonormal basis out of them, and return the amounts."""
+
+    def project(strip: Floats) -> Floats:
+        strip -= (amounts := strip @ basis.T) @ basis
+        return amounts
+
+    return np.vstack(shared(project, np.array_split(rows, 2)))

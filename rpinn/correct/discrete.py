@@ -165,7 +165,8 @@ class Discrete:
                 for part in map_pieces(lambda f: [*f.blocks(rates, is_averaged)], forms, size):
                     yield from part
 
-        return Jacobian.of(self.pattern, blocks(self.pattern.dofs[0].size))
+        instants, keys = 1 if is_averaged else len(rates[0]), len(rates) * (1 + self.system.stores)
+        return Jacobian.of(self.pattern, blocks(self.pattern.dofs[0].size), instants, keys)
 
     @cached_property
     def pattern(self) -> Pattern:

@@ -88,7 +88,7 @@ class Pencil:
             for wall, first in zip(discrete.walls, self._walls, strict=False):
                 wall.integrands, wall.is_frozen = first.integrands, True
             self._walls = self._walls or discrete.walls
-        return discrete.jacobian([np.zeros((1, discrete.basis.size))]).slopes[False, 0][0]
+        return discrete.jacobian([np.zeros((1, discrete.basis.size))]).slopes[0, 0]
 
     def _look_below(self) -> None:
         """Lower the shift, if a mode lies below it in a well that is narrower than its cell.
@@ -137,7 +137,7 @@ class Pencil:
         """Return the values of mu that are nearest to the shift, and their modes (count, size)."""
         pattern, size = self.discrete.pattern, self.discrete.basis.size
         shifted = self._first + (shift - self._mu) * self._slope
-        solver = Jacobian(pattern, {(False, 0): shifted[None]}).solver()
+        solver = Jacobian(pattern, shifted[None, None]).solver()
         times_b = blockwise(pattern.dofs[0], pattern.dofs[1], self._slope)
 
         def apply(vector: Floats) -> Floats:

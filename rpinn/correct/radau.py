@@ -145,7 +145,7 @@ def _decoupled(jacobian: Jacobian, slope: Floats) -> Solver:
     inverse, kept = np.linalg.inv(vectors), np.argsort(-roots.imag)[: (len(roots) + 1) // 2]
     shifts = [root if root.imag else root.real for root in roots[kept]]
     size = len(slope) * jacobian.pattern.basis.size
-    jacobian.prepare()
+    jacobian.pattern.prepare()
     solvers = map_pieces(jacobian.solver, shifts, size)
     back = vectors[:, kept] * np.where(roots[kept].imag, 2, 1)
 

@@ -125,7 +125,7 @@ def _projected(
     patches, spaces = discrete.patches, list(dict(discrete.unknowns))
     # While one thread factorises, another samples, and prepares for the steps that follow.
     tasks: list[Callable[[], Any]] = [partial(_inverse_mass, space, patches) for space in spaces]
-    tasks += [sample, lambda: (discrete.forms, discrete.pattern.dofs)]
+    tasks += [sample, lambda: discrete.pattern.prepare() if discrete.system.d > 1 else None]
     *inverses, values, _ = map_pieces(operator.call, tasks, 4 * discrete.basis.size)
     rates = np.zeros((len(values[0]), discrete.basis.size))
     solvers = dict(zip(spaces, inverses, strict=True))

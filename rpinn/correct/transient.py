@@ -97,7 +97,7 @@ def _pilot(judge: Comparison) -> Correction:
 def _checked_by_looser(judge: Comparison, last: Correction) -> Correction:
     """Return a lone march with its errors, as told by a looser one of lower orders."""
     record = judge.history.pop()
-    allowed = Goal(1.0, work.spent() + 2 * record.work + 1)
+    allowed = Goal(1.0, max(work.spent() + 2 * record.work + 1, judge.goal.budget))
     try:
         looser = _marched(judge, allowed, OPTIONS.looser * record.tolerance, False, None, fewer=1)
     except Exhausted:
