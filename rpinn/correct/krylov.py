@@ -14,7 +14,7 @@ from rpinn.correct.failure import Failure
 
 Operator: TypeAlias = Callable[[Floats], Floats]
 
-_REDUCTION = 1e-5  # of a residual; Newton's method repeats the solve where more is needed
+_REDUCTION = 1e-3  # of a residual; Newton's method repeats the solve where more is needed
 _STALLED = 0.3  # of a residual: a solve that leaves more has failed
 _RESTART, _MOST_CYCLES = 60, 8
 _STRIP = 2**21  # entries of the blocks that one thread multiplies by at a time

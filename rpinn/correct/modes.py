@@ -138,10 +138,13 @@ class Pencil:
         pattern, size = self.discrete.pattern, self.discrete.basis.size
         shifted = self._first + (shift - self._mu) * self._slope
         solver = Jacobian(pattern, shifted[None, None]).solver()
-        times_b = blockwise(pattern.dofs[0], pattern.dofs[1], self._slope)
+        times, times_b = (
+            blockwise(pattern.dofs[0], pattern.dofs[1], m) for m in (shifted, self._slope)
+        )
 
         def apply(vector: Floats) -> Floats:
-            return solver(times_b(vector)[None])[0]
+            x = solver(load := times_b(vector)[None])[0]
+            return x + solver(load - times(x))[0] if pattern.is_iterative else x
 
         start = apply(np.random.default_rng(self.discrete.degree).normal(size=size))
         operator = LinearOperator((size, size), apply, dtype=float)

@@ -115,16 +115,17 @@ def solved(
         return Solved(discrete, np.array(states), values, pencil.shift, span, imaginary)
     discrete.set_times(np.zeros(1))
     newton = _newton(discrete, earlier, tolerance)
-    if discrete.is_linear:
-        return Solved(discrete, newton.solve(np.zeros((1, discrete.basis.size))))
-    if earlier and earlier.discrete.subject is discrete.subject:
+    needs_start = discrete.pattern.is_iterative or not discrete.is_linear
+    if needs_start and earlier and earlier.discrete.subject is discrete.subject:
         start = earlier.discrete.interpolated(earlier.states, discrete)
+    elif discrete.is_linear:
+        start = np.zeros((1, discrete.basis.size))
     else:
         start = discrete.first_state(is_flat=False)
     try:
         return Solved(discrete, newton.solve(start))
     except Failure:
-        if not has_work():
+        if discrete.is_linear or not has_work():
             raise
     return Solved(discrete, continued(newton, discrete.first_state(is_flat=True), has_work))
 

@@ -131,7 +131,7 @@ def _projected(
     solvers = dict(zip(spaces, inverses, strict=True))
     # The solver in 3D is not exact, and Hermite's mass matrix is so ill-conditioned that it costs
     # half the digits. Marches of one degree would share that error, and so not see it.
-    passes = 3 if discrete.system.d == 3 else 2 if discrete.system.smoothness else 1
+    passes = 4 if discrete.system.d == 3 else 2 if discrete.system.smoothness else 1
     for j, (space, part) in enumerate(discrete.unknowns):
         for _ in range(passes):
             loads = np.zeros((len(rates), space.size))

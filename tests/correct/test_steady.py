@@ -445,3 +445,17 @@ def test_a_stiff_contact_whose_edge_lies_beside_a_vertex(untrained):
     errors = found.field_of(model)(x[:, None])[:, 0] + 1 - 8 * np.where(beyond < 0, pressed, free)
     assert found.ending is Ending.MET
     assert np.sqrt(np.mean(errors**2)) < 3 * found.rms[0]
+
+
+@pytest.mark.parametrize("most_direct", [0, 10**6])
+def test_the_modes_of_a_box_by_iteration_and_by_elimination(untrained, monkeypatch, most_direct):
+    monkeypatch.setattr("rpinn.correct.sizes._FACTORED", most_direct)
+    text = """
+    domain: {x: [0, 2], y: [0, 1], z: [0, 1]}
+    parameters: {k: {modes: 2}}
+    equations: [-laplace(u) = k*pi^2*u]
+    conditions: {boundary: u = 0}
+    """
+    found = correct(untrained(text), Goal(3e-2, 20))
+    errors = np.abs(np.subtract(found.modes["k"], [2.25, 3]))
+    assert (errors <= np.minimum(3 * np.array(found.mode_errors["k"]), 1e-3)).all()
