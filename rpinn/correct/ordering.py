@@ -69,14 +69,20 @@ def elimination_of(rows: Indices, columns: Indices) -> Elimination:
         _alternating(_sums(b**2), levels),
     )
     work.spend(1.5e-3 + 3e-8 * rows.size + 2.2e-7 * graph.nnz)
-    seconds = _sums(front_seconds(k, b))
+    seconds = _sums(_seconds(k, b))
     return Elimination(tree, _rounds(seconds, levels), float(seconds[-1]))
 
 
 @register_jitable
-def front_seconds(k: Any, b: Any) -> Any:
+def _seconds(k: Any, b: Any) -> Any:
     """Return the work of a real front with k pivots and b further dofs."""
     return 3e-6 + 3e-9 * (k + b) ** 2 + 5e-11 * k * (k + b) ** 2
+
+
+@register_jitable
+def _cost(k: int, b: int) -> float:
+    """Return the same, with ten solves that read the front's factors."""
+    return _seconds(k, b) + 1e-8 * k * (k + 2 * b)
 
 
 def _ordered_nodes(rows: Indices, columns: Indices) -> tuple[Indices, sparse.csr_array]:
@@ -124,8 +130,7 @@ def _fronts(first: Indices, neighbours: Indices, sizes: Indices) -> tuple[Indice
                 seen[w], parent[v], b[v] = v, min(parent[v], w) if b[v] else w, b[v] + sizes[w]
         starts[v + 1], c = len(later), child[v]
         while c >= 0:
-            apart = front_seconds(k[c], b[c]) + front_seconds(k[v], b[v])
-            if front_seconds(k[c] + k[v], b[v]) < apart:
+            if _cost(k[c] + k[v], b[v]) < _cost(k[c], b[c]) + _cost(k[v], b[v]):
                 top[c], k[v] = v, k[c] + k[v]
             c = sibling[c]
         if b[v]:
