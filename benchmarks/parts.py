@@ -12,7 +12,7 @@ from rpinn.base.threads import workers
 # Each part, by the file and the name of the functions whose whole time it is.
 _PARTS = {
     "Jacobian": [("objective.py", "jacobian_blocks")],
-    "JᵀJ": [("normal.py", "_add_square"), ("normal.py", "_apply_shear")],
+    "JᵀJ": [("dense.py", "add_square"), ("normal.py", "_apply_shear")],
     "Cholesky and corrections": [("gauss_newton.py", "_corrected_step")],
     "sampling": [("loss.py", "renew"), ("loss.py", "objective")],
     "η": [("loss.py", "eta_of")],
@@ -31,7 +31,9 @@ def shares(name: str) -> list[float]:
         own = (v[3] for (f, _, n), v in stats.stats.items() if n == function and f.endswith(file))
         return sum(own)
 
-    return [sum(seconds(*place) for place in part) / stats.total_tt for part in _PARTS.values()]
+    totals = [sum(seconds(*place) for place in part) for part in _PARTS.values()]
+    assert all(totals), "a function of _PARTS has been renamed"
+    return [total / stats.total_tt for total in totals]
 
 
 def rate(left: np.ndarray, right: np.ndarray, flops: float) -> float:
