@@ -145,14 +145,9 @@ class Cells:
         neighbours = np.full(self.mesh.cells.shape, -1)
         for near, far in (pairs.T, pairs.T[::-1]):
             inside = near >= 0
-            corners = opposite(self.mesh, near[inside], facets[inside])
+            corners = self.mesh.opposite(facets[inside], near[inside])
             neighbours[near[inside], corners] = far[inside]
         return neighbours
-
-
-def opposite(mesh: Mesh, cells: Indices, facets: Indices) -> Indices:
-    """Return which corner of each cell is not on the facet that is given with it."""
-    return (mesh.cells[cells, :, None] != facets[:, None]).all(axis=2).argmax(axis=1)
 
 
 def sums_over_cells(numbers: Indices, values: Floats, count: int = 0) -> Floats:

@@ -165,17 +165,19 @@ def _copy(source: Floats, target: Floats) -> None:
 @_compiled
 def _substitute(tree: Tree, factors: Floats, swaps: Indices, x: Floats) -> Floats:
     """Turn the load x into the solution: up the tree by C A^-1, and down it by B and A^-1."""
-    local, count = np.empty(len(x), x.dtype), len(tree.pivots)
-    for turn in range(2 * count):
-        f = min(turn, 2 * count - 1 - turn)
+    local = np.empty(len(x), x.dtype)
+    for f in range(len(tree.pivots)):
+        dofs, kept = tree.dofs[tree.dofs_at[f] : tree.dofs_at[f + 1]], factors[tree.factors_at[f] :]
+        k, m = tree.pivots[f], len(dofs)
+        for i in range(k):
+            local[i] = x[dofs[i]]
+        for i in range(k, m):
+            x[dofs[i]] -= _dot(kept[k * (m + i - k) :], local[:k])
+    for f in range(len(tree.pivots) - 1, -1, -1):
         dofs, kept = tree.dofs[tree.dofs_at[f] : tree.dofs_at[f + 1]], factors[tree.factors_at[f] :]
         k, m = tree.pivots[f], len(dofs)
         for i in range(m):
             local[i] = x[dofs[i]]
-        if turn < count:
-            for i in range(k, m):
-                x[dofs[i]] -= _dot(kept[k * (m + i - k) :], local[:k])
-            continue
         for i in range(k):  # A = U^T L^T P^T, where L has a unit diagonal
             row = kept[i * m :]
             local[i] = (local[i] - _dot(row, local[:i]) - _dot(row[k:], local[k:m])) / row[i]

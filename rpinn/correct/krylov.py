@@ -11,6 +11,7 @@ from rpinn.base import work
 from rpinn.base.arrays import Floats, Indices
 from rpinn.base.threads import cut, shared
 from rpinn.correct.failure import Failure
+from rpinn.correct.ordering import members
 
 Operator: TypeAlias = Callable[[Floats], Floats]
 
@@ -23,8 +24,7 @@ _SMOOTHING, _BAND = 2, 12.0  # Chebyshev's degree, and the ratio of the eigenval
 
 def blockwise(rows: Indices, columns: Indices, matrices: Floats) -> Operator:
     """Return the product with the sum of dense blocks (n, a, b) in these rows and columns."""
-    count, strips = rows.size, cut(len(matrices), max(_STRIP // matrices[0].size, 1))
-    gather = sparse.csr_array((np.ones(count), (rows.ravel(), np.arange(count))))
+    gather, strips = members(rows.ravel()), cut(len(matrices), max(_STRIP // matrices[0].size, 1))
 
     def times(vector: Floats) -> Floats:
         products = np.empty((*rows.shape, 1), np.result_type(matrices, vector))
@@ -33,7 +33,7 @@ def blockwise(rows: Indices, columns: Indices, matrices: Floats) -> Operator:
             np.matmul(matrices[strip], vector[columns[strip], None], products[strip])
 
         shared(multiply, strips)
-        work.spend(2e-5 + 6e-11 * matrices.nbytes + 5e-9 * count)
+        work.spend(2e-5 + 6e-11 * matrices.nbytes + 5e-9 * rows.size)
         return gather @ products.ravel()
 
     return times

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cache
 from itertools import pairwise
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -56,6 +56,14 @@ class Options:
 OPTIONS = Options()
 
 
+class _Step(NamedTuple):
+    """values (1 + stages, size): at its start and its stages. rates: at its stages."""
+
+    values: Floats
+    rates: Rates
+    length: float
+
+
 @dataclass(eq=False)
 class March:
     """Steps with so many stages on elements of this degree, which end up in the `archive`.
@@ -79,8 +87,7 @@ class March:
     stepper: Stepper = field(init=False)
     state: State = field(init=False)
     initial_loss: Floats | float = field(init=False, default=0.0)
-    _past: tuple[Floats, float] | None = field(init=False)  # the last step's values and length
-    _rates: Rates = field(init=False)  # and its rates
+    _past: _Step | None = field(init=False)  # the last one on these elements, within this era
 
     def run(self, start: tuple[Discrete, State] | None = None) -> Self:
         """March from the initial conditions or a given start. May raise Failure or Exhausted."""
@@ -159,7 +166,7 @@ class March:
             if is_too_coarse and self._refine(levels.clip(0)):
                 return 1.0
         self.archive.add(stepper.discrete, values, reached.time, self.scales)
-        self._past, self._rates = (values, reached.time - self.state.time), rates
+        self._past = _Step(values, rates, reached.time - self.state.time)
         self.state, self._accepted = reached, (stepper.discrete, reached)
         if has_space:
             self._coarsen(levels)
@@ -272,7 +279,7 @@ class March:
         if self._past is None:
             return 0.0
         orders = np.array(self.subject.system.orders[: len(self.scales)])
-        series = np.concatenate([np.array(self._rates)[:, -1:], rates], axis=1)
+        series = np.concatenate([np.array(self._past.rates)[:, -1:], rates], axis=1)
         tails = np.abs(_tail_rows(self.stages)[1] @ series)[orders, 0, np.arange(len(orders))]
         lasting = (OPTIONS.lasting * np.ptp(self._span)) ** (orders - 1.0) * (orders > 0)
         return float(np.max(tails * lasting / self.scales) * abs(end - self.state.time) / allowed)
@@ -291,7 +298,7 @@ class March:
             return np.outer(step * nodes[1:], self.state.rates[1])
         if self._past is None or self.stepper.discrete.is_linear:
             return np.zeros((self.stages, self.state.stored.size))
-        (values, length), chosen = self._past, [0, self.stages // 2, self.stages]
+        (values, _, length), chosen = self._past, [0, self.stages // 2, self.stages]
         ahead = 1 + nodes[1:, None] * min(step / length, OPTIONS.growth)
         return lagrange(nodes[chosen, None], 2, ahead) @ (values[chosen] - values[-1])
 

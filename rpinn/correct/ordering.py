@@ -56,7 +56,7 @@ def elimination_of(rows: Indices, columns: Indices) -> Elimination:
     number[tops] = np.arange(count)
     front = number[top][node]
     touched = sparse.csr_array((np.ones(len(later)), later, starts), graph.shape)[tops]
-    dofs = sparse.hstack([_members(front), touched @ _members(node)], "csr")
+    dofs = sparse.hstack([members(front), touched @ members(node)], "csr")
     k, b = np.bincount(front), np.diff(dofs.indptr) - np.bincount(front)
     levels = np.flatnonzero(np.diff(depth[tops], prepend=-1, append=-1))
     tree = Tree(
@@ -141,7 +141,8 @@ def _fronts(first: Indices, neighbours: Indices, sizes: Indices) -> tuple[Indice
     return starts, np.array(later), parent, top, depth
 
 
-def _members(labels: Indices) -> sparse.csr_array:
+def members(labels: Indices) -> sparse.csr_array:
+    """Return the matrix that has a row for each label, with a 1 at each place that bears it."""
     return sparse.csr_array((np.ones(len(labels)), (labels, np.arange(len(labels)))))
 
 

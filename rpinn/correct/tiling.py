@@ -11,7 +11,7 @@ import numpy as np
 
 from rpinn.base import work
 from rpinn.base.arrays import Floats, Indices
-from rpinn.correct.cells import Cells, opposite
+from rpinn.correct.cells import Cells
 from rpinn.correct.polynomials import barycentric, nodes_of, reference_corners
 from rpinn.mesh.curved import Curved
 from rpinn.mesh.refine import divided, longest_edges
@@ -81,7 +81,7 @@ class Tiling:
         """The cells (k, 2) on the two sides of each wall, or -1; and their opposite corners."""
         facets, owners = self.mesh.facets
         cells = owners[row_numbers(np.sort(self.walls), facets)]
-        return cells, np.column_stack([opposite(self.mesh, side, self.walls) for side in cells.T])
+        return cells, np.column_stack([self.mesh.opposite(self.walls, side) for side in cells.T])
 
     def bisected(self, marked: Indices) -> tuple["Tiling", Indices]:
         """Return a conforming tiling in which these cells are halved, and each cell's parent."""
